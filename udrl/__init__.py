@@ -1,0 +1,1 @@
+"""Unbiased long-run averages and their gradients, for systems that never stop."""
