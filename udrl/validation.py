@@ -51,6 +51,14 @@ def vector(name: str, value: Any, size: int | None = None, minimum: float = -mat
     return array
 
 
+def state_like(name: str, value: Any) -> np.ndarray:
+    """A flat state: int64 if it was written with integers, and float64 otherwise."""
+    state = vector(name, value)
+    if state.size == 0:
+        raise InputError(f"{name}={value!r} is empty; give at least one coordinate.")
+    return state.astype(np.int64) if np.asarray(value).dtype.kind in "biu" else state
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
@@ -58,6 +66,12 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
         guess = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(f"{name}={value!r} is not one of: {', '.join(choices)}.{guess}")
     return value
+
+
+def job_count(n_jobs: Any) -> int | None:
+    if n_jobs is not None and (not _is_finite(n_jobs) or n_jobs != int(n_jobs) or n_jobs == 0):
+        raise InputError(f"n_jobs={n_jobs!r} must be a number of threads, or -1 for one per core.")
+    return None if n_jobs is None else int(n_jobs)
 
 
 def seed_sequence(seed: Any) -> np.random.SeedSequence:

@@ -1,0 +1,1 @@
+"""Markov chains: what every estimator and solver works on."""

@@ -1,0 +1,1 @@
+"""Estimators of stationary means and their gradients."""

@@ -1,0 +1,53 @@
+"""Ways to draw from two laws at once, so that each draw keeps its law and the two are often equal."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from udrl.errors import CouplingError
+
+Sampler = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_LARGEST_BATCH = 1 << 16
+_MOST_ROUNDS = 200
+
+
+def maximal_coupling(
+    sample: Sampler, log_density: LogDensity, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw from p(x, ·) and p(y, ·), row by row, equal with the highest possible probability.
+
+    The draw for x is kept for y with probability min(1, p(y, ·) / p(x, ·)). Otherwise y draws, by
+    rejection, from the part of its law that x does not cover.
+    """
+
+    def covered(own: np.ndarray, other: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return log_density(own, draws) - rng.standard_exponential(len(own)) <= log_density(other, draws)
+
+    from_x = sample(x, rng)
+    from_y = from_x.copy()
+    pending = np.flatnonzero(~covered(x, y, from_x) & (x != y).any(axis=1))
+    tries = 1
+    for _ in range(_MOST_ROUNDS):
+        if len(pending) == 0:
+            return from_x, from_y
+        rows = np.repeat(pending, tries)
+        draws = sample(y[rows], rng)
+        accepted = ~covered(y[rows], x[rows], draws).reshape(len(pending), tries)
+        done = accepted.any(axis=1)
+        first = np.arange(len(pending)) * tries + accepted.argmax(axis=1)
+        from_y[pending[done]] = draws[first[done]]
+        pending = pending[~done]
+        # Nearly equal laws reject almost every draw, so ask for more at a time.
+        tries = max(1, min(4 * tries, _LARGEST_BATCH // max(len(pending), 1)))
+    raise CouplingError(
+        f"The maximal coupling of states {x[pending[0]]} and {y[pending[0]]} rejects every draw. The log "
+        "density probably does not describe the sampler: run udrl.check on the chain."
+    )
+
+
+def choose(probabilities: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """One index per row by inversion. Sharing the uniforms couples two such draws."""
+    sums = probabilities.cumsum(axis=1)
+    return (sums[:, :-1] <= uniforms[:, None] * sums[:, -1:]).sum(axis=1)

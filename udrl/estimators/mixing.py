@@ -1,0 +1,100 @@
+"""How long a warm-up must be, from meeting times.
+
+With the meeting time τ of chains lagged by L, Biswas, Jacob & Vanetti (2019) bound the total variation
+distance to stationarity after t steps by E[max(0, ⌈(τ − L − t) / L⌉)].
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from udrl.chains.base import Chain, as_chain, as_state
+from udrl.estimators.pilot import survey
+from udrl.files import PathLike
+from udrl.jit import generator
+from udrl.plotting import new_figure, save_figure
+from udrl.simulation.choice import open_backend
+from udrl.threads import single_threaded
+from udrl.validation import fraction, seed_sequence, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MixingBound:
+    """An estimated upper bound on the distance to stationarity. `meeting_times` holds τ − L."""
+
+    meeting_times: np.ndarray
+    L: int
+    work: int
+
+    def distance(self, steps: Any) -> Any:
+        """The bound after each number of steps."""
+        return np.vectorize(lambda t: min(self._terms(t).mean(), 1.0))(steps)[()]
+
+    def stderr(self, steps: Any) -> Any:
+        return np.vectorize(lambda t: self._terms(t).std(ddof=1) / len(self.meeting_times) ** 0.5)(steps)[()]
+
+    def warm_up(self, distance: float = 0.01) -> int:
+        """The fewest steps after which the bound is at most `distance`."""
+        fraction("distance", distance)
+        low, high = 0, int(self.meeting_times.max())
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self.distance(middle) <= distance else (middle + 1, high)
+        return low
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        figure, axes = new_figure("steps", "bound on the distance to stationarity")
+        steps = np.linspace(0, self.meeting_times.max(), 200)[:-1]
+        bound, error = self.distance(steps), 1.96 * self.stderr(steps)
+        axes.semilogy(steps, bound)
+        axes.fill_between(
+            steps, np.maximum(bound - error, bound / 4), np.minimum(bound + error, 1), alpha=0.25
+        )
+        axes.axvline(self.warm_up(), color="grey", linestyle="--", label=f"1% after {self.warm_up():,} steps")
+        axes.legend()
+        return save_figure(figure, path)
+
+    def _terms(self, steps: float) -> np.ndarray:
+        return np.maximum(np.ceil((self.meeting_times - steps) / self.L), 0)
+
+    def __repr__(self) -> str:
+        return (
+            f"MixingBound: within 10% of stationarity after {self.warm_up(0.1):,} steps, and within 1% after "
+            f"{self.warm_up(0.01):,} ({len(self.meeting_times):,} pairs, L={self.L:,})"
+        )
+
+
+def mixing_bound(
+    chain: Chain,
+    *,
+    start: Any = None,
+    replications: int = 1000,
+    L: int | None = None,
+    seed: int | np.random.SeedSequence | None = None,
+    backend: str = "auto",
+    max_steps: int | None = None,
+) -> MixingBound:
+    """Bound the distance to stationarity of a simulation from `start`, by default the chain's own.
+
+    Distances below about 10 / replications rest on few pairs. The other arguments are those of
+    `stationary_mean`.
+    """
+    origin = as_chain(chain).start if start is None else as_state(chain, "start", start)
+    replications = whole_number("replications", replications, 2)
+    lag = None if L is None else whole_number("L", L)
+    max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
+    with single_threaded():
+        simulator = open_backend(chain, backend, generator(seed_sequence(seed)))
+        found, _ = survey(simulator, origin, max_steps)
+        lag = lag or 2 * found.horizon
+        times = []
+        for first in range(0, replications, simulator.batch_size):
+            y = np.repeat(
+                simulator.encode(origin[None]), min(simulator.batch_size, replications - first), axis=0
+            )
+            times.append(simulator.meet(simulator.advance(simulator.begin(y), lag).states, y)[1])
+    return MixingBound(np.concatenate(times), lag, simulator.work)

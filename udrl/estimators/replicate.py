@@ -1,0 +1,131 @@
+"""Runs replications in groups, on any number of threads or machines, with the same result.
+
+Only each group's mean is kept, so memory does not grow with the number of replications. How groups are
+put into units of work, and each unit's random stream, depend on nothing but the seed and the counts.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+from udrl.errors import InputError
+from udrl.estimators.base import Estimator, Settings
+from udrl.jit import generator
+from udrl.simulation.backend import Backend
+from udrl.threads import single_threaded
+
+GROUPS = 40
+# A critic can be exact. What is left then is rounding, at worst that of a single-precision network.
+_ROUNDING = 1e-7
+
+
+class Batch(NamedTuple):
+    """The outcome of some replications."""
+
+    means: np.ndarray  # [groups, outputs]
+    sizes: np.ndarray  # replications in each group
+    work: int
+    meeting_times: np.ndarray
+    longest_meeting: int
+    # For tuning later estimates.
+    visited: np.ndarray
+    explored: np.ndarray
+    fork_steps: int
+    fork_count: int
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.sizes @ self.means / self.sizes.sum()
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of `mean`, from the spread between groups."""
+        return self.sizes @ np.square(self.means - self.mean) / (self.sizes.sum() * (len(self.sizes) - 1))
+
+    def fields(self, pilot_work: int) -> dict[str, Any]:
+        """The fields of an `Estimate` that the replications determine."""
+        return {
+            "mean": self.mean,
+            "stderr": np.hypot(np.sqrt(self.variance), _ROUNDING * self.mean),
+            "replications": int(self.sizes.sum()),
+            "work": pilot_work + self.work,
+            "pilot_work": pilot_work,
+            "meeting_times": self.meeting_times,
+            "longest_meeting": self.longest_meeting,
+            "samples": self.means,
+        }
+
+
+@dataclass(frozen=True)
+class Job:
+    """One object, so that a worker process gets the chain and its parameters in one piece."""
+
+    estimator: type[Estimator]
+    backend: Backend
+    settings: Settings
+
+    def run(
+        self, replications: int, seed: np.random.SeedSequence, n_jobs: int | None, groups: int = GROUPS
+    ) -> Batch:
+        groups = min(groups, replications)
+        sizes = replications // groups + (np.arange(groups) < replications % groups)
+        # A batched back end pays per step and not per chain, so its units are as large as they can be.
+        count = (
+            min(groups, math.ceil(replications / self.backend.batch_size))
+            if self.backend.name == "batched"
+            else groups
+        )
+        units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
+        try:
+            if n_jobs == 1 or count == 1:
+                parts = [_run_unit(self, *unit) for unit in units]
+            else:
+                parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
+                parts = parallel(joblib.delayed(_run_unit)(self, *unit) for unit in units)
+        except BaseException:
+            self.backend.cancellation.cancel()
+            raise
+        merge = (
+            np.concatenate,
+            np.concatenate,
+            sum,
+            np.concatenate,
+            max,
+            np.concatenate,
+            np.concatenate,
+            sum,
+            sum,
+        )
+        batch = Batch(*(join(values) for join, values in zip(merge, zip(*parts, strict=True), strict=True)))  # type: ignore
+        if not np.isfinite(batch.means).all():
+            raise InputError(
+                "The estimate is not finite. Check that f is finite, and that the log density and its "
+                "gradient are finite on every transition that the sampler can make."
+            )
+        return batch
+
+
+def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batch:
+    with single_threaded():
+        backend = job.backend.spawn(generator(seed))
+        estimator = job.estimator(backend, job.settings, len(sizes))
+        total, ends = int(sizes.sum()), sizes.cumsum()
+        step = math.ceil(total / math.ceil(total / estimator.batch_size()))
+        for first in range(0, total, step):
+            estimator.replicate(
+                np.searchsorted(ends, np.arange(first, min(first + step, total)), side="right")
+            )
+    return Batch(
+        estimator.sums / sizes[:, None],
+        sizes,
+        backend.work,
+        estimator.meeting_times,
+        estimator.longest_meeting,
+        estimator.visited,
+        backend.explored(),
+        estimator.fork_steps,
+        estimator.fork_count,
+    )

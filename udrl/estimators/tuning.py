@@ -1,0 +1,74 @@
+"""From a survey of the chain to an estimator's settings."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from udrl.chains.base import evaluate
+from udrl.estimators.base import Estimator, Settings
+from udrl.estimators.baselines import FixedHorizon, Regenerative, most_frequent
+from udrl.estimators.branch import Branch
+from udrl.estimators.critic import Critic, Residual, fit_critic
+from udrl.estimators.pilot import CHAINS, Survey, sample_paths
+from udrl.estimators.skeleton import EveryOffset, Skeleton
+from udrl.simulation.backend import Backend, StateFunction
+
+
+def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dict[str, Any]) -> Settings:
+    """Settings for an estimator. Those in `given` are kept, and the rest are chosen to suit them."""
+    slow, size = found.slow_meeting, len(found.typical)
+    lag, blocks = slow, 4
+    if issubclass(estimator, Skeleton):
+        # The paper starts from the mean meeting time, and finds that too long costs less than too short.
+        lag, blocks = math.ceil(1.25 * found.meeting_times.mean()) or 1, 1 if estimator is EveryOffset else 16
+    lag = given.get("L", lag)
+    burn_in = max(slow, found.horizon) if "start" in given else slow
+    settings = Settings(lag, burn_in, blocks, found.typical, found.typical, found.max_steps)
+    if issubclass(estimator, Regenerative):
+        settings = replace(
+            settings, cycles=1000, z=given["z"] if "z" in given else most_frequent(found.states)
+        )
+    if issubclass(estimator, FixedHorizon):
+        known = backend.chain.closed_form()
+        baseline = (
+            evaluate(backend.chain, backend.chain.f, found.states).mean() if known is None else known.item()
+        )
+        settings = replace(
+            settings, k=2 * burn_in, horizon=10 * slow, discount=0.998, baseline=float(baseline)
+        )
+    # A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap.
+    stride = np.clip((found.fork_time or slow / 4) / 16, size / 4, max(32, size / 2))
+    settings = replace(settings, stride=int(np.clip(4 if backend.tabulates else stride, 1, lag)), **given)
+    if issubclass(estimator, Branch):
+        # As much work goes to the forks as to the path. The constant stands for the cost of drawing one.
+        settings = replace(settings, forks=settings.m * lag / (2 * found.fork_time + 4))
+    return settings
+
+
+def pilot_critic(
+    backend: Backend, f: StateFunction, codes: np.ndarray, steps: int, only_if_better: bool
+) -> Critic | None:
+    """Run the pilot's chains on for about `steps` steps in all, and fit a critic to what they visit."""
+    chain = backend.chain
+    if chain.moves is None and chain.moments(chain.start[None]) is None:
+        return None
+    paths, _ = sample_paths(backend, codes, max(steps // CHAINS, 64), 4096 if backend.tabulates else 512)
+    states = paths.reshape(-1, paths.shape[2])
+    critic = fit_critic(chain, f, states, backend.rng)
+    if critic is None or not only_if_better:
+        return critic
+    paths = paths[:, :: 1 + paths.shape[1] // 512]
+    plain, helped = (
+        evaluate(chain, function, paths.reshape(-1, paths.shape[2])).reshape(CHAINS, -1).mean(axis=1).var()
+        for function in (f, Residual(f, critic))
+    )
+    return critic if helped < plain else None
+
+
+def install(backend: Backend, settings: Settings, f: StateFunction, critic: Critic | None) -> Settings:
+    """Make the back end sum f, or its residual under the critic. Returns the settings that go with it."""
+    backend.max_steps = settings.max_steps
+    backend.use(f if critic is None else Residual(f, critic), settings.stride)
+    return replace(settings, drift=None if critic is None else critic.drift)

@@ -1,0 +1,173 @@
+"""The interface of a back end, and the running of pairs until they meet."""
+
+import copy
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+
+from udrl.chains.base import Chain, evaluate
+from udrl.errors import CouplingError
+
+StateFunction = Callable[[np.ndarray], np.ndarray]
+APART = -1
+#: The most numbers that one buffer of recorded states holds.
+BUFFER_SIZE = 1 << 21
+
+
+class Run(NamedTuple):
+    """A batch of chains in progress. Back ends change its arrays in place."""
+
+    states: np.ndarray  # [batch, width], encoded
+    times: np.ndarray  # steps taken
+    totals: np.ndarray  # Σ f over the states left so far
+    every: int  # 0 records nothing
+    samples: np.ndarray  # [batch, n, width]: the states at times 0, every, 2·every, ...
+    scores: np.ndarray  # [batch, c]: Σ ∂ log p / ∂ control, if asked for
+
+
+class Cancellation:
+    """Lets Ctrl-C reach worker threads. A copy in another process starts afresh."""
+
+    def __init__(self) -> None:
+        self._event = threading.Event()
+
+    def cancel(self) -> None:
+        self._event.set()
+
+    def check(self) -> None:
+        if self._event.is_set():
+            raise CancelledError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cancellation, ()
+
+
+class Backend(ABC):
+    """Simulates one chain, with its parameters as they are now, from one random stream.
+
+    It works on encoded states, and counts every transition in `work`, a coupled step as two.
+    """
+
+    name: str
+    #: How many chains it likes to advance at once.
+    batch_size: int
+    #: The longest time to wait for chains to meet before knowing anything about them.
+    patience: int
+    #: Whether `function` is computed once per distinct state, so that summing it every step is free.
+    tabulates = False
+    #: The control, if it is constant and `Run.scores` can carry its score.
+    scored_control: Callable[[], torch.Tensor] | None = None
+    score_width = 0
+
+    def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
+        self.chain, self.rng = chain, rng
+        self.work = 0
+        self.max_steps = self.patience
+        self.cancellation = Cancellation()
+        self.function: StateFunction = chain.f
+        #: 0 while `Run.totals` sums `function`. Otherwise it is applied to every `stride`-th state.
+        self.stride = 0
+
+    @abstractmethod
+    def _advance(self, run: Run, until: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None: ...
+
+    def encode(self, states: np.ndarray) -> np.ndarray:
+        return states
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return codes
+
+    def explored(self) -> np.ndarray:
+        """The states that it had to prepare on the way. The next back end can start with them."""
+        return np.zeros((0, len(self.chain.start)), self.chain.start.dtype)
+
+    def preload(self, states: np.ndarray) -> None:  # noqa: B027
+        """Prepare these states at once, which is much quicker than finding them on the way."""
+
+    def use(self, function: StateFunction, stride: int) -> None:
+        """From now on, sum `function` in place of the chain's f."""
+        self.function, self.stride = function, 0 if function == self.chain.f else stride
+
+    def spawn(self, rng: np.random.Generator) -> Self:
+        """A copy for one unit of work. Nothing that it does affects this one."""
+        child = copy.copy(self)
+        child.rng, child.work = rng, 0
+        return child
+
+    def values(self, codes: np.ndarray) -> np.ndarray:
+        """`function` of encoded states, with any leading shape."""
+        states = self.decode(codes.reshape(-1, codes.shape[-1]))
+        return evaluate(self.chain, self.function, states).reshape(codes.shape[:-1])
+
+    def begin(self, codes: np.ndarray, steps: int = 0, every: int = 0, scores: bool = False) -> Run:
+        """Chains at these states, with room to record `steps` steps."""
+        count, width = codes.shape
+        samples = np.empty((count, -(-steps // every) if every else 0, width), codes.dtype)
+        score_sums = np.zeros((count, self.score_width if scores else 0))
+        return Run(codes.copy(), np.zeros(count, np.int64), np.zeros(count), every, samples, score_sums)
+
+    def advance(self, run: Run, until: int | np.ndarray) -> Run:
+        """Step each chain until its time is `until`."""
+        before = run.times.sum()
+        self._advance(run, np.maximum(run.times, until))
+        self.work += int(run.times.sum() - before)
+        return run
+
+    def advance_pairs(self, x: Run, y: Run, until: int | np.ndarray, halt: bool = True) -> np.ndarray:
+        """Step coupled pairs until x's time is `until` or, with `halt`, until they meet.
+
+        Returns x's time at each meeting, or `APART`. Only x keeps time.
+        """
+        before = x.times.sum()
+        met = np.where((x.times < until) & (x.states == y.states).all(axis=1), x.times, APART)
+        self._advance_pairs(x, y, np.maximum(x.times, until), met, halt)
+        self.work += 2 * int(x.times.sum() - before)
+        return met
+
+    def meet(self, x: np.ndarray, y: np.ndarray, skip: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Run pairs until they meet. Returns G = Σ_t function(X_t) − function(Y_t), and the times.
+
+        The sum is over t = 0, skip, 2·skip, ... A `stride` thins it further, from a random offset.
+        """
+        x, y = x.copy(), y.copy()
+        sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
+        every, weight = (skip, 1) if skip > 1 else (self.stride, self.stride)
+        if weight > 1:
+            x_run, y_run = self.begin(x), self.begin(y)
+            self.advance_pairs(x_run, y_run, self.rng.integers(every, size=len(x)))
+            x, y, times = x_run.states, y_run.states, x_run.times
+        apart, window = np.flatnonzero((x != y).any(axis=1)), 1024
+        while len(apart):
+            self.check_patience(int(times[apart].max()), x[apart], y[apart])
+            window = min(4 * window, self.max_steps)
+            steps = every * max(1, min(window // every, BUFFER_SIZE // x[apart].size)) if every else window
+            x_run, y_run = self.begin(x[apart], steps, every), self.begin(y[apart], steps, every)
+            met = self.advance_pairs(x_run, y_run, steps)
+            if every:
+                pair, position = np.nonzero(np.arange(0, steps, every) < x_run.times[:, None])
+                gaps = self.values(x_run.samples[pair, position]) - self.values(y_run.samples[pair, position])
+                sums[apart] += weight * np.bincount(pair, gaps, len(apart))
+            else:
+                sums[apart] += x_run.totals - y_run.totals
+            x[apart], y[apart] = x_run.states, y_run.states
+            times[apart] += x_run.times
+            apart = apart[met == APART]
+        return sums, times
+
+    def check_patience(self, steps: int, x: np.ndarray, y: np.ndarray) -> None:
+        """Cutting a pair short or dropping it would be bias, so past the limit there is no answer."""
+        if steps >= self.max_steps:
+            first, second = (np.array2string(self.decode(codes[:1])[0], threshold=12) for codes in (x, y))
+            raise CouplingError(
+                f"Coupled chains had not met after {steps:,} steps (one pair is at {first} and {second}). "
+                "The system is probably unstable under this policy. Otherwise it mixes very slowly: raise "
+                "max_steps. For a chain of your own, udrl.check tests the coupling."
+            )
