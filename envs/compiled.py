@@ -1,0 +1,69 @@
+"""What systems with a compiled step have in common."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+
+from udrl.jit import inline
+from udrl.simulation.dense import MASKED
+from udrl.simulation.kernels import Dynamics, single_step
+from udrl.system import System
+
+
+class CompiledSystem(System):
+    """Its batched steps are loops over the compiled one, so the dynamics are written once."""
+
+    @abstractmethod
+    def dynamics(self) -> Dynamics: ...
+
+    def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.coupled_step(states, states[:0], actions, actions[:0], rng)[0]
+
+    def coupled_step(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_actions: np.ndarray,
+        y_actions: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        code, data = self.dynamics()
+        x, y = x.copy(), y.copy()
+        single_step(code)(data, x, self._controls(x_actions), y, self._controls(y_actions), np.zeros(0), rng)
+        return x, y
+
+    def _controls(self, actions: np.ndarray) -> np.ndarray:
+        if len(actions) == 0:
+            return np.zeros((0, self.actions.width))
+        controls = np.ascontiguousarray(self.actions.controls(actions))
+        return (1 - controls) * MASKED if self.actions.finite else controls
+
+
+@inline
+def softmax_share(logits: np.ndarray, first: int, end: int, chosen: int) -> float:
+    """The probability of option `chosen` among the options from `first` up to `end`."""
+    total = 1.0
+    for option in range(first, end):
+        gap = logits[option] - logits[chosen]
+        if gap > 700.0:
+            return 0.0
+        if option != chosen and gap > -700.0:
+            total += math.exp(gap)
+    return 1.0 / total
+
+
+def as_parameter(value: Any, checked: np.ndarray) -> torch.Tensor:
+    """A user's own tensor stays theirs, so that their optimizer moves the chain."""
+    return (
+        value
+        if isinstance(value, torch.Tensor) and value.requires_grad
+        else torch.nn.Parameter(torch.tensor(checked))
+    )
+
+
+def plain(value: Any) -> Any:
+    """A tensor's numbers, for checking. Anything else is returned as it is."""
+    return value.tolist() if isinstance(value, torch.Tensor) else value
