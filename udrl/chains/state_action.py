@@ -38,7 +38,7 @@ class StateActionChain(ControlledChain):
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         (x, x_actions), (y, y_actions) = self.split(x), self.split(y)
-        return self._act_together(*self.system.coupled_step(x, y, x_actions, y_actions, rng), rng)
+        return self.act_together(*self.system.coupled_step(x, y, x_actions, y_actions, rng), rng)
 
     def f(self, states: np.ndarray) -> np.ndarray:
         return self.system.cost(*self.split(states))
@@ -59,7 +59,7 @@ class StateActionChain(ControlledChain):
         forks = self.system.fork(*self._controlled(states), rng)
         if forks is None:
             return super().fork(states, rng)
-        return Forks(*self._act_together(forks.left, forks.right, rng), forks.term)
+        return Forks(*self.act_together(forks.left, forks.right, rng), forks.term)
 
     def _states(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, : self._size].astype(self.system.start.dtype)
@@ -98,7 +98,7 @@ class StateActionChain(ControlledChain):
         return np.hstack([states, self._draw(states, rng)])
 
     @torch.no_grad()
-    def _act_together(
+    def act_together(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         law = self._law(np.concatenate([x, y])) if x.dtype.kind == "f" else None

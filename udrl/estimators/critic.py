@@ -23,6 +23,9 @@ _BELLMAN_WEIGHT = 1e-4
 
 
 class Critic(ABC):
+    #: ĝ of a batch of states.
+    values: Callable[[np.ndarray], np.ndarray]
+
     def __init__(self, chain: Chain) -> None:
         self.chain = chain
 
@@ -64,6 +67,11 @@ class QuadraticCritic(Critic):
     ) -> None:
         super().__init__(chain)
         self.center, self.slope, self.curvature = center, slope, curvature
+        self.values = self._values
+
+    def _values(self, states: np.ndarray) -> np.ndarray:
+        v = states[:, : len(self.center)] - self.center
+        return v @ self.slope + (0 if self.curvature is None else ((v @ self.curvature) * v).sum(axis=1))
 
     def drift(self, states: np.ndarray) -> torch.Tensor:
         moments = self.chain.moments(states)

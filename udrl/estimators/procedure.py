@@ -67,7 +67,7 @@ def estimate(chain: Chain, estimator: type[Estimator], request: Request, f: Any 
     pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
     function = chain.f if f is None else partial(_one_value_each, "f", f)
     with single_threaded():
-        job = _piloted_job(
+        job = piloted_job(
             open_backend(chain, request.backend, generator(pilot_seed)), estimator, request, function
         )
         replications = request.replications or _DEFAULT_REPLICATIONS
@@ -80,7 +80,7 @@ def estimate(chain: Chain, estimator: type[Estimator], request: Request, f: Any 
     return batch.fields(job.backend.work) | {"bias": estimator.bias, "settings": settings}
 
 
-def _piloted_job(backend: Backend, estimator: type[Estimator], request: Request, f: StateFunction) -> Job:
+def piloted_job(backend: Backend, estimator: type[Estimator], request: Request, f: StateFunction) -> Job:
     chain, given = backend.chain, request.given
     f(chain.start[None])  # fail now, not after the pilot
     found, codes = survey(backend, given.get("start", chain.start), given.get("max_steps"))
