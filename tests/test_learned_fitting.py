@@ -1,0 +1,149 @@
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from learned_systems import LinearGaussian, linear_log, path_of, queue_log
+
+from udrl.errors import InputError
+from udrl.learned import DynamicsModel, Transitions, fit_dynamics
+
+
+@pytest.fixture(scope="module")
+def queue():
+    return fit_dynamics(queue_log(20_000, capacity=4), hidden=(8,), seed=0)
+
+
+@pytest.fixture(scope="module")
+def ensemble():
+    return fit_dynamics(linear_log(1000), hidden=(8,), ensemble=2, seed=0)
+
+
+def test_gaussian_fit_finds_a_curved_mean_changing_noise_and_correlation():
+    rng = np.random.default_rng(0)
+    states = rng.uniform(-2, 2, (6000, 2))
+
+    def mean(x):
+        return np.stack([np.sin(2 * x[:, 0]), x[:, 0] * x[:, 1] / 2], axis=1)
+
+    noise = (
+        rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], len(states)) * 0.3 * np.exp(states[:, :1] / 2)
+    )
+    model = fit_dynamics(Transitions(states, None, mean(states) + noise), hidden=(32,), max_epochs=40, seed=0)
+    assert model.kind == "gaussian"
+    for state in np.array([[-1.0, 1.0], [1.0, 0.5]]):
+        draws = model.sample(np.tile(state, (20_000, 1)), seed=0)
+        np.testing.assert_allclose(draws.mean(axis=0), mean(state[None])[0], atol=0.1)
+        np.testing.assert_allclose(draws.std(axis=0), 0.3 * np.exp(state[0] / 2), rtol=0.15)
+        assert np.corrcoef(draws.T)[0, 1] == pytest.approx(0.6, abs=0.05)
+    assert model.calibration.coverage[0.9] == pytest.approx([0.9, 0.9], abs=0.05)
+    assert model.calibration.problems() == []
+
+
+def test_counts_get_a_categorical_model_that_respects_both_bounds(queue):
+    assert queue.kind == "categorical"
+
+    def chance(state, action, next_state):
+        return queue.log_density([state], [action], [next_state]).exp().item()
+
+    assert chance(0, 0, -1) == chance(4, 1, 5) == chance(1, 0, 3) == 0
+    assert [chance(1, 0, 2), chance(1, 0, 0), chance(1, 1, 0)] == pytest.approx([0.25, 0.3, 0.6], abs=0.03)
+    assert queue.calibration.coverage[0.5] == pytest.approx(0.5, abs=0.045)
+
+
+def test_the_largest_count_of_a_tail_is_no_bound_unless_given():
+    data = queue_log(20_000)
+    largest = data.next_states.max()
+    free, bounded = (fit_dynamics(data, hidden=(8,), bounds=b, seed=0) for b in (None, (0, largest)))
+    assert free.log_density([10 * largest], [0], [10 * largest + 1]).exp().item() == pytest.approx(
+        0.25, abs=0.07
+    )
+    assert bounded.log_density([largest], [0], [largest + 1]).exp().item() == 0
+
+
+def test_units_and_constant_columns_do_not_change_the_fit():
+    data = linear_log(1000)
+    plain = fit_dynamics(data, hidden=(8,), max_epochs=0, seed=0)
+
+    def disguised(x):
+        return np.hstack([1e6 + 1e-3 * x, np.full_like(x, 3.7)])
+
+    awkward = Transitions(disguised(data.states), np.full(len(data), -2.5), disguised(data.next_states))
+    states = np.linspace(0, 2, 50)[:, None]
+    draws = fit_dynamics(awkward, hidden=(8,), seed=0).sample(disguised(states), np.full(50, -2.5), seed=1)
+    np.testing.assert_allclose((draws[:, :1] - 1e6) / 1e-3, plain.sample(states, seed=1), atol=0.15)
+    assert (draws[:, 1] == 3.7).all()
+
+
+def test_calibration_notices_a_missing_state_column():
+    def step(x, rng):
+        return np.array([0.5 * x[0] + x[1], 0.8 * x[1] + rng.standard_normal()])
+
+    full = path_of(step, [0, 0], 5000, seed=0)
+    model = fit_dynamics(Transitions(full.states[:, 0], None, full.next_states[:, 0]), hidden=(8,), seed=0)
+    assert "may lack a column" in model.calibration.problems()[0]
+
+
+def test_a_users_module_reaches_least_squares_and_is_left_alone():
+    data, module = linear_log(2000), LinearGaussian([[0.0]], [0.0], [1.0])
+    fitted = fit_dynamics(data, module=module, max_epochs=5, seed=0).module
+    slope, offset = np.polyfit(data.states[:, 0], data.next_states[:, 0], 1)
+    assert [fitted.slope.item(), fitted.offset.item()] == pytest.approx([slope, offset], abs=1e-3)
+    assert module.slope.item() == 0
+
+
+def test_an_ensemble_averages_members_that_differ(ensemble):
+    first, second = (member.sample([[2.0]], seed=0).item() for member in ensemble.members)
+    assert first != second
+    assert ensemble.sample([[2.0]], seed=0).item() == pytest.approx((first + second) / 2, abs=1e-3)
+
+
+def test_a_seed_repeats_the_fit_and_leaves_torchs_generator_alone(ensemble):
+    before = torch.get_rng_state()
+    again = fit_dynamics(ensemble.data, hidden=(8,), ensemble=2, seed=0)
+    assert all(map(torch.equal, again.parameters(), ensemble.parameters()))
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("name", ["queue", "ensemble"])
+def test_a_saved_model_comes_back_the_same_without_pickle(request, tmp_path, name):
+    model = request.getfixturevalue(name)
+    model.save(tmp_path / "model.zip")
+    loaded, data = DynamicsModel.load(tmp_path / "model.zip"), model.data
+    steps = data.states, data.actions, data.next_states
+    assert torch.equal(loaded.log_density(*steps), model.log_density(*steps))
+    assert (str(loaded.calibration), repr(loaded)) == (str(model.calibration), repr(model))
+    assert all(
+        name.endswith((".npy", ".json")) for name in zipfile.ZipFile(tmp_path / "model.zip").namelist()
+    )
+
+
+def test_a_saved_module_needs_a_like_module(tmp_path):
+    path = tmp_path / "model.zip"
+    fit_dynamics(linear_log(100), module=LinearGaussian([[0.3]], [0.0], [1.0]), max_epochs=0).save(path)
+    assert DynamicsModel.load(path, LinearGaussian([[0.0]], [0.0], [1.0])).module.slope.item() == 0.3
+    with pytest.raises(InputError, match="Pass a module"):
+        DynamicsModel.load(path)
+    with pytest.raises(InputError, match="does not fit this module"):
+        DynamicsModel.load(path, torch.nn.Linear(1, 1))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"data": linear_log(10)}, "too few"),
+        ({"data": np.ones((100, 2))}, "Give Transitions"),
+        ({"data": Transitions(np.arange(99), None, np.arange(99))}, "no noise"),
+        ({"kind": "categorical"}, "fractions"),
+        ({"kind": "gausian"}, "Did you mean 'gaussian'"),
+        ({"hidden": (8, 0)}, "hidden=0"),
+        ({"bounds": (0, 1)}, "applies to categorical"),
+        ({"data": queue_log(500), "bounds": (0, 1)}, "'jobs' is 2, outside"),
+        ({"module": torch.nn.Bilinear(1, 1, 1), "data": queue_log(100)}, "returned a Tensor"),
+        ({"module": torch.nn.Linear(1, 1)}, r"module\(states, actions\) must"),
+        ({"module": LinearGaussian([[0.0]], [0.0], [1e-300])}, "noise is above zero"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        fit_dynamics(**{"data": linear_log(100)} | options)
