@@ -1,0 +1,88 @@
+"""Put a model, a cost and a policy together."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from udrl.chains.controlled import ControlledChain
+from udrl.chains.loop import closed_loop
+from udrl.errors import InputError, UnsupportedError
+from udrl.learned.count_system import CountSystem
+from udrl.learned.features import input_statistics
+from udrl.learned.gaussian_system import GaussianSystem
+from udrl.learned.laws import CategoricalLaw, GaussianLaw
+from udrl.learned.logged_policy import LoggedPolicy
+from udrl.learned.model import DynamicsModel
+from udrl.learned.system import MOST_CHOICES, Cost, LearnedSystem
+from udrl.learned.transitions import Transitions
+
+
+def learned_system(
+    model: DynamicsModel,
+    cost: Cost,
+    action_space: spaces.Space | None = None,
+    choices: np.ndarray | None = None,
+) -> LearnedSystem:
+    data = as_model(model).data
+    if not callable(cost):
+        raise InputError(f"cost={cost!r} must be a function of a batch of states and a batch of actions.")
+    if data.actions is None and action_space is None:
+        action_space, choices = spaces.Discrete(1), np.empty((1, 0))
+    action_space = logged_action_space(data) if action_space is None else action_space
+    if choices is None:
+        _check_action_space(action_space, data)
+    law = model._network.frozen_law(data.states[:2], data.controls[:2])
+    kind = {GaussianLaw: GaussianSystem, CategoricalLaw: CountSystem}.get(type(law), LearnedSystem)
+    system = kind(model, cost, action_space, choices)
+    # More rows than columns, so that a cost that mixes the two up fails here and now.
+    rows = len(system.start) + data.controls.shape[1] + 1
+    system.cost(np.tile(system.start, (rows, 1)), np.zeros((rows, *system.actions.shape), dtype=np.int64))
+    return system
+
+
+def learned_chain(
+    model: DynamicsModel, policy: Any, cost: Cost, action_space: spaces.Space | None = None
+) -> ControlledChain:
+    """The closed loop, with the model's weights and perturbations as its parameters."""
+    if as_model(model).data.actions is None:
+        if policy is not None:
+            raise InputError("The model was fitted without actions, so no policy can affect it. Pass None.")
+        policy, action_space = 0, None
+    action_space = getattr(policy, "action_space", None) if action_space is None else action_space
+    if action_space is None and isinstance(logged_action_space(model.data), spaces.Box):
+        # The limits of the log are not those of the policy, and clipping to them would change it.
+        action_space = spaces.Box(-np.inf, np.inf, model.data.controls.shape[1:], np.float64)
+    choices = policy.choices if isinstance(policy, LoggedPolicy) else None
+    chain = closed_loop(learned_system(model, cost, action_space, choices), policy, wrt="dynamics")
+    assert isinstance(chain, ControlledChain)
+    return chain
+
+
+def as_model(model: Any) -> DynamicsModel:
+    if not isinstance(model, DynamicsModel):
+        raise InputError(
+            f"model is a {type(model).__name__}. Give what fit_dynamics or DynamicsModel.load returns."
+        )
+    return model
+
+
+def logged_action_space(data: Transitions) -> spaces.Space:
+    """Finite if the actions are small whole numbers, and otherwise the box that they span."""
+    levels = input_statistics(data)["action_levels"].tolist()
+    if not 0 < math.prod(levels) <= MOST_CHOICES:
+        return spaces.Box(
+            data.controls.min(axis=0).astype(np.float32), data.controls.max(axis=0).astype(np.float32)
+        )
+    return spaces.Discrete(levels[0]) if len(levels) == 1 else spaces.MultiDiscrete(levels)
+
+
+def _check_action_space(space: Any, data: Transitions) -> None:
+    if not isinstance(space, spaces.Space) or math.prod(space.shape or ()) != len(data.action_names):
+        raise InputError(
+            f"The action space {space!r} does not match the model's action columns {data.action_names}. "
+            "Give a Gymnasium space with one coordinate for each."
+        )
+    if math.prod(np.ravel(getattr(space, "nvec", getattr(space, "n", 1))).tolist()) > MOST_CHOICES:
+        raise UnsupportedError(f"{space} has more than {MOST_CHOICES} actions. Describe them by a Box.")

@@ -1,0 +1,64 @@
+"""Figures that are not plain averages, with their Monte Carlo errors from the spread between groups."""
+
+import math
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+
+class Figure(float):
+    """A number with its Monte Carlo error in `stderr`. `mean` is the number again, as on an `Estimate`."""
+
+    stderr: float
+
+    def __new__(cls, value: float, stderr: float = 0.0) -> Self:
+        figure = super().__new__(cls, value)
+        figure.stderr = float(stderr)
+        return figure
+
+    @property
+    def mean(self) -> float:
+        return float(self)
+
+    def __repr__(self) -> str:
+        return with_error(self, self.stderr)
+
+
+def with_error(value: float, stderr: float) -> str:
+    """Rounded to the second digit of the error, and to six digits at most."""
+    if stderr == 0:
+        return f"{value:.6g} ± 0"
+    digits = math.floor(math.log10(abs(value) or stderr)) - math.floor(math.log10(stderr)) + 2
+    shown = f"{value:#.{min(max(digits, 1), 6)}g}".replace(".e", "e").rstrip(".")
+    return f"{shown} ± {stderr:.2g}"
+
+
+def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """The value and standard error of a statistic, which is given a mask of the groups to use."""
+    without_one = np.array([statistic(kept) for kept in ~np.eye(groups, dtype=bool)])
+    return statistic(np.ones(groups, dtype=bool)), np.sqrt((groups - 1) * without_one.var(axis=0))
+
+
+def quadratic_form(samples: np.ndarray, matrix: np.ndarray) -> Figure:
+    """gᵀ matrix g, from independent unbiased samples of g.
+
+    The square of a noisy mean is too large, so only products of different samples are used.
+    """
+    products = samples @ matrix @ samples.T
+    np.fill_diagonal(products, 0)
+    value, stderr = jackknife(
+        lambda kept: kept @ products @ kept / (kept.sum() * (kept.sum() - 1)), len(samples)
+    )
+    return Figure(float(value), float(stderr))
+
+
+def square_root(square: Figure) -> Figure:
+    """Its error stays finite where noise has made the square zero or negative."""
+    root = math.sqrt(max(square, 0))
+    return Figure(root, math.sqrt(root**2 + square.stderr) - root)
+
+
+def shares(parts: np.ndarray) -> np.ndarray:
+    total = parts.sum()
+    return parts / total if total > 0 else np.zeros_like(parts)

@@ -1,0 +1,57 @@
+"""The policy that made a log, learned from the log."""
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import nn
+from torch.distributions import Distribution, MultivariateNormal, Normal
+
+from udrl.learned.categorical import distinct_rows
+from udrl.learned.fitting import fit_dynamics
+from udrl.learned.laws import CategoricalLaw, GaussianLaw
+from udrl.learned.transitions import Transitions
+
+_MOST_LOGGED_CHOICES = 32
+
+
+class LoggedPolicy(nn.Module):
+    """An imitation of the policy that made the log, as a random function of the state."""
+
+    def __init__(self, data: Transitions, seed: int | None) -> None:
+        super().__init__()
+        choices = distinct_rows(data.controls)[0]
+        self.choices = choices if len(choices) <= _MOST_LOGGED_CHOICES else None
+        self.action_space: spaces.Space = spaces.Box(-np.inf, np.inf, data.controls.shape[1:], np.float64)
+        targets = data.controls
+        if self.choices is not None:
+            self.action_space = spaces.Discrete(len(choices))
+            matches = [(targets == choice).all(axis=1, keepdims=True) for choice in choices]
+            targets = np.argmax(matches, axis=0)
+        # Choosing an action is a step that keeps the state and fills in further columns.
+        self._blank = torch.tensor(targets.min(axis=0), dtype=torch.float64)
+        blank = np.broadcast_to(self._blank.numpy(), targets.shape)
+        steps = Transitions(np.hstack([data.states, blank]), None, np.hstack([data.states, targets]))
+        kind = "gaussian" if self.choices is None else "categorical"
+        self._network = fit_dynamics(steps, kind, seed=seed)._network if len(choices) > 1 else None
+        # The controller gives a module its input in the type of its first parameter.
+        self.precision = nn.Parameter(torch.zeros((), dtype=torch.float64), requires_grad=False)
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor | Distribution:
+        count, size = observations.shape
+        if self._network is None:
+            return torch.zeros(count, 1)
+        blank = self._blank.expand(count, -1)
+        law = self._network.law(torch.cat([observations, blank], dim=1), observations[:, :0])
+        if isinstance(law, CategoricalLaw):
+            return law.logits
+        assert isinstance(law, GaussianLaw)
+        columns = law.columns - size
+        mean = blank.index_copy(1, columns, law.mean)
+        # A column that never changed still needs a density.
+        std = (1e-9 * (1 + blank.abs())).index_copy(1, columns, law.std)
+        if len(columns) == 1:
+            return Normal(mean, std, validate_args=False)
+        mixing = torch.eye(len(self._blank), dtype=torch.float64).index_put(
+            (columns[:, None], columns), law.mixing
+        )
+        return MultivariateNormal(mean, scale_tril=std[:, :, None] * mixing, validate_args=False)

@@ -1,0 +1,123 @@
+"""A few readable boxes of states and actions, cut where the sensitivity or the supply of data changes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.learned.features import is_whole
+
+_MOST_REGIONS = 8
+_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+_SMALLEST_SHARE = 0.02
+_MOST_LOGGED = 20_000
+# Where little else differs, halve a large region and do not chase the pilot's noise into slivers.
+_BALANCE = 0.2
+
+
+class Box(NamedTuple):
+    """low < point ≤ high"""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        cut = np.isfinite(self.low) | np.isfinite(self.high)
+        return ((points[:, cut] > self.low[cut]) & (points[:, cut] <= self.high[cut])).all(axis=1)
+
+    def halves(self, column: int, threshold: float) -> tuple["Box", "Box"]:
+        low, high = self.low.copy(), self.high.copy()
+        low[column] = high[column] = threshold
+        return Box(self.low, high), Box(low, self.high)
+
+
+class Regions:
+    """A partition chosen from a pilot's `points` and their `variances`, and from the `logged` points.
+
+    Points are rows of state and action columns, with the actions from `first_action` on.
+    """
+
+    def __init__(
+        self, points: np.ndarray, variances: np.ndarray, logged: np.ndarray, first_action: int
+    ) -> None:
+        self._points, self._logged = points, logged[:: 1 + len(logged) // _MOST_LOGGED]
+        self._shares = variances / max(np.abs(variances).sum(), np.finfo(float).tiny)
+        size = points.shape[1]
+        self.boxes = [Box(np.full(size, -np.inf), np.full(size, np.inf))]
+        self._cut(range(first_action, size))  # so that every region says something about the action
+        while len(self.boxes) < _MOST_REGIONS and self._cut(range(size)):
+            pass
+        both = np.vstack([points, logged])
+        self._whole = [is_whole(column) for column in both.T]
+        self._lowest, self._highest = both.min(axis=0), both.max(axis=0)
+
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def of(self, points: np.ndarray) -> np.ndarray:
+        """The number of each point's region."""
+        return np.argmax([box.holds(points) for box in self.boxes], axis=0)
+
+    def labels(self, names: Sequence[str]) -> list[str]:
+        return [", ".join(self._conditions(box, names)) or "everywhere" for box in self.boxes]
+
+    def _cut(self, columns: range) -> bool:
+        """Make the best cut along one of these columns, if any leaves enough on both sides."""
+        cuts = [(*cut, index) for index, box in enumerate(self.boxes) for cut in self._cuts(box, columns)]
+        if cuts:
+            _, column, threshold, index = max(cuts)
+            self.boxes[index : index + 1] = self.boxes[index].halves(column, threshold)
+        return bool(cuts)
+
+    def _cuts(self, box: Box, columns: range) -> Iterator[tuple[float, int, float]]:
+        """(gain, column, threshold). The gain is in how unevenly the variance and the data are spread."""
+
+        def unevenness(time: float, variance: float, data: float) -> float:
+            return variance**2 / time + time**2 / (data + _SMALLEST_SHARE) - _BALANCE * time**2
+
+        inside = box.holds(self._points)
+        points, shares, logged = (
+            self._points[inside],
+            self._shares[inside],
+            self._logged[box.holds(self._logged)],
+        )
+        whole = np.array([len(points) / len(self._points), shares.sum(), len(logged) / len(self._logged)])
+        for column in columns:
+            for threshold in _round_thresholds(points[:, column]):
+                below, logged_below = points[:, column] <= threshold, logged[:, column] <= threshold
+                part = np.array(
+                    [
+                        below.sum() / len(self._points),
+                        shares[below].sum(),
+                        logged_below.sum() / len(self._logged),
+                    ]
+                )
+                if min(part[0], whole[0] - part[0]) >= _SMALLEST_SHARE:
+                    yield (
+                        unevenness(*part) + unevenness(*(whole - part)) - unevenness(*whole),
+                        column,
+                        threshold,
+                    )
+
+    def _conditions(self, box: Box, names: Sequence[str]) -> Iterator[str]:
+        for column in np.flatnonzero(np.isfinite(box.low) | np.isfinite(box.high)).tolist():
+            name, low, high, sign = names[column], box.low[column], box.high[column], "<"
+            if self._whole[column]:
+                low, sign = low + 1, "≤"
+                if (only := max(low, self._lowest[column])) == min(high, self._highest[column]):
+                    yield f"{name} = {only:.15g}"
+                    continue
+            if np.isinf(high):
+                yield f"{name} {'≥' if sign == '≤' else '>'} {low:.15g}"
+            else:
+                yield f"{name} ≤ {high:.15g}" if np.isinf(low) else f"{low:.15g} {sign} {name} ≤ {high:.15g}"
+
+
+def _round_thresholds(values: np.ndarray) -> list[float]:
+    """Quantiles, rounded to about a tenth of the spread so that they are pleasant to read."""
+    quantiles = np.quantile(values, _QUANTILES, method="lower").tolist()
+    if is_whole(values) or values.std() == 0:
+        return sorted({float(math.floor(value)) for value in quantiles})
+    digits = 1 - math.floor(math.log10(values.std()))
+    return sorted({round(value, digits) + 0.0 for value in quantiles})

@@ -1,0 +1,184 @@
+"""A model and a cost as a `System`, which the estimators and the environments know how to run."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from udrl.couplings import maximal_coupling
+from udrl.errors import InputError, UnstableError
+from udrl.learned.laws import Law, TorchLaw
+from udrl.learned.model import DynamicsModel
+from udrl.moves import Forks
+from udrl.system import System
+
+Cost = Callable[[np.ndarray, Any], Any]
+MOST_CHOICES = 256
+_RUNAWAY = 1e4  # times the range of the data
+
+
+class LearnedSystem(System):
+    """Works with any law, from its sampler and density alone. The subclasses know theirs better.
+
+    `choices` holds the row of the log's action columns that each finite action stands for.
+    `perturbations` are parameters that stay at zero: their derivatives are the readable sensitivities.
+    """
+
+    def __init__(
+        self, model: DynamicsModel, cost: Cost, action_space: spaces.Space, choices: np.ndarray | None
+    ) -> None:
+        self.model, self._cost, self.action_space = model, cost, action_space
+        data = model.data
+        self.observation_space = spaces.Box(-np.inf, np.inf, data.states.shape[1:], np.float64)
+        self.cost_depends_on_action = data.actions is not None
+        self.perturbations: dict[str, torch.Tensor] = {}
+        self._center, self._range = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
+        # A state that did occur, near the middle of the data.
+        offsets = np.abs(data.states - self._center) / np.where(self._range > 0, self._range, 1)
+        self.start = data.states[offsets.sum(axis=1).argmin()].copy()
+        # Every finite action, as one index per independent choice.
+        self._indices = np.array(list(itertools.product(*map(range, self.actions.sizes))), dtype=np.int64)
+        self.choices = self._indices.astype(np.float64) if choices is None else choices
+
+    def parameters(self) -> list[torch.Tensor]:
+        return [*self.model.parameters(), *self.perturbations.values()]
+
+    def law(self, states: np.ndarray, values: np.ndarray) -> Any:
+        """The law of the next state, for actions given by their `values`."""
+        observations = self.observe(states)
+        self._check_not_running_away(observations)
+        law: Law = self.model._network.law(
+            *(torch.tensor(part, dtype=torch.float64) for part in (observations, values))
+        )
+        if isinstance(law, TorchLaw) or not torch.is_grad_enabled():
+            return law
+        return law.perturbed(**self.perturbations)
+
+    def values(self, actions: np.ndarray) -> np.ndarray:
+        """Actions as the log would have recorded them: [batch, action columns]."""
+        flat = actions.reshape(len(actions), -1)
+        if self.actions.finite:
+            return self.choices[np.ravel_multi_index(tuple(flat.T), self.actions.sizes)]
+        assert isinstance(self.action_space, spaces.Box)
+        return flat.clip(self.action_space.low.ravel(), self.action_space.high.ravel()).astype(np.float64)
+
+    def options(
+        self, states: np.ndarray, controls: torch.Tensor
+    ) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
+        """Each state once per action that it may take, their values, and their chances [batch, options]."""
+        if not self.actions.finite:
+            return (
+                states,
+                self.values(controls.detach().numpy()),
+                torch.ones(len(states), 1, dtype=torch.float64),
+            )
+        chances = controls[:, self._indices + self.actions.offsets[:-1]].prod(dim=2)
+        return states.repeat(len(self.choices), axis=0), np.tile(self.choices, (len(states), 1)), chances
+
+    def cost(self, states: np.ndarray, actions: Any) -> np.ndarray:
+        return self._checked_cost(states, self.values(actions) if self.cost_depends_on_action else None)
+
+    def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        repeated, values, chances = self.options(states, controls)
+        return (chances * torch.from_numpy(self._checked_cost(repeated, values)).view_as(chances)).sum(dim=1)
+
+    @torch.no_grad()
+    def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.law(states, self.values(actions)).sample(rng)
+
+    @torch.no_grad()
+    def coupled_step(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_actions: np.ndarray,
+        y_actions: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Half of the pairs share the sampler's seed, which draws them together. The others try to meet."""
+        size = x.shape[1]
+
+        def sample(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+            return self.law(rows[:, :size], rows[:, size:]).sample(rng)
+
+        def log_density(rows: np.ndarray, next_states: np.ndarray) -> np.ndarray:
+            return self.law(rows[:, :size], rows[:, size:]).log_density_anywhere(next_states)
+
+        x, y = np.hstack([x, self.values(x_actions)]), np.hstack([y, self.values(y_actions)])
+        next_x, next_y = np.empty((2, len(x), size))
+        sharing = (rng.random(len(x)) < 0.5) & (x != y).any(axis=1)
+        if sharing.any():
+            seed = rng.integers(2**63)
+            next_x[sharing], next_y[sharing] = (
+                sample(z[sharing], np.random.default_rng(seed)) for z in (x, y)
+            )
+        if not sharing.all():
+            next_x[~sharing], next_y[~sharing] = maximal_coupling(
+                sample, log_density, x[~sharing], y[~sharing], rng
+            )
+        return next_x, next_y
+
+    def log_density(
+        self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
+    ) -> torch.Tensor:
+        repeated, values, chances = self.options(states, controls)
+        reached = torch.tensor(
+            self.observe(next_states).repeat(chances.shape[1], axis=0), dtype=torch.float64
+        )
+        log_densities = self.law(repeated, values).log_density(reached).view_as(chances)
+        return (log_densities + chances.clamp(min=1e-300).log()).logsumexp(dim=1)
+
+    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks | None:
+        """For a gradient in a policy with finite actions: two actions, and the same noise after both."""
+        if not (self.actions.finite and controls.requires_grad):
+            return None
+        left, right = self.draw_actions(controls, rng), self.draw_actions(controls, rng)
+        contrast = torch.from_numpy(self.actions.controls(left) - self.actions.controls(right))
+        term = (contrast * controls.clamp(min=1e-300).log()).sum(dim=1) / 2
+        return Forks(*self.coupled_step(states, states, left, right, rng), term)
+
+    def draw_actions(self, controls: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
+        return self.actions.draw(
+            controls.detach().numpy(), rng.random((len(controls), len(self.actions.sizes)))
+        )
+
+    def _checked_cost(self, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+        observations = self.observe(states).astype(np.float64)
+        try:
+            costs = np.array(self._cost(observations, values), dtype=np.float64)
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(f"The cost failed: {error}. {_cost_contract(observations, values)}") from error
+        if costs.shape not in ((len(states),), (len(states), 1)):
+            raise InputError(f"The cost returned shape {costs.shape}. {_cost_contract(observations, values)}")
+        costs = costs.reshape(-1)
+        if not np.isfinite(costs).all():
+            row = np.isfinite(costs).argmin()
+            raise InputError(
+                f"The cost is {costs[row]} at the state {observations[row]}, which the model reaches. "
+                "It must be finite there."
+            )
+        return costs
+
+    def _check_not_running_away(self, observations: np.ndarray) -> None:
+        inside = np.abs(observations - self._center) <= _RUNAWAY * np.where(
+            self._range > 0, self._range, np.inf
+        )
+        if not inside.all():
+            row, column = np.argwhere(~inside)[0]
+            logged = self.model.data.states[:, column]
+            raise UnstableError(
+                "The model drifts away under this policy, so it has no long-run average: "
+                f"{self.model.data.state_names[column]!r} reached {observations[row, column]:.3g}, and the "
+                f"data span {logged.min():.3g} to {logged.max():.3g}. Use a policy that stays near the data."
+            )
+
+
+def _cost_contract(states: np.ndarray, values: np.ndarray | None) -> str:
+    actions = "None" if values is None else f"an array of shape {values.shape}"
+    return (
+        f"cost(states, actions) got a NumPy array of shape {states.shape} and {actions}, and must return "
+        "one number per row."
+    )
