@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from udrl.couplings import maximal_coupling
-from udrl.errors import InputError
+from udrl.errors import InputError, UnsupportedError
 from udrl.moves import Forks, Increments, Moments, Moves
 from udrl.simulation.dense import DenseNetwork
 from udrl.simulation.kernels import Dynamics
@@ -89,6 +89,13 @@ class Chain(ABC):
 
     def check_stability(self) -> None:  # noqa: B027
         """Raise `UnstableError` if it is known that there is no stationary law."""
+
+    def check_differentiable(self) -> None:
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise UnsupportedError(
+                "The chain has no parameters that require a gradient. A plain function, a rule or DQN can "
+                "only be evaluated; write the policy as a torch module."
+            )
 
     def is_state(self, state: np.ndarray) -> bool:
         return True

@@ -50,14 +50,15 @@ class ClosedLoop(ControlledChain):
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.wrt == "policy"):
             output = self.controller(self.system.observe(states))
         assert isinstance(output, torch.Tensor)
-        if self.system.actions.finite:
-            return output
-        if output.requires_grad and not self.system.smooth_in_action:
+        return output if self.system.actions.finite else self.system.admit(output)
+
+    def check_differentiable(self) -> None:
+        super().check_differentiable()
+        if self.wrt == "policy" and not (self.system.actions.finite or self.system.smooth_in_action):
             raise UnsupportedError(
                 f"{type(self.system).__name__} has no density that is differentiable in the action, which "
                 "the gradient of a deterministic policy needs. Use a policy that returns a distribution."
             )
-        return self.system.admit(output)
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.system.step(states, self._actions(states, self._uniforms(states, rng)), rng)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from udrl.chains.base import Chain, as_chain
-from udrl.errors import InputError, UnsupportedError
+from udrl.errors import InputError
 from udrl.estimators.branch import Branch
 from udrl.estimators.mean import Mean
 from udrl.estimators.methods import METHODS, SINGLE_BLOCK
@@ -99,11 +99,7 @@ def gradient(
     estimator = METHODS[one_of("method", method.lower() if isinstance(method, str) else method, METHODS)]
     method, parameters = method.lower(), list(as_chain(chain).parameters())
     estimator.check(chain)
-    if not any(parameter.requires_grad for parameter in parameters):
-        raise UnsupportedError(
-            "The chain has no parameters that require a gradient. A plain function, a rule or DQN can only "
-            "be evaluated; write the policy as a torch module."
-        )
+    chain.check_differentiable()
     if critic and estimator is not Branch:
         raise InputError(f'method={method!r} takes no critic. Use method="branch" or "auto".')
     if method in SINGLE_BLOCK and m not in (None, 1):

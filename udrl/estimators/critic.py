@@ -17,9 +17,11 @@ from udrl.estimators.features import PiecewiseQuadratic, quadratic_terms, standa
 from udrl.moves import Moments
 from udrl.states import distinct
 
-_FEW_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 4, 32, 1100
+_FEW_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 5, 32, 1100
 # The plain Bellman error gets this weight beside the projected one, which keeps the fit well posed.
 _BELLMAN_WEIGHT = 1e-4
+# Combinations of features that vary less than this in the sample would be wild outside it.
+_SMALLEST_VARIANCE = 1e-10
 
 
 class Critic(ABC):
@@ -167,7 +169,7 @@ class _LeastSquares:
         covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])
         size = len(covariance) // 2
         variances, axes = np.linalg.eigh(covariance[:size, :size])
-        kept = variances > 1e-9 * max(variances[-1], 1.0)
+        kept = variances > _SMALLEST_VARIANCE * max(variances[-1], 1.0)
         if not kept.any() or not np.isfinite(covariance).all():
             return np.zeros(size)
         basis = axes[:, kept] / np.sqrt(variances[kept])  # uncorrelated features of variance 1

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 _RIDGES_PER_DIMENSION = 12
+_AXIS_QUANTILES = [0.2, 0.4, 0.6, 0.75, 0.87, 0.95]
 _LAYER_WIDTHS = np.array([0.25, 1.0, 4.0])
 
 
@@ -29,13 +30,18 @@ class PiecewiseQuadratic:
 
     def __init__(self, sample: np.ndarray, rng: np.random.Generator) -> None:
         self.center, self.spread = standardization(sample)
-        self.lowest = sample.min(axis=0)
+        self.lowest = np.quantile(
+            sample, 0.02, axis=0, method="lower"
+        )  # a rarely seen bound cannot be fitted
         size = sample.shape[1]
         random = rng.standard_normal((size, _RIDGES_PER_DIMENSION * min(size, 4)))
-        directions = np.hstack([np.repeat(np.eye(size), 3, axis=1), random / np.linalg.norm(random, axis=0)])
+        directions = np.hstack(
+            [np.tile(np.eye(size), len(_AXIS_QUANTILES)), random / np.linalg.norm(random, axis=0)]
+        )
         heights = ((sample[:: 1 + len(sample) // 512] - self.center) / self.spread) @ directions
         # Each ridge has a good share of the sample on both sides, so none is fitted to a few states.
-        ranks = (rng.uniform(0.05, 0.95, directions.shape[1]) * len(heights)).astype(int)
+        quantiles = np.append(np.repeat(_AXIS_QUANTILES, size), rng.uniform(0.05, 0.95, random.shape[1]))
+        ranks = (quantiles * len(heights)).astype(int)
         self.directions, self.knots = directions, np.sort(heights, axis=0)[ranks, np.arange(len(ranks))]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:

@@ -29,7 +29,9 @@ class Survey:
 
     @property
     def slow_meeting(self) -> int:
-        return max(1, int(np.quantile(self.meeting_times, 0.9)))
+        """A time by which most pairs have met, stretched if the rest have a long tail."""
+        times = self.meeting_times.astype(np.float64)
+        return max(1, int(np.quantile(times, 0.9)), int(1.5 * (times @ times) / max(times.sum(), 1)))
 
     @property
     def max_steps(self) -> int:
@@ -45,7 +47,7 @@ def survey(backend: Backend, start: np.ndarray, max_steps: int | None = None) ->
     states = paths.reshape(-1, paths.shape[2])
     typical = typical_state(backend, states)
     backend.max_steps = max_steps or max(_PATIENCE * horizon, 10_000)
-    probes = backend.encode(states[backend.rng.choice(len(states), 2 * CHAINS, replace=False)])
+    probes = backend.encode(states[backend.rng.choice(len(states), 4 * CHAINS, replace=False)])
     _, times = backend.meet(probes, np.repeat(backend.encode(typical[None]), len(probes), axis=0))
     return Survey(states, typical, times, horizon), codes
 

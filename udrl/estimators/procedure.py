@@ -16,7 +16,7 @@ from udrl.estimators.critic import Critic, SuccessorCritic
 from udrl.estimators.pilot import CHAINS, survey, with_fork_time
 from udrl.estimators.replicate import Batch, Job
 from udrl.estimators.sizing import replications_for
-from udrl.estimators.tuning import install, pilot_critic, tune
+from udrl.estimators.tuning import balanced, install, pilot_critic, tune
 from udrl.jit import generator
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import open_backend
@@ -64,13 +64,21 @@ class Request:
 def estimate(chain: Chain, estimator: type[Estimator], request: Request, f: Any = None) -> dict[str, Any]:
     """The fields of an `Estimate`, but for its method."""
     request.check(chain)
-    pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
+    pilot_seed, balance_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(4)
     function = chain.f if f is None else partial(_one_value_each, "f", f)
     with single_threaded():
         job = piloted_job(
             open_backend(chain, request.backend, generator(pilot_seed)), estimator, request, function
         )
         replications = request.replications or _DEFAULT_REPLICATIONS
+        # The trial would cost a batched back end as much time as the estimate itself.
+        if (
+            estimator is Branch
+            and job.settings.drift
+            and job.backend.name != "batched"
+            and replications >= 100
+        ):
+            job = balanced(job, balance_seed)
         if request.rtol or request.budget:
             replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
         batch = job.run(replications, main_seed, request.n_jobs)

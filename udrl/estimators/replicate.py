@@ -79,12 +79,18 @@ class Job:
             else groups
         )
         units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
+        # A table learns from the first few units, which spares the rest nearly all of their pauses.
+        waves = [units[:2], units[2:8], units[8:]] if self.backend.tabulates else [units]
+        parts: list[Batch] = []
         try:
-            if n_jobs == 1 or count == 1:
-                parts = [_run_unit(self, *unit) for unit in units]
-            else:
-                parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
-                parts = parallel(joblib.delayed(_run_unit)(self, *unit) for unit in units)
+            for wave in filter(None, waves):
+                if parts:
+                    self.backend.preload(np.concatenate([part.explored for part in parts]))
+                if n_jobs == 1 or count == 1:
+                    parts += [_run_unit(self, *unit) for unit in wave]
+                else:
+                    parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
+                    parts += parallel(joblib.delayed(_run_unit)(self, *unit) for unit in wave)
         except BaseException:
             self.backend.cancellation.cancel()
             raise

@@ -12,8 +12,12 @@ from udrl.estimators.baselines import FixedHorizon, Regenerative, most_frequent
 from udrl.estimators.branch import Branch
 from udrl.estimators.critic import Critic, Residual, fit_critic
 from udrl.estimators.pilot import CHAINS, Survey, sample_paths
+from udrl.estimators.replicate import Job
 from udrl.estimators.skeleton import EveryOffset, Skeleton
 from udrl.simulation.backend import Backend, StateFunction
+from udrl.validation import seed_sequence
+
+_TRIAL = 8
 
 
 def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dict[str, Any]) -> Settings:
@@ -21,8 +25,8 @@ def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dic
     slow, size = found.slow_meeting, len(found.typical)
     lag, blocks = slow, 4
     if issubclass(estimator, Skeleton):
-        # The paper starts from the mean meeting time, and finds that too long costs less than too short.
-        lag, blocks = math.ceil(1.25 * found.meeting_times.mean()) or 1, 1 if estimator is EveryOffset else 16
+        # Near the mean meeting time, as the paper advises, and longer if that has a long tail.
+        lag, blocks = math.ceil(slow / 2), 1 if estimator is EveryOffset else 16
     lag = given.get("L", lag)
     burn_in = max(slow, found.horizon) if "start" in given else slow
     settings = Settings(lag, burn_in, blocks, found.typical, found.typical, found.max_steps)
@@ -39,7 +43,7 @@ def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dic
             settings, k=2 * burn_in, horizon=10 * slow, discount=0.998, baseline=float(baseline)
         )
     # A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap.
-    stride = np.clip((found.fork_time or slow / 4) / 16, size / 4, max(32, size / 2))
+    stride = np.clip((found.fork_time or slow / 4) / 16, size / 2, max(32, size / 2))
     settings = replace(settings, stride=int(np.clip(4 if backend.tabulates else stride, 1, lag)), **given)
     if issubclass(estimator, Branch):
         # As much work goes to the forks as to the path. The constant stands for the cost of drawing one.
@@ -65,6 +69,22 @@ def pilot_critic(
         for function in (f, Residual(f, critic))
     )
     return critic if helped < plain else None
+
+
+def balanced(job: Job, seed: np.random.SeedSequence) -> Job:
+    """Share the work between paths and forks so as to minimize work × variance, judged from a small trial."""
+    pathless = replace(job, settings=replace(job.settings, forks=0.0))
+    # With one seed the paths are the same, so the difference is what the forks add.
+    paths, both = (each.run(_TRIAL, seed_sequence(seed), n_jobs=1, groups=8) for each in (pathless, job))
+    job.backend.work += paths.work + both.work
+    path_variance, fork_variance = (
+        part.var(axis=0).sum() for part in (paths.means, both.means - paths.means)
+    )
+    ratio = fork_variance * paths.work / max(path_variance * (both.work - paths.work), 1e-300)
+    # With very few forks, the rare large ones would be missing from the standard error.
+    return replace(
+        job, settings=replace(job.settings, forks=job.settings.forks * np.clip(ratio**0.5, 0.75, 6))
+    )
 
 
 def install(backend: Backend, settings: Settings, f: StateFunction, critic: Critic | None) -> Settings:

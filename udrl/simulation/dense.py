@@ -25,7 +25,7 @@ _LANES = 32
 class DenseNetwork(nn.Module):
     """Raw observations to logits, or to continuous actions within bounds.
 
-    Feature j is `scale[j] · (log(x[j] + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
+    Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
     `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Where `radius[k]` is not 0, it is squashed to
     within that distance of `center[k]`.
     """
@@ -52,9 +52,12 @@ class DenseNetwork(nn.Module):
         self.register_buffer("center", torch.zeros(outputs))
         self.register_buffer("radius", torch.zeros(outputs))
 
-    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+    def features(self, observations: torch.Tensor) -> torch.Tensor:
         x = observations.to(self.scale.dtype)
-        values = torch.where(self.logarithmic, (x + self.shift).log(), x) * self.scale + self.offset
+        return torch.where(self.logarithmic, (x.abs() + self.shift).log(), x) * self.scale + self.offset
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        values = self.features(observations)
         *hidden, last = self.layers
         for layer in hidden:
             values = torch.cat([values, nn.functional.softsign(layer(values))], dim=1)
@@ -62,7 +65,7 @@ class DenseNetwork(nn.Module):
         if self.radius.any():
             return torch.where(self.radius > 0, self.center + self.radius * outputs.tanh(), outputs)
         if self.mask_level.isfinite().any():
-            return outputs.masked_fill(x[:, self.mask_coordinate] <= self.mask_level, MASKED)
+            return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
 
     def compiled(self) -> "CompiledDense":
@@ -114,7 +117,7 @@ def decide(network: CompiledDense, state: np.ndarray, control: np.ndarray) -> No
     for j in range(len(network.seen)):
         if state[j] != network.seen[j]:  # a step changes few coordinates, and logarithms are slow
             network.seen[j] = state[j]
-            raw = math.log(state[j] + inputs[3, j]) if inputs[0, j] else float(state[j])
+            raw = math.log(abs(state[j]) + inputs[3, j]) if inputs[0, j] else float(state[j])
             values[j + 1] = raw * inputs[1, j] + inputs[2, j]
     for strip in network.plan:
         _strip(network.weights[strip[0] :], values, strip[1], values[strip[2] :], strip[3])  # type: ignore

@@ -7,6 +7,7 @@ Python fills the rows around it in bulk, and the kernel resumes. So nothing is c
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from udrl.chains.base import Chain, CompiledForm, batches, evaluate
 from udrl.errors import InputError, UnstableError
@@ -18,7 +19,7 @@ from udrl.states import StateIndex
 
 _MOST_ENTRIES = 30_000_000
 # Each pause fills this many steps ahead, or until it has added this many rows.
-_LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS = 6, 512
+_LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS = 12, 1024
 
 
 @inline
@@ -78,13 +79,13 @@ class TableBackend(CompiledBackend):
         return self.decode(np.flatnonzero(new)[:, None])
 
     def preload(self, states: np.ndarray) -> None:
-        self._fill(np.unique(self.encode(states)))
+        rows = self.encode(states)
+        self._fill(self._unfilled(rows), 0)
 
     def use(self, function: StateFunction, stride: int) -> None:
         self._own()
         self.function = function
-        rows = np.flatnonzero(self._filled())
-        self.dynamics.data[2][rows] = self._checked_values(self.decode(rows[:, None]))
+        self._evaluate(np.flatnonzero(self._filled()))
 
     def values(self, codes: np.ndarray) -> np.ndarray:
         self._prepare(codes.reshape(-1, 1))
@@ -94,32 +95,36 @@ class TableBackend(CompiledBackend):
         return ~np.isnan(self.dynamics.data[2][: len(self._index)])
 
     def _unfilled(self, rows: np.ndarray) -> np.ndarray:
-        return np.unique(rows[np.isnan(self.dynamics.data[2][rows])])
+        rows = rows[np.isnan(self.dynamics.data[2][rows])]
+        return np.unique(rows) if len(rows) > 1 else rows
 
     def _prepare(self, codes: np.ndarray) -> None:
-        rows, added = self._unfilled(codes), 0
-        for _ in range(_LOOKAHEAD_STEPS):
-            if len(rows) == 0 or added > _LOOKAHEAD_ROWS:
-                return
-            self._fill(rows)
-            added += len(rows)
+        self._fill(self._unfilled(codes), _LOOKAHEAD_STEPS)
+
+    def _fill(self, rows: np.ndarray, steps: int) -> None:
+        """Fill these rows, and the unfilled ones up to `steps` steps on."""
+        added: list[np.ndarray] = []
+        while len(rows) and len(added) <= steps and sum(map(len, added)) <= _LOOKAHEAD_ROWS:
+            for part in batches(self.chain, len(rows)):
+                self._link(rows[part])
+            added.append(rows)
             rows = self._unfilled(self.dynamics.data[1][rows])
+        if added:
+            self._evaluate(np.concatenate(added))
 
-    def _fill(self, rows: np.ndarray) -> None:
-        self._own()
-        for part in batches(self.chain, len(rows)):
-            states = self.decode(rows[part, None])
-            probabilities = evaluate(self.chain, lambda s: self.chain.probabilities(s).numpy(), states)
-            successors = self._number(self._moves.possible_successors(states, probabilities))
-            thresholds, targets, values = self.dynamics.data
-            thresholds[rows[part]], targets[rows[part]] = cumulative(probabilities), successors
-            values[rows[part]] = self._checked_values(states)
+    @torch.no_grad()
+    def _link(self, rows: np.ndarray) -> None:
+        states = self.decode(rows[:, None])
+        probabilities = self.chain.probabilities(states).numpy()
+        successors = self._number(self._moves.possible_successors(states, probabilities))
+        thresholds, targets, values = self.dynamics.data
+        thresholds[rows], targets[rows], values[rows] = cumulative(probabilities), successors, 0.0
 
-    def _checked_values(self, states: np.ndarray) -> np.ndarray:
-        values = evaluate(self.chain, self.function, states)
+    def _evaluate(self, rows: np.ndarray) -> None:
+        states = self.decode(rows[:, None])
+        self.dynamics.data[2][rows] = values = evaluate(self.chain, self.function, states)
         if not np.isfinite(values).all():
             raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
-        return values
 
     def _number(self, states: np.ndarray) -> np.ndarray:
         """Row numbers of states, with room made for the new ones."""
