@@ -1,0 +1,5 @@
+"""The average-cost policy-gradient agent."""
+
+from udrl.agents.unbiased_pg import UnbiasedPG
+
+__all__ = ["UnbiasedPG"]

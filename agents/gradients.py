@@ -1,0 +1,113 @@
+"""One gradient after another for a policy that changes slowly.
+
+Each estimate is tuned from the earlier ones, in place of a pilot of its own. That keeps it unbiased,
+since nothing is tuned on the samples that it is used on.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.chains.base import Chain, evaluate
+from udrl.estimators.branch import Branch
+from udrl.estimators.critic import fit_critic
+from udrl.estimators.methods import METHODS
+from udrl.estimators.pilot import CHAINS, Survey, sample_paths, survey, typical_state, with_fork_time
+from udrl.estimators.replicate import Batch, Job
+from udrl.estimators.tuning import install, tune
+from udrl.jit import generator
+from udrl.simulation.backend import Backend
+from udrl.simulation.choice import open_backend
+from udrl.states import distinct
+
+_REMEMBERED_STATES, _REMEMBERED_MEETINGS = 8192, 128
+# A policy whose pairs take this many times longer to meet than those before it counts as unstable.
+_PATIENCE = 50
+# Noise in the path only reweights states, while noise in the forks can point the wrong way.
+_FORK_EMPHASIS = 3.0
+_WORK_PER_THREAD = 1_000_000
+
+
+class Measurement(NamedTuple):
+    gradient: np.ndarray
+    cost: float  # roughly: the average over a sample of the visited states, less the critic's drift
+    meeting_time: float
+
+
+class GradientSource:
+    def __init__(
+        self, chain: Chain, method: str, backend: str, seed: np.random.SeedSequence, n_jobs: int | None
+    ) -> None:
+        self.chain, self._method, self._backend_name, self._seed, self._n_jobs = (
+            chain,
+            method,
+            backend,
+            seed,
+            n_jobs,
+        )
+        self._work, self.patience = 0, _PATIENCE
+        self._backend = self._open(chain.start[None])
+        self.batched = self._backend.name == "batched"
+        found, codes = survey(self._backend, chain.start)
+        if METHODS[method] is Branch:
+            found = with_fork_time(self._backend, found)
+        paths, _ = sample_paths(self._backend, codes, found.slow_meeting, _REMEMBERED_STATES // CHAINS)
+        self.survey: Survey = replace(found, states=paths.reshape(-1, paths.shape[2]))
+        self._table_states = self._backend.explored()
+        self._replication_work = 20.0 * found.slow_meeting
+        self._estimates = 0
+
+    @property
+    def work(self) -> int:
+        """Every transition so far. Of an estimate that failed, the steps of the pair that did not meet."""
+        return self._work + self._backend.work
+
+    def measure(self, work: float) -> Measurement:
+        """A gradient from about this many transitions. Raises `CouplingError` at an unstable policy."""
+        job = self._job()
+        replications = max(64 if self.batched else 2, round(work / self._replication_work))
+        groups = int(np.clip(work // _WORK_PER_THREAD // 2 * 2, 1, 4))
+        # Counted now and corrected afterwards, so that failed estimates use up the budget too.
+        at_risk = 2 * job.settings.max_steps
+        self._work += at_risk
+        table_states, self._table_states = self._table_states, self.survey.states
+        batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, groups)
+        self._work += batch.work - at_risk
+        self._replication_work = (self._replication_work + batch.work / replications) / 2
+        self._estimates += 1
+        if (
+            self._backend.tabulates and self._estimates % 32
+        ):  # now and then, forget where the chains used to go
+            self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
+        cost = evaluate(self.chain, self._backend.function, batch.visited).mean()
+        self._remember(batch)
+        return Measurement(batch.mean, float(cost), float(self.survey.meeting_times.mean()))
+
+    def _open(self, states: np.ndarray) -> Backend:
+        backend = open_backend(self.chain, self._backend_name, generator(self._seed.spawn(1)[0]))
+        backend.preload(states)
+        return backend
+
+    def _job(self) -> Job:
+        self._work += self._backend.work
+        self._backend = backend = self._open(self._table_states)
+        estimator, found = METHODS[self._method], self.survey
+        settings = tune(estimator, backend, found, {"max_steps": self.patience * found.slow_meeting + 1000})
+        critic = (
+            fit_critic(self.chain, self.chain.f, found.states, backend.rng)
+            if self._method == "auto"
+            else None
+        )
+        settings = replace(settings, forks=settings.forks * _FORK_EMPHASIS)
+        return Job(estimator, backend, install(backend, settings, self.chain.f, critic))
+
+    def _remember(self, batch: Batch) -> None:
+        found = self.survey
+        states = np.concatenate([found.states, batch.visited])[-_REMEMBERED_STATES:]
+        times = np.concatenate([found.meeting_times, batch.meeting_times])[-_REMEMBERED_MEETINGS:]
+        fork_time = found.fork_time + (batch.fork_steps - batch.fork_count * found.fork_time) / (
+            batch.fork_count + 200
+        )
+        typical = typical_state(self._backend, states[:: 1 + len(states) // 2048])
+        self.survey = replace(found, states=states, typical=typical, meeting_times=times, fork_time=fork_time)

@@ -1,0 +1,168 @@
+"""The agent's policies."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from torch import nn
+from torch.distributions import Normal, kl_divergence
+
+from udrl.actions import Actions
+from udrl.controllers import ConstantController, Controller, ModuleController
+from udrl.errors import InputError, UnsupportedError
+from udrl.simulation.dense import DenseNetwork
+from udrl.system import System
+from udrl.validation import whole_number
+
+# The spread of a new stochastic policy, and the scale of a deterministic one's steps, in half-ranges.
+_SPREAD = 0.3
+
+
+class AgentPolicy(BasePolicy):
+    """`forward` maps raw observations to logits, a continuous action, or a normal law of one."""
+
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        super().__init__(observation_space, action_space)
+        self.actions = Actions(action_space)
+        if isinstance(action_space, spaces.Box):
+            low, high = torch.tensor(action_space.low.ravel()), torch.tensor(action_space.high.ravel())
+            self.center, self.radius = ((high + low) / 2).float(), ((high - low) / 2).float()
+
+    @abstractmethod
+    def controller(self) -> Controller: ...
+
+    def adapt(self, system: System) -> None:
+        """Take what a new policy needs from the system: masks, and a stable start."""
+
+    def standardize(self, observations: np.ndarray) -> None:
+        """Suit a new policy's inputs to these typical observations, without changing what it does."""
+
+    def divergence(self, before: Any, after: Any) -> float:
+        """The mean KL divergence between two outputs of the controller."""
+        if self.actions.finite:
+            terms = torch.xlogy(before, before) - torch.xlogy(before, after.clamp(min=1e-300))
+        elif isinstance(before, Normal):
+            terms = kl_divergence(before, after)
+        else:  # as if it had the noise of a new stochastic policy
+            terms = ((after - before) / (_SPREAD * self.radius).clamp(min=1e-30)).square().mean(
+                dim=1, keepdim=True
+            ) / 2
+        return float(terms.sum(dim=1).mean())
+
+    def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
+        output = self(observation)
+        if isinstance(output, Normal):
+            return output.mean if deterministic else output.sample()
+        if not self.actions.finite:
+            return output
+        logits = (
+            output
+            if deterministic
+            else output.double() - torch.empty_like(output).double().exponential_().log()
+        )
+        return torch.stack([part.argmax(dim=1) for part in logits.split(self.actions.sizes, dim=1)], dim=1)
+
+    def save(self, path: str) -> None:
+        raise UnsupportedError("A policy on its own would be saved as a pickle. Use the agent's save().")
+
+
+class MlpPolicy(AgentPolicy):
+    """A `DenseNetwork`, with counts on a logarithmic scale.
+
+    Args:
+        net_arch: the widths of the hidden layers.
+        stochastic: whether a continuous action has normal noise, of a learned spread.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Box,
+        action_space: spaces.Space,
+        net_arch: Sequence[int] = (32,),
+        stochastic: bool = False,
+    ) -> None:
+        super().__init__(observation_space, action_space)
+        if not isinstance(net_arch, list | tuple):
+            raise InputError(
+                f"net_arch={net_arch!r} must be a list of widths, like [32, 32]. There is no value network."
+            )
+        hidden = [whole_number("each width in net_arch", width) for width in net_arch]
+        self.network = DenseNetwork(observation_space.shape[0], hidden, self.actions.width)
+        for parameter in self.network.layers[-1].parameters():
+            nn.init.zeros_(parameter)
+        self.network.logarithmic[:] = torch.tensor(
+            (observation_space.low >= 0) & (observation_space.dtype.kind in "iu")
+        )  # type: ignore[union-attr]
+        self.log_spread = None
+        if not self.actions.finite:
+            self.network.center[:], self.network.radius[:] = self.center, self.radius
+            self.log_spread = (
+                nn.Parameter(torch.full_like(self.radius, math.log(_SPREAD))) if stochastic else None
+            )
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor | Normal:
+        output = self.network(observations)
+        return (
+            output
+            if self.log_spread is None
+            else Normal(output, self.radius * self.log_spread.exp(), validate_args=False)
+        )
+
+    def controller(self) -> Controller:
+        return ModuleController(self.network if self.log_spread is None else self, self.actions)
+
+    @torch.no_grad()
+    def adapt(self, system: System) -> None:
+        network, last = self.network, self._last_layer
+        if (masks := system.action_masks()) is not None:
+            network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, masks)
+        if (weights := system.starting_weights()) is not None:
+            last.weight[:, : len(network.scale)], last.bias[:] = (
+                torch.tensor(weights[:, :-1]),
+                torch.tensor(weights[:, -1]),
+            )
+
+    @torch.no_grad()
+    def standardize(self, observations: np.ndarray) -> None:
+        network, last, size = self.network, self._last_layer, len(self.network.scale)
+        if last.weight[:, size:].any():  # the hidden layers are already in use
+            return
+        features = network.features(torch.tensor(observations))
+        mean, spread = features.mean(dim=0), features.std(dim=0)
+        # A count that was nearly always the same may yet come to vary.
+        spread = torch.where(
+            network.logarithmic, spread.clamp(min=0.25), torch.where(spread > 0, spread, 1.0)
+        )
+        last.bias += last.weight[:, :size] @ mean
+        last.weight[:, :size] *= spread
+        network.scale, network.offset = network.scale / spread, (network.offset - mean) / spread
+
+    @property
+    def _last_layer(self) -> Any:
+        return self.network.layers[-1]
+
+
+class ConstantPolicy(AgentPolicy):
+    """One continuous action for all states. Simulating it costs the same however large the state is."""
+
+    def __init__(self, observation_space: spaces.Box, action_space: spaces.Space) -> None:
+        super().__init__(observation_space, action_space)
+        if self.actions.finite:
+            raise UnsupportedError(
+                f'"ConstantPolicy" is for continuous actions, not {action_space}. Use "MlpPolicy".'
+            )
+        self.level = nn.Parameter(torch.zeros_like(self.radius))
+
+    def action(self) -> torch.Tensor:
+        return self.center + self.radius * self.level.tanh()
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return self.action().expand(len(observations), -1)
+
+    def controller(self) -> Controller:
+        return ConstantController(self.action, [self.level])

@@ -1,0 +1,295 @@
+"""Policy gradient for long-run average cost, with an unbiased gradient in place of REINFORCE."""
+
+import io
+import json
+import time
+from collections.abc import Iterable
+from typing import Any, ClassVar, Self
+
+import gymnasium
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
+
+from udrl.agents import callbacks, storage
+from udrl.agents.gradients import GradientSource
+from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
+from udrl.agents.updates import Updater
+from udrl.chains.loop import closed_loop
+from udrl.envs.base import SystemEnv
+from udrl.errors import InputError, UnsupportedError
+from udrl.files import PathLike
+from udrl.system import System, system_of
+from udrl.threads import single_threaded
+from udrl.validation import job_count, one_of, positive_number, whole_number
+
+ESTIMATORS = ("auto", "branch", "skeleton", "reinforce")
+_PEAK_LEARNING_RATE = 0.05
+_UPDATES, _BATCHED_UPDATES = 300, 100
+
+
+class UnbiasedPG(BaseAlgorithm):
+    """Minimizes the long-run average cost of an environment with known dynamics.
+
+    It simulates the dynamics in bulk and never steps `env`, so time limits and resets play no part.
+    A timestep is one simulated transition, and a coupled step counts as two.
+
+    Args:
+        policy: "MlpPolicy", or "ConstantPolicy" for one continuous action in all states.
+        env: an environment or its id.
+        estimator: "auto", "branch", "skeleton" (the paper's), or the biased "reinforce".
+        learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
+            0.05 to 0 over each call of `learn`.
+        batch_size: transitions per update. The default spreads each call of `learn` over 300 updates.
+        max_kl: the most that one update may change the policy, as a mean KL divergence.
+        policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]) and `stochastic`
+            (noise on a continuous action, by default only if the dynamics are not differentiable in it).
+        backend, n_jobs: as in `udrl.gradient`. The result does not depend on `n_jobs`.
+    """
+
+    policy: AgentPolicy
+    policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
+        "MlpPolicy": MlpPolicy,
+        "ConstantPolicy": ConstantPolicy,
+    }
+
+    def __init__(
+        self,
+        policy: str,
+        env: Any,
+        estimator: str = "auto",
+        learning_rate: float | Schedule | None = None,
+        batch_size: int | None = None,
+        max_kl: float = 0.02,
+        policy_kwargs: dict[str, Any] | None = None,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "cpu",
+        _init_setup_model: bool = True,
+    ) -> None:
+        self.policy_name = one_of("policy", policy, self.policy_aliases)
+        self.estimator = one_of("estimator", estimator, ESTIMATORS)
+        self.backend = one_of("backend", backend, ["auto", "compiled", "batched"])
+        self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+        self.max_kl, self.n_jobs = positive_number("max_kl", max_kl), job_count(n_jobs)
+        one_of("device", str(device), ["cpu", "auto"])
+        if learning_rate is None:
+            learning_rate = _annealed
+        elif not callable(learning_rate):
+            learning_rate = positive_number("learning_rate", learning_rate)
+        for name in policy_kwargs or {}:
+            one_of(
+                f"For {policy}, the policy_kwargs key",
+                name,
+                ["net_arch", "stochastic"] if policy == "MlpPolicy" else [],
+            )
+        env = _single_environment(env) if env is not None or _init_setup_model else None
+        super().__init__(
+            policy,
+            env,
+            learning_rate,
+            policy_kwargs=dict(policy_kwargs or {}),
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            device="cpu",
+            support_multi_env=True,
+            seed=None if seed is None else whole_number("seed", seed, 0),
+        )
+        self._origin = _origin_of(env)
+        if _init_setup_model:
+            system = self._system()
+            if policy == "MlpPolicy" and not system.actions.finite:
+                self.policy_kwargs.setdefault("stochastic", not system.smooth_in_action)
+            self._setup_model()
+            self.policy.adapt(system)
+
+    def _setup_model(self) -> None:
+        self._setup_lr_schedule()
+        self.set_random_seed(self.seed)
+        self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)  # type: ignore[assignment]
+        self.policy.optimizer = torch.optim.Adam(
+            self.policy.parameters(), self.lr_schedule(1.0), (0.9, 0.97), 1e-30
+        )
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int = 10,
+        tb_log_name: str = "UnbiasedPG",
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Train for at least this many transitions. Ctrl-C leaves the last good policy in place."""
+        budget = whole_number("total_timesteps", total_timesteps)
+        chain = closed_loop(self._system(), self)
+        chain.check_differentiable()
+        # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
+        seed = np.random.SeedSequence(self.seed, spawn_key=(self._n_updates,))
+        total_timesteps, callback = self._setup_learn(
+            budget, callback, reset_num_timesteps, tb_log_name, progress_bar
+        )
+        callback.on_training_start(locals(), globals())
+        try:
+            with single_threaded():
+                source = GradientSource(chain, self.estimator, self.backend, seed, self.n_jobs)
+                self.policy.standardize(source.survey.states[:, : chain.observed_size])
+                updater = Updater(self.policy, source, self.max_kl)
+            work = self.batch_size or budget / (_BATCHED_UPDATES if source.batched else _UPDATES)
+            while self.num_timesteps < total_timesteps:
+                callback.on_rollout_start()
+                steps = self._update(updater, work, budget)
+                callback.update_locals(locals())
+                go_on = callbacks.call(callback, steps, self.n_envs)
+                callback.on_rollout_end()
+                if log_interval and (
+                    self._n_updates % log_interval == 0 or self.num_timesteps >= total_timesteps
+                ):
+                    self.dump_logs()
+                if not go_on:
+                    break
+        finally:
+            callback.on_training_end()
+        return self
+
+    def _update(self, updater: Updater, work: float, budget: int) -> int:
+        """One update. Returns the transitions since the last."""
+        self._update_current_progress_remaining(self.num_timesteps - self._num_timesteps_at_start, budget)
+        self._update_learning_rate(self.policy.optimizer)
+        with single_threaded():
+            measurement = updater.update(work)
+        before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.source.work
+        self._n_updates += 1
+        self.logger.record("train/n_updates", self._n_updates)
+        self.logger.record("train/recoveries", updater.recoveries)
+        if measurement is not None:
+            self.logger.record("train/average_cost", measurement.cost)
+            self.logger.record("train/gradient_norm", float(np.linalg.norm(measurement.gradient)))
+            self.logger.record("train/meeting_time", measurement.meeting_time)
+            self.logger.record("train/kl", updater.kl)
+        return self.num_timesteps - before
+
+    def dump_logs(self) -> None:
+        elapsed = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
+        self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / elapsed))
+        self.logger.record("time/time_elapsed", int(elapsed), exclude="tensorboard")
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.dump(step=self.num_timesteps)
+
+    def action_probabilities(self, observations: Any) -> np.ndarray:
+        """[batch, actions]. With a choice per server, the columns are each server's options in turn."""
+        if not self.policy.actions.finite:
+            raise UnsupportedError(f"Actions in {self.action_space} have no probabilities. Use predict().")
+        batch, shape = np.atleast_2d(observations), self.observation_space.shape
+        if batch.shape[1:] != shape:
+            raise InputError(
+                f"observations has shape {np.shape(observations)}; give a batch of rows of shape {shape}."
+            )
+        with torch.no_grad():
+            return np.ascontiguousarray(self.policy.controller()(batch))
+
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        env = _single_environment(env)
+        closed_loop(env, self)  # refuses a system that the policy does not fit
+        self._origin = _origin_of(env)
+        self.env = self._wrap_env(env, self.verbose)
+        self.n_envs, self._last_obs = self.env.num_envs, None
+
+    def save(
+        self,
+        path: PathLike | io.IOBase,
+        exclude: Iterable[str] | None = None,
+        include: Iterable[str] | None = None,
+    ) -> None:
+        """Write the agent atomically. A learning-rate function is code, so only its last value is kept."""
+        names = ("estimator", "batch_size", "max_kl", "backend", "n_jobs", "verbose", "seed", "policy_kwargs")
+        settings = {name: getattr(self, name) for name in names} | {"policy": self.policy_name}
+        rate = (
+            None if self.learning_rate is _annealed else self.policy.optimizer.param_groups[0]["lr"] or None
+        )
+        progress = {"num_timesteps": self.num_timesteps, "_n_updates": self._n_updates}
+        spaces = self.observation_space, self.action_space
+        tensors = self.policy.state_dict(), self.policy.optimizer.state_dict()["state"]
+        storage.write(
+            path, storage.Saved(settings | {"learning_rate": rate}, progress, self._origin, *spaces, *tensors)
+        )
+
+    @classmethod
+    def load(
+        cls, path: PathLike | io.IOBase, env: Any = None, device: torch.device | str = "cpu", **overrides: Any
+    ) -> Self:  # type: ignore[override]
+        """Read an agent, running no code from the file. Training on needs `env`. `overrides` replace settings."""
+        saved = storage.read(path)
+        settings = saved.settings | (overrides.pop("custom_objects", None) or {}) | overrides
+        try:
+            agent = cls(**settings, env=None, device=device, _init_setup_model=False)
+            agent.observation_space, agent.action_space, agent.n_envs = (
+                saved.observation_space,
+                saved.action_space,
+                1,
+            )
+            agent._setup_model()
+            agent.policy.load_state_dict(saved.weights)
+            agent.policy.optimizer.load_state_dict(
+                agent.policy.optimizer.state_dict() | {"state": saved.adam}
+            )
+        except (RuntimeError, KeyError) as error:
+            raise storage.damaged(path, error) from error
+        except TypeError as error:
+            raise InputError(f"Cannot load {path} with the settings {settings}: {error}") from error
+        agent.num_timesteps, agent._n_updates = saved.progress["num_timesteps"], saved.progress["_n_updates"]
+        agent._origin = saved.origin
+        if env is not None:
+            agent.set_env(env)
+        return agent
+
+    def set_parameters(
+        self, load_path_or_dict: Any, exact_match: bool = True, device: torch.device | str = "cpu"
+    ) -> None:
+        if not isinstance(load_path_or_dict, dict):
+            load_path_or_dict = self.load(load_path_or_dict).get_parameters()
+        super().set_parameters(load_path_or_dict, exact_match, "cpu")
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "policy.optimizer"], []
+
+    def _system(self) -> System:
+        if self.env is None:
+            raise InputError(
+                "The agent has no environment to train on. Pass env= to load(), or call set_env()."
+            )
+        return system_of(self.env)
+
+
+def _annealed(progress_remaining: float) -> float:
+    return _PEAK_LEARNING_RATE * min(1.0, 1.5 * progress_remaining)
+
+
+def _single_environment(env: Any) -> Any:
+    """An environment that SB3 can wrap. It knows nothing of Gymnasium's vector environments."""
+    env = gymnasium.make(env) if isinstance(env, str) else env
+    system = system_of(env)
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        return SystemEnv(system)
+    return env
+
+
+def _origin_of(env: Any) -> dict[str, Any] | None:
+    """What makes the environment again, so that `udrl evaluate` needs only the saved agent."""
+    spec = getattr(getattr(env, "unwrapped", None), "spec", None)
+    if spec is None or not spec.id.startswith("udrl/"):
+        return None
+    options = {name: value for name, value in spec.kwargs.items() if name != "render_mode"}
+    if "network" in options:  # the file may move or change
+        options["network"] = env.unwrapped.system.spec.description
+    try:
+        return json.loads(
+            json.dumps({"id": spec.id, "options": options}, default=lambda value: value.tolist())
+        )
+    except AttributeError:
+        return None

@@ -1,0 +1,102 @@
+"""Adam steps that are limited in size, and taken back when they turn out badly."""
+
+import copy
+import math
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from udrl.agents.gradients import GradientSource, Measurement
+from udrl.agents.policies import AgentPolicy
+from udrl.errors import CouplingError
+from udrl.estimators.pilot import Survey
+from udrl.estimators.results import add_to_grad
+
+_KL_STATES = 512
+# Instability shows a few steps late, so it takes a few steps back to be sure of leaving it.
+_HISTORY = 8
+_MOST_FAILURES = 6
+_SLOWDOWN = 6.0
+_CLIP = 3.0
+
+
+class _Checkpoint(NamedTuple):
+    weights: dict[str, Any]
+    survey: Survey
+
+
+class Updater:
+    def __init__(self, policy: AgentPolicy, source: GradientSource, max_kl: float) -> None:
+        self._policy, self.source, self._max_kl = policy, source, max_kl
+        self._controller = policy.controller()
+        self._good: deque[_Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
+        self._pending: np.ndarray | None = None
+        self._caution = 1.0
+        self._usual_norm = 0.0
+        self._failures = 0
+        self.recoveries = 0
+        self.kl = 0.0
+
+    def update(self, work: float) -> Measurement | None:
+        """Step along the last gradient, and measure the next one there. None if the step was taken back.
+
+        Whether it returns or raises, the policy is left at weights at which the chains have met.
+        """
+        try:
+            if self._pending is not None:
+                self._step(self._pending)
+            measurement = self.source.measure(work)
+            if measurement.meeting_time > _SLOWDOWN * self._good[0].survey.meeting_times.mean() + 100:
+                raise CouplingError(
+                    "Chains take far longer to meet than they did: the policy is nearly unstable."
+                )
+        except CouplingError:
+            self._go_back()
+            if self._failures > _MOST_FAILURES:
+                raise
+            return None
+        except BaseException:
+            self._policy.load_state_dict(self._good[-1].weights)
+            raise
+        self._good.append(self._checkpoint())
+        self._pending, self._failures, self._caution = measurement.gradient, 0, min(1.0, 1.1 * self._caution)
+        return measurement
+
+    def _checkpoint(self) -> _Checkpoint:
+        return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.survey)
+
+    def _go_back(self) -> None:
+        oldest = self._good[0]
+        self._good = deque([oldest], maxlen=_HISTORY)
+        self._policy.load_state_dict(oldest.weights)
+        self.source.survey, self._pending = oldest.survey, None
+        if self._failures:  # failing again at good weights means that the limit was too tight
+            self.source.patience *= 2
+        for state in self._policy.optimizer.state.values():
+            state["exp_avg"].zero_()
+        self._caution /= 2
+        self._failures += 1
+        self.recoveries += 1
+
+    def _step(self, gradient: np.ndarray) -> None:
+        parameters, optimizer = self._controller.parameters(), self._policy.optimizer
+        # The tails are heavy, and one huge gradient would stall Adam for a hundred steps.
+        norm = float(np.linalg.norm(gradient))
+        limited = min(norm, _CLIP * self._usual_norm) if self._usual_norm else norm
+        self._usual_norm += (limited - self._usual_norm) * (0.1 if self._usual_norm else 1.0)
+        optimizer.zero_grad()
+        add_to_grad(parameters, gradient * (limited / norm if norm else 0.0))
+        states = self.source.survey.states[-4 * _KL_STATES :: 4, : self.source.chain.observed_size]
+        with torch.no_grad():
+            origins, before = [parameter.clone() for parameter in parameters], self._controller(states)
+            optimizer.step()
+            shrink = self._caution
+            for _ in range(20):
+                for parameter, origin in zip(parameters, origins, strict=True):
+                    parameter.copy_(origin.lerp(parameter, shrink))
+                self.kl = self._policy.divergence(before, self._controller(states))
+                if self.kl <= self._max_kl:
+                    return
+                shrink = max(0.9 * math.sqrt(self._max_kl / self.kl), 0.1)
