@@ -52,13 +52,36 @@ def test_counts_get_a_categorical_model_that_respects_both_bounds(queue):
 
 
 def test_the_largest_count_of_a_tail_is_no_bound_unless_given():
-    data = queue_log(20_000)
+    data = queue_log(5000)
     largest = data.next_states.max()
     free, bounded = (fit_dynamics(data, hidden=(8,), bounds=b, seed=0) for b in (None, (0, largest)))
     assert free.log_density([10 * largest], [0], [10 * largest + 1]).exp().item() == pytest.approx(
         0.25, abs=0.07
     )
     assert bounded.log_density([largest], [0], [largest + 1]).exp().item() == 0
+
+
+def test_a_tail_is_pooled_only_where_its_size_makes_no_difference():
+    def departures(servers):
+        def step(x, rng):
+            event = rng.random()
+            return x + (1 if event < 0.3 else -int(event < 0.3 + 0.1 * servers(x[0])))
+
+        model = fit_dynamics(path_of(step, [0], 10_000, seed=0), hidden=(8,), seed=0)
+        return model.log_density([4, 6], None, [3, 5]).exp().detach().numpy()
+
+    few, many = departures(lambda jobs: 5 * min(jobs, 1)), departures(lambda jobs: min(jobs, 7))
+    assert few[0] == few[1] == pytest.approx(0.5, abs=0.03)
+    assert many == pytest.approx([0.4, 0.6], abs=0.06)
+
+
+def test_a_total_beside_its_parts_does_not_shrink_the_noise():
+    def step(x, rng):
+        parts = 0.5 * x[:2] + rng.standard_normal(2)
+        return np.append(parts, parts.sum())
+
+    model = fit_dynamics(path_of(step, [0, 0, 0], 3000, seed=0), hidden=(8,), max_epochs=10, seed=0)
+    assert model.sample(np.zeros((20_000, 3)), seed=0).std(axis=0) == pytest.approx([1, 1, 2**0.5], rel=0.06)
 
 
 def test_units_and_constant_columns_do_not_change_the_fit():

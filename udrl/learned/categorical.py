@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from udrl.learned.features import Perceptron, input_statistics
 from udrl.learned.laws import CategoricalLaw
@@ -32,6 +32,10 @@ class CategoricalNetwork(EnsembleNetwork):
         self.increments, self.base_logits, self.lower, self.upper = (
             torch.tensor(statistics[name]) for name in ("increments", "base_logits", "lower", "upper")
         )
+        # Slopes over the pooled part of each column. They stay at zero, but the data's error counts them:
+        # to have found no slope is not to know that there is none.
+        self.tail = nn.Parameter(torch.zeros(len(self.lower), len(self.increments)))
+        self._tail_ends = self.features.high[: len(self.lower)], torch.tensor(statistics["tail_end"])
 
     @staticmethod
     def describe(data: Transitions) -> dict[str, np.ndarray]:
@@ -49,6 +53,7 @@ class CategoricalNetwork(EnsembleNetwork):
         statistics["low"][:size] = np.quantile(data.states, tail, axis=0, method="lower")
         statistics["high"][:size] = np.quantile(data.states, 1 - tail, axis=0, method="higher")
         return statistics | {
+            "tail_end": statistics["high"][:size].copy(),
             "increments": increments,
             "base_logits": base_logits,
             "lower": np.where(never_negative, np.maximum(lower, 0), lower),
@@ -57,11 +62,19 @@ class CategoricalNetwork(EnsembleNetwork):
 
     def law(self, states: Tensor, actions: Tensor) -> CategoricalLaw:
         logits = self.base_logits + self._outputs(self._inputs(states, actions))
+        beyond = (states.clamp(*self._tail_ends) - self._tail_ends[0]) / self.features.scale[
+            : states.shape[1]
+        ]
+        logits = logits + beyond @ self.tail.double()
         reached = states[:, None] + self.increments
         leaves = ((reached < self.lower) & (self.increments < 0)) | (
             (reached > self.upper) & (self.increments > 0)
         )
         return CategoricalLaw(states, self.increments, logits.masked_fill(leaves.any(dim=2), _IMPOSSIBLE))
+
+    def output_weights(self) -> list[str]:
+        *affine, head = super().output_weights()
+        return [*affine, "tail", head]
 
     def _inputs(self, states: Tensor, actions: Tensor) -> Tensor:
         """Counts change their behaviour abruptly near their bounds, so these get features of their own."""

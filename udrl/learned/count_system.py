@@ -13,6 +13,7 @@ from udrl.moves import Increments
 
 # With more moving columns than this, chains visit too many states to keep in a table.
 _TABLE_COLUMNS = 4
+_UNBOUNDED = 2**53  # Gymnasium takes no infinity in an array of integer bounds
 
 
 class CountSystem(LearnedSystem):
@@ -31,8 +32,9 @@ class CountSystem(LearnedSystem):
         # States are integers, but a column that never moves may hold a fraction.
         self._fractions = self.start % 1
         self.start = np.floor(self.start).astype(np.int64)
-        bounds = network.statistics["lower"], network.statistics["upper"]
-        self.observation_space = spaces.Box(*bounds, dtype=np.float64)
+        self.observation_space = _box(
+            network.statistics["lower"], network.statistics["upper"], self._fractions.any()
+        )
 
     def observe(self, states: np.ndarray) -> np.ndarray:
         return states + self._fractions if self._fractions.any() else states
@@ -65,3 +67,13 @@ class CountSystem(LearnedSystem):
     def _moved(self, states: np.ndarray, actions: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         probabilities = self.law(states, self.values(actions)).probabilities().numpy()
         return states + self.increments[choose(probabilities, uniforms)]
+
+
+def _box(lower: np.ndarray, upper: np.ndarray, has_fractions: bool) -> spaces.Box:
+    """Of integers where possible, since the agent treats counts differently."""
+    if has_fractions:
+        return spaces.Box(lower, upper, dtype=np.float64)
+    low, high = (
+        np.clip(side, -_UNBOUNDED, _UNBOUNDED).astype(np.int64) for side in (np.ceil(lower), np.floor(upper))
+    )
+    return spaces.Box(low, high, dtype=np.int64)

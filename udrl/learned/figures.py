@@ -25,13 +25,16 @@ class Figure(float):
         return with_error(self, self.stderr)
 
 
+def rounded(value: float, error: float) -> str:
+    """To the second digit of the error, and to six digits at most."""
+    if error == 0:
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 1), 6)}g}".replace(".e", "e").rstrip(".")
+
+
 def with_error(value: float, stderr: float) -> str:
-    """Rounded to the second digit of the error, and to six digits at most."""
-    if stderr == 0:
-        return f"{value:.6g} ± 0"
-    digits = math.floor(math.log10(abs(value) or stderr)) - math.floor(math.log10(stderr)) + 2
-    shown = f"{value:#.{min(max(digits, 1), 6)}g}".replace(".e", "e").rstrip(".")
-    return f"{shown} ± {stderr:.2g}"
+    return f"{rounded(value, stderr)} ± {stderr:.2g}"
 
 
 def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tuple[np.ndarray, np.ndarray]:

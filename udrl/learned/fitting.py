@@ -10,13 +10,14 @@ from torch import nn
 
 from udrl.errors import InputError
 from udrl.learned.calibration import calibrate
-from udrl.learned.categorical import distinct_rows
+from udrl.learned.categorical import CategoricalNetwork, distinct_rows
 from udrl.learned.custom import ModuleNetwork
 from udrl.learned.features import is_whole
 from udrl.learned.gaussian import dithered
-from udrl.learned.information import unchecked_distributions
+from udrl.learned.information import merged_rows, unchecked_distributions
 from udrl.learned.model import NETWORKS, DynamicsModel
 from udrl.learned.networks import EnsembleNetwork, Network
+from udrl.learned.pooling import pooled_statistics
 from udrl.learned.training import polish, train
 from udrl.learned.transitions import Transitions
 from udrl.validation import one_of, positive_number, seed_sequence, whole_number
@@ -69,22 +70,28 @@ def fit_dynamics(
     held_out, rest = np.split(rng.permutation(len(data)), [len(data) // 10])
     with torch.random.fork_rng(devices=[]), torch.enable_grad(), unchecked_distributions():
         torch.default_generator.manual_seed(int(rng.integers(2**63)))
-        members: list[Network]
-        if module is None:
-            network_type = NETWORKS[kind]
-            statistics = network_type.describe(targets) | _given_bounds(data, kind, bounds)
-            members = [network_type(statistics, hidden) for _ in range(ensemble)]
-        else:
-            members = [ModuleNetwork(copy.deepcopy(module))]
-        for member in members:
+
+        def trained(network: Network) -> Network:
             validation, training = np.split(rng.permutation(rest), [len(held_out)])
-            train(member, targets[training], targets[validation], max_epochs, learning_rate, rng)
+            train(network, targets[training], targets[validation], max_epochs, learning_rate, rng)
             if max_epochs:
-                polish(member, targets[rest], rng)
+                polish(network, merged_rows(network, targets[rest]), rng)
+            return network
+
+        if module is None:
+            statistics = NETWORKS[kind].describe(targets) | _given_bounds(data, kind, bounds)
+            members = [trained(NETWORKS[kind](statistics, hidden))]
+            if isinstance(members[0], CategoricalNetwork) and max_epochs:
+                pooled = pooled_statistics(members[0], targets[rest], rng)
+                if pooled is not statistics:
+                    statistics, members = pooled, []
+            members += [trained(NETWORKS[kind](statistics, hidden)) for _ in range(len(members), ensemble)]
+        else:
+            members = [trained(ModuleNetwork(copy.deepcopy(module)))]
         calibration = calibrate(_averaged(members), data, held_out, rng)
         # Once the held-out steps have judged the model, they can improve it.
         for member in members if max_epochs else []:
-            polish(member, targets, rng)
+            polish(member, merged_rows(member, targets), rng)
     return DynamicsModel(_averaged(members), data, calibration)
 
 
@@ -107,8 +114,8 @@ def _chosen_kind(data: Transitions, kind: str) -> str:
     if count > _INCREMENTS_AT_MOST:
         found = f"{count} different increments" if whole else "fractions"
         raise InputError(
-            f"kind='categorical' needs whole numbers with at most {_INCREMENTS_AT_MOST} different increments, "
-            f"and the states have {found}. Use kind='gaussian'."
+            f"kind='categorical' needs whole numbers with at most {_INCREMENTS_AT_MOST} different "
+            f"increments, and the states have {found}. Use kind='gaussian'."
         )
     return kind
 
@@ -117,7 +124,7 @@ def _given_bounds(data: Transitions, kind: str, bounds: tuple[Any, Any] | None) 
     if bounds is None:
         return {}
     if kind != "categorical":
-        raise InputError(f"bounds={bounds!r} applies to categorical models, not {kind} ones. Leave it out.")
+        raise InputError(f"bounds={bounds!r} applies to categorical models only. Leave it out.")
     try:
         lower, upper = (np.full(data.states.shape[1], side, dtype=np.float64) for side in bounds)
     except (TypeError, ValueError):

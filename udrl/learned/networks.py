@@ -29,13 +29,16 @@ class Network(nn.Module):
         with torch.no_grad():
             return self.law(torch.tensor(states), torch.tensor(actions))
 
+    def fitted_weights(self) -> list[nn.Parameter]:
+        return [weight for weight in self.parameters() if weight.requires_grad]
+
     def output_weights(self) -> list[str]:
         """Names of parameters. A second-order method takes as many of the first ones as it can afford.
 
         In an unknown module, the small tensors are the likeliest to be offsets, scales and last layers.
         """
         sizes = {name: weight.numel() for name, weight in self.named_parameters() if weight.requires_grad}
-        return sorted(list(sizes)[::-1], key=sizes.__getitem__)
+        return sorted(sizes, key=sizes.__getitem__)
 
     def affine_weights(self) -> list[str]:
         """The `output_weights` that can be fitted to convergence without overfitting."""
@@ -62,6 +65,9 @@ class EnsembleNetwork(Network):
         network = copy.deepcopy(self)
         network.members = nn.ModuleList(members)
         return network
+
+    def fitted_weights(self) -> list[nn.Parameter]:
+        return list(self.members.parameters())
 
     def output_weights(self) -> list[str]:
         # One member's last layer can move the average anywhere that it can move that member.

@@ -35,6 +35,7 @@ def _cost(axes: Axes, report: "SensitivityReport") -> None:
     }
     low, high = np.array(list(intervals.values())).T
     axes.errorbar((low + high) / 2, list(intervals), xerr=(high - low) / 2, fmt="o", capsize=4)
+    axes.locator_params(axis="x", nbins=4)
     axes.set(title="Long-run cost, with 95% intervals", ylim=(len(intervals) - 0.5, -0.5))
 
 
@@ -43,16 +44,15 @@ def _derivatives(axes: Axes, report: "SensitivityReport") -> None:
     if table.empty:
         axes.set_axis_off()
         return
-    title = "Derivatives of the cost"
     if report.mean_shift is not None:
         # Columns in different units can share an axis only on a common scale.
         data = report.model.data
         for name in ("mean_shift", "mean_shift_stderr"):
             table[name] *= (data.next_states - data.states).std(axis=0)
-        title += " (mean shift: per standard deviation of a step)"
+        axes.set(xlabel="mean shift is per standard deviation of a step")
     names = list(table.columns[::2])
     _bars(axes, table.iloc[np.argsort(-table[names].abs().max(axis=1).to_numpy())[:_MOST_BARS]], names)
-    axes.set(title=title)
+    axes.set(title="Derivatives of the cost")
 
 
 def _calibration(axes: Axes, report: "SensitivityReport") -> None:

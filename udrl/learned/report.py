@@ -12,7 +12,7 @@ import scipy.special
 
 from udrl.estimators.results import Estimate, Gradient
 from udrl.files import PathLike, atomic_write
-from udrl.learned.figures import Figure, with_error
+from udrl.learned.figures import Figure, rounded, with_error
 from udrl.learned.model import DynamicsModel
 from udrl.validation import fraction
 
@@ -154,20 +154,20 @@ class SensitivityReport:
 
     def _headline(self) -> list[str]:
         low, high = self.interval()
-        policy = ", under an imitation of the logged policy" if self.policy_is_imitated else ""
+        policy = ["Policy: an imitation of the one that made the log."] if self.policy_is_imitated else []
         rows = {
             "long-run cost": with_error(self.performance.mean, self.performance.stderr),
             "its error from finite data": repr(self.data_stderr),
-            "95% interval from both errors": f"{low:.5g} to {high:.5g}",
+            "95% interval from both errors": " to ".join(
+                rounded(end, (high - low) / 4) for end in (low, high)
+            ),
             f"worst case at {self.kl:g} nats a step": f"{self.worst_case!r} (first order)",
             "time outside the data": _percent(self.time_outside_data, self.time_outside_data.stderr),
         }
         for number, member in enumerate(self.member_performance, start=1):
             rows[f"cost in ensemble member {number}"] = with_error(member.mean, member.stderr)
-        title = (
-            f"A {self.model.kind} model of {len(self.model.data):,} steps{policy}. ± is Monte Carlo error."
-        )
-        return [title, *_aligned([list(row) for row in rows.items()])]
+        title = f"Model: {self.model.kind}, from {len(self.model.data):,} steps. ± is Monte Carlo error."
+        return [title, *policy, *_aligned([list(row) for row in rows.items()])]
 
     def _derivative_lines(self) -> list[str]:
         table, title = self.derivatives(), "Derivatives of the cost"

@@ -14,7 +14,8 @@ from udrl.learned.information import Rows, affordable, as_rows, fisher, merged_r
 from udrl.learned.networks import Network
 from udrl.learned.transitions import Transitions
 
-_STEPS_PER_EPOCH = 50  # batches grow with the data, so that time is at most linear in it
+# An epoch is a pass over the data or over a fresh sample of it. Batches grow with it.
+_ROWS_PER_EPOCH, _STEPS_PER_EPOCH = 100_000, 50
 _SMALLEST_BATCH = 128
 _PROGRESS = 2e-4  # nats per step of the data
 _SLOW_DOWN_AFTER, _STOP_AFTER = 3, 8  # epochs without progress
@@ -33,8 +34,8 @@ def train(
 ) -> None:
     """Leaves the network with the weights that did best on `validation`, the initial ones included."""
     rows, held_out = as_rows(training), merged_rows(network, validation)
-    batch_size = max(_SMALLEST_BATCH, math.ceil(len(training) / _STEPS_PER_EPOCH))
-    weights = [weight for weight in network.parameters() if weight.requires_grad]
+    batch_size = max(_SMALLEST_BATCH, math.ceil(min(len(training), _ROWS_PER_EPOCH) / _STEPS_PER_EPOCH))
+    weights = network.fitted_weights()
     optimizer = torch.optim.Adam(weights, lr=learning_rate, fused=True)
     best_loss, best_weights = mean_loss(network, held_out), copy.deepcopy(network.state_dict())
     if not math.isfinite(best_loss):
@@ -45,8 +46,8 @@ def train(
     idle = 0
     for _ in range(max_epochs):
         network.train()
-        for picked in torch.from_numpy(rng.permutation(len(training))).split(batch_size):
-            optimizer.zero_grad()
+        for picked in torch.from_numpy(rng.permutation(len(training))[:_ROWS_PER_EPOCH]).split(batch_size):
+            network.zero_grad()
             (-Rows(*(part[picked] for part in rows)).log_likelihood(network) / batch_size).backward()
             if torch.nn.utils.clip_grad_norm_(weights, 10.0).isfinite():
                 optimizer.step()
@@ -70,20 +71,21 @@ def mean_loss(network: Network, rows: Rows) -> float:
         )
 
 
-def polish(network: Network, data: Transitions, rng: np.random.Generator) -> None:
+def polish(network: Network, rows: Rows, rng: np.random.Generator) -> None:
     """Solve the likelihood equations of the affine weights.
 
     A long-run average magnifies any offset in the predicted step by the mixing time. The offset that
     Adam's noise leaves is often larger than the statistical error.
     """
-    weights = affordable(network, network.affine_weights(), min(_POLISHED_WEIGHTS, len(data) // 10))
+    steps = int(rows.weights.sum())
+    weights = affordable(network, network.affine_weights(), min(_POLISHED_WEIGHTS, steps // 10))
     if not weights:
         return
-    rows, parameters = merged_rows(network, data), list(weights.values())
+    parameters = list(weights.values())
     start = parameters_to_vector(parameters).detach().double().numpy()
     # In these coordinates the Hessian is nearly the identity, and a unit step is one standard error.
     factor = scipy.linalg.cholesky(fisher(network, weights, rows, rng))
-    baseline = mean_loss(network, rows) * len(data)
+    baseline = mean_loss(network, rows) * steps
 
     def move(position: np.ndarray) -> np.ndarray:
         change = scipy.linalg.solve_triangular(factor, position, check_finite=False)
