@@ -1,0 +1,165 @@
+"""Learned dynamics: interval coverage, control from a log, and how time and memory grow with the data.
+
+python benchmarks/learned.py coverage | control | scaling
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from scipy.stats import norm
+
+import udrl
+from udrl.learned import Transitions
+
+
+def reactor_step(x):
+    """The mean and the standard deviation of a nonlinear step with state-dependent noise."""
+    return 0.5 * x + 0.4 * np.sin(2 * x) + 0.3, 0.5 + 0.2 * np.tanh(x)
+
+
+def reactor(seed, steps=2000):
+    rng, path = np.random.default_rng(seed), [1.0]
+    for _ in range(steps):
+        path.append(rng.normal(*reactor_step(path[-1])))
+    return Transitions(path[:-1], None, path[1:]), None, lambda states, actions: states[:, 0] ** 2
+
+
+def reactor_cost():
+    grid = np.linspace(-6, 8, 1001)
+    kernel = norm.pdf(grid, *reactor_step(grid[:, None]))
+    law = np.linalg.matrix_power(kernel / kernel.sum(axis=1, keepdims=True), 512)[500]
+    return law @ grid**2
+
+
+ARRIVAL, SERVICE = 0.25, np.array([0.3, 0.6])
+
+
+def queue(seed, steps=5000):
+    """Logged under a coin flip, and judged under another policy: fast service from two jobs on."""
+    rng, lengths = np.random.default_rng(seed), [0]
+    actions = rng.integers(2, size=steps)
+    for service, event in zip(SERVICE[actions], rng.random(steps), strict=True):
+        lengths.append(max(lengths[-1] + (1 if event < ARRIVAL else -int(event < ARRIVAL + service)), 0))
+    data = Transitions(lengths[:-1], actions, lengths[1:])
+    return data, lambda jobs: (jobs[:, 0] >= 2).astype(int), lambda jobs, fast: jobs[:, 0] + fast[:, 0]
+
+
+def queue_cost():
+    jobs = np.arange(200)
+    fast = (jobs >= 2).astype(int)
+    law = np.cumprod([1, *(ARRIVAL / SERVICE[fast[1:]])])
+    return law @ (jobs + fast) / law.sum()
+
+
+def coverage(data_sets):
+    """Target: the 95% interval covers the true cost at least 88 times in 100."""
+    warnings.simplefilter("ignore", udrl.UdrlWarning)
+    for system, truth in ((reactor, reactor_cost()), (queue, queue_cost())):
+        rows = []
+        for seed in range(data_sets):
+            data, policy, cost = system(seed)
+            model = udrl.learned.fit_dynamics(data, seed=seed)
+            report = udrl.sensitivity(model, policy, cost, replications=400, seed=seed)
+            rows.append((*report.interval(), report.performance.mean, report.data_stderr))
+        low, high, estimates, stderrs = np.array(rows).T
+        print(
+            f"{system.__name__}: covered {((low <= truth) & (truth <= high)).sum()} of {data_sets}; "
+            f"true cost {truth:.4f}, mean estimate {estimates.mean():.4f}, "
+            f"spread {estimates.std(ddof=1):.4f}, mean data_stderr {stderrs.mean():.4f}",
+            flush=True,
+        )
+
+
+def coin_flip_log(steps, seed):
+    """Ten long runs: short episodes would never show a long queue."""
+    return Transitions.from_env(gym.make_vec("udrl/NModel-v0", 10, max_episode_steps=steps), steps, seed=seed)
+
+
+def control(seeds):
+    """Target: trained only in the model of 500,000 coin-flip steps, a policy is within 5% of optimal."""
+    env = gym.make("udrl/NModel-v0")
+    optimum = udrl.optimal(env).mean
+    for seed in range(seeds):
+        data = coin_flip_log(500_000, seed)
+        started = time.perf_counter()
+        model = udrl.learned.fit_dynamics(data, seed=seed)
+        fitted = time.perf_counter()
+        learned = udrl.envs.LearnedEnv(model, lambda states, actions: states @ [10, 1])
+        agent = udrl.agents.UnbiasedPG("MlpPolicy", learned, n_jobs=1, seed=seed).learn(20_000_000)
+        trained = time.perf_counter()
+        cost = udrl.exact(udrl.closed_loop(env, agent)).mean
+        print(
+            f"seed {seed}: true cost {cost:.2f}, {cost / optimum - 1:.1%} above {optimum:.2f}; "
+            f"fit {fitted - started:.0f} s, training {trained - fitted:.0f} s",
+            flush=True,
+        )
+
+
+def plant_log(rows):
+    """Four coupled nonlinear states under noisy feedback, one column in large units and one constant."""
+    rng, states = np.random.default_rng(0), np.zeros((rows + 1, 4))
+    valve, coupling = np.zeros(rows), scipy.linalg.toeplitz([0.7, 0.1, 0, 0])
+    for t in range(rows):
+        x = states[t]
+        valve[t] = -0.3 * x[0] + 0.3 * rng.standard_normal()
+        drift = coupling @ x + 0.2 * np.sin(x[::-1]) + [valve[t], 0, 0, 0.1]
+        states[t + 1] = drift + (0.3 + 0.1 * np.tanh(x)) * rng.standard_normal(4)
+    log = pd.DataFrame(states[:-1] * [1, 1, 1, 1e6], columns=list("abcd")).assign(line=7.5, valve=valve)
+    return log, ["--state", "a,b,c,d,line", "--action", "valve", "--cost", "a^2=1,b^2=1,d=1e-6,valve^2=0.1"]
+
+
+def n_model_log(rows):
+    data = coin_flip_log(rows, seed=0)
+    steps = np.hstack([data.states, data.actions, data.next_states]).astype(int)
+    log = pd.DataFrame(steps, columns=["x1", "x2", "priority", "y1", "y2"])
+    return log, ["--state", "x1,x2", "--next-state", "y1,y2", "--action", "priority", "--cost", "10,1"]
+
+
+def scaling(sizes):
+    """Targets: a full report from 20,000 rows in a minute; and costs at most linear in the rows."""
+    for make_log in (plant_log, n_model_log):
+        for rows in sizes:
+            with tempfile.TemporaryDirectory() as folder:
+                log, options = make_log(rows)
+                log.to_csv(path := Path(folder) / "log.csv", index=False)
+                arguments = [str(path), *options, "--seed", "0", "--out", folder]
+                command = [sys.executable, __file__, "measure", json.dumps(arguments)]
+                figures = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+            print(f"{make_log.__name__}, {rows:,} rows: {figures.splitlines()[-1]}", flush=True)
+
+
+def measure(arguments):
+    """Run the command in this process, which has loaded neither torch nor numba yet."""
+    import typer
+
+    from udrl.cli.sensitivity import sensitivity
+
+    started, app = time.perf_counter(), typer.Typer()
+    app.command()(sensitivity)
+    app(arguments, standalone_mode=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"{time.perf_counter() - started:.0f} s, {time.process_time():.0f} CPU s, peak {peak:.0f} MB")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True, dest="command")
+    commands.add_parser("coverage").add_argument("--data-sets", type=int, default=100)
+    commands.add_parser("control").add_argument("--seeds", type=int, default=3)
+    commands.add_parser("scaling").add_argument("--sizes", type=int, nargs="+", default=[20_000, 200_000])
+    commands.add_parser("measure").add_argument("arguments", type=json.loads)
+    options = vars(parser.parse_args())
+    {"coverage": coverage, "control": control, "scaling": scaling, "measure": measure}[
+        options.pop("command")
+    ](**options)
