@@ -21,7 +21,7 @@ from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.states import distinct
 
-_REMEMBERED_STATES, _REMEMBERED_MEETINGS = 8192, 128
+_STATES_PER_COORDINATE, _REMEMBERED_MEETINGS = 1536, 128
 # A policy whose pairs take this many times longer to meet than those before it counts as unstable.
 _PATIENCE = 50
 # Noise in the path only reweights states, while noise in the forks can point the wrong way.
@@ -39,21 +39,17 @@ class GradientSource:
     def __init__(
         self, chain: Chain, method: str, backend: str, seed: np.random.SeedSequence, n_jobs: int | None
     ) -> None:
-        self.chain, self._method, self._backend_name, self._seed, self._n_jobs = (
-            chain,
-            method,
-            backend,
-            seed,
-            n_jobs,
-        )
+        self.chain, self._method, self._backend_name = chain, method, backend
+        self._seed, self._n_jobs = seed, n_jobs
         self._work, self.patience = 0, _PATIENCE
         self._backend = self._open(chain.start[None])
-        self.batched = self._backend.name == "batched"
+        self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), 8192, 32768))
         found, codes = survey(self._backend, chain.start)
-        if METHODS[method] is Branch:
+        if issubclass(METHODS[method], Branch):
             found = with_fork_time(self._backend, found)
-        paths, _ = sample_paths(self._backend, codes, found.slow_meeting, _REMEMBERED_STATES // CHAINS)
+        paths, _ = sample_paths(self._backend, codes, found.slow_meeting, self._memory // CHAINS)
         self.survey: Survey = replace(found, states=paths.reshape(-1, paths.shape[2]))
+        self.cost_spread = float(evaluate(chain, chain.f, self.survey.states).std())
         self._table_states = self._backend.explored()
         self._replication_work = 20.0 * found.slow_meeting
         self._estimates = 0
@@ -66,7 +62,7 @@ class GradientSource:
     def measure(self, work: float) -> Measurement:
         """A gradient from about this many transitions. Raises `CouplingError` at an unstable policy."""
         job = self._job()
-        replications = max(64 if self.batched else 2, round(work / self._replication_work))
+        replications = max(64 if self._backend.name == "batched" else 2, round(work / self._replication_work))
         groups = int(np.clip(work // _WORK_PER_THREAD // 2 * 2, 1, 4))
         # Counted now and corrected afterwards, so that failed estimates use up the budget too.
         at_risk = 2 * job.settings.max_steps
@@ -76,9 +72,8 @@ class GradientSource:
         self._work += batch.work - at_risk
         self._replication_work = (self._replication_work + batch.work / replications) / 2
         self._estimates += 1
-        if (
-            self._backend.tabulates and self._estimates % 32
-        ):  # now and then, forget where the chains used to go
+        # Now and then, forget where the chains used to go.
+        if self._backend.tabulates and self._estimates % 64:
             self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
         cost = evaluate(self.chain, self._backend.function, batch.visited).mean()
         self._remember(batch)
@@ -94,17 +89,15 @@ class GradientSource:
         self._backend = backend = self._open(self._table_states)
         estimator, found = METHODS[self._method], self.survey
         settings = tune(estimator, backend, found, {"max_steps": self.patience * found.slow_meeting + 1000})
-        critic = (
-            fit_critic(self.chain, self.chain.f, found.states, backend.rng)
-            if self._method == "auto"
-            else None
-        )
+        critic = None
+        if self._method in ("auto", "truncated"):
+            critic = fit_critic(self.chain, self.chain.f, found.states, backend.rng, rich=estimator is Branch)
         settings = replace(settings, forks=settings.forks * _FORK_EMPHASIS)
         return Job(estimator, backend, install(backend, settings, self.chain.f, critic))
 
     def _remember(self, batch: Batch) -> None:
         found = self.survey
-        states = np.concatenate([found.states, batch.visited])[-_REMEMBERED_STATES:]
+        states = np.concatenate([found.states, batch.visited])[-self._memory :]
         times = np.concatenate([found.meeting_times, batch.meeting_times])[-_REMEMBERED_MEETINGS:]
         fork_time = found.fork_time + (batch.fork_steps - batch.fork_count * found.fork_time) / (
             batch.fork_count + 200

@@ -3,6 +3,7 @@
 import io
 import json
 import time
+import warnings
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
+from stable_baselines3.common.utils import update_learning_rate
 
 from udrl.agents import callbacks, storage
 from udrl.agents.gradients import GradientSource
@@ -19,15 +21,20 @@ from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
 from udrl.agents.updates import Updater
 from udrl.chains.loop import closed_loop
 from udrl.envs.base import SystemEnv
-from udrl.errors import InputError, UnsupportedError
+from udrl.errors import InputError, UdrlWarning, UnsupportedError
+from udrl.estimators.methods import METHODS
 from udrl.files import PathLike
 from udrl.system import System, system_of
 from udrl.threads import single_threaded
 from udrl.validation import job_count, one_of, positive_number, whole_number
 
-ESTIMATORS = ("auto", "branch", "skeleton", "reinforce")
+ESTIMATORS = ("auto", "branch", "skeleton", "truncated", "reinforce")
 _PEAK_LEARNING_RATE = 0.05
-_UPDATES, _BATCHED_UPDATES = 300, 100
+_UPDATES = 150
+_NOISE_ADVICE = (
+    "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, or "
+    'use estimator="truncated", which is biased but far less noisy on large systems.'
+)
 
 
 class UnbiasedPG(BaseAlgorithm):
@@ -39,10 +46,11 @@ class UnbiasedPG(BaseAlgorithm):
     Args:
         policy: "MlpPolicy", or "ConstantPolicy" for one continuous action in all states.
         env: an environment or its id.
-        estimator: "auto", "branch", "skeleton" (the paper's), or the biased "reinforce".
+        estimator: "auto", "branch" or "skeleton" (the paper's), which are unbiased. Or "reinforce" or
+            "truncated", which are not, and `bias` then says why. See `udrl.gradient`.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
-            0.05 to 0 over each call of `learn`.
-        batch_size: transitions per update. The default spreads each call of `learn` over 300 updates.
+            0.05, or less if the gradient is noisy, to 0 over each call of `learn`.
+        batch_size: transitions per update. The default spreads each call of `learn` over 150 updates.
         max_kl: the most that one update may change the policy, as a mean KL divergence.
         policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]) and `stochastic`
             (noise on a continuous action, by default only if the dynamics are not differentiable in it).
@@ -108,6 +116,11 @@ class UnbiasedPG(BaseAlgorithm):
             self._setup_model()
             self.policy.adapt(system)
 
+    @property
+    def bias(self) -> str | None:
+        """Why the gradient that it follows is biased, or None if it is not."""
+        return METHODS[self.estimator].bias
+
     def _setup_model(self) -> None:
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
@@ -140,7 +153,7 @@ class UnbiasedPG(BaseAlgorithm):
                 source = GradientSource(chain, self.estimator, self.backend, seed, self.n_jobs)
                 self.policy.standardize(source.survey.states[:, : chain.observed_size])
                 updater = Updater(self.policy, source, self.max_kl)
-            work = self.batch_size or budget / (_BATCHED_UPDATES if source.batched else _UPDATES)
+            work = self.batch_size or budget / _UPDATES
             while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
                 steps = self._update(updater, work, budget)
@@ -160,11 +173,21 @@ class UnbiasedPG(BaseAlgorithm):
     def _update(self, updater: Updater, work: float, budget: int) -> int:
         """One update. Returns the transitions since the last."""
         self._update_current_progress_remaining(self.num_timesteps - self._num_timesteps_at_start, budget)
-        self._update_learning_rate(self.policy.optimizer)
+        rate = self.lr_schedule(self._current_progress_remaining)
+        if self.learning_rate is _annealed:
+            rate *= min(1.0, updater.tolerable_rate() / _PEAK_LEARNING_RATE)
+        update_learning_rate(self.policy.optimizer, rate)
+        self.logger.record("train/learning_rate", rate)
         with single_threaded():
             measurement = updater.update(work)
         before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.source.work
         self._n_updates += 1
+        if (
+            self._n_updates == 20
+            and self.estimator == "auto"
+            and updater.tolerable_rate() < _PEAK_LEARNING_RATE / 5
+        ):
+            warnings.warn(_NOISE_ADVICE, UdrlWarning, stacklevel=3)
         self.logger.record("train/n_updates", self._n_updates)
         self.logger.record("train/recoveries", updater.recoveries)
         if measurement is not None:

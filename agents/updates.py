@@ -20,6 +20,7 @@ _HISTORY = 8
 _MOST_FAILURES = 6
 _SLOWDOWN = 6.0
 _CLIP = 3.0
+_TOLERATED_NOISE = 0.15
 
 
 class _Checkpoint(NamedTuple):
@@ -34,7 +35,7 @@ class Updater:
         self._good: deque[_Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
         self._pending: np.ndarray | None = None
         self._caution = 1.0
-        self._usual_norm = 0.0
+        self._squares = np.zeros(1)
         self._failures = 0
         self.recoveries = 0
         self.kl = 0.0
@@ -61,8 +62,24 @@ class Updater:
             self._policy.load_state_dict(self._good[-1].weights)
             raise
         self._good.append(self._checkpoint())
-        self._pending, self._failures, self._caution = measurement.gradient, 0, min(1.0, 1.1 * self._caution)
+        self._pending = self._clipped(measurement.gradient)
+        self._failures, self._caution = 0, min(1.0, 1.1 * self._caution)
+        self._squares = self._squares + (self._pending**2 - self._squares) * (
+            0.1 if self._squares.any() else 1.0
+        )
         return measurement
+
+    def tolerable_rate(self) -> float:
+        """The learning rate above which noise in the gradient would undo what it teaches.
+
+        Noisy Adam steps raise the cost by about rate · Σ|noise in each weight| / 4.
+        """
+        sizes = float(np.sqrt(self._squares).sum())
+        return (
+            _TOLERATED_NOISE * self.source.cost_spread / sizes
+            if sizes and self.source.cost_spread
+            else math.inf
+        )
 
     def _checkpoint(self) -> _Checkpoint:
         return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.survey)
@@ -80,14 +97,15 @@ class Updater:
         self._failures += 1
         self.recoveries += 1
 
+    def _clipped(self, gradient: np.ndarray) -> np.ndarray:
+        """The tails are heavy, and one huge gradient would stall Adam for a hundred steps."""
+        norm, usual = np.linalg.norm(gradient), math.sqrt(self._squares.sum())
+        return gradient * (_CLIP * usual / norm) if 0 < _CLIP * usual < norm else gradient
+
     def _step(self, gradient: np.ndarray) -> None:
         parameters, optimizer = self._controller.parameters(), self._policy.optimizer
-        # The tails are heavy, and one huge gradient would stall Adam for a hundred steps.
-        norm = float(np.linalg.norm(gradient))
-        limited = min(norm, _CLIP * self._usual_norm) if self._usual_norm else norm
-        self._usual_norm += (limited - self._usual_norm) * (0.1 if self._usual_norm else 1.0)
         optimizer.zero_grad()
-        add_to_grad(parameters, gradient * (limited / norm if norm else 0.0))
+        add_to_grad(parameters, gradient)
         states = self.source.survey.states[-4 * _KL_STATES :: 4, : self.source.chain.observed_size]
         with torch.no_grad():
             origins, before = [parameter.clone() for parameter in parameters], self._controller(states)

@@ -86,12 +86,13 @@ def gradient(
     Args:
         method: unbiased are "auto" (`branch`, with a critic where one helps), "branch", "skeleton" (the
             paper's H4), and "h1" to "h4". The biased baselines are "regenerative", "likelihood-ratio",
-            "phantom", "ipa" and "reinforce".
+            "phantom", "ipa" and "reinforce". "truncated" is "auto" with its pairs cut short: biased, but far
+            less noisy on large queueing networks.
         rtol: aim for 95% intervals whose half-widths, as a vector, are rtol times as long as the gradient.
-        critic: as in `stationary_mean`. Only "auto" and "branch" take one, and only "auto" by default.
+        critic: as in `stationary_mean`. "auto" and "truncated" have one, and "branch" can be given one.
         z: the reference state of the paper's estimators, or the regeneration state of a baseline.
         cycles: regeneration cycles per replication, for "regenerative", "phantom" and "ipa".
-        horizon: steps per replication, for "likelihood-ratio" and "reinforce".
+        horizon: steps per replication, for "likelihood-ratio" and "reinforce"; per pair, for "truncated".
         discount: for "reinforce". The default is 0.998.
 
     The other arguments are those of `stationary_mean`.
@@ -100,7 +101,7 @@ def gradient(
     method, parameters = method.lower(), list(as_chain(chain).parameters())
     estimator.check(chain)
     chain.check_differentiable()
-    if critic and estimator is not Branch:
+    if critic and not issubclass(estimator, Branch):
         raise InputError(f'method={method!r} takes no critic. Use method="branch" or "auto".')
     if method in SINGLE_BLOCK and m not in (None, 1):
         raise InputError(f'method={method!r} has a single block, so m={m!r} does not apply. Use "h4".')
@@ -116,7 +117,7 @@ def gradient(
         if value is not None and name not in estimator.shows:
             raise InputError(f"{name}={value!r} does not apply to method={method!r}. Leave it out.")
         given[name] = value
-    critic = False if critic is None and method != "auto" else critic
+    critic = False if critic is None and method not in ("auto", "truncated") else critic
     fields = estimate(
         chain, estimator, Request(replications, rtol, budget, seed, n_jobs, critic, backend, given)
     )

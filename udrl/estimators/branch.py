@@ -58,12 +58,23 @@ class Branch(LaggedEstimator):
             return
         left = self.backend.encode(np.concatenate([forks.left for _, forks in waiting]))
         right = self.backend.encode(np.concatenate([forks.right for _, forks in waiting]))
-        differences, times = self.backend.meet(left, right)
+        differences, times = self.backend.meet(left, right, horizon=self.settings.horizon)
         self.fork_steps += int(times.sum())
         self.fork_count += len(times)
         parts = torch.from_numpy(differences).split([len(forks.left) for _, forks in waiting])
         for (group, forks), part in zip(waiting, parts, strict=True):
             self.sums[group] += flat_gradient(self.chain, forks.term @ part)
+
+
+class Truncated(Branch):
+    """`branch`, with each pair stopped after `horizon` steps. The critic stands in for the rest.
+
+    In a large queueing network nearly all of the noise comes from the few pairs that stay apart for
+    long, while the effects that the critic misses are mostly over quickly.
+    """
+
+    bias = "pairs are stopped at the horizon, and the critic stands in for the rest"
+    shows = ("L", "k", "m", "horizon")
 
 
 def draw_forks(

@@ -17,7 +17,7 @@ from udrl.estimators.features import PiecewiseQuadratic, quadratic_terms, standa
 from udrl.moves import Moments
 from udrl.states import distinct
 
-_FEW_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 5, 32, 1100
+_FEW_DIMENSIONS, _RICH_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 5, 8, 32, 1100
 # The plain Bellman error gets this weight beside the projected one, which keeps the fit well posed.
 _BELLMAN_WEIGHT = 1e-4
 # Combinations of features that vary less than this in the sample would be wild outside it.
@@ -94,11 +94,20 @@ class QuadraticCritic(Critic):
 
 @torch.no_grad()
 def fit_critic(
-    chain: Chain, f: Callable[[np.ndarray], np.ndarray], states: np.ndarray, rng: np.random.Generator
+    chain: Chain,
+    f: Callable[[np.ndarray], np.ndarray],
+    states: np.ndarray,
+    rng: np.random.Generator,
+    rich: bool,
 ) -> Critic | None:
-    """A critic for f from roughly stationary states, or None if the chain cannot give Pĝ exactly."""
+    """A critic for f from roughly stationary states, or None if the chain cannot give Pĝ exactly.
+
+    `rich` accepts slower features in more dimensions, which pays when pairs run until they meet.
+    """
     moments = chain.moments(states[:1])
-    if chain.moves is not None and (moments is None or states.shape[1] <= _FEW_DIMENSIONS):
+    if chain.moves is not None and (
+        moments is None or states.shape[1] <= (_RICH_DIMENSIONS if rich else _FEW_DIMENSIONS)
+    ):
         return (
             _fit_successor_critic(chain, f, states, rng) if states.shape[1] <= _QUADRATIC_DIMENSIONS else None
         )

@@ -2,7 +2,7 @@
 
 from udrl.estimators.base import Estimator
 from udrl.estimators.baselines import LikelihoodRatio, Pathwise, Phantom, Regenerative, Reinforce
-from udrl.estimators.branch import Branch
+from udrl.estimators.branch import Branch, Truncated
 from udrl.estimators.skeleton import EveryOffset, FirstScore, Skeleton
 
 METHODS: dict[str, type[Estimator]] = {
@@ -18,6 +18,7 @@ METHODS: dict[str, type[Estimator]] = {
     "phantom": Phantom,
     "ipa": Pathwise,
     "reinforce": Reinforce,
+    "truncated": Truncated,
 }
 #: The paper defines these on a single block.
 SINGLE_BLOCK = ("h1", "h2")

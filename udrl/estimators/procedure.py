@@ -92,7 +92,7 @@ def piloted_job(backend: Backend, estimator: type[Estimator], request: Request, 
     chain, given = backend.chain, request.given
     f(chain.start[None])  # fail now, not after the pilot
     found, codes = survey(backend, given.get("start", chain.start), given.get("max_steps"))
-    if estimator is Branch:
+    if issubclass(estimator, Branch):
         found = with_fork_time(backend, found)
     settings = tune(estimator, backend, found, given)
     critic: Critic | None = None
@@ -109,7 +109,9 @@ def piloted_job(backend: Backend, estimator: type[Estimator], request: Request, 
         )
         if backend.name == "batched":  # its time goes by steps, however few the chains
             steps = min(steps, 2 * CHAINS * found.slow_meeting + 8192)
-        critic = pilot_critic(backend, f, codes, steps, only_if_better=request.critic is None)
+        critic = pilot_critic(
+            backend, f, codes, steps, estimator is Branch, only_if_better=request.critic is None
+        )
         if critic is None and request.critic:
             raise UnsupportedError(
                 "A critic needs Pĝ exactly, from finitely many moves or the moments of a step, and this chain "

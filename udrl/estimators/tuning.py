@@ -9,7 +9,7 @@ import numpy as np
 from udrl.chains.base import evaluate
 from udrl.estimators.base import Estimator, Settings
 from udrl.estimators.baselines import FixedHorizon, Regenerative, most_frequent
-from udrl.estimators.branch import Branch
+from udrl.estimators.branch import Branch, Truncated
 from udrl.estimators.critic import Critic, Residual, fit_critic
 from udrl.estimators.pilot import CHAINS, Survey, sample_paths
 from udrl.estimators.replicate import Job
@@ -18,6 +18,7 @@ from udrl.simulation.backend import Backend, StateFunction
 from udrl.validation import seed_sequence
 
 _TRIAL = 8
+_HORIZON_PER_COORDINATE = 40
 
 
 def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dict[str, Any]) -> Settings:
@@ -42,17 +43,21 @@ def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dic
         settings = replace(
             settings, k=2 * burn_in, horizon=10 * slow, discount=0.998, baseline=float(baseline)
         )
+    fork_time = found.fork_time
+    if issubclass(estimator, Truncated):
+        settings = replace(settings, horizon=given.get("horizon", _HORIZON_PER_COORDINATE * size))
+        fork_time = min(fork_time, settings.horizon)
     # A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap.
-    stride = np.clip((found.fork_time or slow / 4) / 16, size / 2, max(32, size / 2))
-    settings = replace(settings, stride=int(np.clip(4 if backend.tabulates else stride, 1, lag)), **given)
+    stride = 4 if backend.tabulates else np.clip((fork_time or slow / 4) / 16, size / 2, max(32, size / 2))
+    settings = replace(settings, stride=int(np.clip(stride, 1, lag)), **given)
     if issubclass(estimator, Branch):
         # As much work goes to the forks as to the path. The constant stands for the cost of drawing one.
-        settings = replace(settings, forks=settings.m * lag / (2 * found.fork_time + 4))
+        settings = replace(settings, forks=settings.m * lag / (2 * fork_time + 4))
     return settings
 
 
 def pilot_critic(
-    backend: Backend, f: StateFunction, codes: np.ndarray, steps: int, only_if_better: bool
+    backend: Backend, f: StateFunction, codes: np.ndarray, steps: int, rich: bool, only_if_better: bool
 ) -> Critic | None:
     """Run the pilot's chains on for about `steps` steps in all, and fit a critic to what they visit."""
     chain = backend.chain
@@ -60,7 +65,7 @@ def pilot_critic(
         return None
     paths, _ = sample_paths(backend, codes, max(steps // CHAINS, 64), 4096 if backend.tabulates else 512)
     states = paths.reshape(-1, paths.shape[2])
-    critic = fit_critic(chain, f, states, backend.rng)
+    critic = fit_critic(chain, f, states, backend.rng, rich)
     if critic is None or not only_if_better:
         return critic
     paths = paths[:, :: 1 + paths.shape[1] // 512]

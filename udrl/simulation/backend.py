@@ -132,10 +132,13 @@ class Backend(ABC):
         self.work += 2 * int(x.times.sum() - before)
         return met
 
-    def meet(self, x: np.ndarray, y: np.ndarray, skip: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def meet(
+        self, x: np.ndarray, y: np.ndarray, skip: int = 1, horizon: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Run pairs until they meet. Returns G = Σ_t function(X_t) − function(Y_t), and the times.
 
         The sum is over t = 0, skip, 2·skip, ... A `stride` thins it further, from a random offset.
+        A `horizon` stops the pairs after about that many steps, which biases G.
         """
         x, y = x.copy(), y.copy()
         sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
@@ -147,7 +150,9 @@ class Backend(ABC):
         apart, window = np.flatnonzero((x != y).any(axis=1)), 1024
         while len(apart):
             self.check_patience(int(times[apart].max()), x[apart], y[apart])
-            window = min(4 * window, self.max_steps)
+            window = min(
+                4 * window, self.max_steps, max(horizon - int(times[apart].min()), 1) if horizon else 1 << 62
+            )
             steps = every * max(1, min(window // every, BUFFER_SIZE // x[apart].size)) if every else window
             x_run, y_run = self.begin(x[apart], steps, every), self.begin(y[apart], steps, every)
             met = self.advance_pairs(x_run, y_run, steps)
@@ -159,7 +164,7 @@ class Backend(ABC):
                 sums[apart] += x_run.totals - y_run.totals
             x[apart], y[apart] = x_run.states, y_run.states
             times[apart] += x_run.times
-            apart = apart[met == APART]
+            apart = apart[(met == APART) & ((times[apart] < horizon - every) | (horizon == 0))]
         return sums, times
 
     def check_patience(self, steps: int, x: np.ndarray, y: np.ndarray) -> None:

@@ -26,8 +26,8 @@ class DenseNetwork(nn.Module):
     """Raw observations to logits, or to continuous actions within bounds.
 
     Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
-    `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Where `radius[k]` is not 0, it is squashed to
-    within that distance of `center[k]`.
+    `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Or, if any radius is set, it is squashed to
+    within `radius[k]` of `center[k]`.
     """
 
     logarithmic: torch.Tensor
@@ -63,7 +63,7 @@ class DenseNetwork(nn.Module):
             values = torch.cat([values, nn.functional.softsign(layer(values))], dim=1)
         outputs = last(values)
         if self.radius.any():
-            return torch.where(self.radius > 0, self.center + self.radius * outputs.tanh(), outputs)
+            return self.center + self.radius * outputs.tanh()
         if self.mask_level.isfinite().any():
             return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
@@ -92,6 +92,7 @@ class DenseNetwork(nn.Module):
             outputs=np.array([part.numpy() for part in outputs], np.float64),
             mask_coordinate=self.mask_coordinate.numpy().astype(np.uintp),
             outputs_at=outputs_at,
+            squashes=bool(self.radius.any()),
             seen=np.full(len(self.scale), np.nan),
             values=values,
         )
@@ -104,6 +105,7 @@ class CompiledDense(NamedTuple):
     outputs: np.ndarray
     mask_coordinate: np.ndarray
     outputs_at: int
+    squashes: bool
     seen: np.ndarray  # scratch: the state whose features are in `values`
     values: np.ndarray  # scratch: 1, the features, each layer's outputs
 
@@ -122,11 +124,11 @@ def decide(network: CompiledDense, state: np.ndarray, control: np.ndarray) -> No
     for strip in network.plan:
         _strip(network.weights[strip[0] :], values, strip[1], values[strip[2] :], strip[3])  # type: ignore
     result = values[network.outputs_at :]
-    for k in range(len(control)):
-        output = np.float64(result[k])
-        if outputs[2, k]:
-            output = outputs[1, k] + outputs[2, k] * (1.0 - 2.0 / (1.0 + math.exp(2.0 * output)))
-        control[k] = output if state[network.mask_coordinate[k]] > outputs[0, k] else MASKED
+    for k in range(len(control)):  # arithmetic, since a branch on the mask would be unpredictable
+        control[k] = result[k] + MASKED * (state[network.mask_coordinate[k]] <= outputs[0, k])
+    if network.squashes:
+        for k in range(len(control)):
+            control[k] = outputs[1, k] + outputs[2, k] * (1.0 - 2.0 / (1.0 + math.exp(2.0 * control[k])))
 
 
 @intrinsic
