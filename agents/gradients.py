@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.chains.base import Chain, evaluate
+from udrl.errors import CouplingError
 from udrl.estimators.branch import Branch
 from udrl.estimators.critic import fit_critic
 from udrl.estimators.methods import METHODS
@@ -44,7 +45,14 @@ class GradientSource:
         self._work, self.patience = 0, _PATIENCE
         self._backend = self._open(chain.start[None])
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), 8192, 32768))
-        found, codes = survey(self._backend, chain.start)
+        chain.check_stability()
+        try:
+            found, codes = survey(self._backend, chain.start)
+        except CouplingError as error:
+            raise type(error)(
+                f"Training cannot start from the present policy. {error} A new agent on a system of your own "
+                "acts at random, so the system must be stable under that: bound its state."
+            ) from None
         if issubclass(METHODS[method], Branch):
             found = with_fork_time(self._backend, found)
         paths, _ = sample_paths(self._backend, codes, found.slow_meeting, self._memory // CHAINS)

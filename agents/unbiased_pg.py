@@ -30,7 +30,7 @@ from udrl.validation import job_count, one_of, positive_number, whole_number
 
 ESTIMATORS = ("auto", "branch", "skeleton", "truncated", "reinforce")
 _PEAK_LEARNING_RATE = 0.05
-_UPDATES = 150
+_UPDATES = 200
 _NOISE_ADVICE = (
     "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, or "
     'use estimator="truncated", which is biased but far less noisy on large systems.'
@@ -50,7 +50,7 @@ class UnbiasedPG(BaseAlgorithm):
             "truncated", which are not, and `bias` then says why. See `udrl.gradient`.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
             0.05, or less if the gradient is noisy, to 0 over each call of `learn`.
-        batch_size: transitions per update. The default spreads each call of `learn` over 150 updates.
+        batch_size: transitions per update. The default spreads each call of `learn` over 200 updates.
         max_kl: the most that one update may change the policy, as a mean KL divergence.
         policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]) and `stochastic`
             (noise on a continuous action, by default only if the dynamics are not differentiable in it).
@@ -108,7 +108,7 @@ class UnbiasedPG(BaseAlgorithm):
             support_multi_env=True,
             seed=None if seed is None else whole_number("seed", seed, 0),
         )
-        self._origin = _origin_of(env)
+        self.origin = _origin_of(env)
         if _init_setup_model:
             system = self._system()
             if policy == "MlpPolicy" and not system.actions.finite:
@@ -219,7 +219,7 @@ class UnbiasedPG(BaseAlgorithm):
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         env = _single_environment(env)
         closed_loop(env, self)  # refuses a system that the policy does not fit
-        self._origin = _origin_of(env)
+        self.origin = _origin_of(env)
         self.env = self._wrap_env(env, self.verbose)
         self.n_envs, self._last_obs = self.env.num_envs, None
 
@@ -239,7 +239,7 @@ class UnbiasedPG(BaseAlgorithm):
         spaces = self.observation_space, self.action_space
         tensors = self.policy.state_dict(), self.policy.optimizer.state_dict()["state"]
         storage.write(
-            path, storage.Saved(settings | {"learning_rate": rate}, progress, self._origin, *spaces, *tensors)
+            path, storage.Saved(settings | {"learning_rate": rate}, progress, self.origin, *spaces, *tensors)
         )
 
     @classmethod
@@ -266,7 +266,7 @@ class UnbiasedPG(BaseAlgorithm):
         except TypeError as error:
             raise InputError(f"Cannot load {path} with the settings {settings}: {error}") from error
         agent.num_timesteps, agent._n_updates = saved.progress["num_timesteps"], saved.progress["_n_updates"]
-        agent._origin = saved.origin
+        agent.origin = saved.origin
         if env is not None:
             agent.set_env(env)
         return agent

@@ -35,7 +35,7 @@ class Updater:
         self._good: deque[_Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
         self._pending: np.ndarray | None = None
         self._caution = 1.0
-        self._squares = np.zeros(1)
+        self._squares, self._variances = np.zeros(1), np.zeros(1)
         self._failures = 0
         self.recoveries = 0
         self.kl = 0.0
@@ -62,22 +62,24 @@ class Updater:
             self._policy.load_state_dict(self._good[-1].weights)
             raise
         self._good.append(self._checkpoint())
-        self._pending = self._clipped(measurement.gradient)
         self._failures, self._caution = 0, min(1.0, 1.1 * self._caution)
-        self._squares = self._squares + (self._pending**2 - self._squares) * (
-            0.1 if self._squares.any() else 1.0
-        )
+        gradient = self._clipped(measurement.gradient)
+        weight = 0.1 if self._squares.any() else 1.0
+        self._squares = self._squares + weight * (gradient**2 - self._squares)
+        if self._pending is not None:  # the true gradient changes little from one step to the next
+            self._variances = self._variances + 0.1 * ((gradient - self._pending) ** 2 / 2 - self._variances)
+        self._pending = gradient
         return measurement
 
     def tolerable_rate(self) -> float:
         """The learning rate above which noise in the gradient would undo what it teaches.
 
-        Noisy Adam steps raise the cost by about rate · Σ|noise in each weight| / 4.
+        Noisy Adam steps raise the cost by about rate / 4 · Σ variance / √(mean square), over the weights.
         """
-        sizes = float(np.sqrt(self._squares).sum())
+        excess = float((self._variances / np.sqrt(self._squares + 1e-300)).sum())
         return (
-            _TOLERATED_NOISE * self.source.cost_spread / sizes
-            if sizes and self.source.cost_spread
+            _TOLERATED_NOISE * self.source.cost_spread / excess
+            if excess * self.source.cost_spread
             else math.inf
         )
 

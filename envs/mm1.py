@@ -112,7 +112,7 @@ class MM1Chain(ClosedLoop):
         super().__init__(
             Lindley(positive_number("arrival_rate", arrival_rate)), ConstantController(lambda: rate, [rate])
         )
-        self.service_rate = rate
+        self.service_rate, self.has_whole_density = rate, True
 
     def phantoms(self, states: np.ndarray, rng: np.random.Generator) -> Forks:
         """The derivative of an exponential law is 1/θ times its difference from a sum of two."""

@@ -81,6 +81,10 @@ class NModel(System):
                 "average. Give a load below 1."
             )
 
+    def starting_weights(self) -> np.ndarray:
+        """Helping class 1 for 60% of the time is stable at every load below 1. A fair coin is not."""
+        return np.array([[0.0, 0.0, np.log(0.6)], [0.0, 0.0, np.log(0.4)]])
+
     def _move(self, states: np.ndarray, actions: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         law = self._law[np.minimum(states[:, 0], 2), np.minimum(states[:, 1], 1), actions]
         return states + _INCREMENTS[choose(law, uniforms)]

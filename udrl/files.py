@@ -42,6 +42,16 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             partial.unlink()
 
 
+def check_writable(path: PathLike) -> None:
+    """Fail before long work, and not after it. Nothing is created."""
+    target = Path(path)
+    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    if target.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(
+            f"Cannot write {target}: it is a folder, or {folder} is not a writable one. Choose another path."
+        )
+
+
 def write_archive(
     destination: PathLike | io.IOBase,
     kind: str,

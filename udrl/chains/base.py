@@ -38,6 +38,8 @@ class Chain(ABC):
     moves: Moves | None = None
     fits_table = False
     f_depends_on_parameters = False
+    #: False if `log_density` leaves out terms that depend on the next state.
+    has_whole_density = True
 
     @abstractmethod
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:

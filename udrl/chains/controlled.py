@@ -13,6 +13,8 @@ from udrl.system import System
 class ControlledChain(Chain):
     """A system under a policy. `wrt` says whose parameters count: "policy" or "dynamics"."""
 
+    has_whole_density = False
+
     def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
         self.system, self.controller, self.wrt = system, controller, wrt
         self.start = system.start

@@ -16,12 +16,12 @@ class DensityChain(Chain):
 
     Args:
         sample: (states, rng) -> next states, in NumPy.
-        log_density: (states, next_states) -> [batch], in torch. It gets float64 tensors.
+        log_density: (states, next_states) -> [batch], in torch. It gets float64 tensors. Only
+            constants may be left out.
         f: states -> [batch], in NumPy.
         start: one state. Integers make the states integers, so write 0.0 for a continuous chain.
         parameters: the tensors that `log_density` is differentiated in.
-        coupled_sample: (x, y, rng) -> (x′, y′). The default is the maximal coupling, which needs the
-            whole log density: leave out no term that depends on the present state.
+        coupled_sample: (x, y, rng) -> (x′, y′). The default is the maximal coupling.
     """
 
     def __init__(

@@ -44,6 +44,7 @@ class ClosedLoop(ControlledChain):
     def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
         super().__init__(system, controller, wrt)
         self.moves, self.fits_table = system.moves, system.fits_table
+        self.has_whole_density = system.moves is not None
         self.f_depends_on_parameters = system.cost_depends_on_action and wrt == "policy"
 
     def controls(self, states: np.ndarray) -> torch.Tensor:

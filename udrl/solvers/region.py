@@ -69,9 +69,12 @@ class Region:
             radius[short] = np.maximum(radius[short] / excess ** (1 / len(short)), self.radius[short])
         if np.prod(radius / self.radius) < 1.1 and excess > 1:
             return self._give_up(masses)
+        self.widen(radius)
+        return True
+
+    def widen(self, radius: np.ndarray) -> None:
         self.radius = radius
         self._explore(np.flatnonzero(self.at_edge.any(axis=1)))
-        return True
 
     def _wider(self, stationary: np.ndarray, coordinate: int, mass: float) -> int:
         """The radius at which a geometric tail would be thin enough, but at most twice the present one."""

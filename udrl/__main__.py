@@ -1,0 +1,3 @@
+from udrl.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""The training progress bar, on standard error so that it stays out of the JSON."""
+
+import rich.progress
+from rich.console import Console
+from stable_baselines3.common.callbacks import BaseCallback
+
+
+class Progress(BaseCallback):
+    def __init__(self) -> None:
+        super().__init__()
+        #: (transitions, rough average cost) after each update.
+        self.curve: list[tuple[int, float]] = []
+        self._console = Console(stderr=True)
+        self._bar = rich.progress.Progress(
+            *rich.progress.Progress.get_default_columns(), console=self._console
+        )
+        self._tenths = 0
+
+    def _on_training_start(self) -> None:
+        self._task = self._bar.add_task("training", total=self.locals["total_timesteps"])
+        self._bar.start()
+
+    def _on_step(self) -> bool:
+        if (cost := self.logger.name_to_value.get("train/average_cost")) is not None:
+            self.curve.append((self.num_timesteps, cost))
+            self._bar.update(self._task, completed=self.num_timesteps, description=f"cost about {cost:.4g}")
+            # A log file shows no moving bar, so it gets a line now and then.
+            tenths = min(10 * self.num_timesteps // self.locals["total_timesteps"], 9)
+            if not self._console.is_terminal and tenths > self._tenths:
+                self._console.print(f"{tenths}0%: cost about {cost:.4g}")
+            self._tenths = tenths
+        return True
+
+    def _on_training_end(self) -> None:
+        self._bar.stop()
