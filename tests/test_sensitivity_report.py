@@ -204,3 +204,42 @@ def test_an_ensembles_report_is_repeatable_and_saved(tmp_path):
 def test_bad_arguments_are_named(queue, options, message):
     with pytest.raises(udrl.InputError, match=message):
         quick_report(**{"model": queue, "policy": 1} | options)
+
+
+@pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
+def test_counts_beside_a_constant_fraction_under_several_choices():
+    log = queue_log(2000)
+    spare = np.random.default_rng(1).integers(3, size=(2000, 1))
+
+    def widened(jobs):
+        return np.hstack([jobs, np.full_like(jobs, -2.5)])
+
+    model = quick_fit(
+        Transitions(widened(log.states), np.hstack([log.actions, spare]), widened(log.next_states))
+    )
+    assert LearnedEnv(model, first_column).action_space == gym.spaces.MultiDiscrete([2, 3])
+    report = quick_report(model, [1, 2], lambda states, actions: states.sum(axis=1) + 10 * actions[:, 1])
+    assert report.performance.mean == pytest.approx(0.25 / 0.35 - 2.5 + 20, abs=4 * report.data_stderr)
+    assert report.data_stderr < 0.4
+
+
+@pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
+def test_an_imitation_keeps_the_correlation_between_actions():
+    rng = np.random.default_rng(0)
+    states, actions = rng.normal(size=3000), rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 3000)
+    model = quick_fit(Transitions(states, actions, rng.normal(0.3 * actions[:, 0], 1)))
+    report = quick_report(model, None, lambda states, actions: actions.prod(axis=1), replications=2000)
+    assert report.performance.mean == pytest.approx(0.8, abs=0.12)
+
+
+@pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
+def test_a_module_that_branches_on_its_input_gets_the_same_data_stderr():
+    class Branching(LinearGaussian):
+        def forward(self, states, actions):
+            return super().forward(states if states.sum() > 0 else states.clone(), actions)
+
+    plain, branching = (
+        quick_report(quick_fit(linear_log(200), module=kind([[0.6]], [0.4], [0.5]), max_epochs=0)).data_stderr
+        for kind in (LinearGaussian, Branching)
+    )
+    assert branching == pytest.approx(plain)
