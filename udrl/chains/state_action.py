@@ -1,7 +1,5 @@
 """The closed loop of a stochastic policy with continuous actions (Wang & Rhee, section 5.1)."""
 
-import threading
-
 import numpy as np
 import torch
 from torch.distributions import Distribution, Independent, Normal
@@ -10,9 +8,8 @@ from udrl.chains.controlled import ControlledChain
 from udrl.controllers import Controller
 from udrl.couplings import maximal_coupling
 from udrl.moves import Forks, Moments
+from udrl.sampling import draw
 from udrl.system import System
-
-_TORCH_GENERATOR = threading.Lock()
 
 
 class StateActionChain(ControlledChain):
@@ -89,10 +86,7 @@ class StateActionChain(ControlledChain):
         if isinstance(law, Normal):
             draws = law.loc.numpy() + law.scale.numpy() * rng.standard_normal(law.batch_shape)
             return draws.reshape(len(states), -1)
-        # torch distributions take no generator, so lend them the global one.
-        with _TORCH_GENERATOR, torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(rng.integers(1 << 63)))
-            return law.sample().reshape(len(states), -1).double().numpy()
+        return draw(law, rng)
 
     def _act(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return np.hstack([states, self._draw(states, rng)])

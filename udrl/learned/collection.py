@@ -15,7 +15,7 @@ from torch.distributions import Distribution
 from udrl.actions import Actions
 from udrl.controllers import controller_for
 from udrl.errors import InputError
-from udrl.learned.laws import draw
+from udrl.sampling import draw
 from udrl.system import System
 from udrl.validation import seed_sequence, whole_number
 

@@ -4,7 +4,6 @@ A law holds torch tensors, so its log density has a gradient, and draws with Num
 """
 
 import math
-import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +11,7 @@ import torch
 from torch import Tensor
 
 from udrl.errors import UnsupportedError
-
-_TORCH_GENERATOR_LOCK = threading.Lock()
+from udrl.sampling import draw
 
 
 @dataclass(frozen=True)
@@ -116,14 +114,6 @@ class TorchLaw:
 
 
 Law = GaussianLaw | CategoricalLaw | TorchLaw
-
-
-def draw(distribution: torch.distributions.Distribution, rng: np.random.Generator) -> np.ndarray:
-    """[batch, size]. torch distributions draw only from the global generator, so borrow it."""
-    with _TORCH_GENERATOR_LOCK, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(int(rng.integers(2**63)))
-        values = distribution.sample()
-    return values.double().reshape(len(values), -1).numpy()
 
 
 def mix(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
