@@ -59,7 +59,7 @@ class GradientSource:
         self.survey: Survey = replace(found, states=paths.reshape(-1, paths.shape[2]))
         self.cost_spread = float(evaluate(chain, chain.f, self.survey.states).std())
         self._table_states = self._backend.explored()
-        self._replication_work = 20.0 * found.slow_meeting
+        self._work_per_lag = 20.0  # of one replication
         self._estimates = 0
 
     @property
@@ -69,8 +69,10 @@ class GradientSource:
 
     def measure(self, work: float) -> Measurement:
         """A gradient from about this many transitions. Raises `CouplingError` at an unstable policy."""
-        job = self._job()
-        replications = max(64 if self._backend.name == "batched" else 2, round(work / self._replication_work))
+        job = self._job(work)
+        replications = max(
+            64 if self._backend.name == "batched" else 2, round(work / (self._work_per_lag * job.settings.L))
+        )
         groups = int(np.clip(work // _WORK_PER_THREAD // 2 * 2, 1, 4))
         # Counted now and corrected afterwards, so that failed estimates use up the budget too.
         at_risk = 2 * job.settings.max_steps
@@ -78,7 +80,7 @@ class GradientSource:
         table_states, self._table_states = self._table_states, self.survey.states
         batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, groups)
         self._work += batch.work - at_risk
-        self._replication_work = (self._replication_work + batch.work / replications) / 2
+        self._work_per_lag = (self._work_per_lag + batch.work / (replications * job.settings.L)) / 2
         self._estimates += 1
         # Now and then, forget where the chains used to go.
         if self._backend.tabulates and self._estimates % 64:
@@ -92,11 +94,13 @@ class GradientSource:
         backend.preload(states)
         return backend
 
-    def _job(self) -> Job:
+    def _job(self, work: float) -> Job:
         self._work += self._backend.work
         self._backend = backend = self._open(self._table_states)
         estimator, found = METHODS[self._method], self.survey
-        settings = tune(estimator, backend, found, {"max_steps": self.patience * found.slow_meeting + 1000})
+        settings = tune(
+            estimator, backend, found, {"max_steps": self.patience * found.slow_meeting + 1000}, work
+        )
         critic = None
         if self._method in ("auto", "truncated"):
             critic = fit_critic(self.chain, self.chain.f, found.states, backend.rng, rich=estimator is Branch)

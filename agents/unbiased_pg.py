@@ -70,7 +70,7 @@ class UnbiasedPG(BaseAlgorithm):
         estimator: str = "auto",
         learning_rate: float | Schedule | None = None,
         batch_size: int | None = None,
-        max_kl: float = 0.02,
+        max_kl: float = 0.01,
         policy_kwargs: dict[str, Any] | None = None,
         backend: str = "auto",
         n_jobs: int | None = -1,
@@ -126,7 +126,7 @@ class UnbiasedPG(BaseAlgorithm):
         self.set_random_seed(self.seed)
         self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)  # type: ignore[assignment]
         self.policy.optimizer = torch.optim.Adam(
-            self.policy.parameters(), self.lr_schedule(1.0), (0.9, 0.97), 1e-30
+            self.policy.parameters(), self.lr_schedule(1.0), (0.8, 0.95), 1e-30
         )
 
     def learn(

@@ -15,7 +15,7 @@ from udrl.estimators.pilot import Survey
 from udrl.estimators.results import add_to_grad
 
 _KL_STATES = 512
-# Instability shows a few steps late, so it takes a few steps back to be sure of leaving it.
+# Instability can show a few steps late, so each failure in a row goes further back.
 _HISTORY = 8
 _MOST_FAILURES = 6
 _SLOWDOWN = 6.0
@@ -49,7 +49,7 @@ class Updater:
             if self._pending is not None:
                 self._step(self._pending)
             measurement = self.source.measure(work)
-            if measurement.meeting_time > _SLOWDOWN * self._good[0].survey.meeting_times.mean() + 100:
+            if measurement.meeting_time > _SLOWDOWN * self._good[-1].survey.meeting_times.mean() + 100:
                 raise CouplingError(
                     "Chains take far longer to meet than they did: the policy is nearly unstable."
                 )
@@ -87,10 +87,10 @@ class Updater:
         return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.survey)
 
     def _go_back(self) -> None:
-        oldest = self._good[0]
-        self._good = deque([oldest], maxlen=_HISTORY)
-        self._policy.load_state_dict(oldest.weights)
-        self.source.survey, self._pending = oldest.survey, None
+        for _ in range(min(2 ** (self._failures + 1) - 1, len(self._good) - 1)):
+            self._good.pop()
+        self._policy.load_state_dict(self._good[-1].weights)
+        self.source.survey, self._pending = self._good[-1].survey, None
         if self._failures:  # failing again at good weights means that the limit was too tight
             self.source.patience *= 2
         for state in self._policy.optimizer.state.values():

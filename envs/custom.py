@@ -81,8 +81,7 @@ class StepSystem(System):
             try_out(True)
         except (NumbaError, UnsupportedBytecodeError, TypeError):
             try_out(False)
-        # A kernel cannot free an array that a sampler returns, nor call SciPy.
-        in_kernel = self._law is not None or self._example_noise.ndim == 0
+        in_kernel = self._law is not None or not hasattr(self._noise, "rvs")  # a kernel cannot call SciPy
         self._code = None
         if self.compiled and self.actions.finite and in_kernel:
             self._code = user_code(self._loops, self.size, self.cost_depends_on_action)

@@ -19,7 +19,7 @@ from udrl.validation import seed_sequence, whole_number
 
 # Per test. With a few hundred tests, a sound chain fails about once in 10,000 checks.
 _LEVEL = 1e-7
-_STATES, _STEPS_BETWEEN, _GROUPS, _PROJECTIONS, _METROPOLIS_STEPS = 4, 20, 32, 4, 20
+_STATES, _STEPS_BETWEEN, _GROUPS, _PROJECTIONS, _METROPOLIS_STEPS = 4, 100, 32, 4, 20
 
 
 def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_steps: int | None = None) -> None:
@@ -126,9 +126,9 @@ def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random
     )
     if not np.isfinite(scores).all():
         yield "The gradient of the log density is not finite on some of the sampler's draws."
-    elif not scores.any():
+    elif not chain.log_density(origins[:2], chain.sample(origins[:2], rng)).requires_grad:
         yield "The log density does not depend on the parameters. Compute it from them, in torch."
-    else:
+    elif scores.any():
         mixtures = scores @ rng.standard_normal((scores.shape[1], _PROJECTIONS))
         if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < _LEVEL).any():
             worst = abs(scores.mean(axis=0)).argmax()

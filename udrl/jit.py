@@ -23,18 +23,18 @@ def inline(function: Function) -> Function:
     return register_jitable(forceinline=True, **_BARE)(function)
 
 
-def kernel(function: Function, parts: Sequence[Function] = (), allocates: bool = False) -> Function:
+def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:
     """Compile a function. `parts` are the functions that it closes over."""
-    options = {"nogil": True, **({} if allocates else _BARE)}
     if not all(inspect.isfunction(part) and part.__module__.startswith("udrl.") for part in parts):
-        return numba.njit(**options)(function)  # we cannot tell when a user's code has changed
+        # A user's code may allocate, and we cannot tell when it has changed.
+        return numba.njit(nogil=True)(function)
     # numba notices edits only in the function's own file, and names cache files after the function.
     identity = [f"{part.__qualname__}{_digest(inspect.getfile(part))}" for part in (*parts, kernel)]
     function.__qualname__ += "_" + hashlib.sha256("".join(identity).encode()).hexdigest()[:12]
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, nogil=True, **_BARE)(function)
     except RuntimeError:  # no writable cache folder
-        return numba.njit(**options)(function)
+        return numba.njit(nogil=True, **_BARE)(function)
 
 
 @cache

@@ -13,6 +13,8 @@ from udrl.simulation.backend import APART, Backend
 
 CHAINS = 32
 _FIRST_HORIZON = 32
+# Counts that are still rising steadily this far from the start are taken to rise for ever.
+_FAR = 2048
 # Room for the slowest of any number of pairs, in units of the time by which nearly all have met.
 _PATIENCE = 200
 
@@ -94,7 +96,10 @@ def _warm_up(backend: Backend, start: np.ndarray) -> tuple[np.ndarray, int]:
         if met.mean() >= 0.85:
             return run.states, horizon
         escapes = escapes + 1 if not met.any() and _escaping(start, before, after) else 0
-        if escapes >= 2 and horizon >= backend.max_steps // 64:
+        far = start.dtype.kind == "i" and abs(after - start).max() > _FAR * max(
+            1, backend.max_steps / backend.patience
+        )
+        if escapes >= 2 and (far or horizon >= backend.max_steps // 64):
             raise UnstableError(
                 f"The system is unstable: chains drift away at a steady speed, to {_shown(after[0])} after "
                 f"{2 * horizon:,} steps, so there is no long-run average. Use a policy that keeps it stable, "

@@ -1,5 +1,6 @@
 """The steps of one estimate: check the request, run the pilot, size the job, replicate, sum up."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -94,7 +95,7 @@ def piloted_job(backend: Backend, estimator: type[Estimator], request: Request, 
     found, codes = survey(backend, given.get("start", chain.start), given.get("max_steps"))
     if issubclass(estimator, Branch):
         found = with_fork_time(backend, found)
-    settings = tune(estimator, backend, found, given)
+    settings = tune(estimator, backend, found, given, request.budget or math.inf)
     critic: Critic | None = None
     if callable(request.critic):
         if chain.moves is None:

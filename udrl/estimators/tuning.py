@@ -18,13 +18,21 @@ from udrl.simulation.backend import Backend, StateFunction
 from udrl.validation import seed_sequence
 
 _TRIAL = 8
+_SHORTEST_COMPILED_LAG = 256
 _HORIZON_PER_COORDINATE = 40
 
 
-def tune(estimator: type[Estimator], backend: Backend, found: Survey, given: dict[str, Any]) -> Settings:
-    """Settings for an estimator. Those in `given` are kept, and the rest are chosen to suit them."""
+def tune(
+    estimator: type[Estimator], backend: Backend, found: Survey, given: dict[str, Any], work: float = math.inf
+) -> Settings:
+    """Settings for an estimator. Those in `given` are kept, and the rest are chosen to suit them.
+
+    `work` is a bound on the transitions of the whole estimate, if there is one.
+    """
     slow, size = found.slow_meeting, len(found.typical)
-    lag, blocks = slow, 4
+    # Compiled steps are so cheap that a shorter block would cost no less time.
+    shortest = 1 if backend.name == "batched" else int(min(_SHORTEST_COMPILED_LAG, work / 100))
+    lag, blocks = max(slow, shortest), 4
     if issubclass(estimator, Skeleton):
         # Near the mean meeting time, as the paper advises, and longer if that has a long tail.
         lag, blocks = math.ceil(slow / 2), 1 if estimator is EveryOffset else 16

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from udrl.errors import UnsupportedError
@@ -16,7 +17,7 @@ from udrl.system import System, system_of
 from udrl.threads import single_threaded
 
 _MOST_ACTIONS = 256
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS, _SWEEPS, _STALL = 100, 200, 1e-7
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,13 +86,13 @@ def _iterate(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Policy iteration from `choice`, or from random actions. Returns actions, costs and the stationary law."""
     states = region.states
-    rows = np.arange(len(states))
     matrices = [region.matrix(law) for law in _laws(system, actions, states)]
     costs = np.array(
         [system.cost(states, np.repeat(action[None], len(states), axis=0)) for action in actions]
     )
+    stacked = scipy.sparse.vstack(matrices, format="csr")
     shares = np.full(costs.shape, 1 / len(actions))
-    g = None
+    g, means = None, []
     for _ in range(_MOST_ITERATIONS):
         if choice is not None:
             shares = (choice == np.arange(len(actions))[:, None]).astype(np.float64)
@@ -101,14 +102,25 @@ def _iterate(
         transitions.eliminate_zeros()
         equations = Equations(transitions, states.shape[1])
         g = equations.poisson((shares * costs).sum(axis=0), g)
-        values = costs + np.array([matrix @ g for matrix in matrices])
-        best = values.argmin(axis=0)
-        if choice is not None:
-            gains = values[choice, rows] - values[best, rows]
-            # Keeping near-ties stops rounding from making it cycle.
-            better = gains > 1e-9 * (abs(g) + abs(g[0]))
-            if not better.any():
-                return choice, costs[choice, rows], equations.stationary()
-            best = np.where(better, best, choice)
-        choice = best
+        means.append(g[0])
+        # Near a cut, changes that exploit it can creep on for hundreds of rounds without moving the mean.
+        stalled = region.at_edge.any() and len(means) > 1 and abs(means[-2] - g[0]) <= _STALL * abs(g[0])
+        if choice is not None and (stalled or np.array_equal(_greedy(costs, stacked, g, choice), choice)):
+            return choice, costs[choice, np.arange(len(states))], equations.stationary()
+        ahead = g
+        for _ in range(_SWEEPS):  # value iteration is cheap beside a solve, and spreads good news further
+            ahead = (costs + (stacked @ ahead).reshape(costs.shape)).min(axis=0) - g[0]
+        choice = _greedy(costs, stacked, ahead, choice)
     raise UnsupportedError(f"Policy iteration did not settle in {_MOST_ITERATIONS} rounds. Lower the load.")
+
+
+def _greedy(
+    costs: np.ndarray, stacked: scipy.sparse.csr_array, g: np.ndarray, choice: np.ndarray | None
+) -> np.ndarray:
+    """The best action against g. Near-ties keep the present choice, so that rounding cannot make a cycle."""
+    values = costs + (stacked @ g).reshape(costs.shape)
+    best = values.argmin(axis=0)
+    if choice is None:
+        return best
+    gains = values[choice, np.arange(len(g))] - values.min(axis=0)
+    return np.where(gains > 1e-9 * (abs(g) + abs(g[0])), best, choice)
