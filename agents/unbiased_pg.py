@@ -30,7 +30,9 @@ from udrl.validation import job_count, one_of, positive_number, whole_number
 
 ESTIMATORS = ("auto", "branch", "skeleton", "truncated", "reinforce")
 _PEAK_LEARNING_RATE = 0.05
-_UPDATES = 200
+_FEWEST_UPDATES, _MOST_UPDATES = 200, 800
+# With a critic, a batch of this many meeting times has so little noise that more updates beat larger ones.
+_AMPLE_BATCH = 500
 _NOISE_ADVICE = (
     "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, or "
     'use estimator="truncated", which is biased but far less noisy on large systems.'
@@ -50,7 +52,8 @@ class UnbiasedPG(BaseAlgorithm):
             "truncated", which are not, and `bias` then says why. See `udrl.gradient`.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
             0.05, or less if the gradient is noisy, to 0 over each call of `learn`.
-        batch_size: transitions per update. The default spreads each call of `learn` over 200 updates.
+        batch_size: transitions per update. The default spreads each call of `learn` over 200 updates,
+            or up to 800 if the budget is ample.
         max_kl: the most that one update may change the policy, as a mean KL divergence.
         policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]) and `stochastic`
             (noise on a continuous action, by default only if the dynamics are not differentiable in it).
@@ -153,7 +156,8 @@ class UnbiasedPG(BaseAlgorithm):
                 source = GradientSource(chain, self.estimator, self.backend, seed, self.n_jobs)
                 self.policy.standardize(source.survey.states[:, : chain.observed_size])
                 updater = Updater(self.policy, source, self.max_kl)
-            work = self.batch_size or budget / _UPDATES
+            ample = budget / (_AMPLE_BATCH * source.survey.slow_meeting) if self.estimator == "auto" else 0
+            work = self.batch_size or budget / np.clip(ample, _FEWEST_UPDATES, _MOST_UPDATES)
             while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
                 steps = self._update(updater, work, budget)
@@ -179,7 +183,7 @@ class UnbiasedPG(BaseAlgorithm):
         update_learning_rate(self.policy.optimizer, rate)
         self.logger.record("train/learning_rate", rate)
         with single_threaded():
-            measurement = updater.update(work)
+            measurement = updater.update(work, exploration=max(2 * self._current_progress_remaining - 1, 0))
         before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.source.work
         self._n_updates += 1
         if (
@@ -243,9 +247,9 @@ class UnbiasedPG(BaseAlgorithm):
         )
 
     @classmethod
-    def load(
+    def load(  # type: ignore[override]
         cls, path: PathLike | io.IOBase, env: Any = None, device: torch.device | str = "cpu", **overrides: Any
-    ) -> Self:  # type: ignore[override]
+    ) -> Self:
         """Read an agent, running no code from the file. Training on needs `env`. `overrides` replace settings."""
         saved = storage.read(path)
         settings = saved.settings | (overrides.pop("custom_objects", None) or {}) | overrides

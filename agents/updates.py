@@ -20,6 +20,7 @@ _HISTORY = 8
 _MOST_FAILURES = 6
 _SLOWDOWN = 6.0
 _CLIP = 3.0
+_FEW_ACTIONS, _ENTROPY_BONUS = 4, 0.05
 _TOLERATED_NOISE = 0.15
 
 
@@ -40,14 +41,15 @@ class Updater:
         self.recoveries = 0
         self.kl = 0.0
 
-    def update(self, work: float) -> Measurement | None:
+    def update(self, work: float, exploration: float) -> Measurement | None:
         """Step along the last gradient, and measure the next one there. None if the step was taken back.
 
+        `exploration`, from 0 to 1, weights a bonus for entropy that only policies with many actions get.
         Whether it returns or raises, the policy is left at weights at which the chains have met.
         """
         try:
             if self._pending is not None:
-                self._step(self._pending)
+                self._step(self._pending, exploration)
             measurement = self.source.measure(work)
             if measurement.meeting_time > _SLOWDOWN * self._good[-1].survey.meeting_times.mean() + 100:
                 raise CouplingError(
@@ -104,11 +106,17 @@ class Updater:
         norm, usual = np.linalg.norm(gradient), math.sqrt(self._squares.sum())
         return gradient * (_CLIP * usual / norm) if 0 < _CLIP * usual < norm else gradient
 
-    def _step(self, gradient: np.ndarray) -> None:
+    def _step(self, gradient: np.ndarray, exploration: float) -> None:
         parameters, optimizer = self._controller.parameters(), self._policy.optimizer
         optimizer.zero_grad()
         add_to_grad(parameters, gradient)
         states = self.source.survey.states[-4 * _KL_STATES :: 4, : self.source.chain.observed_size]
+        # Among many actions, a softmax settles on the best constant one before it can tell states apart.
+        if exploration and max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS:
+            shares = self._controller(states)
+            assert isinstance(shares, torch.Tensor)
+            entropy = -(shares * shares.clamp(min=1e-300).log()).sum(dim=1).mean()
+            (-exploration * _ENTROPY_BONUS * self.source.cost_spread * entropy).backward()
         with torch.no_grad():
             origins, before = [parameter.clone() for parameter in parameters], self._controller(states)
             optimizer.step()

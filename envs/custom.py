@@ -1,6 +1,7 @@
 """A user's own system, from a step function and a cost."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from udrl.errors import InputError, UnsupportedError
 from udrl.jit import cumulative
 from udrl.moves import Forks, Moves
 from udrl.simulation.kernels import Dynamics
+from udrl.states import Memo
 from udrl.system import System
 from udrl.validation import state_like, whole_number
 
 _TABLE_DIMENSIONS = 3
-_MOST_MOVES, _MOST_REMEMBERED = 4096, 20_000_000
+_MOST_MOVES = 4096
 
 
 class StepSystem(System):
@@ -51,7 +53,7 @@ class StepSystem(System):
             )
         self.observation_space = _box(low, high, first)
         self.cost_depends_on_action = cost_arity(cost) > 1
-        self.start = first
+        self.start, self._remembered_costs = first, Memo(partial(System.action_costs, self))
         if (
             self.actions.finite
             and self._law
@@ -118,6 +120,9 @@ class StepSystem(System):
         self._loops.cost_rows(np.ascontiguousarray(states), self._admitted(actions), *self._data()[:2], costs)
         return costs
 
+    def action_costs(self, states: np.ndarray) -> np.ndarray:
+        return self._remembered_costs(states) if self.fits_table else super().action_costs(states)
+
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         return (torch.from_numpy(self._data()[1])[:, None] * controls[:, None, :]).flatten(1)
 
@@ -172,22 +177,19 @@ class _NoiseAndAction(Moves):
     def __init__(self, system: StepSystem, values: np.ndarray) -> None:
         self._system, self._values, self._actions = system, values, system.actions.width
         self.count = len(values) * self._actions
-        self._remembered: dict[bytes, np.ndarray] = {}
+        self._remembered = Memo(self._successors)  # the same states keep coming back
 
     def successor(self, states: np.ndarray, moves: np.ndarray) -> np.ndarray:
         return self._system.apply(states, moves % self._actions, self._values[moves // self._actions])
 
     def successors(self, states: np.ndarray) -> np.ndarray:
-        """Remembered, since the user's function is the slow part and the same states keep coming back."""
-        if len(self._remembered) * self.count * states.shape[1] > _MOST_REMEMBERED:
-            self._remembered = {}
-        remembered, keys = self._remembered, [state.tobytes() for state in states]
-        new = {key: i for i, key in enumerate(keys) if key not in remembered}
-        if new:
-            rows = np.repeat(states[list(new.values())], self.count, axis=0)
-            found = self.successor(rows, np.tile(np.arange(self.count), len(new)))
-            remembered.update(zip(new, found.reshape(len(new), self.count, -1), strict=True))
-        return np.stack([remembered[key] for key in keys])
+        return self._remembered(states)
+
+    def _successors(self, states: np.ndarray) -> np.ndarray:
+        moves = np.tile(np.arange(self.count), len(states))
+        return self.successor(np.repeat(states, self.count, axis=0), moves).reshape(
+            len(states), self.count, -1
+        )
 
     def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each action against the likeliest, under the same noise."""
@@ -200,11 +202,8 @@ class _NoiseAndAction(Moves):
 
 def _box(low: Any, high: Any, start: np.ndarray) -> spaces.Box:
     try:
-        box = spaces.Box(
-            *(bound if np.isscalar(bound) else np.array(bound) for bound in (low, high)),
-            start.shape,
-            start.dtype.type,
-        )  # type: ignore[misc]
+        low_bound, high_bound = (np.array(bound) if np.ndim(bound) else bound for bound in (low, high))
+        box = spaces.Box(low_bound, high_bound, start.shape, start.dtype.type)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"low={low!r} and high={high!r} must be numbers, or one per coordinate: {error}"

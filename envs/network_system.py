@@ -123,7 +123,7 @@ class Network(CompiledSystem):
 
     def _build_clocks(self) -> None:
         spec, streams = self.spec, len(self._streams)
-        clocks = [(OUTSIDE, k, -1, i, 1.0) for i, k in enumerate(self._streams)]
+        clocks = [(OUTSIDE, int(k), -1, i, 1.0) for i, k in enumerate(self._streams)]
         for a, (_, k, _) in enumerate(spec.activities):
             ways = [(j, share) for j, share in enumerate(spec.routing[k]) if j != k] + [
                 (OUTSIDE, spec.exits[k])

@@ -19,6 +19,9 @@ class SystemVectorEnv(VectorEnv):
     Gymnasium's default would insert a step of zero reward, which spoils an average.
     """
 
+    _states: np.ndarray
+    _steps: int
+
     def __init__(
         self, env: SystemEnv, num_envs: int = 1, max_episode_steps: int | None = EPISODE_STEPS
     ) -> None:

@@ -21,7 +21,7 @@ def cost(state, order, demand):
     return HOLDING_COST * max(state[0] - demand, 0) + LOST_SALE_COST * max(demand - state[0], 0)
 
 
-env = StepEnv(step, cost, start=[0, 0], actions=13, noise=scipy.stats.poisson(5))
+env = StepEnv(step, cost, start=[0, 0], actions=13, noise=scipy.stats.poisson(5), low=0)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="train briefly")
@@ -30,7 +30,7 @@ arguments = parser.parse_args()
 
 agent = UnbiasedPG("MlpPolicy", env, batch_size=5_000, seed=0)
 udrl.check(udrl.closed_loop(env, agent), samples=2_000)
-agent.learn(100_000 if arguments.quick else 2_000_000).save(arguments.out / "policy.zip")
+agent.learn(100_000 if arguments.quick else 4_000_000).save(arguments.out / "policy.zip")
 
 trained, best = udrl.exact(udrl.closed_loop(env, agent)).mean, udrl.optimal(env).mean
 print(f"Trained {trained:.4f}, optimum {best:.4f}: {trained / best - 1:.2%} above")

@@ -147,7 +147,7 @@ def _coupling_faults(
     for pair in zip(states, np.roll(states, 1, axis=0), strict=True):
         origins = [np.tile(state, (samples, 1)) for state in pair]
         for name, origin, draws in zip(
-            ("first", "second"), origins, chain.coupled_sample(*origins, rng), strict=True
+            ("first", "second"), origins, chain.coupled_sample(origins[0], origins[1], rng), strict=True
         ):
             if _differ(draws, chain.sample(origin, rng), rng):
                 yield (

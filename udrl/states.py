@@ -1,12 +1,14 @@
 """Numbering of integer states, by a compiled hash table."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
 from udrl.jit import inline, kernel
 
 _EMPTY = -1
+_MOST_REMEMBERED = 20_000_000
 
 
 class StateIndex:
@@ -59,6 +61,24 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     index = StateIndex(rows.shape[-1], capacity=min(rows[..., 0].size, 8192))
     numbers = index.add(rows)
     return index.rows.astype(rows.dtype, copy=False), numbers
+
+
+class Memo:
+    """Remembers a costly function of a batch of integer states, row by row. Threads may share it."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._function = function
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        states, position = distinct(states)
+        known, keys = self._known, [state.tobytes() for state in states]
+        if new := [i for i, key in enumerate(keys) if key not in known]:
+            known.update(zip([keys[i] for i in new], self._function(states[new]), strict=True))
+        values = np.stack([known[key] for key in keys])
+        if len(known) * values[0].size > _MOST_REMEMBERED:
+            self._known = {}
+        return values[position]
 
 
 @inline

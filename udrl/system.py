@@ -69,8 +69,13 @@ class System(ABC):
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         """The cost under a control, differentiable in it. This version serves one finite choice."""
-        costs = [self.cost(states, np.full(len(states), action)) for action in range(self.actions.width)]
-        return (controls * torch.from_numpy(np.stack(costs, axis=1))).sum(dim=1)
+        return (controls * torch.from_numpy(self.action_costs(states))).sum(dim=1)
+
+    def action_costs(self, states: np.ndarray) -> np.ndarray:
+        """[batch, actions], for one finite choice."""
+        return np.stack(
+            [self.cost(states, np.full(len(states), a)) for a in range(self.actions.width)], axis=1
+        )
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         """[batch, moves.count] in float64, for a system with `moves`. Rows sum to 1."""

@@ -53,11 +53,10 @@ def stationary_mean(
     given = {"L": L, "k": k, "m": m, "start": start, "max_steps": max_steps}
     request = Request(replications, rtol, budget, seed, n_jobs, critic, backend, given)
     fields = estimate(as_chain(chain), Mean, request, f)
-    fields |= {name: fields[name][..., 0] for name in ("mean", "stderr", "samples")}
-    return Estimate(
-        **fields | {"mean": float(fields["mean"]), "stderr": float(fields["stderr"])},
-        method="lagged coupling",
+    fields.update(
+        mean=float(fields["mean"][0]), stderr=float(fields["stderr"][0]), samples=fields["samples"][:, 0]
     )
+    return Estimate(**fields, method="lagged coupling")
 
 
 def gradient(

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Regenerative(Estimator):
     """Glynn & L'Ecuyer (1995): Σ_cycles (Σ scores) · Σ (f − γ̂), over the cycles' total length."""
 
     bias = _RATIO_BIAS
-    shows = ("cycles", "z")
+    shows: ClassVar[tuple[str, ...]] = ("cycles", "z")
 
     def batch_size(self) -> int:
         return 64 if self.backend.name == "batched" else 1

@@ -11,7 +11,7 @@ is unbiased for the stationary mean of H. An estimator supplies H, and the drive
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def correction_weight(j: int, m: int) -> float:
 
 
 class LaggedEstimator(Estimator):
-    shows = ("L", "k", "m")
+    shows: ClassVar[tuple[str, ...]] = ("L", "k", "m")
     #: Steps between the states that a block records; 0 for none.
     every = 0
     needs_scores = False

@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -50,7 +52,9 @@ def optimal(env: Any) -> Optimum:
         )
     actions = np.array(list(itertools.product(*map(range, sizes)))).reshape(-1, *system.actions.shape)
     with single_threaded(), torch.no_grad():
-        region = Region(system.start, system.moves, lambda states: sum(_laws(system, actions, states)))
+        region = Region(
+            system.start, system.moves, lambda states: reduce(np.add, _laws(system, actions, states))
+        )
         choice = None
         while True:
             choice, costs, stationary = _iterate(system, actions, region, choice)
@@ -75,7 +79,7 @@ def _inner_rows(region: Region | _Snapshot, states: np.ndarray) -> np.ndarray:
     return np.maximum(region.index.find(np.clip(states, region.start - reach, region.start + reach)), 0)
 
 
-def _laws(system: System, actions: np.ndarray, states: np.ndarray) -> Any:
+def _laws(system: System, actions: np.ndarray, states: np.ndarray) -> Iterator[np.ndarray]:
     """The moves' probabilities under each action in turn."""
     for control in torch.from_numpy(system.actions.controls(actions)):
         yield system.probabilities(states, control.expand(len(states), -1)).numpy()

@@ -62,7 +62,7 @@ class Region:
         short = np.flatnonzero(masses > (_PILED_UP if masses.max() > _PILED_UP else _EDGE_TOLERANCE))
         radius = self.radius.copy()
         for j in short:
-            radius[j] = self._wider(stationary, j, masses[j])
+            radius[j] = self._wider(stationary, int(j), masses[j])
         room = min(_MOST_STATES, _MOST_ENTRIES // self._moves.count) / len(self.targets)
         excess = np.prod((radius + 1) / (self.radius + 1)) / (0.98 * room)
         if excess > 1:
