@@ -1,0 +1,84 @@
+import os
+from functools import partial
+
+import joblib
+import numpy as np
+import pytest
+import torch
+from distributed import Client, LocalCluster
+from support import n_model
+
+import udrl
+from udrl.agents import UnbiasedPG
+from udrl.envs import IsingChain, MM1Chain, StepEnv
+
+
+def neural_n_model():
+    torch.manual_seed(0)
+    return n_model(
+        torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2)), load=0.7
+    )
+
+
+def assert_identical(first, second):
+    assert np.array_equal(first.samples, second.samples)
+    assert first.work == second.work
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (neural_n_model, {}),
+        (neural_n_model, {"method": "skeleton"}),
+        (lambda: udrl.closed_loop("udrl/CrissCross-v0", UnbiasedPG("MlpPolicy", "udrl/CrissCross-v0")), {}),
+        (lambda: MM1Chain(1, 2), {"backend": "batched", "replications": 5000}),
+    ],
+)
+def test_threads_give_the_serial_result(make, options):
+    chain, threads = make(), torch.get_num_threads()
+    assert_identical(*(udrl.gradient(chain, seed=3, n_jobs=n_jobs, **options) for n_jobs in (1, 2)))
+    assert torch.get_num_threads() == threads
+
+
+def test_different_seeds_share_no_stream():
+    samples = [
+        udrl.stationary_mean(MM1Chain(1, 2), critic=False, L=9, k=9, start=0, seed=seed).samples
+        for seed in range(30)
+    ]
+    assert len(np.unique(samples)) == 30 * 40
+    assert abs(np.corrcoef(np.ravel(samples[:-1]), np.ravel(samples[1:]))[0, 1]) < 4.5 / np.sqrt(29 * 40)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as local, Client(local) as client:
+        yield client
+
+
+def test_dask_gives_the_serial_result(cluster):
+    own = StepEnv(lambda s, a, n: (min(max(s[0] + n - a, 0), 9),), lambda s: s[0], [0], 3, {0: 0.5, 1: 0.5})
+    for chain in (neural_n_model(), IsingChain(3), udrl.closed_loop(own, torch.nn.Linear(1, 3))):
+        serial = udrl.gradient(chain, replications=200, seed=3)
+        with joblib.parallel_config(backend="dask"):
+            assert_identical(udrl.gradient(chain, replications=200, seed=3, n_jobs=-1), serial)
+
+
+def test_dask_survives_a_killed_worker(cluster, tmp_path):
+    def waits(client_pid, folder, states):
+        """f, except that a worker dies once some units are done."""
+        if os.getpid() != client_pid:
+            with (folder / "calls").open("a") as calls:
+                calls.write(".")
+            if (folder / "calls").stat().st_size > 10 and not (folder / "killed").exists():
+                (folder / "killed").touch()
+                os._exit(1)
+        return states[:, 0]
+
+    run = partial(
+        udrl.stationary_mean, MM1Chain(1, 2), partial(waits, os.getpid(), tmp_path), critic=False, seed=3
+    )
+    serial = run()
+    with joblib.parallel_config(backend="dask"):
+        assert_identical(run(n_jobs=-1), serial)
+    assert (tmp_path / "killed").exists()
