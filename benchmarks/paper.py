@@ -1,0 +1,134 @@
+"""Wang & Rhee's four experiments: work × variance of H4 against L, beside the baselines.
+
+As in the paper, k = L and m = 100, and the pilot's work is left out. Errors are 90% half-widths.
+"""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import torch
+from common import FIGURES, UNEQUAL_RATES, neural_n_model, run_parts, work_variance
+from matplotlib.figure import Figure
+
+import udrl
+from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
+from udrl.plotting import save_figure
+
+Z_90 = 1.645
+
+
+def measure(chain, method, coordinates, replications, seeds=1, **options):
+    """Prints one row of a table. Returns work × variance and its half-width."""
+    with warnings.catch_warnings(action="ignore", category=udrl.UdrlWarning):
+        runs = [
+            udrl.gradient(chain, method, replications=replications, seed=seed, n_jobs=-1, **options)
+            for seed in range(seeds)
+        ]
+    runs = [dataclasses.replace(run, work=run.work - run.pilot_work) for run in runs]
+    product, error = work_variance(runs, coordinates)
+    samples = np.concatenate([run.samples[:, coordinates] for run in runs])[:, -1]
+    size = {name: value for name, value in options.items() if name in ("L", "cycles", "horizon")}
+    print(
+        f"{method:>16} {size!s:>20}  work {np.mean([run.work for run in runs]) / replications:>10,.0f}  "
+        f"work × variance {product:.3g} ± {Z_90 * error:.2g}  "
+        f"estimate {samples.mean():.4g} ± {Z_90 * samples.std(ddof=1) / len(samples) ** 0.5:.2g}",
+        flush=True,
+    )
+    return product, Z_90 * error
+
+
+def panel(axes, title, chain, lags, baselines, coordinates=slice(-1, None), replications=400, **options):
+    """`baselines` maps a method to its options. By default only the last parameter counts, as in the paper."""
+    print(f"{title}: the exact derivative is {udrl.exact(chain).gradient[coordinates][-1]:.5g}")
+    curve = np.array(
+        [measure(chain, "h4", coordinates, replications, L=L, k=L, m=100, **options) for L in lags]
+    )
+    axes.errorbar(
+        lags, curve[:, 0], np.minimum(curve[:, 1], 0.8 * curve[:, 0]), marker="o", capsize=2, label="H4"
+    )
+    for number, (method, settings) in enumerate(
+        {**baselines, "auto": {"replications": 1000}}.items(), start=1
+    ):
+        level, error = (
+            settings if isinstance(settings, tuple) else measure(chain, method, coordinates, **settings)
+        )
+        axes.axhline(level, color=f"C{number}", linestyle="--", label=method)
+        axes.axhspan(max(level - error, level / 5), level + error, color=f"C{number}", alpha=0.12)
+    axes.set(xscale="log", yscale="log", xlabel="L", ylabel="work × variance", title=title)
+    axes.legend(fontsize="small")
+
+
+def panels(count):
+    figure = Figure(figsize=(4.8 * count, 3.8), layout="constrained")
+    return figure, figure.subplots(1, count, squeeze=False)[0]
+
+
+def mm1():
+    chain, baselines = MM1Chain(), {}
+    for method, name, sizes, replications in [
+        ("ipa", "cycles", (100, 1000, 10_000), (8000, 2000, 400)),
+        ("phantom", "cycles", (100, 1000, 3000), (400, 80, 40)),
+        ("regenerative", "cycles", (1000, 10_000, 40_000), (800, 120, 40)),
+        ("likelihood-ratio", "horizon", (2000, 10_000, 100_000), (4000, 1200, 200)),
+    ]:
+        # The paper's likelihood ratio starts from an empty queue, with no warm-up.
+        options = {"start": 0, "k": 0} if name == "horizon" else {"z": 0}
+        for size, count in zip(sizes, replications, strict=True):
+            baselines[method] = measure(chain, method, slice(None), count, seeds=3, **{name: size}, **options)
+    figure, (axes,) = panels(1)
+    lags = (30, 100, 200, 500, 1000, 1500, 3000, 10_000)
+    panel(axes, "M/M/1", chain, lags, baselines, replications=600, seeds=3, start=0, z=0)
+    measure(chain, "h4", slice(None), 600, seeds=3, L=1000, k=1000, m=100, start=0)
+    save_figure(figure, FIGURES / "paper-mm1.png")
+
+
+def ehrenfest():
+    figure, axes = panels(2)
+    for each, title, rates, z in zip(
+        axes,
+        ("equal rates", "unequal rates"),
+        ([1] * 5, UNEQUAL_RATES),
+        ([5] * 5, [4, 5, 7, 4, 5]),
+        strict=True,
+    ):
+        baselines = {
+            "regenerative": {"replications": 80, "cycles": 300, "z": z},
+            "phantom": {"replications": 80, "cycles": 20, "z": z},
+        }
+        panel(
+            each,
+            f"Ehrenfest, {title}",
+            EhrenfestChain(rates=rates),
+            (3, 10, 30, 100, 300),
+            baselines,
+            slice(None),
+        )
+    save_figure(figure, FIGURES / "paper-ehrenfest.png")
+
+
+def n_model():
+    figure, (axes,) = panels(1)
+    baselines = {"regenerative": {"replications": 200, "cycles": 2000, "z": [0, 0]}}
+    panel(axes, "N-model", neural_n_model(), (100, 300, 600, 1200, 2400, 5000), baselines, replications=200)
+    save_figure(figure, FIGURES / "paper-n-model.png")
+
+
+def ising():
+    figure, axes = panels(3)
+    for each, side in zip(axes, (2, 3, 4), strict=True):
+        torch.manual_seed(0)
+        field = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+        baselines = {"regenerative": {"replications": 80, "cycles": 500, "z": np.ones(side**2)}}
+        panel(
+            each,
+            f"Ising {side}×{side}",
+            IsingChain(side, field=field),
+            (3, 10, 30, 100, 300, 1000),
+            baselines,
+        )
+    save_figure(figure, FIGURES / "paper-ising.png")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, mm1, ehrenfest, n_model, ising)
