@@ -146,7 +146,8 @@ class UnbiasedPG(BaseAlgorithm):
         chain = closed_loop(self._system(), self)
         chain.check_differentiable()
         # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
-        seed = np.random.SeedSequence(self.seed, spawn_key=(self._n_updates,))
+        updates_before = self._n_updates
+        seed = np.random.SeedSequence(self.seed, spawn_key=(updates_before,))
         total_timesteps, callback = self._setup_learn(
             budget, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
@@ -172,6 +173,13 @@ class UnbiasedPG(BaseAlgorithm):
                     break
         finally:
             callback.on_training_end()
+        if (
+            go_on
+            and not self.batch_size
+            and (updates := self._n_updates - updates_before) < _FEWEST_UPDATES // 10
+        ):
+            message = f"total_timesteps={budget:,} allowed only {updates} updates. Steps are cheap here:"
+            warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=2)
         return self
 
     def _update(self, updater: Updater, work: float, budget: int) -> int:

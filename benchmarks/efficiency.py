@@ -31,7 +31,7 @@ def n_model():
 
 
 def ising():
-    against_skeleton(IsingChain(16, field=np.full((16, 16), 0.1)), (2000, 4000, 8000), 80)
+    against_skeleton(IsingChain(16, field=np.full((16, 16), 0.1)), (2000, 4000, 8000), 120)
 
 
 def mm1():

@@ -30,7 +30,8 @@ def train(label, env, estimator, steps, reference, replications):
     seconds = time.perf_counter() - began
     cost, shown = evaluate(env, agent, replications)
     print(
-        f"{label}, {estimator}, {steps:.0e} transitions, {seconds:.0f} s: {shown}, {cost / reference - 1:+.2%} on {reference}",
+        f"{label}, {estimator}, {steps:.0e} transitions, {seconds:.0f} s: "
+        f"{shown}, {cost / reference - 1:+.2%} on {reference}",
         flush=True,
     )
 

@@ -66,16 +66,19 @@ def panels(count):
 
 def mm1():
     chain, baselines = MM1Chain(), {}
-    for method, name, sizes, replications in [
-        ("ipa", "cycles", (100, 1000, 10_000), (8000, 2000, 400)),
-        ("phantom", "cycles", (100, 1000, 3000), (400, 80, 40)),
-        ("regenerative", "cycles", (1000, 10_000, 40_000), (800, 120, 40)),
-        ("likelihood-ratio", "horizon", (2000, 10_000, 100_000), (4000, 1200, 200)),
+    for method, name, sizes, total in [
+        ("ipa", "cycles", (100, 200, 500, 1000, 2000, 5000, 10_000, 40_000), 8e6),
+        ("phantom", "cycles", (100, 200, 500, 1000, 2000, 3000), 4e4),
+        ("regenerative", "cycles", (1000, 2000, 3000, 5000, 10_000, 20_000, 40_000), 4e6),
+        ("likelihood-ratio", "horizon", (2000, 5000, 10_000, 20_000, 50_000, 100_000, 500_000), 6e7),
     ]:
         # The paper's likelihood ratio starts from an empty queue, with no warm-up.
         options = {"start": 0, "k": 0} if name == "horizon" else {"z": 0}
-        for size, count in zip(sizes, replications, strict=True):
-            baselines[method] = measure(chain, method, slice(None), count, seeds=3, **{name: size}, **options)
+        for size in sizes:
+            count = 40 * int(np.clip(total / size / 40, 1, 400))
+            level = measure(chain, method, slice(None), count, **{name: size}, **options)
+            if size <= 100_000:  # the sizes that the paper plots are the largest of these
+                baselines[method] = level
     figure, (axes,) = panels(1)
     lags = (30, 100, 200, 500, 1000, 1500, 3000, 10_000)
     panel(axes, "M/M/1", chain, lags, baselines, replications=600, seeds=3, start=0, z=0)

@@ -97,13 +97,9 @@ def against_gymnasium():
 
 
 def ising():
+    options = {"critic": False, "L": 50_000, "replications": 400, "seed": 0}
     small, large = (
-        rate(
-            lambda: (
-                udrl.stationary_mean(IsingChain(side), critic=False, L=50_000, replications=400, seed=0).work
-            )
-        )  # noqa: B023
-        for side in (4, 32)
+        rate(lambda side=side: udrl.stationary_mean(IsingChain(side), **options).work) for side in (4, 32)
     )
     compare("Ising 32×32 against 4×4", large, small)
 
@@ -128,15 +124,23 @@ def in_new_process(code):
 
 
 def start_up():
-    code = "import time; t = time.perf_counter(); import gymnasium; u = time.perf_counter(); import udrl; print(u - t, time.perf_counter() - u)"
+    code = """
+from time import perf_counter as now
+began = now()
+import gymnasium
+between = now()
+import udrl
+print(between - began, now() - between)
+"""
     theirs, ours = np.min([list(map(float, in_new_process(code).split())) for _ in range(5)], axis=0)
     print(f"import udrl adds {ours:.4f} s to gymnasium's {theirs:.3f} s")
     code = """
 import udrl, common
 from numba.core import event
 with event.install_recorder("numba:run_pass") as recorder:
-    network = udrl.closed_loop("udrl/CrissCross-v0", udrl.agents.UnbiasedPG("MlpPolicy", "udrl/CrissCross-v0"))
-    for chain in (common.neural_n_model(), udrl.envs.MM1Chain(), udrl.envs.IsingChain(), udrl.envs.EhrenfestChain(), network):
+    from udrl.envs import CrissCrossEnv, EhrenfestChain, IsingChain, MM1Chain
+    network = udrl.closed_loop(CrissCrossEnv(), udrl.agents.UnbiasedPG("MlpPolicy", CrissCrossEnv()))
+    for chain in (common.neural_n_model(), MM1Chain(), IsingChain(), EhrenfestChain(), network):
         udrl.gradient(chain, replications=100, seed=0)
 print(len(recorder.buffer))
 """
@@ -149,7 +153,8 @@ def memory():
 import resource, udrl, common, udrl.estimators.api, udrl.envs.n_model
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 udrl.gradient(common.neural_n_model({widths}), {method!r}, replications={replications}, seed=0, n_jobs=2)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024, "MB above imports of", before // 1024, "MB")
+after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+print((after - before) // 1024, "MB above imports of", before // 1024, "MB")
 """
     for widths, counts in (((16,), (10_000, 100_000)), ((314, 314), (10_000,))):
         weights = sum(parameter.numel() for parameter in neural_n_model(widths).parameters())

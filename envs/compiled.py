@@ -1,13 +1,9 @@
 """What systems with a compiled step have in common."""
 
-import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
-import torch
 
-from udrl.jit import inline
 from udrl.simulation.dense import MASKED
 from udrl.simulation.kernels import Dynamics, single_step
 from udrl.system import System
@@ -40,30 +36,3 @@ class CompiledSystem(System):
             return np.zeros((0, self.actions.width))
         controls = np.ascontiguousarray(self.actions.controls(actions))
         return (1 - controls) * MASKED if self.actions.finite else controls
-
-
-@inline
-def softmax_share(logits: np.ndarray, first: int, end: int, chosen: int) -> float:
-    """The probability of option `chosen` among the options from `first` up to `end`."""
-    total = 1.0
-    for option in range(first, end):
-        gap = logits[option] - logits[chosen]
-        if gap > 700.0:
-            return 0.0
-        if option != chosen and gap > -700.0:
-            total += math.exp(gap)
-    return 1.0 / total
-
-
-def as_parameter(value: Any, checked: np.ndarray) -> torch.Tensor:
-    """A user's own tensor stays theirs, so that their optimizer moves the chain."""
-    return (
-        value
-        if isinstance(value, torch.Tensor) and value.requires_grad
-        else torch.nn.Parameter(torch.tensor(checked))
-    )
-
-
-def plain(value: Any) -> Any:
-    """A tensor's numbers, for checking. Anything else is returned as it is."""
-    return value.tolist() if isinstance(value, torch.Tensor) else value

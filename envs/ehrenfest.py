@@ -13,7 +13,8 @@ from gymnasium import spaces
 from udrl.chains.loop import ClosedLoop
 from udrl.controllers import ConstantController
 from udrl.envs.base import SystemEnv
-from udrl.envs.compiled import CompiledSystem, as_parameter, plain
+from udrl.envs.compiled import CompiledSystem
+from udrl.envs.parameters import as_parameter, plain
 from udrl.errors import InputError
 from udrl.jit import inline
 from udrl.moves import Forks, Increments

@@ -17,8 +17,9 @@ from torch import nn
 from udrl.chains.loop import ClosedLoop
 from udrl.controllers import ConstantController
 from udrl.envs.base import SystemEnv
-from udrl.envs.compiled import CompiledSystem, as_parameter, plain
+from udrl.envs.compiled import CompiledSystem
 from udrl.envs.drawing import lattice_image, lattice_text
+from udrl.envs.parameters import as_parameter, plain
 from udrl.envs.transfer_matrix import LARGEST_SIDE, mean_magnetization
 from udrl.errors import InputError
 from udrl.jit import inline

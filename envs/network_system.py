@@ -6,13 +6,14 @@ the destination has room. When servers outnumber a class's jobs, the faster ones
 """
 
 import copy
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.envs.compiled import CompiledSystem, softmax_share
+from udrl.envs.compiled import CompiledSystem
 from udrl.envs.network_spec import UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
 from udrl.jit import cumulative, inline, pick
@@ -48,11 +49,24 @@ def _cost(data: _Data, jobs: np.ndarray, logits: np.ndarray) -> float:
 
 
 @inline
+def _share(logits: np.ndarray, first: int, end: int, chosen: int) -> float:
+    """The probability of option `chosen` among the options from `first` up to `end`."""
+    total = 1.0
+    for option in range(first, end):
+        gap = logits[option] - logits[chosen]
+        if gap > 700.0:
+            return 0.0
+        if option != chosen and gap > -700.0:
+            total += math.exp(gap)
+    return 1.0 / total
+
+
+@inline
 def _is_serving(data: _Data, free_jobs: int, logits: np.ndarray, activity: int, uniform: float) -> bool:
     """Draws the choices of this server and of the faster ones, all from one uniform."""
     rival = activity
     while rival >= 0 and free_jobs > 0:
-        share = softmax_share(logits, data.choices[rival, 0], data.choices[rival, 1], data.choices[rival, 2])
+        share = _share(logits, data.choices[rival, 0], data.choices[rival, 1], data.choices[rival, 2])
         if uniform < share:
             free_jobs -= rival != activity
             uniform /= share

@@ -127,6 +127,11 @@ class Watch(BaseCallback):
         return True
 
 
+def test_a_budget_that_suits_ppo_gets_a_warning():
+    with pytest.warns(udrl.UdrlWarning, match="allowed only 1 updates"):
+        UnbiasedPG("MlpPolicy", "udrl/NModel-v0", seed=0).learn(10_000)
+
+
 def test_steps_are_limited():
     watch = Watch("train/kl")
     small_agent(learning_rate=5.0, max_kl=0.003).learn(200_000, watch)

@@ -131,5 +131,5 @@ def test_bad_actions(name, action):
 
 
 def test_importing_udrl_is_light():
-    code = "import sys, udrl, udrl.cli; print([m for m in ('torch', 'numba', 'scipy', 'envs', 'agents') if m in sys.modules])"
+    code = "import sys, udrl, udrl.cli; print(sorted({'torch', 'numba', 'scipy'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"

@@ -77,7 +77,8 @@ def _density_faults(
         values, position, counts = np.unique(draws, axis=0, return_inverse=True, return_counts=True)
         densities = log_density(values)
         if not np.isfinite(densities).all():
-            yield f"The sampler steps from {state} to {values[~np.isfinite(densities)][0]}, where the log density is not finite."
+            draw = values[~np.isfinite(densities)][0]
+            yield f"The sampler steps from {state} to {draw}, where the log density is not finite."
         common = counts >= 20
         if common.sum() > 1:  # a density may be off by a factor, so compare shares
             expected = counts[common].sum() * scipy.special.softmax(densities[common].astype(np.float64))
@@ -93,7 +94,7 @@ def _density_faults(
             and len(smooth) > samples // 4
             and _drifts_under_metropolis(smooth, log_density, rng)
         ):
-            yield f"The density does not match the sampler: from {state}, the draws have another location, spread or shape."
+            yield f"The density does not match the sampler: from {state}, the draws follow another law."
 
 
 def _drifts_under_metropolis(draws: np.ndarray, log_density: StateFunction, rng: np.random.Generator) -> bool:
@@ -151,8 +152,9 @@ def _coupling_faults(
         ):
             if _differ(draws, chain.sample(origin, rng), rng):
                 yield (
-                    f"The coupling changes the law of the {name} chain, from the pair {pair[0]} and {pair[1]}. If it is "
-                    "the default coupling, the log density is wrong, or lacks a term that depends on the present state."
+                    f"The coupling changes the law of the {name} chain, from the pair {pair[0]} and {pair[1]}. "
+                    "If it is the default coupling, the log density is wrong, or lacks a term that depends on "
+                    "the present state."
                 )
 
 

@@ -25,11 +25,13 @@ class Moves(ABC):
 
     @abstractmethod
     def successors(self, states: np.ndarray) -> np.ndarray:
-        """[batch, count, d]: where each state goes under every move."""
+        """[batch, count, d]: where each state goes under every move, in a fresh array."""
 
     def possible_successors(self, states: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
         """`successors`, with impossible moves replaced by staying put."""
-        return np.where(probabilities[:, :, None] > 0, self.successors(states), states[:, None, :])
+        successors, (rows, moves) = self.successors(states), np.nonzero(probabilities <= 0)
+        successors[rows, moves] = states[rows]
+        return successors
 
     def leads_to(self, states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
         """[batch, count]: which moves take each state to its next state."""

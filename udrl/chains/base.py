@@ -140,7 +140,7 @@ def log_probability(chain: Chain, states: np.ndarray, next_states: np.ndarray) -
 def batches(chain: Chain, count: int) -> Iterator[slice]:
     """Slices of `count` states, each small enough to push through the chain's networks at once."""
     width = max(len(chain.start), chain.moves.count if chain.moves else 1)
-    size = max(64, min(1 << 16 if width == 1 else 1 << 13, (1 << 19) // width))
+    size = max(64, min(1 << 16 if width == 1 else 1 << 13, (1 << 17) // width))
     return (slice(first, first + size) for first in range(0, count, size))
 
 

@@ -9,6 +9,7 @@ probabilities and weights that undo them. A poor ĝ, or none, costs variance and
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ from udrl.estimators.lagged import Blocks, LaggedEstimator
 from udrl.moves import STAY, Forks
 from udrl.simulation.backend import Backend
 
+# Waiting forks hold their autograd graphs, so their number is bounded.
+_WAITING_PER_CHAIN = 256
+
 
 class Branch(LaggedEstimator):
     def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
@@ -26,34 +30,35 @@ class Branch(LaggedEstimator):
         self.every = settings.stride
 
     def add(self, blocks: Blocks) -> None:
-        self._waiting: list[tuple[int, Forks]] = []
+        waiting: list[tuple[int, Forks]] = []
+        weights_of_samples = blocks.weights[:, None] / blocks.samples.shape[1]
         for group, members in by_group(blocks.groups):
-            codes, weights = merged(
-                blocks.samples[members], blocks.weights[members, None] / blocks.samples.shape[1]
-            )
+            codes, weights = merged(blocks.samples[members], weights_of_samples[members])
             states = self.backend.decode(codes)
             if self.settings.drift is not None:
                 self.add_gradient(group, self.settings.drift, weights, states)
             if self.chain.f_depends_on_parameters:
                 self.add_gradient(group, self.chain.differentiable_f, weights, states)
-            for part in batches(self.chain, len(states)):
-                count = math.ceil(self.settings.forks * abs(weights[part]).sum())
-                for some in batches(self.chain, count):
-                    size = len(range(count)[some])
-                    forks = draw_forks(
-                        self.chain, states[part], weights[part] * size / count, size, self.backend.rng
-                    )
-                    self._waiting.append((group, forks))
-                    if (
-                        sum(forks.left.size for _, forks in self._waiting)
-                        > 1024 * self.backend.batch_size // 4
-                    ):
-                        self._run_forks()
-        self._run_forks()
+            for forks in self._forks(states, weights):
+                waiting.append((group, forks))
+                if sum(each.left.size for _, each in waiting) > _WAITING_PER_CHAIN * self.backend.batch_size:
+                    self._run(waiting)
+                    waiting = []
+        self._run(waiting)
 
-    def _run_forks(self) -> None:
+    def _forks(self, states: np.ndarray, weights: np.ndarray) -> Iterator[Forks]:
+        for part in batches(self.chain, len(states)):
+            count = math.ceil(self.settings.forks * abs(weights[part]).sum())
+            for some in batches(self.chain, count):
+                size = len(range(count)[some])
+                forks = draw_forks(
+                    self.chain, states[part], weights[part] * size / count, size, self.backend.rng
+                )
+                if len(forks.left):
+                    yield forks
+
+    def _run(self, waiting: list[tuple[int, Forks]]) -> None:
         """All waiting pairs run together, since a batched back end pays for the slowest pair of each call."""
-        waiting, self._waiting = [(group, forks) for group, forks in self._waiting if len(forks.left)], []
         if not waiting:
             return
         left = self.backend.encode(np.concatenate([forks.left for _, forks in waiting]))

@@ -7,7 +7,10 @@ import numpy as np
 
 _RIDGES_PER_DIMENSION = 12
 _AXIS_QUANTILES = [0.2, 0.4, 0.6, 0.75, 0.87, 0.95]
+# Longer batches fall out of the processor's cache.
+_CACHED_ROWS = 1024
 _LAYER_WIDTHS = np.array([0.25, 1.0, 4.0])
+_LAYERS = np.exp(-np.arange(100)[:, None] / _LAYER_WIDTHS)  # by distance from the bound
 
 
 def standardization(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,6 +60,9 @@ class PiecewiseQuadratic:
 
     def _combine(self, *arguments: np.ndarray) -> np.ndarray:
         linear, quadratic, ridge, layer, layer_slope, states = arguments
+        if len(states) > _CACHED_ROWS:
+            parts = np.array_split(states, 1 + len(states) // _CACHED_ROWS)
+            return np.concatenate([self._combine(*arguments[:-1], part) for part in parts])
         z, ridges, layers = self._parts(states)
         slopes = linear + layers @ layer_slope.reshape(len(layer), -1)
         return (z * slopes).sum(axis=1) + quadratic_terms(z, z) @ quadratic + ridges @ ridge + layers @ layer
@@ -66,5 +72,4 @@ class PiecewiseQuadratic:
         ridges = z @ self.directions
         ridges -= self.knots
         np.square(np.maximum(ridges, 0, out=ridges), out=ridges)
-        depth = np.clip(states - self.lowest, 0, 100)
-        return z, ridges, np.exp(-depth[:, :, None] / _LAYER_WIDTHS).reshape(len(z), -1)
+        return z, ridges, _LAYERS.take(states - self.lowest, axis=0, mode="clip").reshape(len(z), -1)

@@ -84,8 +84,7 @@ def estimate(chain: Chain, estimator: type[Estimator], request: Request, f: Any 
             replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
         batch = job.run(replications, main_seed, request.n_jobs)
     _warn(batch, request.rtol)
-    settings = {name: getattr(job.settings, name) for name in estimator.shows}
-    settings |= {"critic": job.settings.drift is not None, "backend": job.backend.name}
+    settings = job.shown_settings(estimator.shows)
     return batch.fields(job.backend.work) | {"bias": estimator.bias, "settings": settings}
 
 

@@ -67,6 +67,10 @@ class Job:
     backend: Backend
     settings: Settings
 
+    def shown_settings(self, names: tuple[str, ...]) -> dict[str, Any]:
+        shown = {name: getattr(self.settings, name) for name in names}
+        return shown | {"critic": self.settings.drift is not None, "backend": self.backend.name}
+
     def run(
         self, replications: int, seed: np.random.SeedSequence, n_jobs: int | None, groups: int = GROUPS
     ) -> Batch:
@@ -94,24 +98,22 @@ class Job:
         except BaseException:
             self.backend.cancellation.cancel()
             raise
-        merge = (
-            np.concatenate,
-            np.concatenate,
-            sum,
-            np.concatenate,
-            max,
-            np.concatenate,
-            np.concatenate,
-            sum,
-            sum,
-        )
-        batch = Batch(*(join(values) for join, values in zip(merge, zip(*parts, strict=True), strict=True)))  # type: ignore
+        batch = _joined(parts)
         if not np.isfinite(batch.means).all():
             raise InputError(
                 "The estimate is not finite. Check that f is finite, and that the log density and its "
                 "gradient are finite on every transition that the sampler can make."
             )
         return batch
+
+
+def _joined(parts: list[Batch]) -> Batch:
+    """Arrays are put end to end, and counts are added up."""
+    fields: dict[str, Any] = {
+        name: np.concatenate(values) if isinstance(values[0], np.ndarray) else sum(values)
+        for name, values in zip(Batch._fields, zip(*parts, strict=True), strict=True)
+    }
+    return Batch(**fields)._replace(longest_meeting=max(part.longest_meeting for part in parts))
 
 
 def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batch:

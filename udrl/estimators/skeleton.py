@@ -20,10 +20,12 @@ class Skeleton(LaggedEstimator):
 
     shows = ("L", "k", "m", "z")
     every = 1
+    #: Whether all of a block's scores get one weight, so that their sum can stand in for the path.
+    sums_scores = True
 
     def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
         super().__init__(backend, settings, groups)
-        if type(self) is Skeleton and backend.scored_control is not None:
+        if self.sums_scores and backend.scored_control is not None:
             self.every, self.needs_scores = 0, True
 
     def add(self, blocks: Blocks) -> None:
@@ -45,6 +47,8 @@ class Skeleton(LaggedEstimator):
 class FirstScore(Skeleton):
     """The paper's H1: H = s(X_0, X_1) · G(X_1, z)."""
 
+    sums_scores = False
+
     def add(self, blocks: Blocks) -> None:
         first_step = path_of(blocks.samples[:, :2], blocks.last)[:, :2]
         weights = blocks.weights * self.poisson(first_step[:, 1], 1)
@@ -57,6 +61,8 @@ class EveryOffset(Skeleton):
 
     The windows run on past the block's end, along a continuation that is drawn for the purpose.
     """
+
+    sums_scores = False
 
     def recorded_states(self) -> int:
         return 4 * self.settings.L

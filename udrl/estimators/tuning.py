@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from udrl.chains.base import evaluate
+from udrl.chains.base import Chain, evaluate
 from udrl.estimators.base import Estimator, Settings
 from udrl.estimators.baselines import FixedHorizon, Regenerative, most_frequent
 from udrl.estimators.branch import Branch, Truncated
@@ -18,7 +18,7 @@ from udrl.simulation.backend import Backend, StateFunction
 from udrl.validation import seed_sequence
 
 _TRIAL = 8
-_SHORTEST_COMPILED_LAG = 256
+_SHORTEST_COMPILED_LAG = 128
 _HORIZON_PER_COORDINATE = 40
 
 
@@ -40,28 +40,34 @@ def tune(
     burn_in = max(slow, found.horizon) if "start" in given else slow
     settings = Settings(lag, burn_in, blocks, found.typical, found.typical, found.max_steps)
     if issubclass(estimator, Regenerative):
-        settings = replace(
-            settings, cycles=1000, z=given["z"] if "z" in given else most_frequent(found.states)
-        )
+        home = given["z"] if "z" in given else most_frequent(found.states)
+        settings = replace(settings, cycles=1000, z=home)
     if issubclass(estimator, FixedHorizon):
-        known = backend.chain.closed_form()
-        baseline = (
-            evaluate(backend.chain, backend.chain.f, found.states).mean() if known is None else known.item()
-        )
-        settings = replace(
-            settings, k=2 * burn_in, horizon=10 * slow, discount=0.998, baseline=float(baseline)
-        )
+        baseline = _best_guess(backend.chain, found)
+        settings = replace(settings, k=2 * burn_in, horizon=10 * slow, discount=0.998, baseline=baseline)
     fork_time = found.fork_time
     if issubclass(estimator, Truncated):
         settings = replace(settings, horizon=given.get("horizon", _HORIZON_PER_COORDINATE * size))
         fork_time = min(fork_time, settings.horizon)
-    # A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap.
-    stride = 4 if backend.tabulates else np.clip((fork_time or slow / 4) / 16, size / 2, max(32, size / 2))
-    settings = replace(settings, stride=int(np.clip(stride, 1, lag)), **given)
+    settings = replace(settings, stride=min(_stride(backend, fork_time or slow / 4), lag), **given)
     if issubclass(estimator, Branch):
         # As much work goes to the forks as to the path. The constant stands for the cost of drawing one.
         settings = replace(settings, forks=settings.m * lag / (2 * fork_time + 4))
     return settings
+
+
+def _best_guess(chain: Chain, found: Survey) -> float:
+    known = chain.closed_form()
+    return float(evaluate(chain, chain.f, found.states).mean()) if known is None else known.item()
+
+
+def _stride(backend: Backend, meeting_time: float) -> int:
+    """A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap."""
+    if backend.tabulates:
+        return 4
+    affordable = len(backend.chain.start) / 2
+    least = 1 if backend.name == "batched" else 8
+    return int(np.clip(meeting_time / 16, max(least, affordable), max(32, affordable)))
 
 
 def pilot_critic(
@@ -95,9 +101,8 @@ def balanced(job: Job, seed: np.random.SeedSequence) -> Job:
     )
     ratio = fork_variance * paths.work / max(path_variance * (both.work - paths.work), 1e-300)
     # With very few forks, the rare large ones would be missing from the standard error.
-    return replace(
-        job, settings=replace(job.settings, forks=job.settings.forks * np.clip(ratio**0.5, 0.75, 6))
-    )
+    forks = job.settings.forks * np.clip(ratio**0.5, 0.75, 6)
+    return replace(job, settings=replace(job.settings, forks=forks))
 
 
 def install(backend: Backend, settings: Settings, f: StateFunction, critic: Critic | None) -> Settings:

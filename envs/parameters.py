@@ -1,0 +1,20 @@
+"""A chain's parameters, from numbers or from a user's own tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def as_parameter(value: Any, checked: np.ndarray) -> torch.Tensor:
+    """A user's own tensor stays theirs, so that their optimizer moves the chain."""
+    return (
+        value
+        if isinstance(value, torch.Tensor) and value.requires_grad
+        else torch.nn.Parameter(torch.tensor(checked))
+    )
+
+
+def plain(value: Any) -> Any:
+    """A tensor's numbers, for checking. Anything else is returned as it is."""
+    return value.tolist() if isinstance(value, torch.Tensor) else value
