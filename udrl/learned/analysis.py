@@ -133,8 +133,7 @@ def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -
     fields |= {name: fields[name][..., part] for name in ("mean", "stderr", "samples")}
     if isinstance(part, int):
         fields |= {name: float(fields[name]) for name in ("mean", "stderr")}
-    settings = {name: getattr(job.settings, name) for name in ReportEstimator.shows}
-    settings |= {"critic": job.settings.drift is not None, "backend": job.backend.name}
+    settings = job.shown_settings(ReportEstimator.shows)
     return fields | {"method": method, "bias": None, "settings": settings}
 
 
