@@ -27,6 +27,7 @@ _STATES_PER_COORDINATE, _REMEMBERED_MEETINGS = 1536, 128
 _PATIENCE = 50
 # Noise in the path only reweights states, while noise in the forks can point the wrong way.
 _FORK_EMPHASIS = 3.0
+_PROBES = 16
 _WORK_PER_THREAD = 1_000_000
 
 
@@ -79,6 +80,10 @@ class GradientSource:
         self._work += at_risk
         table_states, self._table_states = self._table_states, self.survey.states
         batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, groups)
+        if len(batch.meeting_times) == 0:  # REINFORCE runs no pairs, and only pairs reveal instability
+            probes = self._backend.encode(batch.visited[:_PROBES])
+            typical = np.repeat(self._backend.encode(self.survey.typical[None]), len(probes), axis=0)
+            batch = batch._replace(meeting_times=self._backend.meet(probes, typical)[1])
         self._work += batch.work - at_risk
         self._work_per_lag = (self._work_per_lag + batch.work / (replications * job.settings.L)) / 2
         self._estimates += 1

@@ -1,4 +1,4 @@
-"""Train on queueing networks with all cores, and evaluate on fresh seeds beside the built-in rules."""
+"""Train on queueing networks and evaluate on fresh seeds beside the built-in rules."""
 
 import time
 
@@ -30,7 +30,7 @@ def train(label, env, estimator, steps, reference, replications):
     seconds = time.perf_counter() - began
     cost, shown = evaluate(env, agent, replications)
     print(
-        f"{label}, {estimator}, {steps:.0e} transitions, {seconds:.0f} s: "
+        f"{label}, {estimator}, {steps:.2g} transitions, {seconds:.0f} s: "
         f"{shown}, {cost / reference - 1:+.2%} on {reference}",
         flush=True,
     )
@@ -55,30 +55,30 @@ def rules(env, replications):
 def criss_cross():
     for regime, optimum in CRISS_CROSS_OPTIMA.items():
         env = gym.make("udrl/CrissCross-v0", regime=regime)
-        train(regime, env, "auto", 4e8 if regime.endswith("H") else 1e7, optimum, 4000)
+        train(regime, env, "auto", 3e8 if regime.endswith("H") else 1e7, optimum, 4000)
         rules(env, 1000)
 
 
 def reentrant(stations, steps, replications):
     env = gym.make("udrl/Reentrant-v0", stations=stations)
-    train(f"{3 * stations} classes", env, "truncated", steps, THEIR_PPO[stations], 4 * replications)
+    train(f"{3 * stations} classes", env, "truncated", steps, THEIR_PPO[stations], 2 * replications)
     rules(env, replications)
 
 
 def six():
-    reentrant(2, 5e8, 400)
+    reentrant(2, 3e8, 400)
 
 
 def six_unbiased():
-    train("6 classes", gym.make("udrl/Reentrant-v0", stations=2), "auto", 4e9, THEIR_PPO[2], 1600)
+    train("6 classes", gym.make("udrl/Reentrant-v0", stations=2), "auto", 2e9, THEIR_PPO[2], 1600)
 
 
 def twelve():
-    reentrant(4, 8e8, 100)
+    reentrant(4, 5e8, 100)
 
 
 def twenty_one():
-    reentrant(7, 2e9, 100)
+    reentrant(7, 1.5e9, 100)
 
 
 if __name__ == "__main__":

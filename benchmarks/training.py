@@ -38,7 +38,7 @@ def over_seeds(label, reference, seeds, name, options, steps, estimator="auto"):
 
 def default():
     over_seeds("auto", OPTIMUM, 10, "udrl/NModel-v0", {}, 1e8)
-    over_seeds("reinforce", OPTIMUM, 10, "udrl/NModel-v0", {}, 1e8, "reinforce")
+    over_seeds("reinforce", OPTIMUM, 4, "udrl/NModel-v0", {}, 1e8, "reinforce")
 
 
 def heavy():

@@ -3,6 +3,7 @@
 import codecs
 import numbers
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from functools import cached_property
@@ -134,14 +135,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is larger than {MOST_BYTES:,} bytes, so it is no network description.")
     encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     try:
-        return tomllib.loads(raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n"))
+        text = raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InputError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
+    try:
+        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # pasted from a document
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Numbers take a decimal point, like 0.5."
-        ) from error
+        number = re.search(r"line (\d+)", str(error))
+        faulty = text.split("\n")[int(number[1]) - 1] if number else ""
+        fix = (
+            "Numbers take a decimal point, like 0.5." if re.search(r"\d,\d", faulty) else "Mend or remove it."
+        )
+        raise InputError(f"{path} is not valid TOML: {error}: {faulty[:80]!r}. {fix}") from error
 
 
 def _table(key: str, value: Any, allowed: list[str]) -> Mapping[str, Any]:

@@ -63,6 +63,16 @@ def distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return index.rows.astype(rows.dtype, copy=False), numbers
 
 
+def merged(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows [batch, n, width] as a flat list, with the weights of repeated rows added up."""
+    weights = np.broadcast_to(weights, rows.shape[:2]).flatten()
+    rows = rows.reshape(-1, rows.shape[2])
+    if rows.dtype.kind == "f" or rows.shape[1] > 10:  # such rows hardly ever repeat
+        return rows[weights != 0], weights[weights != 0]
+    rows, position = distinct(rows)
+    return rows, np.bincount(position, weights, len(rows))
+
+
 class Memo:
     """Remembers a costly function of a batch of integer states, row by row. Threads may share it."""
 

@@ -21,13 +21,13 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 def real_number(name: str, value: Any, minimum: float = -math.inf) -> float:
     if not _is_finite(value) or value < minimum:
         bound = f" of at least {minimum:g}" if minimum > -math.inf else ""
-        raise InputError(f"{name}={value!r} must be a finite number{bound}.")
+        raise InputError(f"{name}={value!r} must be a finite number{bound}{_quotes(value)}.")
     return float(value)
 
 
 def positive_number(name: str, value: Any) -> float:
     if not _is_finite(value) or value <= 0:
-        raise InputError(f"{name}={value!r} must be a finite number above 0.")
+        raise InputError(f"{name}={value!r} must be a finite number above 0{_quotes(value)}.")
     return float(value)
 
 
@@ -80,6 +80,10 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
         # A copy, because spawning changes a sequence and the caller may use theirs again.
         return np.random.SeedSequence(seed.entropy, spawn_key=seed.spawn_key)
     return np.random.SeedSequence(None if seed is None else whole_number("seed", seed, 0))
+
+
+def _quotes(value: Any) -> str:
+    return ", not text" if isinstance(value, str) else ""
 
 
 def _is_finite(value: Any) -> bool:

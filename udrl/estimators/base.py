@@ -10,7 +10,7 @@ import torch
 
 from udrl.chains.base import Chain, batches, flat_gradient
 from udrl.simulation.backend import BUFFER_SIZE, Backend
-from udrl.states import distinct
+from udrl.states import merged
 
 _KEPT_MEETING_TIMES = 256
 
@@ -100,11 +100,8 @@ class Estimator(ABC):
         `weights` is [batch, n], or [batch, 1] for the same weight all along a path.
         """
         for group, members in by_group(groups):
-            transitions = np.concatenate([paths[members, :-1], paths[members, 1:]], axis=2)
-            rows, totals = merged(transitions, weights[members])
-            self.add_gradient(
-                group, self.chain.log_density, totals, *map(self.backend.decode, np.hsplit(rows, 2))
-            )
+            states, next_states, totals = self.backend.transitions(paths[members], weights[members])
+            self.add_gradient(group, self.chain.log_density, totals, states, next_states)
 
     def add_direct_effect(self, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
         """Add Σ weight · ∇f over encoded states [batch, n, width], where f itself has parameters."""
@@ -118,16 +115,6 @@ def by_group(groups: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
     present = np.unique(groups)
     for group in present:
         yield int(group), slice(None) if len(present) == 1 else np.flatnonzero(groups == group)
-
-
-def merged(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows [batch, n, width] as a flat list, with the weights of repeated rows added up."""
-    weights = np.broadcast_to(weights, rows.shape[:2]).flatten()
-    rows = rows.reshape(-1, rows.shape[2])
-    if rows.dtype.kind == "f" or rows.shape[1] > 10:  # such rows hardly ever repeat
-        return rows[weights != 0], weights[weights != 0]
-    rows, position = distinct(rows)
-    return rows, np.bincount(position, weights, len(rows))
 
 
 def path_of(samples: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -15,10 +15,11 @@ import numpy as np
 import torch
 
 from udrl.chains.base import Chain, batches, flat_gradient
-from udrl.estimators.base import Settings, by_group, merged
+from udrl.estimators.base import Settings, by_group
 from udrl.estimators.lagged import Blocks, LaggedEstimator
 from udrl.moves import STAY, Forks
 from udrl.simulation.backend import Backend
+from udrl.states import merged
 
 # Waiting forks hold their autograd graphs, so their number is bounded.
 _WAITING_PER_CHAIN = 256

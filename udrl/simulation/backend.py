@@ -12,6 +12,7 @@ import torch
 
 from udrl.chains.base import Chain, evaluate
 from udrl.errors import CouplingError
+from udrl.states import merged
 
 StateFunction = Callable[[np.ndarray], np.ndarray]
 APART = -1
@@ -106,6 +107,13 @@ class Backend(ABC):
         """`function` of encoded states, with any leading shape."""
         states = self.decode(codes.reshape(-1, codes.shape[-1]))
         return evaluate(self.chain, self.function, states).reshape(codes.shape[:-1])
+
+    def transitions(
+        self, paths: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states, next states and total weights of the distinct steps of encoded paths."""
+        rows, totals = merged(np.concatenate([paths[:, :-1], paths[:, 1:]], axis=2), weights)
+        return self.decode(rows[:, : paths.shape[2]]), self.decode(rows[:, paths.shape[2] :]), totals
 
     def begin(self, codes: np.ndarray, steps: int = 0, every: int = 0, scores: bool = False) -> Run:
         """Chains at these states, with room to record `steps` steps."""

@@ -11,7 +11,7 @@ import torch
 
 from udrl.chains.base import Chain, CompiledForm, batches, evaluate
 from udrl.errors import InputError, UnstableError
-from udrl.jit import cumulative, inline, pick
+from udrl.jit import cumulative, inline, kernel, pick
 from udrl.simulation.backend import StateFunction
 from udrl.simulation.compiled import CompiledBackend
 from udrl.simulation.kernels import Code, Dynamics
@@ -43,6 +43,17 @@ def _move(
 
 
 _CODE = Code(_draw, _move, _cost)
+
+
+@kernel
+def _tally(paths: np.ndarray, weights: np.ndarray, targets: np.ndarray, totals: np.ndarray) -> None:
+    """Add each step's weight to one of the moves that make it."""
+    for i in range(len(paths)):
+        for t in range(paths.shape[1] - 1):
+            row, move = np.uintp(paths[i, t]), 0
+            for each in range(targets.shape[1]):
+                move = max(move, each * (targets[row, each] == paths[i, t + 1]))
+            totals[row, move] += weights[i, min(t, weights.shape[1] - 1)]
 
 
 class TableBackend(CompiledBackend):
@@ -90,6 +101,15 @@ class TableBackend(CompiledBackend):
     def values(self, codes: np.ndarray) -> np.ndarray:
         self._prepare(codes.reshape(-1, 1))
         return self.dynamics.data[2][codes[..., 0]]
+
+    def transitions(
+        self, paths: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        targets = self.dynamics.data[1][: len(self._index)]
+        totals = np.zeros(targets.shape)
+        _tally(np.ascontiguousarray(paths[:, :, 0]), np.ascontiguousarray(weights), targets, totals)
+        rows, moves = np.nonzero(totals)
+        return self.decode(rows[:, None]), self.decode(targets[rows, moves, None]), totals[rows, moves]
 
     def _filled(self) -> np.ndarray:
         return ~np.isnan(self.dynamics.data[2][: len(self._index)])
