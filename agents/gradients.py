@@ -103,9 +103,10 @@ class GradientSource:
         self._work += self._backend.work
         self._backend = backend = self._open(self._table_states)
         estimator, found = METHODS[self._method], self.survey
-        settings = tune(
-            estimator, backend, found, {"max_steps": self.patience * found.slow_meeting + 1000}, work
-        )
+        given = {"max_steps": self.patience * found.slow_meeting + 1000}
+        if self._method == "reinforce":  # short replications, so that it gets as many updates as the others
+            given |= {"k": found.slow_meeting, "horizon": 4 * found.slow_meeting}
+        settings = tune(estimator, backend, found, given, work)
         critic = None
         if self._method in ("auto", "truncated"):
             critic = fit_critic(self.chain, self.chain.f, found.states, backend.rng, rich=estimator is Branch)

@@ -178,7 +178,7 @@ class UnbiasedPG(BaseAlgorithm):
             and not self.batch_size
             and (updates := self._n_updates - updates_before) < _FEWEST_UPDATES // 10
         ):
-            message = f"total_timesteps={budget:,} allowed only {updates} updates. Steps are cheap here:"
+            message = f"total_timesteps={budget:,} allowed too few updates ({updates}). Steps are cheap here:"
             warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=2)
         return self
 

@@ -66,7 +66,7 @@ def reentrant(stations, steps, replications):
 
 
 def six():
-    reentrant(2, 3e8, 400)
+    reentrant(2, 1e9, 1000)
 
 
 def six_unbiased():

@@ -38,6 +38,9 @@ def over_seeds(label, reference, seeds, name, options, steps, estimator="auto"):
 
 def default():
     over_seeds("auto", OPTIMUM, 10, "udrl/NModel-v0", {}, 1e8)
+
+
+def reinforce():
     over_seeds("reinforce", OPTIMUM, 4, "udrl/NModel-v0", {}, 1e8, "reinforce")
 
 
@@ -59,4 +62,4 @@ def continuous():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default, heavy, skeleton, continuous)
+    run_parts(__doc__, default, reinforce, heavy, skeleton, continuous)

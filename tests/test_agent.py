@@ -128,7 +128,7 @@ class Watch(BaseCallback):
 
 
 def test_a_budget_that_suits_ppo_gets_a_warning():
-    with pytest.warns(udrl.UdrlWarning, match="allowed only 1 updates"):
+    with pytest.warns(udrl.UdrlWarning, match="too few updates"):
         UnbiasedPG("MlpPolicy", "udrl/NModel-v0", seed=0).learn(10_000)
 
 

@@ -88,7 +88,7 @@ def test_discounting_optimizes_the_wrong_thing():
         return Equations(matrix, 2).stationary()
 
     assert stationary(0.998) @ region.states @ [10, 1] == pytest.approx(59.653, abs=2e-3)
-    assert stationary(0.99) @ region.states[:, 1] > 300
+    assert region.edge_mass(stationary(0.99)) > 0.01
 
 
 def test_what_discounted_reinforce_converges_to():
