@@ -1,4 +1,4 @@
-"""Wall time to come within 2% of the N-model's optimum, against a tuned SB3 PPO. It takes half an hour.
+"""Wall time to come within 2% of the N-model's optimum, against a tuned SB3 PPO. It takes 10 to 25 minutes.
 
 Every learner gets one core. The clock stops while a snapshot is evaluated exactly.
 """
@@ -20,7 +20,7 @@ from udrl.agents import UnbiasedPG
 from udrl.plotting import new_figure, save_figure
 
 ENV = "udrl/NModel-v0"
-# Without an entropy bonus, or with a discount below 0.999, PPO drifts to the unstable cμ rule.
+# Without an entropy bonus and the aids in `NativeVecEnv`, PPO tends to drift to an unstable policy.
 SEARCH = [
     {"gamma": 0.9995, "gae_lambda": 0.9, "learning_rate": 1e-3, "ent_coef": 0.02},
     {
@@ -140,7 +140,7 @@ def main():
     torch.set_num_threads(1)
     optimum = udrl.optimal(ENV).mean
     goal = 1.02 * optimum
-    UnbiasedPG("MlpPolicy", ENV).learn(1)  # compile first, as any second run would have
+    UnbiasedPG("MlpPolicy", ENV, batch_size=1).learn(1)  # compile first, as any second run would have
 
     trials = []
     for settings in SEARCH:
