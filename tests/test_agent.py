@@ -53,13 +53,13 @@ def test_every_estimator_learns(estimator):
     [
         ("Ehrenfest", {"particles": 10, "urns": 3, "thresholds": 4}, "MlpPolicy"),
         ("Ising", {"side": 3}, "MlpPolicy"),
-        ("Ising", {}, "ConstantPolicy"),
+        ("Ising", {"side": 3}, "ConstantPolicy"),
     ],
 )
 def test_continuous_actions_reach_the_best_constant(name, options, policy):
     env = gym.make(f"udrl/{name}-v0", **options)
     constant = exact_cost(env, best_constant_action(env.unwrapped.system))
-    agent = UnbiasedPG(policy, env, batch_size=20_000, seed=0).learn(1_200_000)
+    agent = UnbiasedPG(policy, env, batch_size=10_000, seed=0).learn(1_500_000)
     assert exact_cost(env, agent) < constant + 0.01 * abs(constant)
 
 

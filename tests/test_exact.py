@@ -9,6 +9,7 @@ from support import UNEQUAL_RATES, SoftThreshold, n_model
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 from udrl.envs.thresholds import best_threshold, threshold_policy
+from udrl.solvers.constant import best_constant_action
 from udrl.solvers.evaluation import solve
 from udrl.solvers.linear import Equations
 from udrl.solvers.region import Region
@@ -140,6 +141,16 @@ def test_ising_formula_matches_the_dynamics_in_an_uneven_field():
     formula, solved = udrl.exact(chain), solve(chain)
     assert abs(formula.mean) > 0.1
     assert (formula.mean, *formula.gradient) == pytest.approx((solved.mean, *solved.gradient), rel=1e-8)
+
+
+def test_the_best_constant_field_beats_the_obvious_ones():
+    env = gym.make("udrl/Ising-v0")
+    centre = np.pad(np.full((2, 2), 0.4), 1).ravel()
+    best, *others = (
+        udrl.exact(udrl.closed_loop(env, field)).mean
+        for field in (best_constant_action(env.unwrapped.system), centre, np.full(16, 0.1))
+    )
+    assert best <= min(others) + 1e-6
 
 
 def test_refusals():

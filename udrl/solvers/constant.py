@@ -1,39 +1,40 @@
 """The best constant action of a system whose long-run cost has a formula."""
 
 import numpy as np
-import scipy.optimize
 import torch
 from gymnasium.spaces import Box
 
 from udrl.system import System
 from udrl.threads import single_threaded
 
-_STARTS = 8
+_STARTS, _STEPS = 4, 80
 
 
 def best_constant_action(system: System) -> np.ndarray:
     """The best of several local searches over the action space."""
     assert isinstance(system.action_space, Box)
     low, high = system.action_space.low.astype(np.float64), system.action_space.high.astype(np.float64)
-
-    def cost_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
-        action = torch.tensor(values, requires_grad=True)
-        cost = system.closed_form(system.admit(action))
-        assert cost is not None
-        return cost.item(), torch.autograd.grad(cost, action)[0].numpy()
-
-    starts = np.vstack(
-        [(low + 3 * high) / 4, np.random.default_rng(0).uniform(low, high, (_STARTS - 1, len(low)))]
-    )
+    random = np.random.default_rng(0).uniform(low, high, (_STARTS - 1, len(low)))
     with single_threaded():
-        searches = [
-            scipy.optimize.minimize(
-                cost_and_gradient,
-                start,
-                jac=True,
-                bounds=np.column_stack([low, high]),
-                options={"maxfun": 60},
-            )
-            for start in starts
-        ]
-    return system.admit(torch.tensor(min(searches, key=lambda search: search.fun).x)).numpy()
+        results = [_search(system, start, low, high) for start in ((low + 3 * high) / 4, *random)]
+    return min(results, key=lambda result: result[0])[1]
+
+
+def _search(system: System, start: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray]:
+    """Projected Adam, since a budget on Σ|action| has kinks at which quasi-Newton methods stall."""
+    # Keeping the signs that it starts with lets a coordinate come to rest at 0.
+    floor = torch.tensor(np.where(start >= 0, np.maximum(low, 0), low))
+    ceiling = torch.tensor(np.where(start < 0, np.minimum(high, 0), high))
+    action = torch.tensor(start, requires_grad=True)
+    optimizer, visited = torch.optim.Adam([action], betas=(0.5, 0.9), eps=1e-12), []
+    for step in range(_STEPS):
+        admitted = system.admit(action)
+        cost = system.closed_form(admitted)
+        assert cost is not None
+        visited.append((cost.item(), admitted.detach().numpy().copy()))
+        optimizer.param_groups[0]["lr"] = 0.1 * (high - low).max() * (1 - step / _STEPS) ** 2
+        optimizer.zero_grad()
+        cost.backward()
+        optimizer.step()
+        action.data.clamp_(floor, ceiling)
+    return min(visited, key=lambda point: point[0])
