@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,9 +17,9 @@ from udrl.envs import IsingChain, MM1Chain
 
 
 def rate(run):
-    """Transitions per second: the best of three, after one run that compiles."""
+    """Transitions per second: the better of two, after one run that compiles."""
     rates = []
-    for _ in range(4):
+    for _ in range(3):
         began = time.perf_counter()
         rates.append(run() / (time.perf_counter() - began))
     return max(rates[1:])
@@ -28,7 +29,7 @@ def compare(label, ours, peer):
     print(f"{label}: {ours:.3g} against {peer:.3g} transitions/s, a ratio of {ours / peer:.3g}", flush=True)
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def plain_mm1(steps, rng):
     wait = total = 0.0
     for _ in range(steps):
@@ -105,11 +106,18 @@ def ising():
 
 
 def threads():
+    def plain(count):
+        with ThreadPoolExecutor(count) as pool:
+            return sum(pool.map(plain_mm1, [5 * 10**7] * 2, map(np.random.default_rng, range(2))))
+
+    compare(
+        "What the machine allows: a plain loop on two threads", rate(lambda: plain(2)), rate(lambda: plain(1))
+    )
     for name, chain in (("M/M/1", MM1Chain()), ("N-model", neural_n_model())):
         results = {}
 
         def run(n_jobs, chain=chain, results=results):
-            results[n_jobs] = udrl.gradient(chain, replications=20_000, seed=0, n_jobs=n_jobs)
+            results[n_jobs] = udrl.gradient(chain, replications=10_000, seed=0, n_jobs=n_jobs)
             return results[n_jobs].work
 
         compare(f"{name} gradient, two threads against one", rate(lambda: run(2)), rate(lambda: run(1)))
