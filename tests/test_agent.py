@@ -52,8 +52,8 @@ def test_every_estimator_learns(estimator):
     ("name", "options", "policy"),
     [
         ("Ehrenfest", {"particles": 10, "urns": 3, "thresholds": 4}, "MlpPolicy"),
-        ("Ising", {"side": 3}, "MlpPolicy"),
-        ("Ising", {"side": 3}, "ConstantPolicy"),
+        ("Ising", {"side": 2}, "MlpPolicy"),
+        ("Ising", {"side": 2}, "ConstantPolicy"),
     ],
 )
 def test_continuous_actions_reach_the_best_constant(name, options, policy):

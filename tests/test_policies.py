@@ -37,7 +37,7 @@ def test_a_module_may_return_a_distribution_and_have_frozen_weights():
     policy = Wrapped()
     policy.frozen = torch.nn.Parameter(torch.ones(2), requires_grad=False)
     expected = [*udrl.exact(n_model(load=0.5)).gradient, 0, 0]
-    assert_agrees(udrl.gradient(n_model(policy, load=0.5), seed=0), expected, 0.03)
+    assert_agrees(udrl.gradient(n_model(policy, load=0.5), replications=4000, seed=0), expected, 0.03)
 
 
 def test_sb3_models_with_finite_actions():
