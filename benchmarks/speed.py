@@ -4,29 +4,41 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import numba
 import numpy as np
 import torch
-from common import neural_n_model, run_parts
+from common import UNEQUAL_RATES, neural_n_model, run_parts
 
 import udrl
-from udrl.envs import IsingChain, MM1Chain
+from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
+
+ROUNDS = 7
 
 
 def rate(run):
-    """Transitions per second: the better of two, after one run that compiles."""
-    rates = []
-    for _ in range(3):
-        began = time.perf_counter()
-        rates.append(run() / (time.perf_counter() - began))
-    return max(rates[1:])
+    """Transitions per second, of a function that returns how many it made."""
+    began = time.perf_counter()
+    return run() / (time.perf_counter() - began)
 
 
-def compare(label, ours, peer):
-    print(f"{label}: {ours:.3g} against {peer:.3g} transitions/s, a ratio of {ours / peer:.3g}", flush=True)
+def compare(label, ours, peer, rounds=ROUNDS):
+    """A machine's speed drifts, so the two take turns, and each round gives a ratio of its own."""
+    ours(), peer()  # compile
+    rates = np.array([(rate(ours), rate(peer)) for _ in range(rounds)])
+    low, middle, high = np.quantile(rates[:, 0] / rates[:, 1], [0, 0.5, 1])
+    speeds = "{:.3g} against {:.3g}".format(*np.median(rates, axis=0))
+    print(
+        f"{label}: {speeds} transitions/s, a median ratio of {middle:.3g} ({low:.3g} to {high:.3g})",
+        flush=True,
+    )
+
+
+def work_of(call, chain, **options):
+    return lambda: call(chain, seed=0, **options).work
 
 
 @numba.njit(nogil=True)
@@ -64,18 +76,18 @@ def throughput():
     rng, chain = np.random.Generator(np.random.SFC64(0)), neural_n_model()
     helping = chain.controls(np.indices((200, 800)).reshape(2, -1).T)[:, 0].detach().numpy().reshape(200, 800)
     peers = {
-        "M/M/1": (MM1Chain(), rate(lambda: plain_mm1(10**8, rng))),
-        "N-model": (chain, rate(lambda: plain_n_model(5 * 10**7, helping, rng))),
+        "M/M/1": (MM1Chain(), lambda: plain_mm1(10**8, rng)),
+        "N-model": (chain, lambda: plain_n_model(5 * 10**7, helping, rng)),
     }
     for name, (each, peer) in peers.items():
         for label, call, options in [
             ("mean", udrl.stationary_mean, {"critic": False}),
             ("mean with a critic", udrl.stationary_mean, {}),
-            ("skeleton gradient", udrl.gradient, {"method": "skeleton"}),
             ("auto gradient", udrl.gradient, {}),
+            ("skeleton gradient", udrl.gradient, {"method": "skeleton"}),
         ]:
-            ours = rate(lambda: call(each, replications=10_000, seed=0, **options).work)  # noqa: B023
-            compare(f"{name}, {label}, against a plain numba loop", ours, peer)
+            ours = work_of(call, each, replications=10_000, **options)
+            compare(f"{name}, {label}, against a plain numba loop", ours, peer, rounds=3)
 
 
 def against_gymnasium():
@@ -90,38 +102,40 @@ def against_gymnasium():
             jobs = env.step(int(rng.random() >= helping))[0]
         return 5000
 
-    compare(
-        "N-model, against stepping the environment",
-        rate(lambda: udrl.stationary_mean(chain, seed=0).work),
-        rate(stepping),
-    )
+    compare("N-model, against stepping the environment", work_of(udrl.stationary_mean, chain), stepping)
 
 
 def ising():
-    options = {"critic": False, "L": 50_000, "replications": 400, "seed": 0}
-    small, large = (
-        rate(lambda side=side: udrl.stationary_mean(IsingChain(side), **options).work) for side in (4, 32)
-    )
-    compare("Ising 32×32 against 4×4", large, small)
+    options = {"critic": False, "L": 50_000, "replications": 400}
+    large, small = (work_of(udrl.stationary_mean, IsingChain(side), **options) for side in (32, 4))
+    compare("Ising 32×32 against 4×4", large, small, rounds=3)
 
 
 def threads():
+    """Two threads against one, on whole calls of the default gradient."""
+
     def plain(count):
         with ThreadPoolExecutor(count) as pool:
             return sum(pool.map(plain_mm1, [5 * 10**7] * 2, map(np.random.default_rng, range(2))))
 
-    compare(
-        "What the machine allows: a plain loop on two threads", rate(lambda: plain(2)), rate(lambda: plain(1))
-    )
-    for name, chain in (("M/M/1", MM1Chain()), ("N-model", neural_n_model())):
-        results = {}
+    def gradient(chain, replications, outcomes, n_jobs):
+        estimate = udrl.gradient(chain, replications=replications, seed=0, n_jobs=n_jobs)
+        outcomes.add(estimate.samples.tobytes())
+        return estimate.work
 
-        def run(n_jobs, chain=chain, results=results):
-            results[n_jobs] = udrl.gradient(chain, replications=10_000, seed=0, n_jobs=n_jobs)
-            return results[n_jobs].work
-
-        compare(f"{name} gradient, two threads against one", rate(lambda: run(2)), rate(lambda: run(1)))
-        print("  identical results:", np.array_equal(results[1].samples, results[2].samples))
+    compare("What the machine allows: a plain loop", partial(plain, 2), partial(plain, 1))
+    for name, chain, replications in [
+        ("M/M/1", MM1Chain(), 10_000),
+        ("N-model", neural_n_model(), 10_000),
+        ("Ehrenfest", EhrenfestChain(rates=UNEQUAL_RATES), 20_000),
+        ("Ising 16×16", IsingChain(16, field=np.full((16, 16), 0.1)), 400),
+        ("M/M/1", MM1Chain(), 1000),
+        ("N-model", neural_n_model(), 1000),
+    ]:
+        outcomes = set()
+        run = partial(gradient, chain, replications, outcomes)
+        compare(f"{name}, {replications:,} replications", partial(run, 2), partial(run, 1))
+        print("  identical results:", len(outcomes) == 1)
 
 
 def in_new_process(code):

@@ -137,10 +137,16 @@ def log_probability(chain: Chain, states: np.ndarray, next_states: np.ndarray) -
     return (probabilities * torch.from_numpy(chain.moves.leads_to(states, next_states))).sum(dim=1).log()
 
 
-def batches(chain: Chain, count: int) -> Iterator[slice]:
-    """Slices of `count` states, each small enough to push through the chain's networks at once."""
-    width = max(len(chain.start), chain.moves.count if chain.moves else 1)
-    size = max(64, min(1 << 16 if width == 1 else 1 << 13, (1 << 17) // width))
+def batches(chain: Chain, count: int, lists_successors: bool = False) -> Iterator[slice]:
+    """Slices of `count` states, each small enough to push through the chain's networks at once.
+
+    They are no smaller than memory demands, since threads contend for the GIL between array operations.
+    """
+    width = len(chain.start)
+    if chain.moves is not None:
+        listed = lists_successors or not isinstance(chain.moves, Increments)
+        width = width * chain.moves.count if listed else max(width, chain.moves.count)
+    size = max(64, min(1 << 16 if width == 1 else 1 << 13, (1 << 20) // width))
     return (slice(first, first + size) for first in range(0, count, size))
 
 

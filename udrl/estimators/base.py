@@ -1,5 +1,6 @@
 """What all estimators share: their settings, and the sums that one unit of work adds to."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ import torch
 
 from udrl.chains.base import Chain, batches, flat_gradient
 from udrl.simulation.backend import BUFFER_SIZE, Backend
-from udrl.states import merged
 
 _KEPT_MEETING_TIMES = 256
 
@@ -63,6 +63,13 @@ class Estimator(ABC):
     def replicate(self, groups: np.ndarray) -> None:
         """Run one replication for each entry of `groups`."""
 
+    def run(self, sizes: np.ndarray) -> None:
+        """Run this many replications for each group, in batches of even size."""
+        total, ends = int(sizes.sum()), sizes.cumsum()
+        step = math.ceil(total / math.ceil(total / self.batch_size()))
+        for first in range(0, total, step):
+            self.replicate(np.searchsorted(ends, np.arange(first, min(first + step, total)), side="right"))
+
     def output_size(self) -> int:
         return sum(parameter.numel() for parameter in self.chain.parameters())
 
@@ -107,8 +114,8 @@ class Estimator(ABC):
         """Add Σ weight · ∇f over encoded states [batch, n, width], where f itself has parameters."""
         if self.chain.f_depends_on_parameters:
             for group, members in by_group(groups):
-                rows, totals = merged(codes[members], weights[members])
-                self.add_gradient(group, self.chain.differentiable_f, totals, self.backend.decode(rows))
+                states, totals = self.backend.visits(codes[members], weights[members])
+                self.add_gradient(group, self.chain.differentiable_f, totals, states)
 
 
 def by_group(groups: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:

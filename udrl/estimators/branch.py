@@ -19,7 +19,6 @@ from udrl.estimators.base import Settings, by_group
 from udrl.estimators.lagged import Blocks, LaggedEstimator
 from udrl.moves import STAY, Forks
 from udrl.simulation.backend import Backend
-from udrl.states import merged
 
 # Waiting forks hold their autograd graphs, so their number is bounded.
 _WAITING_PER_CHAIN = 256
@@ -29,13 +28,14 @@ class Branch(LaggedEstimator):
     def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
         super().__init__(backend, settings, groups)
         self.every = settings.stride
+        #: Where the forks' terms go. A trial gives them an array of their own, to see their variance.
+        self.fork_sums = self.sums
 
     def add(self, blocks: Blocks) -> None:
         waiting: list[tuple[int, Forks]] = []
         weights_of_samples = blocks.weights[:, None] / blocks.samples.shape[1]
         for group, members in by_group(blocks.groups):
-            codes, weights = merged(blocks.samples[members], weights_of_samples[members])
-            states = self.backend.decode(codes)
+            states, weights = self.backend.visits(blocks.samples[members], weights_of_samples[members])
             if self.settings.drift is not None:
                 self.add_gradient(group, self.settings.drift, weights, states)
             if self.chain.f_depends_on_parameters:
@@ -69,7 +69,7 @@ class Branch(LaggedEstimator):
         self.fork_count += len(times)
         parts = torch.from_numpy(differences).split([len(forks.left) for _, forks in waiting])
         for (group, forks), part in zip(waiting, parts, strict=True):
-            self.sums[group] += flat_gradient(self.chain, forks.term @ part)
+            self.fork_sums[group] += flat_gradient(self.chain, forks.term @ part)
 
 
 class Truncated(Branch):

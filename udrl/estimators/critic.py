@@ -56,9 +56,14 @@ class SuccessorCritic(Critic):
 
     def drift(self, states: np.ndarray) -> torch.Tensor:
         probabilities = self.chain.probabilities(states)
-        near, own, successors = _neighbourhood(self.chain, states, probabilities.detach().numpy())
-        values = np.asarray(self.values(near), np.float64).reshape(len(near))
-        return (probabilities * torch.from_numpy(values[successors] - values[own, None])).sum(dim=1)
+        gains = np.empty(probabilities.shape)
+        for part in batches(self.chain, len(states), lists_successors=True):
+            near, own, successors = _neighbourhood(
+                self.chain, states[part], probabilities.detach().numpy()[part]
+            )
+            values = np.asarray(self.values(near), np.float64).reshape(len(near))
+            gains[part] = values[successors] - values[own, None]
+        return (probabilities * torch.from_numpy(gains)).sum(dim=1)
 
 
 class QuadraticCritic(Critic):
@@ -124,7 +129,7 @@ def _fit_successor_critic(
     # Flattened weights: rare states are where a poor fit hurts most.
     weights = np.sqrt(np.bincount(position))
     equations = _LeastSquares()
-    for part in batches(chain, len(states)):
+    for part in batches(chain, len(states), lists_successors=True):
         probabilities = chain.probabilities(states[part]).numpy()
         near, own, successors = _neighbourhood(chain, states[part], probabilities)
         starts = np.arange(0, successors.size + 1, successors.shape[1])

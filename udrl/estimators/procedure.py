@@ -65,7 +65,7 @@ class Request:
 def estimate(chain: Chain, estimator: type[Estimator], request: Request, f: Any = None) -> dict[str, Any]:
     """The fields of an `Estimate`, but for its method."""
     request.check(chain)
-    pilot_seed, balance_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(4)
+    pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
     function = chain.f if f is None else partial(_one_value_each, "f", f)
     with single_threaded():
         job = piloted_job(
@@ -79,7 +79,7 @@ def estimate(chain: Chain, estimator: type[Estimator], request: Request, f: Any 
             and job.backend.name != "batched"
             and replications >= 100
         ):
-            job = balanced(job, balance_seed)
+            job = balanced(job)
         if request.rtol or request.budget:
             replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
         batch = job.run(replications, main_seed, request.n_jobs)

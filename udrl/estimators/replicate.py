@@ -18,6 +18,8 @@ from udrl.simulation.backend import Backend
 from udrl.threads import single_threaded
 
 GROUPS = 40
+# Each unit costs some milliseconds of Python, which threads cannot share, so short jobs get few units.
+_FEWEST_UNITS, _STEPS_PER_UNIT = 8, 1 << 21
 # A critic can be exact. What is left then is rounding, at worst that of a single-precision network.
 _ROUNDING = 1e-7
 
@@ -76,12 +78,7 @@ class Job:
     ) -> Batch:
         groups = min(groups, replications)
         sizes = replications // groups + (np.arange(groups) < replications % groups)
-        # A batched back end pays per step and not per chain, so its units are as large as they can be.
-        count = (
-            min(groups, math.ceil(replications / self.backend.batch_size))
-            if self.backend.name == "batched"
-            else groups
-        )
+        count = min(groups, self._units_for(replications))
         units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
         # A table learns from the first few units, which spares the rest nearly all of their pauses.
         waves = [units[:2], units[2:8], units[8:]] if self.backend.tabulates else [units]
@@ -106,6 +103,14 @@ class Job:
             )
         return batch
 
+    def _units_for(self, replications: int) -> int:
+        """A batched back end pays per step and not per chain, so its units are as large as they can be."""
+        count = math.ceil(replications / self.backend.batch_size)
+        if self.backend.name == "batched":
+            return count
+        steps = replications * (self.settings.k + self.settings.m * self.settings.L)
+        return max(count, _FEWEST_UNITS, steps // _STEPS_PER_UNIT)
+
 
 def _joined(parts: list[Batch]) -> Batch:
     """Arrays are put end to end, and counts are added up."""
@@ -120,12 +125,7 @@ def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batc
     with single_threaded():
         backend = job.backend.spawn(generator(seed))
         estimator = job.estimator(backend, job.settings, len(sizes))
-        total, ends = int(sizes.sum()), sizes.cumsum()
-        step = math.ceil(total / math.ceil(total / estimator.batch_size()))
-        for first in range(0, total, step):
-            estimator.replicate(
-                np.searchsorted(ends, np.arange(first, min(first + step, total)), side="right")
-            )
+        estimator.run(sizes)
     return Batch(
         estimator.sums / sizes[:, None],
         sizes,

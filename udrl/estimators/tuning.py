@@ -15,7 +15,7 @@ from udrl.estimators.pilot import CHAINS, Survey, sample_paths
 from udrl.estimators.replicate import Job
 from udrl.estimators.skeleton import EveryOffset, Skeleton
 from udrl.simulation.backend import Backend, StateFunction
-from udrl.validation import seed_sequence
+from udrl.states import distinct
 
 _TRIAL = 8
 _SHORTEST_COMPILED_LAG = 128
@@ -82,24 +82,24 @@ def pilot_critic(
     critic = fit_critic(chain, f, states, backend.rng, rich)
     if critic is None or not only_if_better:
         return critic
-    paths = paths[:, :: 1 + paths.shape[1] // 512]
+    states = paths[:, :: 1 + paths.shape[1] // 512].reshape(-1, paths.shape[2])
+    states, position = distinct(states) if backend.tabulates else (states, np.arange(len(states)))
     plain, helped = (
-        evaluate(chain, function, paths.reshape(-1, paths.shape[2])).reshape(CHAINS, -1).mean(axis=1).var()
+        evaluate(chain, function, states)[position].reshape(CHAINS, -1).mean(axis=1).var()
         for function in (f, Residual(f, critic))
     )
     return critic if helped < plain else None
 
 
-def balanced(job: Job, seed: np.random.SeedSequence) -> Job:
+def balanced(job: Job) -> Job:
     """Share the work between paths and forks so as to minimize work × variance, judged from a small trial."""
-    pathless = replace(job, settings=replace(job.settings, forks=0.0))
-    # With one seed the paths are the same, so the difference is what the forks add.
-    paths, both = (each.run(_TRIAL, seed_sequence(seed), n_jobs=1, groups=8) for each in (pathless, job))
-    job.backend.work += paths.work + both.work
-    path_variance, fork_variance = (
-        part.var(axis=0).sum() for part in (paths.means, both.means - paths.means)
-    )
-    ratio = fork_variance * paths.work / max(path_variance * (both.work - paths.work), 1e-300)
+    trial, work_before = Branch(job.backend, job.settings, _TRIAL), job.backend.work
+    trial.fork_sums = np.zeros_like(trial.sums)
+    trial.run(np.ones(_TRIAL, np.int64))
+    fork_work = 2 * trial.fork_steps
+    path_work = job.backend.work - work_before - fork_work
+    path_variance, fork_variance = (sums.var(axis=0).sum() for sums in (trial.sums, trial.fork_sums))
+    ratio = fork_variance * path_work / max(path_variance * fork_work, 1e-300)
     # With very few forks, the rare large ones would be missing from the standard error.
     forks = job.settings.forks * np.clip(ratio**0.5, 0.75, 6)
     return replace(job, settings=replace(job.settings, forks=forks))

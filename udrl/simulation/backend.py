@@ -108,6 +108,11 @@ class Backend(ABC):
         states = self.decode(codes.reshape(-1, codes.shape[-1]))
         return evaluate(self.chain, self.function, states).reshape(codes.shape[:-1])
 
+    def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct states among encoded ones [batch, n, width], and their total weights."""
+        rows, totals = merged(codes, weights)
+        return self.decode(rows), totals
+
     def transitions(
         self, paths: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -46,7 +46,14 @@ _CODE = Code(_draw, _move, _cost)
 
 
 @kernel
-def _tally(paths: np.ndarray, weights: np.ndarray, targets: np.ndarray, totals: np.ndarray) -> None:
+def _tally_rows(rows: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> None:
+    for i in range(len(rows)):
+        for t in range(rows.shape[1]):
+            totals[np.uintp(rows[i, t])] += weights[i, min(t, weights.shape[1] - 1)]
+
+
+@kernel
+def _tally_moves(paths: np.ndarray, weights: np.ndarray, targets: np.ndarray, totals: np.ndarray) -> None:
     """Add each step's weight to one of the moves that make it."""
     for i in range(len(paths)):
         for t in range(paths.shape[1] - 1):
@@ -102,12 +109,18 @@ class TableBackend(CompiledBackend):
         self._prepare(codes.reshape(-1, 1))
         return self.dynamics.data[2][codes[..., 0]]
 
+    def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.zeros(len(self._index))
+        _tally_rows(np.ascontiguousarray(codes[:, :, 0]), np.ascontiguousarray(weights), totals)
+        rows = np.flatnonzero(totals)
+        return self.decode(rows[:, None]), totals[rows]
+
     def transitions(
         self, paths: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         targets = self.dynamics.data[1][: len(self._index)]
         totals = np.zeros(targets.shape)
-        _tally(np.ascontiguousarray(paths[:, :, 0]), np.ascontiguousarray(weights), targets, totals)
+        _tally_moves(np.ascontiguousarray(paths[:, :, 0]), np.ascontiguousarray(weights), targets, totals)
         rows, moves = np.nonzero(totals)
         return self.decode(rows[:, None]), self.decode(targets[rows, moves, None]), totals[rows, moves]
 
@@ -125,7 +138,7 @@ class TableBackend(CompiledBackend):
         """Fill these rows, and the unfilled ones up to `steps` steps on."""
         added: list[np.ndarray] = []
         while len(rows) and len(added) <= steps and sum(map(len, added)) <= _LOOKAHEAD_ROWS:
-            for part in batches(self.chain, len(rows)):
+            for part in batches(self.chain, len(rows), lists_successors=True):
                 self._link(rows[part])
             added.append(rows)
             rows = self._unfilled(self.dynamics.data[1][rows])
