@@ -117,10 +117,13 @@ class Ising(CompiledSystem):
         return torch.from_numpy(self.sign * states.sum(axis=1)) + self.effort_cost * (controls**2).sum(dim=1)
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        pull = sum(states.take(self._neighbours[:, k], axis=1) * self._bonds[:, k] for k in range(4))
-        spins = torch.tensor(states)
-        flips = torch.sigmoid(-2 * self.beta * (torch.from_numpy(pull) + controls) * spins) / len(self.start)
-        rises = flips * (spins < 0)
+        spins, sites = states.reshape(-1, self.side, self.side), len(self.start)
+        around = np.pad(spins, ((0, 0), (1, 1), (1, 1)))
+        pull = around[:, :-2, 1:-1] + around[:, 2:, 1:-1] + around[:, 1:-1, :-2] + around[:, 1:-1, 2:]
+        # Large temporary arrays cost more than the arithmetic, so it is done in place.
+        logits = torch.from_numpy(pull.reshape(-1, sites).astype(np.float64)).add_(controls)
+        flips = logits.mul_(torch.from_numpy(states * (-2.0 * self.beta))).sigmoid_() / sites
+        rises = flips * torch.from_numpy(states < 0)
         return torch.cat([rises, flips - rises, 1 - flips.sum(dim=1, keepdim=True)], dim=1)
 
     def closed_form(self, control: torch.Tensor) -> torch.Tensor | None:

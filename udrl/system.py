@@ -63,9 +63,12 @@ class System(ABC):
 
     def admit(self, actions: torch.Tensor) -> torch.Tensor:
         """The continuous actions that take effect when these are asked for."""
+        return actions.clamp(*self._action_bounds)
+
+    @cached_property
+    def _action_bounds(self) -> tuple[torch.Tensor, torch.Tensor]:
         assert isinstance(self.action_space, gymnasium.spaces.Box)
-        low, high = (torch.tensor(bound.ravel()) for bound in (self.action_space.low, self.action_space.high))
-        return actions.clamp(low, high)
+        return torch.tensor(self.action_space.low.ravel()), torch.tensor(self.action_space.high.ravel())
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         """The cost under a control, differentiable in it. This version serves one finite choice."""

@@ -49,9 +49,10 @@ class ClosedLoop(ControlledChain):
 
     def controls(self, states: np.ndarray) -> torch.Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.wrt == "policy"):
-            output = self.controller(self.system.observe(states))
+            output = self.controller(self.system.observe(states[:1] if self._constant else states))
         assert isinstance(output, torch.Tensor)
-        return output if self.system.actions.finite else self.system.admit(output)
+        output = output if self.system.actions.finite else self.system.admit(output)
+        return output.expand(len(states), -1) if self._constant else output
 
     def check_differentiable(self) -> None:
         super().check_differentiable()

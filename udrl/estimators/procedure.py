@@ -14,10 +14,10 @@ from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.estimators.base import Estimator
 from udrl.estimators.branch import Branch
 from udrl.estimators.critic import Critic, SuccessorCritic
-from udrl.estimators.pilot import CHAINS, survey, with_fork_time
+from udrl.estimators.pilot import survey, with_fork_time
 from udrl.estimators.replicate import Batch, Job
 from udrl.estimators.sizing import replications_for
-from udrl.estimators.tuning import balanced, install, pilot_critic, tune
+from udrl.estimators.tuning import balanced, critic_steps, install, pilot_critic, tune
 from udrl.jit import generator
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import open_backend
@@ -26,7 +26,6 @@ from udrl.validation import fraction, job_count, positive_number, seed_sequence,
 
 _DEFAULT_REPLICATIONS = 1000
 _FEW_REPLICATIONS = 100
-_CRITIC_SHARE = 0.03
 
 
 @dataclass
@@ -104,11 +103,7 @@ def piloted_job(backend: Backend, estimator: type[Estimator], request: Request, 
         critic = SuccessorCritic(chain, partial(_one_value_each, "critic", request.critic))
     elif request.critic is not False:
         planned = request.budget or (request.replications or _DEFAULT_REPLICATIONS) * 8 * found.slow_meeting
-        steps = int(
-            np.clip(_CRITIC_SHARE * planned, CHAINS * found.slow_meeting, 64 * CHAINS * found.slow_meeting)
-        )
-        if backend.name == "batched":  # its time goes by steps, however few the chains
-            steps = min(steps, 2 * CHAINS * found.slow_meeting + 8192)
+        steps = critic_steps(backend, found, planned)
         critic = pilot_critic(
             backend, f, codes, steps, estimator is Branch, only_if_better=request.critic is None
         )

@@ -70,14 +70,26 @@ def _stride(backend: Backend, meeting_time: float) -> int:
     return int(np.clip(meeting_time / 16, max(least, affordable), max(32, affordable)))
 
 
+def critic_steps(backend: Backend, found: Survey, planned_work: float) -> int:
+    """How far each of the pilot's chains runs to give a critic its sample.
+
+    The variance that a short sample adds falls as 1 / length, so the best length grows as √work.
+    """
+    slow = found.slow_meeting
+    steps = int(np.clip(0.4 * math.sqrt(planned_work * slow / CHAINS), slow, 64 * slow))
+    if backend.name == "batched":  # its time goes by steps, however few the chains
+        steps = min(steps, 2 * slow + 256)
+    return max(steps, 64)
+
+
 def pilot_critic(
     backend: Backend, f: StateFunction, codes: np.ndarray, steps: int, rich: bool, only_if_better: bool
 ) -> Critic | None:
-    """Run the pilot's chains on for about `steps` steps in all, and fit a critic to what they visit."""
+    """Run the pilot's chains on for `steps` steps each, and fit a critic to what they visit."""
     chain = backend.chain
     if chain.moves is None and chain.moments(chain.start[None]) is None:
         return None
-    paths, _ = sample_paths(backend, codes, max(steps // CHAINS, 64), 4096 if backend.tabulates else 512)
+    paths, _ = sample_paths(backend, codes, steps, 4096 if backend.tabulates else 512)
     states = paths.reshape(-1, paths.shape[2])
     critic = fit_critic(chain, f, states, backend.rng, rich)
     if critic is None or not only_if_better:

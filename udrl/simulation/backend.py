@@ -171,8 +171,10 @@ class Backend(ABC):
             met = self.advance_pairs(x_run, y_run, steps)
             if every:
                 pair, position = np.nonzero(np.arange(0, steps, every) < x_run.times[:, None])
-                gaps = self.values(x_run.samples[pair, position]) - self.values(y_run.samples[pair, position])
-                sums[apart] += weight * np.bincount(pair, gaps, len(apart))
+                x_values, y_values = self.values(
+                    np.stack([run.samples[pair, position] for run in (x_run, y_run)])
+                )
+                sums[apart] += weight * np.bincount(pair, x_values - y_values, len(apart))
             else:
                 sums[apart] += x_run.totals - y_run.totals
             x[apart], y[apart] = x_run.states, y_run.states
