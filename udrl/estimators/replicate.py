@@ -20,6 +20,7 @@ from udrl.threads import single_threaded
 GROUPS = 40
 # Each unit costs some milliseconds of Python, which threads cannot share, so short jobs get few units.
 _FEWEST_UNITS, _STEPS_PER_UNIT = 8, 1 << 21
+_SCOUTS = 2
 # A critic can be exact. What is left then is rounding, at worst that of a single-precision network.
 _ROUNDING = 1e-7
 
@@ -80,18 +81,14 @@ class Job:
         sizes = replications // groups + (np.arange(groups) < replications % groups)
         count = min(groups, self._units_for(replications))
         units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
-        # A table learns from the first few units, which spares the rest nearly all of their pauses.
-        waves = [units[:2], units[2:8], units[8:]] if self.backend.tabulates else [units]
         parts: list[Batch] = []
         try:
-            for wave in filter(None, waves):
-                if parts:
-                    self.backend.preload(np.concatenate([part.explored for part in parts]))
-                if n_jobs == 1 or count == 1:
-                    parts += [_run_unit(self, *unit) for unit in wave]
-                else:
-                    parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
-                    parts += parallel(joblib.delayed(_run_unit)(self, *unit) for unit in wave)
+            # Units pause wherever they leave the table. If a margin is not enough, a few go ahead to explore.
+            if count >= _FEWEST_UNITS and not self.backend.widen():
+                parts = self._spread(units[:_SCOUTS], n_jobs)
+                self.backend.preload(np.concatenate([part.explored for part in parts]))
+                self.backend.widen()
+            parts += self._spread(units[len(parts) :], n_jobs)
         except BaseException:
             self.backend.cancellation.cancel()
             raise
@@ -102,6 +99,14 @@ class Job:
                 "gradient are finite on every transition that the sampler can make."
             )
         return batch
+
+    def _spread(
+        self, units: list[tuple[np.ndarray, np.random.SeedSequence]], n_jobs: int | None
+    ) -> list[Batch]:
+        if n_jobs == 1 or len(units) == 1:
+            return [_run_unit(self, *unit) for unit in units]
+        parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
+        return parallel(joblib.delayed(_run_unit)(self, *unit) for unit in units)
 
     def _units_for(self, replications: int) -> int:
         """A batched back end pays per step and not per chain, so its units are as large as they can be."""

@@ -93,6 +93,10 @@ class Backend(ABC):
     def preload(self, states: np.ndarray) -> None:  # noqa: B027
         """Prepare these states at once, which is much quicker than finding them on the way."""
 
+    def widen(self) -> bool:
+        """Prepare a margin around the states explored since the last call. Returns whether it is ample."""
+        return True
+
     def use(self, function: StateFunction, stride: int) -> None:
         """From now on, sum `function` in place of the chain's f."""
         self.function, self.stride = function, 0 if function == self.chain.f else stride

@@ -20,6 +20,7 @@ from udrl.states import StateIndex
 _MOST_ENTRIES = 30_000_000
 # Each pause fills this many steps ahead, or until it has added this many rows.
 _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS = 12, 1024
+_MARGIN_STEPS, _MARGIN_ROWS = 48, 1 << 17
 
 
 @inline
@@ -74,6 +75,7 @@ class TableBackend(CompiledBackend):
         self._index = StateIndex(len(chain.start))
         self._inherited: np.ndarray = np.zeros(0, bool)
         self._shared = False
+        self._rows_with_margin = 0
 
     def spawn(self, rng: np.random.Generator) -> Self:
         # Rounding in a network depends on the batch. Rows shared between units would make the result
@@ -98,7 +100,16 @@ class TableBackend(CompiledBackend):
 
     def preload(self, states: np.ndarray) -> None:
         rows = self.encode(states)
-        self._fill(self._unfilled(rows), 0)
+        self._fill(self._unfilled(rows), 0, 0)
+
+    def widen(self) -> bool:
+        size = len(self._index)
+        edge = self._unfilled(np.arange(self._rows_with_margin, size))
+        # The margin must not be what makes the table too large.
+        spare = _MOST_ENTRIES // (4 * self._moves.count) - size
+        self._fill(edge, _MARGIN_STEPS, min(_MARGIN_ROWS, 3 * size, spare))
+        self._rows_with_margin = len(self._index)
+        return len(self._index) > 2 * size or bool(self._filled().all())
 
     def use(self, function: StateFunction, stride: int) -> None:
         self._own()
@@ -132,12 +143,12 @@ class TableBackend(CompiledBackend):
         return np.unique(rows) if len(rows) > 1 else rows
 
     def _prepare(self, codes: np.ndarray) -> None:
-        self._fill(self._unfilled(codes), _LOOKAHEAD_STEPS)
+        self._fill(self._unfilled(codes), _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS)
 
-    def _fill(self, rows: np.ndarray, steps: int) -> None:
-        """Fill these rows, and the unfilled ones up to `steps` steps on."""
+    def _fill(self, rows: np.ndarray, steps: int, enough: int) -> None:
+        """Fill these rows, and the unfilled ones up to `steps` steps on or until `enough` are added."""
         added: list[np.ndarray] = []
-        while len(rows) and len(added) <= steps and sum(map(len, added)) <= _LOOKAHEAD_ROWS:
+        while len(rows) and len(added) <= steps and sum(map(len, added)) <= enough:
             for part in batches(self.chain, len(rows), lists_successors=True):
                 self._link(rows[part])
             added.append(rows)
