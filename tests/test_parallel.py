@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import torch
 from distributed import Client, LocalCluster
-from support import n_model
+from support import assert_agrees, n_model
 
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import IsingChain, MM1Chain, StepEnv
+from udrl.simulation import table
 
 
 def neural_n_model():
@@ -38,6 +39,20 @@ def test_threads_give_the_serial_result(make, options):
     chain, threads = make(), torch.get_num_threads()
     assert_identical(*(udrl.gradient(chain, seed=3, n_jobs=n_jobs, **options) for n_jobs in (1, 2)))
     assert torch.get_num_threads() == threads
+
+
+def test_threads_give_the_serial_result_when_units_outrun_the_table(monkeypatch):
+    monkeypatch.setattr(table, "_MARGIN_STEPS", 0)
+    serial, threaded = (udrl.gradient(n_model(), replications=8000, seed=3, n_jobs=n) for n in (1, 2))
+    assert_identical(serial, threaded)
+    assert_agrees(serial, udrl.exact(n_model()).gradient, 0.02)
+
+
+def test_the_margin_of_a_table_is_never_what_overfills_it(monkeypatch):
+    chain = n_model(load=0.5)
+    monkeypatch.setattr(table, "_MOST_ENTRIES", 1500 * chain.moves.count)
+    estimate = udrl.stationary_mean(chain, rtol=0.005, critic=False, seed=0)
+    assert_agrees(estimate, udrl.exact(chain).mean, 0.005)
 
 
 def test_different_seeds_share_no_stream():
@@ -70,7 +85,7 @@ def test_dask_survives_a_killed_worker(cluster, tmp_path):
         if os.getpid() != client_pid:
             with (folder / "calls").open("a") as calls:
                 calls.write(".")
-            if (folder / "calls").stat().st_size > 10 and not (folder / "killed").exists():
+            if (folder / "calls").stat().st_size > 4 and not (folder / "killed").exists():
                 (folder / "killed").touch()
                 os._exit(1)
         return states[:, 0]

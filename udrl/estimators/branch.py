@@ -28,8 +28,6 @@ class Branch(LaggedEstimator):
     def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
         super().__init__(backend, settings, groups)
         self.every = settings.stride
-        #: Where the forks' terms go. A trial gives them an array of their own, to see their variance.
-        self.fork_sums = self.sums
 
     def add(self, blocks: Blocks) -> None:
         waiting: list[tuple[int, Forks]] = []
@@ -69,7 +67,21 @@ class Branch(LaggedEstimator):
         self.fork_count += len(times)
         parts = torch.from_numpy(differences).split([len(forks.left) for _, forks in waiting])
         for (group, forks), part in zip(waiting, parts, strict=True):
-            self.fork_sums[group] += flat_gradient(self.chain, forks.term @ part)
+            self._add_forks(group, flat_gradient(self.chain, forks.term @ part))
+
+    def _add_forks(self, group: int, gradient: np.ndarray) -> None:
+        self.sums[group] += gradient
+
+
+class BranchTrial(Branch):
+    """For tuning: `sums` gets only the paths' terms, and `fork_sums` the rest."""
+
+    def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
+        super().__init__(backend, settings, groups)
+        self.fork_sums = np.zeros_like(self.sums)
+
+    def _add_forks(self, group: int, gradient: np.ndarray) -> None:
+        self.fork_sums[group] += gradient
 
 
 class Truncated(Branch):

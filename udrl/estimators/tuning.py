@@ -9,7 +9,7 @@ import numpy as np
 from udrl.chains.base import Chain, evaluate
 from udrl.estimators.base import Estimator, Settings
 from udrl.estimators.baselines import FixedHorizon, Regenerative, most_frequent
-from udrl.estimators.branch import Branch, Truncated
+from udrl.estimators.branch import Branch, BranchTrial, Truncated
 from udrl.estimators.critic import Critic, Residual, fit_critic
 from udrl.estimators.pilot import CHAINS, Survey, sample_paths
 from udrl.estimators.replicate import Job
@@ -105,8 +105,7 @@ def pilot_critic(
 
 def balanced(job: Job) -> Job:
     """Share the work between paths and forks so as to minimize work × variance, judged from a small trial."""
-    trial, work_before = Branch(job.backend, job.settings, _TRIAL), job.backend.work
-    trial.fork_sums = np.zeros_like(trial.sums)
+    trial, work_before = BranchTrial(job.backend, job.settings, _TRIAL), job.backend.work
     trial.run(np.ones(_TRIAL, np.int64))
     fork_work = 2 * trial.fork_steps
     path_work = job.backend.work - work_before - fork_work
