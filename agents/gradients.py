@@ -58,6 +58,7 @@ class GradientSource:
             found = with_fork_time(self._backend, found)
         paths, _ = sample_paths(self._backend, codes, found.slow_meeting, self._memory // CHAINS)
         self.survey: Survey = replace(found, states=paths.reshape(-1, paths.shape[2]))
+        self._first_slow_meeting = found.slow_meeting
         self.cost_spread = float(evaluate(chain, chain.f, self.survey.states).std())
         self._table_states = self._backend.explored()
         self._work_per_lag = 20.0  # of one replication
@@ -81,9 +82,7 @@ class GradientSource:
         table_states, self._table_states = self._table_states, self.survey.states
         batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, groups)
         if len(batch.meeting_times) == 0:  # REINFORCE runs no pairs, and only pairs reveal instability
-            probes = self._backend.encode(batch.visited[:_PROBES])
-            typical = np.repeat(self._backend.encode(self.survey.typical[None]), len(probes), axis=0)
-            batch = batch._replace(meeting_times=self._backend.meet(probes, typical)[1])
+            batch = batch._replace(meeting_times=self._probe(batch.visited[:_PROBES]))
         self._work += batch.work - at_risk
         self._work_per_lag = (self._work_per_lag + batch.work / (replications * job.settings.L)) / 2
         self._estimates += 1
@@ -93,6 +92,17 @@ class GradientSource:
         cost = evaluate(self.chain, self._backend.function, batch.visited).mean()
         self._remember(batch)
         return Measurement(batch.mean, float(cost), float(self.survey.meeting_times.mean()))
+
+    def _probe(self, states: np.ndarray) -> np.ndarray:
+        """Meeting times with the typical state.
+
+        The limit is tied to the first policy. One that followed the policy would let it creep up to
+        instability, where a single probe costs more than the whole budget.
+        """
+        backend = self._backend
+        backend.max_steps = min(backend.max_steps, 2 * self.patience * self._first_slow_meeting + 1000)
+        typical = np.repeat(backend.encode(self.survey.typical[None]), len(states), axis=0)
+        return backend.meet(backend.encode(states), typical)[1]
 
     def _open(self, states: np.ndarray) -> Backend:
         backend = open_backend(self.chain, self._backend_name, generator(self._seed.spawn(1)[0]))

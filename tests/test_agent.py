@@ -153,6 +153,14 @@ def test_it_recovers_from_a_step_onto_an_unstable_policy():
     assert udrl.stationary_mean(udrl.closed_loop(env, agent), replications=100, seed=0).mean < 200
 
 
+def test_reinforce_keeps_to_its_budget_as_it_nears_instability():
+    agent = UnbiasedPG("MlpPolicy", "udrl/NModel-v0", "reinforce", batch_size=500_000, seed=0)
+    watch = Watch("train/recoveries")
+    agent.learn(15_000_000, watch)
+    assert watch.values[-1] > 0
+    assert agent.num_timesteps < 25_000_000
+
+
 def test_an_interrupt_leaves_the_last_measured_policy(monkeypatch):
     agent, measure, seen = small_agent(), GradientSource.measure, []
 
