@@ -16,7 +16,7 @@ from common import UNEQUAL_RATES, neural_n_model, run_parts
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 
-ROUNDS = 7
+ROUNDS = 9
 
 
 def rate(run):

@@ -8,6 +8,7 @@ from support import UNEQUAL_RATES, SoftThreshold, assert_agrees, errors, n_model
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 from udrl.estimators import lagged
+from udrl.estimators.features import PiecewiseQuadratic
 from udrl.solvers.evaluation import solve
 
 CHAINS = {
@@ -139,6 +140,15 @@ def test_any_function_of_the_state(name):
     solved = solve(chain)
     estimate = udrl.stationary_mean(chain, lambda states: states[:, 0] == 0, seed=0)
     assert_agrees(estimate, solved.stationary @ (solved.states[:, 0] == 0), 0.03)
+
+
+def test_the_critics_features_hold_every_quadratic():
+    rng = np.random.default_rng(0)
+    states = rng.geometric(0.1, (1001, 3)) - 1  # not a whole number of the kernel's batches
+    features = PiecewiseQuadratic(states, rng)
+    target = (states[:, 0] - 2.0 * states[:, 2]) ** 2 + 3 * states[:, 1]
+    *coefficients, constant = np.linalg.lstsq(np.column_stack([features(states), np.ones(1001)]), target)[0]
+    assert features.combination(np.array(coefficients))(states) + constant == pytest.approx(target, abs=1e-5)
 
 
 def test_poisson_solution():
