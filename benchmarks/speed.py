@@ -171,12 +171,14 @@ print(len(recorder.buffer))
 
 
 def memory():
+    """Linux only. getrusage would not do, since a new process inherits its parent's peak."""
     code = """
-import resource, udrl, common, udrl.estimators.api, udrl.envs.n_model
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+import re, pathlib, udrl, common, udrl.estimators.api, udrl.envs.n_model
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]) // 1024
+before = peak()
 udrl.gradient(common.neural_n_model({widths}), {method!r}, replications={replications}, seed=0, n_jobs=2)
-after = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print((after - before) // 1024, "MB above imports of", before // 1024, "MB")
+print(peak() - before, "MB above imports of", before, "MB")
 """
     for widths, counts in (((16,), (10_000, 100_000)), ((314, 314), (10_000,))):
         weights = sum(parameter.numel() for parameter in neural_n_model(widths).parameters())
