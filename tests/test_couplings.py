@@ -1,5 +1,7 @@
 """For every coupling: each chain keeps its own law, and a pair that has met stays together."""
 
+import gc
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -110,3 +112,18 @@ def test_the_maximal_coupling_is_maximal():
     )
     x, y = chain.coupled_sample(np.zeros((40_000, 1)), np.ones((40_000, 1)), np.random.default_rng(0))
     assert (x == y).mean() == pytest.approx(2 * scipy.stats.norm.cdf(-0.5), abs=0.011)
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+def test_simulating_keeps_no_hold_on_the_generator(name):
+    """A few bytes lost per call pin the heap around them, which adds up to gigabytes."""
+    chain, rng = chain_named(name), np.random.default_rng(0)
+    simulator = open_backend(chain, "auto", rng)
+
+    def references():
+        x, y = (simulator.begin(simulator.encode(chain.sample(chain.start[None], rng))) for _ in range(2))
+        simulator.advance_pairs(simulator.advance(x, 2), y, 4, halt=False)
+        gc.collect()
+        return sys.getrefcount(rng)
+
+    assert references() == references()

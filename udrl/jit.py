@@ -31,10 +31,12 @@ def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:
     # numba notices edits only in the function's own file, and names cache files after the function.
     identity = [f"{part.__qualname__}{_digest(inspect.getfile(part))}" for part in (*parts, kernel)]
     function.__qualname__ += "_" + hashlib.sha256("".join(identity).encode()).hexdigest()[:12]
+    # Only the runtime lets go of a generator after the call. Such kernels must not slice in their inner loops.
+    options = _BARE | {"nogil": True, "_nrt": "rng" in inspect.signature(function).parameters}
     try:
-        return numba.njit(cache=True, nogil=True, **_BARE)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
-        return numba.njit(nogil=True, **_BARE)(function)
+        return numba.njit(**options)(function)
 
 
 @cache

@@ -56,9 +56,9 @@ def _first_sample(time: int, every: int) -> int:
 
 
 @inline
-def _record(samples: np.ndarray, position: int, state: np.ndarray) -> None:
+def _record(samples: np.ndarray, chain: int, position: int, state: np.ndarray) -> None:
     for j in range(len(state)):
-        samples[position, j] = state[j]
+        samples[chain, position, j] = state[j]
 
 
 @inline
@@ -96,7 +96,7 @@ def loops(code: Code, decide: Function) -> Kernels:
                 if np.isnan(value):
                     break
                 if time == due:
-                    _record(samples[i], time if every == 1 else time // every, x)
+                    _record(samples, i, time if every == 1 else time // every, x)
                     due += every
                 total += value
                 moved, value = move(data, x, u, draw(data, rng), value, score)
@@ -120,7 +120,7 @@ def loops(code: Code, decide: Function) -> Kernels:
         ys, _, y_totals, y_every, y_samples, y_scores = runs[1]
         u, v = controls[0], controls[1]
         for i in range(len(xs)):
-            x, y, time = xs[i], ys[i], times[i]
+            x, y, time, x_score, y_score = xs[i], ys[i], times[i], x_scores[i], y_scores[i]
             stop, due = min(until[i], time + budget), _first_sample(time, every)
             if time >= stop or (halt and met[i] >= 0):
                 continue
@@ -145,16 +145,16 @@ def loops(code: Code, decide: Function) -> Kernels:
                 if np.isnan(x_value) or np.isnan(y_value):
                     break
                 if time == due:
-                    _record(x_samples[i], time // every, x)
+                    _record(x_samples, i, time // every, x)
                     if y_every:
-                        _record(y_samples[i], time // every, y)
+                        _record(y_samples, i, time // every, y)
                     due += every
                 x_total += x_value
                 y_total += y_value
                 noise = draw(data, rng)
                 shared = share(data, x, y, noise)
-                x_moved, x_value = move(data, x, u, noise, x_value, x_scores[i])
-                y_moved, y_value = move(data, y, v, shared, y_value, y_scores[i])
+                x_moved, x_value = move(data, x, u, noise, x_value, x_score)
+                y_moved, y_value = move(data, y, v, shared, y_value, y_score)
                 time += 1
             budget -= time - times[i]
             times[i] = time
