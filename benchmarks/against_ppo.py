@@ -127,7 +127,7 @@ def run_ppo(settings, curve_options):
 
 def run_ours(estimator, seed=0):
     curve = Curve(lambda agent: exact_cost(ENV, agent), first=0.1, limit=math.inf)
-    steps = 2e9 if estimator == "skeleton" else 1e8
+    steps = 1e8 if estimator == "auto" else 2e9
     agent = UnbiasedPG("MlpPolicy", ENV, estimator, seed=seed, n_jobs=1).learn(steps, curve)
     return [*curve.points, (time.perf_counter() - curve.began, exact_cost(ENV, agent))], agent.num_timesteps
 

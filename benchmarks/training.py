@@ -41,7 +41,8 @@ def default():
 
 
 def reinforce():
-    over_seeds("reinforce", OPTIMUM, 4, "udrl/NModel-v0", {}, 1e8, "reinforce")
+    for steps in (1e8, 2e9):  # the budgets of `auto` and of `skeleton`
+        over_seeds(f"reinforce, {steps:.0e}", OPTIMUM, 4, "udrl/NModel-v0", {}, steps, "reinforce")
 
 
 def heavy():
