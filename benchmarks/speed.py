@@ -16,8 +16,6 @@ from common import UNEQUAL_RATES, neural_n_model, run_parts
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 
-ROUNDS = 9
-
 
 def rate(run):
     """Transitions per second, of a function that returns how many it made."""
@@ -25,7 +23,7 @@ def rate(run):
     return run() / (time.perf_counter() - began)
 
 
-def compare(label, ours, peer, rounds=ROUNDS):
+def compare(label, ours, peer, rounds=9):
     """A machine's speed drifts, so the two take turns, and each round gives a ratio of its own."""
     ours(), peer()  # compile
     rates = np.array([(rate(ours), rate(peer)) for _ in range(rounds)])
@@ -118,24 +116,31 @@ def threads():
         with ThreadPoolExecutor(count) as pool:
             return sum(pool.map(plain_mm1, [5 * 10**7] * 2, map(np.random.default_rng, range(2))))
 
-    def gradient(chain, replications, outcomes, n_jobs):
+    compare("What the machine allows: a plain loop", partial(plain, 2), partial(plain, 1), rounds=15)
+    for name, chain, replications, rounds in [
+        ("M/M/1", MM1Chain(), 10_000, 15),
+        ("N-model", neural_n_model(), 10_000, 15),
+        ("Ehrenfest", EhrenfestChain(rates=UNEQUAL_RATES), 20_000, 9),
+        ("Ising 16×16", IsingChain(16, field=np.full((16, 16), 0.1)), 1000, 5),
+        ("M/M/1", MM1Chain(), 1000, 9),
+        ("N-model", neural_n_model(), 1000, 9),
+    ]:
+        two_threads(f"{name}, {replications:,} replications", chain, replications, rounds)
+
+
+def two_threads(label, chain, replications, rounds):
+    outcomes, busy = set(), []
+
+    def run(n_jobs):
+        wall, processor = time.perf_counter(), time.process_time()
         estimate = udrl.gradient(chain, replications=replications, seed=0, n_jobs=n_jobs)
+        if n_jobs == 2:
+            busy.append((time.process_time() - processor) / (time.perf_counter() - wall))
         outcomes.add(estimate.samples.tobytes())
         return estimate.work
 
-    compare("What the machine allows: a plain loop", partial(plain, 2), partial(plain, 1))
-    for name, chain, replications in [
-        ("M/M/1", MM1Chain(), 10_000),
-        ("N-model", neural_n_model(), 10_000),
-        ("Ehrenfest", EhrenfestChain(rates=UNEQUAL_RATES), 20_000),
-        ("Ising 16×16", IsingChain(16, field=np.full((16, 16), 0.1)), 400),
-        ("M/M/1", MM1Chain(), 1000),
-        ("N-model", neural_n_model(), 1000),
-    ]:
-        outcomes = set()
-        run = partial(gradient, chain, replications, outcomes)
-        compare(f"{name}, {replications:,} replications", partial(run, 2), partial(run, 1))
-        print("  identical results:", len(outcomes) == 1)
+    compare(label, partial(run, 2), partial(run, 1), rounds)
+    print(f"  cores kept busy: {np.median(busy):.2f}; identical results: {len(outcomes) == 1}", flush=True)
 
 
 def in_new_process(code):
