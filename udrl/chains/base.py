@@ -140,7 +140,7 @@ def log_probability(chain: Chain, states: np.ndarray, next_states: np.ndarray) -
 def batches(chain: Chain, count: int, lists_successors: bool = False) -> Iterator[slice]:
     """Slices of `count` states, each small enough to push through the chain's networks at once.
 
-    They are no smaller than memory demands, since threads contend for the GIL between array operations.
+    They are as large as memory allows, since threads contend for the GIL between array operations.
     """
     width = len(chain.start)
     if chain.moves is not None:

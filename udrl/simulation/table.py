@@ -20,6 +20,7 @@ from udrl.states import StateIndex
 _MOST_ENTRIES = 30_000_000
 # Each pause fills this many steps ahead, or until it has added this many rows.
 _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS = 12, 1024
+# The same for the margin that `widen` fills before the replications start.
 _MARGIN_STEPS, _MARGIN_ROWS = 48, 1 << 17
 
 
