@@ -55,6 +55,17 @@ def test_the_margin_of_a_table_is_never_what_overfills_it(monkeypatch):
     assert_agrees(estimate, udrl.exact(chain).mean, 0.005)
 
 
+def test_a_policy_need_not_be_defined_all_over_the_margin():
+    def rule(jobs):
+        return (jobs[:, 0] < 4).astype(int)
+
+    lookup = rule(np.indices((45, 45)).reshape(2, -1).T).reshape(45, 45)
+    estimate = udrl.stationary_mean(
+        n_model(lambda jobs: lookup[tuple(jobs.T)], load=0.7), critic=False, seed=0
+    )
+    assert_agrees(estimate, udrl.exact(n_model(rule, load=0.7)).mean, 0.01)
+
+
 def test_different_seeds_share_no_stream():
     samples = [
         udrl.stationary_mean(MM1Chain(1, 2), critic=False, L=9, k=9, start=0, seed=seed).samples

@@ -108,7 +108,12 @@ class TableBackend(CompiledBackend):
         edge = self._unfilled(np.arange(self._rows_with_margin, size))
         # The margin must not be what makes the table too large.
         spare = _MOST_ENTRIES // (4 * self._moves.count) - size
-        self._fill(edge, _MARGIN_STEPS, min(_MARGIN_ROWS, 3 * size, spare))
+        wider = self.spawn(self.rng)
+        try:
+            wider._fill(edge, _MARGIN_STEPS, min(_MARGIN_ROWS, 3 * size, spare))
+        except Exception:  # the policy or f may not reach this far; if chains do, it fails again
+            return False
+        self._index, self.dynamics = wider._index, wider.dynamics
         self._rows_with_margin = len(self._index)
         return len(self._index) > 2 * size or bool(self._filled().all())
 
