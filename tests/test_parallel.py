@@ -55,15 +55,17 @@ def test_the_margin_of_a_table_is_never_what_overfills_it(monkeypatch):
     assert_agrees(estimate, udrl.exact(chain).mean, 0.005)
 
 
-def test_a_policy_need_not_be_defined_all_over_the_margin():
+def test_a_policy_need_only_be_defined_where_the_chains_go():
     def rule(jobs):
         return (jobs[:, 0] < 4).astype(int)
 
     lookup = rule(np.indices((45, 45)).reshape(2, -1).T).reshape(45, 45)
     estimate = udrl.stationary_mean(
-        n_model(lambda jobs: lookup[tuple(jobs.T)], load=0.7), critic=False, seed=0
+        n_model(lambda jobs: lookup[tuple(jobs.T)], load=0.7), critic=False, replications=3000, seed=0
     )
     assert_agrees(estimate, udrl.exact(n_model(rule, load=0.7)).mean, 0.01)
+    with pytest.raises(IndexError):
+        udrl.stationary_mean(n_model(lambda jobs: lookup[:5, :5][tuple(jobs.T)], load=0.7), seed=0)
 
 
 def test_different_seeds_share_no_stream():

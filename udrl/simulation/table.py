@@ -108,12 +108,8 @@ class TableBackend(CompiledBackend):
         edge = self._unfilled(np.arange(self._rows_with_margin, size))
         # The margin must not be what makes the table too large.
         spare = _MOST_ENTRIES // (4 * self._moves.count) - size
-        wider = self.spawn(self.rng)
-        try:
-            wider._fill(edge, _MARGIN_STEPS, min(_MARGIN_ROWS, 3 * size, spare))
-        except Exception:  # the policy or f may not reach this far; if chains do, it fails again
+        if not self._try_to_fill(edge, _MARGIN_STEPS, min(_MARGIN_ROWS, 3 * size, spare)):
             return False
-        self._index, self.dynamics = wider._index, wider.dynamics
         self._rows_with_margin = len(self._index)
         return len(self._index) > 2 * size or bool(self._filled().all())
 
@@ -149,18 +145,32 @@ class TableBackend(CompiledBackend):
         return np.unique(rows) if len(rows) > 1 else rows
 
     def _prepare(self, codes: np.ndarray) -> None:
-        self._fill(self._unfilled(codes), _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS)
+        rows = self._unfilled(codes)
+        if not self._try_to_fill(rows, _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS):
+            self._fill(rows, 0, 0)
+
+    def _try_to_fill(self, rows: np.ndarray, steps: int, enough: int) -> bool:
+        """The policy and f need not be defined where no chain goes, so looking ahead may fail."""
+        try:
+            self._fill(rows, steps, enough)
+        except Exception:
+            return False
+        return True
 
     def _fill(self, rows: np.ndarray, steps: int, enough: int) -> None:
         """Fill these rows, and the unfilled ones up to `steps` steps on or until `enough` are added."""
         added: list[np.ndarray] = []
-        while len(rows) and len(added) <= steps and sum(map(len, added)) <= enough:
-            for part in batches(self.chain, len(rows), lists_successors=True):
-                self._link(rows[part])
-            added.append(rows)
-            rows = self._unfilled(self.dynamics.data[1][rows])
-        if added:
-            self._evaluate(np.concatenate(added))
+        try:
+            while len(rows) and len(added) <= steps and sum(map(len, added)) <= enough:
+                added.append(rows)
+                for part in batches(self.chain, len(rows), lists_successors=True):
+                    self._link(rows[part])
+                rows = self._unfilled(self.dynamics.data[1][rows])
+            if added:
+                self._evaluate(np.concatenate(added))
+        except Exception:
+            self.dynamics.data[2][np.concatenate(added)] = np.nan  # unfilled again
+            raise
 
     @torch.no_grad()
     def _link(self, rows: np.ndarray) -> None:
