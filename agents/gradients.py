@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.chains.base import Chain, evaluate
+from udrl.compiled.jit import generator
+from udrl.compiled.states import distinct
+from udrl.core.chains.base import Chain, evaluate
 from udrl.errors import CouplingError
-from udrl.estimators.branch import Branch
-from udrl.estimators.critic import fit_critic
+from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.methods import METHODS
-from udrl.estimators.pilot import CHAINS, Survey, sample_paths, survey, typical_state, with_fork_time
-from udrl.estimators.replicate import Batch, Job
-from udrl.estimators.tuning import install, tune
-from udrl.jit import generator
+from udrl.estimators.methods.branch import Branch
+from udrl.estimators.tuning.critic import fit_critic
+from udrl.estimators.tuning.pilot import CHAINS, Survey, sample_paths, survey, typical_state, with_fork_time
+from udrl.estimators.tuning.tuner import install, tune
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
-from udrl.states import distinct
 
 _STATES_PER_COORDINATE, _REMEMBERED_MEETINGS = 1536, 128
 # A policy whose pairs take this many times longer to meet than those before it counts as unstable.

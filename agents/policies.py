@@ -12,12 +12,13 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 from torch.distributions import Normal, kl_divergence
 
-from udrl.actions import Actions
-from udrl.controllers import ConstantController, Controller, ModuleController
+from udrl.compiled.dense import DenseNetwork
+from udrl.core.abilities import HasStablePolicy, MasksActions
+from udrl.core.actions import Actions
+from udrl.core.policies.controllers import ConstantController, Controller, ModuleController
+from udrl.core.system import System
 from udrl.errors import InputError, UnsupportedError
-from udrl.simulation.dense import DenseNetwork
-from udrl.system import System
-from udrl.validation import whole_number
+from udrl.support.validation import whole_number
 
 # The spread of a new stochastic policy, and the scale of a deterministic one's steps, in half-ranges.
 _SPREAD = 0.3
@@ -119,13 +120,12 @@ class MlpPolicy(AgentPolicy):
     @torch.no_grad()
     def adapt(self, system: System) -> None:
         network, last = self.network, self._last_layer
-        if (masks := system.action_masks()) is not None:
-            network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, masks)
-        if (weights := system.starting_weights()) is not None:
-            last.weight[:, : len(network.scale)], last.bias[:] = (
-                torch.tensor(weights[:, :-1]),
-                torch.tensor(weights[:, -1]),
-            )
+        if isinstance(system, MasksActions):
+            network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, system.action_masks())
+        if isinstance(system, HasStablePolicy):
+            weights = torch.tensor(system.starting_weights())
+            last.weight[:, : len(network.scale)] = weights[:, :-1]
+            last.bias[:] = weights[:, -1]
 
     @torch.no_grad()
     def standardize(self, observations: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 
 from udrl.errors import InputError
-from udrl.files import PathLike, read_archive, write_archive
+from udrl.support.files import PathLike, read_archive, write_archive
 
 KIND, FORMAT_VERSION = "UnbiasedPG agent", 1
 

@@ -19,14 +19,15 @@ from udrl.agents import callbacks, storage
 from udrl.agents.gradients import GradientSource
 from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
 from udrl.agents.updates import Updater
-from udrl.chains.loop import closed_loop
-from udrl.envs.base import SystemEnv
+from udrl.core.chains.loop import closed_loop
+from udrl.core.env import SystemEnv
+from udrl.core.system import System, is_smooth_in_action
+from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.estimators.methods import METHODS
-from udrl.files import PathLike
-from udrl.system import System, system_of
-from udrl.threads import single_threaded
-from udrl.validation import job_count, one_of, positive_number, whole_number
+from udrl.support.files import PathLike
+from udrl.support.threads import single_threaded
+from udrl.support.validation import job_count, one_of, positive_number, whole_number
 
 ESTIMATORS = ("auto", "branch", "skeleton", "truncated", "reinforce")
 _PEAK_LEARNING_RATE = 0.05
@@ -115,7 +116,7 @@ class UnbiasedPG(BaseAlgorithm):
         if _init_setup_model:
             system = self._system()
             if policy == "MlpPolicy" and not system.actions.finite:
-                self.policy_kwargs.setdefault("stochastic", not system.smooth_in_action)
+                self.policy_kwargs.setdefault("stochastic", not is_smooth_in_action(system))
             self._setup_model()
             self.policy.adapt(system)
 
@@ -309,7 +310,7 @@ def _single_environment(env: Any) -> Any:
     """An environment that SB3 can wrap. It knows nothing of Gymnasium's vector environments."""
     env = gymnasium.make(env) if isinstance(env, str) else env
     system = system_of(env)
-    if isinstance(env, gymnasium.vector.VectorEnv):
+    if isinstance(env, gymnasium.vector.VectorEnv | System):
         return SystemEnv(system)
     return env
 

@@ -11,8 +11,8 @@ import torch
 from udrl.agents.gradients import GradientSource, Measurement
 from udrl.agents.policies import AgentPolicy
 from udrl.errors import CouplingError
-from udrl.estimators.pilot import Survey
 from udrl.estimators.results import add_to_grad
+from udrl.estimators.tuning.pilot import Survey
 
 _KL_STATES = 512
 # Instability can show a few steps late, so each failure in a row goes further back.

@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import udrl
 from udrl.agents import UnbiasedPG
-from udrl.plotting import new_figure, save_figure
+from udrl.support.plotting import new_figure, save_figure
 
 ENV = "udrl/NModel-v0"
 # Without an entropy bonus and the aids in `NativeVecEnv`, PPO tends to drift to an unstable policy.

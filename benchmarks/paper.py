@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
-from udrl.plotting import save_figure
+from udrl.support.plotting import save_figure
 
 Z_90 = 1.645
 

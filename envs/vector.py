@@ -8,8 +8,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from udrl import envs
-from udrl.envs.base import EPISODE_STEPS, SystemEnv, observations
-from udrl.validation import whole_number
+from udrl.core.env import EPISODE_STEPS, SystemEnv, observations
+from udrl.support.validation import whole_number
 
 
 class SystemVectorEnv(VectorEnv):

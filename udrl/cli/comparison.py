@@ -6,8 +6,8 @@ import gymnasium
 from rich.console import Console
 from rich.table import Table
 
-from udrl.chains.base import Chain
-from udrl.chains.loop import closed_loop
+from udrl.core.chains.base import Chain
+from udrl.core.chains.loop import closed_loop
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.api import stationary_mean
 from udrl.solvers.evaluation import exact

@@ -30,7 +30,8 @@ def evaluate(
     """Compare the long-run costs of policies. A saved policy brings its own environment."""
     from udrl.cli.comparison import cost_row, print_rows
     from udrl.cli.policies import baseline_names, environment_for, named_policy
-    from udrl.system import system_of
+    from udrl.core.system import check_stability
+    from udrl.core.wrappers import system_of
 
     networks = [text for text in policies or [] if text.lower().endswith(".toml")] + [env] * (env is not None)
     if len(networks) > 1:
@@ -40,7 +41,7 @@ def evaluate(
         names, next(iter(networks), None), options.parse_settings(option, load, holding_costs)
     )
     system = system_of(environment)
-    system.check_stability(None)
+    check_stability(system)
     named = [named_policy(name, environment) for name in names or baseline_names(system)]
     if not named:
         raise InputError("There is nothing to evaluate. Give a saved policy, or an action like constant:1.")

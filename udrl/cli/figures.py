@@ -7,14 +7,15 @@ import gymnasium
 import numpy as np
 
 from udrl.agents import UnbiasedPG
-from udrl.chains.loop import closed_loop
 from udrl.cli.comparison import Row
-from udrl.envs.ising import Ising
-from udrl.envs.network_system import Network
-from udrl.estimators.pilot import survey
-from udrl.plotting import new_figure, save_figure
+from udrl.core.chains.loop import closed_loop
+from udrl.core.system import System
+from udrl.core.wrappers import system_of
+from udrl.envs.particles.ising import Ising
+from udrl.envs.queueing.network.system import Network
+from udrl.estimators.tuning.pilot import survey
 from udrl.simulation.choice import open_backend
-from udrl.system import System, system_of
+from udrl.support.plotting import new_figure, save_figure
 
 
 def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], path: Path) -> None:

@@ -10,7 +10,7 @@ import typer
 from gymnasium.envs.registration import load_env_creator
 
 from udrl.errors import InputError
-from udrl.validation import one_of
+from udrl.support.validation import one_of
 
 _PANEL = "The environment"
 ENV_HELP = "NModel, Ehrenfest, Ising, CrissCross, Reentrant, or a network's TOML file."

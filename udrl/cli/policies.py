@@ -7,15 +7,17 @@ import gymnasium
 
 from udrl.agents import UnbiasedPG
 from udrl.cli.options import make_env, parse_value
-from udrl.envs.n_model import NModel
-from udrl.envs.network_system import Network
-from udrl.envs.rules import RULES, rule
-from udrl.envs.thresholds import best_threshold, threshold_policy
+from udrl.core.abilities import HasClosedForm
+from udrl.core.system import System
+from udrl.core.wrappers import system_of
+from udrl.envs.queueing.n_model import NModel
+from udrl.envs.queueing.network.rules import RULES, rule
+from udrl.envs.queueing.network.system import Network
+from udrl.envs.queueing.thresholds import best_threshold, threshold_policy
 from udrl.errors import InputError, UnsupportedError
 from udrl.solvers.constant import best_constant_action
 from udrl.solvers.optimum import optimal
-from udrl.system import System, system_of
-from udrl.validation import whole_number
+from udrl.support.validation import whole_number
 
 _NAMES = "optimal, threshold[:N], constant[:ACTION], priority[:CLASSES], cmu, maxweight or proportional"
 _SEARCHABLE_SIZE = 36
@@ -75,4 +77,4 @@ def baseline_names(system: System) -> list[str]:
 
 
 def _has_best_constant(system: System) -> bool:
-    return system.smooth_in_action and len(system.start) <= _SEARCHABLE_SIZE
+    return isinstance(system, HasClosedForm) and len(system.start) <= _SEARCHABLE_SIZE

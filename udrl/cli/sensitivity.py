@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from udrl.errors import InputError, UdrlWarning
-from udrl.validation import real_number, whole_number
+from udrl.support.validation import real_number, whole_number
 
 if TYPE_CHECKING:
     from udrl.learned.system import Cost
@@ -108,7 +108,7 @@ def _items(options: list[str] | None) -> list[str]:
 def _weighted_cost(terms: list[str], states: list[str], actions: list[str]) -> "Cost":
     import numpy as np
 
-    from udrl.learned.tables import name_key
+    from udrl.learned.data.tables import name_key
 
     names = states + actions
     if not any("=" in term for term in terms):

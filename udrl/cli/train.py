@@ -10,11 +10,11 @@ import typer
 
 from udrl.cli import options
 from udrl.errors import InputError
-from udrl.files import check_writable
-from udrl.validation import whole_number
+from udrl.support.files import check_writable
+from udrl.support.validation import whole_number
 
 if TYPE_CHECKING:
-    from udrl.system import System
+    from udrl.core.system import System
 
 _INTERRUPTED = 130
 
@@ -48,7 +48,8 @@ def train(
     from udrl.cli.figures import plot_learning_curve, plot_policy
     from udrl.cli.policies import baseline_names, environment_for, load_agent, named_policy
     from udrl.cli.progress import Progress
-    from udrl.system import system_of
+    from udrl.core.system import check_stability
+    from udrl.core.wrappers import system_of
 
     if environment and env:
         raise InputError(f"Got the environments {environment} and {env}; give one.")
@@ -57,7 +58,7 @@ def train(
         [resume] if resume else [], name, options.parse_settings(option, load, holding_costs)
     )
     system = system_of(made)
-    system.check_stability(None)
+    check_stability(system)
     budget = _default_steps(system, estimator) if steps is None else whole_number("--steps", steps)
     earlier = load_agent(resume) if resume else None
     kind = earlier.policy_name if earlier else "ConstantPolicy" if constant else "MlpPolicy"
@@ -119,11 +120,15 @@ def train(
 
 
 def _default_steps(system: "System", estimator: str) -> int:
+    from udrl.core.abilities import ListsMoves
+
     if not system.actions.finite:
         return 10**7
     if estimator == "skeleton":
         return 2 * 10**9
-    return 10**8 if system.fits_table else 5 * 10**7 * len(system.start)
+    return (
+        10**8 if isinstance(system, ListsMoves) and system.moves.fits_table else 5 * 10**7 * len(system.start)
+    )
 
 
 def _new_folder(name: str) -> Path:

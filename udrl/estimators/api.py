@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from udrl.chains.base import Chain, as_chain
+from udrl.core.chains.base import Chain, as_chain
 from udrl.errors import InputError
-from udrl.estimators.branch import Branch
-from udrl.estimators.mean import Mean
 from udrl.estimators.methods import METHODS, SINGLE_BLOCK
+from udrl.estimators.methods.branch import Branch
+from udrl.estimators.methods.mean import Mean
 from udrl.estimators.procedure import Request, estimate
 from udrl.estimators.results import Estimate, Gradient
-from udrl.validation import one_of
+from udrl.support.validation import one_of
 
 StateFunction = Callable[[np.ndarray], Any]
 

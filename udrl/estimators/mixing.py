@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from udrl.chains.base import Chain, as_chain, as_state
-from udrl.estimators.pilot import survey
-from udrl.files import PathLike
-from udrl.jit import generator
-from udrl.plotting import new_figure, save_figure
+from udrl.compiled.jit import generator
+from udrl.core.chains.base import Chain, as_chain, as_state
+from udrl.estimators.tuning.pilot import survey
 from udrl.simulation.choice import open_backend
-from udrl.threads import single_threaded
-from udrl.validation import fraction, seed_sequence, whole_number
+from udrl.support.files import PathLike
+from udrl.support.plotting import new_figure, save_figure
+from udrl.support.threads import single_threaded
+from udrl.support.validation import fraction, seed_sequence, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

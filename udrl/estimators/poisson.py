@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from udrl.chains.base import Chain, as_chain, as_state
+from udrl.compiled.jit import generator
+from udrl.core.chains.base import Chain, as_chain, as_state
 from udrl.errors import InputError
-from udrl.estimators.base import Estimator, Settings
-from udrl.estimators.pilot import survey
-from udrl.estimators.replicate import Job
+from udrl.estimators.driver.job import Job
+from udrl.estimators.driver.method import Estimator, Settings
 from udrl.estimators.results import Estimate
-from udrl.jit import generator
+from udrl.estimators.tuning.pilot import survey
 from udrl.simulation.choice import open_backend
-from udrl.threads import single_threaded
-from udrl.validation import job_count, seed_sequence, whole_number
+from udrl.support.threads import single_threaded
+from udrl.support.validation import job_count, seed_sequence, whole_number
 
 
 class _Differences(Estimator):

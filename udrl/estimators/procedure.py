@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from udrl.chains.base import Chain, as_state
+from udrl.compiled.jit import generator
+from udrl.core.chains.base import Chain, as_state
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
-from udrl.estimators.base import Estimator
-from udrl.estimators.branch import Branch
-from udrl.estimators.critic import Critic, SuccessorCritic
-from udrl.estimators.pilot import survey, with_fork_time
-from udrl.estimators.replicate import Batch, Job
-from udrl.estimators.sizing import replications_for
-from udrl.estimators.tuning import balanced, critic_steps, install, pilot_critic, tune
-from udrl.jit import generator
+from udrl.estimators.driver.job import Batch, Job
+from udrl.estimators.driver.method import Estimator
+from udrl.estimators.methods.branch import Branch
+from udrl.estimators.tuning.critic import Critic, SuccessorCritic
+from udrl.estimators.tuning.pilot import survey, with_fork_time
+from udrl.estimators.tuning.sizing import replications_for
+from udrl.estimators.tuning.tuner import balanced, critic_steps, install, pilot_critic, tune
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import open_backend
-from udrl.threads import single_threaded
-from udrl.validation import fraction, job_count, positive_number, seed_sequence, whole_number
+from udrl.support.threads import single_threaded
+from udrl.support.validation import fraction, job_count, positive_number, seed_sequence, whole_number
 
 _DEFAULT_REPLICATIONS = 1000
 _FEW_REPLICATIONS = 100

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 import torch
 
-from udrl.validation import fraction
+from udrl.support.validation import fraction
 
 _SHOWN_ROWS = 12
 

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from udrl.chains.controlled import ControlledChain
-from udrl.chains.loop import closed_loop
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.loop import closed_loop
 from udrl.errors import InputError, UnsupportedError
 from udrl.learned.count_system import CountSystem
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.features import input_statistics
 from udrl.learned.gaussian_system import GaussianSystem
 from udrl.learned.laws import CategoricalLaw, GaussianLaw
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
 from udrl.learned.system import MOST_CHOICES, Cost, LearnedSystem
-from udrl.learned.transitions import Transitions
 
 
 def learned_system(

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import norm
 
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.features import spread
 from udrl.learned.information import merged_rows
 from udrl.learned.laws import CategoricalLaw, GaussianLaw
 from udrl.learned.networks import Network
 from udrl.learned.training import mean_loss
-from udrl.learned.transitions import Transitions
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 _DRAWS = 199  # so that every level cuts the 200 possible ranks exactly

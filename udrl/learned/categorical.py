@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.features import Perceptron, input_statistics
 from udrl.learned.laws import CategoricalLaw
 from udrl.learned.networks import EnsembleNetwork
-from udrl.learned.transitions import Transitions
 
 # An extreme value is a bound if the data should otherwise have crossed it this many times.
 _MISSING_CROSSINGS = 10

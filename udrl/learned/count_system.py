@@ -6,26 +6,26 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.couplings import choose
+from udrl.core.moves import Increments
+from udrl.core.system import IncrementSystem
 from udrl.learned.categorical import CategoricalNetwork
 from udrl.learned.system import LearnedSystem
-from udrl.moves import Increments
 
 # With more moving columns than this, chains visit too many states to keep in a table.
 _TABLE_COLUMNS = 4
 _UNBOUNDED = 2**53  # Gymnasium takes no infinity in an array of integer bounds
 
 
-class CountSystem(LearnedSystem):
-    moves: Increments
+class CountSystem(IncrementSystem, LearnedSystem):
+    """The increments are sorted, so under a shared uniform the columns meet one after another."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         network = self.model._network
         assert isinstance(network, CategoricalNetwork)
         self.increments = network.statistics["increments"].astype(np.int64)
-        self.moves = Increments(self.increments)
-        self.fits_table = bool(self.increments.any(axis=0).sum() <= _TABLE_COLUMNS)
+        moving_columns = int(self.increments.any(axis=0).sum())
+        self.moves = Increments(self.increments, fits_table=moving_columns <= _TABLE_COLUMNS)
         self.perturbations = {
             "log_odds": torch.zeros(self.moves.count, dtype=torch.float64, requires_grad=True)
         }
@@ -44,29 +44,9 @@ class CountSystem(LearnedSystem):
         given_action = self.law(repeated, values).probabilities().view(*chances.shape, -1)
         return (chances[..., None] * given_action).sum(dim=1)
 
-    def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self._moved(states, actions, rng.random(len(states)))
-
-    def coupled_step(
-        self,
-        x: np.ndarray,
-        y: np.ndarray,
-        x_actions: np.ndarray,
-        y_actions: np.ndarray,
-        rng: np.random.Generator,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The same uniform for both. The increments are sorted, so the columns meet one after another."""
-        actions = np.concatenate([x_actions, y_actions])
-        next_x, next_y = np.split(
-            self._moved(np.concatenate([x, y]), actions, np.tile(rng.random(len(x)), 2)), 2
-        )
-        same = (x == y).all(axis=1) & (x_actions == y_actions).reshape(len(x), -1).all(axis=1)
-        return next_x, np.where(same[:, None], next_x, next_y)
-
     @torch.no_grad()
-    def _moved(self, states: np.ndarray, actions: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-        probabilities = self.law(states, self.values(actions)).probabilities().numpy()
-        return states + self.increments[choose(probabilities, uniforms)]
+    def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self.law(states, self.values(actions)).probabilities().numpy()
 
 
 def _box(lower: np.ndarray, upper: np.ndarray, has_fractions: bool) -> spaces.Box:

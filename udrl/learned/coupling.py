@@ -11,7 +11,7 @@ difference in covariance, and a failed reflection moves the pair along a single 
 
 import numpy as np
 
-from udrl.couplings import maximal_coupling
+from udrl.core.couplings import maximal_coupling
 from udrl.learned.laws import GaussianLaw, mix
 
 # Distances in standard deviations of the noise.

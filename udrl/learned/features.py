@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from udrl.learned.transitions import Transitions
+from udrl.learned.data.transitions import Transitions
 
 _MAX_ACTION_LEVELS = 32
 

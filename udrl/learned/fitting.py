@@ -12,6 +12,7 @@ from udrl.errors import InputError
 from udrl.learned.calibration import calibrate
 from udrl.learned.categorical import CategoricalNetwork, distinct_rows
 from udrl.learned.custom import ModuleNetwork
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.features import is_whole
 from udrl.learned.gaussian import dithered
 from udrl.learned.information import merged_rows, unchecked_distributions
@@ -19,8 +20,7 @@ from udrl.learned.model import NETWORKS, DynamicsModel
 from udrl.learned.networks import EnsembleNetwork, Network
 from udrl.learned.pooling import pooled_statistics
 from udrl.learned.training import polish, train
-from udrl.learned.transitions import Transitions
-from udrl.validation import one_of, positive_number, seed_sequence, whole_number
+from udrl.support.validation import one_of, positive_number, seed_sequence, whole_number
 
 _FEWEST_ROWS = 50
 _INCREMENTS_BY_DEFAULT, _INCREMENTS_AT_MOST = 64, 512

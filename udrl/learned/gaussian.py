@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from udrl.errors import InputError
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.features import Features, Perceptron, input_statistics, spread
 from udrl.learned.laws import GaussianLaw
 from udrl.learned.networks import EnsembleNetwork
-from udrl.learned.transitions import Transitions
 
 # Chains can meet only if every direction has some noise, even that of a position or of a total.
 _NOISE_FLOOR = 1e-3  # of the size of a column's increments

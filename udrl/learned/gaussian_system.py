@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from udrl.core.moves import Forks, Moments
+from udrl.core.system import draw_actions, fork_actions
 from udrl.learned.coupling import couple_gaussians
 from udrl.learned.features import spread
 from udrl.learned.laws import GaussianLaw
 from udrl.learned.system import LearnedSystem
-from udrl.moves import Forks, Moments
 
 
 class GaussianSystem(LearnedSystem):
@@ -35,15 +36,15 @@ class GaussianSystem(LearnedSystem):
         law = self.law(np.concatenate([x, y]), np.concatenate([x_values, y_values]))
         return couple_gaussians(law, (x == y).all(axis=1) & (x_values == y_values).all(axis=1), rng)
 
-    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks | None:
+    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Two steps that differ in one coordinate of the noise, picked at random.
 
         A coordinate with little noise has a huge score. This way that score never multiplies the
         effect of the other coordinates' noise.
         """
         if controls.requires_grad:
-            return super().fork(states, controls, rng)
-        law: GaussianLaw = self.law(states, self.values(self.draw_actions(controls, rng)))
+            return fork_actions(self, states, controls, rng)
+        law: GaussianLaw = self.law(states, self.values(draw_actions(self, controls, rng)))
         count, size = law.mean.shape
         noise, picked = rng.standard_normal((count, size)), (np.arange(count), rng.integers(size, size=count))
         left = law.reached(noise)

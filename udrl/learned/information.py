@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 
 from udrl.errors import InputError
 from udrl.learned.categorical import CategoricalNetwork, distinct_rows
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.networks import Network
-from udrl.learned.transitions import Transitions
 
 _CHUNK = 2048
 _DRAWS_PER_WEIGHT = 30

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from udrl.core.sampling import draw
 from udrl.errors import UnsupportedError
-from udrl.sampling import draw
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from torch import nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from udrl.learned.categorical import distinct_rows
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting import fit_dynamics
 from udrl.learned.laws import CategoricalLaw, GaussianLaw
-from udrl.learned.transitions import Transitions
 
 _MOST_LOGGED_CHOICES = 32
 

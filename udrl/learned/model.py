@@ -9,14 +9,14 @@ import torch
 from torch import nn
 
 from udrl.errors import InputError
-from udrl.files import PathLike, read_archive, write_archive
 from udrl.learned.calibration import Calibration
 from udrl.learned.categorical import CategoricalNetwork
 from udrl.learned.custom import ModuleNetwork
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.gaussian import GaussianNetwork
 from udrl.learned.networks import EnsembleNetwork, Network
-from udrl.learned.transitions import Transitions
-from udrl.validation import seed_sequence
+from udrl.support.files import PathLike, read_archive, write_archive
+from udrl.support.validation import seed_sequence
 
 NETWORKS: dict[str, type[EnsembleNetwork]] = {"gaussian": GaussianNetwork, "categorical": CategoricalNetwork}
 _ARCHIVE_KIND, _FORMAT_VERSION = "dynamics model", 1

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.features import Features, Perceptron
 from udrl.learned.laws import Law
-from udrl.learned.transitions import Transitions
 
 
 class Network(nn.Module):

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from udrl.learned.categorical import CategoricalNetwork
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.information import merged_rows
 from udrl.learned.training import mean_loss, polish
-from udrl.learned.transitions import Transitions
 
 # Pooling less of the data than this would always pass for harmless, whether or not it is.
 _QUANTILES = (0.5, 0.75)

@@ -1,19 +1,18 @@
 """A model and a cost as a `System`, which the estimators and the environments know how to run."""
 
-import itertools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.couplings import maximal_coupling
+from udrl.core.couplings import maximal_coupling
+from udrl.core.system import System
 from udrl.errors import InputError, UnstableError
 from udrl.learned.laws import Law, TorchLaw
 from udrl.learned.model import DynamicsModel
-from udrl.moves import Forks
-from udrl.system import System
 
 Cost = Callable[[np.ndarray, Any], Any]
 MOST_CHOICES = 256
@@ -33,15 +32,16 @@ class LearnedSystem(System):
         self.model, self._cost, self.action_space = model, cost, action_space
         data = model.data
         self.observation_space = spaces.Box(-np.inf, np.inf, data.states.shape[1:], np.float64)
-        self.cost_depends_on_action = data.actions is not None
+        if data.actions is None:
+            self.state_cost = partial(self._checked_cost, values=None)
         self.perturbations: dict[str, torch.Tensor] = {}
         self._center, self._range = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
         # A state that did occur, near the middle of the data.
         offsets = np.abs(data.states - self._center) / np.where(self._range > 0, self._range, 1)
         self.start = data.states[offsets.sum(axis=1).argmin()].copy()
-        # Every finite action, as one index per independent choice.
-        self._indices = np.array(list(itertools.product(*map(range, self.actions.sizes))), dtype=np.int64)
-        self.choices = self._indices.astype(np.float64) if choices is None else choices
+        if choices is None and self.actions.finite:
+            choices = self.actions.every.reshape(len(self.actions.every), -1).astype(np.float64)
+        self.choices = np.empty((0, 0)) if choices is None else choices
 
     def parameters(self) -> list[torch.Tensor]:
         return [*self.model.parameters(), *self.perturbations.values()]
@@ -75,11 +75,11 @@ class LearnedSystem(System):
                 self.values(controls.detach().numpy()),
                 torch.ones(len(states), 1, dtype=torch.float64),
             )
-        chances = controls[:, self._indices + self.actions.offsets[:-1]].prod(dim=2)
+        chances = self.actions.chances(controls)
         return states.repeat(len(self.choices), axis=0), np.tile(self.choices, (len(states), 1)), chances
 
-    def cost(self, states: np.ndarray, actions: Any) -> np.ndarray:
-        return self._checked_cost(states, self.values(actions) if self.cost_depends_on_action else None)
+    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self._checked_cost(states, None if self.model.data.actions is None else self.values(actions))
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         repeated, values, chances = self.options(states, controls)
@@ -130,20 +130,6 @@ class LearnedSystem(System):
         )
         log_densities = self.law(repeated, values).log_density(reached).view_as(chances)
         return (log_densities + chances.clamp(min=1e-300).log()).logsumexp(dim=1)
-
-    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks | None:
-        """For a gradient in a policy with finite actions: two actions, and the same noise after both."""
-        if not (self.actions.finite and controls.requires_grad):
-            return None
-        left, right = self.draw_actions(controls, rng), self.draw_actions(controls, rng)
-        contrast = torch.from_numpy(self.actions.controls(left) - self.actions.controls(right))
-        term = (contrast * controls.clamp(min=1e-300).log()).sum(dim=1) / 2
-        return Forks(*self.coupled_step(states, states, left, right, rng), term)
-
-    def draw_actions(self, controls: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
-        return self.actions.draw(
-            controls.detach().numpy(), rng.random((len(controls), len(self.actions.sizes)))
-        )
 
     def _checked_cost(self, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:
         observations = self.observe(states).astype(np.float64)

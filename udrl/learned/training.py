@@ -10,9 +10,9 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from udrl.errors import InputError
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.information import Rows, affordable, as_rows, fisher, merged_rows
 from udrl.learned.networks import Network
-from udrl.learned.transitions import Transitions
 
 # An epoch is a pass over the data or over a fresh sample of it. Batches grow with it.
 _ROWS_PER_EPOCH, _STEPS_PER_EPOCH = 100_000, 50

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from udrl.chains.base import Chain, evaluate
+from udrl.compiled.states import merged
+from udrl.core.chains.base import Chain, evaluate
 from udrl.errors import CouplingError
-from udrl.states import merged
 
 StateFunction = Callable[[np.ndarray], np.ndarray]
 APART = -1

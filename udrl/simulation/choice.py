@@ -2,24 +2,25 @@
 
 import numpy as np
 
-from udrl.chains.base import Chain
+from udrl.core.chains.base import Chain
 from udrl.errors import UnsupportedError
 from udrl.simulation.backend import Backend
 from udrl.simulation.batched import BatchedBackend
 from udrl.simulation.compiled import CompiledBackend
 from udrl.simulation.table import TableBackend
-from udrl.validation import one_of
+from udrl.support.validation import one_of
 
 
 def open_backend(chain: Chain, name: str, rng: np.random.Generator) -> Backend:
     if one_of("backend", name, ["auto", "compiled", "batched"]) == "batched":
         return BatchedBackend(chain, rng)
+    fits_table = chain.moves is not None and chain.moves.fits_table
     # Past two dimensions a table outgrows the processor's cache, so it is only the second choice.
-    if chain.fits_table and len(chain.start) <= 2:
+    if fits_table and len(chain.start) <= 2:
         return TableBackend(chain, rng)
     if (form := chain.compiled_form()) is not None:
         return CompiledBackend(chain, rng, form)
-    if chain.fits_table:
+    if fits_table:
         return TableBackend(chain, rng)
     if name == "compiled":
         raise UnsupportedError(

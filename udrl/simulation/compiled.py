@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from udrl.chains.base import Chain, CompiledForm
+from udrl.compiled import dense
+from udrl.compiled.kernels import Dynamics, keep_control, loops
+from udrl.core.chains.base import Chain, CompiledForm
 from udrl.errors import InputError
-from udrl.simulation import dense
 from udrl.simulation.backend import APART, Backend, Run
-from udrl.simulation.kernels import Dynamics, keep_control, loops
 
 
 class CompiledBackend(Backend):

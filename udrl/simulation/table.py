@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from udrl.chains.base import Chain, CompiledForm, batches, evaluate
+from udrl.compiled.jit import cumulative, inline, kernel, pick
+from udrl.compiled.kernels import Code, Dynamics
+from udrl.compiled.states import StateIndex
+from udrl.core.chains.base import Chain, CompiledForm, batches, evaluate
 from udrl.errors import InputError, UnstableError
-from udrl.jit import cumulative, inline, kernel, pick
 from udrl.simulation.backend import StateFunction
 from udrl.simulation.compiled import CompiledBackend
-from udrl.simulation.kernels import Code, Dynamics
-from udrl.states import StateIndex
 
 _MOST_ENTRIES = 30_000_000
 # Each pause fills this many steps ahead, or until it has added this many rows.

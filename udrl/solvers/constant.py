@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box
 
-from udrl.system import System
-from udrl.threads import single_threaded
+from udrl.core.abilities import HasClosedForm
+from udrl.core.system import System
+from udrl.support.threads import single_threaded
 
 _STARTS, _STEPS = 4, 80
 
@@ -22,6 +23,7 @@ def best_constant_action(system: System) -> np.ndarray:
 
 def _search(system: System, start: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[float, np.ndarray]:
     """Projected Adam, since a budget on Σ|action| has kinks at which quasi-Newton methods stall."""
+    assert isinstance(system, HasClosedForm)
     # Keeping the signs that it starts with lets a coordinate come to rest at 0.
     floor = torch.tensor(np.where(start >= 0, np.maximum(low, 0), low))
     ceiling = torch.tensor(np.where(start < 0, np.minimum(high, 0), high))
@@ -30,7 +32,6 @@ def _search(system: System, start: np.ndarray, low: np.ndarray, high: np.ndarray
     for step in range(_STEPS):
         admitted = system.admit(action)
         cost = system.closed_form(admitted)
-        assert cost is not None
         visited.append((cost.item(), admitted.detach().numpy().copy()))
         optimizer.param_groups[0]["lr"] = 0.1 * (high - low).max() * (1 - step / _STEPS) ** 2
         optimizer.zero_grad()

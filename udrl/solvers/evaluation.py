@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from udrl.chains.base import Chain, as_chain, batches, evaluate, flat_gradient
+from udrl.core.chains.base import Chain, as_chain, batches, evaluate, flat_gradient
 from udrl.errors import UnsupportedError
 from udrl.solvers.linear import Equations
 from udrl.solvers.region import Region
-from udrl.threads import single_threaded
+from udrl.support.threads import single_threaded
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,6 +1,5 @@
 """The least long-run cost that any policy achieves, by policy iteration."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -11,12 +10,14 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from udrl.core.abilities import ListsMoves
+from udrl.core.system import System, action_costs, check_stability
+from udrl.core.wrappers import system_of
 from udrl.errors import UnsupportedError
 from udrl.solvers.evaluation import describe_cut
 from udrl.solvers.linear import Equations
 from udrl.solvers.region import Region
-from udrl.system import System, system_of
-from udrl.threads import single_threaded
+from udrl.support.threads import single_threaded
 
 _MOST_ACTIONS = 256
 _MOST_ITERATIONS, _SWEEPS, _STALL = 100, 200, 1e-7
@@ -43,14 +44,14 @@ class Optimum:
 def optimal(env: Any) -> Optimum:
     """Solve an environment with finitely many actions and moves. The cut is chosen as in `exact`."""
     system = system_of(env)
-    system.check_stability(None)
+    check_stability(system)
     sizes = system.actions.sizes
-    if system.moves is None or not sizes or math.prod(sizes) > _MOST_ACTIONS:
+    if not isinstance(system, ListsMoves) or not sizes or math.prod(sizes) > _MOST_ACTIONS:
         raise UnsupportedError(
             f"The exact optimum needs finite noise and at most {_MOST_ACTIONS} actions, and this system has "
             f"{system.action_space}. Train UnbiasedPG, or optimize a constant action with udrl.exact."
         )
-    actions = np.array(list(itertools.product(*map(range, sizes)))).reshape(-1, *system.actions.shape)
+    actions = system.actions.every
     with single_threaded(), torch.no_grad():
         region = Region(
             system.start, system.moves, lambda states: reduce(np.add, _laws(system, actions, states))
@@ -81,6 +82,7 @@ def _inner_rows(region: Region | _Snapshot, states: np.ndarray) -> np.ndarray:
 
 def _laws(system: System, actions: np.ndarray, states: np.ndarray) -> Iterator[np.ndarray]:
     """The moves' probabilities under each action in turn."""
+    assert isinstance(system, ListsMoves)
     for control in torch.from_numpy(system.actions.controls(actions)):
         yield system.probabilities(states, control.expand(len(states), -1)).numpy()
 
@@ -91,9 +93,7 @@ def _iterate(
     """Policy iteration from `choice`, or from random actions. Returns actions, costs and the stationary law."""
     states = region.states
     matrices = [region.matrix(law) for law in _laws(system, actions, states)]
-    costs = np.array(
-        [system.cost(states, np.repeat(action[None], len(states), axis=0)) for action in actions]
-    )
+    costs = action_costs(system, states).T.copy()
     stacked = scipy.sparse.vstack(matrices, format="csr")
     shares = np.full(costs.shape, 1 / len(actions))
     g, means = None, []

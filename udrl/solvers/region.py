@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
+from udrl.compiled.states import StateIndex
+from udrl.core.moves import Moves
 from udrl.errors import UdrlWarning, UnstableError, UnsupportedError
-from udrl.moves import Moves
-from udrl.states import StateIndex
 
 _FIRST_RADIUS = 32
 _EDGE_TOLERANCE, _WORST_EDGE_MASS = 1e-11, 1e-4

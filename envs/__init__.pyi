@@ -1,0 +1,25 @@
+from .custom.step_env import StepEnv
+from .learned import LearnedEnv
+from .particles.ehrenfest import EhrenfestChain, EhrenfestEnv
+from .particles.ising import IsingChain, IsingEnv
+from .queueing.mm1 import MM1Chain
+from .queueing.n_model import NModelEnv
+from .queueing.network.env import CrissCrossEnv, NetworkEnv, ReentrantEnv
+from .queueing.network.rates import rate_sensitivity
+from .queueing.network.rules import rule
+
+__all__ = [
+    "CrissCrossEnv",
+    "EhrenfestChain",
+    "EhrenfestEnv",
+    "IsingChain",
+    "IsingEnv",
+    "LearnedEnv",
+    "MM1Chain",
+    "NModelEnv",
+    "NetworkEnv",
+    "ReentrantEnv",
+    "StepEnv",
+    "rate_sensitivity",
+    "rule",
+]

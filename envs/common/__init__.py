@@ -1,0 +1,1 @@
+"""Parts that several built-in systems share."""

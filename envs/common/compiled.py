@@ -1,0 +1,38 @@
+"""What systems with a compiled step have in common."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from udrl.compiled.dense import MASKED
+from udrl.compiled.kernels import Dynamics, single_step
+from udrl.core.system import System
+
+
+class CompiledSystem(System):
+    """Its batched steps are loops over the compiled one, so the dynamics are written once."""
+
+    @abstractmethod
+    def dynamics(self) -> Dynamics: ...
+
+    def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.coupled_step(states, states[:0], actions, actions[:0], rng)[0]
+
+    def coupled_step(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_actions: np.ndarray,
+        y_actions: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        code, data = self.dynamics()
+        x, y = x.copy(), y.copy()
+        single_step(code)(data, x, self._controls(x_actions), y, self._controls(y_actions), np.zeros(0), rng)
+        return x, y
+
+    def _controls(self, actions: np.ndarray) -> np.ndarray:
+        if len(actions) == 0:
+            return np.zeros((0, self.actions.width))
+        controls = np.ascontiguousarray(self.actions.controls(actions))
+        return (1 - controls) * MASKED if self.actions.finite else controls

@@ -1,0 +1,1 @@
+"""Environments from a user's own functions."""

@@ -1,0 +1,1 @@
+"""Particle systems: Ehrenfest's urns and the Ising lattice."""

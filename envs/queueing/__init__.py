@@ -1,0 +1,1 @@
+"""Queues: M/M/1, the N-model, and networks."""

@@ -1,0 +1,1 @@
+"""Multiclass queueing networks from a description."""

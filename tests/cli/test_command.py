@@ -1,0 +1,132 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from udrl.agents import UnbiasedPG
+from udrl.cli import main
+
+PLANT = str(Path(__file__).parents[2] / "examples" / "plant.toml")
+
+
+@pytest.fixture
+def udrl_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("warnings.showwarning", warnings.showwarning)
+
+    def run(line, code=0):
+        monkeypatch.setattr(sys, "argv", ["udrl", *line.replace("PLANT", PLANT).split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        output = capsys.readouterr()
+        assert stop.value.code == code, output.err
+        return output.err if code else json.loads(output.out) if "--json" in line else output.out
+
+    return run
+
+
+def test_train_evaluate_and_resume(udrl_command):
+    report = udrl_command("train --load 0.6 --holding-costs 5,1 --steps 3e5 --seed 1 --json")
+    trained, optimum, threshold = report["policies"]
+    assert optimum["exact"] <= min(trained["exact"], threshold["exact"]) + 1e-9
+    assert trained["exact"] < 1.01 * optimum["exact"]
+    assert all(Path(file).stat().st_size > 1000 for file in report["files"].values())
+    # The saved policy brings its environment.
+    first, second = udrl_command("evaluate runs/NModel/policy.zip constant:1 --seed 0 --json")["policies"]
+    assert first["exact"] == trained["exact"] < second["exact"]
+    assert first["mean"] == pytest.approx(first["exact"], abs=4.5 * first["stderr"])
+    text = udrl_command("train --resume runs/NModel --steps 5e4")
+    assert all(
+        part in text
+        for part in ("trained", "optimal", "best threshold", os.path.join("NModel-2", "policy.zip"))
+    )
+
+
+@pytest.mark.parametrize(
+    "line", ["Ising -o side=2", "--env udrl/Ehrenfest-v0 -o particles=6 -o urns=3 -o thresholds=3 --constant"]
+)
+def test_train_with_continuous_actions(udrl_command, line):
+    report = udrl_command(f"train {line} --steps 5e4 --json")
+    assert [row["policy"] for row in report["policies"]] == ["trained", "best constant action"]
+    assert Path(report["files"]["policy_map"]).exists()
+
+
+def test_networks(udrl_command):
+    report = udrl_command("train PLANT --steps 1e6 --out plant --json")
+    assert [row["policy"] for row in report["policies"]] == [
+        "trained",
+        "priority",
+        "cmu",
+        "maxweight",
+        "proportional",
+    ]
+    rows = udrl_command("evaluate plant priority:rework,machining --replications 200 --seed 0 --json")[
+        "policies"
+    ]
+    assert all(row["interval"][0] < row["mean"] < row["interval"][1] for row in rows)
+    assert "maxweight" in udrl_command("evaluate PLANT --replications 100 --seed 0")
+    rates = udrl_command("rates PLANT --replications 200 --seed 0 --json")
+    assert rates["servers"]["lathe"]["mean"] < 0 < rates["arrivals"]["machining"]["mean"]
+
+
+def test_gradient(udrl_command):
+    result = udrl_command(
+        "gradient mm1 -o arrival_rate=1 -o service_rate=2 --method skeleton --seed 0 --json"
+    )
+    assert result["exact"] == [-0.75]
+    assert result["mean"][0] == pytest.approx(-0.75, abs=4.5 * result["stderr"][0])
+    assert "biased: later costs" in udrl_command(
+        "gradient NModel --load 0.5 --method reinforce --replications 100"
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train --load 1.1", "unstable"),
+        ("train --load nan", "load=nan"),
+        ("train CartPole-v1", "known dynamics"),
+        ("train -o lod=0.5", "Did you mean 'load'"),
+        ("train -o load", "name=value"),
+        ("train --steps 0.5", "--steps=0.5"),
+        ("train missing.toml", "Cannot read missing.toml"),
+        ("train --out PLANT", "Cannot write"),
+        ("evaluate constant:0", "unstable"),
+        ("evaluate missing.zip", "There is no file"),
+        ("evaluate cmu", "for queueing networks"),
+        ("gradient ising --method ipa", "Only MM1Chain"),
+    ],
+)
+def test_errors_are_one_message_and_leave_nothing_behind(udrl_command, line, message):
+    assert message in udrl_command(line, code=1)
+    assert not Path("runs").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_keeps_the_policy(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "udrl",
+        "train",
+        "--load",
+        "0.7",
+        "--steps",
+        "4e8",
+        "--out",
+        str(tmp_path),
+    ]
+    # A test runner in the background ignores SIGINT, and its children would inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+        assert "10%" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert "last good policy" in process.stderr.read()
+    assert process.returncode == 130
+    assert 4e7 <= UnbiasedPG.load(tmp_path / "policy.zip").num_timesteps < 1e8

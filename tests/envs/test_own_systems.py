@@ -1,0 +1,210 @@
+from decimal import Decimal
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+from gymnasium.utils.env_checker import check_env
+from helpers import assert_agrees, randomized
+
+import udrl
+from udrl.agents import UnbiasedPG
+from udrl.envs import StepEnv
+
+DEMAND = {0: 0.3, 1: 0.4, 3: 0.3}
+
+
+def step(state, order, demand):
+    return min(max(state[0] - demand, 0) + state[1], 6), order
+
+
+def python_only_step(state, order, demand):
+    return step(state, int(Decimal(int(order))), demand)
+
+
+def cost(state, order):
+    return (state[0] - 3) ** 2 + 0.5 * order
+
+
+def draw_demand(rng):
+    uniform = rng.random()
+    return 0 if uniform < 0.3 else 1 if uniform < 0.7 else 3
+
+
+@pytest.fixture(scope="module")
+def listed():
+    env = StepEnv(step, cost, [0, 0], 3, DEMAND, low=0)
+    agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": [2]}, seed=0))
+    return env, agent, udrl.exact(udrl.closed_loop(env, agent))
+
+
+@pytest.mark.parametrize(
+    ("function", "noise", "compiled", "backend"),
+    [
+        (step, DEMAND, True, "compiled"),
+        (step, draw_demand, True, "compiled"),
+        (python_only_step, DEMAND, False, "compiled"),
+        (python_only_step, draw_demand, False, "batched"),
+    ],
+)
+def test_every_way_of_running_it_gives_the_exact_answer(listed, function, noise, compiled, backend):
+    _, agent, truth = listed
+    env = StepEnv(function, cost, [0, 0], 3, noise, low=0)
+    chain = udrl.closed_loop(env, agent)
+    mean = udrl.stationary_mean(chain, critic=False, seed=0)
+    assert (env.compiled, mean.settings["backend"]) == (compiled, backend)
+    assert_agrees(mean, truth.mean, 0.01)
+    assert_agrees(udrl.gradient(chain, replications=2000, seed=0), truth.gradient, 0.1)
+    if compiled:
+        assert_agrees(udrl.gradient(chain, "skeleton", replications=8000, seed=0), truth.gradient, 0.12)
+
+
+def test_it_is_an_environment_that_the_agent_solves(listed):
+    env = listed[0]
+    check_env(env, skip_render_check=True)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=3000, seed=0).learn(600_000)
+    assert udrl.exact(udrl.closed_loop(env, agent)).mean < 1.01 * udrl.optimal(env).mean
+
+
+def test_lost_sales_has_its_known_optimum():
+    def lost_sales_cost(state, order, demand):
+        return max(state[0] - demand, 0) + 9 * max(demand - state[0], 0)
+
+    def restock(state, order, demand):
+        return min(max(state[0] - demand, 0) + state[1], 30), order
+
+    # 6.09 is Zipkin's figure for Poisson demand of mean 5, a lead time of 2 and a penalty of 9.
+    assert udrl.optimal(
+        StepEnv(restock, lost_sales_cost, [0, 0], 13, scipy.stats.poisson(5))
+    ).mean == pytest.approx(6.09, abs=0.005)
+
+
+def test_continuous_states_and_actions():
+    def wait(state, speed, noise):
+        return max(state[0] + noise[0] / speed[0] - noise[1], 0.0)
+
+    env = StepEnv(
+        wait,
+        lambda state: state[0],
+        0.0,
+        gym.spaces.Box(1.5, 3, (1,)),
+        lambda rng: rng.standard_exponential(2),
+    )
+    chain = udrl.closed_loop(env, [2.0])
+    assert_agrees(udrl.stationary_mean(chain, seed=0), 0.5, 0.04)
+    with pytest.raises(udrl.UnsupportedError, match="returns a distribution"):
+        udrl.gradient(chain)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, seed=0).learn(200_000)
+    assert agent.predict(np.array([1.0]), deterministic=True)[0] > 2.6
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"step": lambda s, a, n: (1, 2, 3)}, "another length"),
+        ({"step": lambda s, a, n: (0.5, 1)}, "Write start with floats"),
+        ({"noise": {0: 0.5, 1: 0.4}}, "sum to 1"),
+        ({"noise": 3}, "noise=3 must be"),
+        ({"actions": 0}, "actions=0"),
+        ({"low": 1}, "must lie between"),
+        ({"cost": lambda s, a, n: 0.0, "noise": draw_demand}, "needs finite noise"),
+    ],
+)
+def test_mistakes(changes, message):
+    with pytest.raises(udrl.InputError, match=message):
+        StepEnv(**{"step": step, "cost": cost, "start": [0, 0], "actions": 3, "noise": DEMAND} | changes)
+
+
+def test_shared_noise_that_cannot_meet_says_so():
+    env = StepEnv(lambda s, a, n: 0.9999 * s[0] + n, lambda s: s[0] ** 2, 0.0, 1, lambda rng: rng.normal())
+    with pytest.raises(udrl.CouplingError, match="never makes states equal"):
+        udrl.stationary_mean(udrl.closed_loop(env, 0), max_steps=2000, seed=0)
+
+
+def linear_gaussian(**faults):
+    """X′ = aX + b + σε with f = x², and optionally something wrong with it."""
+    theta = torch.tensor([0.6, 0.5, 0.8], dtype=torch.float64, requires_grad=True)
+
+    def sample(x, rng):
+        a, b, sigma = theta.tolist()
+        return a * x + b + sigma * rng.standard_normal(x.shape)
+
+    def log_density(x, y):
+        return torch.distributions.Normal(theta[0] * x + theta[1], theta[2]).log_prob(y)
+
+    parts = {
+        "sample": sample,
+        "log_density": log_density,
+        "f": lambda x: x[:, 0] ** 2,
+        "start": 0.0,
+        "parameters": [theta],
+    }
+    return udrl.DensityChain(**parts | {name: fault(theta) for name, fault in faults.items()})
+
+
+@pytest.mark.parametrize("method", ["auto", "skeleton"])
+def test_a_chain_from_a_sampler_and_a_density(method):
+    chain = linear_gaussian()
+    a, b, sigma = theta = chain.parameters()[0]
+    mean = b**2 / (1 - a) ** 2 + sigma**2 / (1 - a**2)
+    assert_agrees(udrl.stationary_mean(chain, replications=4000, seed=0), mean.item(), 0.02)
+    truth = torch.autograd.grad(mean, theta)[0].numpy()
+    assert_agrees(udrl.gradient(chain, method, replications=6000, seed=0), truth, 0.05)
+
+
+def shared(scale, independent=False):
+    def coupled(x, y, rng):
+        noise = rng.standard_normal((2, *x.shape))
+        return 0.6 * x + 0.5 + 0.8 * noise[0], 0.6 * y + 0.5 + np.where(x == y, 0.8, scale) * noise[
+            int(independent)
+        ]
+
+    return lambda theta: coupled
+
+
+@pytest.mark.parametrize(
+    ("faults", "message"),
+    [
+        (
+            {
+                "log_density": lambda t: (
+                    lambda x, y: torch.distributions.Normal(t[0] * x + t[1], 1.3 * t[2]).log_prob(y)
+                )
+            },
+            "does not match the sampler",
+        ),
+        (
+            {"log_density": lambda t: lambda x, y: -(((y - t[0] * x - t[1]) / t[2]) ** 2) / 2},
+            "score in parameter 2",
+        ),
+        (
+            {"log_density": lambda t: lambda x, y: -(((y - 0.6 * x - 0.5) / 0.8) ** 2) / 2},
+            "does not depend on the parameters",
+        ),
+        (
+            {"sample": lambda t: lambda x, rng: 0.6 * x + 0.5 + 0.8 * np.random.standard_normal(x.shape)},
+            "same generator",
+        ),
+        ({"coupled_sample": shared(1.0)}, "changes the law of the second chain"),
+        ({"coupled_sample": shared(0.8, independent=True)}, "come apart"),
+    ],
+)
+def test_check_names_what_is_wrong(faults, message):
+    np.random.seed(0)
+    with pytest.raises(udrl.InputError, match=message):
+        udrl.check(linear_gaussian(**faults))
+
+
+def test_check_on_counts():
+    def chain(claimed):
+        def log_density(x, y):
+            return torch.distributions.Poisson(claimed + x / 2).log_prob(y)
+
+        return udrl.DensityChain(
+            lambda x, rng: rng.poisson(2 + x / 2), log_density, lambda x: x[:, 0], start=0
+        )
+
+    udrl.check(chain(2.0))
+    with pytest.raises(udrl.InputError, match=r"was drawn .* where the density predicts"):
+        udrl.check(chain(2.3))

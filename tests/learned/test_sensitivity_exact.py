@@ -1,0 +1,237 @@
+"""A report's figures against closed forms, the exact solver and finite differences."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from learned_systems import LinearGaussian, first_column, linear_log, model_of, path_of, queue_log, squares
+from scipy.stats import norm
+from torch.distributions import Normal
+
+import udrl
+from udrl.learned import Transitions, fit_dynamics
+from udrl.learned.assembly import learned_chain
+from udrl.learned.gaussian_system import GaussianSystem
+from udrl.learned.reports.figures import quadratic_form
+
+pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
+
+
+def agrees(estimate, truth, resolution):
+    """Within 5 standard errors, which are small enough beside the truth for a wrong answer to fail."""
+    assert np.linalg.norm(estimate.stderr) < resolution * np.linalg.norm(truth)
+    # The slack is for single-precision networks, whose smallest derivatives are all rounding.
+    return bool(np.all(np.abs(estimate.mean - truth) <= 5 * estimate.stderr + 1e-5 * np.abs(truth).max()))
+
+
+def derivatives(value, parameters):
+    return [part.reshape(-1).numpy() for part in torch.autograd.grad(value, list(parameters))]
+
+
+def linear_module(size):
+    rng = np.random.default_rng(0)
+    slope = 0.4 * np.eye(size) + 0.25 * rng.standard_normal((size, size)) / size**0.5
+    mixing = np.linalg.cholesky(0.7 * np.eye(size) + 0.3) if size > 1 else None
+    return LinearGaussian(slope, rng.uniform(0.2, 0.6, size), rng.uniform(0.3, 1, size), mixing)
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_linear_gaussian_report_matches_the_closed_form(size):
+    module = linear_module(size)
+    report = udrl.sensitivity(model_of(module), None, squares, kl=0.02, replications=1000, seed=0)
+    cost = module.mean_square()
+    slope, offset, log_std = derivatives(cost, module.parameters())
+    assert agrees(report.performance, cost.item(), 0.01)
+    assert agrees(report.gradient, np.concatenate([slope, offset, log_std]), 0.03)
+    assert agrees(report.mean_shift, offset, 0.03)
+    assert agrees(report.noise_scale, log_std, 0.03)
+    assert agrees(report.worst_case, cost.item() + np.sqrt(2 * 0.02 * module.step_variance()), 0.01)
+    if size == 1:  # then the module can tilt its law in any way that matters, just as raw data can
+        assert report.data_stderr == pytest.approx(np.sqrt(module.step_variance() / 2000), rel=0.1)
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_forks_and_couplings_alone_match_the_closed_form(size):
+    """A quadratic critic is exact on these models, and would hide a fault in either."""
+    module = linear_module(size)
+    slope, offset, log_std = derivatives(module.mean_square(), module.parameters())
+    estimate = udrl.gradient(
+        learned_chain(model_of(module), None, squares), "branch", replications=16_000, seed=0
+    )
+    assert agrees(estimate, np.concatenate([slope, offset, log_std, offset, log_std]), 0.12)
+
+
+def test_a_coupling_that_meets_too_eagerly_fails(monkeypatch):
+    honest = GaussianSystem.coupled_step
+
+    def eager(self, *arguments):
+        x, y = honest(self, *arguments)
+        return x, np.where(np.abs(x - y) < 0.8, x, y)
+
+    monkeypatch.setattr(GaussianSystem, "coupled_step", eager)
+    module = linear_module(1)
+    slope, offset, log_std = derivatives(module.mean_square(), module.parameters())
+    estimate = udrl.gradient(
+        learned_chain(model_of(module), None, squares), "branch", replications=16_000, seed=0
+    )
+    assert not agrees(estimate, np.concatenate([slope, offset, log_std, offset, log_std]), 0.12)
+
+
+def test_categorical_report_matches_the_exact_solver():
+    model = fit_dynamics(queue_log(4000, capacity=6), hidden=(4,), seed=0)
+
+    def policy(jobs):
+        fast = np.minimum(0.2 + 0.2 * jobs[:, 0], 0.9)
+        return np.stack([1 - fast, fast], axis=1)
+
+    def cost(jobs, fast):
+        return jobs[:, 0] + 2 * fast[:, 0]
+
+    report = udrl.sensitivity(model, policy, cost, kl=0.5, replications=4000, seed=0)
+    exact = udrl.exact(learned_chain(model, policy, cost))
+    assert agrees(report.performance, exact.mean, 0.01)
+    assert agrees(report.gradient, exact.gradient[:-3], 0.05)
+    assert agrees(report.log_odds, exact.gradient[-3:], 0.05)
+
+    # The same by dense linear algebra, which also gives the worst case and its shares.
+    jobs = np.arange(7)
+    action, state, reached = np.indices((2, 7, 7)).reshape(3, -1)
+    kernels = model.log_density(state, action, reached).exp().detach().numpy().reshape(2, 7, 7)
+    chances = policy(jobs[:, None]).T
+    kernel, f = (chances[:, :, None] * kernels).sum(axis=0), jobs + 2 * chances[1]
+    law = np.linalg.matrix_power(kernel, 1000)[0]
+    g = np.linalg.solve(np.eye(7) - kernel + law, f)
+    variances = law * chances * (kernels @ g**2 - (kernels @ g) ** 2)
+    assert agrees(report.performance, law @ f, 0.01)
+    assert agrees(report.worst_case, law @ f + np.sqrt(variances.sum()), 0.02)
+    assert report.increments.tolist() == [[-1], [0], [1]]
+    assert agrees(report.log_odds, [_log_odds(law, chances, kernels, g, step) for step in (-1, 0, 1)], 0.05)
+    fast = report.regions[report.regions.index.str.contains("fast = 1")]
+    assert fast["worst_case"].sum() == pytest.approx(variances[1].sum() / variances.sum(), abs=0.04)
+    assert fast["time"].sum() == pytest.approx(law @ chances[1], abs=0.02)
+    assert fast["logged_steps"].sum() == model.data.actions.sum()
+
+
+def _log_odds(law, chances, kernels, g, step):
+    gains = g - (kernels @ g)[:, :, None]
+    return (law * chances * (kernels * gains * np.eye(7, k=step)).sum(axis=2)).sum()
+
+
+def cost_on_a_grid(model, shift=0.0):
+    """E X² from the model's own density, which leaves nothing to chance."""
+    grid = np.linspace(-5, 7, 161)
+    states, reached = np.repeat(grid, len(grid)), np.tile(grid, len(grid))
+    with torch.no_grad():
+        kernel = model.log_density(states, None, reached - shift).exp().numpy().reshape(len(grid), -1)
+    return np.linalg.matrix_power(kernel / kernel.sum(axis=1, keepdims=True), 256)[80] @ grid**2
+
+
+def test_nonlinear_gaussian_report_matches_finite_differences():
+    def step(x, rng):
+        return rng.normal(0.5 * x + 0.4 * np.sin(2 * x) + 0.3, 0.5 + 0.25 * np.tanh(x))
+
+    model = fit_dynamics(path_of(step, [1.0], 3000, seed=0), hidden=(6,), max_epochs=30, seed=0)
+    report = udrl.sensitivity(model, None, squares, replications=4000, seed=0)
+    moved, differences = copy.deepcopy(model), []
+    for weights in (parameter.detach().view(-1) for parameter in moved.parameters()):
+        for index, value in enumerate(weights.tolist()):
+            costs = []
+            for change in (0.003, -0.003, 0):
+                weights[index] = value + change
+                costs.append(cost_on_a_grid(moved) if change else None)
+            differences.append((costs[0] - costs[1]) / 0.006)
+    assert agrees(report.performance, cost_on_a_grid(model), 0.01)
+    assert agrees(report.gradient, differences, 0.03)
+    assert agrees(
+        report.mean_shift, (cost_on_a_grid(model, 0.003) - cost_on_a_grid(model, -0.003)) / 0.006, 0.03
+    )
+
+
+def test_figures_are_in_the_datas_units_and_constant_columns_get_zero():
+    data = linear_log(2000)
+
+    def disguised(x):
+        return np.hstack([np.full_like(x, 3.7), 1e3 + 1e-6 * x])
+
+    model = fit_dynamics(Transitions(disguised(data.states), None, disguised(data.next_states)), max_epochs=0)
+    report = udrl.sensitivity(model, None, lambda x, _: (x[:, 1] - 1e3) * 1e6, replications=400, seed=0)
+    slope, offset = np.polyfit(data.states[:, 0], data.next_states[:, 0], 1)
+    assert agrees(report.performance, offset / (1 - slope), 0.01)
+    assert agrees(report.mean_shift, [0, 1e6 / (1 - slope)], 0.03)
+
+
+class Controlled(LinearGaussian):
+    def forward(self, states, actions):
+        return Normal(states @ self.slope.T + self.offset + actions, self.log_std.exp())
+
+
+class NoisyFeedback(torch.nn.Module):
+    def forward(self, states):
+        return Normal(-0.4 * states, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("policy", "gain", "mean", "variance"),
+    [
+        (lambda states: -0.4 * states, -0.4, 0, 0),
+        (NoisyFeedback(), -0.4, 0, 0.09),
+        (lambda states: np.tile([0.7, 0.3], (len(states), 1)), 0, 0.3, 0.21),
+    ],
+    ids=["deterministic", "stochastic", "finite"],
+)
+def test_every_kind_of_action_matches_the_closed_form(policy, gain, mean, variance):
+    rng = np.random.default_rng(0)
+    states, actions = rng.normal(1, 1, 2000), rng.normal(0, 1, 2000) if gain else rng.integers(2, size=2000)
+    data = Transitions(states, actions, rng.normal(0.7 * states + 0.4 + actions, 0.5))
+    model = fit_dynamics(data, module=Controlled([[0.7]], [0.4], [0.5]), max_epochs=0, seed=0)
+    report = udrl.sensitivity(model, policy, squares, kl=0.5, replications=2000, seed=0)
+    slope = 0.7 + gain
+    center, noise = (0.4 + mean) / (1 - slope), 0.25 + variance
+    assert agrees(report.performance, center**2 + noise / (1 - slope**2), 0.01)
+    assert agrees(report.mean_shift, 2 * center / (1 - slope), 0.03)
+    assert agrees(report.noise_scale, 0.5 / (1 - slope**2), 0.05)
+    # g(x) = q (x − center)² + b (x − center). The action's noise is not the model's to get wrong.
+    q, b, predicted = 1 / (1 - slope**2), 2 * center / (1 - slope), noise / (1 - slope**2) - 0.25
+    step_variance = 0.25 * (b**2 + 4 * q**2 * predicted) + 2 * (0.25 * q) ** 2
+    assert agrees(report.worst_case, center**2 + noise * q + np.sqrt(step_variance), 0.02)
+
+
+class Immigration(torch.nn.Module):
+    """x′ ~ Poisson(survival · x + inflow), whose long-run mean is inflow / (1 − survival)."""
+
+    def __init__(self):
+        super().__init__()
+        self.survival, self.inflow = (
+            torch.nn.Parameter(torch.tensor(0.5)),
+            torch.nn.Parameter(torch.tensor(2.0)),
+        )
+
+    def forward(self, states, actions):
+        return torch.distributions.Poisson(self.survival * states + self.inflow)
+
+
+def test_a_module_with_another_distribution_matches_the_closed_form():
+    data = path_of(lambda x, rng: rng.poisson(0.5 * x + 2), [4], 2000, seed=0)
+    model = fit_dynamics(data, module=Immigration(), max_epochs=0, seed=0)
+    report = udrl.sensitivity(model, None, first_column, replications=2000, seed=0)
+    assert agrees(report.performance, 4, 0.01)
+    assert agrees(report.gradient, [8, 2], 0.05)
+    assert report.data_stderr == pytest.approx(np.sqrt(4 / 0.5**2 / 2000), rel=0.15)
+    assert report.mean_shift is None
+
+
+def test_data_stderr_counts_heavy_tails_that_the_model_lacks():
+    """The mean square of independent draws has the variance (kurtosis − 1) / n, and not the normal 2 / n."""
+    draws = np.random.default_rng(0).laplace(0, 2**-0.5, 10_001)
+    model = fit_dynamics(Transitions(draws[:-1], None, draws[1:]), hidden=(), max_epochs=1, seed=0)
+    report = udrl.sensitivity(model, None, squares, replications=1000, seed=0)
+    assert report.data_stderr == pytest.approx(np.std(draws**2) / 100, rel=0.1)
+    assert np.diff(report.interval())[0] == pytest.approx(2 * norm.ppf(0.975) * report.data_stderr, rel=0.01)
+
+
+def test_a_noisy_gradient_does_not_inflate_its_square():
+    samples = 0.1 + np.random.default_rng(0).standard_normal((40, 400))
+    square = quadratic_form(samples, np.eye(400))
+    assert agrees(square, 4, 0.3)
+    assert samples.mean(axis=0) @ samples.mean(axis=0) > 4 + 5 * square.stderr

@@ -1,0 +1,39 @@
+from . import agents, envs, errors, learned
+from .core.chains.base import Chain
+from .core.chains.density import DensityChain
+from .core.chains.loop import closed_loop
+from .core.system import System
+from .errors import CouplingError, InputError, UdrlError, UdrlWarning, UnstableError, UnsupportedError
+from .estimators.api import gradient, stationary_mean
+from .estimators.diagnostics import check
+from .estimators.mixing import mixing_bound
+from .estimators.poisson import poisson_solution
+from .learned import sensitivity
+from .solvers.evaluation import exact
+from .solvers.optimum import optimal
+
+__all__ = [
+    "Chain",
+    "CouplingError",
+    "DensityChain",
+    "InputError",
+    "System",
+    "UdrlError",
+    "UdrlWarning",
+    "UnstableError",
+    "UnsupportedError",
+    "agents",
+    "check",
+    "closed_loop",
+    "envs",
+    "errors",
+    "exact",
+    "gradient",
+    "learned",
+    "mixing_bound",
+    "optimal",
+    "poisson_solution",
+    "sensitivity",
+    "stationary_mean",
+]
+__version__: str

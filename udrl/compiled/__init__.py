@@ -1,0 +1,1 @@
+"""The numba code that systems and back ends both build on."""

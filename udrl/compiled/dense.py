@@ -1,0 +1,163 @@
+"""A small dense policy network that runs inside the compiled loops.
+
+Every layer reads the features and all earlier layers. Hidden layers end in softsign, which unlike
+tanh needs no exponential.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from torch import nn
+
+from udrl.compiled.jit import inline
+
+MASKED = -1e30
+_LANES = 32
+
+
+class DenseNetwork(nn.Module):
+    """Raw observations to logits, or to continuous actions within bounds.
+
+    Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
+    `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Or, if any radius is set, it is squashed to
+    within `radius[k]` of `center[k]`.
+    """
+
+    logarithmic: torch.Tensor
+    shift: torch.Tensor
+    scale: torch.Tensor
+    offset: torch.Tensor
+    mask_coordinate: torch.Tensor
+    mask_level: torch.Tensor
+    center: torch.Tensor
+    radius: torch.Tensor
+
+    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int) -> None:
+        super().__init__()
+        widths = np.cumsum([inputs, *hidden]).tolist()
+        self.layers = nn.ModuleList(map(nn.Linear, widths, [*hidden, outputs]))
+        self.register_buffer("logarithmic", torch.zeros(inputs, dtype=torch.bool))
+        self.register_buffer("shift", torch.ones(()))
+        self.register_buffer("scale", torch.ones(inputs))
+        self.register_buffer("offset", torch.zeros(inputs))
+        self.register_buffer("mask_coordinate", torch.zeros(outputs, dtype=torch.int64))
+        self.register_buffer("mask_level", torch.full((outputs,), -math.inf))
+        self.register_buffer("center", torch.zeros(outputs))
+        self.register_buffer("radius", torch.zeros(outputs))
+
+    def features(self, observations: torch.Tensor) -> torch.Tensor:
+        x = observations.to(self.scale.dtype)
+        return torch.where(self.logarithmic, (x.abs() + self.shift).log(), x) * self.scale + self.offset
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        values = self.features(observations)
+        *hidden, last = self.layers
+        for layer in hidden:
+            values = torch.cat([values, nn.functional.softsign(layer(values))], dim=1)
+        outputs = last(values)
+        if self.radius.any():
+            return self.center + self.radius * outputs.tanh()
+        if self.mask_level.isfinite().any():
+            return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
+        return outputs
+
+    def compiled(self) -> "CompiledDense":
+        """A snapshot of the weights, cut into strips of `_LANES` outputs, for `decide`."""
+        strips, plan = [], []
+        position, written = 0, len(self.scale) + 1
+        for layer in self.layers:
+            assert isinstance(layer, nn.Linear)
+            matrix = torch.cat([layer.bias[:, None], layer.weight], dim=1).detach().numpy()
+            matrix = np.pad(matrix, ((0, -len(matrix) % _LANES), (0, 0)))
+            for first in range(0, len(matrix), _LANES):
+                strips.append(matrix[first : first + _LANES].T.ravel())
+                plan.append((position, matrix.shape[1], written + first, layer is not self.layers[-1]))
+                position += strips[-1].size
+            outputs_at, written = written, written + layer.out_features
+        values = np.zeros(written + _LANES, np.float32)
+        values[0] = 1.0  # multiplies the biases
+        inputs = [self.logarithmic, self.scale, self.offset, self.shift.expand_as(self.scale)]
+        outputs = [self.mask_level, self.center, self.radius]
+        return CompiledDense(
+            weights=np.concatenate(strips).astype(np.float32),
+            plan=np.array(plan, np.int64),
+            inputs=np.array([part.numpy() for part in inputs], np.float64),
+            outputs=np.array([part.numpy() for part in outputs], np.float64),
+            mask_coordinate=self.mask_coordinate.numpy().astype(np.uintp),
+            outputs_at=outputs_at,
+            squashes=bool(self.radius.any()),
+            seen=np.full(len(self.scale), np.nan),
+            values=values,
+        )
+
+
+class CompiledDense(NamedTuple):
+    weights: np.ndarray
+    plan: np.ndarray  # per strip: first weight, inputs, first output, whether hidden
+    inputs: np.ndarray
+    outputs: np.ndarray
+    mask_coordinate: np.ndarray
+    outputs_at: int
+    squashes: bool
+    seen: np.ndarray  # scratch: the state whose features are in `values`
+    values: np.ndarray  # scratch: 1, the features, each layer's outputs
+
+    def private(self) -> "CompiledDense":
+        return self._replace(seen=self.seen.copy(), values=self.values.copy())
+
+
+@inline
+def decide(network: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
+    inputs, outputs, values = network.inputs, network.outputs, network.values
+    for j in range(len(network.seen)):
+        if state[j] != network.seen[j]:  # a step changes few coordinates, and logarithms are slow
+            network.seen[j] = state[j]
+            raw = math.log(abs(state[j]) + inputs[3, j]) if inputs[0, j] else float(state[j])
+            values[j + 1] = raw * inputs[1, j] + inputs[2, j]
+    for strip in network.plan:
+        _strip(network.weights[strip[0] :], values, strip[1], values[strip[2] :], strip[3])  # type: ignore
+    result = values[network.outputs_at :]
+    for k in range(len(control)):  # arithmetic, since a branch on the mask would be unpredictable
+        control[k] = result[k] + MASKED * (state[network.mask_coordinate[k]] <= outputs[0, k])
+    if network.squashes:
+        for k in range(len(control)):
+            control[k] = outputs[1, k] + outputs[2, k] * (1.0 - 2.0 / (1.0 + math.exp(2.0 * control[k])))
+
+
+@intrinsic
+def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, hidden: Any) -> Any:
+    """out[:_LANES] = values[:count] @ weights.reshape(-1, _LANES), then softsign if `hidden`.
+
+    Written as vector instructions: from loops this short, LLVM makes code that is several times slower.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def data(position: int) -> Any:
+            return context.make_array(signature.args[position])(context, builder, arguments[position]).data
+
+        vector = ir.VectorType(ir.FloatType(), _LANES)
+        lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
+        zeros, ones = ir.Constant(vector, None), ir.Constant(vector, [1.0] * _LANES)
+        rows = builder.bitcast(data(0), vector.as_pointer())
+        total = cgutils.alloca_once_value(builder, zeros)
+        with cgutils.for_range(builder, arguments[2]) as loop:
+            value = builder.load(builder.gep(data(1), [loop.index]))
+            spread = builder.insert_element(zeros, value, ir.IntType(32)(0))
+            spread = builder.shuffle_vector(spread, zeros, lane_zero)
+            product = builder.fmul(spread, builder.load(builder.gep(rows, [loop.index]), align=4))
+            builder.store(builder.fadd(builder.load(total), product), total)
+        linear = builder.load(total)
+        size = builder.select(builder.fcmp_ordered("<", linear, zeros), builder.fsub(zeros, linear), linear)
+        softsign = builder.fdiv(linear, builder.fadd(ones, size))
+        result = builder.select(cgutils.is_not_null(builder, arguments[4]), softsign, linear)
+        builder.store(result, builder.bitcast(data(3), vector.as_pointer()), align=4)
+        return context.get_dummy_value()
+
+    return types.void(weights, values, types.int64, out, types.int64), emit

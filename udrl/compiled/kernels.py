@@ -1,0 +1,182 @@
+"""The compiled loops, written once and specialized to each system and kind of policy."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from udrl.compiled.jit import Function, inline, kernel
+
+
+@inline
+def same_noise(data: Any, x: np.ndarray, y: np.ndarray, noise: Any) -> Any:
+    return noise
+
+
+@inline
+def admit_all(data: Any, control: np.ndarray) -> None:
+    pass
+
+
+@inline
+def keep_control(policy: Any, state: np.ndarray, control: np.ndarray) -> None:
+    pass
+
+
+class Code(NamedTuple):
+    """A system as `inline` functions. Here a control holds logits, or the continuous action."""
+
+    #: (data, rng) -> noise
+    draw: Function
+    #: (data, state, control, noise, cost, score) -> (moved, cost). Changes the state in place, and adds
+    #: ∂ log p / ∂ control to `score` unless that is empty.
+    move: Function
+    #: (data, state, control) -> cost. NaN suspends the chain.
+    cost: Function
+    #: (data, x, y, noise) -> y's noise, given x's. It must have the law of `draw`.
+    share: Function = same_noise
+    #: (data, control) -> None. Brings a continuous action within bounds, in place.
+    admit: Function = admit_all
+
+
+class Dynamics(NamedTuple):
+    code: Code
+    data: tuple[Any, ...]
+
+
+class Kernels(NamedTuple):
+    advance: Callable[..., None]
+    advance_pairs: Callable[..., None]
+
+
+@inline
+def _first_sample(time: int, every: int) -> int:
+    return (time + every - 1) // every * every if every else -1
+
+
+@inline
+def _record(samples: np.ndarray, chain: int, position: int, state: np.ndarray) -> None:
+    for j in range(len(state)):
+        samples[chain, position, j] = state[j]
+
+
+@inline
+def _difference(x: np.ndarray, y: np.ndarray, last: int) -> int:
+    """A coordinate where the states differ, or -1. Starting from the last one makes it O(1) on average."""
+    j = last
+    while x[j] == y[j]:
+        j = j + 1 if j + 1 < len(x) else 0
+        if j == last:
+            return -1
+    return j
+
+
+@lru_cache(maxsize=64)
+def loops(code: Code, decide: Function) -> Kernels:
+    """The two bulk operations. `decide(policy, state, control)` fills in the control of a state.
+
+    Both give up after `budget` steps and resume when called again, which keeps Ctrl-C quick.
+    """
+    draw, move, cost, share, admit = code
+    reactive = decide is not keep_control
+
+    def advance(data: Any, policy: Any, controls: Any, run: Any, until: Any, budget: int, rng: Any) -> None:
+        states, times, totals, every, samples, scores = run
+        u = controls[0]
+        for i in range(len(states)):
+            x, time, total, score = states[i], times[i], 0.0, scores[i]
+            stop, due = min(until[i], time + budget), _first_sample(time, every)
+            moved, value = True, 0.0 if reactive or time >= stop else cost(data, x, u)
+            while time < stop:
+                if reactive and moved:
+                    decide(policy, x, u)
+                    admit(data, u)
+                    value = cost(data, x, u)
+                if np.isnan(value):
+                    break
+                if time == due:
+                    _record(samples, i, time if every == 1 else time // every, x)
+                    due += every
+                total += value
+                moved, value = move(data, x, u, draw(data, rng), value, score)
+                time += 1
+            budget -= time - times[i]
+            times[i] = time
+            totals[i] += total
+
+    def advance_pairs(
+        data: Any,
+        policy: Any,
+        controls: Any,
+        runs: Any,
+        until: Any,
+        met: Any,
+        halt: bool,
+        budget: int,
+        rng: Any,
+    ) -> None:
+        xs, times, x_totals, every, x_samples, x_scores = runs[0]
+        ys, _, y_totals, y_every, y_samples, y_scores = runs[1]
+        u, v = controls[0], controls[1]
+        for i in range(len(xs)):
+            x, y, time, x_score, y_score = xs[i], ys[i], times[i], x_scores[i], y_scores[i]
+            stop, due = min(until[i], time + budget), _first_sample(time, every)
+            if time >= stop or (halt and met[i] >= 0):
+                continue
+            x_moved, x_value, x_total = True, 0.0 if reactive else cost(data, x, u), 0.0
+            y_moved, y_value, y_total = True, 0.0 if reactive else cost(data, y, v), 0.0
+            apart = 0 if met[i] < 0 else -1
+            while True:
+                if apart >= 0:
+                    apart = _difference(x, y, apart)
+                    if apart < 0:
+                        met[i] = time
+                if time == stop or (halt and apart < 0):
+                    break
+                if reactive and x_moved:
+                    decide(policy, x, u)
+                    admit(data, u)
+                    x_value = cost(data, x, u)
+                if reactive and y_moved:
+                    decide(policy, y, v)
+                    admit(data, v)
+                    y_value = cost(data, y, v)
+                if np.isnan(x_value) or np.isnan(y_value):
+                    break
+                if time == due:
+                    _record(x_samples, i, time // every, x)
+                    if y_every:
+                        _record(y_samples, i, time // every, y)
+                    due += every
+                x_total += x_value
+                y_total += y_value
+                noise = draw(data, rng)
+                shared = share(data, x, y, noise)
+                x_moved, x_value = move(data, x, u, noise, x_value, x_score)
+                y_moved, y_value = move(data, y, v, shared, y_value, y_score)
+                time += 1
+            budget -= time - times[i]
+            times[i] = time
+            x_totals[i] += x_total
+            y_totals[i] += y_total
+
+    parts = (*code, decide)
+    return Kernels(kernel(advance, parts), kernel(advance_pairs, parts))
+
+
+@lru_cache(maxsize=64)
+def single_step(code: Code) -> Callable[..., None]:
+    """One step of each row of `xs` under its own control, coupled with that row of `ys` if there is one."""
+    draw, move, _, share, admit = code
+
+    def step(data: Any, xs: Any, us: Any, ys: Any, vs: Any, no_score: Any, rng: Any) -> None:
+        for i in range(len(xs)):
+            noise = draw(data, rng)
+            if len(ys):
+                admit(data, vs[i])
+                move(data, ys[i], vs[i], share(data, xs[i], ys[i], noise), 0.0, no_score)
+            admit(data, us[i])
+            move(data, xs[i], us[i], noise, 0.0, no_score)
+
+    return kernel(step, code)

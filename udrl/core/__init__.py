@@ -1,0 +1,1 @@
+"""Systems, policies, and the chains that they make together."""

@@ -1,0 +1,124 @@
+"""What a system may know about itself beyond its step and its cost.
+
+A system has an ability if it has the members of the protocol: there is nothing to inherit or declare.
+Where that depends on its arguments, it sets the member on the instance. `states` is always [batch, d],
+and `controls` is explained in `udrl.core.actions`.
+"""
+
+from typing import Protocol, Self, runtime_checkable
+
+import numpy as np
+import torch
+
+from udrl.compiled.kernels import Dynamics
+from udrl.core.moves import Forks, Moments, Moves
+
+
+@runtime_checkable
+class HasStateCost(Protocol):
+    """The cost ignores the action, which spares averaging it over the policy."""
+
+    def state_cost(self, states: np.ndarray) -> np.ndarray:
+        """[batch]"""
+
+
+@runtime_checkable
+class HasExpectedCost(Protocol):
+    """Needed to differentiate a cost in a continuous action. For finite actions it is only quicker."""
+
+    def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        """[batch]: the cost under a control, differentiable in it."""
+
+
+@runtime_checkable
+class ListsMoves(Protocol):
+    """Finitely many moves on integer states. They bring a density, the critic, `exact` and `optimal`."""
+
+    @property
+    def moves(self) -> Moves:
+        """Where each move leads."""
+
+    def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        """[batch, moves.count] in float64, differentiable in the controls. Rows sum to 1."""
+
+
+@runtime_checkable
+class HasDensity(Protocol):
+    """Brings the paper's estimators to a system without moves."""
+
+    def log_density(
+        self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
+    ) -> torch.Tensor:
+        """[batch]. Terms that are free of controls and parameters may be left out."""
+
+
+@runtime_checkable
+class HasMoments(Protocol):
+    """Brings a quadratic critic to a system without moves."""
+
+    def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments:
+        """The mean and covariance of the change in one step."""
+
+
+@runtime_checkable
+class HasForks(Protocol):
+    """Better pairs for `branch` than two independent draws, in a system without moves."""
+
+    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
+        """One fork per state."""
+
+
+@runtime_checkable
+class HasParameters(Protocol):
+    """Brings `closed_loop(..., wrt="dynamics")`."""
+
+    def parameters(self) -> list[torch.Tensor]:
+        """The tensors that its probabilities or its density are differentiated in."""
+
+
+@runtime_checkable
+class HasDifferentiableForm(Protocol):
+    """Gradients in its own parameters need another form of the system than the one that is simulated."""
+
+    def differentiable(self) -> Self:
+        """A copy with the same stationary law, whose parameters require a gradient."""
+
+
+@runtime_checkable
+class Compiles(Protocol):
+    """Brings the compiled back end for constant actions, rules and the agent's network."""
+
+    def dynamics(self) -> Dynamics:
+        """The step as compiled code."""
+
+
+@runtime_checkable
+class HasClosedForm(Protocol):
+    """Brings `exact` by a formula."""
+
+    def closed_form(self, control: torch.Tensor) -> torch.Tensor:
+        """The long-run cost under a constant control, differentiable in it."""
+
+
+@runtime_checkable
+class KnowsStability(Protocol):
+    """Brings an immediate refusal of an overloaded system."""
+
+    def check_stability(self, control: np.ndarray | None) -> None:
+        """Raise `UnstableError` if this constant control must fail or, given None, if every policy must."""
+
+
+@runtime_checkable
+class MasksActions(Protocol):
+    """Keeps the agent from actions that are of no use."""
+
+    def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """(coordinate, level) per action: it is of use only while state[coordinate] > level."""
+
+
+@runtime_checkable
+class HasStablePolicy(Protocol):
+    """Lets the agent start on a system that is unstable under random actions."""
+
+    def starting_weights(self) -> np.ndarray:
+        """[actions, d + 1], such that logits = weights · (log(1 + state), 1) is stable."""

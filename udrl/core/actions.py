@@ -1,0 +1,78 @@
+"""Action spaces, and the controls that stand for a policy's choice in them.
+
+A control is one flat row per state. For finite actions it holds their probabilities, one stretch for
+each independent choice. For continuous actions it is the action itself.
+"""
+
+from functools import cached_property
+from itertools import pairwise, product
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from udrl.core.couplings import choose
+from udrl.errors import InputError, UnsupportedError
+
+
+class Actions:
+    def __init__(self, space: spaces.Space) -> None:
+        self.space = space
+        self.shape = space.shape or ()
+        self.sizes: list[int] = []
+        if isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and not np.any(space.start):
+            counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
+            self.sizes = np.ravel(counts).tolist()
+        elif not isinstance(space, spaces.Box):
+            raise UnsupportedError(
+                f"The action space {space} is not supported. Use a Box, or a Discrete or MultiDiscrete "
+                "space that starts at 0."
+            )
+        self.finite = bool(self.sizes)
+        self.offsets = np.cumsum([0, *self.sizes])
+        self.stretches = [slice(low, high) for low, high in pairwise(self.offsets.tolist())]
+        self.width = sum(self.sizes) if self.finite else int(np.prod(self.shape))
+
+    @cached_property
+    def every(self) -> np.ndarray:
+        """Every finite action: [count, *shape]."""
+        return np.array(list(product(*map(range, self.sizes))), np.int64).reshape(-1, *self.shape)
+
+    def chances(self, controls: torch.Tensor) -> torch.Tensor:
+        """[batch, count]: the probability of each of `every`."""
+        return controls[:, self.every.reshape(len(self.every), -1) + self.offsets[:-1]].prod(dim=2)
+
+    def softmax(self, logits: torch.Tensor) -> torch.Tensor:
+        # torch's softmax is several times quicker down columns than along short rows.
+        columns = logits.T.to(torch.float64).contiguous()
+        return torch.cat([part.softmax(dim=0) for part in columns.split(self.sizes)]).T
+
+    def draw(self, controls: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        """Actions from controls, given one uniform per state and choice."""
+        if not self.finite:
+            return controls
+        choices = [choose(controls[:, part], uniforms[:, i]) for i, part in enumerate(self.stretches)]
+        return np.stack(choices, axis=1).reshape(len(controls), *self.shape)
+
+    def controls(self, actions: np.ndarray) -> np.ndarray:
+        """The controls that take these actions for certain."""
+        flat = actions.reshape(len(actions), -1)
+        if not self.finite:
+            return flat.astype(np.float64)
+        certain = np.zeros((len(flat), self.width))
+        certain[np.arange(len(flat))[:, None], flat + self.offsets[:-1]] = 1.0
+        return certain
+
+    def checked(self, actions: object, count: int) -> np.ndarray:
+        """`count` actions as one array: [count, *shape] if finite, else [count, width]."""
+        array = np.asarray(actions)
+        each = len(self.sizes) or self.width
+        if array.dtype.kind in "biuf" and array.size == count * each:
+            flat = array.reshape(count, each)
+            if not self.finite and np.isfinite(flat).all():
+                return flat.astype(np.float64)
+            if self.finite and ((flat >= 0) & (flat < self.sizes) & (flat % 1 == 0)).all():
+                return flat.astype(np.int64).reshape(count, *self.shape)
+        wanted = "an action" if count == 1 else f"{count} actions"
+        shown = np.array2string(array, threshold=12)
+        raise InputError(f"Got {shown} of shape {array.shape}; give {wanted} from {self.space}.")

@@ -1,0 +1,167 @@
+"""The chain abstraction."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from udrl.compiled.dense import DenseNetwork
+from udrl.compiled.kernels import Dynamics
+from udrl.compiled.states import distinct
+from udrl.core.couplings import maximal_coupling
+from udrl.core.moves import Forks, Increments, Moments, Moves
+from udrl.errors import InputError, UnsupportedError
+from udrl.support.validation import vector
+
+
+class CompiledForm(NamedTuple):
+    """A chain as compiled dynamics under a network, or under a constant control."""
+
+    dynamics: Dynamics
+    width: int
+    network: DenseNetwork | None = None
+    constant: Callable[[], torch.Tensor] | None = None
+
+
+class Chain(ABC):
+    """A Markov chain with parameters θ, and a function f whose stationary mean γ(θ) is wanted.
+
+    States are the rows of a [batch, d] NumPy array with the dtype of `start`. Randomness is passed in.
+    A subclass sets `start` and writes `sample`, `f`, `log_density` and `parameters`. It may write a
+    better `coupled_sample`. The remaining members are optional knowledge that makes estimates cheaper.
+    """
+
+    start: np.ndarray
+
+    moves: Moves | None = None
+    f_depends_on_parameters = False
+    #: False if `log_density` leaves out terms that depend on the next state.
+    has_whole_density = True
+
+    @abstractmethod
+    def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One step from each state."""
+
+    @abstractmethod
+    def f(self, states: np.ndarray) -> np.ndarray:
+        """[batch]"""
+
+    @abstractmethod
+    def log_density(self, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
+        """[batch]: log p(x, y), differentiable in the parameters."""
+
+    @abstractmethod
+    def parameters(self) -> Sequence[torch.Tensor]:
+        """Gradients are flat arrays in this order."""
+
+    def coupled_sample(
+        self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A step of two chains. Each keeps the law of `sample`, and equal states stay equal."""
+        with torch.no_grad():
+            return maximal_coupling(self.sample, lambda a, b: self.log_density(a, b).numpy(), x, y, rng)
+
+    def differentiable_f(self, states: np.ndarray) -> torch.Tensor:
+        """f as a tensor, for a chain with `f_depends_on_parameters`."""
+        raise NotImplementedError
+
+    def probabilities(self, states: np.ndarray) -> torch.Tensor:
+        """[batch, moves.count] in float64, for a chain with `moves`."""
+        raise NotImplementedError
+
+    def moments(self, states: np.ndarray) -> Moments | None:
+        if isinstance(self.moves, Increments):
+            return Moments(self.probabilities(states), self.moves.increments)
+        return None
+
+    def fork(self, states: np.ndarray, rng: np.random.Generator) -> Forks:
+        """One fork per state, for a chain without `moves`: two independent steps."""
+        left, right = self.sample(states, rng), self.sample(states, rng)
+        return Forks(left, right, (self.log_density(states, left) - self.log_density(states, right)) / 2)
+
+    def compiled_form(self) -> CompiledForm | None:
+        return None
+
+    def closed_form(self) -> torch.Tensor | None:
+        """γ, differentiable in the parameters, if a formula gives it."""
+        return None
+
+    def check_stability(self) -> None:  # noqa: B027
+        """Raise `UnstableError` if it is known that there is no stationary law."""
+
+    def check_differentiable(self) -> None:
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise UnsupportedError(
+                "The chain has no parameters that require a gradient. A plain function, a rule or DQN can "
+                "only be evaluated; write the policy as a torch module."
+            )
+
+    def is_state(self, state: np.ndarray) -> bool:
+        return True
+
+    @property
+    def observed_size(self) -> int:
+        """How many leading coordinates of a state a user needs to give."""
+        return len(self.start)
+
+
+def as_state(chain: Chain, name: str, value: Any) -> np.ndarray:
+    """A user's state, checked and completed."""
+    given = vector(name, value)
+    if len(given) not in (chain.observed_size, len(chain.start)):
+        raise InputError(f"{name}={value!r} has {len(given)} entries; a state has {chain.observed_size}.")
+    state = chain.start.copy()
+    state[: len(given)] = given
+    if (state[: len(given)] != given).any() or not chain.is_state(state):
+        raise InputError(f"{name}={value!r} is not a state of this chain. Give one like {chain.start}.")
+    return state
+
+
+def as_chain(chain: Any) -> Chain:
+    if not isinstance(chain, Chain):
+        raise InputError(
+            f"Got a {type(chain).__name__} where a chain is needed. For an environment, pass "
+            "udrl.closed_loop(env, policy)."
+        )
+    return chain
+
+
+def log_probability(chain: Chain, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
+    """The log density of a chain with `moves`: all moves that lead to the next state, summed."""
+    assert chain.moves is not None
+    unique, position = distinct(states)
+    probabilities = chain.probabilities(unique)[torch.from_numpy(position)]
+    return (probabilities * torch.from_numpy(chain.moves.leads_to(states, next_states))).sum(dim=1).log()
+
+
+def batches(chain: Chain, count: int, lists_successors: bool = False) -> Iterator[slice]:
+    """Slices of `count` states, each small enough to push through the chain's networks at once.
+
+    They are as large as memory allows, since threads contend for the GIL between array operations.
+    """
+    width = len(chain.start)
+    if chain.moves is not None:
+        listed = lists_successors or not isinstance(chain.moves, Increments)
+        width = width * chain.moves.count if listed else max(width, chain.moves.count)
+    size = max(64, min(1 << 16 if width == 1 else 1 << 13, (1 << 20) // width))
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def evaluate(chain: Chain, function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+    """A function of the state on any number of states, in bounded memory and without autograd."""
+    with torch.no_grad():
+        parts = [function(states[part]) for part in batches(chain, len(states))]
+    return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
+    """∇value in the order of the parameters. It leaves `.grad` alone, so threads may share a chain."""
+    parameters = list(chain.parameters())
+    live = [p for p in parameters if p.requires_grad] if value.requires_grad else []
+    found = dict(
+        zip(live, torch.autograd.grad(value, live, materialize_grads=True) if live else (), strict=True)
+    )
+    parts = [found[p].reshape(-1).double().numpy() if p in found else np.zeros(p.numel()) for p in parameters]
+    return np.concatenate(parts) if parts else np.zeros(0)

@@ -1,0 +1,1 @@
+"""Policies of every accepted kind, as controllers."""

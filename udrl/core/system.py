@@ -1,0 +1,216 @@
+"""A controlled system with known dynamics.
+
+The environment, the vector environment, the closed loop and the exact solver all work from this one
+description.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import gymnasium
+import numpy as np
+import torch
+
+from udrl.core.abilities import HasDensity, HasExpectedCost, KnowsStability, ListsMoves
+from udrl.core.actions import Actions
+from udrl.core.couplings import choose
+from udrl.core.moves import Forks, Increments
+
+
+class System(ABC):
+    """The law of the next state, and the cost, for a batch of states and actions.
+
+    A subclass sets the three attributes, and writes `step` and `cost`. It can then stand wherever an
+    environment does. States are the rows of a [batch, d] array with the dtype of `start`. Actions are
+    [batch] for `Discrete`, and [batch, n] for `MultiDiscrete` and `Box`.
+
+    Attributes:
+        observation_space: the bounds of a state.
+        action_space: `Discrete`, `MultiDiscrete` or `Box`.
+        start: the first state.
+
+    Example:
+        ```python
+        import numpy as np
+        from gymnasium import spaces
+
+        import udrl
+
+
+        class Queue(udrl.System):
+            observation_space = spaces.Box(0, 20, (1,), np.int64)
+            action_space = spaces.Discrete(2)  # serve slowly or quickly
+            start = np.array([0])
+
+            def step(self, states, actions, rng):
+                event = rng.random(len(states))
+                change = 1 * (event < 0.2) - 1 * (event > 0.6 - 0.3 * actions)
+                return np.clip(states + change[:, None], 0, 20)
+
+            def cost(self, states, actions):
+                return states[:, 0] + 0.5 * actions
+
+
+        print(udrl.stationary_mean(udrl.closed_loop(Queue(), 1), seed=0))
+        ```
+    """
+
+    observation_space: gymnasium.spaces.Box
+    action_space: gymnasium.Space
+    start: np.ndarray
+
+    @abstractmethod
+    def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Take one step from each state, with all randomness from `rng`.
+
+        Returns:
+            The next states, in a fresh array. Continuous actions may have lain outside their bounds.
+        """
+
+    @abstractmethod
+    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """The cost of a step.
+
+        Returns:
+            One number per state.
+        """
+
+    def coupled_step(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_actions: np.ndarray,
+        y_actions: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Step two batches so that they tend to meet. By default they get the same random numbers.
+
+        Returns:
+            The next x and y, each with the law of `step`. Equal states and actions give equal next states.
+        """
+        seed = rng.integers(1 << 63)
+        next_x = self.step(x, x_actions, np.random.default_rng(seed))
+        next_y = self.step(y, y_actions, np.random.default_rng(seed))
+        return next_x, np.where(_same_inputs(x, y, x_actions, y_actions), next_x, next_y)
+
+    def observe(self, states: np.ndarray) -> np.ndarray:
+        """What a policy sees.
+
+        Returns:
+            By default, as many leading coordinates as `observation_space` has.
+        """
+        return states[:, : self.observation_space.shape[0]]
+
+    def is_state(self, state: np.ndarray) -> bool:
+        """Whether a user may give this one state as a start.
+
+        Returns:
+            By default, whether it is observed within `observation_space`.
+        """
+        seen = self.observe(state[None])[0]
+        return bool(((seen >= self.observation_space.low) & (seen <= self.observation_space.high)).all())
+
+    def admit(self, actions: torch.Tensor) -> torch.Tensor:
+        """The continuous actions that take effect when these are asked for.
+
+        Returns:
+            By default, the actions clipped to `action_space`.
+        """
+        return actions.clamp(*self._action_bounds)
+
+    @cached_property
+    def actions(self) -> Actions:
+        return Actions(self.action_space)
+
+    @cached_property
+    def _action_bounds(self) -> tuple[torch.Tensor, torch.Tensor]:
+        assert isinstance(self.action_space, gymnasium.spaces.Box)
+        return torch.tensor(self.action_space.low.ravel()), torch.tensor(self.action_space.high.ravel())
+
+
+class IncrementSystem(System):
+    """A system that picks one of its increments with a uniform. Coupled chains share that uniform."""
+
+    moves: Increments
+
+    @abstractmethod
+    def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """[batch, moves.count]: the probabilities of the moves, given the actions."""
+
+    def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._moved(states, actions, rng.random(len(states)))
+
+    def coupled_step(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_actions: np.ndarray,
+        y_actions: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        states, actions = np.concatenate([x, y]), np.concatenate([x_actions, y_actions])
+        next_x, next_y = np.split(self._moved(states, actions, np.tile(rng.random(len(x)), 2)), 2)
+        return next_x, np.where(_same_inputs(x, y, x_actions, y_actions), next_x, next_y)
+
+    def _moved(self, states: np.ndarray, actions: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        return self.moves.successor(states, choose(self.chances(states, actions), uniforms))
+
+
+def _same_inputs(x: np.ndarray, y: np.ndarray, x_actions: np.ndarray, y_actions: np.ndarray) -> np.ndarray:
+    """[batch, 1]. Such pairs must stay equal, though rounding and draws can vary with the row."""
+    same_actions = (x_actions == y_actions).reshape(len(x), -1).all(axis=1)
+    return ((x == y).all(axis=1) & same_actions)[:, None]
+
+
+def check_stability(system: System, control: np.ndarray | None = None) -> None:
+    """Raise `UnstableError` if the system knows that this constant control, or every policy, must fail."""
+    if isinstance(system, KnowsStability):
+        system.check_stability(control)
+
+
+def expected_cost(system: System, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+    """The cost under a control. It is differentiable unless the action is continuous and has no formula."""
+    finite = system.actions.finite
+    if isinstance(system, HasExpectedCost) and (finite or controls.requires_grad):
+        return system.expected_cost(states, controls)
+    if not finite:
+        return torch.from_numpy(system.cost(states, controls.detach().numpy()))
+    return (system.actions.chances(controls) * torch.from_numpy(action_costs(system, states))).sum(dim=1)
+
+
+def action_costs(system: System, states: np.ndarray) -> np.ndarray:
+    """[batch, actions]: the cost of each of `system.actions.every`."""
+    costs = [system.cost(states, np.repeat(one[None], len(states), axis=0)) for one in system.actions.every]
+    return np.stack(costs, axis=1).astype(np.float64)
+
+
+def draw_actions(system: System, controls: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
+    uniforms = rng.random((len(controls), len(system.actions.sizes)))
+    return system.actions.draw(controls.detach().numpy(), uniforms)
+
+
+def fork_actions(
+    system: System, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator
+) -> Forks:
+    """For a gradient in a policy with finite actions: two actions, and the same noise after both."""
+    left, right = draw_actions(system, controls, rng), draw_actions(system, controls, rng)
+    contrast = torch.from_numpy(system.actions.controls(left) - system.actions.controls(right))
+    term = (contrast * controls.clamp(min=1e-300).log()).sum(dim=1) / 2
+    return Forks(*system.coupled_step(states, states, left, right, rng), term)
+
+
+@torch.enable_grad()
+def is_smooth_in_action(system: System) -> bool:
+    """Whether the law of a step is differentiable in a continuous action, as found by trying it."""
+    if system.actions.finite:
+        return False
+    states = system.start[None]
+    control = system.admit(torch.ones(1, system.actions.width, dtype=torch.float64)).requires_grad_()
+    if isinstance(system, ListsMoves):
+        law = system.probabilities(states, control)
+    elif isinstance(system, HasDensity):
+        next_states = system.step(states, control.detach().numpy(), np.random.default_rng(0))
+        law = system.log_density(states, control, next_states)
+    else:
+        return False
+    return law.requires_grad and torch.autograd.grad(law.sum(), control, allow_unused=True)[0] is not None

@@ -1,0 +1,144 @@
+"""Runs replications in groups, on any number of threads or machines, with the same result.
+
+Only each group's mean is kept, so memory does not grow with the number of replications. How groups are
+put into units of work, and each unit's random stream, depend on nothing but the seed and the counts.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+
+from udrl.compiled.jit import generator
+from udrl.errors import InputError
+from udrl.estimators.driver.method import Estimator, Settings
+from udrl.simulation.backend import Backend
+from udrl.support.threads import single_threaded
+
+GROUPS = 40
+# Each unit costs some milliseconds of Python, which threads cannot share, so short jobs get few units.
+_FEWEST_UNITS, _STEPS_PER_UNIT = 8, 1 << 21
+_SCOUTS = 2
+# A critic can be exact. What is left then is rounding, at worst that of a single-precision network.
+_ROUNDING = 1e-7
+
+
+class Batch(NamedTuple):
+    """The outcome of some replications."""
+
+    means: np.ndarray  # [groups, outputs]
+    sizes: np.ndarray  # replications in each group
+    work: int
+    meeting_times: np.ndarray
+    longest_meeting: int
+    # For tuning later estimates.
+    visited: np.ndarray
+    explored: np.ndarray
+    fork_steps: int
+    fork_count: int
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.sizes @ self.means / self.sizes.sum()
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of `mean`, from the spread between groups."""
+        return self.sizes @ np.square(self.means - self.mean) / (self.sizes.sum() * (len(self.sizes) - 1))
+
+    def fields(self, pilot_work: int) -> dict[str, Any]:
+        """The fields of an `Estimate` that the replications determine."""
+        return {
+            "mean": self.mean,
+            "stderr": np.hypot(np.sqrt(self.variance), _ROUNDING * self.mean),
+            "replications": int(self.sizes.sum()),
+            "work": pilot_work + self.work,
+            "pilot_work": pilot_work,
+            "meeting_times": self.meeting_times,
+            "longest_meeting": self.longest_meeting,
+            "samples": self.means,
+        }
+
+
+@dataclass(frozen=True)
+class Job:
+    """One object, so that a worker process gets the chain and its parameters in one piece."""
+
+    estimator: type[Estimator]
+    backend: Backend
+    settings: Settings
+
+    def shown_settings(self, names: tuple[str, ...]) -> dict[str, Any]:
+        shown = {name: getattr(self.settings, name) for name in names}
+        return shown | {"critic": self.settings.drift is not None, "backend": self.backend.name}
+
+    def run(
+        self, replications: int, seed: np.random.SeedSequence, n_jobs: int | None, groups: int = GROUPS
+    ) -> Batch:
+        groups = min(groups, replications)
+        sizes = replications // groups + (np.arange(groups) < replications % groups)
+        count = min(groups, self._units_for(replications))
+        units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
+        parts: list[Batch] = []
+        try:
+            # Units pause wherever they leave the table. If a margin is not enough, a few go ahead to explore.
+            if count >= _FEWEST_UNITS and not self.backend.widen():
+                parts = self._spread(units[:_SCOUTS], n_jobs)
+                self.backend.preload(np.concatenate([part.explored for part in parts]))
+                self.backend.widen()
+            parts += self._spread(units[len(parts) :], n_jobs)
+        except BaseException:
+            self.backend.cancellation.cancel()
+            raise
+        batch = _joined(parts)
+        if not np.isfinite(batch.means).all():
+            raise InputError(
+                "The estimate is not finite. Check that f is finite, and that the log density and its "
+                "gradient are finite on every transition that the sampler can make."
+            )
+        return batch
+
+    def _spread(
+        self, units: list[tuple[np.ndarray, np.random.SeedSequence]], n_jobs: int | None
+    ) -> list[Batch]:
+        if n_jobs == 1 or len(units) == 1:
+            return [_run_unit(self, *unit) for unit in units]
+        parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
+        return parallel(joblib.delayed(_run_unit)(self, *unit) for unit in units)
+
+    def _units_for(self, replications: int) -> int:
+        """A batched back end pays per step and not per chain, so its units are as large as they can be."""
+        count = math.ceil(replications / self.backend.batch_size)
+        if self.backend.name == "batched":
+            return count
+        steps = replications * (self.settings.k + self.settings.m * self.settings.L)
+        return max(count, _FEWEST_UNITS, steps // _STEPS_PER_UNIT)
+
+
+def _joined(parts: list[Batch]) -> Batch:
+    """Arrays are put end to end, and counts are added up."""
+    fields: dict[str, Any] = {
+        name: np.concatenate(values) if isinstance(values[0], np.ndarray) else sum(values)
+        for name, values in zip(Batch._fields, zip(*parts, strict=True), strict=True)
+    }
+    return Batch(**fields)._replace(longest_meeting=max(part.longest_meeting for part in parts))
+
+
+def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batch:
+    with single_threaded():
+        backend = job.backend.spawn(generator(seed))
+        estimator = job.estimator(backend, job.settings, len(sizes))
+        estimator.run(sizes)
+    return Batch(
+        estimator.sums / sizes[:, None],
+        sizes,
+        backend.work,
+        estimator.meeting_times,
+        estimator.longest_meeting,
+        estimator.visited,
+        backend.explored(),
+        estimator.fork_steps,
+        estimator.fork_count,
+    )

@@ -1,0 +1,1 @@
+"""Observed steps: reading them from files, and collecting them from environments."""

@@ -1,0 +1,176 @@
+"""A data set of observed steps, and the ways to get one."""
+
+import zipfile
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from udrl.errors import InputError
+from udrl.learned.data.logs import Columns, read_log
+from udrl.support.files import PathLike, atomic_write
+
+_FORMAT_VERSION = 1
+
+
+class Transitions:
+    """Observed steps: in row i, the system went from `states[i]` under `actions[i]` to `next_states[i]`.
+
+    Each argument has one row per step, or is flat for a single column. `actions` is None for a system
+    without control. Columns take their names from data frames, unless names are given.
+    """
+
+    def __init__(
+        self,
+        states: Any,
+        actions: Any,
+        next_states: Any,
+        *,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+    ) -> None:
+        self.states = _matrix("states", states)
+        self.next_states = _matrix("next_states", next_states)
+        self.actions = None if actions is None else _matrix("actions", actions)
+        if self.next_states.shape != self.states.shape:
+            raise InputError(
+                f"states has shape {self.states.shape} and next_states {self.next_states.shape}. "
+                "Give one next state per state, with the same columns."
+            )
+        if len(self.controls) != len(self):
+            raise InputError(
+                f"actions has {len(self.controls)} rows and states {len(self)}. Give one action per state."
+            )
+        self.state_names = _names("state", state_names, states, self.states.shape[1])
+        self.action_names = _names("action", action_names, actions, self.controls.shape[1])
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Transitions":
+        """The steps picked by a slice, a mask or an array of row numbers."""
+        if isinstance(rows, int | np.integer):
+            rows = np.array([rows])
+        return Transitions(
+            self.states[rows],
+            None if self.actions is None else self.actions[rows],
+            self.next_states[rows],
+            state_names=self.state_names,
+            action_names=self.action_names,
+        )
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self):,} steps, states={self.state_names}, actions={self.action_names})"
+
+    @property
+    def controls(self) -> np.ndarray:
+        """`actions`, or an array without columns in place of None."""
+        return np.empty((len(self), 0)) if self.actions is None else self.actions
+
+    @classmethod
+    def from_env(cls, env: Any, steps: int, policy: Any = None, seed: int | None = None) -> "Transitions":
+        """Run a Gymnasium environment or vector environment. No transition spans a reset.
+
+        Without a policy, actions are drawn from the action space.
+        """
+        from udrl.learned.data.collection import collect  # reading a file should not wait for the simulators
+
+        return cls(*collect(env, steps, policy, seed))
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: PathLike,
+        states: Columns,
+        actions: Columns | None = None,
+        *,
+        next_states: Columns | None = None,
+        episode: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        empty_rows: str | None = None,
+    ) -> "Transitions":
+        """Read the named columns. Without `next_states`, each row leads to the next one of its episode.
+
+        Steps that touch a missing value are left out, with a warning. `decimal` ("." or ","),
+        `encoding` and `empty_rows` ("skip" or "break") are needed only where the file is ambiguous.
+        """
+        return cls(*read_log(path, states, actions, next_states, episode, decimal, encoding, empty_rows))
+
+    @classmethod
+    def from_npz(cls, path: PathLike) -> "Transitions":
+        """Read a file from `save`, or from `np.savez` with `states`, `next_states` and maybe `actions`."""
+        try:
+            with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            version = int(arrays.get("format_version", _FORMAT_VERSION))
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
+        except (zipfile.BadZipFile, zlib.error, EOFError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{path} is not an .npz file of plain arrays ({error}). Save numeric arrays with np.savez."
+            ) from error
+        if version > _FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, and this udrl reads up to {_FORMAT_VERSION}. "
+                "Upgrade udrl."
+            )
+        if not {"states", "next_states"} <= arrays.keys():
+            raise InputError(
+                f"{path} holds the arrays {sorted(arrays)}. Name them states, actions and next_states."
+            )
+        return cls._from_arrays(arrays)
+
+    def save(self, path: PathLike) -> None:
+        """Write an .npz file that `from_npz` reads."""
+        with atomic_write(path) as file:
+            np.savez_compressed(file, format_version=_FORMAT_VERSION, **self._arrays())
+
+    @classmethod
+    def _from_arrays(cls, arrays: dict[str, Any]) -> "Transitions":
+        return cls(
+            arrays["states"],
+            arrays.get("actions"),
+            arrays["next_states"],
+            state_names=arrays.get("state_names"),
+            action_names=arrays.get("action_names"),
+        )
+
+    def _arrays(self) -> dict[str, Any]:
+        arrays = {"states": self.states, "next_states": self.next_states, "state_names": self.state_names}
+        if self.actions is not None:
+            arrays |= {"actions": self.actions, "action_names": self.action_names}
+        return {name: np.asarray(values) for name, values in arrays.items()}
+
+
+def _matrix(name: str, values: Any) -> np.ndarray:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        array = np.asarray(values).astype(np.float64, order="C")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array of real numbers, one row per step ({error}).") from None
+    if array.ndim == 0 or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}. Give an array with one row per step.")
+    array = array.reshape(len(array), -1)
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(
+            f"{name}[{row}, {column}] is {array[row, column]}. Leave out the steps that have such values."
+        )
+    return array
+
+
+def _names(kind: str, given: Sequence[str] | None, source: Any, count: int) -> tuple[str, ...]:
+    if given is None and isinstance(source, pd.DataFrame):
+        given = list(source.columns)
+    if given is None and isinstance(source, pd.Series) and source.name is not None:
+        given = [str(source.name)]
+    if given is None:
+        return (kind,) if count == 1 else tuple(f"{kind}[{index}]" for index in range(count))
+    names = tuple(map(str, np.ravel(given)))
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"{kind}_names={names} must be {count} different names, one per column.")
+    return names

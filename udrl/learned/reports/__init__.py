@@ -1,0 +1,1 @@
+"""The sensitivity report: its estimator, its figures and its text."""

@@ -1,0 +1,67 @@
+"""Make sure that a model has one long-run law, and tune the estimators to it."""
+
+import numpy as np
+
+from udrl.compiled.jit import generator
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.state_action import StateActionChain
+from udrl.errors import CouplingError, UnstableError
+from udrl.estimators.driver.job import Job
+from udrl.estimators.methods.branch import Branch
+from udrl.estimators.procedure import Request, piloted_job
+from udrl.learned.model import DynamicsModel
+from udrl.learned.system import LearnedSystem
+from udrl.simulation.choice import open_backend
+
+# The pilot's default limits. They are lower than the core's, since every new state costs a network call.
+_TABLE_PATIENCE, _NETWORK_PATIENCE = 1 << 17, (1 << 9, 1 << 13)
+_LOGGED_STARTS = 64
+
+
+def check_model(model: DynamicsModel) -> None:
+    """The faults that show without simulation."""
+    data = model.data
+    if model.calibration.noiseless:
+        raise CouplingError(
+            "The model has no noise: in the data, the state and the action determine the next state. Coupled "
+            "chains cannot meet without it. Simulate such a system directly, or log it with its disturbances."
+        )
+    frozen = (data.states == data.next_states).all(axis=0) & (np.ptp(data.states, axis=0) > 0)
+    if frozen.any():
+        raise CouplingError(
+            f"The model never mixes: {data.state_names[frozen.argmax()]!r} takes several values, but never "
+            "changes in a step. Fit one model for each of its values, or leave the column out."
+        )
+
+
+def tuned_job(chain: ControlledChain, request: Request, seed: np.random.SeedSequence) -> Job:
+    """Run the pilot for `branch`."""
+    request.check(chain)
+    backend = open_backend(chain, request.backend, generator(seed))
+    assert isinstance(chain.system, LearnedSystem)
+    # A log says little about a long run that takes as long as the log itself to settle.
+    by_data = int(np.clip(len(chain.system.model.data) // 8, *_NETWORK_PATIENCE))
+    backend.patience = by_data if backend.name == "batched" else _TABLE_PATIENCE
+    try:
+        job = piloted_job(backend, Branch, request, chain.f)
+        # The pilot starts in one place, so it would miss a second mode that it cannot reach.
+        backend.max_steps = request.given.get("max_steps", max(20 * job.settings.L, 2 * backend.patience))
+        starts = _logged_states(chain, backend.rng)
+        backend.meet(backend.encode(starts), backend.encode(np.tile(job.settings.start, (len(starts), 1))))
+        backend.max_steps = job.settings.max_steps
+    except UnstableError:
+        raise
+    except CouplingError as error:
+        raise CouplingError(
+            "Under this policy the model never mixes, or too slowly to tell: it may wander off, cycle, or "
+            f"have modes that do not connect. {error}"
+        ) from error
+    return job
+
+
+def _logged_states(chain: ControlledChain, rng: np.random.Generator) -> np.ndarray:
+    assert isinstance(chain.system, LearnedSystem)
+    states = rng.choice(chain.system.model.data.states, _LOGGED_STARTS)
+    if chain.system.start.dtype.kind == "i":
+        states = np.floor(states).astype(np.int64)
+    return chain.act_together(states, states, rng)[0] if isinstance(chain, StateActionChain) else states

@@ -1,0 +1,1 @@
+"""Files, argument checks, threads and plots. Nothing here knows about chains."""

@@ -1,0 +1,26 @@
+"""Figures that need no screen and leave pyplot's global state alone."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from udrl.support.files import PathLike, atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def new_figure(x_label: str, y_label: str, title: str = "") -> "tuple[Figure, Axes]":
+    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
+
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, title=title)
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def save_figure(figure: "Figure", path: PathLike | None) -> "Figure":
+    if path is not None:
+        with atomic_write(path) as file:
+            figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=120)
+    return figure
