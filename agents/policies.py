@@ -12,7 +12,7 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 from torch.distributions import Normal, kl_divergence
 
-from udrl.compiled.dense import DenseNetwork
+from udrl.compiled.dense import DenseMlp
 from udrl.core.abilities import HasStablePolicy, MasksActions
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ConstantController, Controller, ModuleController
@@ -73,7 +73,7 @@ class AgentPolicy(BasePolicy):
 
 
 class MlpPolicy(AgentPolicy):
-    """A `DenseNetwork`, with counts on a logarithmic scale.
+    """A `DenseMlp`, with counts on a logarithmic scale.
 
     Args:
         net_arch: the widths of the hidden layers.
@@ -93,7 +93,7 @@ class MlpPolicy(AgentPolicy):
                 f"net_arch={net_arch!r} must be a list of widths, like [32, 32]. There is no value network."
             )
         hidden = [whole_number("each width in net_arch", width) for width in net_arch]
-        self.network = DenseNetwork(observation_space.shape[0], hidden, self.actions.width)
+        self.network = DenseMlp(observation_space.shape[0], hidden, self.actions.width)
         for parameter in self.network.layers[-1].parameters():
             nn.init.zeros_(parameter)
         self.network.logarithmic[:] = torch.tensor(

@@ -22,7 +22,7 @@ MASKED = -1e30
 _LANES = 32
 
 
-class DenseNetwork(nn.Module):
+class DenseMlp(nn.Module):
     """Raw observations to logits, or to continuous actions within bounds.
 
     Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
@@ -114,19 +114,19 @@ class CompiledDense(NamedTuple):
 
 
 @inline
-def decide(network: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
-    inputs, outputs, values = network.inputs, network.outputs, network.values
-    for j in range(len(network.seen)):
-        if state[j] != network.seen[j]:  # a step changes few coordinates, and logarithms are slow
-            network.seen[j] = state[j]
+def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
+    inputs, outputs, values = mlp.inputs, mlp.outputs, mlp.values
+    for j in range(len(mlp.seen)):
+        if state[j] != mlp.seen[j]:  # a step changes few coordinates, and logarithms are slow
+            mlp.seen[j] = state[j]
             raw = math.log(abs(state[j]) + inputs[3, j]) if inputs[0, j] else float(state[j])
             values[j + 1] = raw * inputs[1, j] + inputs[2, j]
-    for strip in network.plan:
-        _strip(network.weights[strip[0] :], values, strip[1], values[strip[2] :], strip[3])  # type: ignore
-    result = values[network.outputs_at :]
+    for strip in mlp.plan:
+        _strip(mlp.weights[strip[0] :], values, strip[1], values[strip[2] :], strip[3])  # type: ignore
+    result = values[mlp.outputs_at :]
     for k in range(len(control)):  # arithmetic, since a branch on the mask would be unpredictable
-        control[k] = result[k] + MASKED * (state[network.mask_coordinate[k]] <= outputs[0, k])
-    if network.squashes:
+        control[k] = result[k] + MASKED * (state[mlp.mask_coordinate[k]] <= outputs[0, k])
+    if mlp.squashes:
         for k in range(len(control)):
             control[k] = outputs[1, k] + outputs[2, k] * (1.0 - 2.0 / (1.0 + math.exp(2.0 * control[k])))
 

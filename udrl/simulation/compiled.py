@@ -21,12 +21,10 @@ class CompiledBackend(Backend):
         super().__init__(chain, rng)
         self.dynamics: Dynamics = form.dynamics
         self._controls = np.zeros((2, form.width))
-        self._network = None if form.network is None else form.network.compiled()
-        self._decide = keep_control if self._network is None else dense.decide
+        self._mlp = None if form.mlp is None else form.mlp.compiled()
+        self._decide = keep_control if self._mlp is None else dense.decide
         # About a twentieth of a second per kernel call.
-        self._budget = (
-            1 << 21 if self._network is None else max(64, (1 << 29) // (self._network.weights.size + 999))
-        )
+        self._budget = 1 << 21 if self._mlp is None else max(64, (1 << 29) // (self._mlp.weights.size + 999))
         if form.constant is not None:
             with torch.enable_grad():
                 control = form.constant()
@@ -37,7 +35,7 @@ class CompiledBackend(Backend):
     def spawn(self, rng: np.random.Generator) -> Self:
         child = super().spawn(rng)
         child._controls = self._controls.copy()
-        child._network = None if self._network is None else self._network.private()
+        child._mlp = None if self._mlp is None else self._mlp.private()
         return child
 
     def _advance(self, run: Run, until: np.ndarray) -> None:
@@ -60,7 +58,7 @@ class CompiledBackend(Backend):
         """Make sure that chains at these states can take a step."""
 
     def _arguments(self) -> tuple[Any, ...]:
-        return self.dynamics.data, self._network, self._controls
+        return self.dynamics.data, self._mlp, self._controls
 
     def _check_progress(self, run: Run, before: int, live: np.ndarray) -> None:
         self.cancellation.check()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from udrl.compiled.dense import DenseNetwork
+from udrl.compiled.dense import DenseMlp
 from udrl.core.wrappers import system_of
 from udrl.envs.queueing.network.spec import NetworkSpec
 from udrl.envs.queueing.network.system import Network
@@ -37,7 +37,7 @@ def rule(env: Any, name: str, order: Sequence[str | int] | None = None) -> torch
     spec, size = system.spec, len(system.start)
     serves = np.array(system.options) >= 0
     _, classes, rates = (np.array(column)[system.options] for column in zip(*spec.activities, strict=True))
-    network = DenseNetwork(size, [], len(serves)).requires_grad_(False)
+    network = DenseMlp(size, [], len(serves)).requires_grad_(False)
     network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, system.action_masks())
     weights, biases = np.zeros((len(serves), size)), np.where(serves, 0.0, -_CERTAIN * (len(serves) + 1))
     if name == "proportional":

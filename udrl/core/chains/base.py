@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from udrl.compiled.dense import DenseNetwork
+from udrl.compiled.dense import DenseMlp
 from udrl.compiled.kernels import Dynamics
 from udrl.compiled.states import distinct
 from udrl.core.couplings import maximal_coupling
@@ -21,7 +21,7 @@ class CompiledForm(NamedTuple):
 
     dynamics: Dynamics
     width: int
-    network: DenseNetwork | None = None
+    mlp: DenseMlp | None = None
     constant: Callable[[], torch.Tensor] | None = None
 
 

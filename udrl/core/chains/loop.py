@@ -150,11 +150,11 @@ class ClosedLoop(ControlledChain):
         return super().fork(states, rng)
 
     def compiled_form(self) -> CompiledForm | None:
-        network = self.controller.network
-        if not isinstance(self.system, Compiles) or (network is None and not self._constant):
+        mlp = self.controller.mlp
+        if not isinstance(self.system, Compiles) or (mlp is None and not self._constant):
             return None
         constant = self._compiled_control if self._constant else None
-        return CompiledForm(self.system.dynamics(), self.system.actions.width, network, constant)
+        return CompiledForm(self.system.dynamics(), self.system.actions.width, mlp, constant)
 
     def closed_form(self) -> torch.Tensor | None:
         if self._constant and isinstance(self.system, HasClosedForm):

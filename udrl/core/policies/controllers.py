@@ -9,14 +9,14 @@ import torch
 from torch import nn
 from torch.distributions import Categorical, Distribution
 
-from udrl.compiled.dense import DenseNetwork
+from udrl.compiled.dense import DenseMlp
 from udrl.core.actions import Actions
 from udrl.errors import InputError
 
 
 class Controller(ABC):
     #: The network, if the compiled loops can run it.
-    network: DenseNetwork | None = None
+    mlp: DenseMlp | None = None
 
     @abstractmethod
     def __call__(self, observations: np.ndarray) -> torch.Tensor | Distribution:
@@ -48,7 +48,7 @@ class ModuleController(Controller):
 
     def __init__(self, module: nn.Module, actions: Actions) -> None:
         self.module, self.actions = module, actions
-        self.network = module if isinstance(module, DenseNetwork) else None
+        self.mlp = module if isinstance(module, DenseMlp) else None
         self._dtype = next((p.dtype for p in module.parameters()), torch.get_default_dtype())
 
     def parameters(self) -> list[torch.Tensor]:
