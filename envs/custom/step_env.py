@@ -1,8 +1,9 @@
 """A user's own system, from a step function and a cost."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,12 +16,13 @@ from udrl.compiled.states import Memo
 from udrl.core.couplings import choose
 from udrl.core.env import SystemEnv
 from udrl.core.moves import TABLE_DIMENSIONS, Forks, Moves
-from udrl.core.system import System, action_costs
+from udrl.core.system import System, action_costs, average_cost
 from udrl.envs.custom.noise import finite_law
 from udrl.envs.custom.user_code import UserLoops, cost_arity, user_code, user_loops
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import state_like, whole_number
 
+# Past this, estimators are quicker without a list of moves. The solvers get one from `listed`.
 _MOST_MOVES = 4096
 
 
@@ -124,10 +126,30 @@ class StepSystem(System):
         return self.cost(states, np.zeros(shape))
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        return (controls * torch.from_numpy(self._action_costs(states))).sum(dim=1)
+        return average_cost(controls, self._action_costs(states))
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         return (torch.from_numpy(self._data()[1])[:, None] * controls[:, None, :]).flatten(1)
+
+    def listed(self) -> Self:
+        if not self.actions.finite:
+            raise UnsupportedError(f"An exact solve needs finitely many actions, not {self.action_space}.")
+        if self.start.dtype.kind != "i":
+            raise UnsupportedError("An exact solve needs integer states, and start holds floats.")
+        if self._law is None:
+            raise UnsupportedError(
+                "An exact solve needs finite noise, and this noise can only be sampled: it is a function, is "
+                "continuous, or has too many values. Give a dict of values and probabilities."
+            )
+        twin = copy.copy(self)
+        twin.start, twin.moves = self.start[: self.size], _NoiseAndAction(twin, self._law[0])
+        return twin
+
+    def outcomes(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, probabilities, _ = self._data()
+        noises = np.concatenate([values] * len(states))
+        following = self.apply(states.repeat(len(values), axis=0), actions.repeat(len(values)), noises)
+        return following.reshape(len(states), len(values), -1), np.tile(probabilities, (len(states), 1))
 
     def _action_density(
         self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray

@@ -43,6 +43,22 @@ class ListsMoves(Protocol):
 
 
 @runtime_checkable
+class HasListedForm(Protocol):
+    """Brings `exact` and `optimal` to a system whose moves are too many to be of use in simulation."""
+
+    def listed(self) -> Self:
+        """A copy that `ListsMoves`. Raise `UnsupportedError`, with the reason, if there is none."""
+
+
+@runtime_checkable
+class ListsOutcomes(Protocol):
+    """Makes `optimal` quicker on a system that `ListsMoves`, if each action has few of the moves."""
+
+    def outcomes(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next states [batch, n, d] under one action per state, and their probabilities [batch, n]."""
+
+
+@runtime_checkable
 class HasDensity(Protocol):
     """Brings the paper's estimators to a system without moves."""
 

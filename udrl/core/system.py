@@ -175,7 +175,14 @@ def expected_cost(system: System, states: np.ndarray, controls: torch.Tensor) ->
         return system.expected_cost(states, controls)
     if not finite:
         return torch.from_numpy(system.cost(states, controls.detach().numpy()))
-    return (system.actions.chances(controls) * torch.from_numpy(action_costs(system, states))).sum(dim=1)
+    return average_cost(system.actions.chances(controls), action_costs(system, states))
+
+
+def average_cost(chances: torch.Tensor, costs: np.ndarray) -> torch.Tensor:
+    """[batch], from two [batch, actions]. An action that is never taken adds nothing, even at infinite cost."""
+    if not np.isfinite(costs).all():
+        costs = np.where(np.isfinite(costs) | (chances.detach().numpy() > 0), costs, 0.0)
+    return (chances * torch.from_numpy(costs)).sum(dim=1)
 
 
 def action_costs(system: System, states: np.ndarray) -> np.ndarray:
