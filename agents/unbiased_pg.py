@@ -25,19 +25,21 @@ from udrl.core.system import System, is_smooth_in_action
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.estimators.methods import METHODS
+from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, one_of, positive_number, whole_number
 
-ESTIMATORS = ("auto", "branch", "skeleton", "truncated", "reinforce")
-_PEAK_LEARNING_RATE = 0.05
+# The default learning rate stays at its peak for a third of a call, and then falls to 0.
+_PEAK_LEARNING_RATE, _ANNEALING_SLOPE = 0.05, 1.5
+# A call has only some hundreds of updates, so Adam's memories are short.
+_ADAM_BETAS = (0.8, 0.95)
+# As good as 0, so that training does not depend on the unit of cost.
+_ADAM_EPSILON = 1e-30
 _FEWEST_UPDATES, _MOST_UPDATES = 200, 800
-# With a critic, a batch of this many meeting times has so little noise that more updates beat larger ones.
-_AMPLE_BATCH = 500
-_NOISE_ADVICE = (
-    "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, or "
-    'use estimator="truncated", which is biased but far less noisy on large systems.'
-)
+# By this update the gradient's noise is known. It is too much if it cuts the learning rate to this share.
+_UPDATES_TO_JUDGE_NOISE, _CRAMPED_RATE = 20, 0.2
+_TOO_FEW_UPDATES = 20
 
 
 class UnbiasedPG(BaseAlgorithm):
@@ -85,8 +87,8 @@ class UnbiasedPG(BaseAlgorithm):
         _init_setup_model: bool = True,
     ) -> None:
         self.policy_name = one_of("policy", policy, self.policy_aliases)
-        self.estimator = one_of("estimator", estimator, ESTIMATORS)
-        self.backend = one_of("backend", backend, ["auto", "compiled", "batched"])
+        self.estimator = one_of("estimator", estimator, [name for name in METHODS if METHODS[name].trains])
+        self.backend = one_of("backend", backend, BACKENDS)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
         self.max_kl, self.n_jobs = positive_number("max_kl", max_kl), job_count(n_jobs)
         one_of("device", str(device), ["cpu", "auto"])
@@ -130,7 +132,7 @@ class UnbiasedPG(BaseAlgorithm):
         self.set_random_seed(self.seed)
         self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)  # type: ignore[assignment]
         self.policy.optimizer = torch.optim.Adam(
-            self.policy.parameters(), self.lr_schedule(1.0), (0.8, 0.95), 1e-30
+            self.policy.parameters(), lr=self.lr_schedule(1.0), betas=_ADAM_BETAS, eps=_ADAM_EPSILON
         )
 
     def learn(
@@ -146,6 +148,8 @@ class UnbiasedPG(BaseAlgorithm):
         budget = whole_number("total_timesteps", total_timesteps)
         chain = closed_loop(self._system(), self)
         chain.check_differentiable()
+        method = METHODS[self.estimator]()
+        method.check(chain)
         # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
         updates_before = self._n_updates
         seed = np.random.SeedSequence(self.seed, spawn_key=(updates_before,))
@@ -155,30 +159,26 @@ class UnbiasedPG(BaseAlgorithm):
         callback.on_training_start(locals(), globals())
         try:
             with single_threaded():
-                source = GradientSource(chain, self.estimator, self.backend, seed, self.n_jobs)
-                self.policy.standardize(source.survey.states[:, : chain.observed_size])
+                source = GradientSource(chain, method, self.backend, seed, self.n_jobs)
+                self.policy.standardize(source.tuner.survey.states[:, : chain.observed_size])
                 updater = Updater(self.policy, source, self.max_kl)
-            ample = budget / (_AMPLE_BATCH * source.survey.slow_meeting) if self.estimator == "auto" else 0
-            work = self.batch_size or budget / np.clip(ample, _FEWEST_UPDATES, _MOST_UPDATES)
+            ample_batches = budget / (method.ample_batch * source.tuner.survey.slow_meeting)
+            work = self.batch_size or budget / np.clip(ample_batches, _FEWEST_UPDATES, _MOST_UPDATES)
             while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
                 steps = self._update(updater, work, budget)
                 callback.update_locals(locals())
                 go_on = callbacks.call(callback, steps, self.n_envs)
                 callback.on_rollout_end()
-                if log_interval and (
-                    self._n_updates % log_interval == 0 or self.num_timesteps >= total_timesteps
-                ):
+                is_last = self.num_timesteps >= total_timesteps
+                if log_interval and (self._n_updates % log_interval == 0 or is_last):
                     self.dump_logs()
                 if not go_on:
                     break
         finally:
             callback.on_training_end()
-        if (
-            go_on
-            and not self.batch_size
-            and (updates := self._n_updates - updates_before) < _FEWEST_UPDATES // 10
-        ):
+        updates = self._n_updates - updates_before
+        if go_on and not self.batch_size and updates < _TOO_FEW_UPDATES:
             message = f"total_timesteps={budget:,} allowed too few updates ({updates}). Steps are cheap here:"
             warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=2)
         return self
@@ -191,16 +191,15 @@ class UnbiasedPG(BaseAlgorithm):
             rate *= min(1.0, updater.tolerable_rate() / _PEAK_LEARNING_RATE)
         update_learning_rate(self.policy.optimizer, rate)
         self.logger.record("train/learning_rate", rate)
+        exploration = max(2 * self._current_progress_remaining - 1, 0)  # it ends halfway
         with single_threaded():
-            measurement = updater.update(work, exploration=max(2 * self._current_progress_remaining - 1, 0))
+            measurement = updater.update(work, exploration)
         before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.source.work
         self._n_updates += 1
-        if (
-            self._n_updates == 20
-            and self.estimator == "auto"
-            and updater.tolerable_rate() < _PEAK_LEARNING_RATE / 5
-        ):
-            warnings.warn(_NOISE_ADVICE, UdrlWarning, stacklevel=3)
+        advice = METHODS[self.estimator].noise_advice
+        is_noisy = updater.tolerable_rate() < _CRAMPED_RATE * _PEAK_LEARNING_RATE
+        if self._n_updates == _UPDATES_TO_JUDGE_NOISE and is_noisy and advice:
+            warnings.warn(advice, UdrlWarning, stacklevel=3)
         self.logger.record("train/n_updates", self._n_updates)
         self.logger.record("train/recoveries", updater.recoveries)
         if measurement is not None:
@@ -303,7 +302,7 @@ class UnbiasedPG(BaseAlgorithm):
 
 
 def _annealed(progress_remaining: float) -> float:
-    return _PEAK_LEARNING_RATE * min(1.0, 1.5 * progress_remaining)
+    return _PEAK_LEARNING_RATE * min(1.0, _ANNEALING_SLOPE * progress_remaining)
 
 
 def _single_environment(env: Any) -> Any:

@@ -11,16 +11,27 @@ import torch
 from udrl.agents.gradients import GradientSource, Measurement
 from udrl.agents.policies import AgentPolicy
 from udrl.errors import CouplingError
+from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import add_to_grad
-from udrl.estimators.tuning.pilot import Survey
 
-_KL_STATES = 512
+# A step's divergence is judged on every few of the latest states.
+_KL_STATES, _KL_SPACING = 512, 4
+# A step that is too long is shrunk to a little less than should do, by at most a factor, a few times over.
+_SHRINK_MARGIN, _MOST_SHRINK, _MOST_SHRINKS = 0.9, 0.1, 20
 # Instability can show a few steps late, so each failure in a row goes further back.
 _HISTORY = 8
 _MOST_FAILURES = 6
-_SLOWDOWN = 6.0
+# A step after which pairs take this many times longer to meet, and this many steps more, is taken back.
+_SLOWDOWN, _SLOWDOWN_STEPS = 6.0, 100
+# After a failure steps are halved, and each success lengthens them by this factor.
+_RECOVERY = 1.1
+# Gradients are cut to this many times their usual length.
 _CLIP = 3.0
+# The weight of the latest gradient in the running mean squares and variances.
+_NEWEST_WEIGHT = 0.1
+# Choices among more actions than this get a bonus for entropy, as a share of the cost's spread.
 _FEW_ACTIONS, _ENTROPY_BONUS = 4, 0.05
+# The share of the cost's spread that noisy steps may add to the cost.
 _TOLERATED_NOISE = 0.15
 
 
@@ -51,7 +62,10 @@ class Updater:
             if self._pending is not None:
                 self._step(self._pending, exploration)
             measurement = self.source.measure(work)
-            if measurement.meeting_time > _SLOWDOWN * self._good[-1].survey.meeting_times.mean() + 100:
+            if (
+                measurement.meeting_time
+                > _SLOWDOWN * self._good[-1].survey.meeting_times.mean() + _SLOWDOWN_STEPS
+            ):
                 raise CouplingError(
                     "Chains take far longer to meet than they did: the policy is nearly unstable."
                 )
@@ -64,12 +78,13 @@ class Updater:
             self._policy.load_state_dict(self._good[-1].weights)
             raise
         self._good.append(self._checkpoint())
-        self._failures, self._caution = 0, min(1.0, 1.1 * self._caution)
+        self._failures, self._caution = 0, min(1.0, _RECOVERY * self._caution)
         gradient = self._clipped(measurement.gradient)
-        weight = 0.1 if self._squares.any() else 1.0
+        weight = _NEWEST_WEIGHT if self._squares.any() else 1.0
         self._squares = self._squares + weight * (gradient**2 - self._squares)
         if self._pending is not None:  # the true gradient changes little from one step to the next
-            self._variances = self._variances + 0.1 * ((gradient - self._pending) ** 2 / 2 - self._variances)
+            variances = (gradient - self._pending) ** 2 / 2
+            self._variances = self._variances + _NEWEST_WEIGHT * (variances - self._variances)
         self._pending = gradient
         return measurement
 
@@ -79,20 +94,18 @@ class Updater:
         Noisy Adam steps raise the cost by about rate / 4 · Σ variance / √(mean square), over the weights.
         """
         excess = float((self._variances / np.sqrt(self._squares + 1e-300)).sum())
-        return (
-            _TOLERATED_NOISE * self.source.cost_spread / excess
-            if excess * self.source.cost_spread
-            else math.inf
-        )
+        if excess == 0 or self.source.cost_spread == 0:
+            return math.inf
+        return _TOLERATED_NOISE * self.source.cost_spread / excess
 
     def _checkpoint(self) -> _Checkpoint:
-        return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.survey)
+        return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.tuner.survey)
 
     def _go_back(self) -> None:
         for _ in range(min(2 ** (self._failures + 1) - 1, len(self._good) - 1)):
             self._good.pop()
         self._policy.load_state_dict(self._good[-1].weights)
-        self.source.survey, self._pending = self._good[-1].survey, None
+        self.source.tuner.survey, self._pending = self._good[-1].survey, None
         if self._failures:  # failing again at good weights means that the limit was too tight
             self.source.patience *= 2
         for state in self._policy.optimizer.state.values():
@@ -110,7 +123,8 @@ class Updater:
         parameters, optimizer = self._controller.parameters(), self._policy.optimizer
         optimizer.zero_grad()
         add_to_grad(parameters, gradient)
-        states = self.source.survey.states[-4 * _KL_STATES :: 4, : self.source.chain.observed_size]
+        latest = self.source.tuner.survey.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING]
+        states = latest[:, : self.source.chain.observed_size]
         # Among many actions, a softmax settles on the best constant one before it can tell states apart.
         if exploration and max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS:
             shares = self._controller(states)
@@ -121,10 +135,10 @@ class Updater:
             origins, before = [parameter.clone() for parameter in parameters], self._controller(states)
             optimizer.step()
             shrink = self._caution
-            for _ in range(20):
+            for _ in range(_MOST_SHRINKS):
                 for parameter, origin in zip(parameters, origins, strict=True):
                     parameter.copy_(origin.lerp(parameter, shrink))
                 self.kl = self._policy.divergence(before, self._controller(states))
                 if self.kl <= self._max_kl:
                     return
-                shrink = max(0.9 * math.sqrt(self._max_kl / self.kl), 0.1)
+                shrink = max(_SHRINK_MARGIN * math.sqrt(self._max_kl / self.kl), _MOST_SHRINK)

@@ -13,7 +13,7 @@ from udrl.core.system import System
 from udrl.core.wrappers import system_of
 from udrl.envs.particles.ising import Ising
 from udrl.envs.queueing.network.system import Network
-from udrl.estimators.tuning.pilot import survey
+from udrl.estimators.tuning.pilot import run_pilot
 from udrl.simulation.choice import open_backend
 from udrl.support.plotting import new_figure, save_figure
 
@@ -31,8 +31,8 @@ def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], pa
 def plot_policy(env: gymnasium.Env, agent: UnbiasedPG, optimal_policy: Any, path: Path) -> None:
     """What the policy does in the states that it visits."""
     system, chain = system_of(env), closed_loop(env, agent)
-    found, _ = survey(open_backend(chain, "auto", np.random.default_rng(0)), chain.start)
-    visited, labels = found.states[:, : chain.observed_size], env.get_wrapper_attr("labels")
+    survey = run_pilot(open_backend(chain, "auto", np.random.default_rng(0)), chain.start)
+    visited, labels = survey.states[:, : chain.observed_size], env.get_wrapper_attr("labels")
     if system.actions.finite:
         figure = _choice_map(system, agent, optimal_policy, visited, labels)
     elif isinstance(system, Ising):

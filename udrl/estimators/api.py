@@ -1,15 +1,17 @@
 """`stationary_mean` and `gradient`."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from udrl.core.chains.base import Chain, as_chain
+from udrl.core.chains.base import Chain, as_chain, one_value_each
 from udrl.errors import InputError
-from udrl.estimators.methods import METHODS, SINGLE_BLOCK
-from udrl.estimators.methods.branch import Branch
+from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.mean import Mean
+from udrl.estimators.methods.skeleton import H4
 from udrl.estimators.procedure import Request, estimate
 from udrl.estimators.results import Estimate, Gradient
 from udrl.support.validation import one_of
@@ -37,6 +39,7 @@ def stationary_mean(
     """An unbiased estimate of the long-run average of f.
 
     Args:
+        chain: from `closed_loop`, or any other `Chain`.
         f: a function from a batch of states to one number each. The default is the chain's own.
         replications: how many independent replications to run. The default is 1,000.
         rtol: in place of `replications`, aim for a 95% interval of ± rtol · |mean|.
@@ -46,16 +49,38 @@ def stationary_mean(
         critic: None fits one and uses it if it helps. True insists and False declines. A function from
             a batch of states to values is used as it is. No critic can bias the estimate.
         backend: "compiled", "batched", or "auto" for the first of them that applies.
-        L, k, m, start: the lag, the burn-in, the number of blocks and the starting state. A pilot run
-            chooses those that are not given.
+        L: the lag. A pilot run chooses it, and the four options below, unless they are given.
+        k: the steps of burn-in.
+        m: the number of blocks that a replication averages.
+        start: the state that replications start from.
         max_steps: how long a pair may take to meet before `CouplingError` is raised.
+
+    Returns:
+        An `Estimate`, whose `mean` and `stderr` are floats.
+
+    Raises:
+        InputError: if an argument is wrong.
+        UnstableError: if the chain drifts away, so that it has no long-run average.
+        CouplingError: if its copies do not meet within `max_steps`.
+
+    Example:
+        ```python
+        import udrl
+
+        chain = udrl.closed_loop(udrl.envs.NModelEnv(load=0.5), 1)
+        print(udrl.stationary_mean(chain, seed=0))
+        print(udrl.stationary_mean(chain, lambda jobs: jobs[:, 0] > 3, seed=0).interval())
+        ```
     """
-    given = {"L": L, "k": k, "m": m, "start": start, "max_steps": max_steps}
-    request = Request(replications, rtol, budget, seed, n_jobs, critic, backend, given)
-    fields = estimate(as_chain(chain), Mean, request, f)
-    fields.update(
-        mean=float(fields["mean"][0]), stderr=float(fields["stderr"][0]), samples=fields["samples"][:, 0]
+    request = Request(replications, rtol, budget, seed, n_jobs, backend)
+    method = Mean.given(
+        as_chain(chain), "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps
     )
+    if f is not None:
+        method = replace(method, f=partial(one_value_each, "f", f))
+    fields = estimate(chain, method, request)
+    fields["mean"], fields["stderr"] = fields["mean"].item(), fields["stderr"].item()
+    fields["samples"] = fields["samples"][:, 0]
     return Estimate(**fields, method="lagged coupling")
 
 
@@ -79,8 +104,11 @@ def gradient(
     cycles: int | None = None,
     horizon: int | None = None,
     discount: float | None = None,
+    **options: Any,
 ) -> Gradient:
     """An estimate of the gradient of the long-run average, in all of the chain's parameters.
+
+    The arguments that are not listed here are those of `stationary_mean`.
 
     Args:
         method: unbiased are "auto" (`branch`, with a critic where one helps), "branch", "skeleton" (the
@@ -93,31 +121,42 @@ def gradient(
         cycles: regeneration cycles per replication, for "regenerative", "phantom" and "ipa".
         horizon: steps per replication, for "likelihood-ratio" and "reinforce"; per pair, for "truncated".
         discount: for "reinforce". The default is 0.998.
+        **options: any other options of the method.
 
-    The other arguments are those of `stationary_mean`.
+    Returns:
+        A `Gradient`: flat arrays in the order of `chain.parameters()`. If it is biased, it says why.
+
+    Raises:
+        InputError: if an argument is wrong, or is no option of this method.
+        UnsupportedError: if the chain has nothing to differentiate, or the method does not apply to it.
+        UnstableError: if the chain drifts away, so that it has no long-run average.
+        CouplingError: if its copies do not meet within `max_steps`.
+
+    Example:
+        ```python
+        import udrl
+
+        queue = udrl.envs.MM1Chain(arrival_rate=5, service_rate=8)
+        print(udrl.gradient(queue, seed=0))
+        print(udrl.exact(queue).gradient)
+        ```
     """
-    estimator = METHODS[one_of("method", method.lower() if isinstance(method, str) else method, METHODS)]
-    method, parameters = method.lower(), list(as_chain(chain).parameters())
-    estimator.check(chain)
+    name = one_of("method", method.lower() if isinstance(method, str) else method, METHODS)
+    kind = METHODS[name]
+    kind.check(as_chain(chain))
     chain.check_differentiable()
-    if critic and not issubclass(estimator, Branch):
-        raise InputError(f'method={method!r} takes no critic. Use method="branch" or "auto".')
-    if method in SINGLE_BLOCK and m not in (None, 1):
-        raise InputError(f'method={method!r} has a single block, so m={m!r} does not apply. Use "h4".')
-    given = {
-        "L": L,
-        "k": k,
-        "m": 1 if method in SINGLE_BLOCK else m,
-        "z": z,
-        "start": start,
-        "max_steps": max_steps,
-    }
-    for name, value in {"cycles": cycles, "horizon": horizon, "discount": discount}.items():
-        if value is not None and name not in estimator.shows:
-            raise InputError(f"{name}={value!r} does not apply to method={method!r}. Leave it out.")
-        given[name] = value
-    critic = False if critic is None and method not in ("auto", "truncated") else critic
-    fields = estimate(
-        chain, estimator, Request(replications, rtol, budget, seed, n_jobs, critic, backend, given)
-    )
-    return Gradient(**fields, method="branch" if method == "auto" else method, parameters=parameters)
+    request = Request(replications, rtol, budget, seed, n_jobs, backend)
+    options |= {"k": k, "start": start, "max_steps": max_steps}
+    options |= {"cycles": cycles, "horizon": horizon, "discount": discount}
+    if "critic" in kind.options():
+        options["critic"] = critic
+    elif critic:
+        raise InputError(f'method={name!r} takes no critic. Use method="branch" or "auto".')
+    # Every method takes the paper's options, so that one call can compare them all.
+    for key, value in {"L": L, "m": m, "z": z}.items():
+        if key in kind.options():
+            options[key] = value
+        elif value is not None:
+            H4.options()[key](chain, key, value)
+    fields = estimate(chain, kind.given(chain, name, **options), request)
+    return Gradient(**fields, method=kind.reported_as or name, parameters=list(chain.parameters()))

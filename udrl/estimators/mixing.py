@@ -11,7 +11,8 @@ import numpy as np
 
 from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain, as_chain, as_state
-from udrl.estimators.tuning.pilot import survey
+from udrl.estimators.results import Z_95
+from udrl.estimators.tuning.pilot import run_pilot
 from udrl.simulation.choice import open_backend
 from udrl.support.files import PathLike
 from udrl.support.plotting import new_figure, save_figure
@@ -24,21 +25,43 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MixingBound:
-    """An estimated upper bound on the distance to stationarity. `meeting_times` holds τ − L."""
+    """An estimated upper bound on the total variation distance to stationarity, from `mixing_bound`.
+
+    Attributes:
+        meeting_times: τ − L of each pair.
+        L: the lag.
+        work: every transition simulated, a coupled step as two.
+    """
 
     meeting_times: np.ndarray
     L: int
     work: int
 
     def distance(self, steps: Any) -> Any:
-        """The bound after each number of steps."""
+        """The bound after one number of steps, or after each of several.
+
+        Returns:
+            Values from 0 to 1, in the shape of `steps`.
+        """
         return np.vectorize(lambda t: min(self._terms(t).mean(), 1.0))(steps)[()]
 
     def stderr(self, steps: Any) -> Any:
+        """The Monte Carlo error of `distance`.
+
+        Returns:
+            Standard errors, in the shape of `steps`.
+        """
         return np.vectorize(lambda t: self._terms(t).std(ddof=1) / len(self.meeting_times) ** 0.5)(steps)[()]
 
     def warm_up(self, distance: float = 0.01) -> int:
-        """The fewest steps after which the bound is at most `distance`."""
+        """How long a simulation must run to come within this distance.
+
+        Returns:
+            The fewest steps after which the bound is at most `distance`.
+
+        Raises:
+            InputError: unless the distance lies between 0 and 1.
+        """
         fraction("distance", distance)
         low, high = 0, int(self.meeting_times.max())
         while low < high:
@@ -47,9 +70,14 @@ class MixingBound:
         return low
 
     def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the bound against the steps, and save the picture if there is a `path`.
+
+        Returns:
+            The matplotlib figure.
+        """
         figure, axes = new_figure("steps", "bound on the distance to stationarity")
         steps = np.linspace(0, self.meeting_times.max(), 200)[:-1]
-        bound, error = self.distance(steps), 1.96 * self.stderr(steps)
+        bound, error = self.distance(steps), Z_95 * self.stderr(steps)
         axes.semilogy(steps, bound)
         axes.fill_between(
             steps, np.maximum(bound - error, bound / 4), np.minimum(bound + error, 1), alpha=0.25
@@ -80,8 +108,22 @@ def mixing_bound(
 ) -> MixingBound:
     """Bound the distance to stationarity of a simulation from `start`, by default the chain's own.
 
-    Distances below about 10 / replications rest on few pairs. The other arguments are those of
-    `stationary_mean`.
+    The arguments are those of `stationary_mean`.
+
+    Returns:
+        A `MixingBound`. Distances below about 10 / replications rest on few pairs.
+
+    Raises:
+        InputError: if an argument is wrong.
+        CouplingError: if a pair does not meet within `max_steps`.
+
+    Example:
+        ```python
+        import udrl
+
+        bound = udrl.mixing_bound(udrl.closed_loop(udrl.envs.NModelEnv(load=0.5), 1), seed=0)
+        print(bound.warm_up(0.01), "steps bring a simulation within 1% of stationarity")
+        ```
     """
     origin = as_chain(chain).start if start is None else as_state(chain, "start", start)
     replications = whole_number("replications", replications, 2)
@@ -89,12 +131,11 @@ def mixing_bound(
     max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
     with single_threaded():
         simulator = open_backend(chain, backend, generator(seed_sequence(seed)))
-        found, _ = survey(simulator, origin, max_steps)
-        lag = lag or 2 * found.horizon
+        survey = run_pilot(simulator, origin, max_steps)
+        lag = lag or 2 * survey.horizon
         times = []
         for first in range(0, replications, simulator.batch_size):
-            y = np.repeat(
-                simulator.encode(origin[None]), min(simulator.batch_size, replications - first), axis=0
-            )
-            times.append(simulator.meet(simulator.advance(simulator.begin(y), lag).states, y)[1])
+            y = simulator.copies(origin, min(simulator.batch_size, replications - first))
+            x = simulator.advance(simulator.begin(y), lag).states
+            times.append(simulator.meet(x, y)[1])
     return MixingBound(np.concatenate(times), lag, simulator.work)

@@ -1,5 +1,6 @@
 """The solution of the Poisson equation, g − Pg = f − γ, at chosen states."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,30 +9,41 @@ from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain, as_chain, as_state
 from udrl.errors import InputError
 from udrl.estimators.driver.job import Job
-from udrl.estimators.driver.method import Estimator, Settings
+from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.tally import Tally
 from udrl.estimators.results import Estimate
-from udrl.estimators.tuning.pilot import survey
+from udrl.estimators.tuning.pilot import run_pilot
+from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, seed_sequence, whole_number
 
+# Pairs record nothing, so more of them fit into a batch than replications usually do.
+_BATCHES_AT_ONCE = 16
 
-class _Differences(Estimator):
-    """G(x, z) for each row x of `settings.start`."""
 
-    def output_size(self) -> int:
-        return len(self.settings.start)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Differences(Method):
+    """G(x, z) for each row x of `states`."""
 
-    def batch_size(self) -> int:
-        return max(1, 16 * self.backend.batch_size // self.output_size())
+    states: np.ndarray
+    z: np.ndarray
 
-    def replicate(self, groups: np.ndarray) -> None:
-        x = np.tile(self.backend.encode(self.settings.start), (len(groups), 1))
-        sums, times = self.backend.meet(
-            x, np.repeat(self.backend.encode(self.settings.z[None]), len(x), axis=0)
-        )
-        np.add.at(self.sums, groups, sums.reshape(len(groups), -1))
-        self.note_meetings(times)
+    def output_size(self, chain: Chain) -> int:
+        return len(self.states)
+
+    def planned_steps(self) -> int:
+        return 1
+
+    def batch_size(self, backend: Backend) -> int:
+        return max(1, _BATCHES_AT_ONCE * backend.batch_size // len(self.states))
+
+    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+        backend = tally.backend
+        x = np.tile(backend.encode(self.states), (len(groups), 1))
+        sums, times = backend.meet(x, backend.encode(self.z[None]))
+        np.add.at(tally.sums, groups, sums.reshape(len(groups), -1))
+        tally.note_meetings(times)
 
 
 def poisson_solution(
@@ -47,8 +59,26 @@ def poisson_solution(
 ) -> Estimate:
     """Unbiased estimates of g_z(x) = g(x) − g(z): the extra total cost of starting from x and not z.
 
-    `states` holds one state per row. `z` defaults to the chain's starting state. The other arguments
-    are those of `stationary_mean`.
+    The arguments that are not listed here are those of `stationary_mean`.
+
+    Args:
+        states: one state per row.
+        z: the state to compare with. The default is the chain's start.
+
+    Returns:
+        An `Estimate` with one entry per state.
+
+    Raises:
+        InputError: if an argument is wrong, or a row is not a state of the chain.
+        CouplingError: if a pair does not meet within `max_steps`.
+
+    Example:
+        ```python
+        import udrl
+
+        chain = udrl.closed_loop(udrl.envs.NModelEnv(load=0.5), 1)
+        print(udrl.poisson_solution(chain, [[10, 0], [0, 10]], seed=0))
+        ```
     """
     reference = as_chain(chain).start if z is None else as_state(chain, "z", z)
     rows = np.asarray(states)
@@ -62,9 +92,9 @@ def poisson_solution(
     pilot_seed, main_seed = seed_sequence(seed).spawn(2)
     with single_threaded():
         simulator = open_backend(chain, backend, generator(pilot_seed))
-        found, _ = survey(simulator, chain.start, max_steps)
-        simulator.max_steps = max_steps or max(found.max_steps, simulator.patience)
-        job = Job(_Differences, simulator, Settings(1, 0, 1, reference, points, simulator.max_steps))
+        survey = run_pilot(simulator, chain.start, max_steps)
+        simulator.max_steps = max_steps or max(survey.max_steps, simulator.patience)
+        job = Job(_Differences(states=points, z=reference), simulator)
         batch = job.run(replications, main_seed, job_count(n_jobs))
     settings = {"z": reference, "backend": simulator.name}
     return Estimate(**batch.fields(simulator.work), method="coupling with z", bias=None, settings=settings)

@@ -11,6 +11,8 @@ import torch
 
 from udrl.support.validation import fraction
 
+#: A normal law has 95% of its mass within this many standard deviations.
+Z_95 = 1.96
 _SHOWN_ROWS = 12
 
 
@@ -19,14 +21,17 @@ class Estimate:
     """A Monte Carlo estimate.
 
     Attributes:
-        mean, stderr: floats for a stationary mean, and flat arrays otherwise.
+        mean: a float for a stationary mean, and a flat array otherwise.
+        stderr: its standard error, from the spread of `samples`.
+        method: the estimator's name.
+        replications: how many independent replications were run.
         work: every transition simulated, the pilot's too. A coupled step counts as two.
         pilot_work: the part of `work` that went into tuning.
         bias: why the estimate is biased, or None if it is not.
         meeting_times: the coupled steps that lagged pairs took to meet, for up to about 10,000 of them.
         longest_meeting: the most that any of them took.
         settings: what was given or tuned: L, k, m and so on.
-        samples: the independent group means that `mean` is the weighted average of.
+        samples: the up to 40 independent group means that `mean` is the weighted average of.
     """
 
     mean: Any
@@ -43,44 +48,53 @@ class Estimate:
 
     @property
     def biased(self) -> bool:
+        """Whether the method is biased. `bias` then says why."""
         return self.bias is not None
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Student's interval (low, high), for each entry on its own."""
+        """Student's confidence interval, for each entry on its own.
+
+        Returns:
+            `(low, high)`, each in the shape of `mean`.
+
+        Raises:
+            InputError: unless the level lies between 0 and 1.
+        """
         quantile = float(scipy.special.stdtrit(len(self.samples) - 1, (1 + fraction("level", level)) / 2))
         return self.mean - quantile * self.stderr, self.mean + quantile * self.stderr
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, ready for JSON."""
+        """The estimate without its samples and meeting times.
+
+        Returns:
+            Plain data, ready for JSON.
+        """
         names = ("method", "mean", "stderr", "biased", "bias", "replications", "work", "pilot_work")
         values = {name: getattr(self, name) for name in names} | {"interval": self.interval()}
-        plain = {name: np.asarray(value).tolist() for name, value in values.items()}
-        return plain | {
-            "settings": {name: np.asarray(value).tolist() for name, value in self.settings.items()}
-        }
+        return _plain(values) | {"settings": _plain(self.settings)}
 
     def __repr__(self) -> str:
-        rows = list(zip(*map(np.atleast_1d, (self.mean, self.stderr, *self.interval())), strict=True))
-        lines = [
-            f"  {f'[{i}] ' if len(rows) > 1 else ''}{_figure(*row)}"
-            for i, row in enumerate(rows[:_SHOWN_ROWS])
-        ]
-        if len(rows) > _SHOWN_ROWS:
-            lines.append(f"  ... and {len(rows) - _SHOWN_ROWS:,} more")
-        lines.append(
-            f"  {self.replications:,} replications, {self.work:,} transitions ({self.pilot_work:,} in the pilot)"
-        )
-        shown = {
-            name: np.array2string(np.asarray(value), threshold=8, precision=4)
-            for name, value in self.settings.items()
-        }
-        lines.append("  " + ", ".join(f"{name}={value}" for name, value in shown.items()).replace("'", ""))
-        if len(self.meeting_times):
-            lines.append(
-                f"  pairs met after {self.meeting_times.mean():,.0f} steps on average, {self.longest_meeting:,} at most"
-            )
         verdict = f"biased: {self.bias}" if self.bias else "unbiased"
-        return "\n".join([f"{type(self).__name__} by {self.method} ({verdict})", *lines])
+        settings = ", ".join(f"{name}={_shown(value)}" for name, value in self.settings.items())
+        lines = [
+            f"{type(self).__name__} by {self.method} ({verdict})",
+            *self._entry_lines(),
+            f"{self.replications:,} replications, {self.work:,} transitions ({self.pilot_work:,} in the pilot)",
+            settings,
+        ]
+        if len(self.meeting_times):
+            average = self.meeting_times.mean()
+            lines.append(f"pairs met after {average:,.0f} steps on average, {self.longest_meeting:,} at most")
+        return "\n  ".join(lines)
+
+    def _entry_lines(self) -> list[str]:
+        entries = np.column_stack([self.mean, self.stderr, *self.interval()])
+        if len(entries) == 1:
+            return [_rounded(*entries[0])]
+        lines = [f"[{i}] {_rounded(*entry)}" for i, entry in enumerate(entries[:_SHOWN_ROWS])]
+        if len(entries) > _SHOWN_ROWS:
+            lines.append(f"... and {len(entries) - _SHOWN_ROWS:,} more")
+        return lines
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,7 +123,15 @@ def add_to_grad(parameters: Sequence[torch.Tensor], flat: np.ndarray) -> None:
     torch.autograd.backward([parameter for parameter, _ in pairs], [part for _, part in pairs])
 
 
-def _figure(mean: float, stderr: float, low: float, high: float) -> str:
+def _plain(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else np.array2string(np.asarray(value), threshold=8, precision=4)
+
+
+def _rounded(mean: float, stderr: float, low: float, high: float) -> str:
     """Rounded to the second digit of the standard error."""
     digits = int(np.clip(1 - math.floor(math.log10(stderr)), 0, 12)) if stderr > 0 else 6
     return f"{mean:.{digits}f} ± {stderr:.{digits}f}  (95% interval {low:.{digits}f} to {high:.{digits}f})"

@@ -1,6 +1,7 @@
 """The interface of a back end, and the running of pairs until they meet."""
 
 import copy
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,6 +19,9 @@ StateFunction = Callable[[np.ndarray], np.ndarray]
 APART = -1
 #: The most numbers that one buffer of recorded states holds.
 BUFFER_SIZE = 1 << 21
+_EVALUATIONS_PER_PAIR, _USUAL_LONGEST_STRIDE = 16, 32
+# Pairs run in windows that start at this many steps and grow by this factor.
+_FIRST_WINDOW, _WINDOW_GROWTH = 4096, 4
 
 
 class Run(NamedTuple):
@@ -57,10 +61,18 @@ class Backend(ABC):
     name: str
     #: How many chains it likes to advance at once.
     batch_size: int
+    #: Advancing fewer chains than this takes it no less time.
+    fewest_chains: int
+    #: Advancing for fewer steps than this takes it no less time.
+    shortest_stretch: int
+    #: Roughly, with many chains at once.
+    steps_per_second: float
     #: The longest time to wait for chains to meet before knowing anything about them.
     patience: int
     #: Whether `function` is computed once per distinct state, so that summing it every step is free.
     tabulates = False
+    #: How many states of each of the pilot's chains a critic can afford to be fitted on.
+    critic_states = 512
     #: The control, if it is constant and `Run.scores` can carry its score.
     scored_control: Callable[[], torch.Tensor] | None = None
     score_width = 0
@@ -79,6 +91,22 @@ class Backend(ABC):
 
     @abstractmethod
     def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None: ...
+
+    @abstractmethod
+    def units_for(self, replications: int, steps: int) -> int:
+        """Into how many units of work to cut replications of about this many steps."""
+
+    def stride_for(self, meeting_time: float) -> int:
+        """A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap."""
+        affordable = len(self.chain.start) / 2
+        least = max(self.shortest_stretch / _EVALUATIONS_PER_PAIR, 1, affordable)
+        return int(
+            np.clip(meeting_time / _EVALUATIONS_PER_PAIR, least, max(_USUAL_LONGEST_STRIDE, affordable))
+        )
+
+    def copies(self, state: np.ndarray, count: int) -> np.ndarray:
+        """One state, encoded, in this many rows."""
+        return np.repeat(self.encode(state[None]), count, axis=0)
 
     def encode(self, states: np.ndarray) -> np.ndarray:
         return states
@@ -127,7 +155,7 @@ class Backend(ABC):
     def begin(self, codes: np.ndarray, steps: int = 0, every: int = 0, scores: bool = False) -> Run:
         """Chains at these states, with room to record `steps` steps."""
         count, width = codes.shape
-        samples = np.empty((count, -(-steps // every) if every else 0, width), codes.dtype)
+        samples = np.empty((count, math.ceil(steps / every) if every else 0, width), codes.dtype)
         score_sums = np.zeros((count, self.score_width if scores else 0))
         return Run(codes.copy(), np.zeros(count, np.int64), np.zeros(count), every, samples, score_sums)
 
@@ -154,37 +182,42 @@ class Backend(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run pairs until they meet. Returns G = Σ_t function(X_t) − function(Y_t), and the times.
 
-        The sum is over t = 0, skip, 2·skip, ... A `stride` thins it further, from a random offset.
-        A `horizon` stops the pairs after about that many steps, which biases G.
+        `y` may be a single row, which then serves every x. The sum is over t = 0, skip, 2·skip, ...
+        A `stride` thins it further, from a random offset. A `horizon` stops the pairs after about that
+        many steps, which biases G.
         """
-        x, y = x.copy(), y.copy()
+        x, y = x.copy(), np.broadcast_to(y, x.shape).copy()
         sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
         every, weight = (skip, 1) if skip > 1 else (self.stride, self.stride)
         if weight > 1:
             x_run, y_run = self.begin(x), self.begin(y)
             self.advance_pairs(x_run, y_run, self.rng.integers(every, size=len(x)))
             x, y, times = x_run.states, y_run.states, x_run.times
-        apart, window = np.flatnonzero((x != y).any(axis=1)), 1024
+        apart, window = np.flatnonzero((x != y).any(axis=1)), _FIRST_WINDOW
         while len(apart):
             self.check_patience(int(times[apart].max()), x[apart], y[apart])
-            window = min(
-                4 * window, self.max_steps, max(horizon - int(times[apart].min()), 1) if horizon else 1 << 62
-            )
+            window = min(window, self.max_steps)
+            if horizon:
+                window = min(window, max(horizon - int(times[apart].min()), 1))
             steps = every * max(1, min(window // every, BUFFER_SIZE // x[apart].size)) if every else window
             x_run, y_run = self.begin(x[apart], steps, every), self.begin(y[apart], steps, every)
-            met = self.advance_pairs(x_run, y_run, steps)
+            going_on = self.advance_pairs(x_run, y_run, steps) == APART
             if every:
-                pair, position = np.nonzero(np.arange(0, steps, every) < x_run.times[:, None])
-                x_values, y_values = self.values(
-                    np.stack([run.samples[pair, position] for run in (x_run, y_run)])
-                )
-                sums[apart] += weight * np.bincount(pair, x_values - y_values, len(apart))
+                sums[apart] += weight * self._recorded_differences(x_run, y_run)
             else:
                 sums[apart] += x_run.totals - y_run.totals
             x[apart], y[apart] = x_run.states, y_run.states
             times[apart] += x_run.times
-            apart = apart[(met == APART) & ((times[apart] < horizon - every) | (horizon == 0))]
+            if horizon:
+                going_on &= times[apart] < horizon - every
+            apart, window = apart[going_on], _WINDOW_GROWTH * window
         return sums, times
+
+    def _recorded_differences(self, x: Run, y: Run) -> np.ndarray:
+        """Σ function(X_t) − function(Y_t) over the states that each pair recorded before it stopped."""
+        pair, position = np.nonzero(x.every * np.arange(x.samples.shape[1]) < x.times[:, None])
+        x_values, y_values = self.values(np.stack([x.samples[pair, position], y.samples[pair, position]]))
+        return np.bincount(pair, x_values - y_values, len(x.times))
 
     def check_patience(self, steps: int, x: np.ndarray, y: np.ndarray) -> None:
         """Cutting a pair short or dropping it would be bias, so past the limit there is no answer."""

@@ -1,16 +1,28 @@
 """The back end that works for every chain: one NumPy and torch call per step, for all chains at once."""
 
+import math
+
 import numpy as np
 import torch
 
 from udrl.errors import UnstableError
 from udrl.simulation.backend import APART, Backend, Run
 
+# A state this large is on its way to overflow.
+_RUNAWAY = 1e30
+
 
 class BatchedBackend(Backend):
     name = "batched"
     batch_size = 2048
+    fewest_chains = 64
+    shortest_stretch = 1
+    steps_per_second = 7.5e5
     patience = 1 << 16
+
+    def units_for(self, replications: int, steps: int) -> int:
+        """It pays per step and not per chain, so its units are as large as they can be."""
+        return math.ceil(replications / self.batch_size)
 
     @torch.no_grad()
     def _advance(self, run: Run, until: np.ndarray) -> None:
@@ -35,9 +47,9 @@ class BatchedBackend(Backend):
     def _leave(self, run: Run, live: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Record the states that these chains are about to leave, and return them."""
         states = run.states[live]
-        if states.dtype.kind == "f" and not (abs(states) < 1e30).all():
+        if states.dtype.kind == "f" and not (abs(states) < _RUNAWAY).all():
             raise UnstableError(
-                f"A chain reached {states[~(abs(states) < 1e30).all(axis=1)][0]}: it is unstable and drifts "
+                f"A chain reached {states[~(abs(states) < _RUNAWAY).all(axis=1)][0]}: it is unstable and drifts "
                 "away, so it has no long-run average. Change the policy or the model."
             )
         if not self.stride:

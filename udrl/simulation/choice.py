@@ -10,9 +10,11 @@ from udrl.simulation.compiled import CompiledBackend
 from udrl.simulation.table import TableBackend
 from udrl.support.validation import one_of
 
+BACKENDS = ("auto", "compiled", "batched")
+
 
 def open_backend(chain: Chain, name: str, rng: np.random.Generator) -> Backend:
-    if one_of("backend", name, ["auto", "compiled", "batched"]) == "batched":
+    if one_of("backend", name, BACKENDS) == "batched":
         return BatchedBackend(chain, rng)
     fits_table = chain.moves is not None and chain.moves.fits_table
     # Past two dimensions a table outgrows the processor's cache, so it is only the second choice.

@@ -1,5 +1,6 @@
 """The back end that runs compiled dynamics under a constant control or a small dense network."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +12,19 @@ from udrl.core.chains.base import Chain, CompiledForm
 from udrl.errors import InputError
 from udrl.simulation.backend import APART, Backend, Run
 
+# Each unit costs some milliseconds of Python, which threads cannot share, so short jobs get few units.
+_FEWEST_UNITS, _STEPS_PER_UNIT = 8, 1 << 21
+# A kernel returns after about a twentieth of a second, so that Ctrl-C works.
+_STEPS_PER_CALL, _PRODUCTS_PER_CALL, _FEWEST_STEPS_PER_CALL = 1 << 21, 1 << 29, 64
+_PRODUCTS_PER_STEP = 999  # what the rest of a step is worth, beside one product per weight
+
 
 class CompiledBackend(Backend):
     name = "compiled"
     batch_size = 256
+    fewest_chains = 1
+    shortest_stretch = 128
+    steps_per_second = 2.5e7
     patience = 1 << 22
 
     def __init__(self, chain: Chain, rng: np.random.Generator, form: CompiledForm) -> None:
@@ -23,14 +33,20 @@ class CompiledBackend(Backend):
         self._controls = np.zeros((2, form.width))
         self._mlp = None if form.mlp is None else form.mlp.compiled()
         self._decide = keep_control if self._mlp is None else dense.decide
-        # About a twentieth of a second per kernel call.
-        self._budget = 1 << 21 if self._mlp is None else max(64, (1 << 29) // (self._mlp.weights.size + 999))
+        self._budget = _STEPS_PER_CALL
+        if self._mlp is not None:
+            products = self._mlp.weights.size + _PRODUCTS_PER_STEP
+            self._budget = max(_FEWEST_STEPS_PER_CALL, _PRODUCTS_PER_CALL // products)
         if form.constant is not None:
             with torch.enable_grad():
                 control = form.constant()
             self._controls[:] = control.detach().numpy()
             if control.requires_grad:
                 self.scored_control, self.score_width = form.constant, form.width
+
+    def units_for(self, replications: int, steps: int) -> int:
+        batches = math.ceil(replications / self.batch_size)
+        return max(batches, _FEWEST_UNITS, replications * steps // _STEPS_PER_UNIT)
 
     def spawn(self, rng: np.random.Generator) -> Self:
         child = super().spawn(rng)

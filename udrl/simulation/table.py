@@ -4,7 +4,7 @@ A state is encoded as its row number. A chain that reaches a row that has not be
 Python fills the rows around it in bulk, and the kernel resumes. So nothing is cut off.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -22,6 +22,14 @@ _MOST_ENTRIES = 30_000_000
 _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS = 12, 1024
 # The same for the margin that `widen` fills before the replications start.
 _MARGIN_STEPS, _MARGIN_ROWS = 48, 1 << 17
+# Sums are free here, so the stride only thins the states that are recorded.
+_STRIDE = 4
+
+
+class _Rows(NamedTuple):
+    thresholds: np.ndarray  # [rows, moves]: running sums of the probabilities
+    targets: np.ndarray  # [rows, moves]
+    values: np.ndarray  # of the function that is summed; NaN in a row that is not filled
 
 
 @inline
@@ -31,7 +39,7 @@ def _draw(data: Any, rng: np.random.Generator) -> float:
 
 @inline
 def _cost(data: Any, row: np.ndarray, control: np.ndarray) -> float:
-    return data[2][np.uintp(row[0])]
+    return data.values[np.uintp(row[0])]
 
 
 @inline
@@ -67,16 +75,23 @@ def _tally_moves(paths: np.ndarray, weights: np.ndarray, targets: np.ndarray, to
 
 class TableBackend(CompiledBackend):
     tabulates = True
+    critic_states = 4096  # they repeat
 
     def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
         assert chain.moves is not None
         self._moves = chain.moves
-        empty = (np.zeros((0, self._moves.count)), np.zeros((0, self._moves.count), np.int32), np.zeros(0))
+        empty = _Rows(
+            np.zeros((0, self._moves.count)), np.zeros((0, self._moves.count), np.int32), np.zeros(0)
+        )
         super().__init__(chain, rng, CompiledForm(Dynamics(_CODE, empty), 0))
         self._index = StateIndex(len(chain.start))
         self._inherited: np.ndarray = np.zeros(0, bool)
         self._shared = False
         self._rows_with_margin = 0
+        self._lookahead = _LOOKAHEAD_STEPS
+
+    def stride_for(self, meeting_time: float) -> int:
+        return _STRIDE
 
     def spawn(self, rng: np.random.Generator) -> Self:
         # Rounding in a network depends on the batch. Rows shared between units would make the result
@@ -120,7 +135,7 @@ class TableBackend(CompiledBackend):
 
     def values(self, codes: np.ndarray) -> np.ndarray:
         self._prepare(codes.reshape(-1, 1))
-        return self.dynamics.data[2][codes[..., 0]]
+        return self._rows.values[codes[..., 0]]
 
     def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         totals = np.zeros(len(self._index))
@@ -131,22 +146,27 @@ class TableBackend(CompiledBackend):
     def transitions(
         self, paths: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        targets = self.dynamics.data[1][: len(self._index)]
+        targets = self._rows.targets[: len(self._index)]
         totals = np.zeros(targets.shape)
         _tally_moves(np.ascontiguousarray(paths[:, :, 0]), np.ascontiguousarray(weights), targets, totals)
         rows, moves = np.nonzero(totals)
         return self.decode(rows[:, None]), self.decode(targets[rows, moves, None]), totals[rows, moves]
 
+    @property
+    def _rows(self) -> _Rows:
+        return cast(_Rows, self.dynamics.data)
+
     def _filled(self) -> np.ndarray:
-        return ~np.isnan(self.dynamics.data[2][: len(self._index)])
+        return ~np.isnan(self._rows.values[: len(self._index)])
 
     def _unfilled(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows[np.isnan(self.dynamics.data[2][rows])]
+        rows = rows[np.isnan(self._rows.values[rows])]
         return np.unique(rows) if len(rows) > 1 else rows
 
     def _prepare(self, codes: np.ndarray) -> None:
         rows = self._unfilled(codes)
-        if not self._try_to_fill(rows, _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS):
+        if not self._try_to_fill(rows, self._lookahead, _LOOKAHEAD_ROWS):
+            self._lookahead //= 2  # or every pause near the edge of a policy's domain would fail again
             self._fill(rows, 0, 0)
 
     def _try_to_fill(self, rows: np.ndarray, steps: int, enough: int) -> bool:
@@ -165,11 +185,11 @@ class TableBackend(CompiledBackend):
                 added.append(rows)
                 for part in batches(self.chain, len(rows), lists_successors=True):
                     self._link(rows[part])
-                rows = self._unfilled(self.dynamics.data[1][rows])
+                rows = self._unfilled(self._rows.targets[rows])
             if added:
                 self._evaluate(np.concatenate(added))
         except Exception:
-            self.dynamics.data[2][np.concatenate(added)] = np.nan  # unfilled again
+            self._rows.values[np.concatenate(added)] = np.nan  # unfilled again
             raise
 
     @torch.no_grad()
@@ -177,12 +197,12 @@ class TableBackend(CompiledBackend):
         states = self.decode(rows[:, None])
         probabilities = self.chain.probabilities(states).numpy()
         successors = self._number(self._moves.possible_successors(states, probabilities))
-        thresholds, targets, values = self.dynamics.data
+        thresholds, targets, values = self._rows
         thresholds[rows], targets[rows], values[rows] = cumulative(probabilities), successors, 0.0
 
     def _evaluate(self, rows: np.ndarray) -> None:
         states = self.decode(rows[:, None])
-        self.dynamics.data[2][rows] = values = evaluate(self.chain, self.function, states)
+        self._rows.values[rows] = values = evaluate(self.chain, self.function, states)
         if not np.isfinite(values).all():
             raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
 
@@ -190,7 +210,7 @@ class TableBackend(CompiledBackend):
         """Row numbers of states, with room made for the new ones."""
         self._own()
         rows = self._index.add(states)
-        size, (thresholds, targets, values) = len(self._index), self.dynamics.data
+        size, (thresholds, targets, values) = len(self._index), self._rows
         if size * self._moves.count > _MOST_ENTRIES:
             raise UnstableError(
                 f"The chains have spread over {size:,} states, out to {self._index.rows[-1]}. The system is "
@@ -198,7 +218,7 @@ class TableBackend(CompiledBackend):
             )
         if size > len(values):
             extra = ((0, size + size // 2 - len(values)), (0, 0))
-            grown = (
+            grown = _Rows(
                 np.pad(thresholds, extra),
                 np.pad(targets, extra),
                 np.pad(values, extra[0], constant_values=np.nan),
@@ -209,4 +229,4 @@ class TableBackend(CompiledBackend):
     def _own(self) -> None:
         if self._shared:
             self._index, self._shared = self._index.copy(), False
-            self.dynamics = Dynamics(_CODE, tuple(array.copy() for array in self.dynamics.data))
+            self.dynamics = Dynamics(_CODE, _Rows(*(array.copy() for array in self._rows)))

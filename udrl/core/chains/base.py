@@ -128,6 +128,17 @@ def as_chain(chain: Any) -> Chain:
     return chain
 
 
+def one_value_each(name: str, function: Callable[[np.ndarray], Any], states: np.ndarray) -> np.ndarray:
+    """A user's function of a batch of states, checked. Errors call it `name`."""
+    values = np.asarray(function(states), np.float64)
+    if values.shape not in ((len(states),), (len(states), 1)):
+        raise InputError(
+            f"{name} returned shape {values.shape} for states of shape {states.shape}. It must return one "
+            "number per row, like lambda states: states[:, 0]."
+        )
+    return values.reshape(-1)
+
+
 def log_probability(chain: Chain, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
     """The log density of a chain with `moves`: all moves that lead to the next state, summed."""
     assert chain.moves is not None

@@ -4,7 +4,6 @@ Only each group's mean is kept, so memory does not grow with the number of repli
 put into units of work, and each unit's random stream, depend on nothing but the seed and the counts.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,14 +12,13 @@ import numpy as np
 
 from udrl.compiled.jit import generator
 from udrl.errors import InputError
-from udrl.estimators.driver.method import Estimator, Settings
+from udrl.estimators.driver.method import Method
 from udrl.simulation.backend import Backend
 from udrl.support.threads import single_threaded
 
 GROUPS = 40
-# Each unit costs some milliseconds of Python, which threads cannot share, so short jobs get few units.
-_FEWEST_UNITS, _STEPS_PER_UNIT = 8, 1 << 21
-_SCOUTS = 2
+# In a job of at least this many units, it pays for a few of them to go ahead.
+_UNITS_FOR_SCOUTS, _SCOUTS = 8, 2
 # A critic can be exact. What is left then is rounding, at worst that of a single-precision network.
 _ROUNDING = 1e-7
 
@@ -66,25 +64,23 @@ class Batch(NamedTuple):
 class Job:
     """One object, so that a worker process gets the chain and its parameters in one piece."""
 
-    estimator: type[Estimator]
+    method: Method
     backend: Backend
-    settings: Settings
 
-    def shown_settings(self, names: tuple[str, ...]) -> dict[str, Any]:
-        shown = {name: getattr(self.settings, name) for name in names}
-        return shown | {"critic": self.settings.drift is not None, "backend": self.backend.name}
+    def settings(self) -> dict[str, Any]:
+        return self.method.settings() | {"backend": self.backend.name}
 
     def run(
         self, replications: int, seed: np.random.SeedSequence, n_jobs: int | None, groups: int = GROUPS
     ) -> Batch:
         groups = min(groups, replications)
         sizes = replications // groups + (np.arange(groups) < replications % groups)
-        count = min(groups, self._units_for(replications))
+        count = min(groups, self.backend.units_for(replications, self.method.planned_steps()))
         units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
         parts: list[Batch] = []
         try:
             # Units pause wherever they leave the table. If a margin is not enough, a few go ahead to explore.
-            if count >= _FEWEST_UNITS and not self.backend.widen():
+            if count >= _UNITS_FOR_SCOUTS and not self.backend.widen():
                 parts = self._spread(units[:_SCOUTS], n_jobs)
                 self.backend.preload(np.concatenate([part.explored for part in parts]))
                 self.backend.widen()
@@ -108,14 +104,6 @@ class Job:
         parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
         return parallel(joblib.delayed(_run_unit)(self, *unit) for unit in units)
 
-    def _units_for(self, replications: int) -> int:
-        """A batched back end pays per step and not per chain, so its units are as large as they can be."""
-        count = math.ceil(replications / self.backend.batch_size)
-        if self.backend.name == "batched":
-            return count
-        steps = replications * (self.settings.k + self.settings.m * self.settings.L)
-        return max(count, _FEWEST_UNITS, steps // _STEPS_PER_UNIT)
-
 
 def _joined(parts: list[Batch]) -> Batch:
     """Arrays are put end to end, and counts are added up."""
@@ -129,16 +117,15 @@ def _joined(parts: list[Batch]) -> Batch:
 def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batch:
     with single_threaded():
         backend = job.backend.spawn(generator(seed))
-        estimator = job.estimator(backend, job.settings, len(sizes))
-        estimator.run(sizes)
+        tally = job.method.run(backend, sizes)
     return Batch(
-        estimator.sums / sizes[:, None],
-        sizes,
-        backend.work,
-        estimator.meeting_times,
-        estimator.longest_meeting,
-        estimator.visited,
-        backend.explored(),
-        estimator.fork_steps,
-        estimator.fork_count,
+        means=tally.sums / sizes[:, None],
+        sizes=sizes,
+        work=backend.work,
+        meeting_times=tally.meeting_times,
+        longest_meeting=tally.longest_meeting,
+        visited=tally.visited,
+        explored=backend.explored(),
+        fork_steps=tally.fork_steps,
+        fork_count=tally.fork_count,
     )

@@ -11,12 +11,22 @@ is unbiased for the stationary mean of H. An estimator supplies H, and the drive
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from udrl.estimators.driver.method import Estimator
-from udrl.simulation.backend import APART, BUFFER_SIZE, Run
+from udrl.estimators.driver.method import STRETCHES, Method, option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally
+from udrl.simulation.backend import APART, BUFFER_SIZE, Backend, Run
+
+
+class Recording(NamedTuple):
+    """What a block keeps beside its last state and its sum."""
+
+    every: int = 0  # steps between the states that it keeps; 0 for none
+    scores: bool = False
 
 
 class Blocks(NamedTuple):
@@ -32,42 +42,59 @@ def correction_weight(j: int, m: int) -> float:
     return min(j, m) / m
 
 
-class LaggedEstimator(Estimator):
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LaggedMethod(Method):
     shows: ClassVar[tuple[str, ...]] = ("L", "k", "m")
-    #: Steps between the states that a block records; 0 for none.
-    every = 0
-    needs_scores = False
+
+    #: The lag, and the length of a block.
+    L: int = option()
+    #: Blocks averaged.
+    m: int = option()
 
     @abstractmethod
-    def add(self, blocks: Blocks) -> None:
+    def recording(self, backend: Backend) -> Recording:
+        """What H needs of a block."""
+
+    @abstractmethod
+    def add(self, tally: Tally, blocks: Blocks) -> None:
         """Add Σ weight · H(block) to each group's sum."""
 
-    def recorded_states(self) -> int:
-        return 1 + (self.settings.L // self.every if self.every else 0)
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        method = super().tuned(backend, survey, plan)
+        method = method.filled(L=method.stretch, m=STRETCHES)
+        return replace(method, stretch=method.L)
 
-    def replicate(self, groups: np.ndarray) -> None:
+    def planned_steps(self) -> int:
+        return self.k + self.m * self.L
+
+    def recorded_states(self, backend: Backend) -> int:
+        every = self.recording(backend).every
+        return 1 + (self.L // every if every else 0)
+
+    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
         # Blocks wait until there are many, since H has a large cost per call.
         waiting: list[Blocks] = []
         size = 0
-        for blocks in self._blocks(groups):
+        for blocks in self._blocks(tally, groups):
             waiting.append(blocks)
             size += blocks.samples.size + blocks.last.size + blocks.scores.size
             if size >= BUFFER_SIZE // 2:
-                self._flush(waiting)
+                self._flush(tally, waiting)
                 size = 0
-        self._flush(waiting)
+        self._flush(tally, waiting)
 
-    def _flush(self, waiting: list[Blocks]) -> None:
+    def _flush(self, tally: Tally, waiting: list[Blocks]) -> None:
         if waiting:
             blocks = Blocks(*map(np.concatenate, zip(*waiting, strict=True)))
             waiting.clear()
-            seen = blocks.samples[:, :: 1 + blocks.samples.shape[1] // 256] if self.every else blocks.last
-            self.note_visits(seen.reshape(-1, blocks.last.shape[1]))
-            self.add(blocks)
+            paths = blocks.samples if blocks.samples.size else blocks.last[:, None]
+            tally.note_visits(paths, paths.shape[1])
+            self.add(tally, blocks)
 
-    def _blocks(self, groups: np.ndarray) -> Iterator[Blocks]:
-        backend, L, k, m = self.backend, self.settings.L, self.settings.k, self.settings.m
-        start = np.repeat(backend.encode(self.settings.start[None]), len(groups), axis=0)
+    def _blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
+        backend, L, k, m = tally.backend, self.L, self.k, self.m
+        every, scores = self.recording(backend)
+        start = backend.copies(self.start, len(groups))
         meeting = np.full(len(groups), APART)  # τ − L
 
         def weighted(rows: np.ndarray, weight: float, run: Run) -> Blocks:
@@ -76,7 +103,7 @@ class LaggedEstimator(Estimator):
             )
 
         def block_from(codes: np.ndarray) -> Run:
-            return backend.begin(codes, L, self.every, self.needs_scores)
+            return backend.begin(codes, L, every, scores)
 
         # The burn-in and X's block 0. Y joins at X's time L, and is dropped once it has met X.
         y_run = backend.begin(start)
@@ -103,7 +130,8 @@ class LaggedEstimator(Estimator):
                 met = backend.advance_pairs(x_run, y_run, L, halt=False)
                 meeting[apart] = np.where(met == APART, APART, k + (j - 1) * L + met)
                 x[apart], y[apart] = x_run.states, y_run.states
-                yield weighted(apart, (j < m) / m + correction_weight(j, m), x_run)
+                average_weight = 1 / m if j < m else 0.0
+                yield weighted(apart, average_weight + correction_weight(j, m), x_run)
                 yield weighted(apart, -correction_weight(j, m), y_run)
             j += 1
-        self.note_meetings(meeting)
+        tally.note_meetings(meeting)

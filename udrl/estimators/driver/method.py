@@ -1,128 +1,161 @@
-"""What all estimators share: their settings, and the sums that one unit of work adds to."""
+"""A method is an immutable object that holds its options, tunes them, and runs replications.
+
+An option is None until the caller gives it or `tuned` fills it in.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-import torch
 
-from udrl.core.chains.base import Chain, batches, flat_gradient
-from udrl.simulation.backend import BUFFER_SIZE, Backend
+from udrl.core.chains.base import Chain, as_state
+from udrl.errors import InputError
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally
+from udrl.simulation.backend import BUFFER_SIZE, Backend, StateFunction
+from udrl.support.validation import whole_number
 
-_KEPT_MEETING_TIMES = 256
+#: The gradient estimators by name. `udrl.estimators.methods` fills it.
+METHODS: dict[str, type["Method"]] = {}
+#: The usual length of a replication after its burn-in, in stretches.
+STRETCHES = 4
+# The batch size at which a batch's recorded states may fill one buffer.
+_CHAINS_PER_BUFFER = 512
+# A stretch is not lengthened beyond this share of a budget.
+_STRETCHES_PER_BUDGET = 100
 
-
-@dataclass(frozen=True)
-class Settings:
-    """Everything that is fixed before the replications start. L, k, m and z are the paper's."""
-
-    L: int  # the lag, and the length of a block
-    k: int  # burn-in steps
-    m: int  # blocks averaged
-    z: np.ndarray  # the reference state
-    start: np.ndarray
-    max_steps: int
-    #: Steps between the states at which costly functions are evaluated.
-    stride: int = 1
-    #: Forks per replication, for `branch`.
-    forks: float = 0.0
-    #: Pĝ − ĝ, if there is a critic ĝ.
-    drift: Callable[[np.ndarray], torch.Tensor] | None = None
-    # For the baselines.
-    cycles: int = 0
-    horizon: int = 0
-    discount: float = 0.0
-    baseline: float = 0.0
+_Class = TypeVar("_Class", bound=type["Method"])
 
 
-class Estimator(ABC):
-    """Runs replications, and adds each one's estimate to the row of `sums` of its group."""
+def named(*names: str) -> Callable[[_Class], _Class]:
+    """Offer a method to `udrl.gradient` and the command under these names."""
 
+    def register(method: _Class) -> _Class:
+        METHODS.update(dict.fromkeys(names, method))
+        return method
+
+    return register
+
+
+def option(check: Callable[[str, Any], Any] = whole_number, default: Any = None) -> Any:
+    """A field that callers may set. `check(name, value)` returns the value, or raises `InputError`."""
+    return field(default=default, metadata={"check": lambda chain, name, value: check(name, value)})
+
+
+def state_option() -> Any:
+    return field(default=None, metadata={"check": as_state})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Method(ABC):
     #: Why it is biased, or None.
     bias: ClassVar[str | None] = None
-    #: The settings that it uses, for its result to show.
+    #: The fields that its result shows.
     shows: ClassVar[tuple[str, ...]] = ()
+    #: What its result calls it, if not by the name that it was asked for.
+    reported_as: ClassVar[str | None] = None
+    #: Whether the agent may follow it.
+    trains: ClassVar[bool] = False
+    #: In training, a batch of this many meeting times has so little noise that more updates beat larger ones.
+    ample_batch: ClassVar[float] = math.inf
+    #: What the agent advises when it finds the gradient too noisy, or None if that is to be expected.
+    noise_advice: ClassVar[str | None] = None
 
-    def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
-        self.backend, self.chain, self.settings = backend, backend.chain, settings
-        self.sums = np.zeros((groups, self.output_size()))
-        self.meeting_times = np.zeros(0, np.int64)
-        self.longest_meeting = 0
-        # What a later estimate can be tuned from.
-        self.visited = np.zeros((0, len(self.chain.start)), self.chain.start.dtype)
-        self.fork_steps = self.fork_count = 0
+    start: np.ndarray = state_option()
+    max_steps: int = option()
+    #: Steps of burn-in.
+    k: int = option(partial(whole_number, minimum=0))
+    #: Steps in which the chain forgets where it was. Work is planned in such stretches.
+    stretch: int = 1
+
+    @classmethod
+    def options(cls) -> dict[str, Callable[[Chain, str, Any], Any]]:
+        """The check of each option, by its name."""
+        return {each.name: each.metadata["check"] for each in fields(cls) if "check" in each.metadata}
+
+    @classmethod
+    def given(cls, chain: Chain, label: str, **options: Any) -> Self:
+        """The method with a caller's options, which may be None. Errors call it `label`."""
+        checks, checked = cls.options(), {}
+        for name, value in options.items():
+            if value is not None and name not in checks:
+                raise InputError(f"{name}={value!r} does not apply to method={label!r}. Leave it out.")
+            if value is not None:
+                checked[name] = checks[name](chain, name, value)
+        return cls(**checked)
 
     @classmethod  # noqa: B027
     def check(cls, chain: Chain) -> None:
         """Raise `UnsupportedError`, with the reason, if it does not apply to this chain."""
 
+    # Tuning, in the order in which the tuner calls for it.
+
+    def surveyed(self, backend: Backend, survey: Survey) -> Survey:
+        """The survey, with whatever else this method needs the pilot to measure."""
+        return survey
+
+    def fits_critic(self, chain: Chain) -> bool:
+        """Whether it needs a long sample of states in the survey."""
+        return False
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        """The method with every option set. A subclass fills in its own, before or after these."""
+        shortest = int(min(backend.shortest_stretch, plan.work / _STRETCHES_PER_BUDGET))
+        method = self.filled(start=survey.typical, max_steps=survey.max_steps, k=self.burn_in(survey))
+        return replace(method, stretch=max(survey.slow_meeting, shortest))
+
+    def summand(self, chain: Chain) -> tuple[StateFunction, int]:
+        """The function that the back end is to sum, and how many steps apart it may do so if that is costly."""
+        return chain.f, 1
+
+    def refined(self, backend: Backend, plan: Plan) -> Self:
+        """The method after any trial of it. The back end is ready to run it."""
+        return self
+
+    def filled(self, **values: Any) -> Self:
+        """A copy with these values for the options that are not set yet."""
+        return replace(self, **{name: value for name, value in values.items() if getattr(self, name) is None})
+
+    def burn_in(self, survey: Survey) -> int:
+        """A typical start is soon forgotten. The caller's own may be far out."""
+        return survey.slow_meeting if self.start is None else max(survey.slow_meeting, survey.horizon)
+
+    # Running.
+
     @abstractmethod
-    def replicate(self, groups: np.ndarray) -> None:
-        """Run one replication for each entry of `groups`."""
+    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+        """Run one replication for each entry of `groups`, and add it to that row of `tally.sums`."""
 
-    def run(self, sizes: np.ndarray) -> None:
+    def run(self, backend: Backend, sizes: np.ndarray, split_forks: bool = False) -> Tally:
         """Run this many replications for each group, in batches of even size."""
+        tally = Tally(backend, len(sizes), self.output_size(backend.chain), split_forks)
         total, ends = int(sizes.sum()), sizes.cumsum()
-        step = math.ceil(total / math.ceil(total / self.batch_size()))
-        for first in range(0, total, step):
-            self.replicate(np.searchsorted(ends, np.arange(first, min(first + step, total)), side="right"))
+        size = math.ceil(total / math.ceil(total / self.batch_size(backend)))
+        for first in range(0, total, size):
+            numbers = np.arange(first, min(first + size, total))
+            self.replicate(tally, np.searchsorted(ends, numbers, side="right"))
+        return tally
 
-    def output_size(self) -> int:
-        return sum(parameter.numel() for parameter in self.chain.parameters())
+    def output_size(self, chain: Chain) -> int:
+        return sum(parameter.numel() for parameter in chain.parameters())
 
-    def recorded_states(self) -> int:
+    def planned_steps(self) -> int:
+        """Roughly how long a replication is. It decides only how the work is cut into units."""
+        return self.k + STRETCHES * self.stretch
+
+    def recorded_states(self, backend: Backend) -> int:
         """How many states one replication holds at a time."""
         return 1
 
-    def batch_size(self) -> int:
-        width = self.backend.encode(self.settings.start[None]).shape[1]
-        room = BUFFER_SIZE * self.backend.batch_size // 512
-        return max(1, min(self.backend.batch_size, room // (self.recorded_states() * width)))
+    def batch_size(self, backend: Backend) -> int:
+        width = backend.encode(self.start[None]).shape[1]
+        room = BUFFER_SIZE * backend.batch_size // _CHAINS_PER_BUFFER
+        return max(1, min(backend.batch_size, room // (self.recorded_states(backend) * width)))
 
-    def note_meetings(self, times: np.ndarray) -> None:
-        self.longest_meeting = max(self.longest_meeting, int(times.max()))
-        kept = _KEPT_MEETING_TIMES * len(self.sums)
-        self.meeting_times = np.concatenate([self.meeting_times, times])[:kept]
-
-    def note_visits(self, codes: np.ndarray) -> None:
-        """Keep a small random sample of states that are roughly stationary."""
-        if len(self.visited) < 1024 and len(codes):
-            chosen = self.backend.rng.integers(len(codes), size=min(len(codes), 512))
-            self.visited = np.concatenate([self.visited, self.backend.decode(codes[chosen])])
-
-    def add_gradient(
-        self, group: int, function: Callable[..., torch.Tensor], weights: np.ndarray, *states: np.ndarray
-    ) -> None:
-        """Add ∇ Σ weight · function(states): one backward pass per batch, and no per-step score vectors."""
-        for part in batches(self.chain, len(weights)):
-            values = function(*(each[part] for each in states))
-            self.sums[group] += flat_gradient(self.chain, values.double() @ torch.from_numpy(weights[part]))
-
-    def add_scores(self, groups: np.ndarray, weights: np.ndarray, paths: np.ndarray) -> None:
-        """Add Σ weight · ∇ log p over the transitions of encoded paths, [batch, n + 1, width].
-
-        `weights` is [batch, n], or [batch, 1] for the same weight all along a path.
-        """
-        for group, members in by_group(groups):
-            states, next_states, totals = self.backend.transitions(paths[members], weights[members])
-            self.add_gradient(group, self.chain.log_density, totals, states, next_states)
-
-    def add_direct_effect(self, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
-        """Add Σ weight · ∇f over encoded states [batch, n, width], where f itself has parameters."""
-        if self.chain.f_depends_on_parameters:
-            for group, members in by_group(groups):
-                states, totals = self.backend.visits(codes[members], weights[members])
-                self.add_gradient(group, self.chain.differentiable_f, totals, states)
-
-
-def by_group(groups: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
-    present = np.unique(groups)
-    for group in present:
-        yield int(group), slice(None) if len(present) == 1 else np.flatnonzero(groups == group)
-
-
-def path_of(samples: np.ndarray, last: np.ndarray) -> np.ndarray:
-    return np.concatenate([samples, last[:, None]], axis=1)
+    def settings(self) -> dict[str, Any]:
+        """What a result shows of it."""
+        return {name: getattr(self, name) for name in self.shows} | {"critic": False}

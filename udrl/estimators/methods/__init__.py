@@ -1,24 +1,11 @@
-"""The gradient estimators by name."""
+"""The estimators, a file each. Importing this package imports them all, which registers their names."""
 
-from udrl.estimators.driver.method import Estimator
-from udrl.estimators.methods.branch import Branch, Truncated
-from udrl.estimators.methods.regenerative import LikelihoodRatio, Pathwise, Phantom, Regenerative, Reinforce
-from udrl.estimators.methods.skeleton import EveryOffset, FirstScore, Skeleton
+import pkgutil
+from importlib import import_module
 
-METHODS: dict[str, type[Estimator]] = {
-    "auto": Branch,  # with a critic, where one helps
-    "branch": Branch,
-    "skeleton": Skeleton,
-    "h1": FirstScore,
-    "h2": Skeleton,
-    "h3": EveryOffset,
-    "h4": Skeleton,
-    "regenerative": Regenerative,
-    "likelihood-ratio": LikelihoodRatio,
-    "phantom": Phantom,
-    "ipa": Pathwise,
-    "reinforce": Reinforce,
-    "truncated": Truncated,
-}
-#: The paper defines these on a single block.
-SINGLE_BLOCK = ("h1", "h2")
+from udrl.estimators.driver.method import METHODS
+
+__all__ = ["METHODS"]
+
+for _module in pkgutil.iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")

@@ -10,120 +10,134 @@ probabilities and weights that undo them. A poor ĝ, or none, costs variance and
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
 
-from udrl.core.chains.base import Chain, batches, flat_gradient
-from udrl.core.moves import STAY, Forks
-from udrl.estimators.driver.lagged import Blocks, LaggedEstimator
-from udrl.estimators.driver.method import Settings, by_group
-from udrl.simulation.backend import Backend
+from udrl.core.chains.base import batches, flat_gradient
+from udrl.core.moves import Forks
+from udrl.estimators.driver.forks import draw_forks
+from udrl.estimators.driver.lagged import Blocks, Recording
+from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally, by_group
+from udrl.estimators.tuning.with_critic import CriticMethod, critic_choice
+from udrl.simulation.backend import Backend, StateFunction
 
 # Waiting forks hold their autograd graphs, so their number is bounded.
 _WAITING_PER_CHAIN = 256
+_TIMED_FORKS = 256
+# Drawing a fork takes about as long as this many transitions.
+_COST_OF_DRAWING = 4
+# In training, noise in the path only reweights states, while noise in the forks can point the wrong way.
+_TRAINING_EMPHASIS = 3.0
+_TRIAL_REPLICATIONS, _WORTH_A_TRIAL = 8, 100
+# The most that a trial may change the number of forks by. With very few of them, the rare large ones would
+# be missing from the standard error.
+_FEWER_FORKS, _MORE_FORKS = 0.75, 6
 
 
-class Branch(LaggedEstimator):
-    def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
-        super().__init__(backend, settings, groups)
-        self.every = settings.stride
+@named("branch")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Branch(CriticMethod):
+    trains = True
+    rich_critic = True
 
-    def add(self, blocks: Blocks) -> None:
+    critic: bool | StateFunction | None = option(critic_choice, default=False)
+    #: Forks per replication.
+    forks: float = 0.0
+
+    def surveyed(self, backend: Backend, survey: Survey) -> Survey:
+        weights = np.ones(len(survey.states))
+        with torch.no_grad():
+            forks = draw_forks(backend.chain, survey.states, weights, _TIMED_FORKS, backend.rng)
+        if len(forks.left) == 0:
+            return survey
+        _, times = backend.meet(backend.encode(forks.left), backend.encode(forks.right))
+        return replace(survey, fork_time=float(times.mean()))
+
+    def pair_time(self, survey: Survey) -> float:
+        return survey.fork_time
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        """As much work goes to the forks as to the path."""
+        method = super().tuned(backend, survey, plan)
+        forks = method.m * method.L / (2 * self.pair_time(survey) + _COST_OF_DRAWING)
+        return replace(method, forks=forks * _TRAINING_EMPHASIS if plan.repeated else forks)
+
+    def refined(self, backend: Backend, plan: Plan) -> Self:
+        """Share the work between paths and forks so as to minimize work × variance, from a small trial."""
+        is_cheap = backend.fewest_chains <= _TRIAL_REPLICATIONS and plan.replications >= _WORTH_A_TRIAL
+        if self.fitted is None or plan.repeated or not is_cheap:
+            return self
+        work_before = backend.work
+        trial = self.run(backend, np.ones(_TRIAL_REPLICATIONS, np.int64), split_forks=True)
+        fork_work = 2 * trial.fork_steps
+        path_work = backend.work - work_before - fork_work
+        path_variance, fork_variance = trial.sums.var(axis=0).sum(), trial.fork_sums.var(axis=0).sum()
+        ratio = fork_variance * path_work / max(path_variance * fork_work, 1e-300)
+        return replace(self, forks=self.forks * np.clip(ratio**0.5, _FEWER_FORKS, _MORE_FORKS))
+
+    def recording(self, backend: Backend) -> Recording:
+        return Recording(self.stride)
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        backend, chain = tally.backend, tally.chain
         waiting: list[tuple[int, Forks]] = []
         weights_of_samples = blocks.weights[:, None] / blocks.samples.shape[1]
         for group, members in by_group(blocks.groups):
-            states, weights = self.backend.visits(blocks.samples[members], weights_of_samples[members])
-            if self.settings.drift is not None:
-                self.add_gradient(group, self.settings.drift, weights, states)
-            if self.chain.f_depends_on_parameters:
-                self.add_gradient(group, self.chain.differentiable_f, weights, states)
-            for forks in self._forks(states, weights):
+            states, weights = backend.visits(blocks.samples[members], weights_of_samples[members])
+            if self.fitted is not None:
+                tally.add_gradient(group, self.fitted.drift, weights, states)
+            if chain.f_depends_on_parameters:
+                tally.add_gradient(group, chain.differentiable_f, weights, states)
+            for forks in self._forks(backend, states, weights):
                 waiting.append((group, forks))
-                if sum(each.left.size for _, each in waiting) > _WAITING_PER_CHAIN * self.backend.batch_size:
-                    self._run(waiting)
+                if sum(each.left.size for _, each in waiting) > _WAITING_PER_CHAIN * backend.batch_size:
+                    self._run_forks(tally, waiting)
                     waiting = []
-        self._run(waiting)
+        self._run_forks(tally, waiting)
 
-    def _forks(self, states: np.ndarray, weights: np.ndarray) -> Iterator[Forks]:
-        for part in batches(self.chain, len(states)):
-            count = math.ceil(self.settings.forks * abs(weights[part]).sum())
-            for some in batches(self.chain, count):
-                size = len(range(count)[some])
-                forks = draw_forks(
-                    self.chain, states[part], weights[part] * size / count, size, self.backend.rng
-                )
+    def meet(self, backend: Backend, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G̃ of each fork, and the steps that it took."""
+        return backend.meet(left, right)
+
+    def _forks(self, backend: Backend, states: np.ndarray, weights: np.ndarray) -> Iterator[Forks]:
+        chain = backend.chain
+        for part in batches(chain, len(states)):
+            count = math.ceil(self.forks * abs(weights[part]).sum())
+            for some in batches(chain, count):
+                size = min(some.stop, count) - some.start
+                forks = draw_forks(chain, states[part], weights[part] * size / count, size, backend.rng)
                 if len(forks.left):
                     yield forks
 
-    def _run(self, waiting: list[tuple[int, Forks]]) -> None:
+    def _run_forks(self, tally: Tally, waiting: list[tuple[int, Forks]]) -> None:
         """All waiting pairs run together, since a batched back end pays for the slowest pair of each call."""
         if not waiting:
             return
-        left = self.backend.encode(np.concatenate([forks.left for _, forks in waiting]))
-        right = self.backend.encode(np.concatenate([forks.right for _, forks in waiting]))
-        differences, times = self.backend.meet(left, right, horizon=self.settings.horizon)
-        self.fork_steps += int(times.sum())
-        self.fork_count += len(times)
+        left = tally.backend.encode(np.concatenate([forks.left for _, forks in waiting]))
+        right = tally.backend.encode(np.concatenate([forks.right for _, forks in waiting]))
+        differences, times = self.meet(tally.backend, left, right)
+        tally.fork_steps += int(times.sum())
+        tally.fork_count += len(times)
         parts = torch.from_numpy(differences).split([len(forks.left) for _, forks in waiting])
         for (group, forks), part in zip(waiting, parts, strict=True):
-            self._add_forks(group, flat_gradient(self.chain, forks.term @ part))
-
-    def _add_forks(self, group: int, gradient: np.ndarray) -> None:
-        self.sums[group] += gradient
+            tally.fork_sums[group] += flat_gradient(tally.chain, forks.term @ part)
 
 
-class BranchTrial(Branch):
-    """For tuning: `sums` gets only the paths' terms, and `fork_sums` the rest."""
+@named("auto")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Auto(Branch):
+    """`branch`, with a critic where one helps."""
 
-    def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
-        super().__init__(backend, settings, groups)
-        self.fork_sums = np.zeros_like(self.sums)
+    reported_as = "branch"
+    ample_batch = 500
+    noise_advice = (
+        "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, "
+        'or use estimator="truncated", which is biased but far less noisy on large systems.'
+    )
 
-    def _add_forks(self, group: int, gradient: np.ndarray) -> None:
-        self.fork_sums[group] += gradient
-
-
-class Truncated(Branch):
-    """`branch`, with each pair stopped after `horizon` steps. The critic stands in for the rest.
-
-    In a large queueing network nearly all of the noise comes from the few pairs that stay apart for
-    long, while the effects that the critic misses are mostly over quickly.
-    """
-
-    bias = "pairs are stopped at the horizon, and the critic stands in for the rest"
-    shows = ("L", "k", "m", "horizon")
-
-
-def draw_forks(
-    chain: Chain, states: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
-) -> Forks:
-    """`count` forks that together are unbiased for Σ weight · ∇P g(state), whatever g is."""
-    importance = abs(weights)[:, None]
-    if chain.moves is not None:
-        with torch.no_grad():
-            move_importance, rivals = chain.moves.rivals(states, chain.probabilities(states).numpy())
-        importance = importance * move_importance
-    if not importance.any():
-        return Forks(states[:0], states[:0], torch.zeros(0))
-    chosen, expected = _systematic_sample(importance.ravel(), count, rng)
-    rows, moves = np.divmod(chosen, importance.shape[1])
-    origins, scale = states[rows], torch.from_numpy(weights[rows] / expected)
-    if chain.moves is None:
-        forks = chain.fork(origins, rng)
-        return forks._replace(term=scale * forks.term)
-    rival = rivals[rows, moves]
-    right = np.where(rival[:, None] == STAY, origins, chain.moves.successor(origins, np.maximum(rival, 0)))
-    term = chain.probabilities(origins)[torch.arange(count), torch.from_numpy(moves)]
-    return Forks(chain.moves.successor(origins, moves), right, scale * term)
-
-
-def _systematic_sample(
-    sizes: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Indices drawn in proportion to `sizes`, and how often each of them is drawn on average."""
-    edges = sizes.cumsum()
-    spacing = edges[-1] / count
-    points = np.minimum((np.arange(count) + rng.random()) * spacing, np.nextafter(edges[-1], 0))
-    chosen = np.searchsorted(edges, points, side="right")
-    return chosen, sizes[chosen] / spacing
+    critic: bool | StateFunction | None = option(critic_choice)

@@ -1,24 +1,35 @@
 """The stationary mean: H is the average over a block of the back end's function."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from udrl.estimators.driver.lagged import Blocks, LaggedEstimator
-from udrl.estimators.driver.method import Settings
-from udrl.simulation.backend import Backend
+from udrl.core.chains.base import Chain
+from udrl.estimators.driver.lagged import Blocks, Recording
+from udrl.estimators.driver.tally import Tally
+from udrl.estimators.tuning.with_critic import CriticMethod
+from udrl.simulation.backend import Backend, StateFunction
 
 
-class Mean(LaggedEstimator):
-    def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
-        super().__init__(backend, settings, groups)
-        self.every = backend.stride
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Mean(CriticMethod):
+    #: In place of the chain's own.
+    f: StateFunction | None = None
 
-    def output_size(self) -> int:
+    def function(self, chain: Chain) -> StateFunction:
+        return self.f or chain.f
+
+    def output_size(self, chain: Chain) -> int:
         return 1
 
-    def add(self, blocks: Blocks) -> None:
-        averages = (
-            self.backend.values(blocks.samples).mean(axis=1)
-            if self.every
-            else blocks.totals / self.settings.L
-        )
-        self.sums[:, 0] += np.bincount(blocks.groups, blocks.weights * averages, len(self.sums))
+    def recording(self, backend: Backend) -> Recording:
+        return Recording(backend.stride)
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        add_averages(tally, blocks, self.L)
+
+
+def add_averages(tally: Tally, blocks: Blocks, length: int) -> None:
+    backend = tally.backend
+    averages = backend.values(blocks.samples).mean(axis=1) if backend.stride else blocks.totals / length
+    tally.sums[:, 0] += np.bincount(blocks.groups, blocks.weights * averages, len(tally.sums))

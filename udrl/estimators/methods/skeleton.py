@@ -6,73 +6,114 @@ of a coupled pair from (x, z), the block term is
     H = (Σ_{t<L} s(X_t, X_{t+1})) · G^L(X_L, z).
 """
 
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
 import numpy as np
 import torch
 
 from udrl.core.chains.base import flat_gradient
-from udrl.estimators.driver.lagged import Blocks, LaggedEstimator
-from udrl.estimators.driver.method import Settings, by_group, path_of
+from udrl.errors import InputError
+from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
+from udrl.estimators.driver.method import named, option, state_option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally, by_group, path_of
 from udrl.simulation.backend import Backend
+from udrl.support.validation import whole_number
 
 
-class Skeleton(LaggedEstimator):
-    """The paper's H4, which is H2 when m = 1."""
+def _single_block(name: str, value: Any) -> int:
+    if whole_number(name, value) != 1:
+        raise InputError(f'"h1" and "h2" have a single block, so {name}={value!r} does not apply. Use "h4".')
+    return 1
 
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PaperMethod(LaggedMethod):
     shows = ("L", "k", "m", "z")
-    every = 1
-    #: Whether all of a block's scores get one weight, so that their sum can stand in for the path.
-    sums_scores = True
+    usual_blocks: ClassVar[int] = 16
 
-    def __init__(self, backend: Backend, settings: Settings, groups: int) -> None:
-        super().__init__(backend, settings, groups)
-        if self.sums_scores and backend.scored_control is not None:
-            self.every, self.needs_scores = 0, True
+    #: The reference state.
+    z: np.ndarray = state_option()
 
-    def add(self, blocks: Blocks) -> None:
-        weights = blocks.weights * self.poisson(blocks.last, self.settings.L)
-        if self.backend.scored_control is not None and self.needs_scores:
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        """L is near the mean meeting time, as the paper advises, and longer if that has a long tail."""
+        method = self.filled(L=math.ceil(survey.slow_meeting / 2), m=self.usual_blocks, z=survey.typical)
+        return super(PaperMethod, method).tuned(backend, survey, plan)
+
+    def recording(self, backend: Backend) -> Recording:
+        return Recording(every=1)
+
+    def poisson(self, backend: Backend, codes: np.ndarray, skip: int) -> np.ndarray:
+        """G^skip(state, z) for each state, from a pair of its own."""
+        return backend.meet(codes, backend.encode(self.z[None]), skip)[0]
+
+
+@named("h4")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class H4(PaperMethod):
+    def recording(self, backend: Backend) -> Recording:
+        """All of a block's scores get one weight, so their sum can stand in for the path."""
+        return Recording(every=1) if backend.scored_control is None else Recording(scores=True)
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        backend = tally.backend
+        weights = blocks.weights * self.poisson(backend, blocks.last, self.L)
+        if backend.scored_control is None:
+            tally.add_scores(blocks.groups, weights[:, None], path_of(blocks.samples, blocks.last))
+        else:
             for group, members in by_group(blocks.groups):
                 scores = torch.from_numpy(weights[members] @ blocks.scores[members])
-                self.sums[group] += flat_gradient(self.chain, scores @ self.backend.scored_control())
-        else:
-            self.add_scores(blocks.groups, weights[:, None], path_of(blocks.samples, blocks.last))
-        self.add_direct_effect(blocks.groups, blocks.weights[:, None], blocks.last[:, None])
-
-    def poisson(self, codes: np.ndarray, skip: int) -> np.ndarray:
-        """G^skip(state, z) for each state, from a pair of its own."""
-        reference = np.repeat(self.backend.encode(self.settings.z[None]), len(codes), axis=0)
-        return self.backend.meet(codes, reference, skip)[0]
+                tally.sums[group] += flat_gradient(tally.chain, scores @ backend.scored_control())
+        tally.add_direct_effect(blocks.groups, blocks.weights[:, None], blocks.last[:, None])
 
 
-class FirstScore(Skeleton):
-    """The paper's H1: H = s(X_0, X_1) · G(X_1, z)."""
+@named("skeleton")
+class Skeleton(H4):
+    """H4, under the name that the agent knows it by."""
 
-    sums_scores = False
+    trains = True
 
-    def add(self, blocks: Blocks) -> None:
+
+@named("h2")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class H2(H4):
+    m: int = option(_single_block, default=1)
+
+
+@named("h1")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class H1(PaperMethod):
+    """H = s(X_0, X_1) · G(X_1, z)."""
+
+    m: int = option(_single_block, default=1)
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
         first_step = path_of(blocks.samples[:, :2], blocks.last)[:, :2]
-        weights = blocks.weights * self.poisson(first_step[:, 1], 1)
-        self.add_scores(blocks.groups, weights[:, None], first_step)
-        self.add_direct_effect(blocks.groups, blocks.weights[:, None], first_step[:, :1])
+        weights = blocks.weights * self.poisson(tally.backend, first_step[:, 1], 1)
+        tally.add_scores(blocks.groups, weights[:, None], first_step)
+        tally.add_direct_effect(blocks.groups, blocks.weights[:, None], first_step[:, :1])
 
 
-class EveryOffset(Skeleton):
-    """The paper's H3: the skeleton term, averaged over the L windows that begin in the block.
+@named("h3")
+class H3(PaperMethod):
+    """H4's term, averaged over the L windows that begin in the block.
 
     The windows run on past the block's end, along a continuation that is drawn for the purpose.
     """
 
-    sums_scores = False
+    usual_blocks = 1
 
-    def recorded_states(self) -> int:
-        return 4 * self.settings.L
+    def recorded_states(self, backend: Backend) -> int:
+        return 4 * self.L  # the block, its continuation, and a pair from each state of that
 
-    def add(self, blocks: Blocks) -> None:
-        backend, L = self.backend, self.settings.L
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        backend, L = tally.backend, self.L
         ends = backend.advance(backend.begin(blocks.last, L, 1), L).samples
-        values = self.poisson(ends.reshape(-1, ends.shape[2]), L).reshape(-1, L) * blocks.weights[:, None] / L
+        values = self.poisson(backend, ends.reshape(-1, ends.shape[2]), L).reshape(-1, L)
         # Transition t lies in the windows that begin at t − L + 1, ..., t.
-        running = values.cumsum(axis=1)
+        running = (values * blocks.weights[:, None] / L).cumsum(axis=1)
         weights = np.hstack([running, running[:, -1:] - running[:, :-1]])
-        self.add_scores(blocks.groups, weights, np.concatenate([blocks.samples, ends], axis=1))
-        self.add_direct_effect(blocks.groups, blocks.weights[:, None] / L, blocks.samples)
+        tally.add_scores(blocks.groups, weights, np.concatenate([blocks.samples, ends], axis=1))
+        tally.add_direct_effect(blocks.groups, blocks.weights[:, None] / L, blocks.samples)

@@ -1,81 +1,58 @@
 """The pilot run. It uses its own random stream, so what is tuned from it adds no bias."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import torch
 
-from udrl.core.chains.base import evaluate
+from udrl.core.chains.base import Chain, evaluate
 from udrl.errors import CouplingError, InputError, UnstableError
-from udrl.estimators.methods.branch import draw_forks
+from udrl.estimators.driver.survey import Survey, step_limit
 from udrl.estimators.tuning.features import standardization
 from udrl.simulation.backend import APART, Backend
 
 CHAINS = 32
+_STATES_PER_CHAIN = 32
+_PROBES = 4 * CHAINS
 _FIRST_HORIZON = 32
 # Counts that are still rising steadily this far from the start are taken to rise for ever.
 _FAR = 2048
-# Room for the slowest of any number of pairs, in units of the time by which nearly all have met.
-_PATIENCE = 200
 
 
-@dataclass(frozen=True)
-class Survey:
-    """What is known about a chain before the replications start."""
-
-    states: np.ndarray  # roughly stationary
-    typical: np.ndarray
-    meeting_times: np.ndarray  # of stationary states with the typical one
-    horizon: int  # how long the chain took to forget where it started
-    fork_time: float = 0.0  # the mean meeting time of neighbouring states
-
-    @property
-    def slow_meeting(self) -> int:
-        """A time by which most pairs have met, stretched if the rest have a long tail."""
-        times = self.meeting_times.astype(np.float64)
-        return max(1, int(np.quantile(times, 0.9)), int(1.5 * (times @ times) / max(times.sum(), 1)))
-
-    @property
-    def max_steps(self) -> int:
-        return max(_PATIENCE * max(self.horizon, self.slow_meeting), 10_000)
-
-
-def survey(backend: Backend, start: np.ndarray, max_steps: int | None = None) -> tuple[Survey, np.ndarray]:
-    """Survey the chain. Also returns the encoded states at which the pilot's chains stopped."""
+def run_pilot(backend: Backend, start: np.ndarray, max_steps: int | None = None) -> Survey:
+    """Survey the chain, or raise `CouplingError` if its copies do not meet."""
     backend.chain.check_stability()
     backend.max_steps = max_steps or backend.patience
     codes, horizon = _warm_up(backend, start)
-    paths, codes = sample_paths(backend, codes, horizon, 32)
-    states = paths.reshape(-1, paths.shape[2])
-    typical = typical_state(backend, states)
-    backend.max_steps = max_steps or max(_PATIENCE * horizon, 10_000)
-    probes = backend.encode(states[backend.rng.choice(len(states), 4 * CHAINS, replace=False)])
-    _, times = backend.meet(probes, np.repeat(backend.encode(typical[None]), len(probes), axis=0))
-    return Survey(states, typical, times, horizon), codes
+    states, ends = sample_paths(backend, codes, horizon, _STATES_PER_CHAIN)
+    typical = typical_state(backend.chain, states)
+    backend.max_steps = max_steps or step_limit(horizon)
+    probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
+    return Survey(states, ends, typical, meeting_times(backend, probes, typical), horizon)
 
 
-def with_fork_time(backend: Backend, found: Survey) -> Survey:
-    with torch.no_grad():
-        forks = draw_forks(backend.chain, found.states, np.ones(len(found.states)), 256, backend.rng)
-    times = (
-        backend.meet(backend.encode(forks.left), backend.encode(forks.right))[1] if len(forks.left) else [0]
-    )
-    return replace(found, fork_time=float(np.mean(times)))
+def run_on(backend: Backend, survey: Survey, steps: int, states_per_chain: int) -> Survey:
+    """The survey with a longer sample, from running its chains on."""
+    states, ends = sample_paths(backend, backend.encode(survey.ends), steps, states_per_chain)
+    return replace(survey, states=states, ends=ends)
+
+
+def meeting_times(backend: Backend, states: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """How long a chain from each of the states takes to meet one from the reference."""
+    return backend.meet(backend.encode(states), backend.encode(reference[None]))[1]
 
 
 def sample_paths(
     backend: Backend, codes: np.ndarray, steps: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` evenly spaced states from each chain's next `steps` steps, and where the chains end."""
+    """About `count` evenly spaced states of the next `steps` steps, chain after chain, and their ends."""
     every = max(1, steps // count)
     run = backend.advance(backend.begin(codes, steps, every), steps)
-    states = backend.decode(run.samples.reshape(-1, codes.shape[1]))
-    return states.reshape(len(codes), -1, states.shape[1]), run.states
+    return backend.decode(run.samples.reshape(-1, codes.shape[1])), backend.decode(run.states)
 
 
-def typical_state(backend: Backend, states: np.ndarray) -> np.ndarray:
+def typical_state(chain: Chain, states: np.ndarray) -> np.ndarray:
     """Of the states whose f is nearest the average, the most central."""
-    values = evaluate(backend.chain, backend.chain.f, states)
+    values = evaluate(chain, chain.f, states)
     if not np.isfinite(values).all():
         raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
     gaps = abs(values - values.mean())
@@ -86,7 +63,7 @@ def typical_state(backend: Backend, states: np.ndarray) -> np.ndarray:
 
 def _warm_up(backend: Backend, start: np.ndarray) -> tuple[np.ndarray, int]:
     """Double the horizon until chains that have run that long meet fresh ones in as long again."""
-    origin = np.repeat(backend.encode(start[None]), CHAINS, axis=0)
+    origin = backend.copies(start, CHAINS)
     horizon, escapes = _FIRST_HORIZON, 0
     run = backend.advance(backend.begin(origin), horizon)
     while True:

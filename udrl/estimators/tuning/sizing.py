@@ -9,12 +9,18 @@ import math
 import numpy as np
 
 from udrl.errors import InputError
-from udrl.estimators.driver.job import GROUPS, Job
+from udrl.estimators.driver.job import GROUPS, Batch, Job
 
-_FEWEST = 200
-_LARGEST_TRIAL = 16_384
+# The first trial only measures the cost of a replication. The later ones grow until they know the variance.
+_FIRST_TRIAL, _SECOND_TRIAL, _TRIAL_GROWTH, _LARGEST_TRIAL = 8, 128, 4, 16_384
+# A further trial is run only if the budget has room for it this many times. Precision is worth more to rtol.
+_ROOM_TO_REFINE_COST, _ROOM_TO_REFINE_VARIANCE = 40, 5
+# A relative tolerance needs a mean that is this many standard errors from 0.
+_CLEAR_OF_ZERO = 5
+# Fewer replications give intervals that are too narrow.
+_FEWEST_REPLICATIONS = 200
 _LARGEST_UNBUDGETED_WORK = 1e11
-_Z_95 = 2.03  # Student's t, for the usual number of groups
+_T_95 = 2.03  # Student's t, for the usual number of groups
 # A trial that missed the rare large values understates the variance.
 _MARGIN = 1.5
 
@@ -22,31 +28,46 @@ _MARGIN = 1.5
 def replications_for(
     job: Job, rtol: float | None, budget: int | None, seed: np.random.SeedSequence, n_jobs: int | None
 ) -> int:
-    """The number of replications. The trial's work is added to the back end's."""
-    size = 8
+    """The number of replications. The trials' work is added to the back end's."""
+    size, next_size = _FIRST_TRIAL, _SECOND_TRIAL
     while True:
         trial = job.run(size, seed.spawn(1)[0], n_jobs)
         job.backend.work += trial.work
         cost = trial.work / size
-        affordable = math.inf if budget is None else (budget - job.backend.work) / cost
-        if affordable < 2:
-            raise InputError(
-                f"budget={budget:,} is too small: the pilot took {job.backend.work:,} transitions, and a "
-                f"replication takes about {cost:,.0f}. Give at least {job.backend.work + GROUPS * cost:,.0f}."
-            )
-        following = 128 if size == 8 else 4 * size
+        affordable = _affordable(budget, job.backend.work, cost)
         if rtol is None:
-            if size > 8 or affordable < 40 * following:
+            if size > _FIRST_TRIAL or affordable < _ROOM_TO_REFINE_COST * next_size:
                 return int(affordable)
         else:
-            variance = float(trial.variance.sum())
-            square = float(trial.mean @ trial.mean) - variance  # the square of a noisy mean is too large
-            needed = _MARGIN * size * variance * (_Z_95 / rtol) ** 2 / square if square > 0 else math.inf
-            if size > 8 and (square > 25 * variance or variance == 0):
-                return _within_reach(max(needed, _FEWEST) if variance else _FEWEST, affordable, cost, rtol)
-            if affordable < 5 * following or following > _LARGEST_TRIAL:
+            needed, is_clear = _needed(trial, rtol)
+            if size > _FIRST_TRIAL and is_clear:
+                return _within_reach(max(needed, _FEWEST_REPLICATIONS), affordable, cost, rtol)
+            if affordable < _ROOM_TO_REFINE_VARIANCE * next_size or next_size > _LARGEST_TRIAL:
                 return _within_reach(math.inf if budget else needed, affordable, cost, rtol)
-        size = following
+        size, next_size = next_size, _TRIAL_GROWTH * next_size
+
+
+def _affordable(budget: int | None, spent: int, cost: float) -> float:
+    if budget is None:
+        return math.inf
+    if budget - spent < 2 * cost:  # a standard error takes two replications
+        raise InputError(
+            f"budget={budget:,} is too small: the pilot took {spent:,} transitions, and a "
+            f"replication takes about {cost:,.0f}. Give at least {spent + GROUPS * cost:,.0f}."
+        )
+    return (budget - spent) / cost
+
+
+def _needed(trial: Batch, rtol: float) -> tuple[float, bool]:
+    """The replications that the tolerance takes, and whether the trial is precise enough to tell."""
+    variance = float(trial.variance.sum())
+    if variance == 0:
+        return _FEWEST_REPLICATIONS, True
+    square = float(trial.mean @ trial.mean) - variance  # the square of a noisy mean is too large
+    if square <= 0:
+        return math.inf, False
+    needed = _MARGIN * int(trial.sizes.sum()) * variance * (_T_95 / rtol) ** 2 / square
+    return needed, square > _CLEAR_OF_ZERO**2 * variance
 
 
 def _within_reach(needed: float, affordable: float, cost: float, rtol: float) -> int:

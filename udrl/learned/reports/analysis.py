@@ -12,14 +12,15 @@ import pandas as pd
 from udrl.errors import UdrlWarning
 from udrl.estimators.api import stationary_mean
 from udrl.estimators.driver.job import Batch, Job
-from udrl.estimators.procedure import Request
+from udrl.estimators.driver.method import STRETCHES
+from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.results import Estimate, Gradient
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.learned.assembly import as_model, learned_chain
 from udrl.learned.information import affordable, sampling_covariance
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
-from udrl.learned.reports.estimator import Layout, ReportEstimator, probe
+from udrl.learned.reports.estimator import Layout, ReportMethod, probe
 from udrl.learned.reports.figures import Figure, jackknife, quadratic_form, shares, square_root
 from udrl.learned.reports.mixing import check_model, tuned_job
 from udrl.learned.reports.regions import Regions
@@ -27,9 +28,10 @@ from udrl.learned.reports.report import SensitivityReport
 from udrl.learned.reports.support import Support
 from udrl.learned.system import Cost, LearnedSystem
 from udrl.support.threads import single_threaded
-from udrl.support.validation import real_number, seed_sequence, whole_number
+from udrl.support.validation import job_count, real_number, seed_sequence, whole_number
 
 _FEWEST_REPLICATIONS = 100
+_SECONDS = 4  # that the default number of replications should take
 _UNCERTAIN_WEIGHTS = 2500  # their covariance takes 50 MB
 
 
@@ -69,16 +71,17 @@ def sensitivity(
     chain = learned_chain(model, policy, cost, action_space)
     system = chain.system
     assert isinstance(system, LearnedSystem)
-    request = Request(replications, None, None, seed, n_jobs, None, "auto", {"max_steps": max_steps})
+    method, n_jobs = ReportMethod.given(chain, "sensitivity", max_steps=max_steps), job_count(n_jobs)
     logged = np.hstack([data.states, data.controls])
 
     with single_threaded():
-        job = tuned_job(chain, request, pilot_seed)
+        job = tuned_job(chain, method, Plan(replications or DEFAULT_REPLICATIONS), pilot_seed)
         replications = replications or _affordable_replications(job)
         regions = Regions(*probe(job.backend, _pilot_states(job)), logged, data.states.shape[1])
-        estimator: Any = partial(ReportEstimator, regions, Support(logged, rng))
-        batch = replace(job, estimator=estimator).run(replications, main_seed, request.n_jobs)
-    layout = Layout.of(sum(parameter.numel() for parameter in chain.parameters()), len(regions))
+        assert isinstance(job.method, ReportMethod)
+        method = replace(job.method, regions=regions, support=Support(logged, rng))
+        batch = Job(method, job.backend).run(replications, main_seed, n_jobs)
+    layout = method.layout(chain)
     fields = partial(_fields, job, batch)
     weights = slice(0, sum(weight.numel() for weight in model.parameters()))
     perturbations, position = {}, weights.stop
@@ -115,16 +118,15 @@ def sensitivity(
 
 
 def _affordable_replications(job: Job) -> int:
-    work = 3e6 if job.backend.name == "batched" else 1e8
-    each = 6 * job.settings.m * job.settings.L  # the path, the forks and the probes
+    work = _SECONDS * job.backend.steps_per_second
+    each = 6 * STRETCHES * job.method.stretch  # the path, the forks and the probes
     return int(np.clip(round(work / each, -2), 400, 20_000))
 
 
 def _pilot_states(job: Job) -> np.ndarray:
-    backend, settings = job.backend, job.settings
-    run = backend.advance(backend.begin(backend.encode(np.tile(settings.start, (4 * CHAINS, 1)))), settings.k)
-    paths = sample_paths(backend, run.states, max(2 * settings.L, 32), 32)[0]
-    return paths.reshape(-1, paths.shape[2])
+    backend, method = job.backend, job.method
+    run = backend.advance(backend.begin(backend.copies(method.start, 4 * CHAINS)), method.k)
+    return sample_paths(backend, run.states, max(2 * method.stretch, 32), 32)[0]
 
 
 def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -> dict[str, Any]:
@@ -133,8 +135,7 @@ def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -
     fields |= {name: fields[name][..., part] for name in ("mean", "stderr", "samples")}
     if isinstance(part, int):
         fields |= {name: float(fields[name]) for name in ("mean", "stderr")}
-    settings = job.shown_settings(ReportEstimator.shows)
-    return fields | {"method": method, "bias": None, "settings": settings}
+    return fields | {"method": method, "bias": None, "settings": job.settings()}
 
 
 def _data_stderr(model: DynamicsModel, gradients: np.ndarray, rng: np.random.Generator) -> Figure:

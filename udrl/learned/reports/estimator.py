@@ -8,18 +8,21 @@ cost-to-go g over a step, which is what the worst case rests on. With Y and Y′
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 
+from udrl.core.chains.base import Chain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
 from udrl.core.system import draw_actions
-from udrl.estimators.driver.lagged import Blocks, LaggedEstimator
-from udrl.estimators.driver.method import Settings
-from udrl.estimators.methods.branch import Branch
-from udrl.estimators.methods.mean import Mean
+from udrl.estimators.driver.lagged import Blocks
+from udrl.estimators.driver.survey import Plan
+from udrl.estimators.driver.tally import Tally
+from udrl.estimators.methods.branch import Auto
+from udrl.estimators.methods.mean import add_averages
 from udrl.estimators.tuning.critic import Residual
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.support import Support
@@ -44,38 +47,42 @@ class Layout(NamedTuple):
         return cls(*map(slice, edges, edges[1:]))
 
 
-class ReportEstimator(LaggedEstimator):
-    def __init__(
-        self, regions: Regions, support: Support, backend: Backend, settings: Settings, groups: int
-    ) -> None:
-        self.regions, self.support = regions, support
-        self._branch, self._mean = Branch(backend, settings, groups), Mean(backend, settings, groups)
-        self.layout = Layout.of(self._branch.output_size(), len(regions))
-        super().__init__(backend, settings, groups)
-        self.every = self._branch.every
-        self._branch.sums = self.sums[:, self.layout.gradient]
-        self._mean.sums = self.sums[:, self.layout.performance]
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportMethod(Auto):
+    """`auto`, and the report's other outputs. The regions are chosen after it is tuned."""
 
-    def output_size(self) -> int:
-        return self.layout.variance.stop
+    regions: Regions | None = None
+    support: Support | None = None
 
-    def add(self, blocks: Blocks) -> None:
-        self._branch.add(blocks)
-        self._mean.add(blocks)
+    def refined(self, backend: Backend, plan: Plan) -> Self:
+        """A trial would suit the forks to the gradient alone."""
+        return self
+
+    def layout(self, chain: Chain) -> Layout:
+        assert self.regions is not None
+        return Layout.of(super().output_size(chain), len(self.regions))
+
+    def output_size(self, chain: Chain) -> int:
+        return self.layout(chain).variance.stop
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        layout = self.layout(tally.chain)
+        super().add(tally.columns(layout.gradient), blocks)
+        add_averages(tally.columns(layout.performance), blocks, self.L)
         # A probe runs two pairs, so this spends about as much as the gradient's forks do.
-        per_block = math.ceil(self.settings.forks / self.settings.m / 2)
+        per_block = math.ceil(self.forks / self.m / 2)
         probed = np.arange(len(blocks.groups)).repeat(per_block)
         for rows in np.array_split(probed, math.ceil(len(probed) / _PROBES_AT_ONCE)):
-            codes = blocks.samples[rows, self.backend.rng.integers(blocks.samples.shape[1], size=len(rows))]
-            points, variances = probe(self.backend, self.backend.decode(codes))
-            groups, weights, region = (
-                blocks.groups[rows],
-                blocks.weights[rows] / per_block,
-                self.regions.of(points),
-            )
-            np.add.at(self.sums, (groups, self.layout.outside.start), weights * self.support.excludes(points))
-            np.add.at(self.sums, (groups, self.layout.time.start + region), weights)
-            np.add.at(self.sums, (groups, self.layout.variance.start + region), weights * variances)
+            codes = blocks.samples[rows, tally.backend.rng.integers(blocks.samples.shape[1], size=len(rows))]
+            self._add_probes(tally, blocks.groups[rows], blocks.weights[rows] / per_block, codes)
+
+    def _add_probes(self, tally: Tally, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
+        assert self.regions is not None and self.support is not None
+        points, variances = probe(tally.backend, tally.backend.decode(codes))
+        layout, region = self.layout(tally.chain), self.regions.of(points)
+        np.add.at(tally.sums, (groups, layout.outside.start), weights * self.support.excludes(points))
+        np.add.at(tally.sums, (groups, layout.time.start + region), weights)
+        np.add.at(tally.sums, (groups, layout.variance.start + region), weights * variances)
 
 
 @torch.no_grad()

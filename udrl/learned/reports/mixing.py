@@ -7,8 +7,10 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.job import Job
-from udrl.estimators.methods.branch import Branch
-from udrl.estimators.procedure import Request, piloted_job
+from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.survey import Plan
+from udrl.estimators.tuning.pilot import meeting_times
+from udrl.estimators.tuning.tuner import Tuner
 from udrl.learned.model import DynamicsModel
 from udrl.learned.system import LearnedSystem
 from udrl.simulation.choice import open_backend
@@ -34,21 +36,19 @@ def check_model(model: DynamicsModel) -> None:
         )
 
 
-def tuned_job(chain: ControlledChain, request: Request, seed: np.random.SeedSequence) -> Job:
-    """Run the pilot for `branch`."""
-    request.check(chain)
-    backend = open_backend(chain, request.backend, generator(seed))
+def tuned_job(chain: ControlledChain, method: Method, plan: Plan, seed: np.random.SeedSequence) -> Job:
+    """Tune the method, and see that chains from all over the log meet those of the pilot."""
+    backend = open_backend(chain, "auto", generator(seed))
     assert isinstance(chain.system, LearnedSystem)
     # A log says little about a long run that takes as long as the log itself to settle.
     by_data = int(np.clip(len(chain.system.model.data) // 8, *_NETWORK_PATIENCE))
-    backend.patience = by_data if backend.name == "batched" else _TABLE_PATIENCE
+    backend.patience = _TABLE_PATIENCE if backend.tabulates else by_data
     try:
-        job = piloted_job(backend, Branch, request, chain.f)
+        job = Tuner(method, backend, plan).job(backend)
         # The pilot starts in one place, so it would miss a second mode that it cannot reach.
-        backend.max_steps = request.given.get("max_steps", max(20 * job.settings.L, 2 * backend.patience))
-        starts = _logged_states(chain, backend.rng)
-        backend.meet(backend.encode(starts), backend.encode(np.tile(job.settings.start, (len(starts), 1))))
-        backend.max_steps = job.settings.max_steps
+        backend.max_steps = method.max_steps or max(20 * job.method.stretch, 2 * backend.patience)
+        meeting_times(backend, _logged_states(chain, backend.rng), job.method.start)
+        backend.max_steps = job.method.max_steps
     except UnstableError:
         raise
     except CouplingError as error:

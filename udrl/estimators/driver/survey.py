@@ -1,0 +1,50 @@
+"""What a method is tuned from: the pilot's findings, and the size of the job ahead."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+DEFAULT_REPLICATIONS = 1000
+# Room for the slowest of any number of pairs, in units of the time by which nearly all have met.
+_PATIENCE, _LEAST_STEP_LIMIT = 200, 10_000
+_MOST_PAIRS = 0.9
+# The size-biased mean of the meeting times passes their quantile only if the tail is long.
+_TAIL_WEIGHT = 1.5
+
+
+class Plan(NamedTuple):
+    replications: int = DEFAULT_REPLICATIONS
+    #: A bound on the transitions of the estimate.
+    work: float = math.inf
+    #: Whether it is one of many small estimates, between which the parameters change a little.
+    repeated: bool = False
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known about a chain before the replications start."""
+
+    states: np.ndarray  # roughly stationary
+    ends: np.ndarray  # where the pilot's chains stopped
+    typical: np.ndarray
+    meeting_times: np.ndarray  # of stationary states with the typical one
+    horizon: int  # how long the chain took to forget where it started
+    fork_time: float = 0.0  # the mean meeting time of neighbouring states
+
+    @property
+    def slow_meeting(self) -> int:
+        """A time by which most pairs have met, stretched if the rest have a long tail."""
+        times = self.meeting_times.astype(np.float64)
+        tail = _TAIL_WEIGHT * (times @ times) / max(times.sum(), 1)
+        return max(1, int(np.quantile(times, _MOST_PAIRS)), int(tail))
+
+    @property
+    def max_steps(self) -> int:
+        return step_limit(max(self.horizon, self.slow_meeting))
+
+
+def step_limit(meeting_time: int) -> int:
+    """How long to wait for any one pair, if nearly all meet within this time."""
+    return max(_PATIENCE * meeting_time, _LEAST_STEP_LIMIT)

@@ -1,0 +1,55 @@
+"""Glynn & Olvera-Cravioto (2019): Σ_t s(X_t, X_{t+1}) · (the excess cost that follows), up to a horizon."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from udrl.core.chains.base import evaluate
+from udrl.estimators.driver.method import Method, named, option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally, path_of
+from udrl.simulation.backend import Backend
+
+_HORIZON = 10  # slow meeting times
+
+
+@named("likelihood-ratio")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LikelihoodRatio(Method):
+    bias = "costs after the horizon are left out"
+    shows: ClassVar[tuple[str, ...]] = ("horizon", "k", "baseline")
+
+    #: Steps whose scores count, after the burn-in.
+    horizon: int = option()
+    #: A guess of the long-run average, which the excess is over.
+    baseline: float = 0.0
+
+    def burn_in(self, survey: Survey) -> int:
+        """Longer than usual, since nothing corrects what is left of the start."""
+        return 2 * super().burn_in(survey)
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        chain = backend.chain
+        known = chain.closed_form()
+        baseline = float(evaluate(chain, chain.f, survey.states).mean()) if known is None else known.item()
+        method = super().tuned(backend, survey, plan).filled(horizon=_HORIZON * survey.slow_meeting)
+        return replace(method, baseline=baseline)
+
+    def recorded_states(self, backend: Backend) -> int:
+        return self.horizon
+
+    def following_costs(self, excess: np.ndarray) -> np.ndarray:
+        """[batch, horizon], from the excess cost of the states after each transition."""
+        return excess[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+        backend, horizon = tally.backend, self.horizon
+        steps = self.recorded_states(backend)
+        warm = backend.advance(backend.begin(backend.copies(self.start, len(groups))), self.k)
+        run = backend.advance(backend.begin(warm.states, steps, 1), steps)
+        path = path_of(run.samples, run.states)
+        tally.note_visits(path, horizon)
+        weights = self.following_costs(backend.values(path[:, 1:]) - self.baseline) / horizon
+        tally.add_scores(groups, weights, path[:, : horizon + 1])
+        tally.add_direct_effect(groups, np.full((len(groups), 1), 1 / horizon), path[:, :horizon])

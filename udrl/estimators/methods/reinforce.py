@@ -1,0 +1,42 @@
+"""The policy gradient of discounted reinforcement learning, with a constant baseline."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.methods.likelihood_ratio import LikelihoodRatio
+from udrl.simulation.backend import Backend
+from udrl.support.validation import fraction
+
+# Past the horizon, a path runs on until the discount has fallen to this.
+_NEGLIGIBLE_WEIGHT = 1e-3
+_TRAINING_HORIZON = 4  # slow meeting times
+
+
+@named("reinforce")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reinforce(LikelihoodRatio):
+    bias = "later costs are discounted"
+    shows = ("discount", "horizon", "k")
+    trains = True
+
+    discount: float = option(fraction, default=0.998)
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        method = self
+        if plan.repeated:  # short replications, so that it gets as many updates as the other methods
+            method = self.filled(k=survey.slow_meeting, horizon=_TRAINING_HORIZON * survey.slow_meeting)
+        return super(Reinforce, method).tuned(backend, survey, plan)
+
+    def recorded_states(self, backend: Backend) -> int:
+        return self.horizon + math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(self.discount))
+
+    def following_costs(self, excess: np.ndarray) -> np.ndarray:
+        from scipy.signal import lfilter  # slow to import, and needed only here
+
+        returns = lfilter([1.0], [1.0, -self.discount], excess[:, ::-1], axis=1)
+        return returns[:, ::-1][:, : self.horizon]

@@ -1,0 +1,100 @@
+"""The base of the methods that can sum the residual of a critic in place of f."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from udrl.compiled.states import distinct
+from udrl.core.chains.base import Chain, evaluate, one_value_each
+from udrl.errors import InputError, UnsupportedError
+from udrl.estimators.driver.lagged import LaggedMethod
+from udrl.estimators.driver.method import option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.tuning.critic import Critic, Residual, SuccessorCritic, fit_critic
+from udrl.estimators.tuning.pilot import CHAINS
+from udrl.simulation.backend import Backend, StateFunction
+
+_JUDGED_STATES_PER_CHAIN = 512
+# Without forks to time, pairs are taken to meet in this share of a slow meeting time.
+_USUAL_MEETING = 1 / 4
+
+
+def critic_choice(name: str, value: Any) -> Any:
+    if not (isinstance(value, bool) or callable(value)):
+        raise InputError(f"{name}={value!r} must be None, True, False or a function of states.")
+    return value
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CriticMethod(LaggedMethod):
+    #: Whether slower features in more dimensions pay, as they do when pairs run until they meet.
+    rich_critic: ClassVar[bool] = False
+
+    #: None takes one if it helps, True insists, False declines, and a function of states is one.
+    critic: bool | StateFunction | None = option(critic_choice)
+    #: The critic that was chosen.
+    fitted: Critic | None = None
+    #: Steps between the states at which costly functions are evaluated.
+    stride: int = 1
+
+    def function(self, chain: Chain) -> StateFunction:
+        """The function whose long-run average is in question."""
+        return chain.f
+
+    def pair_time(self, survey: Survey) -> float:
+        """How long the pairs that it runs stay apart, or 0 if that is not known."""
+        return 0.0
+
+    def fits_critic(self, chain: Chain) -> bool:
+        knows_drifts = chain.moves is not None or chain.moments(chain.start[None]) is not None
+        return self.critic in (None, True) and knows_drifts
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        method = super().tuned(backend, survey, plan)
+        stride = backend.stride_for(self.pair_time(survey) or _USUAL_MEETING * survey.slow_meeting)
+        return replace(
+            method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, survey, plan)
+        )
+
+    def summand(self, chain: Chain) -> tuple[StateFunction, int]:
+        f = self.function(chain)
+        return f if self.fitted is None else Residual(f, self.fitted), self.stride
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"critic": self.fitted is not None}
+
+    def _chosen_critic(self, backend: Backend, survey: Survey, plan: Plan) -> Critic | None:
+        chain, f = backend.chain, self.function(backend.chain)
+        if callable(self.critic):
+            if chain.moves is None:
+                raise UnsupportedError(
+                    "Your own critic needs a chain with finitely many moves. Pass critic=None."
+                )
+            return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
+        if self.critic is False:
+            return None
+        critic = fit_critic(chain, f, survey.states, backend.rng, self.rich_critic)
+        if critic is None and self.critic:
+            raise UnsupportedError(
+                "A critic needs Pĝ exactly, from finitely many moves or the moments of a step, and this chain "
+                "gives neither or has too many coordinates. Pass critic=None."
+            )
+        # Repeated estimates remember single states, which leaves no paths to judge it by.
+        if critic is None or self.critic or plan.repeated or _helps(backend, f, critic, survey.states):
+            return critic
+        return None
+
+
+def _helps(backend: Backend, f: StateFunction, critic: Critic, sample: np.ndarray) -> bool:
+    """Whether the averages of the pilot's chains vary less with the critic than without."""
+    paths = sample.reshape(CHAINS, -1, sample.shape[1])
+    states = paths[:, :: 1 + paths.shape[1] // _JUDGED_STATES_PER_CHAIN].reshape(-1, sample.shape[1])
+    states, position = distinct(states) if backend.tabulates else (states, np.arange(len(states)))
+
+    def variance(function: StateFunction) -> float:
+        values = evaluate(backend.chain, function, states)[position]
+        return values.reshape(CHAINS, -1).mean(axis=1).var()
+
+    return variance(Residual(f, critic)) < variance(f)
