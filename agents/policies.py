@@ -22,6 +22,8 @@ from udrl.support.validation import whole_number
 
 # The spread of a new stochastic policy, and the scale of a deterministic one's steps, in half-ranges.
 _SPREAD = 0.3
+# A count that was nearly always the same may yet come to vary.
+_LEAST_LOG_SPREAD = 0.25
 
 
 class AgentPolicy(BasePolicy):
@@ -50,9 +52,8 @@ class AgentPolicy(BasePolicy):
         elif isinstance(before, Normal):
             terms = kl_divergence(before, after)
         else:  # as if it had the noise of a new stochastic policy
-            terms = ((after - before) / (_SPREAD * self.radius).clamp(min=1e-30)).square().mean(
-                dim=1, keepdim=True
-            ) / 2
+            steps = (after - before) / (_SPREAD * self.radius).clamp(min=1e-30)
+            terms = steps.square().mean(dim=1, keepdim=True) / 2
         return float(terms.sum(dim=1).mean())
 
     def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
@@ -61,11 +62,9 @@ class AgentPolicy(BasePolicy):
             return output.mean if deterministic else output.sample()
         if not self.actions.finite:
             return output
-        logits = (
-            output
-            if deterministic
-            else output.double() - torch.empty_like(output).double().exponential_().log()
-        )
+        logits = output
+        if not deterministic:  # the largest logit under Gumbel noise is a draw from the softmax
+            logits = output.double() - torch.empty_like(output).double().exponential_().log()
         return torch.stack([part.argmax(dim=1) for part in logits.split(self.actions.sizes, dim=1)], dim=1)
 
     def save(self, path: str) -> None:
@@ -93,26 +92,23 @@ class MlpPolicy(AgentPolicy):
                 f"net_arch={net_arch!r} must be a list of widths, like [32, 32]. There is no value network."
             )
         hidden = [whole_number("each width in net_arch", width) for width in net_arch]
+        # Saved agents know the weights by this attribute's name.
         self.network = DenseMlp(observation_space.shape[0], hidden, self.actions.width)
         for parameter in self.network.layers[-1].parameters():
             nn.init.zeros_(parameter)
-        self.network.logarithmic[:] = torch.tensor(
-            (observation_space.low >= 0) & (observation_space.dtype.kind in "iu")
-        )  # type: ignore[union-attr]
+        holds_integers = np.issubdtype(observation_space.dtype, np.integer)
+        self.network.logarithmic[:] = torch.tensor((observation_space.low >= 0) & holds_integers)
         self.log_spread = None
         if not self.actions.finite:
             self.network.center[:], self.network.radius[:] = self.center, self.radius
-            self.log_spread = (
-                nn.Parameter(torch.full_like(self.radius, math.log(_SPREAD))) if stochastic else None
-            )
+            if stochastic:
+                self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(_SPREAD)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor | Normal:
         output = self.network(observations)
-        return (
-            output
-            if self.log_spread is None
-            else Normal(output, self.radius * self.log_spread.exp(), validate_args=False)
-        )
+        if self.log_spread is None:
+            return output
+        return Normal(output, self.radius * self.log_spread.exp(), validate_args=False)
 
     def controller(self) -> Controller:
         return ModuleController(self.network if self.log_spread is None else self, self.actions)
@@ -134,10 +130,8 @@ class MlpPolicy(AgentPolicy):
             return
         features = network.features(torch.tensor(observations))
         mean, spread = features.mean(dim=0), features.std(dim=0)
-        # A count that was nearly always the same may yet come to vary.
-        spread = torch.where(
-            network.logarithmic, spread.clamp(min=0.25), torch.where(spread > 0, spread, 1.0)
-        )
+        positive = torch.where(spread > 0, spread, 1.0)
+        spread = torch.where(network.logarithmic, spread.clamp(min=_LEAST_LOG_SPREAD), positive)
         last.bias += last.weight[:, :size] @ mean
         last.weight[:, :size] *= spread
         network.scale, network.offset = network.scale / spread, (network.offset - mean) / spread

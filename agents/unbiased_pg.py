@@ -50,7 +50,7 @@ class UnbiasedPG(BaseAlgorithm):
 
     Args:
         policy: "MlpPolicy", or "ConstantPolicy" for one continuous action in all states.
-        env: an environment or its id.
+        env: an environment, its id, or a `udrl.System`.
         estimator: "auto", "branch" or "skeleton" (the paper's), which are unbiased. Or "reinforce" or
             "truncated", which are not, and `bias` then says why. See `udrl.gradient`.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
@@ -60,7 +60,25 @@ class UnbiasedPG(BaseAlgorithm):
         max_kl: the most that one update may change the policy, as a mean KL divergence.
         policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]) and `stochastic`
             (noise on a continuous action, by default only if the dynamics are not differentiable in it).
-        backend, n_jobs: as in `udrl.gradient`. The result does not depend on `n_jobs`.
+        backend: as in `udrl.stationary_mean`.
+        n_jobs: threads to use, -1 for one per core. The result does not depend on it.
+        tensorboard_log: the folder for TensorBoard's logs.
+        verbose: 1 prints what is logged.
+        seed: the same seed gives the same policy.
+
+    Raises:
+        InputError: if an argument is wrong.
+        UnsupportedError: if the environment has no known dynamics, or a wrapper changes them.
+
+    Example:
+        ```python
+        import udrl
+        from udrl.agents import UnbiasedPG
+
+        env = udrl.envs.NModelEnv(load=0.5)
+        agent = UnbiasedPG("MlpPolicy", env, seed=0).learn(300_000)
+        print(udrl.exact(udrl.closed_loop(env, agent)).mean, udrl.optimal(env).mean)
+        ```
     """
 
     policy: AgentPolicy
@@ -96,12 +114,9 @@ class UnbiasedPG(BaseAlgorithm):
             learning_rate = _annealed
         elif not callable(learning_rate):
             learning_rate = positive_number("learning_rate", learning_rate)
+        known_keys = ["net_arch", "stochastic"] if policy == "MlpPolicy" else []
         for name in policy_kwargs or {}:
-            one_of(
-                f"For {policy}, the policy_kwargs key",
-                name,
-                ["net_arch", "stochastic"] if policy == "MlpPolicy" else [],
-            )
+            one_of(f"For {policy}, the policy_kwargs key", name, known_keys)
         env = _single_environment(env) if env is not None or _init_setup_model else None
         super().__init__(
             policy,
@@ -144,7 +159,17 @@ class UnbiasedPG(BaseAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """Train for at least this many transitions. Ctrl-C leaves the last good policy in place."""
+        """Train for at least this many transitions. Ctrl-C leaves the last good policy in place.
+
+        The arguments are SB3's. Callbacks count transitions, and `log_interval` counts updates.
+
+        Returns:
+            The agent.
+
+        Raises:
+            InputError: if the agent has no environment.
+            CouplingError: if the present policy is unstable, or no step from it is stable.
+        """
         budget = whole_number("total_timesteps", total_timesteps)
         chain = closed_loop(self._system(), self)
         chain.check_differentiable()
@@ -217,7 +242,15 @@ class UnbiasedPG(BaseAlgorithm):
         self.logger.dump(step=self.num_timesteps)
 
     def action_probabilities(self, observations: Any) -> np.ndarray:
-        """[batch, actions]. With a choice per server, the columns are each server's options in turn."""
+        """How likely the policy is to take each action, for a batch of observations.
+
+        Returns:
+            [batch, actions]. With a choice per server, the columns are each server's options in turn.
+
+        Raises:
+            InputError: if the observations have the wrong shape.
+            UnsupportedError: if the actions are continuous.
+        """
         if not self.policy.actions.finite:
             raise UnsupportedError(f"Actions in {self.action_space} have no probabilities. Use predict().")
         batch, shape = np.atleast_2d(observations), self.observation_space.shape
@@ -229,6 +262,11 @@ class UnbiasedPG(BaseAlgorithm):
             return np.ascontiguousarray(self.policy.controller()(batch))
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
+        """Train on this environment from now on.
+
+        Raises:
+            InputError: if the policy does not fit it.
+        """
         env = _single_environment(env)
         closed_loop(env, self)  # refuses a system that the policy does not fit
         self.origin = _origin_of(env)
@@ -241,12 +279,15 @@ class UnbiasedPG(BaseAlgorithm):
         exclude: Iterable[str] | None = None,
         include: Iterable[str] | None = None,
     ) -> None:
-        """Write the agent atomically. A learning-rate function is code, so only its last value is kept."""
+        """Write the agent atomically. A learning-rate function is code, so only its last value is kept.
+
+        Raises:
+            InputError: if the file cannot be written. An older one is then left as it was.
+        """
         names = ("estimator", "batch_size", "max_kl", "backend", "n_jobs", "verbose", "seed", "policy_kwargs")
         settings = {name: getattr(self, name) for name in names} | {"policy": self.policy_name}
-        rate = (
-            None if self.learning_rate is _annealed else self.policy.optimizer.param_groups[0]["lr"] or None
-        )
+        last_rate = self.policy.optimizer.param_groups[0]["lr"]
+        rate = last_rate if last_rate and self.learning_rate is not _annealed else None
         progress = {"num_timesteps": self.num_timesteps, "_n_updates": self._n_updates}
         spaces = self.observation_space, self.action_space
         tensors = self.policy.state_dict(), self.policy.optimizer.state_dict()["state"]
@@ -258,16 +299,20 @@ class UnbiasedPG(BaseAlgorithm):
     def load(  # type: ignore[override]
         cls, path: PathLike | io.IOBase, env: Any = None, device: torch.device | str = "cpu", **overrides: Any
     ) -> Self:
-        """Read an agent, running no code from the file. Training on needs `env`. `overrides` replace settings."""
+        """Read an agent, running no code from the file. Training on needs `env`. `overrides` replace settings.
+
+        Returns:
+            The agent.
+
+        Raises:
+            InputError: if the file is missing, damaged or too new, or the policy does not fit `env`.
+        """
         saved = storage.read(path)
         settings = saved.settings | (overrides.pop("custom_objects", None) or {}) | overrides
         try:
             agent = cls(**settings, env=None, device=device, _init_setup_model=False)
-            agent.observation_space, agent.action_space, agent.n_envs = (
-                saved.observation_space,
-                saved.action_space,
-                1,
-            )
+            agent.observation_space, agent.action_space = saved.observation_space, saved.action_space
+            agent.n_envs = 1
             agent._setup_model()
             agent.policy.load_state_dict(saved.weights)
             agent.policy.optimizer.load_state_dict(

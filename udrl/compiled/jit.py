@@ -16,6 +16,8 @@ Function = Callable[..., Any]
 # Without numba's runtime there is no reference counting, which would cost more than a transition
 # does and would make threads contend. Code compiled this way cannot allocate.
 _BARE = {"_nrt": False, "error_model": "numpy"}
+# Among this few entries, counting is quicker than bisecting.
+_COUNTED = 24
 
 
 def inline(function: Function) -> Function:
@@ -48,7 +50,7 @@ def _digest(path: str) -> str:
 def pick(cumulative: np.ndarray, uniform: float) -> int:
     """The first index whose cumulative probability exceeds `uniform`."""
     low, high = 0, len(cumulative) - 1
-    while high - low > 24:
+    while high - low > _COUNTED:
         middle = (low + high) // 2
         if uniform >= cumulative[middle]:
             low = middle + 1

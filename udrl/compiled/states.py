@@ -8,7 +8,10 @@ import numpy as np
 from udrl.compiled.jit import inline, kernel
 
 _EMPTY = -1
-_MOST_REMEMBERED = 20_000_000
+_MOST_REMEMBERED = 20_000_000  # numbers
+# Rows wider than this hardly ever repeat.
+_WIDEST_MERGED = 10
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15  # times 2⁶⁴, which spreads consecutive keys evenly
 
 
 class StateIndex:
@@ -67,7 +70,7 @@ def merged(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarra
     """Rows [batch, n, width] as a flat list, with the weights of repeated rows added up."""
     weights = np.broadcast_to(weights, rows.shape[:2]).flatten()
     rows = rows.reshape(-1, rows.shape[2])
-    if rows.dtype.kind == "f" or rows.shape[1] > 10:  # such rows hardly ever repeat
+    if rows.dtype.kind == "f" or rows.shape[1] > _WIDEST_MERGED:
         return rows[weights != 0], weights[weights != 0]
     rows, position = distinct(rows)
     return rows, np.bincount(position, weights, len(rows))
@@ -114,7 +117,7 @@ def _number(
     for i in range(first, len(rows)):
         code = np.uint64(0)
         for value in rows[i]:
-            code = (code + np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+            code = (code + np.uint64(value)) * np.uint64(_GOLDEN_RATIO)
             code ^= code >> np.uint64(32)
         slot = np.int64(code) & mask
         while slots[slot] != _EMPTY and not _same(known[slots[slot]], rows[i]):

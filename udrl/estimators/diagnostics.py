@@ -23,11 +23,21 @@ _STATES, _STEPS_BETWEEN, _GROUPS, _PROJECTIONS, _METROPOLIS_STEPS = 4, 100, 32, 
 
 
 def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_steps: int | None = None) -> None:
-    """Raise `InputError`, naming each fault, unless the chain passes. Passing is evidence, not proof.
+    """Test a chain's sampler, density and coupling against each other. Passing is evidence, not proof.
 
     It tests, with `samples` draws at each of a few states, that the sampler uses the generator it is given;
     that the log density describes the sampler; that each coupled chain keeps the sampler's law; and that
     pairs meet, within `max_steps`, and then stay together.
+
+    Raises:
+        InputError: naming each fault, unless the chain passes.
+
+    Example:
+        ```python
+        import udrl
+
+        udrl.check(udrl.envs.MM1Chain(arrival_rate=1, service_rate=2), samples=2000)
+        ```
     """
     samples, rng = whole_number("samples", samples, 1000), generator(seed_sequence(seed))
     with single_threaded():

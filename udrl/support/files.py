@@ -78,7 +78,7 @@ def read_archive(source: Any, kind: str, version: int) -> tuple[dict[str, Any], 
     try:
         with zipfile.ZipFile(source) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
-            found_kind, found_version = manifest["kind"], int(manifest["format_version"])
+            saved_kind, saved_version = manifest["kind"], int(manifest["format_version"])
             config = dict(manifest["config"])
             arrays = {
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
@@ -91,10 +91,10 @@ def read_archive(source: Any, kind: str, version: int) -> tuple[dict[str, Any], 
         raise InputError(
             f"{source} is damaged or is not a {kind} saved by udrl ({error}). Give a file written by save()."
         ) from error
-    if found_kind != kind:
-        raise InputError(f"{source} holds a {found_kind}; give a file that holds a {kind}.")
-    if found_version > version:
+    if saved_kind != kind:
+        raise InputError(f"{source} holds a {saved_kind}; give a file that holds a {kind}.")
+    if saved_version > version:
         raise InputError(
-            f"{source} has format version {found_version}, and this udrl reads up to {version}. Upgrade udrl."
+            f"{source} has format version {saved_version}, and this udrl reads up to {version}. Upgrade udrl."
         )
     return config, arrays

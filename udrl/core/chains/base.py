@@ -16,6 +16,10 @@ from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import vector
 
 
+# A batch holds at most this many numbers, and between the fewest and the most states. Scalars get more.
+_BATCH_NUMBERS, _FEWEST_STATES, _MOST_STATES, _MOST_SCALARS = 1 << 20, 64, 1 << 13, 1 << 16
+
+
 class CompiledForm(NamedTuple):
     """A chain as compiled dynamics under a network, or under a constant control."""
 
@@ -30,11 +34,44 @@ class Chain(ABC):
 
     States are the rows of a [batch, d] NumPy array with the dtype of `start`. Randomness is passed in.
     A subclass sets `start` and writes `sample`, `f`, `log_density` and `parameters`. It may write a
-    better `coupled_sample`. The remaining members are optional knowledge that makes estimates cheaper.
+    better `coupled_sample`. Only these members are public.
+
+    Attributes:
+        start: the first state.
+
+    Example:
+        ```python
+        import numpy as np
+        import torch
+
+        import udrl
+
+
+        class Autoregression(udrl.Chain):
+            start = np.zeros(1)
+            slope = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+
+            def sample(self, states, rng):
+                return rng.normal(self.slope.item() * states)
+
+            def f(self, states):
+                return states[:, 0] ** 2
+
+            def log_density(self, states, next_states):
+                noise = torch.tensor(next_states) - self.slope * torch.tensor(states)
+                return -(noise[:, 0] ** 2) / 2
+
+            def parameters(self):
+                return [self.slope]
+
+
+        print(udrl.gradient(Autoregression(), seed=0))
+        ```
     """
 
     start: np.ndarray
 
+    # What follows the public members is optional knowledge, which makes estimates cheaper.
     moves: Moves | None = None
     f_depends_on_parameters = False
     #: False if `log_density` leaves out terms that depend on the next state.
@@ -42,24 +79,44 @@ class Chain(ABC):
 
     @abstractmethod
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """One step from each state."""
+        """Take one step from each state, with all randomness from `rng`.
+
+        Returns:
+            The next states, in the shape of `states`.
+        """
 
     @abstractmethod
     def f(self, states: np.ndarray) -> np.ndarray:
-        """[batch]"""
+        """The function whose long-run average is wanted.
+
+        Returns:
+            One number per state.
+        """
 
     @abstractmethod
     def log_density(self, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
-        """[batch]: log p(x, y), differentiable in the parameters."""
+        """The log density of each step.
+
+        Returns:
+            One value per row, differentiable in the parameters.
+        """
 
     @abstractmethod
     def parameters(self) -> Sequence[torch.Tensor]:
-        """Gradients are flat arrays in this order."""
+        """The tensors that gradients are taken in.
+
+        Returns:
+            The tensors, in the order in which a gradient lists their entries.
+        """
 
     def coupled_sample(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A step of two chains. Each keeps the law of `sample`, and equal states stay equal."""
+        """Step two batches so that they tend to meet. The default is the maximal coupling.
+
+        Returns:
+            The next x and y. Each keeps the law of `sample`, and equal states stay equal.
+        """
         with torch.no_grad():
             return maximal_coupling(self.sample, lambda a, b: self.log_density(a, b).numpy(), x, y, rng)
 
@@ -156,7 +213,8 @@ def batches(chain: Chain, count: int, lists_successors: bool = False) -> Iterato
     if chain.moves is not None:
         listed = lists_successors or not isinstance(chain.moves, Increments)
         width = width * chain.moves.count if listed else max(width, chain.moves.count)
-    size = max(64, min(1 << 16 if width == 1 else 1 << 13, (1 << 20) // width))
+    most = _MOST_SCALARS if width == 1 else _MOST_STATES
+    size = max(_FEWEST_STATES, min(most, _BATCH_NUMBERS // width))
     return (slice(first, first + size) for first in range(0, count, size))
 
 
@@ -171,8 +229,7 @@ def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
     """∇value in the order of the parameters. It leaves `.grad` alone, so threads may share a chain."""
     parameters = list(chain.parameters())
     live = [p for p in parameters if p.requires_grad] if value.requires_grad else []
-    found = dict(
-        zip(live, torch.autograd.grad(value, live, materialize_grads=True) if live else (), strict=True)
-    )
-    parts = [found[p].reshape(-1).double().numpy() if p in found else np.zeros(p.numel()) for p in parameters]
+    derivatives = torch.autograd.grad(value, live, materialize_grads=True) if live else ()
+    flat = {p: derivative.reshape(-1).double().numpy() for p, derivative in zip(live, derivatives, strict=True)}
+    parts = [flat[p] if p in flat else np.zeros(p.numel()) for p in parameters]
     return np.concatenate(parts) if parts else np.zeros(0)

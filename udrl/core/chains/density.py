@@ -22,6 +22,26 @@ class DensityChain(Chain):
         start: one state. Integers make the states integers, so write 0.0 for a continuous chain.
         parameters: the tensors that `log_density` is differentiated in.
         coupled_sample: (x, y, rng) -> (x′, y′). The default is the maximal coupling.
+
+    Raises:
+        InputError: if a function returns the wrong shape.
+
+    Example:
+        ```python
+        import torch
+
+        import udrl
+
+        slope = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+        chain = udrl.DensityChain(
+            sample=lambda x, rng: rng.normal(slope.item() * x),
+            log_density=lambda x, y: torch.distributions.Normal(slope * x, 1.0).log_prob(y),
+            f=lambda x: x**2,
+            start=0.0,
+            parameters=[slope],
+        )
+        print(udrl.gradient(chain, seed=0))
+        ```
     """
 
     def __init__(
@@ -33,12 +53,8 @@ class DensityChain(Chain):
         parameters: Iterable[torch.Tensor] = (),
         coupled_sample: Callable[[np.ndarray, np.ndarray, np.random.Generator], Any] | None = None,
     ) -> None:
-        self._sample, self._log_density, self._f, self._coupled_sample = (
-            sample,
-            log_density,
-            f,
-            coupled_sample,
-        )
+        self._sample, self._coupled_sample = sample, coupled_sample
+        self._log_density, self._f = log_density, f
         self._parameters = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
         self.start = state_like("start", start)
         trial = np.tile(self.start, (3, 1))

@@ -17,6 +17,7 @@ from udrl.core.chains.base import Chain, batches
 from udrl.core.moves import Moments
 from udrl.estimators.tuning.features import PiecewiseQuadratic, quadratic_terms, standardization
 
+# The most coordinates for piecewise features, the same if `rich`, for a quadratic, and for a linear critic.
 _FEW_DIMENSIONS, _RICH_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 5, 8, 32, 1100
 # The plain Bellman error gets this weight beside the projected one, which keeps the fit well posed.
 _BELLMAN_WEIGHT = 1e-4
@@ -110,12 +111,11 @@ def fit_critic(
     `rich` accepts slower features in more dimensions, which pays when pairs run until they meet.
     """
     moments = chain.moments(states[:1])
-    if chain.moves is not None and (
-        moments is None or states.shape[1] <= (_RICH_DIMENSIONS if rich else _FEW_DIMENSIONS)
-    ):
-        return (
-            _fit_successor_critic(chain, f, states, rng) if states.shape[1] <= _QUADRATIC_DIMENSIONS else None
-        )
+    size, piecewise_limit = states.shape[1], _RICH_DIMENSIONS if rich else _FEW_DIMENSIONS
+    if moments is None:  # then only listed successors give Pĝ
+        piecewise_limit = _QUADRATIC_DIMENSIONS
+    if chain.moves is not None and size <= piecewise_limit:
+        return _fit_successor_critic(chain, f, states, rng)
     if moments is not None and moments.directions.shape[1] <= _LINEAR_DIMENSIONS:
         return _fit_quadratic_critic(chain, f, states, moments.directions.shape[1])
     return None

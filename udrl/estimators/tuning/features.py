@@ -8,8 +8,11 @@ import numpy as np
 
 from udrl.compiled.jit import inline, kernel
 
-_RIDGES_PER_DIMENSION = 12
-_AMPLE_SAMPLE = 10_000
+_RIDGES_PER_DIMENSION, _MOST_RIDGES = 12, 48
+# States that are enough to place the features, and the ridges' knots.
+_AMPLE_SAMPLE, _KNOT_SAMPLE = 10_000, 512
+# A coordinate's lower bound is this quantile and not its minimum, since a rarely seen bound cannot be fitted.
+_BOUND_QUANTILE = 0.02
 _AXIS_QUANTILES = [0.2, 0.4, 0.6, 0.75, 0.87, 0.95]
 # The features of this many states stay in the processor's cache.
 _CACHED_STATES = 64
@@ -37,14 +40,13 @@ class PiecewiseQuadratic:
     def __init__(self, sample: np.ndarray, rng: np.random.Generator) -> None:
         sample = sample[:: 1 + len(sample) // _AMPLE_SAMPLE]
         center, spread = standardization(sample)
-        # Not the minimum, since a rarely seen bound cannot be fitted.
-        lowest = np.quantile(sample, 0.02, axis=0, method="lower").astype(np.int64)
+        lowest = np.quantile(sample, _BOUND_QUANTILE, axis=0, method="lower").astype(np.int64)
         size = sample.shape[1]
-        random = rng.standard_normal((size, _RIDGES_PER_DIMENSION * min(size, 4)))
+        random = rng.standard_normal((size, min(_RIDGES_PER_DIMENSION * size, _MOST_RIDGES)))
         directions = np.hstack(
             [np.tile(np.eye(size), len(_AXIS_QUANTILES)), random / np.linalg.norm(random, axis=0)]
         )
-        heights = ((sample[:: 1 + len(sample) // 512] - center) / spread) @ directions
+        heights = ((sample[:: 1 + len(sample) // _KNOT_SAMPLE] - center) / spread) @ directions
         # Each ridge has a good share of the sample on both sides, so none is fitted to a few states.
         quantiles = np.append(np.repeat(_AXIS_QUANTILES, size), rng.uniform(0.05, 0.95, random.shape[1]))
         ranks = (quantiles * len(heights)).astype(int)
