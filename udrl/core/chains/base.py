@@ -15,7 +15,6 @@ from udrl.core.moves import Forks, Increments, Moments, Moves
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import vector
 
-
 # A batch holds at most this many numbers, and between the fewest and the most states. Scalars get more.
 _BATCH_NUMBERS, _FEWEST_STATES, _MOST_STATES, _MOST_SCALARS = 1 << 20, 64, 1 << 13, 1 << 16
 
@@ -230,6 +229,8 @@ def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
     parameters = list(chain.parameters())
     live = [p for p in parameters if p.requires_grad] if value.requires_grad else []
     derivatives = torch.autograd.grad(value, live, materialize_grads=True) if live else ()
-    flat = {p: derivative.reshape(-1).double().numpy() for p, derivative in zip(live, derivatives, strict=True)}
+    flat = {
+        p: derivative.reshape(-1).double().numpy() for p, derivative in zip(live, derivatives, strict=True)
+    }
     parts = [flat[p] if p in flat else np.zeros(p.numel()) for p in parameters]
     return np.concatenate(parts) if parts else np.zeros(0)

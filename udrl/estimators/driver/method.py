@@ -54,6 +54,8 @@ def state_option() -> Any:
 class Method(ABC):
     #: Why it is biased, or None.
     bias: ClassVar[str | None] = None
+    #: Whether it estimates a gradient.
+    differentiates: ClassVar[bool] = True
     #: The fields that its result shows.
     shows: ClassVar[tuple[str, ...]] = ()
     #: What its result calls it, if not by the name that it was asked for.

@@ -13,6 +13,8 @@ from udrl.simulation.backend import Backend, StateFunction
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Mean(CriticMethod):
+    differentiates = False
+
     #: In place of the chain's own.
     f: StateFunction | None = None
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.core.chains.base import Chain, evaluate
+from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, InputError, UnstableError
 from udrl.estimators.driver.survey import Survey, step_limit
 from udrl.estimators.tuning.features import standardization
@@ -18,12 +19,16 @@ _FIRST_HORIZON = 32
 _FAR = 2048
 
 
-def run_pilot(backend: Backend, start: np.ndarray, max_steps: int | None = None) -> Survey:
+def run_pilot(
+    backend: Backend, start: np.ndarray, max_steps: int | None = None, differentiated: bool = False
+) -> Survey:
     """Survey the chain, or raise `CouplingError` if its copies do not meet."""
     backend.chain.check_stability()
+    vet(backend.chain, differentiated=differentiated)
     backend.max_steps = max_steps or backend.patience
     codes, horizon = _warm_up(backend, start)
     states, ends = sample_paths(backend, codes, horizon, _STATES_PER_CHAIN)
+    vet(backend.chain, states, differentiated)
     typical = typical_state(backend.chain, states)
     backend.max_steps = max_steps or step_limit(horizon)
     probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]

@@ -33,7 +33,8 @@ class Tuner:
         chain = backend.chain
         self.chain, self.method, self.plan = chain, method, plan
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
-        survey = run_pilot(backend, chain.start if method.start is None else method.start, method.max_steps)
+        start = chain.start if method.start is None else method.start
+        survey = run_pilot(backend, start, method.max_steps, method.differentiates)
         survey = method.surveyed(backend, survey)
         if plan.repeated:
             survey = run_on(backend, survey, survey.slow_meeting, self._memory // CHAINS)

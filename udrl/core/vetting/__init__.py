@@ -1,0 +1,1 @@
+"""Tests of what users hand over, by running it. Every call starts with them."""

@@ -1,0 +1,41 @@
+"""The one place where a call tests its chain.
+
+Each test runs what the user gave on states that the chain reaches, and raises `InputError` unless it is
+what the estimators and solvers assume. The tests have their own random numbers, so they change no result.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from udrl.core.chains.base import Chain
+
+Test = Callable[[Chain, np.ndarray], None]
+
+#: Of the law of a step, and of its cost.
+_TESTS: tuple[Test, ...] = ()
+#: Of what a gradient assumes besides.
+_GRADIENT_TESTS: tuple[Test, ...] = ()
+_WALKERS, _WALK_STEPS = 8, 4
+_MOST_STATES = 32
+
+
+def vet(chain: Chain, states: np.ndarray | None = None, differentiated: bool = False) -> None:
+    """Test the chain on some of these reachable states or, before any are known, near its start."""
+    states = _near_start(chain) if states is None else _varied(states)
+    for test in _TESTS + _GRADIENT_TESTS if differentiated else _TESTS:
+        test(chain, states)
+
+
+def _near_start(chain: Chain) -> np.ndarray:
+    rng, walk = np.random.default_rng(0), [np.tile(chain.start, (_WALKERS, 1))]
+    for _ in range(_WALK_STEPS):
+        walk.append(chain.sample(walk[-1], rng))
+    return _varied(np.concatenate(walk))
+
+
+def _varied(states: np.ndarray) -> np.ndarray:
+    """A few distinct states, from all over the sample and from its extremes."""
+    extremes = np.concatenate([states.argmin(axis=0), states.argmax(axis=0)])[: _MOST_STATES // 2]
+    spread = np.linspace(0, len(states) - 1, _MOST_STATES - len(extremes)).astype(int)
+    return np.unique(states[np.concatenate([extremes, spread])], axis=0)
