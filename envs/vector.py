@@ -1,6 +1,6 @@
 """The native vector environment: every copy steps in one call."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,13 +25,15 @@ class SystemVectorEnv(VectorEnv):
     def __init__(
         self, env: SystemEnv, num_envs: int = 1, max_episode_steps: int | None = EPISODE_STEPS
     ) -> None:
-        self.system, self._draw = env.system, env.draw
+        self.system = env.system
+        self._draw = env.draw
         self.num_envs = whole_number("num_envs", num_envs)
         unlimited = max_episode_steps in (None, -1)
         self.max_episode_steps = None if unlimited else whole_number("max_episode_steps", max_episode_steps)
         self.metadata = env.metadata | {"autoreset_mode": AutoresetMode.SAME_STEP}
         self.render_mode = env.render_mode
-        self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
+        self.single_observation_space = env.observation_space
+        self.single_action_space = env.action_space
         self.observation_space = batch_space(env.observation_space, self.num_envs)
         self.action_space = batch_space(env.action_space, self.num_envs)
         self._restart()
@@ -48,10 +50,14 @@ class SystemVectorEnv(VectorEnv):
         rewards = -self.system.cost(self._states, actions)
         self._states = self.system.step(self._states, actions, self.np_random)
         self._steps += 1
-        truncated, info = np.full(self.num_envs, self._steps == self.max_episode_steps), {}
+        truncated = np.full(self.num_envs, self._steps == self.max_episode_steps)
+        info: dict[str, Any] = {}
         if truncated[0]:
-            info = {"final_obs": observations(self.system, self._states), "_final_obs": truncated.copy()}
-            info |= {"final_info": {}, "_final_info": truncated.copy()}  # type: ignore[dict-item]
+            # Gymnasium pairs each key with a mask of the copies that it holds for.
+            info["final_obs"] = observations(self.system, self._states)
+            info["_final_obs"] = truncated.copy()
+            info["final_info"] = {}
+            info["_final_info"] = truncated.copy()
             self._restart()
         return observations(self.system, self._states), rewards, np.zeros_like(truncated), truncated, info
 
@@ -62,15 +68,17 @@ class SystemVectorEnv(VectorEnv):
         self._states, self._steps = np.tile(self.system.start, (self.num_envs, 1)), 0
 
 
-def __getattr__(name: str) -> Callable[..., SystemVectorEnv]:
-    """The registry's entry points: `NModelVectorEnv` makes a vector of `NModelEnv`, and so on."""
-    if not name.endswith("VectorEnv"):
-        raise AttributeError(name)
-    kind = getattr(envs, name.removesuffix("VectorEnv") + "Env")
+def make_vector(
+    kind: type[SystemEnv], /, num_envs: int = 1, max_episode_steps: int | None = EPISODE_STEPS, **options: Any
+) -> SystemVectorEnv:
+    """Copies of `kind(**options)`."""
+    return SystemVectorEnv(kind(**options), num_envs, max_episode_steps)
 
-    def make(
-        num_envs: int = 1, max_episode_steps: int | None = EPISODE_STEPS, **options: Any
-    ) -> SystemVectorEnv:
-        return SystemVectorEnv(kind(**options), num_envs, max_episode_steps)
 
-    return make
+# The registry's vector entry points.
+NModelVectorEnv = partial(make_vector, envs.NModelEnv)
+EhrenfestVectorEnv = partial(make_vector, envs.EhrenfestEnv)
+IsingVectorEnv = partial(make_vector, envs.IsingEnv)
+NetworkVectorEnv = partial(make_vector, envs.NetworkEnv)
+CrissCrossVectorEnv = partial(make_vector, envs.CrissCrossEnv)
+ReentrantVectorEnv = partial(make_vector, envs.ReentrantEnv)

@@ -16,7 +16,8 @@ class CompiledSystem(System):
     def dynamics(self) -> Dynamics: ...
 
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.coupled_step(states, states[:0], actions, actions[:0], rng)[0]
+        no_states, no_actions = states[:0], actions[:0]  # with no partners, each state steps alone
+        return self.coupled_step(states, no_states, actions, no_actions, rng)[0]
 
     def coupled_step(
         self,
@@ -28,10 +29,12 @@ class CompiledSystem(System):
     ) -> tuple[np.ndarray, np.ndarray]:
         code, data = self.dynamics()
         x, y = x.copy(), y.copy()
-        single_step(code)(data, x, self._controls(x_actions), y, self._controls(y_actions), np.zeros(0), rng)
+        no_score = np.zeros(0)
+        single_step(code)(data, x, self._controls(x_actions), y, self._controls(y_actions), no_score, rng)
         return x, y
 
     def _controls(self, actions: np.ndarray) -> np.ndarray:
+        """Compiled code takes finite actions as logits: 0 for the one taken, and `MASKED` for the rest."""
         if len(actions) == 0:
             return np.zeros((0, self.actions.width))
         controls = np.ascontiguousarray(self.actions.controls(actions))

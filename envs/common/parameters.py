@@ -8,11 +8,9 @@ import torch
 
 def as_parameter(value: Any, checked: np.ndarray) -> torch.Tensor:
     """A user's own tensor stays theirs, so that their optimizer moves the chain."""
-    return (
-        value
-        if isinstance(value, torch.Tensor) and value.requires_grad
-        else torch.nn.Parameter(torch.tensor(checked))
-    )
+    if isinstance(value, torch.Tensor) and value.requires_grad:
+        return value
+    return torch.nn.Parameter(torch.tensor(checked))
 
 
 def plain(value: Any) -> Any:

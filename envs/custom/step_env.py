@@ -17,13 +17,15 @@ from udrl.core.couplings import choose
 from udrl.core.env import SystemEnv
 from udrl.core.moves import TABLE_DIMENSIONS, Forks, Moves
 from udrl.core.system import System, action_costs, average_cost
-from udrl.envs.custom.noise import finite_law
+from udrl.envs.custom.noise import NoiseTable, finite_law
 from udrl.envs.custom.user_code import UserLoops, cost_arity, user_code, user_loops
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import state_like, whole_number
 
 # Past this, estimators are quicker without a list of moves. The solvers get one from `listed`.
 _MOST_MOVES = 4096
+# Added to probabilities, so that there is always some action to choose.
+_TINY = 1e-300
 
 
 class StepSystem(System):
@@ -38,12 +40,13 @@ class StepSystem(System):
                 "step and cost must be functions: step(state, action, noise), and cost(state[, action[, noise]])."
             )
         first = state_like("start", start)
-        self.size, self._noise, self._law = len(first), noise, finite_law(noise)
-        self.action_space = (
-            actions
-            if isinstance(actions, spaces.Space)
-            else spaces.Discrete(whole_number("actions", actions))
-        )
+        self.size = len(first)
+        self._noise = noise
+        self._law = finite_law(noise)
+        if isinstance(actions, spaces.Space):
+            self.action_space = actions
+        else:
+            self.action_space = spaces.Discrete(whole_number("actions", actions))
         if isinstance(self.action_space, spaces.MultiDiscrete):
             raise UnsupportedError(
                 "actions must be a number or a Box. Number the combinations of several choices."
@@ -58,13 +61,11 @@ class StepSystem(System):
             self.state_cost = self._cost_of_any_action
         self.start = first
         self._action_costs: Callable[[np.ndarray], np.ndarray] = partial(action_costs, self)
-        if (
-            self.actions.finite
-            and self._law
-            and first.dtype.kind == "i"
-            and len(self._law[0]) * self.actions.width <= _MOST_MOVES
-        ):
-            self.moves = _NoiseAndAction(self, self._law[0])
+        whole = first.dtype.kind == "i"
+        values = self._data().values
+        all_finite = whole and self.actions.finite and self._law is not None
+        if all_finite and len(values) * self.actions.width <= _MOST_MOVES:
+            self.moves = _NoiseAndAction(self, values)
             if self.moves.fits_table:
                 self._action_costs = Memo(self._action_costs)
         elif self.actions.finite:
@@ -72,9 +73,7 @@ class StepSystem(System):
             self.log_density = self._action_density
         draw = noise if self._law is None and not hasattr(noise, "rvs") else None
         self._example_noise = np.asarray(draw(np.random.default_rng(0))) if draw else np.zeros(0)
-        self._compile(
-            lambda compiled: user_loops(step, cost, draw, self.size, first.dtype.kind == "i", compiled)
-        )
+        self._compile(partial(user_loops, step, cost, draw, self.size, whole))
 
     def _compile(self, build: Callable[[bool], UserLoops]) -> None:
         """Plain Python goes first, so that a bug in the functions shows with an ordinary traceback."""
@@ -118,7 +117,10 @@ class StepSystem(System):
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         costs = np.empty(len(states))
-        self._loops.cost_rows(np.ascontiguousarray(states), self._admitted(actions), *self._data()[:2], costs)
+        values, probabilities, _ = self._data()
+        self._loops.cost_rows(
+            np.ascontiguousarray(states), self._admitted(actions), values, probabilities, costs
+        )
         return costs
 
     def _cost_of_any_action(self, states: np.ndarray) -> np.ndarray:
@@ -129,7 +131,7 @@ class StepSystem(System):
         return average_cost(controls, self._action_costs(states))
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        return (torch.from_numpy(self._data()[1])[:, None] * controls[:, None, :]).flatten(1)
+        return (torch.from_numpy(self._data().probabilities)[:, None] * controls[:, None, :]).flatten(1)
 
     def listed(self) -> Self:
         if not self.actions.finite:
@@ -158,16 +160,17 @@ class StepSystem(System):
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """The likeliest action against one of the others, under the same noise."""
-        rows, others = np.arange(len(states)), controls.detach().numpy() + 1e-300
+        rows = np.arange(len(states))
+        others = controls.detach().numpy() + _TINY
         likeliest = others.argmax(axis=1)
-        others[rows, likeliest] = 1e-300
+        others[rows, likeliest] = _TINY
         chosen = choose(others, rng.random(len(states)))
         term = controls[rows, chosen] * torch.from_numpy(others.sum(axis=1) / others[rows, chosen])
         return Forks(*self.coupled_step(states, states, chosen, likeliest, rng), term)
 
-    def _data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _data(self) -> NoiseTable:
         values, probabilities = self._law or (np.zeros(1), np.ones(1))
-        return values, probabilities, cumulative(probabilities)
+        return NoiseTable(values, probabilities, cumulative(probabilities))
 
     def _admitted(self, actions: np.ndarray) -> np.ndarray:
         if isinstance(self.action_space, spaces.Box):
@@ -181,9 +184,8 @@ class StepSystem(System):
             values, _, thresholds = self._data()
             return values[np.searchsorted(thresholds, rng.random(count), side="right")]
         if hasattr(self._noise, "rvs"):
-            return self._noise.rvs(size=count + 1, random_state=rng)[
-                :count
-            ]  # SciPy drops an axis of length 1
+            # One too many, since SciPy drops an axis of length 1.
+            return self._noise.rvs(size=count + 1, random_state=rng)[:count]
         noises = np.empty((count, *self._example_noise.shape), self._example_noise.dtype)
         self._loops.draw_rows(rng, noises)
         return noises
@@ -193,7 +195,9 @@ class _NoiseAndAction(Moves):
     """Move number noise · actions + action. Chains that share a uniform then share the noise."""
 
     def __init__(self, system: StepSystem, values: np.ndarray) -> None:
-        self._system, self._values, self._actions = system, values, system.actions.width
+        self._system = system
+        self._values = values
+        self._actions = system.actions.width
         self.count = len(values) * self._actions
         self.fits_table = system.size <= TABLE_DIMENSIONS
         self._remembered = Memo(self._successors)  # the same states keep coming back
@@ -206,9 +210,8 @@ class _NoiseAndAction(Moves):
 
     def _successors(self, states: np.ndarray) -> np.ndarray:
         moves = np.tile(np.arange(self.count), len(states))
-        return self.successor(np.repeat(states, self.count, axis=0), moves).reshape(
-            len(states), self.count, -1
-        )
+        successors = self.successor(np.repeat(states, self.count, axis=0), moves)
+        return successors.reshape(len(states), self.count, -1)
 
     def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each action against the likeliest, under the same noise."""
@@ -235,6 +238,21 @@ def _box(low: Any, high: Any, start: np.ndarray) -> spaces.Box:
 class StepEnv(SystemEnv):
     """Your own system as an environment with known dynamics.
 
+    The functions are compiled if numba takes them, and run as they are if not. Coupled chains share the
+    noise, so they meet only if the same noise can make two states equal.
+
+    Observation:
+        The state.
+
+    Action:
+        A number below `actions`, or a point that is clipped to its `Box`.
+
+    Reward:
+        Minus the cost.
+
+    Start:
+        `start`.
+
     Args:
         step: (state, action, noise) -> the next state, as a tuple or an array.
         cost: a function of (state), (state, action) or, with finite noise, (state, action, noise). The
@@ -243,10 +261,34 @@ class StepEnv(SystemEnv):
         actions: the number of actions, or a `gymnasium.spaces.Box`.
         noise: a dict of values and probabilities, a frozen `scipy.stats` distribution, or a function
             that draws one value from a NumPy generator.
-        low, high: the bounds that `step` keeps the state within. They set the scale of the agent's inputs.
+        low: the least value that `step` gives each coordinate: one number, or one each.
+        high: likewise the greatest. The two set the scale of the agent's inputs.
+        render_mode: "rgb_array", "ansi" or None.
 
-    The functions are compiled if numba takes them, which `compiled` tells, and run as they are if not.
-    Coupled chains share the noise, so they meet only if the same noise can make two states equal.
+    Attributes:
+        compiled: whether numba took the functions.
+
+    Raises:
+        InputError: if an argument is malformed, or `step` returns a state that does not match `start`.
+        UnsupportedError: if the actions are neither a number, a `Discrete` nor a `Box`.
+
+    Example:
+        ```python
+        import udrl
+        from udrl.envs import StepEnv
+
+
+        def step(stock, order, demand):
+            return (min(max(stock[0] + order - demand, 0), 8),)
+
+
+        def cost(stock, order, demand):
+            return stock[0] + 4 * max(demand - stock[0] - order, 0)
+
+
+        env = StepEnv(step, cost, start=[0], actions=3, noise={0: 0.3, 1: 0.3, 2: 0.2, 3: 0.2})
+        print(udrl.optimal(env))
+        ```
     """
 
     system: StepSystem

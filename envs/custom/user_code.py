@@ -88,12 +88,12 @@ def user_loops(
 
 
 def user_code(loops: UserLoops, size: int, cost_depends_on_action: bool) -> Code:
-    """The compiled step for one finite choice. Its data are the noise's values, probabilities and thresholds."""
-    step_one, cost_one, draw_one = loops[:3]
+    """The compiled step for one finite choice. Its data are a `NoiseTable`."""
+    step_one, cost_one, draw_one = loops.step_one, loops.cost_one, loops.draw_one
     jit: Callable[[Function], Function] = numba.njit(nogil=True)
 
     def from_values(data: Any, rng: Any) -> Any:
-        return rng.random(), data[0][pick(data[2], rng.random())]
+        return rng.random(), data.values[pick(data.thresholds, rng.random())]
 
     def from_sampler(data: Any, rng: Any) -> Any:
         return rng.random(), draw_one(rng)  # type: ignore[misc]
@@ -101,19 +101,20 @@ def user_code(loops: UserLoops, size: int, cost_depends_on_action: bool) -> Code
     @jit
     def cost(data: Any, state: Any, logits: Any) -> float:
         if not cost_depends_on_action:
-            return cost_one(state, 0, data[0], data[1])
+            return cost_one(state, 0, data.values, data.probabilities)
         weights = np.exp(logits - logits.max())
         total = 0.0
         for action in range(len(logits)):
             if weights[action] > 0:
-                total += weights[action] * cost_one(state, action, data[0], data[1])
+                total += weights[action] * cost_one(state, action, data.values, data.probabilities)
         return total / weights.sum()
 
     @jit
     def move(data: Any, state: Any, logits: Any, noise: Any, old_cost: float, score: Any) -> Any:
+        uniform, users_noise = noise
         sums = np.exp(logits - logits.max()).cumsum()
-        action = pick(sums, noise[0] * sums[-1])
-        step_one(state, action, noise[1], state)
+        action = pick(sums, uniform * sums[-1])
+        step_one(state, action, users_noise, state)
         state[size:] = action
         return True, cost(data, state, logits)
 

@@ -4,7 +4,7 @@ A step picks one of n particles uniformly, and moves it from its urn i to each o
 with probability θ_i / N.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,18 +16,31 @@ from udrl.core.chains.loop import ClosedLoop
 from udrl.core.env import SystemEnv
 from udrl.core.moves import Forks, Increments
 from udrl.core.policies.controllers import ConstantController
+from udrl.core.policy_maps import PolicyView
 from udrl.envs.common.compiled import CompiledSystem
 from udrl.envs.common.parameters import as_parameter, plain
 from udrl.errors import InputError
+from udrl.support.plotting import new_figure
 from udrl.support.validation import fraction, real_number, vector, whole_number
 
-_MOST_URNS = 100
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_URNS = 100  # each pair of urns has its moves
+_DEFAULT_URNS = 5
+
+
+class _UrnData(NamedTuple):
+    particles: int
+    thresholds: np.ndarray
+    min_rate: float
+    effort_cost: float
 
 
 @inline
-def _draw(data: Any, rng: np.random.Generator) -> tuple[int, float]:
+def _draw(data: _UrnData, rng: np.random.Generator) -> tuple[int, float]:
     """A particle, counted urn by urn, and a uniform for where it goes."""
-    spot = rng.random() * data[0]
+    spot = rng.random() * data.particles
     return int(spot), spot - int(spot)
 
 
@@ -42,9 +55,10 @@ def _locate(counts: np.ndarray, particle: int) -> tuple[int, int]:
 
 
 @inline
-def _share(data: Any, x: np.ndarray, y: np.ndarray, noise: Any) -> tuple[int, float]:
+def _share(data: _UrnData, x: np.ndarray, y: np.ndarray, noise: Any) -> tuple[int, float]:
     """Pair the particles that the two states have in common, and then the surplus ones in order."""
-    urn, place = _locate(x, noise[0])
+    particle, uniform = noise
+    urn, place = _locate(x, particle)
     if place >= y[urn]:
         surplus = place - y[urn]
         for earlier in range(urn):
@@ -56,7 +70,7 @@ def _share(data: Any, x: np.ndarray, y: np.ndarray, noise: Any) -> tuple[int, fl
         place = x[urn] + surplus
     for earlier in range(urn):
         place += y[earlier]
-    return place, noise[1]
+    return place, uniform
 
 
 @inline
@@ -69,27 +83,29 @@ def _destination(urn: int, rate: float, urns: int, uniform: float) -> int:
     if rest >= (rate - 1) * (urns - 1):  # a rate above 1 spills into the urn's own stretch
         return urn
     other = min(int(rest / (rate - 1)), urns - 2)
-    return other + (other >= urn)
+    return other + 1 if other >= urn else other
 
 
 @inline
-def _cost(data: Any, counts: np.ndarray, rates: np.ndarray) -> float:
-    _, thresholds, _, effort_cost = data
+def _cost(data: _UrnData, counts: np.ndarray, rates: np.ndarray) -> float:
     total = 0.0
     for urn in range(len(counts)):
-        total += (counts[urn] >= thresholds[urn]) + effort_cost * rates[urn] ** 2
+        total += (counts[urn] >= data.thresholds[urn]) + data.effort_cost * rates[urn] ** 2
     return total
 
 
 @inline
 def _move(
-    data: Any, counts: np.ndarray, rates: np.ndarray, noise: Any, cost: float, score: np.ndarray
+    data: _UrnData, counts: np.ndarray, rates: np.ndarray, noise: Any, cost: float, score: np.ndarray
 ) -> Any:
-    urn, urns = _locate(counts, noise[0])[0], len(counts)
-    target = _destination(urn, rates[urn], urns, noise[1])
+    particle, uniform = noise
+    urn, _ = _locate(counts, particle)
+    urns = len(counts)
+    target = _destination(urn, rates[urn], urns, uniform)
     if target == urn:
         if len(score):
-            staying = data[0] * urns / (urns - 1)
+            # The probability of staying put, times n · N / (N − 1).
+            staying = data.particles * urns / (urns - 1)
             for each in range(urns):
                 staying -= counts[each] * rates[each]
             for each in range(urns):
@@ -103,9 +119,10 @@ def _move(
 
 
 @inline
-def _admit(data: Any, rates: np.ndarray) -> None:
-    for urn in range(len(rates)):
-        rates[urn] = min(max(rates[urn], data[2]), len(rates) / (len(rates) - 1))
+def _admit(data: _UrnData, rates: np.ndarray) -> None:
+    urns = len(rates)
+    for urn in range(urns):
+        rates[urn] = min(max(rates[urn], data.min_rate), urns / (urns - 1))
 
 
 class Ehrenfest(CompiledSystem):
@@ -114,12 +131,13 @@ class Ehrenfest(CompiledSystem):
     def __init__(
         self, particles: int, urns: int, thresholds: Any, min_rate: float, effort_cost: float
     ) -> None:
-        self.particles, urns = whole_number("particles", particles), whole_number("urns", urns, 2)
+        self.particles = whole_number("particles", particles)
+        urns = whole_number("urns", urns, 2)
         if urns > _MOST_URNS:
             raise InputError(f"{urns:,} urns are too many; give at most {_MOST_URNS}.")
-        self.thresholds = vector(
-            "thresholds", [thresholds] * urns if np.isscalar(thresholds) else thresholds, urns, 0
-        )
+        if np.isscalar(thresholds):
+            thresholds = [thresholds] * urns
+        self.thresholds = vector("thresholds", thresholds, size=urns, minimum=0)
         self.min_rate, self.max_rate = min_rate, urns / (urns - 1)
         self.effort_cost = real_number("effort_cost", effort_cost, 0)
         if not self.effort_cost:
@@ -127,13 +145,14 @@ class Ehrenfest(CompiledSystem):
         self.observation_space = spaces.Box(0, self.particles, (urns,), np.int64)
         self.action_space = spaces.Box(min_rate, self.max_rate, (urns,), np.float32)
         self.start = self.particles // urns + (np.arange(urns) < self.particles % urns)
-        self._sources, targets = np.nonzero(1 - np.eye(urns))
-        self.moves = Increments(
-            np.vstack([np.eye(urns)[targets] - np.eye(urns)[self._sources], np.zeros(urns)]), fits_table=False
-        )
+        # A move for each ordered pair of urns, and last one for staying put.
+        unit = np.eye(urns)
+        self._sources, targets = np.nonzero(1 - unit)
+        increments = np.vstack([unit[targets] - unit[self._sources], np.zeros(urns)])
+        self.moves = Increments(increments, fits_table=False)
 
     def dynamics(self) -> Dynamics:
-        data = (self.particles, self.thresholds, self.min_rate, self.effort_cost)
+        data = _UrnData(self.particles, self.thresholds, self.min_rate, self.effort_cost)
         return Dynamics(Code(_draw, _move, _cost, _share, _admit), data)
 
     def is_state(self, state: np.ndarray) -> bool:
@@ -154,41 +173,55 @@ class Ehrenfest(CompiledSystem):
         return (torch.from_numpy(states >= self.thresholds) + self.effort_cost * controls**2).sum(dim=1)
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        leaving = (controls * torch.from_numpy(states / (self.particles * len(self.start))))[:, self._sources]
-        return torch.cat([leaving, (1 - leaving.sum(dim=1, keepdim=True)).clamp(min=0)], dim=1)
+        to_each_urn = controls * torch.from_numpy(states / (self.particles * len(self.start)))
+        leaving = to_each_urn[:, self._sources]
+        staying = (1 - leaving.sum(dim=1, keepdim=True)).clamp(min=0)
+        return torch.cat([leaving, staying], dim=1)
 
     def closed_form(self, control: torch.Tensor) -> torch.Tensor:
         """The stationary law is multinomial, with shares in proportion to 1/θ."""
-        shares, counts = (
-            (1 / control) / (1 / control).sum(),
-            torch.arange(self.particles + 1.0).double()[:, None],
-        )
-        law = torch.distributions.Binomial(self.particles, shares).log_prob(counts).exp()
-        return (law * (counts >= torch.from_numpy(self.thresholds))).sum() + self.effort_cost * (
-            control**2
-        ).sum()
+        shares = (1 / control) / (1 / control).sum()
+        counts = torch.arange(self.particles + 1.0).double()[:, None]
+        law = torch.distributions.Binomial(self.particles, shares).log_prob(counts).exp()  # [count, urn]
+        full_urns = (law * (counts >= torch.from_numpy(self.thresholds))).sum()
+        return full_urns + self.effort_cost * (control**2).sum()
 
 
 class EhrenfestEnv(SystemEnv):
     """`udrl/Ehrenfest-v0`: keep urns from filling up by setting the rates at which particles leave them.
 
-    ## Observation space
-    The number of particles in each urn.
+    Observation:
+        The number of particles in each urn.
 
-    ## Action space
-    The rates θ, each clipped to between `min_rate` and N / (N − 1).
+    Action:
+        The rates θ, each clipped to between `min_rate` and N / (N − 1).
 
-    ## Reward
-    Minus the number of urns that hold at least their threshold, and minus effort_cost · Σθ².
+    Reward:
+        Minus the number of urns that hold at least their threshold, and minus effort_cost · Σθ².
 
-    ## Starting state
-    The particles spread evenly.
+    Start:
+        The particles spread evenly.
 
-    ## Arguments
-    - `particles`, `urns`: n and N.
-    - `thresholds`: one for all urns, or one each.
-    - `min_rate`: above 0, since a particle could never leave an urn of rate 0.
-    - `effort_cost`: the weight of the action in the cost.
+    Args:
+        particles: n.
+        urns: N, from 2 to 100.
+        thresholds: one for all urns, or one each.
+        min_rate: between 0 and 1. It is above 0, since a particle could never leave an urn of rate 0.
+        effort_cost: the weight of the action in the cost.
+        render_mode: "rgb_array", "ansi" or None.
+
+    Raises:
+        InputError: if an argument is out of range, or the thresholds do not match the urns.
+
+    Example:
+        ```python
+        import gymnasium as gym
+
+        import udrl
+
+        env = gym.make("udrl/Ehrenfest-v0", particles=9, urns=3, thresholds=4)
+        print(udrl.exact(udrl.closed_loop(env, [0.2, 1.0, 1.0])))
+        ```
     """
 
     def __init__(
@@ -203,15 +236,46 @@ class EhrenfestEnv(SystemEnv):
         system = Ehrenfest(particles, urns, thresholds, fraction("min_rate", min_rate), effort_cost)
         super().__init__(system, render_mode, [f"urn {urn + 1}" for urn in range(len(system.start))])
 
+    def policy_map(self, policy: PolicyView) -> "Figure":
+        """Each urn's rate against the particles in it."""
+        figure, axes = new_figure("particles in the urn", "its rate")
+        rates = policy.actions(policy.visited)
+        for urn, label in enumerate(self.labels):
+            shift = 0.5 * urn / len(self.labels)  # so that the urns' dots do not hide each other
+            axes.plot(policy.visited[:, urn] + shift, rates[:, urn], ".", alpha=0.3, label=label)
+        axes.legend()
+        return figure
+
 
 class EhrenfestChain(ClosedLoop):
-    """f counts the urns that hold at least their threshold. The parameters are the rates, one per urn."""
+    """The urns under fixed rates. f counts the urns that hold at least their threshold.
+
+    Args:
+        particles: n. They start spread evenly.
+        rates: the chain's parameters, one for each of N urns. By default they are all 1, for five urns or
+            for as many as there are thresholds. Pass a tensor that requires a gradient, and the chain
+            follows your changes to it.
+        thresholds: one for all urns, or one each.
+
+    Raises:
+        InputError: if there are fewer than 2 urns, or a rate is not above 0 or is above N / (N − 1).
+
+    Example:
+        ```python
+        import udrl
+        from udrl.envs import EhrenfestChain
+
+        print(udrl.exact(EhrenfestChain(particles=9, rates=[1.0, 0.8, 0.6], thresholds=4)))
+        ```
+    """
 
     system: Ehrenfest
 
     def __init__(self, particles: int = 25, rates: Any = None, thresholds: Any = 6) -> None:
         if rates is None:
-            rates = np.ones(5 if np.isscalar(thresholds) else len(vector("thresholds", thresholds)))
+            rates = np.ones(
+                _DEFAULT_URNS if np.isscalar(thresholds) else len(vector("thresholds", thresholds))
+            )
         self.rates = as_parameter(rates, vector("rates", plain(rates)))
         if self.rates.numel() < 2:
             raise InputError(f"rates={rates!r} must give one rate for each of at least 2 urns.")
@@ -231,6 +295,5 @@ class EhrenfestChain(ClosedLoop):
         rows, sources = np.nonzero(states)
         moves = sources * (urns - 1) + rng.integers(urns - 1, size=len(rows))
         sizes = torch.from_numpy(states[rows, sources] * (urns - 1) / (self.system.particles * urns))
-        return Forks(
-            self.system.moves.successor(states[rows], moves), states[rows], sizes * self.rates[sources]
-        )
+        moved = self.system.moves.successor(states[rows], moves)
+        return Forks(moved, states[rows], sizes * self.rates[sources])

@@ -1,6 +1,6 @@
 """The waiting times of successive customers in an M/M/1 queue: X′ = max(0, X + S − T)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +17,14 @@ from udrl.errors import UnstableError
 from udrl.support.validation import positive_number
 
 
+class _QueueData(NamedTuple):
+    arrival_rate: float
+
+
 @inline
-def _draw(data: Any, rng: np.random.Generator) -> tuple[float, float]:
+def _draw(data: _QueueData, rng: np.random.Generator) -> tuple[float, float]:
     """A service time at rate 1, and a time between arrivals."""
-    return rng.standard_exponential(), rng.standard_exponential() / data[0]
+    return rng.standard_exponential(), rng.standard_exponential() / data.arrival_rate
 
 
 @inline
@@ -29,30 +33,35 @@ def _wait(wait: Any, service: Any, gap: Any) -> Any:
 
 
 @inline
-def _move(data: Any, state: np.ndarray, rate: np.ndarray, noise: Any, wait: float, score: np.ndarray) -> Any:
+def _move(
+    data: _QueueData, state: np.ndarray, rate: np.ndarray, noise: Any, wait: float, score: np.ndarray
+) -> Any:
+    service, gap = noise
     before = state[0]
-    after = _wait(before, noise[0] / rate[0], noise[1])
+    after = _wait(before, service / rate[0], gap)
     if len(score):
-        score[0] += 1 / rate[0] - 1 / (data[0] + rate[0]) - max(after - before, 0.0)
+        score[0] += 1 / rate[0] - 1 / (data.arrival_rate + rate[0]) - max(after - before, 0.0)
     state[0] = after
     return True, after
 
 
 @inline
-def _cost(data: Any, state: np.ndarray, rate: np.ndarray) -> float:
+def _cost(data: _QueueData, state: np.ndarray, rate: np.ndarray) -> float:
     return state[0]
 
 
 @kernel
-def _pathwise(data: Any, rate: float, cycles: int, rng: np.random.Generator) -> tuple[float, int]:
-    wait, derivative, total, steps = 0.0, 0.0, 0.0, 0
+def _pathwise(data: _QueueData, rate: float, cycles: int, rng: np.random.Generator) -> tuple[float, int]:
+    wait = derivative = total = 0.0
+    steps = 0
     while cycles:
         service, gap = _draw(data, rng)
         wait = _wait(wait, service / rate, gap)
         derivative = derivative - service / rate**2 if wait > 0 else 0.0
         total += derivative
         steps += 1
-        cycles -= wait == 0
+        if wait == 0:
+            cycles -= 1
     return total, steps
 
 
@@ -65,7 +74,7 @@ class Lindley(CompiledSystem):
         self.start = np.zeros(1)
 
     def dynamics(self) -> Dynamics:
-        return Dynamics(Code(_draw, _move, _cost), (self.arrival_rate,))
+        return Dynamics(Code(_draw, _move, _cost), _QueueData(self.arrival_rate))
 
     def state_cost(self, states: np.ndarray) -> np.ndarray:
         return states[:, 0]
@@ -77,18 +86,19 @@ class Lindley(CompiledSystem):
         self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
     ) -> torch.Tensor:
         """With respect to length, plus a unit atom at 0."""
-        arrival, service, change = self.arrival_rate, controls[:, 0], (next_states - states)[:, 0]
-        free = arrival * np.minimum(change, 0) + np.log(arrival) * (next_states[:, 0] > 0)
-        return (
-            (service / (arrival + service)).log()
-            - service * torch.from_numpy(np.maximum(change, 0))
-            + torch.from_numpy(free)
-        )
+        arrival, service = self.arrival_rate, controls[:, 0]
+        change = (next_states - states)[:, 0]
+        rise, fall = np.maximum(change, 0), np.minimum(change, 0)
+        service_terms = (service / (arrival + service)).log() - service * torch.from_numpy(rise)
+        arrival_terms = arrival * fall + np.log(arrival) * (next_states[:, 0] > 0)
+        return service_terms + torch.from_numpy(arrival_terms)
 
     def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments:
-        arrival, service, wait = self.arrival_rate, controls, torch.tensor(states)
+        arrival, service = self.arrival_rate, controls
+        wait = torch.tensor(states)
         # The change is S − T, except when the queue empties, which has this probability.
-        empties, drift = service / (arrival + service) * (-arrival * wait).exp(), 1 / service - 1 / arrival
+        empties = service / (arrival + service) * (-arrival * wait).exp()
+        drift = 1 / service - 1 / arrival
         mean = drift + empties / arrival
         square = drift**2 + 1 / service**2 + 1 / arrival**2 - 2 * empties * (wait + 1 / arrival) / arrival
         return Moments(square - mean**2, np.ones((1, 1)), mean)
@@ -105,16 +115,34 @@ class Lindley(CompiledSystem):
 
 
 class MM1Chain(ClosedLoop):
-    """M/M/1 waiting times. f is the wait, and the parameter is the service rate."""
+    """The waiting times of successive customers in an M/M/1 queue. f is the wait, which starts at 0.
+
+    Args:
+        arrival_rate: of the customers.
+        service_rate: the chain's parameter. Pass a tensor that requires a gradient, and the chain follows
+            your changes to it. Unless it is above `arrival_rate`, estimates raise `UnstableError`.
+
+    Raises:
+        InputError: if a rate is not above 0.
+
+    Example:
+        ```python
+        import udrl
+        from udrl.envs import MM1Chain
+
+        print(udrl.exact(MM1Chain(arrival_rate=1, service_rate=2)))
+        ```
+    """
 
     system: Lindley
 
     def __init__(self, arrival_rate: float = 5.0, service_rate: float | torch.Tensor = 5.2) -> None:
-        rate = as_parameter(service_rate, np.array(positive_number("service_rate", plain(service_rate))))
-        super().__init__(
-            Lindley(positive_number("arrival_rate", arrival_rate)), ConstantController(lambda: rate, [rate])
-        )
-        self.service_rate, self.has_whole_density = rate, True
+        checked = positive_number("service_rate", plain(service_rate))
+        rate = as_parameter(service_rate, np.array(checked))
+        system = Lindley(positive_number("arrival_rate", arrival_rate))
+        super().__init__(system, ConstantController(lambda: rate, [rate]))
+        self.service_rate = rate
+        self.has_whole_density = True
 
     def phantoms(self, states: np.ndarray, rng: np.random.Generator) -> Forks:
         """The derivative of an exponential law is 1/θ times its difference from a sum of two."""

@@ -8,7 +8,7 @@ from helpers import UNEQUAL_RATES, SoftThreshold, n_model
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
-from udrl.envs.queueing.thresholds import best_threshold, threshold_policy
+from udrl.envs.queueing.n_model import best_threshold, threshold_policy
 from udrl.solvers.constant import best_constant_action
 from udrl.solvers.evaluation import solve
 from udrl.solvers.linear import Equations

@@ -8,6 +8,7 @@ from rich.table import Table
 
 from udrl.core.chains.base import Chain
 from udrl.core.chains.loop import closed_loop
+from udrl.core.env import QUICK_COORDINATES
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.api import stationary_mean
 from udrl.solvers.evaluation import exact
@@ -16,7 +17,8 @@ Row = dict[str, Any]
 
 
 def solves_quickly(chain: Chain) -> bool:
-    return (chain.moves is not None and len(chain.start) <= 2) or chain.closed_form() is not None
+    is_small = chain.moves is not None and len(chain.start) <= QUICK_COORDINATES
+    return is_small or chain.closed_form() is not None
 
 
 def cost_row(label: str, env: gymnasium.Env, policy: Any, always_estimate: bool, **options: Any) -> Row:
@@ -30,30 +32,41 @@ def cost_row(label: str, env: gymnasium.Env, policy: Any, always_estimate: bool,
             estimate = stationary_mean(chain, **options)
             row |= {"mean": estimate.mean, "stderr": estimate.stderr, "interval": list(estimate.interval())}
     except CouplingError as error:
-        return row | {
-            "mean": None,
-            "exact": None,
-            "error": str(error),
-            "unstable": isinstance(error, UnstableError),
-        }
+        row |= {"mean": None, "exact": None, "error": str(error)}
+        row["unstable"] = isinstance(error, UnstableError)
     return row
 
 
 def print_rows(rows: list[Row]) -> None:
     best = min((row["mean"] for row in rows if row["mean"] is not None), default=0)
-    estimated, solved = (any(row[key] is not None for row in rows) for key in ("interval", "exact"))
+    headings = []
+    if any(row["interval"] is not None for row in rows):
+        headings += ["estimate", "95% interval"]
+    if any(row["exact"] is not None for row in rows):
+        headings.append("exact cost")
+    headings.append("above the best")
+
     table = Table("policy", box=None, pad_edge=False)
-    for heading in ["estimate", "95% interval"] * estimated + ["exact cost"] * solved + ["above the best"]:
+    for heading in headings:
         table.add_column(heading, justify="right")
     for row in rows:
         if row["error"]:
             table.add_row(row["policy"], "unstable" if row["unstable"] else "unstable, or very slow to mix")
-            continue
-        cells = (
-            [f"{row['mean']:.4f}", "{:.4f} to {:.4f}".format(*row["interval"])]
-            if row["interval"]
-            else [""] * 2 * estimated
-        )
-        cells += ["" if row["exact"] is None else f"{row['exact']:.4f}"] * solved
-        table.add_row(row["policy"], *cells, f"{(row['mean'] - best) / abs(best):.2%}" if best else "")
+        else:
+            cells = _cells(row, best)
+            table.add_row(row["policy"], *(cells.get(heading, "") for heading in headings))
     Console(markup=False, highlight=False).print(table)
+
+
+def _cells(row: Row, best: float) -> dict[str, str]:
+    """What is known of one policy, by heading."""
+    cells = {}
+    if row["interval"]:
+        low, high = row["interval"]
+        cells["estimate"] = f"{row['mean']:.4f}"
+        cells["95% interval"] = f"{low:.4f} to {high:.4f}"
+    if row["exact"] is not None:
+        cells["exact cost"] = f"{row['exact']:.4f}"
+    if best:
+        cells["above the best"] = f"{(row['mean'] - best) / abs(best):.2%}"
+    return cells

@@ -29,23 +29,17 @@ def evaluate(
 ) -> None:
     """Compare the long-run costs of policies. A saved policy brings its own environment."""
     from udrl.cli.comparison import cost_row, print_rows
-    from udrl.cli.policies import baseline_names, environment_for, named_policy
+    from udrl.cli.policies import environment_for, named_policy, system_env
     from udrl.core.system import check_stability
-    from udrl.core.wrappers import system_of
 
-    networks = [text for text in policies or [] if text.lower().endswith(".toml")] + [env] * (env is not None)
-    if len(networks) > 1:
-        raise InputError(f"Got the environments {networks}; give one.")
-    names = [text for text in policies or [] if text not in networks]
-    environment = environment_for(
-        names, next(iter(networks), None), options.parse_settings(option, load, holding_costs)
-    )
-    system = system_of(environment)
-    check_stability(system)
-    named = [named_policy(name, environment) for name in names or baseline_names(system)]
+    names, env = _split_arguments(policies or [], env)
+    environment = environment_for(names, env, options.parse_settings(option, load, holding_costs))
+    inner = system_env(environment)
+    check_stability(inner.system)
+    named = [named_policy(name, environment) for name in names or inner.baselines()]
     if not named:
         raise InputError("There is nothing to evaluate. Give a saved policy, or an action like constant:1.")
-    sizing = {"replications": replications, "rtol": rtol, "budget": budget, "seed": seed, "n_jobs": n_jobs}
+    sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
     rows = [cost_row(label, environment, policy, always_estimate=True, **sizing) for label, policy in named]
     if all(row["error"] for row in rows):
         raise CouplingError(rows[0]["error"])
@@ -53,3 +47,14 @@ def evaluate(
         options.print_json({"policies": rows})
     else:
         print_rows(rows)
+
+
+def _split_arguments(arguments: list[str], env: str | None) -> tuple[list[str], str | None]:
+    """The policies, and the environment. A TOML file among the arguments stands for --env."""
+    environments = [text for text in arguments if text.lower().endswith(".toml")]
+    policies = [text for text in arguments if text not in environments]
+    if env is not None:
+        environments.append(env)
+    if len(environments) > 1:
+        raise InputError(f"Got the environments {environments}; give one.")
+    return policies, environments[0] if environments else None

@@ -6,7 +6,7 @@ import typer
 
 from udrl.cli import options
 
-_CHAINS = {"mm1": "MM1Chain", "ehrenfest": "EhrenfestChain", "ising": "IsingChain"}
+_DEFAULT_CHAIN = "mm1"
 
 
 def gradient(
@@ -43,33 +43,36 @@ def gradient(
     from udrl.cli.comparison import solves_quickly
 
     chain = _chain(system or env, policy, options.parse_settings(option, load, holding_costs), seed)
-    sizing: dict[str, Any] = {
-        "replications": replications,
-        "rtol": rtol,
-        "budget": budget,
-        "seed": seed,
-        "n_jobs": n_jobs,
-    }
+    sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
     estimate = udrl.gradient(chain, method, L=lag, k=burn_in, m=blocks, **sizing)
     answer = udrl.exact(chain) if solves_quickly(chain) else None
     if as_json:
-        options.print_json(estimate.to_dict() | {"exact": answer and answer.gradient.tolist()})
-    else:
-        print(estimate, *[answer] * (answer is not None), sep="\n")
+        exact_gradient = None if answer is None else answer.gradient.tolist()
+        options.print_json(estimate.to_dict() | {"exact": exact_gradient})
+        return
+    print(estimate)
+    if answer is not None:
+        print(answer)
 
 
 def _chain(name: str | None, policy: str | None, settings: dict[str, Any], seed: int | None) -> Any:
+    """A chain that udrl.envs exports, such as MM1Chain for "mm1", or else an environment under a policy."""
     import udrl
     from udrl.cli.policies import environment_for, named_policy
 
-    if policy is None and (short := (name or "mm1").lower().replace("/", "")) in _CHAINS:
-        maker = getattr(udrl.envs, _CHAINS[short])
-        options.check_settings(short, maker, settings)
+    chains = {
+        each.removesuffix("Chain").lower(): each for each in udrl.envs.__all__ if each.endswith("Chain")
+    }
+    short_name = (name or _DEFAULT_CHAIN).lower().replace("/", "")
+    if policy is None and short_name in chains:
+        maker = getattr(udrl.envs, chains[short_name])
+        options.check_settings(short_name, maker, settings)
         return maker(**settings)
-    env = environment_for([policy] if policy else [], name, settings)
-    return udrl.closed_loop(
-        env, named_policy(policy, env)[1] if policy else udrl.agents.UnbiasedPG("MlpPolicy", env, seed=seed)
-    )
+    if policy:
+        env = environment_for([policy], name, settings)
+        return udrl.closed_loop(env, named_policy(policy, env).policy)
+    env = environment_for([], name, settings)
+    return udrl.closed_loop(env, udrl.agents.UnbiasedPG("MlpPolicy", env, seed=seed))
 
 
 def rates(
@@ -90,17 +93,15 @@ def rates(
     from udrl.envs import rate_sensitivity
 
     env = environment_for([policy], network, options.parse_settings(option))
-    sizing = {"replications": replications, "rtol": rtol, "budget": budget, "seed": seed, "n_jobs": n_jobs}
-    report = rate_sensitivity(env, named_policy(policy, env)[1], **sizing)
+    sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
+    report = rate_sensitivity(env, named_policy(policy, env).policy, **sizing)
     if not as_json:
         print(report)
         return
-    options.print_json(
-        {
-            "servers": {name: effect._asdict() for name, effect in report.servers.items()},
-            "services": [
-                {"server": s, "class": k, **effect._asdict()} for (s, k), effect in report.services.items()
-            ],
-            "arrivals": {name: effect._asdict() for name, effect in report.arrivals.items()},
-        }
-    )
+    servers = {name: effect._asdict() for name, effect in report.servers.items()}
+    services = [
+        {"server": server, "class": job, **effect._asdict()}
+        for (server, job), effect in report.services.items()
+    ]
+    arrivals = {name: effect._asdict() for name, effect in report.arrivals.items()}
+    options.print_json({"servers": servers, "services": services, "arrivals": arrivals})

@@ -7,13 +7,22 @@ from typing import Annotated, Any
 
 import gymnasium
 import typer
-from gymnasium.envs.registration import load_env_creator
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from udrl.errors import InputError
+from udrl.support.parsing import parse_value
 from udrl.support.validation import one_of
 
+
+def registered() -> list[EnvSpec]:
+    """The environments that the command takes by name."""
+    return [spec for spec in gymnasium.registry.values() if spec.namespace == "udrl"]
+
+
 _PANEL = "The environment"
-ENV_HELP = "NModel, Ehrenfest, Ising, CrissCross, Reentrant, or a network's TOML file."
+_FROM_TOML = "Network"
+_NAMES = ", ".join(spec.name for spec in registered() if spec.name != _FROM_TOML)
+ENV_HELP = f"{_NAMES}, or a network's TOML file."
 
 Env = Annotated[str | None, typer.Option("--env", help=ENV_HELP, rich_help_panel=_PANEL)]
 Settings = Annotated[
@@ -34,6 +43,13 @@ Rtol = Annotated[
 Budget = Annotated[float | None, typer.Option(help="In place of replications: the transitions to spend.")]
 
 
+def sizing(
+    replications: int | None, rtol: float | None, budget: float | None, seed: int | None, n_jobs: int
+) -> dict[str, Any]:
+    """The options that every estimator takes."""
+    return {"replications": replications, "rtol": rtol, "budget": budget, "seed": seed, "n_jobs": n_jobs}
+
+
 def parse_settings(
     pairs: list[str] | None, load: float | None = None, holding_costs: str | None = None
 ) -> dict[str, Any]:
@@ -48,17 +64,6 @@ def parse_settings(
     return settings
 
 
-def parse_value(text: str) -> Any:
-    """A number, a list of numbers, or else the text itself."""
-    inner = text.strip().strip("()[]")
-    try:
-        values = [float(part) for part in inner.split(",")]
-    except ValueError:
-        return text.strip()
-    numbers = [int(value) if value.is_integer() else value for value in values]
-    return numbers if "," in inner else numbers[0]
-
-
 def check_settings(name: str, maker: Callable[..., Any], settings: dict[str, Any]) -> None:
     known = [argument for argument in inspect.signature(maker).parameters if argument != "render_mode"]
     for setting in settings:
@@ -67,13 +72,19 @@ def check_settings(name: str, maker: Callable[..., Any], settings: dict[str, Any
 
 def make_env(name: str, settings: dict[str, Any]) -> gymnasium.Env:
     if name.lower().endswith(".toml"):
-        name, settings = "Network", settings | {"network": name}
-    ids = {_short(spec_id): spec_id for spec_id in gymnasium.registry if spec_id.startswith("udrl/")}
-    if _short(name) not in ids:
+        settings = settings | {"network": name}
+        name = _FROM_TOML
+    specs = {_short(spec.id): spec for spec in registered()}
+    if _short(name) not in specs:
         raise InputError(f"{name!r} is not an environment with known dynamics. Give {ENV_HELP}")
-    spec = gymnasium.spec(ids[_short(name)])
-    check_settings(spec.id, load_env_creator(str(spec.entry_point)), settings)
+    spec = specs[_short(name)]
+    check_settings(spec.id, maker_of(spec), settings)
     return gymnasium.make(spec.id, **settings)
+
+
+def maker_of(spec: EnvSpec) -> Callable[..., Any]:
+    """The class, or the function, that builds a registered environment."""
+    return spec.entry_point if callable(spec.entry_point) else load_env_creator(str(spec.entry_point))
 
 
 def print_json(data: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Policies by name or file, and what each system's trained policy is compared with."""
+"""Policies by name or by file, and the environment that they run in."""
 
 from pathlib import Path
 from typing import Any
@@ -6,75 +6,86 @@ from typing import Any
 import gymnasium
 
 from udrl.agents import UnbiasedPG
-from udrl.cli.options import make_env, parse_value
-from udrl.core.abilities import HasClosedForm
-from udrl.core.system import System
-from udrl.core.wrappers import system_of
-from udrl.envs.queueing.n_model import NModel
-from udrl.envs.queueing.network.rules import RULES, rule
-from udrl.envs.queueing.network.system import Network
-from udrl.envs.queueing.thresholds import best_threshold, threshold_policy
+from udrl.cli.options import make_env, maker_of, registered
+from udrl.core.env import NamedPolicy, Rule, SystemEnv, has_best_constant
 from udrl.errors import InputError, UnsupportedError
 from udrl.solvers.constant import best_constant_action
 from udrl.solvers.optimum import optimal
-from udrl.support.validation import whole_number
+from udrl.support.parsing import parse_value
 
-_NAMES = "optimal, threshold[:N], constant[:ACTION], priority[:CLASSES], cmu, maxweight or proportional"
-_SEARCHABLE_SIZE = 36
+_DEFAULT_ENVIRONMENT = "NModel"
 
 
-def is_file(text: str) -> bool:
-    return text.partition(":")[0] not in (*RULES, "optimal", "threshold", "constant")
+def system_env(env: gymnasium.Env) -> SystemEnv:
+    """The environment within its wrappers."""
+    if not isinstance(env.unwrapped, SystemEnv):
+        raise UnsupportedError(f"{env.unwrapped} has no known dynamics. Build it on SystemEnv or StepEnv.")
+    return env.unwrapped
+
+
+def environment_for(policies: list[str], name: str | None, settings: dict[str, Any]) -> gymnasium.Env:
+    """The named environment, or else the one that the first saved policy was trained on."""
+    if name is not None:
+        return make_env(name or _DEFAULT_ENVIRONMENT, settings)
+    rules = _registered_rules()
+    files = [text for text in policies if text.partition(":")[0] not in rules]
+    if not files:
+        return make_env(_DEFAULT_ENVIRONMENT, settings)
+    origin = load_agent(files[0]).origin
+    if origin is None:
+        raise InputError(f"{files[0]} does not say which environment it was trained on. Give --env.")
+    return make_env(origin["id"], origin["options"] | settings)
+
+
+def named_policy(text: str, env: gymnasium.Env) -> NamedPolicy:
+    """The rule that is written as NAME or NAME:DETAIL, or else the saved policy at this path."""
+    name, _, detail = text.partition(":")
+    inner = system_env(env)
+    rules = _rules_of(inner)
+    if name in rules:
+        return rules[name].make(inner, detail)
+    if foreign := _registered_rules().get(name):
+        system = type(inner.system).__name__
+        raise UnsupportedError(foreign.refusal.format(name=name, system=system, rules=_rule_list()))
+    return NamedPolicy(text, load_agent(text))
 
 
 def load_agent(text: str) -> UnbiasedPG:
     path = Path(text) / "policy.zip" if Path(text, "policy.zip").is_file() else Path(text)
     if not path.exists() and not Path(f"{path}.zip").exists():
-        raise InputError(f"There is no file {text}. Give a saved policy, or one of: {_NAMES}.")
+        raise InputError(f"There is no file {text}. Give a saved policy, or one of: {_rule_list()}.")
     return UnbiasedPG.load(path)
 
 
-def environment_for(policies: list[str], name: str | None, settings: dict[str, Any]) -> gymnasium.Env:
-    """The named environment, or else the one that the first saved policy was trained on."""
-    if name is not None or not any(map(is_file, policies)):
-        return make_env(name or "NModel", settings)
-    file = next(filter(is_file, policies))
-    origin = load_agent(file).origin
-    if origin is None:
-        raise InputError(f"{file} does not say which environment it was trained on. Give --env.")
-    return make_env(origin["id"], origin["options"] | settings)
+def _rules_of(env: Any) -> dict[str, Rule]:
+    """The rules of an environment or of its class, with the two that need only the solvers."""
+    rules = {"optimal": Rule(_optimal), **getattr(env, "rules", {})}
+    rules.setdefault("constant", Rule(_constant, "ACTION"))
+    return rules
 
 
-def named_policy(text: str, env: gymnasium.Env) -> tuple[str, Any]:
-    """A label, and something that `closed_loop` takes."""
-    if is_file(text):
-        return text, load_agent(text)
-    system, (name, _, detail) = system_of(env), text.partition(":")
-    if name in RULES:
-        return text, rule(env, name, [part.strip() for part in detail.split(",")] if detail else None)
-    if name == "optimal":
-        return name, optimal(env).policy
-    if name == "constant" and detail:
-        return text, parse_value(detail)
-    if name == "constant":
-        if not _has_best_constant(system):
-            raise UnsupportedError(
-                "The best constant action cannot be found here. Give one, like constant:1."
-            )
-        return "best constant action", best_constant_action(system)
-    if not isinstance(system, NModel):
-        raise UnsupportedError(f"Thresholds are for the N-model. Give one of: {_NAMES}.")
-    level = whole_number("threshold", parse_value(detail), 0) if detail else best_threshold(system)
-    return f"{'' if detail else 'best '}threshold (x1 > {level})", threshold_policy(level)
+def _registered_rules() -> dict[str, Rule]:
+    """Every name that means a rule and not a file, in whichever environment."""
+    rules: dict[str, Rule] = {}
+    for spec in registered():
+        rules |= _rules_of(maker_of(spec))
+    return rules
 
 
-def baseline_names(system: System) -> list[str]:
-    if isinstance(system, NModel):
-        return ["optimal", "threshold"]
-    if isinstance(system, Network):
-        return ["optimal"] * (len(system.start) <= 2 and len(system.actions.sizes) <= 4) + list(RULES)
-    return ["constant"] * _has_best_constant(system)
+def _rule_list() -> str:
+    usages = [
+        f"{name}[:{rule.detail}]" if rule.detail else name for name, rule in _registered_rules().items()
+    ]
+    return f"{', '.join(usages[:-1])} or {usages[-1]}"
 
 
-def _has_best_constant(system: System) -> bool:
-    return isinstance(system, HasClosedForm) and len(system.start) <= _SEARCHABLE_SIZE
+def _optimal(env: SystemEnv, detail: str) -> NamedPolicy:
+    return NamedPolicy("optimal", optimal(env).policy)
+
+
+def _constant(env: SystemEnv, action: str) -> NamedPolicy:
+    if action:
+        return NamedPolicy(f"constant:{action}", parse_value(action))
+    if not has_best_constant(env.system):
+        raise UnsupportedError("The best constant action cannot be found here. Give one, like constant:1.")
+    return NamedPolicy("best constant action", best_constant_action(env.system))

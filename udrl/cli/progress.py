@@ -25,7 +25,8 @@ class Progress(BaseCallback):
             self.curve.append((self.num_timesteps, cost))
             self._bar.update(self._task, completed=self.num_timesteps, description=f"cost about {cost:.4g}")
             # A log file shows no moving bar, so it gets a line now and then.
-            tenths = min(10 * self.num_timesteps // self.locals["total_timesteps"], 9)
+            tenths = 10 * self.num_timesteps // self.locals["total_timesteps"]
+            tenths = min(tenths, 9)  # the bar itself is printed at the end
             if not self._console.is_terminal and tenths > self._tenths:
                 self._console.print(f"{tenths}0%: cost about {cost:.4g}")
             self._tenths = tenths

@@ -3,7 +3,6 @@
 import csv
 import json
 import math
-import os
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,12 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from udrl.errors import InputError, UdrlWarning
+from udrl.support.files import check_writable
 from udrl.support.validation import real_number, whole_number
 
 if TYPE_CHECKING:
     from udrl.learned.system import Cost
 
 _FILE = "Reading the file"
+_FEWEST_REPLICATIONS = 100  # that `udrl.sensitivity` takes
 
 
 def sensitivity(
@@ -74,11 +75,12 @@ def sensitivity(
     # Whatever can be wrong should fail before the fit, not after it.
     agent = None if policy is None else _agent(policy)
     real_number("--kl", kl, 0)
-    for name, value, least in (("--replications", replications, 100), ("--max-steps", max_steps, 1)):
-        if value is not None:
-            whole_number(name, value, least)
+    if replications is not None:
+        whole_number("--replications", replications, _FEWEST_REPLICATIONS)
+    if max_steps is not None:
+        whole_number("--max-steps", max_steps)
     folder = out or Path(f"{log.stem}-report")
-    _check_writable(folder)
+    check_writable(folder / "report.txt")
 
     model = learned.fit_dynamics(data, kind, ensemble=ensemble, seed=seed)
     with warnings.catch_warnings():
@@ -117,7 +119,8 @@ def _weighted_cost(terms: list[str], states: list[str], actions: list[str]) -> "
                 f"--cost has {len(terms)} weights for the columns {names}. Write them as NAME=WEIGHT."
             )
         terms = [f"{name}={weight}" for name, weight in zip(names, terms, strict=False)]
-    keys, weights = [name_key(name) for name in names], np.zeros((2, len(names)))
+    keys = [name_key(name) for name in names]
+    linear, quadratic = np.zeros((2, len(names)))
     for term in terms:
         name, _, weight = term.rpartition("=")
         squared = name_key(name) not in keys and name.rstrip().endswith("^2")
@@ -127,11 +130,12 @@ def _weighted_cost(terms: list[str], states: list[str], actions: list[str]) -> "
                 f"--cost {term!r} must be NAME=WEIGHT or NAME^2=WEIGHT, with a name from {names} and a "
                 "weight such as 0.5."
             )
-        weights[int(squared), keys.index(key)] += float(weight)
+        weights = quadratic if squared else linear
+        weights[keys.index(key)] += float(weight)
 
     def cost(states: Any, actions: Any) -> Any:
         columns = states if actions is None else np.hstack([states, actions])
-        return columns @ weights[0] + columns**2 @ weights[1]
+        return columns @ linear + columns**2 @ quadratic
 
     return cost
 
@@ -152,11 +156,3 @@ def _agent(path: Path) -> Any:
         raise InputError(
             f"{error} Loading an SB3 model runs code from its file, so use udrl.sensitivity in Python."
         ) from error
-
-
-def _check_writable(folder: Path) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(
-            f"Cannot write the report to {folder}: {existing} is not a writable folder. Change --out."
-        )

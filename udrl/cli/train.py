@@ -1,11 +1,11 @@
 """`udrl train`."""
 
-import itertools
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
+import gymnasium
 import typer
 
 from udrl.cli import options
@@ -14,9 +14,13 @@ from udrl.support.files import check_writable
 from udrl.support.validation import whole_number
 
 if TYPE_CHECKING:
-    from udrl.core.system import System
+    from udrl.agents import UnbiasedPG
+    from udrl.core.env import SystemEnv
 
-_INTERRUPTED = 130
+_INTERRUPTED = 130  # the shell's exit code for Ctrl-C
+_REPLICATIONS = 200  # for each cost that has no quick exact answer
+# With finite actions the paper's estimator is far noisier than the others, on any environment.
+_SKELETON_STEPS = 2 * 10**9
 
 
 def train(
@@ -43,33 +47,21 @@ def train(
     as_json: options.Json = False,
 ) -> None:
     """Train a policy, compare it with the alternatives, and save it with a learning curve and a map."""
-    from udrl.agents import UnbiasedPG
     from udrl.cli.comparison import cost_row, print_rows
     from udrl.cli.figures import plot_learning_curve, plot_policy
-    from udrl.cli.policies import baseline_names, environment_for, load_agent, named_policy
-    from udrl.cli.progress import Progress
+    from udrl.cli.policies import environment_for, named_policy, system_env
     from udrl.core.system import check_stability
-    from udrl.core.wrappers import system_of
 
     if environment and env:
         raise InputError(f"Got the environments {environment} and {env}; give one.")
     name = environment or env
-    made = environment_for(
-        [resume] if resume else [], name, options.parse_settings(option, load, holding_costs)
-    )
-    system = system_of(made)
-    check_stability(system)
-    budget = _default_steps(system, estimator) if steps is None else whole_number("--steps", steps)
-    earlier = load_agent(resume) if resume else None
-    kind = earlier.policy_name if earlier else "ConstantPolicy" if constant else "MlpPolicy"
-    shape = earlier.policy_kwargs if earlier else None
-    agent = UnbiasedPG(kind, made, estimator, policy_kwargs=shape, seed=seed, n_jobs=n_jobs)
-    if earlier:
-        earlier.set_env(made)  # refuses a policy that does not fit
-        agent.set_parameters(earlier.get_parameters())
-    folder = out or _new_folder(
-        Path(name).stem if name and name.endswith(".toml") else str(made.spec and made.spec.name)
-    )
+    settings = options.parse_settings(option, load, holding_costs)
+    made = environment_for([resume] if resume else [], name, settings)
+    inner = system_env(made)
+    check_stability(inner.system)
+    budget = _default_steps(inner, estimator) if steps is None else whole_number("--steps", steps)
+    agent = _agent(made, estimator, constant, resume, seed, n_jobs)
+    folder = out or _new_folder(name, made)
     files = {
         "policy": folder / "policy.zip",
         "learning_curve": folder / "learning_curve.png",
@@ -77,64 +69,95 @@ def train(
     }
     check_writable(files["policy"])
 
-    progress, began = Progress(), time.perf_counter()
-    try:
-        agent.learn(budget, progress)
-    except KeyboardInterrupt:
-        if progress.curve:
-            agent.save(files["policy"])
-        print(
-            f"Stopped. The last good policy is in {files['policy']}" if progress.curve else "Stopped.",
-            file=sys.stderr,
-        )
-        raise typer.Exit(_INTERRUPTED) from None
+    began = time.perf_counter()
+    curve = _learn(agent, budget, files["policy"])
     seconds = time.perf_counter() - began
     agent.save(files["policy"])
 
     print(f"Saved {files['policy']}. Evaluating it.", file=sys.stderr)
-    policies: dict[str, Any] = {
-        "trained": agent,
-        **dict(named_policy(each, made) for each in baseline_names(system)),
-    }
-    sizing = {"replications": 200, "seed": None if seed is None else seed + 1, "n_jobs": n_jobs}
+    baselines = dict(named_policy(rule, made) for rule in inner.baselines())
+    fresh_seed = None if seed is None else seed + 1  # so that it is not judged on its training noise
+    sizing = {"replications": _REPLICATIONS, "seed": fresh_seed, "n_jobs": n_jobs}
+    policies = {"trained": agent} | baselines
     rows = [
         cost_row(label, made, policy, always_estimate=False, **sizing) for label, policy in policies.items()
     ]
-    plot_learning_curve(progress.curve, rows[1:], files["learning_curve"])
-    plot_policy(made, agent, policies.get("optimal"), files["policy_map"])
+    plot_learning_curve(curve, rows[1:], files["learning_curve"])
+    plot_policy(made, agent, baselines.get("optimal"), files["policy_map"])
+
     if as_json:
         summary = {
             "estimator": estimator,
             "bias": agent.bias,
             "transitions": agent.num_timesteps,
             "seconds": seconds,
+            "policies": rows,
+            "files": {key: str(path) for key, path in files.items()},
         }
-        options.print_json(
-            summary | {"policies": rows, "files": {key: str(path) for key, path in files.items()}}
-        )
+        options.print_json(summary)
         return
-    gradient = f"the {estimator} gradient ({f'biased: {agent.bias}' if agent.bias else 'unbiased'})"
+    bias = f"biased: {agent.bias}" if agent.bias else "unbiased"
+    gradient = f"the {estimator} gradient ({bias})"
     print(f"Trained on {agent.num_timesteps:,} transitions in {seconds:.0f} s, with {gradient}.\n")
     print_rows(rows)
-    print("\nSaved", *files.values(), sep="\n  ")
+    print("\nSaved")
+    for path in files.values():
+        print(f"  {path}")
 
 
-def _default_steps(system: "System", estimator: str) -> int:
-    from udrl.core.abilities import ListsMoves
+def _default_steps(env: "SystemEnv", estimator: str) -> int:
+    if estimator == "skeleton" and env.system.actions.finite:
+        return _SKELETON_STEPS
+    return env.training_steps()
 
-    if not system.actions.finite:
-        return 10**7
-    if estimator == "skeleton":
-        return 2 * 10**9
-    return (
-        10**8 if isinstance(system, ListsMoves) and system.moves.fits_table else 5 * 10**7 * len(system.start)
+
+def _agent(
+    env: gymnasium.Env, estimator: str, constant: bool, resume: str | None, seed: int | None, n_jobs: int
+) -> "UnbiasedPG":
+    """A new agent, with the weights of the saved policy `resume` if there is one."""
+    from udrl.agents import UnbiasedPG
+    from udrl.cli.policies import load_agent
+
+    if not resume:
+        return UnbiasedPG(
+            "ConstantPolicy" if constant else "MlpPolicy", env, estimator, seed=seed, n_jobs=n_jobs
+        )
+    earlier = load_agent(resume)
+    agent = UnbiasedPG(
+        earlier.policy_name, env, estimator, policy_kwargs=earlier.policy_kwargs, seed=seed, n_jobs=n_jobs
     )
+    earlier.set_env(env)  # refuses a policy that does not fit
+    agent.set_parameters(earlier.get_parameters())
+    return agent
 
 
-def _new_folder(name: str) -> Path:
-    candidates = (Path("runs", name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
-    return next(
-        folder
-        for folder in candidates
-        if not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
-    )
+def _learn(agent: "UnbiasedPG", budget: int, rescue: Path) -> list[tuple[int, float]]:
+    """Returns the learning curve. Ctrl-C saves what has been learned to `rescue`, and exits."""
+    from udrl.cli.progress import Progress
+
+    progress = Progress()
+    try:
+        agent.learn(budget, progress)
+    except KeyboardInterrupt:
+        if progress.curve:
+            agent.save(rescue)
+            print(f"Stopped. The last good policy is in {rescue}", file=sys.stderr)
+        else:
+            print("Stopped.", file=sys.stderr)
+        raise typer.Exit(_INTERRUPTED) from None
+    return progress.curve
+
+
+def _new_folder(name: str | None, env: gymnasium.Env) -> Path:
+    """The first of runs/NAME, runs/NAME-2 and so on that holds nothing."""
+    assert env.spec is not None
+    stem = Path(name).stem if name and name.endswith(".toml") else env.spec.name
+    folder, number = Path("runs", stem), 1
+    while folder.exists() and not _is_empty_folder(folder):
+        number += 1
+        folder = Path("runs", f"{stem}-{number}")
+    return folder
+
+
+def _is_empty_folder(path: Path) -> bool:
+    return path.is_dir() and not any(path.iterdir())

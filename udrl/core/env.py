@@ -1,15 +1,51 @@
-"""A Gymnasium environment over any system."""
+"""A Gymnasium environment over any system, and what it gives the `udrl` command."""
 
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import gymnasium
 import numpy as np
 
+from udrl.core.abilities import HasClosedForm, ListsMoves
 from udrl.core.drawing import bar_image, bar_text
+from udrl.core.policy_maps import PolicyView, default_map
 from udrl.core.system import System
 from udrl.support.validation import one_of
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 EPISODE_STEPS = 1000
+
+#: Up to this many coordinates, an exact solve is quick enough to do unasked.
+QUICK_COORDINATES = 2
+# For the optimum, so must the actions be few: the independent choices, and their combinations.
+_QUICK_CHOICES, _QUICK_ACTIONS = 4, 256
+# The search for a constant action evaluates the formula hundreds of times. This allows a 6 × 6 lattice.
+_SEARCHABLE_COORDINATES = 36
+
+# Transitions to train for. Those from a table are the cheapest, and a larger state needs more of them.
+_CONTINUOUS_STEPS = 10**7
+_TABLE_STEPS = 10**8
+_STEPS_PER_COORDINATE = 5 * 10**7
+
+
+class NamedPolicy(NamedTuple):
+    label: str
+    #: Anything that `closed_loop` takes.
+    policy: Any
+
+
+class Rule(NamedTuple):
+    """A policy that the command takes by name, as NAME or NAME:DETAIL."""
+
+    #: (environment, detail) -> the policy. The detail is "" if none was typed.
+    make: Callable[[Any, str], NamedPolicy]
+    #: What stands for the detail where rules are listed, if it takes one.
+    detail: str = ""
+    #: The error on an environment that lacks the rule. It may use {name}, {system} and {rules}.
+    refusal: str = "The rule {name!r} is not for {system}."
 
 
 class SystemEnv(gymnasium.Env[np.ndarray, Any]):
@@ -17,15 +53,21 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
 
     The task never terminates. Episodes are truncated so that evaluators return: by `gym.make`'s time
     limit or, for an environment that was built directly, after `EPISODE_STEPS` steps.
+
+    The command knows an environment only by `rules`, `baselines`, `training_steps` and `policy_map`.
+    Their defaults suit any system.
     """
 
+    #: Its own rules by name. The command adds "optimal" and "constant", which need only the solvers.
+    rules: ClassVar[Mapping[str, Rule]] = {}
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array", "ansi"], "render_fps": 30}  # type: ignore[misc]
 
     def __init__(
         self, system: System, render_mode: str | None = None, labels: list[str] | None = None
     ) -> None:
         self.system = system
-        self.observation_space, self.action_space = system.observation_space, system.action_space
+        self.observation_space = system.observation_space
+        self.action_space = system.action_space
         self.render_mode = render_mode and one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.labels = labels or [f"x{j + 1}" for j in range(system.observation_space.shape[0])]
         self._state, self._steps = system.start[None].copy(), 0
@@ -50,6 +92,39 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
 
     def draw(self, observation: np.ndarray) -> np.ndarray | str:
         return bar_text(self.labels, observation) if self.render_mode == "ansi" else bar_image(observation)
+
+    def baselines(self) -> list[str]:
+        """The rules that a policy is compared with, unless others are named."""
+        if has_quick_optimum(self.system):
+            return ["optimal"]
+        return ["constant"] if has_best_constant(self.system) else []
+
+    def training_steps(self) -> int:
+        """The transitions to train for, unless a number is given."""
+        system = self.system
+        if not system.actions.finite:
+            return _CONTINUOUS_STEPS
+        if isinstance(system, ListsMoves) and system.moves.fits_table:
+            return _TABLE_STEPS
+        return _STEPS_PER_COORDINATE * len(system.start)
+
+    def policy_map(self, policy: PolicyView) -> "Figure":
+        """A picture of what a policy does in the states that it visits."""
+        return default_map(self.system, self.labels, policy)
+
+
+def has_quick_optimum(system: System) -> bool:
+    sizes = system.actions.sizes
+    few_actions = (
+        system.actions.finite and len(sizes) <= _QUICK_CHOICES and math.prod(sizes) <= _QUICK_ACTIONS
+    )
+    return isinstance(system, ListsMoves) and few_actions and len(system.start) <= QUICK_COORDINATES
+
+
+def has_best_constant(system: System) -> bool:
+    """Whether `best_constant_action` applies, and is quick."""
+    searchable = not system.actions.finite and len(system.start) <= _SEARCHABLE_COORDINATES
+    return isinstance(system, HasClosedForm) and searchable
 
 
 def observations(system: System, states: np.ndarray) -> np.ndarray:

@@ -1,14 +1,20 @@
 """Queueing networks as environments."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from udrl.core.env import SystemEnv
+from udrl.core.env import Rule, SystemEnv
+from udrl.core.policy_maps import PolicyView
+from udrl.envs.queueing.network.rules import command_rules
 from udrl.envs.queueing.network.spec import MOST_CLASSES, NetworkSpec
 from udrl.envs.queueing.network.system import Network
+from udrl.envs.queueing.queue_map import queue_map
 from udrl.errors import InputError
 from udrl.support.validation import one_of, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: The arrival rate and server 2's rate. I and B: imbalanced and balanced. L, M, H: light, medium, heavy.
 CRISS_CROSS_REGIMES = {
@@ -20,44 +26,117 @@ CRISS_CROSS_REGIMES = {
     "BH": (0.9, 1.0),
 }
 
+# The re-entrant line. Each station's three service times add up to 14, so its load is 0.9.
+_CLASSES_PER_STATION = 3
+_REENTRANT_ARRIVAL_RATE = 9 / 140
+_ODD_STATION_RATES = (1 / 8, 1 / 2, 1 / 4)
+_EVEN_STATION_RATES = (1 / 6, 1 / 7, 1)
+
 
 class NetworkEnv(SystemEnv):
     """`udrl/Network-v0`: your own multiclass queueing network.
 
-    ## Observation space
-    The number of jobs of each class, in the order of the description.
+    Observation:
+        The number of jobs of each class, in the order of the description.
 
-    ## Action space
-    One choice per server: a position in its `rates`, or the position after them to idle if it
-    `may_idle`. A server that chooses a class with no free job does nothing in that step.
+    Action:
+        One choice per server: a position in its `rates`, or the position after them to idle if it
+        `may_idle`. A server that chooses a class with no free job does nothing in that step.
 
-    ## Reward
-    Minus the holding costs of the jobs present.
+    Reward:
+        Minus the holding costs of the jobs present.
 
-    ## Starting state
-    Empty.
+    Start:
+        Empty.
 
-    ## Arguments
-    - `network`: the path of a TOML file, or a dict of the same shape.
+    Args:
+        network: the path of a TOML file, or a dict of the same shape.
+        render_mode: "rgb_array", "ansi" or None.
+
+    Raises:
+        InputError: if the file cannot be read, or the description has a mistake. It names the key.
+
+    Example:
+        ```python
+        import gymnasium as gym
+
+        import udrl
+
+        desk = {
+            "classes": {"calls": {"arrival_rate": 0.3, "holding_cost": 2}, "mail": {"arrival_rate": 0.2}},
+            "servers": {"clerk": {"rates": {"calls": 1.0, "mail": 1.5}}},
+        }
+        print(udrl.optimal(gym.make("udrl/Network-v0", network=desk)))
+        ```
     """
 
     system: Network
+    rules: ClassVar[dict[str, Rule]] = command_rules()
 
     def __init__(self, network: Any = None, render_mode: str | None = None) -> None:
         spec = NetworkSpec(network)
         super().__init__(Network(spec), render_mode, spec.classes)
 
     def action_masks(self) -> np.ndarray:
-        """Which options of each server in turn are of any use now."""
+        """Which options are of any use now.
+
+        Returns:
+            A flag for each option of each server in turn.
+        """
         coordinates, levels = self.system.action_masks()
         return self._state[0, coordinates] > levels
+
+    def baselines(self) -> list[str]:
+        """The optimum where that is quick to solve for, and every rule."""
+        return [*super().baselines(), *self.rules]
+
+    def policy_map(self, policy: PolicyView) -> "Figure":
+        """How likely the server with the most options is to choose its first class."""
+        spec, actions = self.system.spec, self.system.actions
+        if len(spec.classes) == 1:
+            return super().policy_map(policy)
+        server = int(np.argmax(actions.sizes))
+        own = [activity.job_class for activity in spec.activities if activity.server == server]
+        others = [k for k in range(len(spec.classes)) if k not in own]
+        across, up = (own + others)[:2]
+        title = f"Probability that server {spec.servers[server]} chooses class {self.labels[across]}"
+        return queue_map(policy, self.labels, actions.offsets[server], across, up, title).figure
 
 
 class CrissCrossEnv(NetworkEnv):
     """`udrl/CrissCross-v0`: server 1 serves classes 1 and 3 or idles, and class 1 goes on to server 2.
 
-    ## Arguments
-    - `regime`: IL, BL, IM, BM, IH or BH. The rest is as in `NetworkEnv`.
+    Observation:
+        The numbers of jobs of classes 1, 2 and 3.
+
+    Action:
+        One choice per server. For server 1, 0 serves class 1, 1 serves class 3, and 2 idles. For
+        server 2 it is always 0.
+
+    Reward:
+        Minus the number of jobs present.
+
+    Start:
+        Empty.
+
+    Args:
+        regime: IL, BL, IM, BM, IH or BH. The first letter sets server 2's rate (I 1.5, B 1), and the
+            second the arrival rate of classes 1 and 3 (L 0.3, M 0.6, H 0.9). Server 1's rate is 2.
+        render_mode: "rgb_array", "ansi" or None.
+
+    Raises:
+        InputError: if the regime is unknown.
+
+    Example:
+        ```python
+        import gymnasium as gym
+
+        import udrl
+
+        env = gym.make("udrl/CrissCross-v0", regime="IL")
+        chain = udrl.closed_loop(env, udrl.envs.rule(env, "cmu"))
+        print(udrl.stationary_mean(chain, replications=100, seed=0))
+        ```
     """
 
     def __init__(self, regime: str = "BM", render_mode: str | None = None) -> None:
@@ -77,22 +156,60 @@ class ReentrantEnv(NetworkEnv):
     Classes 1 and 3 arrive, and class k becomes k + 3. At the last station the first class re-enters as
     class 2, and the other two leave. Every station has load 0.9.
 
-    ## Arguments
-    - `stations`: at least 2. The rest is as in `NetworkEnv`.
+    Observation:
+        The number of jobs of each class, station by station.
+
+    Action:
+        One choice per station: which of its three classes to serve.
+
+    Reward:
+        Minus the number of jobs present.
+
+    Start:
+        Empty.
+
+    Args:
+        stations: from 2 to 21.
+        render_mode: "rgb_array", "ansi" or None.
+
+    Raises:
+        InputError: if `stations` is out of range.
+
+    Example:
+        ```python
+        import gymnasium as gym
+
+        import udrl
+
+        env = gym.make("udrl/Reentrant-v0", stations=3)
+        env.reset(seed=0)
+        for _ in range(100):
+            jobs, reward, *_ = env.step([0, 0, 0])
+        print(jobs, reward)
+        ```
     """
 
     def __init__(self, stations: int = 2, render_mode: str | None = None) -> None:
-        size = 3 * whole_number("stations", stations, 2)
-        if size > MOST_CLASSES:
-            raise InputError(f"stations={stations!r} is too many; give at most {MOST_CLASSES // 3}.")
-        classes: dict[str, dict[str, Any]] = {
-            str(k): {"routing": {str(k + 3): 1}} if k + 3 <= size else {} for k in range(1, size + 1)
-        }
-        classes[str(size - 2)]["routing"] = {"2": 1}
-        classes["1"]["arrival_rate"] = classes["3"]["arrival_rate"] = 9 / 140
-        rates = [(1 / 8, 1 / 2, 1 / 4), (1 / 6, 1 / 7, 1)]
-        servers = {
-            str(s + 1): {"rates": {str(3 * s + i + 1): rate for i, rate in enumerate(rates[s % 2])}}
-            for s in range(size // 3)
-        }
-        super().__init__({"classes": classes, "servers": servers}, render_mode)
+        count = whole_number("stations", stations, 2)
+        most = MOST_CLASSES // _CLASSES_PER_STATION
+        if count > most:
+            raise InputError(f"stations={stations!r} is too many; give at most {most}.")
+        super().__init__(_reentrant_line(count), render_mode)
+
+
+def _reentrant_line(stations: int) -> dict[str, Any]:
+    classes: dict[str, Any] = {}
+    servers = {}
+    for station in range(1, stations + 1):
+        first_class = _CLASSES_PER_STATION * (station - 1) + 1
+        own_rates = _ODD_STATION_RATES if station % 2 else _EVEN_STATION_RATES
+        rates = {}
+        for k, rate in enumerate(own_rates, start=first_class):
+            rates[str(k)] = rate
+            if station < stations:
+                classes[str(k)] = {"routing": {str(k + _CLASSES_PER_STATION): 1}}
+            else:
+                classes[str(k)] = {"routing": {"2": 1}} if k == first_class else {}
+        servers[str(station)] = {"rates": rates}
+    classes["1"]["arrival_rate"] = classes["3"]["arrival_rate"] = _REENTRANT_ARRIVAL_RATE
+    return {"classes": classes, "servers": servers}

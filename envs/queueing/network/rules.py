@@ -1,25 +1,34 @@
 """Classical scheduling rules for queueing networks, to compare a trained policy with."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
 from udrl.compiled.dense import DenseMlp
+from udrl.core.env import NamedPolicy, Rule
 from udrl.core.wrappers import system_of
 from udrl.envs.queueing.network.spec import NetworkSpec
-from udrl.envs.queueing.network.system import Network
+from udrl.envs.queueing.network.system import NO_ACTIVITY, Network
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import one_of
 
 RULES = ("priority", "cmu", "maxweight", "proportional")
+_REFUSAL = "The rule {name!r} is for queueing networks, not {system}."
 # A lead of this much in logits makes a choice certain.
 _CERTAIN = 1024.0
+# Pressures are rounded to this many levels. It has many divisors, so simple ratios of rates stay exact.
+_PRESSURE_LEVELS = 1680
+# Added to a queue before its logarithm is taken, to keep that finite.
+_NEGLIGIBLE_JOBS = 1e-30
+# Expected numbers of services that agree to this many decimals are tied.
+_TIE_DECIMALS = 9
 
 
 def rule(env: Any, name: str, order: Sequence[str | int] | None = None) -> torch.nn.Module:
-    """A rule, as a frozen module from observations to logits. No server picks an empty class.
+    """A classical scheduling rule for a queueing network. No server picks an empty class.
 
     - "priority": the first class in `order` that has a job. By default, the last buffer first: the
       class with the fewest services left.
@@ -27,43 +36,92 @@ def rule(env: Any, name: str, order: Sequence[str | int] | None = None) -> torch
     - "maxweight": the class with the largest rate × (its cost-weighted queue, less that of the queues
       it feeds). A server that may idle does so when all of these are negative.
     - "proportional": each class with a probability in proportion to its queue.
+
+    Args:
+        env: a queueing network, wrapped or not, or its id.
+        name: one of the four above.
+        order: for "priority" and "cmu", names of classes, the most urgent first. Those left out follow.
+
+    Returns:
+        A frozen module from observations to logits, which `closed_loop` takes as a policy.
+
+    Raises:
+        UnsupportedError: if the environment is not a queueing network.
+        InputError: if the rule or a class is unknown, or the rule takes no order.
+
+    Example:
+        ```python
+        import gymnasium as gym
+
+        import udrl
+        from udrl.envs import rule
+
+        env = gym.make("udrl/CrissCross-v0", regime="IL")
+        chain = udrl.closed_loop(env, rule(env, "priority", ["3", "1"]))
+        print(udrl.stationary_mean(chain, replications=100, seed=0))
+        ```
     """
     one_of("rule", name, RULES)
     system = system_of(env)
     if not isinstance(system, Network):
-        raise UnsupportedError(f"The rule {name!r} is for queueing networks, not {type(system).__name__}.")
+        raise UnsupportedError(_REFUSAL.format(name=name, system=type(system).__name__))
     if order is not None and name not in ("priority", "cmu"):
         raise InputError(f"The rule {name!r} takes no order. Leave it out.")
     spec, size = system.spec, len(system.start)
-    serves = np.array(system.options) >= 0
-    _, classes, rates = (np.array(column)[system.options] for column in zip(*spec.activities, strict=True))
-    network = DenseMlp(size, [], len(serves)).requires_grad_(False)
-    network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, system.action_masks())
-    weights, biases = np.zeros((len(serves), size)), np.where(serves, 0.0, -_CERTAIN * (len(serves) + 1))
+    # Per option of each server in turn. The class and rate of an option to idle mean nothing.
+    serves = np.array(system.options) != NO_ACTIVITY
+    classes = np.array([spec.activities[a].job_class for a in system.options])
+    rates = np.array([spec.activities[a].rate for a in system.options])
+
+    module = DenseMlp(size, [], len(serves)).requires_grad_(False)
+    coordinates, levels = system.action_masks()
+    module.mask_coordinate[:] = torch.from_numpy(coordinates)
+    module.mask_level[:] = torch.from_numpy(levels)
+    weights = np.zeros((len(serves), size))
+    biases = np.where(serves, 0.0, -_CERTAIN * (len(serves) + 1))  # idling is the last resort
     if name == "proportional":
         weights = np.eye(size)[classes]
-        network.logarithmic[:], network.shift = True, torch.tensor(1e-30)
+        module.logarithmic[:] = True
+        module.shift = torch.tensor(_NEGLIGIBLE_JOBS)
     elif name == "maxweight":
         pressures = rates[:, None] * (np.eye(size) - spec.routing)[classes] * spec.holding_costs
+        largest = abs(pressures).max() or 1.0
         # Whole numbers add up exactly in single precision, so that ties are ties in every back end.
-        weights = _CERTAIN * np.round(1680 * pressures / max(abs(pressures).max(), 1e-300))
+        weights = _CERTAIN * np.round(_PRESSURE_LEVELS * pressures / largest)
         biases = np.where(serves, 0.0, -_CERTAIN)
     else:
-        keys = [
-            _ranks(spec, order)[classes],
-            *([-spec.holding_costs[classes] * rates] if name == "cmu" else []),
-        ]
-        biases = np.where(serves, -_CERTAIN * np.lexsort(keys).argsort(), biases)
-    network.load_state_dict(
-        {"layers.0.weight": torch.tensor(weights * serves[:, None]), "layers.0.bias": torch.tensor(biases)},
-        strict=False,
-    )
-    return network
+        keys = [_ranks(spec, order)[classes]]
+        if name == "cmu":
+            keys.append(-spec.holding_costs[classes] * rates)  # lexsort goes by its last key first
+        places = np.lexsort(keys).argsort()
+        biases = np.where(serves, -_CERTAIN * places, biases)
+    layer = {
+        "layers.0.weight": torch.tensor(weights * serves[:, None]),
+        "layers.0.bias": torch.tensor(biases),
+    }
+    module.load_state_dict(layer, strict=False)
+    return module
+
+
+def command_rules() -> dict[str, Rule]:
+    """The rules as the command takes them, such as priority:b,a."""
+    return {
+        name: Rule(partial(_from_text, name), "CLASSES" if name == "priority" else "", _REFUSAL)
+        for name in RULES
+    }
+
+
+def _from_text(name: str, env: Any, classes: str) -> NamedPolicy:
+    if not classes:
+        return NamedPolicy(name, rule(env, name))
+    order = [part.strip() for part in classes.split(",")]
+    return NamedPolicy(f"{name}:{classes}", rule(env, name, order))
 
 
 def _ranks(spec: NetworkSpec, order: Sequence[str | int] | None) -> np.ndarray:
     """Each class's place. Those that `order` leaves out follow it, last buffer first."""
     named = [spec.classes.index(one_of("order", str(name), spec.classes)) for name in order or ()]
     services_left = np.linalg.solve(np.eye(len(spec.classes)) - spec.routing, np.ones(len(spec.classes)))
-    rest = np.lexsort([-np.arange(len(spec.classes)), services_left.round(9)])
-    return np.argsort(list(dict.fromkeys([*named, *rest])))
+    rest = np.lexsort([-np.arange(len(spec.classes)), services_left.round(_TIE_DECIMALS)])
+    without_repeats = list(dict.fromkeys([*named, *rest]))
+    return np.argsort(without_repeats)

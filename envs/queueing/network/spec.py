@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,22 @@ from udrl.errors import InputError
 from udrl.support.validation import one_of, positive_number, real_number, whole_number
 
 FORMAT_VERSION = 1
-MOST_CLASSES, MOST_SERVERS, MOST_BYTES = 64, 64, 1 << 20
+MOST_CLASSES = 64
+MOST_SERVERS = 64
+MOST_BYTES = 1 << 20
+#: The buffer of a class that has none.
 UNLIMITED = np.iinfo(np.int64).max
+#: A sum of shares this close to 1 counts as 1.
+ROUNDING = 1e-9
+_QUOTED_CHARACTERS = 80  # of a faulty line
+
+
+class Activity(NamedTuple):
+    """A server at work on a class. Both go by their position in the description."""
+
+    server: int
+    job_class: int
+    rate: float
 
 
 class NetworkSpec:
@@ -34,10 +48,8 @@ class NetworkSpec:
             raise InputError(
                 f"format_version is above {FORMAT_VERSION}, the newest that this udrl reads. Upgrade udrl."
             )
-        classes, servers = (
-            _named(description, "classes", MOST_CLASSES),
-            _named(description, "servers", MOST_SERVERS),
-        )
+        classes = _named(description, "classes", MOST_CLASSES)
+        servers = _named(description, "servers", MOST_SERVERS)
         self.classes, self.servers = list(classes), list(servers)
         self._read_classes(classes)
         self._read_servers(servers)
@@ -47,8 +59,10 @@ class NetworkSpec:
 
     def _read_classes(self, classes: Mapping[str, Any]) -> None:
         size = len(classes)
-        self.arrival_rates, self.holding_costs = np.zeros(size), np.ones(size)
-        self.buffers, self.routing = np.full(size, UNLIMITED), np.zeros((size, size))
+        self.arrival_rates = np.zeros(size)
+        self.holding_costs = np.ones(size)
+        self.buffers = np.full(size, UNLIMITED)
+        self.routing = np.zeros((size, size))
         for k, (name, entry) in enumerate(classes.items()):
             key = f"classes.{name}"
             _table(key, entry, ["arrival_rate", "holding_cost", "buffer", "routing"])
@@ -58,41 +72,40 @@ class NetworkSpec:
                 self.buffers[k] = min(whole_number(f"{key}.buffer", entry["buffer"]), UNLIMITED)
             for target, share in _table(f"{key}.routing", entry.get("routing", {}), self.classes).items():
                 self.routing[k, self.classes.index(target)] = real_number(f"{key}.routing.{target}", share, 0)
-            if self.routing[k].sum() > 1 + 1e-9:
+            if self.routing[k].sum() > 1 + ROUNDING:
                 raise InputError(
                     f"{key}.routing sums to {self.routing[k].sum():g}. Give probabilities that sum to at most 1; "
                     "the remaining jobs leave."
                 )
-        self.exits = np.where(self.routing.sum(axis=1) > 1 - 1e-9, 0.0, 1 - self.routing.sum(axis=1))
+        routed = self.routing.sum(axis=1)
+        self.exits = np.where(routed > 1 - ROUNDING, 0.0, 1 - routed)
 
     def _read_servers(self, servers: Mapping[str, Any]) -> None:
-        #: (server, class, rate), in the order of the description. They are also the servers' choices.
-        self.activities: list[tuple[int, int, float]] = []
+        #: In the order of the description. They are also the servers' choices.
+        self.activities: list[Activity] = []
         self.may_idle: list[bool] = []
         for s, (name, entry) in enumerate(servers.items()):
             key = f"servers.{name}"
-            rates = _table(
-                f"{key}.rates", _table(key, entry, ["rates", "may_idle"]).get("rates", {}), self.classes
-            )
+            _table(key, entry, ["rates", "may_idle"])
+            rates = _table(f"{key}.rates", entry.get("rates", {}), self.classes)
             if not rates:
                 raise InputError(
                     f"{key}.rates is missing or empty. Write rates = {{ {self.classes[0]} = 1.5 }}, say."
                 )
             for job, rate in rates.items():
-                self.activities.append(
-                    (s, self.classes.index(job), positive_number(f"{key}.rates.{job}", rate))
-                )
-            self.may_idle.append(entry.get("may_idle", False))
-            if not isinstance(self.may_idle[-1], bool):
-                raise InputError(
-                    f"{key}.may_idle={self.may_idle[-1]!r} must be true or false, without quotes."
-                )
+                checked_rate = positive_number(f"{key}.rates.{job}", rate)
+                self.activities.append(Activity(s, self.classes.index(job), checked_rate))
+            may_idle = entry.get("may_idle", False)
+            if not isinstance(may_idle, bool):
+                raise InputError(f"{key}.may_idle={may_idle!r} must be true or false, without quotes.")
+            self.may_idle.append(may_idle)
 
     def _check_flows(self) -> None:
         if not self.arrival_rates.any():
             raise InputError("No class has an arrival_rate above 0, so the network stays empty. Give one.")
-        served, leaves = {k for _, k, _ in self.activities}, self.exits > 0
-        for _ in self.classes:
+        served = {activity.job_class for activity in self.activities}
+        leaves = self.exits > 0
+        for _ in self.classes:  # a class can leave if it feeds one that can
             leaves = leaves | (self.routing @ leaves > 0)
         for k, name in enumerate(self.classes):
             if k not in served:
@@ -113,14 +126,22 @@ class NetworkSpec:
 
         offered = np.where(self.buffers == UNLIMITED, self.arrival_rates, 0.0)
         flows = np.linalg.solve(np.eye(len(offered)) - self.routing.T, offered)
-        count = len(self.activities)
-        output, busy = np.zeros((len(self.classes), count + 1)), np.zeros((len(self.servers), count + 1))
-        for a, (s, k, rate) in enumerate(self.activities):
-            output[k, a], busy[s, a] = rate, 1.0
+        # The unknowns are each activity's share of time and, last, the load, which is minimized. Each
+        # class is served as fast as it flows in, and no server is busier than the load.
+        unknowns = len(self.activities) + 1
+        output = np.zeros((len(self.classes), unknowns))
+        busy = np.zeros((len(self.servers), unknowns))
+        for a, activity in enumerate(self.activities):
+            output[activity.job_class, a] = activity.rate
+            busy[activity.server, a] = 1.0
         busy[:, -1] = -1.0
         scale = output.max(axis=1)  # the solver's tolerances assume numbers near 1
         plan = linprog(
-            np.eye(count + 1)[-1], busy, np.zeros(len(busy)), output / scale[:, None], flows / scale
+            np.eye(unknowns)[-1],
+            A_ub=busy,
+            b_ub=np.zeros(len(busy)),
+            A_eq=output / scale[:, None],
+            b_eq=flows / scale,
         ).x
         return float(plan[-1]), plan[:-1]
 
@@ -144,10 +165,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         number = re.search(r"line (\d+)", str(error))
         faulty = text.split("\n")[int(number[1]) - 1] if number else ""
-        fix = (
-            "Numbers take a decimal point, like 0.5." if re.search(r"\d,\d", faulty) else "Mend or remove it."
-        )
-        raise InputError(f"{path} is not valid TOML: {error}: {faulty[:80]!r}. {fix}") from error
+        has_decimal_comma = re.search(r"\d,\d", faulty)
+        fix = "Numbers take a decimal point, like 0.5." if has_decimal_comma else "Mend or remove it."
+        raise InputError(
+            f"{path} is not valid TOML: {error}: {faulty[:_QUOTED_CHARACTERS]!r}. {fix}"
+        ) from error
 
 
 def _table(key: str, value: Any, allowed: list[str]) -> Mapping[str, Any]:
@@ -172,4 +194,6 @@ def _named(description: Mapping[str, Any], key: str, most: int) -> Mapping[str, 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(entry) for key, entry in value.items()}
-    return value if isinstance(value, bool | int) or not isinstance(value, numbers.Real) else float(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, int):  # such as NumPy's numbers
+        return float(value)
+    return value
