@@ -1,8 +1,9 @@
+SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train test lint
+.PHONY: install train test lint docs tutorial
 
 install: $(INSTALLED)
 
@@ -14,10 +15,27 @@ $(INSTALLED): pyproject.toml constraints.txt
 train: $(INSTALLED)
 	$(BIN)/udrl train
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+# The page on the command includes Typer's help, from the first subcommand on.
+# mkdocstrings lays out signatures with the ruff that it finds on the path. Griffe, which reads the
+# docstrings, warns where --strict does not look.
+docs: $(INSTALLED)
+	mkdir -p build
+	$(BIN)/typer udrl.cli utils docs --name udrl --output build/help.md
+	sed -n '/^## /,$$p' build/help.md > build/commands.md
+	set -o pipefail; PATH="$(abspath $(BIN)):$$PATH" zensical build --clean --strict 2>&1 | tee build/docs.log
+	! grep '^griffe:' build/docs.log
+
+tutorial: $(INSTALLED)
+	mkdir -p build/tutorial
+	awk '/^```/ { inside = /python/; next } inside' docs/tutorial.md > build/tutorial/tutorial.py
+	cd build/tutorial && $(abspath $(BIN))/python tutorial.py
+	cp build/tutorial/*.png docs/figures

@@ -1,12 +1,15 @@
-"""Runs the code in the README, the docs and the examples, with training cut short."""
+"""Runs the code in the manual, the docstrings and the examples, with training cut short."""
 
+import ast
 import re
 import runpy
 import shlex
 import sys
+import textwrap
 import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -14,17 +17,75 @@ from udrl.agents import UnbiasedPG
 from udrl.cli import main
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.rglob("*.md"))]
+# A set of real paths, since udrl/envs and udrl/agents are links.
+SOURCES = sorted(
+    {path.resolve() for top in ("udrl", "envs", "agents") for path in (ROOT / top).rglob("*.py")}
+)
+BLOCK = re.compile(r"^( *)```(\w+)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+LINK = re.compile(r"\]\((?!http)([^)#]*)#?([^)]*)\)")
 
 
-def runnable(page):
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+def short_name(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+def runnable(text):
+    """The blocks of a page or a docstring that we run, as (language, code)."""
+    blocks = [(language, textwrap.dedent(code)) for _, language, code in BLOCK.findall(text)]
     return [
-        (kind, code)
-        for kind, code in blocks
-        if kind in ("python", "toml") or re.search("^udrl ", code, re.MULTILINE)
+        (language, code)
+        for language, code in blocks
+        if language in ("python", "toml") or re.search("^udrl ", code, re.MULTILINE)
     ]
+
+
+def docstrings_with_code():
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef | ast.FunctionDef) and runnable(ast.get_docstring(node) or ""):
+                yield pytest.param(ast.get_docstring(node), id=f"{short_name(path)}:{node.name}")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """A function that runs a text's blocks in order, in an empty folder, and returns what they printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("warnings.showwarning", warnings.showwarning)  # the command replaces it
+    plt.switch_backend("Agg")
+
+    def run_command(line):
+        monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
+        with pytest.raises(SystemExit) as stop:
+            main()
+        assert stop.value.code == 0, (line, capsys.readouterr().err)
+
+    def run_blocks(text):
+        names = {"__name__": "__main__"}
+        for language, code in runnable(text):
+            if language == "python":
+                exec(compile(code, "<example>", "exec"), names)
+            elif language == "toml":
+                Path("plant.toml").write_text(code)
+            else:
+                for line in re.findall("^udrl .*", code.replace("\\\n", " "), re.MULTILINE):
+                    run_command(line)
+        return capsys.readouterr().out
+
+    yield run_blocks
+    plt.close("all")
+
+
+@pytest.fixture
+def brief_training(monkeypatch):
+    learn = UnbiasedPG.learn
+
+    def briefly(agent, steps, *arguments, **options):
+        agent.batch_size = 20_000
+        return learn(agent, min(steps, 300_000), *arguments, **options)
+
+    monkeypatch.setattr(UnbiasedPG, "learn", briefly)
 
 
 def write_help_desk_log(path):
@@ -35,31 +96,22 @@ def write_help_desk_log(path):
     Path(path).write_text("\n".join(lines))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if runnable(page)], ids=lambda page: page.name)
-def test_pages(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("warnings.showwarning", warnings.showwarning)
-    learn = UnbiasedPG.learn
-
-    def briefly(agent, steps, *arguments, **options):
-        agent.batch_size = 20_000
-        return learn(agent, min(steps, 300_000), *arguments, **options)
-
-    monkeypatch.setattr(UnbiasedPG, "learn", briefly)
+@pytest.mark.usefixtures("brief_training")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if runnable(page.read_text(encoding="utf-8"))], ids=short_name
+)
+def test_pages(page, run):
+    text = page.read_text(encoding="utf-8")
     write_help_desk_log("log.csv")
-    names = {"__name__": "__main__"}
-    for kind, code in runnable(page):
-        if kind == "python":
-            exec(compile(code, page.name, "exec"), names)
-        elif kind == "toml":
-            Path("plant.toml").write_text(code)
-        else:
-            for line in re.findall("^udrl .*", code.replace("\\\n", " "), re.MULTILINE):
-                monkeypatch.setattr(sys, "argv", shlex.split(line, comments=True))
-                with pytest.raises(SystemExit) as stop:
-                    main()
-                assert stop.value.code == 0, (line, capsys.readouterr().err)
-    assert capsys.readouterr().out
+    assert run(text)
+    for picture in re.findall(r"\(figures/(tutorial-.*)\)", text):
+        assert Path(picture).exists(), f"The page shows {picture}, and its code does not draw it."
+
+
+@pytest.mark.parametrize("docstring", list(docstrings_with_code()))
+def test_docstring_examples(docstring, run):
+    printed = run(docstring)
+    assert printed or "print(" not in docstring
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
@@ -71,13 +123,25 @@ def test_examples(example, tmp_path, monkeypatch, capsys):
     assert any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=short_name)
 def test_links(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    """As they are followed in the repository. `make docs` checks them in the site."""
+    for target, anchor in LINK.findall(BLOCK.sub("", page.read_text(encoding="utf-8"))):
         file = page.parent / target if target else page
         assert file.exists(), target
         if anchor:
             headings = re.findall("^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
-            ]
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert anchor in anchors
+
+
+def test_every_page_is_in_the_navigation():
+    listed = re.findall(r"\S+\.md$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.MULTILINE)
+    assert {DOCS / page for page in listed} == set(DOCS.rglob("*.md"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=short_name)
+def test_named_files_exist(page):
+    pattern = r"\b(?:benchmarks|examples|tests)/[\w/]+\.(?:py|toml)"
+    named = re.findall(pattern, page.read_text(encoding="utf-8"))
+    assert [path for path in named if not (ROOT / path).exists()] == []

@@ -1,0 +1,68 @@
+# The manual's site. Zensical builds it: `make docs`.
+site_name: udrl
+site_description: Unbiased long-run averages and their gradients, for systems that never stop.
+site_dir: build/site
+use_directory_urls: false # so that the pages also open straight from the disk
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Estimating: estimating.md
+      - Training: training.md
+      - Learned dynamics: learned-dynamics.md
+      - Your own system: own-systems.md
+      - Environments: environments.md
+  - Background:
+      - Glossary: glossary.md
+      - The method: method.md
+      - The paper's experiments: paper.md
+      - Benchmarks: benchmarks.md
+      - Limits: limits.md
+  - Reference:
+      - reference/index.md
+      - udrl: reference/udrl.md
+      - udrl.agents: reference/agents.md
+      - udrl.envs: reference/envs.md
+      - udrl.learned: reference/learned.md
+      - udrl.errors: reference/errors.md
+      - Results: reference/results.md
+      - The command: reference/command.md
+      - Saved formats: reference/formats.md
+  - Developing:
+      - Contributing: contributing.md
+      - Architecture: architecture.md
+  - Extending:
+      - extending/index.md
+      - An estimator: extending/estimator.md
+
+theme:
+  font: false # web fonts would need the network
+  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - include-markdown
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, returns_multiple_items: false, returns_named_value: false }
+            filters: ["!^_"]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
