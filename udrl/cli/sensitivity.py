@@ -14,7 +14,7 @@ from udrl.support.files import check_writable
 from udrl.support.validation import real_number, whole_number
 
 if TYPE_CHECKING:
-    from udrl.learned.system import Cost
+    from udrl.learned.common.system import Cost
 
 _FILE = "Reading the file"
 _FEWEST_REPLICATIONS = 100  # that `udrl.sensitivity` takes

@@ -1,4 +1,7 @@
-"""Learn a system's dynamics from data, and say how far to trust its long-run cost."""
+"""Learn a system's dynamics from data, and say how far to trust its long-run cost.
+
+Imports run one way: reports > the modules here > families > fitting > common > data.
+"""
 
 import lazy_loader
 

@@ -1,6 +1,6 @@
 from .data.transitions import Transitions
 from .env import LearnedEnv
-from .fitting import fit_dynamics
+from .fit import fit_dynamics
 from .model import DynamicsModel
 from .reports.analysis import sensitivity
 from .reports.report import SensitivityReport

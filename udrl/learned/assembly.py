@@ -9,14 +9,13 @@ from gymnasium import spaces
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import closed_loop
 from udrl.errors import InputError, UnsupportedError
-from udrl.learned.count_system import CountSystem
+from udrl.learned.common.features import action_levels
+from udrl.learned.common.system import Cost, LearnedSystem
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.features import input_statistics
-from udrl.learned.gaussian_system import GaussianSystem
-from udrl.learned.laws import CategoricalLaw, GaussianLaw
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
-from udrl.learned.system import MOST_CHOICES, Cost, LearnedSystem
+
+_MOST_CHOICES = 256  # a step evaluates the model once for each
 
 
 def learned_system(
@@ -33,9 +32,8 @@ def learned_system(
     action_space = logged_action_space(data) if action_space is None else action_space
     if choices is None:
         _check_action_space(action_space, data)
-    law = model._network.frozen_law(data.states[:2], data.controls[:2])
-    kind = {GaussianLaw: GaussianSystem, CategoricalLaw: CountSystem}.get(type(law), LearnedSystem)
-    system = kind(model, cost, action_space, choices)
+    system_type = model._family.system_type(data)
+    system = system_type(model._family, data, cost, action_space, choices)
     # More rows than columns, so that a cost that mixes the two up fails here and now.
     rows = len(system.start) + data.controls.shape[1] + 1
     system.cost(np.tile(system.start, (rows, 1)), np.zeros((rows, *system.actions.shape), dtype=np.int64))
@@ -70,11 +68,10 @@ def as_model(model: Any) -> DynamicsModel:
 
 def logged_action_space(data: Transitions) -> spaces.Space:
     """Finite if the actions are small whole numbers, and otherwise the box that they span."""
-    levels = input_statistics(data)["action_levels"].tolist()
-    if not 0 < math.prod(levels) <= MOST_CHOICES:
-        return spaces.Box(
-            data.controls.min(axis=0).astype(np.float32), data.controls.max(axis=0).astype(np.float32)
-        )
+    levels = action_levels(data)
+    if not 0 < math.prod(levels) <= _MOST_CHOICES:
+        low, high = data.controls.min(axis=0), data.controls.max(axis=0)
+        return spaces.Box(low.astype(np.float32), high.astype(np.float32))
     return spaces.Discrete(levels[0]) if len(levels) == 1 else spaces.MultiDiscrete(levels)
 
 
@@ -84,5 +81,6 @@ def _check_action_space(space: Any, data: Transitions) -> None:
             f"The action space {space!r} does not match the model's action columns {data.action_names}. "
             "Give a Gymnasium space with one coordinate for each."
         )
-    if math.prod(np.ravel(getattr(space, "nvec", getattr(space, "n", 1))).tolist()) > MOST_CHOICES:
-        raise UnsupportedError(f"{space} has more than {MOST_CHOICES} actions. Describe them by a Box.")
+    sizes = getattr(space, "nvec", getattr(space, "n", 1))  # a Box has neither
+    if math.prod(np.ravel(sizes).tolist()) > _MOST_CHOICES:
+        raise UnsupportedError(f"{space} has more than {_MOST_CHOICES} actions. Describe them by a Box.")

@@ -4,8 +4,8 @@ import gymnasium
 
 from udrl.core.env import SystemEnv
 from udrl.learned.assembly import learned_system
+from udrl.learned.common.system import Cost
 from udrl.learned.model import DynamicsModel
-from udrl.learned.system import Cost
 
 
 class LearnedEnv(SystemEnv):
@@ -24,6 +24,26 @@ class LearnedEnv(SystemEnv):
         model: from `fit_dynamics` or `DynamicsModel.load`.
         cost: cost(states, actions) -> [batch], on NumPy arrays with one row per step.
         action_space: in place of the one that the log suggests.
+        render_mode: as in Gymnasium.
+
+    Raises:
+        InputError: if the cost does not give one finite number per row, or the action space does not match
+            the log's action columns.
+        UnsupportedError: if there are more than 256 finite actions.
+        UnstableError: from `step`, if the model drifts far from its data.
+
+    Example:
+        ```python
+        import numpy as np
+
+        from udrl.learned import LearnedEnv, Transitions, fit_dynamics
+
+        path = np.random.default_rng(0).normal(size=200)
+        model = fit_dynamics(Transitions(path[:-1], None, path[1:]), max_epochs=0, seed=0)
+        env = LearnedEnv(model, lambda states, actions: states[:, 0] ** 2)
+        env.reset(seed=0)
+        print(env.step(0))
+        ```
     """
 
     def __init__(

@@ -1,21 +1,28 @@
 """The policy that made a log, learned from the log."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from gymnasium import spaces
 from torch import nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
-from udrl.learned.categorical import distinct_rows
+from udrl.learned.data.columns import distinct_rows
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting import fit_dynamics
-from udrl.learned.laws import CategoricalLaw, GaussianLaw
+from udrl.learned.families.categorical import Categorical
+from udrl.learned.families.gaussian import Gaussian
+from udrl.learned.fit import fit_dynamics
 
 _MOST_LOGGED_CHOICES = 32
+_TRACE_OF_NOISE = 1e-9  # relative. A column that never changed still needs a density.
 
 
 class LoggedPolicy(nn.Module):
-    """An imitation of the policy that made the log, as a random function of the state."""
+    """An imitation of the policy that made the log, as a random function of the state.
+
+    It is a categorical model of a few different actions, and a Gaussian one of more.
+    """
 
     def __init__(self, data: Transitions, seed: int | None) -> None:
         super().__init__()
@@ -31,27 +38,24 @@ class LoggedPolicy(nn.Module):
         self._blank = torch.tensor(targets.min(axis=0), dtype=torch.float64)
         blank = np.broadcast_to(self._blank.numpy(), targets.shape)
         steps = Transitions(np.hstack([data.states, blank]), None, np.hstack([data.states, targets]))
-        kind = "gaussian" if self.choices is None else "categorical"
-        self._network = fit_dynamics(steps, kind, seed=seed)._network if len(choices) > 1 else None
+        kind = Gaussian.kind if self.choices is None else Categorical.kind
+        self._predictor = fit_dynamics(steps, kind, seed=seed)._family if len(choices) > 1 else None
         # The controller gives a module its input in the type of its first parameter.
         self.precision = nn.Parameter(torch.zeros((), dtype=torch.float64), requires_grad=False)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor | Distribution:
         count, size = observations.shape
-        if self._network is None:
+        if self._predictor is None:
             return torch.zeros(count, 1)
         blank = self._blank.expand(count, -1)
-        law = self._network.law(torch.cat([observations, blank], dim=1), observations[:, :0])
-        if isinstance(law, CategoricalLaw):
+        law: Any = self._predictor.law(torch.cat([observations, blank], dim=1), observations[:, :0])
+        if self.choices is not None:
             return law.logits
-        assert isinstance(law, GaussianLaw)
         columns = law.columns - size
         mean = blank.index_copy(1, columns, law.mean)
-        # A column that never changed still needs a density.
-        std = (1e-9 * (1 + blank.abs())).index_copy(1, columns, law.std)
+        std = (_TRACE_OF_NOISE * (1 + blank.abs())).index_copy(1, columns, law.std)
         if len(columns) == 1:
             return Normal(mean, std, validate_args=False)
-        mixing = torch.eye(len(self._blank), dtype=torch.float64).index_put(
-            (columns[:, None], columns), law.mixing
-        )
+        identity = torch.eye(len(self._blank), dtype=torch.float64)
+        mixing = identity.index_put((columns[:, None], columns), law.mixing)
         return MultivariateNormal(mean, scale_tril=std[:, :, None] * mixing, validate_args=False)

@@ -1,6 +1,5 @@
 """A fitted model of a system's step, with the data that it rests on."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,24 +8,39 @@ import torch
 from torch import nn
 
 from udrl.errors import InputError
-from udrl.learned.calibration import Calibration
-from udrl.learned.categorical import CategoricalNetwork
-from udrl.learned.custom import ModuleNetwork
+from udrl.learned.common.family import Family
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.gaussian import GaussianNetwork
-from udrl.learned.networks import EnsembleNetwork, Network
+from udrl.learned.families import known_families
+from udrl.learned.fitting.calibration import Calibration
 from udrl.support.files import PathLike, read_archive, write_archive
 from udrl.support.validation import seed_sequence
 
-NETWORKS: dict[str, type[EnsembleNetwork]] = {"gaussian": GaussianNetwork, "categorical": CategoricalNetwork}
 _ARCHIVE_KIND, _FORMAT_VERSION = "dynamics model", 1
+_KIND_KEY = "network"  # where a saved file names its family
 
 
 class DynamicsModel:
-    """The law of the next state given a state and an action. `fit_dynamics` and `load` make one."""
+    """The law of the next state given a state and an action. `fit_dynamics` and `load` make one.
 
-    def __init__(self, network: Network, data: Transitions, calibration: Calibration) -> None:
-        self._network, self.data, self.calibration = network.eval(), data, calibration
+    Attributes:
+        data: the `Transitions` that it was fitted to.
+        calibration: how well it predicts held-out steps.
+
+    Example:
+        ```python
+        import numpy as np
+
+        from udrl.learned import Transitions, fit_dynamics
+
+        path = np.random.default_rng(0).normal(size=200)
+        model = fit_dynamics(Transitions(path[:-1], None, path[1:]), max_epochs=0, seed=0)
+        print(model.sample([0.0, 1.0], seed=0))
+        print(model.log_density([0.0], None, [0.5]))
+        ```
+    """
+
+    def __init__(self, network: Family, data: Transitions, calibration: Calibration) -> None:
+        self._family, self.data, self.calibration = network.eval(), data, calibration
 
     def __repr__(self) -> str:
         count = sum(weight.numel() for weight in self.parameters())
@@ -34,51 +48,67 @@ class DynamicsModel:
 
     @property
     def kind(self) -> str:
-        """ "gaussian", "categorical" or "module"."""
-        return self._network.kind if isinstance(self._network, EnsembleNetwork) else "module"
+        """The name of its family, such as "gaussian", "categorical" or "module"."""
+        return self._family.kind
 
     @property
     def module(self) -> nn.Module:
         """The torch module that holds the weights."""
-        return self._network.module if isinstance(self._network, ModuleNetwork) else self._network
+        return self._family.torch_module()
 
     @property
     def members(self) -> list["DynamicsModel"]:
         """Each member of an ensemble as a model of its own. They carry the ensemble's calibration."""
-        network = self._network
-        if not isinstance(network, EnsembleNetwork) or len(network.members) == 1:
+        members = self._family.separated()
+        if len(members) == 1:
             return [self]
-        return [
-            DynamicsModel(network.with_members([one]), self.data, self.calibration) for one in network.members
-        ]
+        return [DynamicsModel(member, self.data, self.calibration) for member in members]
 
     def parameters(self) -> Iterator[nn.Parameter]:
-        """The trainable weights, in the order of a report's `gradient`."""
-        return (weight for weight in self._network.parameters() if weight.requires_grad)
+        """The trainable weights.
+
+        Returns:
+            The tensors, in the order of a report's `gradient`.
+        """
+        return iter(self._family.weights())
 
     def sample(self, states: Any, actions: Any = None, seed: int | None = None) -> np.ndarray:
-        """One next state for each row."""
+        """Take one step from each row.
+
+        Returns:
+            The next states, [rows, state columns].
+
+        Raises:
+            InputError: if a value is not finite, or the columns are not as many as the data's.
+        """
         steps = self._checked(states, actions, states)
-        return self._network.frozen_law(steps.states, steps.controls).sample(
-            np.random.default_rng(seed_sequence(seed))
-        )
+        law = self._family.frozen_law(steps.states, steps.controls)
+        return law.sample(np.random.default_rng(seed_sequence(seed)))
 
     def log_density(self, states: Any, actions: Any, next_states: Any) -> torch.Tensor:
-        """log p(next state | state, action) of each row, differentiable in the weights."""
+        """log p(next state | state, action).
+
+        Returns:
+            One number per row, differentiable in the weights.
+
+        Raises:
+            InputError: if a value is not finite, or the columns are not as many as the data's.
+        """
         steps = self._checked(states, actions, next_states)
-        return self._network(*map(torch.from_numpy, (steps.states, steps.controls, steps.next_states)))
+        return self._family(*map(torch.from_numpy, (steps.states, steps.controls, steps.next_states)))
 
     def save(self, path: PathLike) -> None:
-        """Write the weights and the data, which reports need, to one file."""
-        network = self._network
-        config: dict[str, Any] = {"network": self.kind, "calibration": self.calibration.to_dict()}
+        """Write the weights and the data, which reports need, to one file that `load` reads.
+
+        Raises:
+            InputError: if the file cannot be written.
+        """
+        config = {_KIND_KEY: self.kind, "calibration": self.calibration.to_dict(), **self._family.settings()}
         groups = {
             "data": self.data._arrays(),
-            "weights": {k: v.numpy() for k, v in network.state_dict().items()},
+            "weights": {name: weight.numpy() for name, weight in self._family.state_dict().items()},
+            "statistics": self._family.statistics,
         }
-        if isinstance(network, EnsembleNetwork):
-            config |= {"hidden": network.hidden, "members": len(network.members)}
-            groups["statistics"] = network.statistics
         arrays = {
             f"{group}/{name}": array for group, named in groups.items() for name, array in named.items()
         }
@@ -86,11 +116,28 @@ class DynamicsModel:
 
     @classmethod
     def load(cls, path: PathLike, module: nn.Module | None = None) -> "DynamicsModel":
-        """Read a saved model. No code is stored, so one fitted with your own module needs a like `module`."""
+        """Read a saved model. No code is stored, so one fitted with your own module needs a like `module`.
+
+        Returns:
+            The model, with its data and calibration.
+
+        Raises:
+            InputError: if the file is missing, damaged or of an unknown family, or `module` does not fit it.
+
+        Example:
+            ```python
+            import numpy as np
+
+            from udrl.learned import DynamicsModel, Transitions, fit_dynamics
+
+            path = np.random.default_rng(0).normal(size=200)
+            model = fit_dynamics(Transitions(path[:-1], None, path[1:]), max_epochs=0, seed=0)
+            model.save("model.zip")
+            print(DynamicsModel.load("model.zip"))
+            ```
+        """
         config, arrays = read_archive(path, _ARCHIVE_KIND, _FORMAT_VERSION)
-        if (config.get("network") == "module") != (module is not None):
-            fix = "Pass a module like the one it was fitted with." if module is None else "Leave out module."
-            raise InputError(f"{path} holds a network of the kind {config.get('network')!r}. {fix}")
+        family = _saved_family(path, config.get(_KIND_KEY), module)
 
         def group(name: str) -> dict[str, np.ndarray]:
             prefix = f"{name}/"
@@ -99,27 +146,37 @@ class DynamicsModel:
             }
 
         try:
-            network: Network
-            if module is not None:
-                network = ModuleNetwork(copy.deepcopy(module))
-            else:
-                with torch.random.fork_rng(devices=[]):
-                    network = NETWORKS[config["network"]](
-                        group("statistics"), config["hidden"], config["members"]
-                    )
-            network.load_state_dict({name: torch.tensor(value) for name, value in group("weights").items()})
+            with torch.random.fork_rng(devices=[]):
+                fitted = family.restored(group("statistics"), config, module)
+            fitted.load_state_dict({name: torch.tensor(value) for name, value in group("weights").items()})
             data = Transitions._from_arrays(group("data"))
-            return cls(network, data, Calibration.from_dict(data.state_names, config["calibration"]))
+            return cls(fitted, data, Calibration.from_dict(data.state_names, config["calibration"]))
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             cause = "is damaged" if module is None else "does not fit this module"
             raise InputError(f"{path} {cause}: {error}") from error
 
     def _checked(self, states: Any, actions: Any, next_states: Any) -> Transitions:
         steps = Transitions(states, actions, next_states)
-        found, wanted = ((one.states.shape[1], one.controls.shape[1]) for one in (steps, self.data))
-        if found != wanted:
+        given = steps.states.shape[1], steps.controls.shape[1]
+        wanted = self.data.states.shape[1], self.data.controls.shape[1]
+        if given != wanted:
             raise InputError(
-                f"Got {found[0]} state and {found[1]} action columns. Give a batch with one row per step, "
+                f"Got {given[0]} state and {given[1]} action columns. Give a batch with one row per step, "
                 f"{wanted[0]} state and {wanted[1]} action columns."
             )
         return steps
+
+
+def _saved_family(path: PathLike, kind: Any, module: nn.Module | None) -> type[Family]:
+    if not isinstance(kind, str):
+        raise InputError(f"{path} is damaged: it does not name its kind of model.")
+    family = known_families().get(kind)
+    if family is None:
+        fix = "Import the code that registers that family, or upgrade udrl."
+    elif "module" in family.takes and module is None:
+        fix = "Pass a module like the one it was fitted with."
+    elif "module" not in family.takes and module is not None:
+        fix = "Leave out module."
+    else:
+        return family
+    raise InputError(f"{path} holds a model of the kind {kind!r}. {fix}")

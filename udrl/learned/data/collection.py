@@ -40,8 +40,10 @@ def collect(env: Any, steps: int, policy: Any, seed: int | None) -> tuple[np.nda
 
     record, count = [], 0
     while count < steps:
-        record.append(next(stream))
-        count += record[-1][3].sum()
+        step = next(stream)
+        record.append(step)
+        *_, real = step
+        count += real.sum()
     states, actions, next_states, real = (np.stack(part, axis=1) for part in zip(*record, strict=True))
     return states[real][:steps], actions[real][:steps], next_states[real][:steps]
 

@@ -13,6 +13,8 @@ from udrl.support.files import PathLike
 from udrl.support.validation import one_of
 
 Columns = str | Sequence[str]
+# Episodes are interleaved if more than this share of the rows go back to one that was left.
+_INTERLEAVED = 0.25
 
 
 def read_log(
@@ -44,9 +46,9 @@ def read_log(
         first = last = np.arange(len(frame))
     else:
         # Where a column that is not read is empty too, no time stamp or counter marks the row as a step.
-        first = _continuing_records(
-            table, episode, empty_rows or ("skip" if table.width > len(wanted) else None)
-        )
+        if empty_rows is None and table.width > len(wanted):
+            empty_rows = "skip"
+        first = _continuing_records(table, episode, empty_rows)
         last = first + 1
     before, after = frame[states + actions].iloc[first], frame[next_states or states].iloc[last]
     complete = before.notna().all(axis=1).to_numpy() & after.notna().all(axis=1).to_numpy()
@@ -72,7 +74,8 @@ def _continuing_records(table: Table, episode: str | None, empty_rows: str | Non
         if unlabelled.any():
             place = table.place(int(unlabelled.argmax()), episode)
             _warn(f"Left out {unlabelled.sum():,} rows that name no episode, the first at {place}.")
-        if labels[~continues[:-1] & ~unlabelled].duplicated().sum() > len(labels) / 4:
+        run_starts = labels[~continues[:-1] & ~unlabelled]
+        if run_starts.duplicated().sum() > _INTERLEAVED * len(labels):
             raise InputError(
                 f"{table.path}, column {episode!r}: the episodes are interleaved. "
                 "Sort the rows by episode, then by time."
@@ -101,4 +104,4 @@ def _report_missing(table: Table, frame: pd.DataFrame, complete: np.ndarray) -> 
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, UdrlWarning, stacklevel=5)
+    warnings.warn(message, UdrlWarning, stacklevel=5)  # the caller of from_csv

@@ -21,7 +21,10 @@ from udrl.errors import InputError
 from udrl.support.files import PathLike
 
 _SEPARATORS = ",;\t| "
-_HEADER_SEARCH_LINES = 200
+_HEADER_SEARCH_LINES, _HEADER_SEARCH_CHARACTERS = 200, 2_000_000
+_SNIFFED_BYTES = 4096
+# How .xlsx, .xls, gzip and Parquet files begin.
+_BINARY_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")
 _NUMBER_START = re.compile(r"[-+.\d]")
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
 _BYTE_ORDER_MARKS = {
@@ -30,6 +33,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Python's surrogateescape turns a byte that is not UTF-8 into the character 0xDC00 + byte.
 _STRAY_BYTES_AS_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
@@ -103,7 +107,7 @@ def _decode(path: PathLike, encoding: str | None) -> str:
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
+    if content.startswith(_BINARY_SIGNATURES):
         raise InputError(f"{path} is a workbook or a compressed file, not text. Save or unpack it as CSV.")
     chosen = encoding or _detect_encoding(content)
     try:
@@ -122,8 +126,9 @@ def _detect_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    start = content[:4096]
+    start = content[:_SNIFFED_BYTES]
     even, odd = start[0::2].count(0), start[1::2].count(0)
+    # In UTF-16, every other byte of plain text is zero.
     if even + odd > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
@@ -154,7 +159,8 @@ def _swallows_rows(fields: list[str], separator: str) -> bool:
 def _find_header(path: PathLike, text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
     """The separator, the row and the keys of the first line that holds every name."""
     wanted = {name_key(name) for name in names}
-    lines = itertools.islice(io.StringIO(text[:2_000_000], newline=None), _HEADER_SEARCH_LINES)
+    start = io.StringIO(text[:_HEADER_SEARCH_CHARACTERS], newline=None)
+    lines = itertools.islice(start, _HEADER_SEARCH_LINES)
     candidates = [
         (separator, row, fields)
         for row, line in enumerate(lines, start=1)

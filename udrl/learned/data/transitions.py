@@ -20,6 +20,21 @@ class Transitions:
 
     Each argument has one row per step, or is flat for a single column. `actions` is None for a system
     without control. Columns take their names from data frames, unless names are given.
+
+    Attributes:
+        states, actions, next_states: float64 copies, [steps, columns].
+        state_names, action_names: one name per column.
+
+    Raises:
+        InputError: if a value is not a finite number, or the shapes or names do not match.
+
+    Example:
+        ```python
+        from udrl.learned import Transitions
+
+        data = Transitions([0, 1, 2], [0, 0, 1], [1, 2, 1], state_names=["jobs"], action_names=["fast"])
+        print(data, data[1:].next_states)
+        ```
     """
 
     def __init__(
@@ -74,6 +89,28 @@ class Transitions:
         """Run a Gymnasium environment or vector environment. No transition spans a reset.
 
         Without a policy, actions are drawn from the action space.
+
+        Args:
+            env: from `gym.make` or `gym.make_vec`.
+            steps: how many transitions to record.
+            policy: anything that `closed_loop` takes.
+            seed: for the environment and the policy.
+
+        Returns:
+            The steps, each copy's in time order.
+
+        Raises:
+            InputError: if `env` is no environment, its observations are not numbers of a fixed shape, or
+                the policy does not fit it.
+
+        Example:
+            ```python
+            import gymnasium as gym
+
+            from udrl.learned import Transitions
+
+            print(Transitions.from_env(gym.make("Pendulum-v1"), steps=100, seed=0))
+            ```
         """
         from udrl.learned.data.collection import collect  # reading a file should not wait for the simulators
 
@@ -94,14 +131,56 @@ class Transitions:
     ) -> "Transitions":
         """Read the named columns. Without `next_states`, each row leads to the next one of its episode.
 
-        Steps that touch a missing value are left out, with a warning. `decimal` ("." or ","),
-        `encoding` and `empty_rows` ("skip" or "break") are needed only where the file is ambiguous.
+        Steps that touch a missing value are left out, with a warning. The last three arguments are needed
+        only where the file is ambiguous.
+
+        Args:
+            path: a delimited text file with a header row.
+            states: the names of the state columns.
+            actions: the names of the action columns, if there are any.
+            next_states: the names of the columns that hold each row's next state.
+            episode: the column whose value changes where a new run starts.
+            decimal: "." or ",".
+            encoding: a name such as "cp1252".
+            empty_rows: "skip" joins the rows around an empty one, and "break" keeps them apart.
+
+        Returns:
+            The steps, with the columns' names.
+
+        Raises:
+            InputError: if the file cannot be read, lacks a column, is ambiguous, or has a cell that is
+                neither a number nor a missing value.
+
+        Example:
+            ```python
+            import pandas as pd
+
+            from udrl.learned import Transitions
+
+            pd.DataFrame({"tickets": [0, 1, 0], "helped": [0, 1, 0]}).to_csv("desk.csv", index=False)
+            print(Transitions.from_csv("desk.csv", states="tickets", actions="helped"))
+            ```
         """
         return cls(*read_log(path, states, actions, next_states, episode, decimal, encoding, empty_rows))
 
     @classmethod
     def from_npz(cls, path: PathLike) -> "Transitions":
-        """Read a file from `save`, or from `np.savez` with `states`, `next_states` and maybe `actions`."""
+        """Read a file from `save`, or from `np.savez` with `states`, `next_states` and maybe `actions`.
+
+        Returns:
+            The steps, with their columns' names if the file has them.
+
+        Raises:
+            InputError: if the file is missing, damaged or from a newer udrl, or lacks those arrays.
+
+        Example:
+            ```python
+            from udrl.learned import Transitions
+
+            Transitions([0, 1, 2], None, [1, 2, 1]).save("steps.npz")
+            print(Transitions.from_npz("steps.npz"))
+            ```
+        """
         try:
             with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = dict(archive)
@@ -124,7 +203,11 @@ class Transitions:
         return cls._from_arrays(arrays)
 
     def save(self, path: PathLike) -> None:
-        """Write an .npz file that `from_npz` reads."""
+        """Write an .npz file that `from_npz` reads.
+
+        Raises:
+            InputError: if the file cannot be written.
+        """
         with atomic_write(path) as file:
             np.savez_compressed(file, format_version=_FORMAT_VERSION, **self._arrays())
 

@@ -1,1 +1,1 @@
-"""The sensitivity report: its estimator, its figures and its text."""
+"""The sensitivity report: its estimator, its numbers, its text and its picture."""

@@ -9,6 +9,7 @@ import gymnasium
 import numpy as np
 import pandas as pd
 
+from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import UdrlWarning
 from udrl.estimators.api import stationary_mean
 from udrl.estimators.driver.job import Batch, Job
@@ -17,20 +18,24 @@ from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.results import Estimate, Gradient
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.learned.assembly import as_model, learned_chain
-from udrl.learned.information import affordable, sampling_covariance
+from udrl.learned.common.system import Cost, LearnedSystem
+from udrl.learned.fitting.information import affordable, sampling_covariance
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
 from udrl.learned.reports.estimator import Layout, ReportMethod, probe
-from udrl.learned.reports.figures import Figure, jackknife, quadratic_form, shares, square_root
+from udrl.learned.reports.measurements import Measurement, jackknife, quadratic_form, shares, square_root
 from udrl.learned.reports.mixing import check_model, tuned_job
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.report import SensitivityReport
 from udrl.learned.reports.support import Support
-from udrl.learned.system import Cost, LearnedSystem
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, real_number, seed_sequence, whole_number
 
 _FEWEST_REPLICATIONS = 100
+_DEFAULT_RANGE = (400, 20_000)  # of replications
+_WORK_PER_PATH_STEP = 6  # the path, the forks and the probes
+# The regions are cut from this many paths, which each give this many states.
+_PILOT_PATHS, _STATES_PER_PATH = 4 * CHAINS, 32
 _SECONDS = 4  # that the default number of replications should take
 _UNCERTAIN_WEIGHTS = 2500  # their covariance takes 50 MB
 
@@ -50,15 +55,41 @@ def sensitivity(
     """The long-run cost of a policy in a model, its uncertainty, and what it depends on.
 
     Args:
+        model: from `fit_dynamics` or `DynamicsModel.load`.
         policy: anything that `closed_loop` takes. None stands for the policy that made the log, which is
             then learned from it; or for no policy, if the log has no actions.
         cost: cost(states, actions) -> [batch], on NumPy arrays with one row per step.
         kl: the model's error, in nats per step, that the worst case allows.
         replications: by default 400 to 20,000, as many as the pilot says a few seconds allow.
+        seed: makes the report repeatable.
+        n_jobs: as in `gradient`.
         max_steps: how long a pair of chains may take to meet.
         action_space: the policy's, if it does not carry one and the log's actions suggest the wrong one.
 
-    `seed` and `n_jobs` are those of `gradient`.
+    Returns:
+        The report. Print it for a summary.
+
+    Raises:
+        InputError: if the policy or the cost does not fit the model.
+        UnstableError: if the model drifts away under the policy.
+        CouplingError: if the model has no noise, or does not mix.
+
+    Warns:
+        UdrlWarning: for each of the report's `warnings`.
+
+    Example:
+        ```python
+        import numpy as np
+
+        from udrl.learned import Transitions, fit_dynamics, sensitivity
+
+        rng, path = np.random.default_rng(0), [0.0]
+        for _ in range(500):
+            path.append(rng.normal(0.5 * path[-1] + 1))
+        model = fit_dynamics(Transitions(path[:-1], None, path[1:]), max_epochs=5, seed=0)
+        report = sensitivity(model, None, lambda states, actions: states[:, 0], replications=100, seed=0)
+        print(report)
+        ```
     """
     kl = real_number("kl", kl, 0)
     if replications is not None:
@@ -84,32 +115,26 @@ def sensitivity(
     layout = method.layout(chain)
     fields = partial(_fields, job, batch)
     weights = slice(0, sum(weight.numel() for weight in model.parameters()))
-    perturbations, position = {}, weights.stop
+    named_derivatives, start = {}, weights.stop
     for name, perturbation in system.perturbations.items():
-        perturbations[name] = Estimate(**fields(slice(position, position := position + len(perturbation))))
+        stop = start + len(perturbation)
+        named_derivatives[name] = Estimate(**fields(slice(start, stop)))
+        start = stop
+    outside = fields(layout.outside.start)
     members = model.members
+    member_chains = [learned_chain(each, policy, cost, action_space) for each in members if len(members) > 1]
     report = SensitivityReport(
         model=model,
         performance=Estimate(**fields(layout.performance.start, "lagged coupling")),
         data_stderr=_data_stderr(model, batch.means[:, weights], rng),
         gradient=Gradient(**fields(weights), parameters=list(model.parameters())),
-        **perturbations,
-        increments=getattr(system, "increments", None),
+        named_derivatives=named_derivatives,
+        increments=model._family.perturbations(data).increments,
         kl=kl,
         worst_case=_worst_case(batch.means, layout, kl),
         regions=_region_table(batch.means, layout, regions, logged, data.state_names + data.action_names),
-        time_outside_data=Figure(*(fields(layout.outside.start)[name] for name in ("mean", "stderr"))),
-        member_performance=tuple(
-            stationary_mean(
-                learned_chain(member, policy, cost, action_space),
-                replications=max(replications // len(members), _FEWEST_REPLICATIONS),
-                seed=child,
-                n_jobs=n_jobs,
-                max_steps=max_steps,
-            )
-            for member, child in zip(members, member_seed.spawn(len(members)), strict=True)
-            if len(members) > 1
-        ),
+        time_outside_data=Measurement(outside["mean"], outside["stderr"]),
+        member_performance=_member_costs(member_chains, replications, member_seed, n_jobs, max_steps),
         policy_is_imitated=isinstance(policy, LoggedPolicy),
     )
     for message in report.warnings:
@@ -117,16 +142,34 @@ def sensitivity(
     return report
 
 
+def _member_costs(
+    chains: list[ControlledChain],
+    replications: int,
+    seed: np.random.SeedSequence,
+    n_jobs: int | None,
+    max_steps: int | None,
+) -> tuple[Estimate, ...]:
+    """The long-run cost in each member of an ensemble. They share the replications."""
+    if not chains:
+        return ()
+    each = max(replications // len(chains), _FEWEST_REPLICATIONS)
+    return tuple(
+        stationary_mean(chain, replications=each, seed=child, n_jobs=n_jobs, max_steps=max_steps)
+        for chain, child in zip(chains, seed.spawn(len(chains)), strict=True)
+    )
+
+
 def _affordable_replications(job: Job) -> int:
     work = _SECONDS * job.backend.steps_per_second
-    each = 6 * STRETCHES * job.method.stretch  # the path, the forks and the probes
-    return int(np.clip(round(work / each, -2), 400, 20_000))
+    each = _WORK_PER_PATH_STEP * STRETCHES * job.method.stretch
+    return int(np.clip(round(work / each, -2), *_DEFAULT_RANGE))
 
 
 def _pilot_states(job: Job) -> np.ndarray:
     backend, method = job.backend, job.method
-    run = backend.advance(backend.begin(backend.copies(method.start, 4 * CHAINS)), method.k)
-    return sample_paths(backend, run.states, max(2 * method.stretch, 32), 32)[0]
+    run = backend.advance(backend.begin(backend.copies(method.start, _PILOT_PATHS)), method.k)
+    steps = max(2 * method.stretch, _STATES_PER_PATH)
+    return sample_paths(backend, run.states, steps, _STATES_PER_PATH)[0]
 
 
 def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -> dict[str, Any]:
@@ -138,25 +181,27 @@ def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -
     return fields | {"method": method, "bias": None, "settings": job.settings()}
 
 
-def _data_stderr(model: DynamicsModel, gradients: np.ndarray, rng: np.random.Generator) -> Figure:
+def _data_stderr(model: DynamicsModel, gradients: np.ndarray, rng: np.random.Generator) -> Measurement:
     """The delta method: √(∇γᵀ Cov(weights) ∇γ), over the weights nearest the output."""
-    network = model._network
-    names = network.output_weights()
-    uncertain = affordable(network, names, max(_UNCERTAIN_WEIGHTS, network.get_parameter(names[0]).numel()))
+    family = model._family
+    names = family.output_weights()
+    budget = max(_UNCERTAIN_WEIGHTS, family.get_parameter(names[0]).numel())
+    uncertain = affordable(family, names, budget)
     edges = np.cumsum([weight.numel() for weight in model.parameters()])[:-1]
     by_weight = dict(zip(model.parameters(), np.split(gradients, edges, axis=1), strict=True))
     samples = np.hstack([by_weight[weight] for weight in uncertain.values()])
-    return square_root(quadratic_form(samples, sampling_covariance(network, uncertain, model.data, rng)))
+    covariance = sampling_covariance(family, uncertain, model.data, rng)
+    return square_root(quadratic_form(samples, covariance))
 
 
-def _worst_case(samples: np.ndarray, layout: Layout, kl: float) -> Figure:
+def _worst_case(samples: np.ndarray, layout: Layout, kl: float) -> Measurement:
     """γ + √(2 · kl · E Var(g)), which tilting each step's law by exp(g / λ) attains to first order."""
 
     def worst(kept: np.ndarray) -> np.ndarray:
         mean = samples[kept].mean(axis=0)
         return mean[layout.performance.start] + np.sqrt(2 * kl * max(mean[layout.variance].sum(), 0))
 
-    return Figure(*map(float, jackknife(worst, len(samples))))
+    return Measurement(*map(float, jackknife(worst, len(samples))))
 
 
 def _region_table(
@@ -170,8 +215,7 @@ def _region_table(
         return np.array([time, shares(variance), shares(time * variance / (counts + 1))])
 
     table = pd.DataFrame({"logged_steps": counts}, index=pd.Index(regions.labels(names), name="region"))
-    for name, value, stderr in zip(
-        ("time", "worst_case", "data_need"), *jackknife(columns, len(samples)), strict=True
-    ):
+    values, stderrs = jackknife(columns, len(samples))
+    for name, value, stderr in zip(("time", "worst_case", "data_need"), values, stderrs, strict=True):
         table[name], table[f"{name}_stderr"] = value, stderr
     return table.sort_values("worst_case", ascending=False)

@@ -24,9 +24,9 @@ from udrl.estimators.driver.tally import Tally
 from udrl.estimators.methods.branch import Auto
 from udrl.estimators.methods.mean import add_averages
 from udrl.estimators.tuning.critic import Residual
+from udrl.learned.common.system import LearnedSystem
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.support import Support
-from udrl.learned.system import LearnedSystem
 from udrl.simulation.backend import Backend
 
 _PROBES_AT_ONCE = 8192
@@ -95,12 +95,13 @@ def probe(backend: Backend, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         states, actions = chain.split(states)
     else:
         actions = draw_actions(system, chain.controls(states), rng)
-    left, right = (np.tile(system.step(states, actions, rng), (2, 1)) for _ in range(2))
+    # Two steps from each state, each listed twice for two independent coupled sums.
+    left = np.tile(system.step(states, actions, rng), (2, 1))
+    right = np.tile(system.step(states, actions, rng), (2, 1))
     if isinstance(chain, StateActionChain):
         left, right = chain.act_together(left, right, rng)
     differences = backend.meet(backend.encode(left), backend.encode(right))[0]
     if isinstance(backend.function, Residual):  # then the pairs summed g − ĝ
         differences += backend.function.critic.values(left) - backend.function.critic.values(right)
-    return np.hstack([system.observe(states), system.values(actions)]), differences.reshape(2, -1).prod(
-        axis=0
-    ) / 2
+    first, second = differences.reshape(2, -1)
+    return np.hstack([system.observe(states), system.values(actions)]), first * second / 2

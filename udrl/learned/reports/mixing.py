@@ -11,13 +11,15 @@ from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
 from udrl.estimators.tuning.pilot import meeting_times
 from udrl.estimators.tuning.tuner import Tuner
+from udrl.learned.common.system import LearnedSystem
 from udrl.learned.model import DynamicsModel
-from udrl.learned.system import LearnedSystem
 from udrl.simulation.choice import open_backend
 
-# The pilot's default limits. They are lower than the core's, since every new state costs a network call.
-_TABLE_PATIENCE, _NETWORK_PATIENCE = 1 << 17, (1 << 9, 1 << 13)
-_LOGGED_STARTS = 64
+# The pilot's default limits. They are lower than the core's, since every new state costs a call of the model.
+_TABLE_PATIENCE, _BATCHED_PATIENCE = 1 << 17, (1 << 9, 1 << 13)
+_SETTLINGS_PER_LOG = 8  # how many times over a log should outlast the model's settling
+# Chains from this many logged states must meet the pilot's, within this many of its stretches.
+_LOGGED_STARTS, _STRETCHES_TO_MEET = 64, 20
 
 
 def check_model(model: DynamicsModel) -> None:
@@ -41,12 +43,14 @@ def tuned_job(chain: ControlledChain, method: Method, plan: Plan, seed: np.rando
     backend = open_backend(chain, "auto", generator(seed))
     assert isinstance(chain.system, LearnedSystem)
     # A log says little about a long run that takes as long as the log itself to settle.
-    by_data = int(np.clip(len(chain.system.model.data) // 8, *_NETWORK_PATIENCE))
+    by_data = int(np.clip(len(chain.system.data) // _SETTLINGS_PER_LOG, *_BATCHED_PATIENCE))
     backend.patience = _TABLE_PATIENCE if backend.tabulates else by_data
     try:
         job = Tuner(method, backend, plan).job(backend)
         # The pilot starts in one place, so it would miss a second mode that it cannot reach.
-        backend.max_steps = method.max_steps or max(20 * job.method.stretch, 2 * backend.patience)
+        backend.max_steps = method.max_steps or max(
+            _STRETCHES_TO_MEET * job.method.stretch, 2 * backend.patience
+        )
         meeting_times(backend, _logged_states(chain, backend.rng), job.method.start)
         backend.max_steps = job.method.max_steps
     except UnstableError:
@@ -61,7 +65,5 @@ def tuned_job(chain: ControlledChain, method: Method, plan: Plan, seed: np.rando
 
 def _logged_states(chain: ControlledChain, rng: np.random.Generator) -> np.ndarray:
     assert isinstance(chain.system, LearnedSystem)
-    states = rng.choice(chain.system.model.data.states, _LOGGED_STARTS)
-    if chain.system.start.dtype.kind == "i":
-        states = np.floor(states).astype(np.int64)
+    states = chain.system.states_of(rng.choice(chain.system.data.states, _LOGGED_STARTS))
     return chain.act_together(states, states, rng)[0] if isinstance(chain, StateActionChain) else states

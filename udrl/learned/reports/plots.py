@@ -1,64 +1,63 @@
-"""A report as one picture. It needs no display and leaves pyplot's state alone."""
+"""A report's numbers as one picture. It needs no display and leaves pyplot's state alone."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-if TYPE_CHECKING:
-    from udrl.learned.reports.report import SensitivityReport
+from udrl.learned.common.law import Perturbations
+from udrl.learned.fitting.calibration import Calibration
+from udrl.learned.reports.measurements import Z_95
 
 _MOST_BARS = 12
+_GROUP_HEIGHT = 0.8  # of a row's bars together, where rows are 1 apart
+_DIAGONAL = (0.4, 1)  # spans the calibration's levels
 
 
-def report_figure(report: "SensitivityReport") -> Figure:
+def report_figure(
+    intervals: Mapping[str, tuple[float, float]],
+    derivatives: pd.DataFrame,
+    perturbations: Perturbations,
+    calibration: Calibration,
+    regions: pd.DataFrame,
+) -> Figure:
+    """Four panels. In both tables, each column of values has a `_stderr` column."""
     figure = Figure(figsize=(13, 8), layout="constrained")
-    (cost, derivatives), (calibration, regions) = figure.subplots(2, 2, width_ratios=[2, 3])
-    _cost(cost, report)
-    _derivatives(derivatives, report)
-    _calibration(calibration, report)
-    table = report.regions.assign(log=report.regions["logged_steps"] / len(report.model.data), log_stderr=0.0)
-    _bars(regions, table, ["log", "time", "worst_case", "data_need"])
-    regions.set(title="Shares by region")
+    top, bottom = figure.subplots(2, 2, width_ratios=[2, 3])
+    _cost(top[0], intervals)
+    _derivatives(top[1], derivatives, perturbations)
+    _calibration(bottom[0], calibration)
+    _bars(bottom[1], regions, ["log", "time", "worst_case", "data_need"])
+    bottom[1].set(title="Shares by region")
     return figure
 
 
-def _cost(axes: Axes, report: "SensitivityReport") -> None:
-    intervals = {
-        "data and Monte Carlo": report.interval(),
-        "Monte Carlo alone": report.performance.interval(),
-        **{f"member {n}": member.interval() for n, member in enumerate(report.member_performance, start=1)},
-        f"worst case, KL {report.kl:g}": report.worst_case
-        + 1.96 * report.worst_case.stderr * np.array([-1, 1]),
-    }
+def _cost(axes: Axes, intervals: Mapping[str, tuple[float, float]]) -> None:
     low, high = np.array(list(intervals.values())).T
     axes.errorbar((low + high) / 2, list(intervals), xerr=(high - low) / 2, fmt="o", capsize=4)
     axes.locator_params(axis="x", nbins=4)
     axes.set(title="Long-run cost, with 95% intervals", ylim=(len(intervals) - 0.5, -0.5))
 
 
-def _derivatives(axes: Axes, report: "SensitivityReport") -> None:
-    table = report.derivatives()
+def _derivatives(axes: Axes, table: pd.DataFrame, perturbations: Perturbations) -> None:
     if table.empty:
         axes.set_axis_off()
         return
-    if report.mean_shift is not None:
-        # Columns in different units can share an axis only on a common scale.
-        data = report.model.data
-        for name in ("mean_shift", "mean_shift_stderr"):
-            table[name] *= (data.next_states - data.states).std(axis=0)
-        axes.set(xlabel="mean shift is per standard deviation of a step")
-    names = list(table.columns[::2])
-    _bars(axes, table.iloc[np.argsort(-table[names].abs().max(axis=1).to_numpy())[:_MOST_BARS]], names)
-    axes.set(title="Derivatives of the cost")
+    table, names = table.copy(), list(table.columns[::2])
+    for name in names:
+        scale = perturbations.plot_scales.get(name, 1.0)
+        table[name] *= scale
+        table[f"{name}_stderr"] *= scale
+    sizes = table[names].abs().max(axis=1).to_numpy()
+    _bars(axes, table.iloc[np.argsort(-sizes)[:_MOST_BARS]], names)
+    axes.set(title="Derivatives of the cost", xlabel=perturbations.plot_note)
 
 
-def _calibration(axes: Axes, report: "SensitivityReport") -> None:
-    calibration = report.model.calibration
+def _calibration(axes: Axes, calibration: Calibration) -> None:
     levels, coverage = list(calibration.coverage), np.array(list(calibration.coverage.values()))
-    axes.plot([0.4, 1], [0.4, 1], color="gray", linestyle=":")
+    axes.plot(_DIAGONAL, _DIAGONAL, color="gray", linestyle=":")
     lines = axes.plot(levels, coverage, marker="o")
     axes.set(title="Held-out calibration", xlabel="level of the interval", ylabel="share of steps inside")
     if len(calibration.names) <= _MOST_BARS:
@@ -66,10 +65,10 @@ def _calibration(axes: Axes, report: "SensitivityReport") -> None:
 
 
 def _bars(axes: Axes, table: pd.DataFrame, names: list[str]) -> None:
-    height = 0.8 / len(names)
+    height = _GROUP_HEIGHT / len(names)
     for index, name in enumerate(names):
-        positions = np.arange(len(table)) - 0.4 + height * (index + 0.5)
-        errors = 1.96 * table[f"{name}_stderr"].to_numpy()
+        positions = np.arange(len(table)) - _GROUP_HEIGHT / 2 + height * (index + 0.5)
+        errors = Z_95 * table[f"{name}_stderr"].to_numpy()
         axes.barh(positions, table[name], height, xerr=errors, label=name.replace("_", " "))
     axes.set_yticks(range(len(table)), [_literal(label) for label in table.index])
     axes.axvline(0, color="gray", linewidth=0.8)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.learned.features import is_whole
+from udrl.learned.data.columns import is_whole
 
 _MOST_REGIONS = 8
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -77,41 +77,34 @@ class Regions:
             return variance**2 / time + time**2 / (data + _SMALLEST_SHARE) - _BALANCE * time**2
 
         inside = box.holds(self._points)
-        points, shares, logged = (
-            self._points[inside],
-            self._shares[inside],
-            self._logged[box.holds(self._logged)],
-        )
+        points, shares = self._points[inside], self._shares[inside]
+        logged = self._logged[box.holds(self._logged)]
         whole = np.array([len(points) / len(self._points), shares.sum(), len(logged) / len(self._logged)])
         for column in columns:
             for threshold in _round_thresholds(points[:, column]):
                 below, logged_below = points[:, column] <= threshold, logged[:, column] <= threshold
-                part = np.array(
-                    [
-                        below.sum() / len(self._points),
-                        shares[below].sum(),
-                        logged_below.sum() / len(self._logged),
-                    ]
-                )
-                if min(part[0], whole[0] - part[0]) >= _SMALLEST_SHARE:
-                    yield (
-                        unevenness(*part) + unevenness(*(whole - part)) - unevenness(*whole),
-                        column,
-                        threshold,
-                    )
+                time = below.sum() / len(self._points)
+                part = np.array([time, shares[below].sum(), logged_below.sum() / len(self._logged)])
+                if min(time, whole[0] - time) >= _SMALLEST_SHARE:
+                    gain = unevenness(*part) + unevenness(*(whole - part)) - unevenness(*whole)
+                    yield gain, column, threshold
 
     def _conditions(self, box: Box, names: Sequence[str]) -> Iterator[str]:
         for column in np.flatnonzero(np.isfinite(box.low) | np.isfinite(box.high)).tolist():
-            name, low, high, sign = names[column], box.low[column], box.high[column], "<"
-            if self._whole[column]:
-                low, sign = low + 1, "≤"
-                if (only := max(low, self._lowest[column])) == min(high, self._highest[column]):
-                    yield f"{name} = {only:.15g}"
-                    continue
-            if np.isinf(high):
-                yield f"{name} {'≥' if sign == '≤' else '>'} {low:.15g}"
-            else:
-                yield f"{name} ≤ {high:.15g}" if np.isinf(low) else f"{low:.15g} {sign} {name} ≤ {high:.15g}"
+            yield self._condition(names[column], column, box.low[column], box.high[column])
+
+    def _condition(self, name: str, column: int, low: float, high: float) -> str:
+        below, above = "<", ">"
+        if self._whole[column]:
+            low, below, above = low + 1, "≤", "≥"
+            least, most = max(low, self._lowest[column]), min(high, self._highest[column])
+            if least == most:
+                return f"{name} = {least:.15g}"
+        if np.isinf(high):
+            return f"{name} {above} {low:.15g}"
+        if np.isinf(low):
+            return f"{name} ≤ {high:.15g}"
+        return f"{low:.15g} {below} {name} ≤ {high:.15g}"
 
 
 def _round_thresholds(values: np.ndarray) -> list[float]:
@@ -120,4 +113,4 @@ def _round_thresholds(values: np.ndarray) -> list[float]:
     if is_whole(values) or values.std() == 0:
         return sorted({float(math.floor(value)) for value in quantiles})
     digits = 1 - math.floor(math.log10(values.std()))
-    return sorted({round(value, digits) + 0.0 for value in quantiles})
+    return sorted({round(value, digits) + 0.0 for value in quantiles})  # adding 0 turns −0 into 0

@@ -12,8 +12,8 @@ from torch.distributions import Normal
 import udrl
 from udrl.learned import Transitions, fit_dynamics
 from udrl.learned.assembly import learned_chain
-from udrl.learned.gaussian_system import GaussianSystem
-from udrl.learned.reports.figures import quadratic_form
+from udrl.learned.families.gaussian import GaussianSystem
+from udrl.learned.reports.measurements import quadratic_form
 
 pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
 

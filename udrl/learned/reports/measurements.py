@@ -1,4 +1,4 @@
-"""Figures that are not plain averages, with their Monte Carlo errors from the spread between groups."""
+"""Numbers that are not plain averages, with their Monte Carlo errors from the spread between groups."""
 
 import math
 from collections.abc import Callable
@@ -6,16 +6,19 @@ from typing import Self
 
 import numpy as np
 
+Z_95 = 1.96  # standard errors on either side of a 95% interval
+_MOST_DIGITS = 6
 
-class Figure(float):
+
+class Measurement(float):
     """A number with its Monte Carlo error in `stderr`. `mean` is the number again, as on an `Estimate`."""
 
     stderr: float
 
     def __new__(cls, value: float, stderr: float = 0.0) -> Self:
-        figure = super().__new__(cls, value)
-        figure.stderr = float(stderr)
-        return figure
+        number = super().__new__(cls, value)
+        number.stderr = float(stderr)
+        return number
 
     @property
     def mean(self) -> float:
@@ -28,9 +31,11 @@ class Figure(float):
 def rounded(value: float, error: float) -> str:
     """To the second digit of the error, and to six digits at most."""
     if error == 0:
-        return f"{value:.6g}"
+        return f"{value:.{_MOST_DIGITS}g}"
     digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
-    return f"{value:#.{min(max(digits, 1), 6)}g}".replace(".e", "e").rstrip(".")
+    digits = min(max(digits, 1), _MOST_DIGITS)
+    # "#" keeps trailing zeros, and with them a bare point.
+    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 def with_error(value: float, stderr: float) -> str:
@@ -43,23 +48,26 @@ def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tup
     return statistic(np.ones(groups, dtype=bool)), np.sqrt((groups - 1) * without_one.var(axis=0))
 
 
-def quadratic_form(samples: np.ndarray, matrix: np.ndarray) -> Figure:
+def quadratic_form(samples: np.ndarray, matrix: np.ndarray) -> Measurement:
     """gᵀ matrix g, from independent unbiased samples of g.
 
     The square of a noisy mean is too large, so only products of different samples are used.
     """
     products = samples @ matrix @ samples.T
     np.fill_diagonal(products, 0)
-    value, stderr = jackknife(
-        lambda kept: kept @ products @ kept / (kept.sum() * (kept.sum() - 1)), len(samples)
-    )
-    return Figure(float(value), float(stderr))
+
+    def mean_product(kept: np.ndarray) -> np.ndarray:
+        pairs = kept.sum() * (kept.sum() - 1)
+        return kept @ products @ kept / pairs
+
+    value, stderr = jackknife(mean_product, len(samples))
+    return Measurement(float(value), float(stderr))
 
 
-def square_root(square: Figure) -> Figure:
+def square_root(square: Measurement) -> Measurement:
     """Its error stays finite where noise has made the square zero or negative."""
     root = math.sqrt(max(square, 0))
-    return Figure(root, math.sqrt(root**2 + square.stderr) - root)
+    return Measurement(root, math.sqrt(root**2 + square.stderr) - root)
 
 
 def shares(parts: np.ndarray) -> np.ndarray:

@@ -11,30 +11,39 @@ from gymnasium import spaces
 from udrl.core.couplings import maximal_coupling
 from udrl.core.system import System
 from udrl.errors import InputError, UnstableError
-from udrl.learned.laws import Law, TorchLaw
-from udrl.learned.model import DynamicsModel
+from udrl.learned.common.predictor import Predictor
+from udrl.learned.data.transitions import Transitions
 
 Cost = Callable[[np.ndarray, Any], Any]
-MOST_CHOICES = 256
 _RUNAWAY = 1e4  # times the range of the data
+_SHARING_PAIRS = 0.5  # the share of coupled pairs that get the same random numbers
+_LEAST_CHANCE = 1e-300  # keeps the logarithm, and so the gradient, finite
 
 
 class LearnedSystem(System):
-    """Works with any law, from its sampler and density alone. The subclasses know theirs better.
+    """Works with any law, from its sampler and density alone. A family may bring a subclass.
 
     `choices` holds the row of the log's action columns that each finite action stands for.
     `perturbations` are parameters that stay at zero: their derivatives are the readable sensitivities.
     """
 
     def __init__(
-        self, model: DynamicsModel, cost: Cost, action_space: spaces.Space, choices: np.ndarray | None
+        self,
+        predictor: Predictor,
+        data: Transitions,
+        cost: Cost,
+        action_space: spaces.Space,
+        choices: np.ndarray | None,
     ) -> None:
-        self.model, self._cost, self.action_space = model, cost, action_space
-        data = model.data
+        self.predictor, self.data, self._cost, self.action_space = predictor, data, cost, action_space
         self.observation_space = spaces.Box(-np.inf, np.inf, data.states.shape[1:], np.float64)
         if data.actions is None:
             self.state_cost = partial(self._checked_cost, values=None)
-        self.perturbations: dict[str, torch.Tensor] = {}
+        readable = predictor.perturbations(data)
+        self.perturbations = {
+            name: torch.zeros(len(readable.labels), dtype=torch.float64, requires_grad=True)
+            for name in readable.names
+        }
         self._center, self._range = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
         # A state that did occur, near the middle of the data.
         offsets = np.abs(data.states - self._center) / np.where(self._range > 0, self._range, 1)
@@ -44,18 +53,20 @@ class LearnedSystem(System):
         self.choices = np.empty((0, 0)) if choices is None else choices
 
     def parameters(self) -> list[torch.Tensor]:
-        return [*self.model.parameters(), *self.perturbations.values()]
+        return [*self.predictor.weights(), *self.perturbations.values()]
+
+    def states_of(self, observations: np.ndarray) -> np.ndarray:
+        """The states that rows of the log stand for: the reverse of `observe`."""
+        return observations
 
     def law(self, states: np.ndarray, values: np.ndarray) -> Any:
         """The law of the next state, for actions given by their `values`."""
         observations = self.observe(states)
         self._check_not_running_away(observations)
-        law: Law = self.model._network.law(
-            *(torch.tensor(part, dtype=torch.float64) for part in (observations, values))
+        law = self.predictor.law(
+            torch.tensor(observations, dtype=torch.float64), torch.tensor(values, dtype=torch.float64)
         )
-        if isinstance(law, TorchLaw) or not torch.is_grad_enabled():
-            return law
-        return law.perturbed(**self.perturbations)
+        return law.perturbed(self.perturbations) if self.perturbations and torch.is_grad_enabled() else law
 
     def values(self, actions: np.ndarray) -> np.ndarray:
         """Actions as the log would have recorded them: [batch, action columns]."""
@@ -70,20 +81,18 @@ class LearnedSystem(System):
     ) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
         """Each state once per action that it may take, their values, and their chances [batch, options]."""
         if not self.actions.finite:
-            return (
-                states,
-                self.values(controls.detach().numpy()),
-                torch.ones(len(states), 1, dtype=torch.float64),
-            )
+            certain = torch.ones(len(states), 1, dtype=torch.float64)
+            return states, self.values(controls.detach().numpy()), certain
         chances = self.actions.chances(controls)
         return states.repeat(len(self.choices), axis=0), np.tile(self.choices, (len(states), 1)), chances
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return self._checked_cost(states, None if self.model.data.actions is None else self.values(actions))
+        return self._checked_cost(states, None if self.data.actions is None else self.values(actions))
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         repeated, values, chances = self.options(states, controls)
-        return (chances * torch.from_numpy(self._checked_cost(repeated, values)).view_as(chances)).sum(dim=1)
+        costs = torch.from_numpy(self._checked_cost(repeated, values)).view_as(chances)
+        return (chances * costs).sum(dim=1)
 
     @torch.no_grad()
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -109,12 +118,11 @@ class LearnedSystem(System):
 
         x, y = np.hstack([x, self.values(x_actions)]), np.hstack([y, self.values(y_actions)])
         next_x, next_y = np.empty((2, len(x), size))
-        sharing = (rng.random(len(x)) < 0.5) & (x != y).any(axis=1)
+        sharing = (rng.random(len(x)) < _SHARING_PAIRS) & (x != y).any(axis=1)
         if sharing.any():
             seed = rng.integers(2**63)
-            next_x[sharing], next_y[sharing] = (
-                sample(z[sharing], np.random.default_rng(seed)) for z in (x, y)
-            )
+            next_x[sharing] = sample(x[sharing], np.random.default_rng(seed))
+            next_y[sharing] = sample(y[sharing], np.random.default_rng(seed))
         if not sharing.all():
             next_x[~sharing], next_y[~sharing] = maximal_coupling(
                 sample, log_density, x[~sharing], y[~sharing], rng
@@ -125,11 +133,10 @@ class LearnedSystem(System):
         self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
     ) -> torch.Tensor:
         repeated, values, chances = self.options(states, controls)
-        reached = torch.tensor(
-            self.observe(next_states).repeat(chances.shape[1], axis=0), dtype=torch.float64
-        )
+        observed = self.observe(next_states).repeat(chances.shape[1], axis=0)
+        reached = torch.tensor(observed, dtype=torch.float64)
         log_densities = self.law(repeated, values).log_density(reached).view_as(chances)
-        return (log_densities + chances.clamp(min=1e-300).log()).logsumexp(dim=1)
+        return (log_densities + chances.clamp(min=_LEAST_CHANCE).log()).logsumexp(dim=1)
 
     def _checked_cost(self, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:
         observations = self.observe(states).astype(np.float64)
@@ -149,15 +156,14 @@ class LearnedSystem(System):
         return costs
 
     def _check_not_running_away(self, observations: np.ndarray) -> None:
-        inside = np.abs(observations - self._center) <= _RUNAWAY * np.where(
-            self._range > 0, self._range, np.inf
-        )
+        reach = _RUNAWAY * np.where(self._range > 0, self._range, np.inf)
+        inside = np.abs(observations - self._center) <= reach
         if not inside.all():
             row, column = np.argwhere(~inside)[0]
-            logged = self.model.data.states[:, column]
+            logged = self.data.states[:, column]
             raise UnstableError(
                 "The model drifts away under this policy, so it has no long-run average: "
-                f"{self.model.data.state_names[column]!r} reached {observations[row, column]:.3g}, and the "
+                f"{self.data.state_names[column]!r} reached {observations[row, column]:.3g}, and the "
                 f"data span {logged.min():.3g} to {logged.max():.3g}. Use a policy that stays near the data."
             )
 

@@ -5,8 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from udrl.learned.coupling import couple_gaussians
-from udrl.learned.laws import GaussianLaw
+from udrl.learned.families.gaussian import GaussianLaw, couple_gaussians
 
 COUNT = 40_000
 MIXING = np.linalg.cholesky([[1, 0.7], [0.7, 1]])

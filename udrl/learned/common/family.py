@@ -1,0 +1,118 @@
+"""A family of models: how one is chosen, made, simulated and saved. See docs/extending/family.md."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+from torch import nn
+
+from udrl.errors import InputError
+from udrl.learned.common.predictor import Predictor
+from udrl.learned.common.system import LearnedSystem
+from udrl.learned.data.transitions import Transitions
+
+Statistics = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit_dynamics` that shape an untrained model."""
+
+    module: nn.Module | None
+    hidden: Sequence[int]
+    bounds: tuple[Any, Any] | None
+
+
+class Family(Predictor):
+    """The class is a family, and an instance is one model of it. Only `kind` and `law` are required.
+
+    The methods stand in the order in which `fit_dynamics` calls them.
+
+    Attributes:
+        kind: the family's name in `fit_dynamics`, in reports and in saved files.
+        takes: which of "bounds", "ensemble" and "module" it accepts. The others are refused.
+        statistics: arrays that are read from the data before training, and saved with the weights.
+    """
+
+    kind: ClassVar[str]
+    takes: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, statistics: Statistics) -> None:
+        super().__init__()
+        self.statistics = statistics
+
+    @classmethod
+    def preference(cls, data: Transitions) -> float:
+        """`kind="auto"` takes the family with the highest. By default it must be asked for by name."""
+        return -math.inf
+
+    @classmethod
+    def prepared(cls, data: Transitions, rng: np.random.Generator) -> Transitions:
+        """The steps to train on, row for row. Raises `InputError` if the family cannot describe them."""
+        return data
+
+    @classmethod
+    def describe(cls, data: Transitions) -> Statistics:
+        """The `statistics` of these steps."""
+        return {}
+
+    @classmethod
+    def untrained(cls, data: Transitions, options: Options) -> Self:
+        """Where training starts."""
+        return cls(cls.describe(data))
+
+    def simplified(self, data: Transitions, rng: np.random.Generator) -> Self:
+        """After training on `data`: itself, or a simpler model, of which `fresh` copies are trained."""
+        return self
+
+    def fresh(self) -> Self:
+        """An untrained model with the same statistics."""
+        return type(self)(self.statistics)
+
+    @classmethod
+    def averaged(cls, models: Sequence[Self]) -> Self:
+        """One model from those that were trained. There are several only if it takes "ensemble"."""
+        [only] = models
+        return only
+
+    def separated(self) -> list[Self]:
+        """The reverse of `averaged`."""
+        return [self]
+
+    def system_type(self, data: Transitions) -> type[LearnedSystem]:
+        """What simulates the model, and couples two copies of it."""
+        return LearnedSystem
+
+    def torch_module(self) -> nn.Module:
+        """What users see as `DynamicsModel.module`."""
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """What `restored` needs besides the statistics, as JSON."""
+        return {}
+
+    @classmethod
+    def restored(cls, statistics: Statistics, settings: dict[str, Any], module: nn.Module | None) -> Self:
+        """A model that the saved weights fit into."""
+        return cls(statistics)
+
+
+FAMILIES: dict[str, type[Family]] = {}
+_SomeFamily = TypeVar("_SomeFamily", bound=Family)
+
+
+def register(family: type[_SomeFamily]) -> type[_SomeFamily]:
+    """A class decorator that lets `fit_dynamics` and `DynamicsModel.load` find a family by its `kind`."""
+    kind = getattr(family, "kind", None)
+    if not isinstance(kind, str) or kind == "auto":
+        raise InputError(f"{family.__name__}.kind is {kind!r}. Set it to a name other than 'auto'.")
+    holder = FAMILIES.get(kind, family)
+    # A notebook may define the same class again.
+    if (holder.__module__, holder.__name__) != (family.__module__, family.__name__):
+        raise InputError(
+            f"{holder.__name__} and {family.__name__} both have the kind {kind!r}. Change yours."
+        )
+    FAMILIES[kind] = family
+    return family

@@ -1,0 +1,57 @@
+"""The law of the next state, and the readable ways in which it can be changed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Law(ABC):
+    """The law of the next state for each row of a batch, in float64 and in the data's units.
+
+    It holds torch tensors, so its log density has a gradient, and draws with NumPy's generators.
+    """
+
+    @abstractmethod
+    def log_density(self, next_states: Tensor) -> Tensor:
+        """[batch], and minus infinity outside the support."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """[batch, state columns]. It is called only on a law that was made without a gradient."""
+
+    def log_density_anywhere(self, next_states: np.ndarray) -> np.ndarray:
+        """At the draws of another row's law, which a coupling by rejection needs."""
+        return self.log_density(torch.tensor(next_states)).numpy()
+
+    def prediction(self, rng: np.random.Generator) -> np.ndarray:
+        """What errors are measured from: the mean if it is known, and otherwise a draw."""
+        return self.sample(rng)
+
+    def perturbed(self, amounts: Mapping[str, Tensor]) -> "Law":
+        """The law after the changes that its family's `Perturbations` name. Zeros leave it as it is."""
+        raise NotImplementedError(f"{type(self).__name__} needs `perturbed` for {', '.join(amounts)}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perturbations:
+    """Changes to a law that a user can picture. A report has a table of the cost's derivatives in them.
+
+    Attributes:
+        names: the kinds of change, which are the table's columns.
+        labels: what each kind of change can be applied to, which are its rows.
+        largest_first: whether the text shows only the rows with the largest derivatives in the first name.
+        plot_scales: by name, a factor for each row that lets unlike units share an axis.
+        plot_note: says under the axis what those factors are.
+        increments: the change of state that each row stands for, if there is one.
+    """
+
+    names: Sequence[str]
+    labels: Sequence[str]
+    largest_first: bool = False
+    plot_scales: Mapping[str, np.ndarray] = field(default_factory=dict)
+    plot_note: str = ""
+    increments: np.ndarray | None = None

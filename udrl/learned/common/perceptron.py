@@ -1,0 +1,97 @@
+"""Families whose law is computed from the average output of one or more perceptrons."""
+
+import copy
+import itertools
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from udrl.learned.common.family import Family, Options, Statistics
+from udrl.learned.common.features import Features
+from udrl.learned.data.transitions import Transitions
+
+
+class Perceptron(nn.Module):
+    """outputs = skip(features) + head(body(features)), which starts at zero.
+
+    `constants` are further outputs that do not depend on the input.
+    """
+
+    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int, constants: int = 0) -> None:
+        super().__init__()
+        sizes = [inputs, *hidden]
+        layers = ((nn.Linear(*shape), nn.Tanh()) for shape in itertools.pairwise(sizes))
+        self.body = nn.Sequential(*itertools.chain.from_iterable(layers))
+        self.head = nn.Parameter(torch.zeros(sizes[-1], outputs))
+        self.skip = nn.Parameter(torch.zeros(inputs, outputs))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.constants = nn.Parameter(torch.zeros(constants)) if constants else None
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.body(features) @ self.head + features @ self.skip + self.bias
+
+
+class PerceptronFamily(Family):
+    """Brings `hidden`, ensembles and saving. `describe` must include the `input_statistics`."""
+
+    takes: ClassVar[tuple[str, ...]] = ("ensemble",)
+    prior_precision = 1.0
+
+    def __init__(self, statistics: Statistics, hidden: Sequence[int], size: int = 1) -> None:
+        super().__init__(statistics)
+        self.hidden, self.features = tuple(hidden), Features(statistics)
+        self.members = nn.ModuleList(self.new_member() for _ in range(size))
+
+    @abstractmethod
+    def new_member(self) -> Perceptron:
+        """An untrained perceptron. Only `statistics`, `hidden` and `features` are set by then."""
+
+    def outputs(self, features: Tensor) -> Tensor:
+        """The members' average."""
+        # The body runs in float32, which is twice as fast. Sums in the data's units need float64.
+        outputs = [member(features.float()) for member in self.members]
+        average = outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(dim=0)
+        return average.double()
+
+    @classmethod
+    def untrained(cls, data: Transitions, options: Options) -> Self:
+        return cls(cls.describe(data), options.hidden)
+
+    def fresh(self) -> Self:
+        return type(self)(self.statistics, self.hidden)
+
+    @classmethod
+    def averaged(cls, models: Sequence[Self]) -> Self:
+        return models[0]._with_members([model.members[0] for model in models])
+
+    def separated(self) -> list[Self]:
+        if len(self.members) == 1:
+            return [self]
+        return [self._with_members([member]) for member in self.members]
+
+    def settings(self) -> dict[str, Any]:
+        return {"hidden": self.hidden, "members": len(self.members)}
+
+    @classmethod
+    def restored(cls, statistics: Statistics, settings: dict[str, Any], module: nn.Module | None) -> Self:
+        return cls(statistics, settings["hidden"], settings["members"])
+
+    def fitted_weights(self) -> list[nn.Parameter]:
+        return list(self.members.parameters())
+
+    def output_weights(self) -> list[str]:
+        # One member's last layer can move the average anywhere that it can move that member.
+        return [*self.affine_weights(), "members.0.head"]
+
+    def affine_weights(self) -> list[str]:
+        present = dict(self.named_parameters())
+        names = ("members.0.bias", "members.0.constants", "members.0.skip")
+        return [name for name in names if name in present]
+
+    def _with_members(self, members: Sequence[nn.Module]) -> Self:
+        model = copy.deepcopy(self)
+        model.members = nn.ModuleList(members)
+        return model

@@ -1,0 +1,297 @@
+"""The next state of a vector of counts: one of the increments seen in the data, within the bounds."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from udrl.core.moves import Increments
+from udrl.core.system import IncrementSystem
+from udrl.errors import InputError
+from udrl.learned.common.family import Options, Statistics, register
+from udrl.learned.common.features import input_statistics
+from udrl.learned.common.law import Law, Perturbations
+from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
+from udrl.learned.common.system import LearnedSystem
+from udrl.learned.data.columns import distinct_rows, is_whole
+from udrl.learned.data.transitions import Transitions
+from udrl.learned.fitting.rows import mean_loss, merged_rows
+from udrl.learned.fitting.training import polish
+
+# How many different increments kind="auto" accepts, and how many the family does when asked for by name.
+_INCREMENTS_BY_DEFAULT, _INCREMENTS_AT_MOST = 64, 512
+# An extreme value is a bound if the data should otherwise have crossed it this many times.
+_MISSING_CROSSINGS = 10
+# Finite, so that gradients stay finite, yet its probability is exactly zero.
+_IMPOSSIBLE = -1e30
+_NEAR = 4  # the distance from a column's lowest value at which its nearness has halved
+_FEATURES_PER_COUNT = 4  # the nearness and three edges
+
+# The tail that is always pooled has this many times √steps rows, and this share of them at most.
+_TAIL_ROWS, _LONGEST_TAIL = 2, 0.05
+# Pooling less of the data than this would always pass for harmless, whether or not it is.
+_POOLING_QUANTILES = (0.5, 0.75)
+# A loss beyond this, in nats per step, is too large for a refit to win back.
+_HOPELESS = 0.005
+
+# With more moving columns than this, chains visit too many states to keep in a table.
+_TABLE_COLUMNS = 4
+_UNBOUNDED = 2**53  # Gymnasium takes no infinity in an array of integer bounds
+
+
+@dataclass(frozen=True)
+class CategoricalLaw(Law):
+    """next = state + increments[k], with probability softmax(logits)[k]."""
+
+    states: Tensor
+    increments: Tensor
+    logits: Tensor
+
+    def probabilities(self) -> Tensor:
+        return self.logits.softmax(dim=1)
+
+    def log_density(self, next_states: Tensor) -> Tensor:
+        outcomes = ((next_states - self.states)[:, None] == self.increments).all(dim=2)
+        return torch.where(outcomes, self.logits.log_softmax(dim=1), -math.inf).amax(dim=1)
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        cumulative = self.probabilities().numpy().cumsum(axis=1)
+        uniforms = rng.random((len(cumulative), 1)) * cumulative[:, -1:]
+        outcomes = (cumulative <= uniforms).sum(axis=1)
+        return self.states.numpy() + self.increments.numpy()[outcomes]
+
+    def perturbed(self, amounts: Mapping[str, Tensor]) -> "CategoricalLaw":
+        return replace(self, logits=self.logits + amounts["log_odds"])
+
+
+@register
+class Categorical(PerceptronFamily):
+    kind = "categorical"
+    takes = ("bounds", "ensemble")
+    merges_rows = True
+
+    def __init__(self, statistics: Statistics, hidden: Sequence[int], size: int = 1) -> None:
+        super().__init__(statistics, hidden, size)
+        self.increments, self.base_logits, self.lower, self.upper = (
+            torch.tensor(statistics[name]) for name in ("increments", "base_logits", "lower", "upper")
+        )
+        self.outcome_count = len(self.increments)
+        # Slopes over the pooled part of each column. They stay at zero, but the data's error counts them:
+        # to have found no slope is not to know that there is none.
+        self.tail = nn.Parameter(torch.zeros(len(self.lower), len(self.increments)))
+        self._tail_ends = self.features.high[: len(self.lower)], torch.tensor(statistics["tail_end"])
+
+    @classmethod
+    def preference(cls, data: Transitions) -> float:
+        return 1.0 if _increment_count(data) <= _INCREMENTS_BY_DEFAULT else -math.inf
+
+    @classmethod
+    def prepared(cls, data: Transitions, rng: np.random.Generator) -> Transitions:
+        count = _increment_count(data)
+        if count > _INCREMENTS_AT_MOST:
+            obstacle = "fractions" if math.isinf(count) else f"{count} different increments"
+            raise InputError(
+                f"kind='categorical' needs whole numbers with at most {_INCREMENTS_AT_MOST} different "
+                f"increments, and the states have {obstacle}. Use kind='gaussian'."
+            )
+        return data
+
+    @classmethod
+    def describe(cls, data: Transitions) -> Statistics:
+        increments, counts = distinct_rows(data.next_states - data.states)
+        base_logits = np.log(counts / len(data))
+        if increments.any(axis=1).all():
+            # Staying put was never seen: it is the last resort, for when every increment leaves the bounds.
+            increments = np.vstack([increments, np.zeros_like(increments[0])])
+            base_logits = np.append(base_logits, _IMPOSSIBLE / 2)
+        lower = -_ceiling(-data.states, -data.next_states)
+        never_negative = np.minimum(data.states, data.next_states).min(axis=0) >= 0
+        # The last values of a long tail are seen too rarely to say what lies beyond. So the tail is pooled.
+        statistics, tail = input_statistics(data), min(_TAIL_ROWS / np.sqrt(len(data)), _LONGEST_TAIL)
+        size = data.states.shape[1]
+        statistics["low"][:size] = np.quantile(data.states, tail, axis=0, method="lower")
+        statistics["high"][:size] = np.quantile(data.states, 1 - tail, axis=0, method="higher")
+        return statistics | {
+            "tail_end": statistics["high"][:size].copy(),
+            "increments": increments,
+            "base_logits": base_logits,
+            "lower": np.where(never_negative, np.maximum(lower, 0), lower),
+            "upper": _ceiling(data.states, data.next_states),
+        }
+
+    @classmethod
+    def untrained(cls, data: Transitions, options: Options) -> Self:
+        statistics = cls.describe(data)
+        if options.bounds is not None:
+            statistics["lower"], statistics["upper"] = _checked_bounds(data, options.bounds)
+        return cls(statistics, options.hidden)
+
+    def simplified(self, data: Transitions, rng: np.random.Generator) -> Self:
+        """Pool the counts whose size stops mattering, such as a queue once all of its servers are busy.
+
+        A new policy often lets a queue grow far longer than the log ever saw it. A slope that was fitted to
+        noise then becomes a large error in a drift. So a column's upper part is treated as one value, unless
+        the data prefer otherwise by the Bayesian information criterion.
+        """
+        rows = merged_rows(self, data)
+        # A column's upper part is worth about two parameters for each free probability.
+        tolerance = (len(self.increments) - 1) * math.log(len(data)) / len(data)
+        simplest, loss = self, mean_loss(self, rows)
+        for column, values in enumerate(data.states.T):
+            for level in np.unique(np.quantile(values, _POOLING_QUANTILES, method="lower")):
+                if level >= simplest.statistics["high"][column]:
+                    break
+                pooled = simplest._pooled_above(level, column)
+                if tolerance < mean_loss(pooled, rows) - loss < tolerance + _HOPELESS:
+                    polish(pooled, rows, rng)
+                pooled_loss = mean_loss(pooled, rows)
+                if pooled_loss <= loss + tolerance:
+                    simplest, loss = pooled, pooled_loss
+                    break
+        return simplest
+
+    def law(self, states: Tensor, actions: Tensor) -> CategoricalLaw:
+        logits = self.base_logits + self.outputs(self._inputs(states, actions))
+        tail_start, tail_end = self._tail_ends
+        scale = self.features.scale[: states.shape[1]]
+        into_tail = (states.clamp(tail_start, tail_end) - tail_start) / scale
+        logits = logits + into_tail @ self.tail.double()
+        reached = states[:, None] + self.increments
+        too_low = (reached < self.lower) & (self.increments < 0)
+        too_high = (reached > self.upper) & (self.increments > 0)
+        leaves = (too_low | too_high).any(dim=2)
+        return CategoricalLaw(states, self.increments, logits.masked_fill(leaves, _IMPOSSIBLE))
+
+    def outcomes(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        chances = self.law(states, actions).probabilities().detach()
+        row, outcome = chances.nonzero(as_tuple=True)
+        return row, states[row] + self.increments[outcome], chances[row, outcome]
+
+    def is_noiseless(self, data: Transitions, rng: np.random.Generator) -> bool:
+        """Whether states and actions recur, and each always led to the same next state."""
+        rows = merged_rows(self, data)
+        situations = np.unique(np.hstack([rows.states, rows.actions]), axis=0)
+        return len(situations) == len(rows.states) < len(data) / 2
+
+    def system_type(self, data: Transitions) -> type[LearnedSystem]:
+        return CountSystem
+
+    def perturbations(self, data: Transitions) -> Perturbations:
+        increments = self.statistics["increments"].astype(np.int64)
+        labels = [_increment_label(data.state_names, increment) for increment in increments]
+        return Perturbations(names=("log_odds",), labels=labels, largest_first=True, increments=increments)
+
+    def new_member(self) -> Perceptron:
+        shared = self.features.bounded(self.features.low[None]).shape[1]
+        inputs = shared + _FEATURES_PER_COUNT * self.features.state_size
+        return Perceptron(inputs, self.hidden, len(self.statistics["increments"]))
+
+    def output_weights(self) -> list[str]:
+        *affine, head = super().output_weights()
+        return [*affine, "tail", head]
+
+    def _inputs(self, states: Tensor, actions: Tensor) -> Tensor:
+        """Counts change their behaviour abruptly near their bounds, so these get features of their own."""
+        low, high = (edge[: states.shape[1]] for edge in (self.features.low, self.features.high))
+        nearness = _NEAR / (_NEAR + states.clamp(low, high) - low)
+        edges = states == self.lower, states == self.lower + 1, states == self.upper
+        shared = self.features.bounded(torch.cat([states, actions], dim=1))
+        return torch.cat([shared, nearness, *edges], dim=1)
+
+    def _pooled_above(self, level: float, column: int) -> Self:
+        """A copy that takes all of the column's higher values for this one."""
+        high = self.statistics["high"].copy()
+        high[column] = level
+        pooled = type(self)(self.statistics | {"high": high}, self.hidden)
+        pooled.members = copy.deepcopy(self.members)
+        return pooled
+
+
+class CountSystem(IncrementSystem, LearnedSystem):
+    """It lists its moves, so it gets the compiled table and the exact solver.
+
+    The increments are sorted, so under a shared uniform the columns meet one after another.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        assert isinstance(self.predictor, Categorical)
+        statistics = self.predictor.statistics
+        increments = statistics["increments"].astype(np.int64)
+        moving_columns = int(increments.any(axis=0).sum())
+        self.moves = Increments(increments, fits_table=moving_columns <= _TABLE_COLUMNS)
+        # States are integers, but a column that never moves may hold a fraction.
+        self._fractions = self.start % 1
+        self.start = self.states_of(self.start)
+        self.observation_space = _box(statistics["lower"], statistics["upper"], self._fractions.any())
+
+    def states_of(self, observations: np.ndarray) -> np.ndarray:
+        return np.floor(observations).astype(np.int64)
+
+    def observe(self, states: np.ndarray) -> np.ndarray:
+        return states + self._fractions if self._fractions.any() else states
+
+    def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        repeated, values, chances = self.options(states, controls)
+        given_action = self.law(repeated, values).probabilities().view(*chances.shape, -1)
+        return (chances[..., None] * given_action).sum(dim=1)
+
+    @torch.no_grad()
+    def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self.law(states, self.values(actions)).probabilities().numpy()
+
+
+def _box(lower: np.ndarray, upper: np.ndarray, has_fractions: bool) -> spaces.Box:
+    """Of integers where possible, since the agent treats counts differently."""
+    if has_fractions:
+        return spaces.Box(lower, upper, dtype=np.float64)
+    low, high = (
+        np.clip(side, -_UNBOUNDED, _UNBOUNDED).astype(np.int64) for side in (np.ceil(lower), np.floor(upper))
+    )
+    return spaces.Box(low, high, dtype=np.int64)
+
+
+def _increment_count(data: Transitions) -> float:
+    """How many different increments there are: infinity unless all that moves is whole numbers."""
+    increments = data.next_states - data.states
+    moving = increments.any(axis=0)
+    if is_whole(data.states[:, moving]) and is_whole(increments):
+        return len(distinct_rows(increments)[0])
+    return math.inf
+
+
+def _increment_label(names: Sequence[str], increment: np.ndarray) -> str:
+    changes = [f"{name} {step:+d}" for name, step in zip(names, increment, strict=True) if step]
+    return ", ".join(changes) or "no change"
+
+
+def _ceiling(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
+    """Each column's largest value if the data pressed against it, and infinity if they merely got there."""
+    largest = np.maximum(states, next_states).max(axis=0)
+    at_largest = states == largest
+    rising_rate = (next_states > states).sum(axis=0) / np.maximum((~at_largest).sum(axis=0), 1)
+    return np.where(at_largest.sum(axis=0) * rising_rate >= _MISSING_CROSSINGS, largest, np.inf)
+
+
+def _checked_bounds(data: Transitions, bounds: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        lower, upper = (np.full(data.states.shape[1], side, dtype=np.float64) for side in bounds)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bounds={bounds!r} must be (low, high): numbers, or one per state column."
+        ) from None
+    for states in (data.states, data.next_states):
+        outside = ~((lower <= states) & (states <= upper))
+        if outside.any():
+            row, column = np.argwhere(outside)[0]
+            raise InputError(
+                f"In step {row}, {data.state_names[column]!r} is {states[row, column]:g}, outside "
+                f"bounds={bounds!r}. Widen the bounds."
+            )
+    return lower, upper

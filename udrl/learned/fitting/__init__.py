@@ -1,0 +1,1 @@
+"""Training, its sampling error and its calibration, for any family."""
