@@ -35,6 +35,7 @@ nav:
   - Extending:
       - extending/index.md
       - An estimator: extending/estimator.md
+      - A family of models: extending/family.md
 
 theme:
   font: false # web fonts would need the network
