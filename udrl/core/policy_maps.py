@@ -77,7 +77,7 @@ def _action_colours(system: System, labels: list[str], policy: PolicyView) -> "F
     part = int(actions.std(axis=(0, 1)).argmax())
     name = _action_names(actions.shape[2])[part]
     finite = system.actions.finite
-    figure, axes = new_figure(labels[0], labels[1], f"The likeliest {name}" if finite else f"The {name}")
+    figure, axes = new_figure(labels[0], labels[1], f"The likeliest {name}" if finite else name.capitalize())
     colours = axes.imshow(actions[:, :, part], origin="lower", aspect="auto", extent=(*_ends(xs), *_ends(ys)))
     colour_bar = figure.colorbar(colours)
     if finite:
