@@ -22,6 +22,8 @@ from udrl.simulation.choice import open_backend
 # A policy whose pairs take this many times longer to meet than those before it counts as unstable.
 _PATIENCE, _SPARE_STEPS = 50, 1000
 _PROBES = 16
+# Once pairs take this many times longer to meet, another coupling may be better.
+_SLOWER_MEETINGS = 4
 _WORK_PER_THREAD, _MOST_THREADS = 1_000_000, 4
 # A first guess of the transitions in one replication, in stretches.
 _FIRST_LENGTH = 20.0
@@ -51,7 +53,7 @@ class GradientSource:
                 f"Training cannot start from the present policy. {error} A new agent on a system of your own "
                 "acts at random, so the system must be stable under that: bound its state."
             ) from None
-        self._first_slow_meeting = self.tuner.survey.slow_meeting
+        self._first_slow_meeting = self._coupling_chosen_at = self.tuner.survey.slow_meeting
         self.cost_spread = float(evaluate(chain, chain.f, self.tuner.survey.states).std())
         self._table_states = self._backend.explored()
         self._replication_length = _FIRST_LENGTH
@@ -67,6 +69,9 @@ class GradientSource:
         tuner = self.tuner
         self._work += self._backend.work
         self._backend = backend = self._open(self._table_states)
+        if tuner.survey.slow_meeting > _SLOWER_MEETINGS * self._coupling_chosen_at + _SPARE_STEPS:
+            tuner.reconsider_coupling(backend)
+            self._coupling_chosen_at = tuner.survey.slow_meeting
         tuner.plan = tuner.plan._replace(work=work)
         job = tuner.job(backend, max_steps=self.patience * tuner.survey.slow_meeting + _SPARE_STEPS)
         stretch = job.method.stretch
@@ -95,6 +100,7 @@ class GradientSource:
         """
         limit = 2 * self.patience * self._first_slow_meeting + _SPARE_STEPS
         self._backend.max_steps = min(self._backend.max_steps, limit)
+        self._backend.loosening = self.tuner.survey.loosening
         return meeting_times(self._backend, states, self.tuner.survey.typical)
 
     def _open(self, states: np.ndarray) -> Backend:

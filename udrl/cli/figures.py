@@ -11,7 +11,7 @@ from udrl.cli.comparison import Row
 from udrl.cli.policies import system_env
 from udrl.core.chains.loop import closed_loop
 from udrl.core.policy_maps import PolicyView
-from udrl.estimators.tuning.pilot import run_pilot
+from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.choice import open_backend
 from udrl.support.plotting import new_figure, save_figure
 
@@ -30,7 +30,7 @@ def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], pa
 def plot_policy(env: gymnasium.Env, agent: UnbiasedPG, optimal_policy: Any, path: Path) -> None:
     """The environment draws it, from a view of the agent."""
     inner, chain = system_env(env), closed_loop(env, agent)
-    survey = run_pilot(open_backend(chain, "auto", np.random.default_rng(0)), chain.start)
+    survey = Pilot(open_backend(chain, "auto", np.random.default_rng(0))).run(chain.start)
     # The chain of a stochastic continuous policy holds its action after the state, all as floats.
     start = inner.system.start
     states = survey.states[:, : len(start)].astype(start.dtype)

@@ -45,6 +45,22 @@ class Dynamics(NamedTuple):
     data: tuple[Any, ...]
 
 
+class Loosening(NamedTuple):
+    """What makes pairs meet that the system's own coupling holds apart. The stationary law stays."""
+
+    #: The chance that a pair that is apart takes a step with separate noise.
+    fresh: float = 0.0
+    #: The chance, at most a half, that a chain skips a step. Chains that are apart never skip together.
+    pause: float = 0.0
+
+
+@inline
+def who_pauses(chance: float, uniform: Any, apart: Any) -> tuple[Any, Any]:
+    """Whether x and y skip this step. It serves arrays of pairs too."""
+    shifted = uniform - chance * apart
+    return uniform < chance, (shifted >= 0) & (shifted < chance)
+
+
 class Kernels(NamedTuple):
     advance: Callable[..., None]
     advance_pairs: Callable[..., None]
@@ -73,15 +89,18 @@ def _difference(x: np.ndarray, y: np.ndarray, last: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def loops(code: Code, decide: Function) -> Kernels:
+def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     """The two bulk operations. `decide(policy, state, control)` fills in the control of a state.
 
-    Both give up after `budget` steps and resume when called again, which keeps Ctrl-C quick.
+    Both give up after `budget` steps and resume when called again, which keeps Ctrl-C quick. They follow
+    `loosening` only if `loose`, so that the usual loops pay nothing for it.
     """
     draw, move, cost, share, admit = code
     reactive = decide is not keep_control
 
-    def advance(data: Any, policy: Any, controls: Any, run: Any, until: Any, budget: int, rng: Any) -> None:
+    def advance(
+        data: Any, policy: Any, controls: Any, run: Any, until: Any, budget: int, loosening: Any, rng: Any
+    ) -> None:
         states, times, totals, every, samples, scores = run
         u = controls[0]
         for i in range(len(states)):
@@ -99,7 +118,9 @@ def loops(code: Code, decide: Function) -> Kernels:
                     _record(samples, i, time if every == 1 else time // every, x)
                     due += every
                 total += value
-                moved, value = move(data, x, u, draw(data, rng), value, score)
+                moved = False
+                if not (loose and rng.random() < loosening.pause):
+                    moved, value = move(data, x, u, draw(data, rng), value, score)
                 time += 1
             budget -= time - times[i]
             times[i] = time
@@ -114,6 +135,7 @@ def loops(code: Code, decide: Function) -> Kernels:
         met: Any,
         halt: bool,
         budget: int,
+        loosening: Any,
         rng: Any,
     ) -> None:
         xs, times, x_totals, every, x_samples, x_scores = runs[0]
@@ -153,8 +175,15 @@ def loops(code: Code, decide: Function) -> Kernels:
                 y_total += y_value
                 noise = draw(data, rng)
                 shared = share(data, x, y, noise)
-                x_moved, x_value = move(data, x, u, noise, x_value, x_score)
-                y_moved, y_value = move(data, y, v, shared, y_value, y_score)
+                x_pauses = y_pauses = x_moved = y_moved = False
+                if loose:
+                    x_pauses, y_pauses = who_pauses(loosening.pause, rng.random(), apart >= 0)
+                    if apart >= 0 and rng.random() < loosening.fresh:
+                        shared = draw(data, rng)
+                if not x_pauses:
+                    x_moved, x_value = move(data, x, u, noise, x_value, x_score)
+                if not y_pauses:
+                    y_moved, y_value = move(data, y, v, shared, y_value, y_score)
                 time += 1
             budget -= time - times[i]
             times[i] = time

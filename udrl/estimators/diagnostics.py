@@ -11,7 +11,7 @@ import torch
 from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain, as_chain, flat_gradient
 from udrl.errors import CouplingError, InputError, UnsupportedError
-from udrl.estimators.tuning.pilot import run_pilot
+from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.backend import StateFunction
 from udrl.simulation.choice import open_backend
 from udrl.support.threads import single_threaded
@@ -50,7 +50,7 @@ def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_step
                 faults.append(str(error))
         if not faults:
             try:
-                run_pilot(open_backend(chain, "auto", rng), chain.start, max_steps)
+                Pilot(open_backend(chain, "auto", rng), max_steps).run(chain.start)
             except CouplingError as error:
                 faults.append(f"Coupled chains do not meet. {error}")
     if faults:

@@ -10,9 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from udrl.compiled.jit import generator
+from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import Chain, as_chain, as_state
+from udrl.errors import CouplingError
+from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.results import Z_95
-from udrl.estimators.tuning.pilot import run_pilot
+from udrl.estimators.tuning.coverage import covering_survey
+from udrl.estimators.tuning.loosening import FRESH
+from udrl.estimators.tuning.pilot import Pilot
+from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.files import PathLike
 from udrl.support.plotting import new_figure, save_figure
@@ -131,11 +137,29 @@ def mixing_bound(
     max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
     with single_threaded():
         simulator = open_backend(chain, backend, generator(seed_sequence(seed)))
-        survey = run_pilot(simulator, origin, max_steps)
-        lag = lag or 2 * survey.horizon
+        survey = _survey_without_pauses(simulator, origin, max_steps, Plan(replications))
+        simulator.max_steps = max_steps or survey.max_steps
+        lag = lag or 2 * (survey.least_stretch if survey.cautions else survey.horizon)
         times = []
         for first in range(0, replications, simulator.batch_size):
             y = simulator.copies(origin, min(simulator.batch_size, replications - first))
             x = simulator.advance(simulator.begin(y), lag).states
             times.append(simulator.meet(x, y)[1])
+    survey.warn()
     return MixingBound(np.concatenate(times), lag, simulator.work)
+
+
+def _survey_without_pauses(backend: Backend, start: np.ndarray, max_steps: int | None, plan: Plan) -> Survey:
+    """Pauses keep the stationary law, but not the way to it."""
+    survey = covering_survey(Pilot(backend, max_steps), start, backend.chain.f, plan)
+    if not survey.loosening.pause:
+        return survey
+    backend.loosening = Loosening()
+    try:
+        pilot = Pilot(backend, max_steps or survey.max_steps, loosenings=FRESH)
+        return covering_survey(pilot, start, backend.chain.f, plan)
+    except CouplingError as error:
+        raise CouplingError(
+            "The chain is periodic, or nearly so, and no warm-up brings it near stationarity. It still has a "
+            "long-run average, which udrl.stationary_mean estimates."
+        ) from error

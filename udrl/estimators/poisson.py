@@ -10,9 +10,11 @@ from udrl.core.chains.base import Chain, as_chain, as_state
 from udrl.errors import InputError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.survey import Plan
 from udrl.estimators.driver.tally import Tally
 from udrl.estimators.results import Estimate
-from udrl.estimators.tuning.pilot import run_pilot
+from udrl.estimators.tuning.coverage import covering_survey
+from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.threads import single_threaded
@@ -92,9 +94,13 @@ def poisson_solution(
     pilot_seed, main_seed = seed_sequence(seed).spawn(2)
     with single_threaded():
         simulator = open_backend(chain, backend, generator(pilot_seed))
-        survey = run_pilot(simulator, chain.start, max_steps)
+        survey = covering_survey(Pilot(simulator, max_steps), chain.start, chain.f, Plan(replications))
         simulator.max_steps = max_steps or max(survey.max_steps, simulator.patience)
         job = Job(_Differences(states=points, z=reference), simulator)
         batch = job.run(replications, main_seed, job_count(n_jobs))
     settings = {"z": reference, "backend": simulator.name}
-    return Estimate(**batch.fields(simulator.work), method="coupling with z", bias=None, settings=settings)
+    survey.warn()
+    fields = batch.fields(simulator.work)
+    return Estimate(
+        **fields, method="coupling with z", bias=None, settings=settings, warnings=survey.cautions
+    )

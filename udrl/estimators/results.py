@@ -32,6 +32,7 @@ class Estimate:
         longest_meeting: the most that any of them took.
         settings: what was given or tuned: L, k, m and so on.
         samples: the up to 40 independent group means that `mean` is the weighted average of.
+        warnings: reasons to trust it less than usual. Each was also issued as a `UdrlWarning`.
     """
 
     mean: Any
@@ -45,6 +46,7 @@ class Estimate:
     longest_meeting: int
     settings: dict[str, Any]
     samples: np.ndarray
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def biased(self) -> bool:
@@ -71,7 +73,7 @@ class Estimate:
         """
         names = ("method", "mean", "stderr", "biased", "bias", "replications", "work", "pilot_work")
         values = {name: getattr(self, name) for name in names} | {"interval": self.interval()}
-        return _plain(values) | {"settings": _plain(self.settings)}
+        return _plain(values) | {"settings": _plain(self.settings), "warnings": list(self.warnings)}
 
     def __repr__(self) -> str:
         verdict = f"biased: {self.bias}" if self.bias else "unbiased"
@@ -85,6 +87,7 @@ class Estimate:
         if len(self.meeting_times):
             average = self.meeting_times.mean()
             lines.append(f"pairs met after {average:,.0f} steps on average, {self.longest_meeting:,} at most")
+        lines += [f"Warning: {message}" for message in self.warnings]
         return "\n  ".join(lines)
 
     def _entry_lines(self) -> list[str]:

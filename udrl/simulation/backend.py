@@ -4,13 +4,15 @@ import copy
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
+from udrl.compiled.kernels import Loosening
 from udrl.compiled.states import merged
 from udrl.core.chains.base import Chain, evaluate
 from udrl.errors import CouplingError
@@ -82,6 +84,7 @@ class Backend(ABC):
         self.work = 0
         self.max_steps = self.patience
         self.cancellation = Cancellation()
+        self.loosening = Loosening()
         self.function: StateFunction = chain.f
         #: 0 while `Run.totals` sums `function`. Otherwise it is applied to every `stride`-th state.
         self.stride = 0
@@ -135,6 +138,15 @@ class Backend(ABC):
         child.rng, child.work = rng, 0
         return child
 
+    @contextmanager
+    def aside(self) -> Iterator[Self]:
+        """A copy for a side trial, with a random stream of its own. Its work counts as this one's."""
+        child = self.spawn(self.rng.spawn(1)[0])
+        try:
+            yield child
+        finally:
+            self.work += child.work
+
     def values(self, codes: np.ndarray) -> np.ndarray:
         """`function` of encoded states, with any leading shape."""
         states = self.decode(codes.reshape(-1, codes.shape[-1]))
@@ -184,7 +196,7 @@ class Backend(ABC):
 
         `y` may be a single row, which then serves every x. The sum is over t = 0, skip, 2·skip, ...
         A `stride` thins it further, from a random offset. A `horizon` stops the pairs after about that
-        many steps, which biases G.
+        many steps, which biases G. Pauses stretch the sum, so it is scaled back to the chain's own steps.
         """
         x, y = x.copy(), np.broadcast_to(y, x.shape).copy()
         sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
@@ -211,7 +223,7 @@ class Backend(ABC):
             if horizon:
                 going_on &= times[apart] < horizon - every
             apart, window = apart[going_on], _WINDOW_GROWTH * window
-        return sums, times
+        return sums * (1 - self.loosening.pause), times
 
     def _recorded_differences(self, x: Run, y: Run) -> np.ndarray:
         """Σ function(X_t) − function(Y_t) over the states that each pair recorded before it stopped."""
@@ -225,6 +237,6 @@ class Backend(ABC):
             first, second = (np.array2string(self.decode(codes[:1])[0], threshold=12) for codes in (x, y))
             raise CouplingError(
                 f"Coupled chains had not met after {steps:,} steps (one pair is at {first} and {second}). "
-                "The system is probably unstable under this policy. Otherwise it mixes very slowly: raise "
-                "max_steps. For a chain of your own, udrl.check tests the coupling."
+                "From some states the system mixes very slowly (then raise max_steps), is trapped, or is "
+                "unstable. For a chain of your own, udrl.check tests the coupling."
             )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 
+from udrl.compiled.kernels import who_pauses
 from udrl.errors import UnstableError
 from udrl.simulation.backend import APART, Backend, Run
 
@@ -29,7 +30,11 @@ class BatchedBackend(Backend):
         while len(live := np.flatnonzero(run.times < until)):
             self.cancellation.check()
             states = self._leave(run, live, run.times[live])
-            run.states[live] = self.chain.sample(states, self.rng)
+            next_states = self.chain.sample(states, self.rng)
+            if self.loosening.pause:
+                pauses = self.rng.random(len(states)) < self.loosening.pause
+                next_states = np.where(pauses[:, None], states, next_states)
+            run.states[live] = next_states
             run.times[live] += 1
 
     @torch.no_grad()
@@ -37,12 +42,21 @@ class BatchedBackend(Backend):
         while len(live := np.flatnonzero((x.times < until) & ((met == APART) | (not halt)))):
             self.cancellation.check()
             times = x.times[live]
-            next_x, next_y = self.chain.coupled_sample(
-                self._leave(x, live, times), self._leave(y, live, times), self.rng
-            )
+            next_x, next_y = self._coupled_step(self._leave(x, live, times), self._leave(y, live, times))
             x.states[live], y.states[live], x.times[live] = next_x, next_y, times + 1
             meeting = (next_x == next_y).all(axis=1) & (met[live] == APART)
             met[live[meeting]] = times[meeting] + 1
+
+    def _coupled_step(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        next_x, next_y = self.chain.coupled_sample(x, y, self.rng)
+        if not any(self.loosening):
+            return next_x, next_y
+        apart = (x != y).any(axis=1, keepdims=True)
+        if self.loosening.fresh:
+            separate = apart & (self.rng.random(apart.shape) < self.loosening.fresh)
+            next_y = np.where(separate, self.chain.sample(y, self.rng), next_y)
+        x_pauses, y_pauses = who_pauses(self.loosening.pause, self.rng.random(apart.shape), apart)
+        return np.where(x_pauses, x, next_x), np.where(y_pauses, y, next_y)
 
     def _leave(self, run: Run, live: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Record the states that these chains are about to leave, and return them."""

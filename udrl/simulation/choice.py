@@ -13,10 +13,10 @@ from udrl.support.validation import one_of
 BACKENDS = ("auto", "compiled", "batched")
 
 
-def open_backend(chain: Chain, name: str, rng: np.random.Generator) -> Backend:
+def open_backend(chain: Chain, name: str, rng: np.random.Generator, allow_table: bool = True) -> Backend:
     if one_of("backend", name, BACKENDS) == "batched":
         return BatchedBackend(chain, rng)
-    fits_table = chain.moves is not None and chain.moves.fits_table
+    fits_table = allow_table and chain.moves is not None and chain.moves.fits_table
     # Past two dimensions a table outgrows the processor's cache, so it is only the second choice.
     if fits_table and len(chain.start) <= 2:
         return TableBackend(chain, rng)

@@ -55,19 +55,20 @@ class CompiledBackend(Backend):
         return child
 
     def _advance(self, run: Run, until: np.ndarray) -> None:
-        advance = loops(self.dynamics.code, self._decide).advance
+        advance = loops(self.dynamics.code, self._decide, any(self.loosening)).advance
         while (live := run.times < until).any():
             self._prepare(run.states[live])
             before = run.times.sum()
-            advance(*self._arguments(), tuple(run), until, self._budget, self.rng)
+            advance(*self._arguments(), tuple(run), until, self._budget, self.loosening, self.rng)
             self._check_progress(run, before, live)
 
     def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None:
-        advance = loops(self.dynamics.code, self._decide).advance_pairs
+        advance = loops(self.dynamics.code, self._decide, any(self.loosening)).advance_pairs
         while (live := (x.times < until) & ((met == APART) | (not halt))).any():
             self._prepare(np.concatenate([x.states[live], y.states[live]]))
             before = x.times.sum()
-            advance(*self._arguments(), (tuple(x), tuple(y)), until, met, halt, self._budget, self.rng)
+            runs = tuple(x), tuple(y)
+            advance(*self._arguments(), runs, until, met, halt, self._budget, self.loosening, self.rng)
             self._check_progress(x, before, live)
 
     def _prepare(self, codes: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from udrl.compiled.jit import cumulative, inline, kernel, pick
 from udrl.compiled.kernels import Code, Dynamics
 from udrl.compiled.states import StateIndex
 from udrl.core.chains.base import Chain, CompiledForm, batches, evaluate
-from udrl.errors import InputError, UnstableError
+from udrl.errors import CouplingError, InputError
 from udrl.simulation.backend import StateFunction
 from udrl.simulation.compiled import CompiledBackend
 
@@ -24,6 +24,10 @@ _LOOKAHEAD_STEPS, _LOOKAHEAD_ROWS = 12, 1024
 _MARGIN_STEPS, _MARGIN_ROWS = 48, 1 << 17
 # Sums are free here, so the stride only thins the states that are recorded.
 _STRIDE = 4
+
+
+class TableFullError(CouplingError):
+    """The chains visit too many states. Another back end may still run them."""
 
 
 class _Rows(NamedTuple):
@@ -146,6 +150,8 @@ class TableBackend(CompiledBackend):
     def transitions(
         self, paths: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if self.loosening.pause:  # a pause is none of the moves
+            return super().transitions(paths, weights)
         targets = self._rows.targets[: len(self._index)]
         totals = np.zeros(targets.shape)
         _tally_moves(np.ascontiguousarray(paths[:, :, 0]), np.ascontiguousarray(weights), targets, totals)
@@ -212,9 +218,9 @@ class TableBackend(CompiledBackend):
         rows = self._index.add(states)
         size, (thresholds, targets, values) = len(self._index), self._rows
         if size * self._moves.count > _MOST_ENTRIES:
-            raise UnstableError(
-                f"The chains have spread over {size:,} states, out to {self._index.rows[-1]}. The system is "
-                'probably unstable under this policy. If it is merely large, pass backend="batched".'
+            raise TableFullError(
+                f"The chains have spread over {size:,} states, out to {self._index.rows[-1]}, which is more than "
+                'a table holds. If the system is stable under this policy, pass backend="batched".'
             )
         if size > len(values):
             extra = ((0, size + size // 2 - len(values)), (0, 0))

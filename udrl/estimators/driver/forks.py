@@ -18,7 +18,7 @@ def draw_forks(
         importance = importance * move_importance
     if not importance.any():
         return Forks(states[:0], states[:0], torch.zeros(0))
-    chosen, expected = _systematic_sample(importance.ravel(), count, rng)
+    chosen, expected = systematic_sample(importance.ravel(), count, rng)
     rows, moves = np.divmod(chosen, importance.shape[1])
     origins, scale = states[rows], torch.from_numpy(weights[rows] / expected)
     if chain.moves is None:
@@ -30,7 +30,7 @@ def draw_forks(
     return Forks(chain.moves.successor(origins, moves), right, scale * term)
 
 
-def _systematic_sample(
+def systematic_sample(
     sizes: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Indices drawn in proportion to `sizes`, and how often each of them is drawn on average."""

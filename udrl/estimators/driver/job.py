@@ -68,7 +68,8 @@ class Job:
     backend: Backend
 
     def settings(self) -> dict[str, Any]:
-        return self.method.settings() | {"backend": self.backend.name}
+        loosening = {name: chance for name, chance in self.backend.loosening._asdict().items() if chance}
+        return self.method.settings() | loosening | {"backend": self.backend.name}
 
     def run(
         self, replications: int, seed: np.random.SeedSequence, n_jobs: int | None, groups: int = GROUPS

@@ -56,6 +56,8 @@ class Method(ABC):
     bias: ClassVar[str | None] = None
     #: Whether it estimates a gradient.
     differentiates: ClassVar[bool] = True
+    #: Whether its replications run coupled pairs.
+    runs_pairs: ClassVar[bool] = True
     #: The fields that its result shows.
     shows: ClassVar[tuple[str, ...]] = ()
     #: What its result calls it, if not by the name that it was asked for.
@@ -94,6 +96,10 @@ class Method(ABC):
     def check(cls, chain: Chain) -> None:
         """Raise `UnsupportedError`, with the reason, if it does not apply to this chain."""
 
+    def function(self, chain: Chain) -> StateFunction:
+        """The function whose long-run average is in question."""
+        return chain.f
+
     # Tuning, in the order in which the tuner calls for it.
 
     def surveyed(self, backend: Backend, survey: Survey) -> Survey:
@@ -112,7 +118,7 @@ class Method(ABC):
 
     def summand(self, chain: Chain) -> tuple[StateFunction, int]:
         """The function that the back end is to sum, and how many steps apart it may do so if that is costly."""
-        return chain.f, 1
+        return self.function(chain), 1
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """The method after any trial of it. The back end is ready to run it."""

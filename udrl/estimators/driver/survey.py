@@ -1,10 +1,14 @@
 """What a method is tuned from: the pilot's findings, and the size of the job ahead."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from udrl.compiled.kernels import Loosening
+from udrl.errors import UdrlWarning
 
 DEFAULT_REPLICATIONS = 1000
 # Room for the slowest of any number of pairs, in units of the time by which nearly all have met.
@@ -31,6 +35,9 @@ class Survey:
     typical: np.ndarray
     meeting_times: np.ndarray  # of stationary states with the typical one
     horizon: int  # how long the chain took to forget where it started
+    loosening: Loosening  # that the times were measured with
+    least_stretch: int = 1  # that replications need to see the chain's rare moves
+    cautions: tuple[str, ...] = ()  # what the pilot could not afford to make sure of
     fork_time: float = 0.0  # the mean meeting time of neighbouring states
 
     @property
@@ -38,11 +45,16 @@ class Survey:
         """A time by which most pairs have met, stretched if the rest have a long tail."""
         times = self.meeting_times.astype(np.float64)
         tail = _TAIL_WEIGHT * (times @ times) / max(times.sum(), 1)
-        return max(1, int(np.quantile(times, _MOST_PAIRS)), int(tail))
+        return max(self.least_stretch, int(np.quantile(times, _MOST_PAIRS)), int(tail))
 
     @property
     def max_steps(self) -> int:
         return step_limit(max(self.horizon, self.slow_meeting))
+
+    def warn(self) -> None:
+        """Issue the cautions, on behalf of the public call that this is called from."""
+        for message in self.cautions:
+            warnings.warn(message, UdrlWarning, stacklevel=3)
 
 
 def step_limit(meeting_time: int) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 
-from udrl.core.chains.base import batches, flat_gradient
+from udrl.core.chains.base import batches, evaluate, flat_gradient
 from udrl.simulation.backend import Backend
 
 _MEETING_TIMES_PER_GROUP = 256
@@ -64,7 +64,24 @@ class Tally:
         """
         for group, members in by_group(groups):
             states, next_states, totals = self.backend.transitions(paths[members], weights[members])
+            if self.backend.loosening.pause:
+                totals = totals * self._share_without_pause(states, next_states)
+                states, next_states, totals = (
+                    states[totals != 0],
+                    next_states[totals != 0],
+                    totals[totals != 0],
+                )
             self.add_gradient(group, self.chain.log_density, totals, states, next_states)
+
+    @torch.no_grad()
+    def _share_without_pause(self, states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
+        """The chance that each transition was a step of the chain's own. A pause has no score."""
+        pause, stays = self.backend.loosening.pause, (states == next_states).all(axis=1)
+        log_chances = evaluate(self.chain, lambda x: self.chain.log_density(x, x).numpy(), states[stays])
+        own = (1 - pause) * np.exp(log_chances)
+        shares = np.ones(len(states))
+        shares[stays] = own / (own + pause)
+        return shares
 
     def add_direct_effect(self, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
         """Add Σ weight · ∇f over encoded states [batch, n, width], where f itself has parameters."""

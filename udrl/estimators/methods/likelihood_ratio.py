@@ -19,6 +19,7 @@ _HORIZON = 10  # slow meeting times
 class LikelihoodRatio(Method):
     bias = "costs after the horizon are left out"
     shows: ClassVar[tuple[str, ...]] = ("horizon", "k", "baseline")
+    runs_pairs = False
 
     #: Steps whose scores count, after the burn-in.
     horizon: int = option()

@@ -20,6 +20,8 @@ class HasPhantoms(Protocol):
 
 @named("phantom")
 class Phantom(Regenerative):
+    runs_pairs = True
+
     @classmethod
     def check(cls, chain: Chain) -> None:
         if not isinstance(chain, HasPhantoms):

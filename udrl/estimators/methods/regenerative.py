@@ -22,6 +22,7 @@ _SHORTEST_WINDOW, _WINDOW_GROWTH = 256, 4
 class Regenerative(Method):
     bias = "a ratio of averages over finitely many regeneration cycles"
     shows: ClassVar[tuple[str, ...]] = ("cycles", "z")
+    runs_pairs = False
 
     #: Returns to z in one replication.
     cycles: int = option(default=1000)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from udrl.core.chains.base import flat_gradient
-from udrl.errors import InputError
+from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named, option, state_option
 from udrl.estimators.driver.survey import Plan, Survey
@@ -39,6 +39,11 @@ class PaperMethod(LaggedMethod):
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         """L is near the mean meeting time, as the paper advises, and longer if that has a long tail."""
+        if survey.loosening.pause and backend.chain.moves is None:
+            raise UnsupportedError(
+                "This chain is periodic, or nearly so, and on such a chain the paper's estimators need finitely "
+                'many moves. Use method="auto".'
+            )
         method = self.filled(L=math.ceil(survey.slow_meeting / 2), m=self.usual_blocks, z=survey.typical)
         return super(PaperMethod, method).tuned(backend, survey, plan)
 
@@ -47,7 +52,8 @@ class PaperMethod(LaggedMethod):
 
     def poisson(self, backend: Backend, codes: np.ndarray, skip: int) -> np.ndarray:
         """G^skip(state, z) for each state, from a pair of its own."""
-        return backend.meet(codes, backend.encode(self.z[None]), skip)[0]
+        sums, _ = backend.meet(codes, backend.encode(self.z[None]), skip)
+        return sums / (1 - backend.loosening.pause)  # the scores are those of the chain with its pauses
 
 
 @named("h4")

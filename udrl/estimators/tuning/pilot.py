@@ -1,38 +1,130 @@
 """The pilot run. It uses its own random stream, so what is tuned from it adds no bias."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import Chain, evaluate
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, InputError, UnstableError
 from udrl.estimators.driver.survey import Survey, step_limit
+from udrl.estimators.tuning.course import Course, Round
 from udrl.estimators.tuning.features import standardization
+from udrl.estimators.tuning.loosening import FRESH, NEARLY_ALL, PAUSES, race
+from udrl.estimators.tuning.rare import Sample
 from udrl.simulation.backend import APART, Backend
+from udrl.simulation.table import TableFullError
 
 CHAINS = 32
 _STATES_PER_CHAIN = 32
 _PROBES = 4 * CHAINS
 _FIRST_HORIZON = 32
-# Counts that are still rising steadily this far from the start are taken to rise for ever.
-_FAR = 2048
+# The typical state is among this share of the states, those whose f is nearest the average.
+_NEAR_AVERAGE = 0.1
+# Other couplings get this share of the step limit to show that they are better.
+_RACE_LIMIT = 1 / 8
+# A chain that stays put this often has no period to speak of.
+_OFTEN_STAYS = 0.05
+# A chain must meet its own next step within this many times the usual time.
+_PHASE_PATIENCE = 8
 
 
-def run_pilot(
-    backend: Backend, start: np.ndarray, max_steps: int | None = None, differentiated: bool = False
-) -> Survey:
-    """Survey the chain, or raise `CouplingError` if its copies do not meet."""
-    backend.chain.check_stability()
-    vet(backend.chain, differentiated=differentiated)
-    backend.max_steps = max_steps or backend.patience
-    codes, horizon = _warm_up(backend, start)
-    states, ends = sample_paths(backend, codes, horizon, _STATES_PER_CHAIN)
-    vet(backend.chain, states, differentiated)
-    typical = typical_state(backend.chain, states)
-    backend.max_steps = max_steps or step_limit(horizon)
-    probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
-    return Survey(states, ends, typical, meeting_times(backend, probes, typical), horizon)
+class Pilot:
+    """Surveys a chain. It leaves the back end with the loosening that the survey was made under."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        max_steps: int | None = None,
+        differentiated: bool = False,
+        loosenings: Sequence[Loosening] = FRESH + PAUSES,
+    ) -> None:
+        self.backend, self._max_steps, self._differentiated = backend, max_steps, differentiated
+        self._loosenings = loosenings
+
+    def run(self, start: np.ndarray) -> Survey:
+        """Raises `CouplingError` if the chain's copies do not meet under any coupling."""
+        self.backend.chain.check_stability()
+        vet(self.backend.chain, differentiated=self._differentiated)
+        codes, horizon = self._warm_up(start)
+        states = self.backend.decode(codes)
+        if not self._phases_meet(states, _PHASE_PATIENCE * horizon):
+            if self._loosen(states, keep=True):
+                return self.run(start)
+            if not self._phases_meet(states, self._max_steps or step_limit(horizon)):
+                raise CouplingError(
+                    "The chain is periodic, or nearly so, and copies that are one step apart do not meet in time "
+                    "under any coupling that was tried. Raise max_steps."
+                )
+        try:
+            return self.survey_from(states, horizon)
+        except (UnstableError, TableFullError):
+            raise
+        except CouplingError:  # pairs from one start meet, but some others do not
+            if not self._loosen(states, keep=False):
+                raise
+        return self.run(start)
+
+    def survey_from(self, states: np.ndarray, horizon: int) -> Survey:
+        """Run chains on from these states, which have forgotten their start, for this many steps."""
+        backend = self.backend
+        states, ends = sample_paths(backend, backend.encode(states), horizon, _STATES_PER_CHAIN)
+        vet(backend.chain, states, self._differentiated)
+        typical = typical_state(backend.chain, states)
+        backend.max_steps = self._max_steps or step_limit(horizon)
+        probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
+        return Survey(
+            states, ends, typical, meeting_times(backend, probes, typical), horizon, backend.loosening
+        )
+
+    def _warm_up(self, start: np.ndarray) -> tuple[np.ndarray, int]:
+        """Double the horizon until chains that have run that long meet fresh ones in as long again."""
+        backend, horizon, has_raced = self.backend, _FIRST_HORIZON, False
+        backend.max_steps = self._max_steps or backend.patience
+        origin, course = backend.copies(start, CHAINS), Course(backend, start)
+        run = backend.advance(backend.begin(origin), horizon)
+        while True:
+            before, fresh = backend.decode(run.states).astype(np.float64), backend.begin(origin)
+            met = backend.advance_pairs(run, fresh, 2 * horizon) != APART
+            gap = abs(backend.decode(run.states) - backend.decode(fresh.states).astype(np.float64)).mean()
+            after = backend.decode(backend.advance(run, 2 * horizon).states)
+            if met.mean() >= NEARLY_ALL:
+                return run.states, horizon
+            course.note(Round(horizon, before, after.astype(np.float64), met.mean(), gap))
+            if not has_raced and course.has_stalled():
+                has_raced = True
+                if self._loosen(after, keep=True):
+                    return self._warm_up(start)
+            if horizon >= backend.max_steps:
+                raise course.failure()
+            horizon *= 2
+
+    def _phases_meet(self, states: np.ndarray, steps: int) -> bool:
+        """Whether chains meet their own next step. The pairs so far may have been whole periods apart."""
+        chain = self.backend.chain
+        if self.backend.loosening.pause:
+            return True
+        if chain.moves is not None and Sample.of(chain, states).staying > _OFTEN_STAYS:
+            return True
+        with self.backend.aside() as trial:
+            codes = trial.encode(states)
+            ahead = trial.advance(trial.begin(codes), 1).states
+            met = trial.advance_pairs(trial.begin(ahead), trial.begin(codes), steps) != APART
+        return met.mean() >= NEARLY_ALL
+
+    def _loosen(self, states: np.ndarray, keep: bool) -> bool:
+        """Change to a coupling that meets, if one does. With `keep`, it must beat the present one."""
+        present = self.backend.loosening
+        later = self._loosenings[self._loosenings.index(present) + 1 :] if any(present) else self._loosenings
+        limit = int(_RACE_LIMIT * (self._max_steps or self.backend.patience))
+        winner = race(self.backend, states, [present, *later] if keep else later, limit) if later else None
+        if winner in (None, present):
+            return False
+        assert winner is not None
+        self.backend.loosening = winner
+        return True
 
 
 def run_on(backend: Backend, survey: Survey, steps: int, states_per_chain: int) -> Survey:
@@ -61,47 +153,6 @@ def typical_state(chain: Chain, states: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
     gaps = abs(values - values.mean())
-    candidates = states[gaps <= np.quantile(gaps, 0.1)]
+    candidates = states[gaps <= np.quantile(gaps, _NEAR_AVERAGE)]
     center, spread = standardization(states)
     return candidates[np.square((candidates - center) / spread).sum(axis=1).argmin()]
-
-
-def _warm_up(backend: Backend, start: np.ndarray) -> tuple[np.ndarray, int]:
-    """Double the horizon until chains that have run that long meet fresh ones in as long again."""
-    origin = backend.copies(start, CHAINS)
-    horizon, escapes = _FIRST_HORIZON, 0
-    run = backend.advance(backend.begin(origin), horizon)
-    while True:
-        before = backend.decode(run.states).astype(np.float64)
-        met = backend.advance_pairs(run, backend.begin(origin), 2 * horizon) != APART
-        after = backend.decode(backend.advance(run, 2 * horizon).states)
-        if met.mean() >= 0.85:
-            return run.states, horizon
-        escapes = escapes + 1 if not met.any() and _escaping(start, before, after) else 0
-        far = start.dtype.kind == "i" and abs(after - start).max() > _FAR * max(
-            1, backend.max_steps / backend.patience
-        )
-        if escapes >= 2 and (far or horizon >= backend.max_steps // 64):
-            raise UnstableError(
-                f"The system is unstable: chains drift away at a steady speed, to {_shown(after[0])} after "
-                f"{2 * horizon:,} steps, so there is no long-run average. Use a policy that keeps it stable, "
-                "or lower the load. If it does settle further out, raise max_steps."
-            )
-        if horizon >= backend.max_steps:
-            raise CouplingError(
-                f"Only {met.sum()} of {CHAINS} coupled pairs met within {horizon:,} steps (one chain is at "
-                f"{_shown(after[0])}). The system is unstable or mixes very slowly (then raise max_steps), "
-                "or its coupling never makes states equal, as shared noise on continuous states does not."
-            )
-        horizon *= 2
-
-
-def _escaping(start: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether some coordinate grows in every chain, and as quickly as it did before."""
-    earlier, lately = abs(before - start), abs(after) - abs(before)
-    steady = lately.mean(axis=0) > 0.75 * earlier.mean(axis=0)
-    return bool((steady & (lately.mean(axis=0) > 2 * lately.std(axis=0))).any())
-
-
-def _shown(state: np.ndarray) -> str:
-    return np.array2string(state, threshold=12, precision=3)

@@ -9,10 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from udrl.compiled.kernels import Loosening
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
-from udrl.estimators.tuning.pilot import CHAINS, run_on, run_pilot, typical_state
+from udrl.estimators.tuning.coverage import covering_survey
+from udrl.estimators.tuning.loosening import FRESH, PAUSES, race
+from udrl.estimators.tuning.pilot import CHAINS, Pilot, meeting_times, run_on, typical_state
 from udrl.simulation.backend import Backend
 
 # What repeated estimates remember of the earlier ones.
@@ -20,6 +23,7 @@ _STATES_PER_COORDINATE, _FEWEST_STATES, _MOST_STATES = 1536, 8192, 32768
 _MEETING_TIMES = 128
 _FORKS = 200  # the weight of the old mean fork time, in forks
 _CANDIDATES_FOR_TYPICAL = 2048
+_MUCH_SOONER = 2
 # The critic's sample. Lengths are in slow meeting times unless they say steps.
 _REPLICATION_LENGTH = 8
 _SAMPLE_SCALE, _LONGEST_SAMPLE, _FEWEST_SAMPLE_STEPS = 0.4, 64, 64
@@ -34,7 +38,8 @@ class Tuner:
         self.chain, self.method, self.plan = chain, method, plan
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
         start = chain.start if method.start is None else method.start
-        survey = run_pilot(backend, start, method.max_steps, method.differentiates)
+        pilot = Pilot(backend, method.max_steps, method.differentiates)
+        survey = covering_survey(pilot, start, method.function(chain), plan)
         survey = method.surveyed(backend, survey)
         if plan.repeated:
             survey = run_on(backend, survey, survey.slow_meeting, self._memory // CHAINS)
@@ -45,10 +50,21 @@ class Tuner:
 
     def job(self, backend: Backend, max_steps: int | None = None) -> Job:
         """Tune the method to the survey as it is now, and make this back end ready to run it."""
+        backend.loosening = self.survey.loosening if self.method.runs_pairs else Loosening()
         method = self.method.filled(max_steps=max_steps).tuned(backend, self.survey, self.plan)
         backend.max_steps = method.max_steps
         backend.use(*method.summand(backend.chain))
         return Job(method.refined(backend, self.plan), backend)
+
+    def reconsider_coupling(self, backend: Backend) -> None:
+        """Change the coupling if pairs now meet much sooner under another, as they may once a policy sharpens."""
+        survey = self.survey
+        candidates = list(dict.fromkeys([survey.loosening, Loosening(), *FRESH, *PAUSES]))
+        winner = race(backend, survey.states, candidates, survey.slow_meeting // _MUCH_SOONER)
+        if winner is not None and winner != survey.loosening:
+            backend.loosening, backend.max_steps = winner, survey.max_steps
+            times = meeting_times(backend, backend.rng.choice(survey.states, _MEETING_TIMES), survey.typical)
+            self.survey = replace(survey, loosening=winner, meeting_times=times)
 
     def update(self, batch: Batch) -> None:
         """Let a job's outcome stand in for a new pilot."""

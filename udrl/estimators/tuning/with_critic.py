@@ -39,10 +39,6 @@ class CriticMethod(LaggedMethod):
     #: Steps between the states at which costly functions are evaluated.
     stride: int = 1
 
-    def function(self, chain: Chain) -> StateFunction:
-        """The function whose long-run average is in question."""
-        return chain.f
-
     def pair_time(self, survey: Survey) -> float:
         """How long the pairs that it runs stay apart, or 0 if that is not known."""
         return 0.0

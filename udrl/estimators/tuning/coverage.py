@@ -1,0 +1,144 @@
+"""Makes sure that an estimate sees all of the system, and says so where it cannot afford to."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from udrl.core.chains.base import evaluate
+from udrl.estimators.driver.method import STRETCHES
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.tuning.pilot import CHAINS, Pilot, sample_paths
+from udrl.estimators.tuning.rare import Rarity, Sample, rarities
+from udrl.simulation.backend import Backend, StateFunction
+
+# A run has hardly seen what happens fewer times than the first of these. Replications aim for the second.
+_FEW_SIGHTINGS, _ENOUGH_SIGHTINGS = 30, 200
+# Without a budget, replications are lengthened until they take about this long.
+_SECONDS = 20
+# Rare moves matter if they are worth this share of the standard error, or of the time.
+_SHARE_OF_ERROR, _SHARE_OF_TIME = 0.5, 0.01
+# A longer survey can bring further rare moves to light.
+_MOST_SURVEYS = 3
+# A survey is made again only if it must be at least this many times as long.
+_MUCH_LONGER = 2
+_WATCHERS, _LOOKS = 1024, 16
+
+
+def covering_survey(pilot: Pilot, start: np.ndarray, f: StateFunction, plan: Plan) -> Survey:
+    """Run the pilot, for longer if it hardly saw a part of the system move."""
+    survey = pilot.run(start)
+    lengthen = _for_still_coordinates if pilot.backend.chain.moves is None else _for_rare_moves
+    for _ in range(_MOST_SURVEYS):
+        longer = lengthen(pilot, survey, f, plan)
+        if longer is survey or longer.cautions:
+            return longer
+        survey = longer
+    return survey
+
+
+def overlooked(backend: Backend, survey: Survey, steps: int) -> list[Rarity]:
+    """The moves that replications with lags of this many steps in all have hardly seen."""
+    if backend.chain.moves is None:
+        return []
+    return rarities(backend, Sample.of(backend.chain, survey.states), _FEW_SIGHTINGS / steps)
+
+
+def _for_rare_moves(pilot: Pilot, survey: Survey, f: StateFunction, plan: Plan) -> Survey:
+    backend = pilot.backend
+    stretch = _stretch(backend, survey)
+    with backend.aside() as trial:
+        if f != backend.chain.f:
+            trial.use(f, 1)
+        rare = rarities(
+            trial, Sample.of(backend.chain, survey.states), _FEW_SIGHTINGS / (CHAINS * survey.horizon)
+        )
+    if not rare:
+        return survey
+    averages = evaluate(backend.chain, f, survey.states).reshape(CHAINS, -1).mean(axis=1)
+    stderr = averages.std() * math.sqrt(survey.horizon / (plan.replications * STRETCHES * stretch))
+    weighty = [
+        each
+        for each in rare
+        if each.effect > _SHARE_OF_ERROR * stderr or each.rate * each.mean_time > _SHARE_OF_TIME
+    ]
+    if not weighty:
+        return survey
+    to_see = _stretch_to_see(min(each.rate for each in weighty), plan)
+    slowest = max(weighty, key=lambda each: each.slow_time)
+    needed = max(to_see, math.ceil(slowest.slow_time))
+    if needed <= _MUCH_LONGER * max(stretch, survey.horizon):
+        return survey
+    affordable = _affordable_stretch(backend, plan)
+    if needed <= affordable:
+        return replace(pilot.survey_from(survey.ends, needed), least_stretch=needed)
+    worst = max(weighty, key=lambda each: each.effect)
+    caution = (
+        f"{worst}, and take about {worst.mean_time:,.0f} steps or more to wear off. The replications are too short "
+        f"to see enough of that, so the interval is rough. {_advice(needed, plan)}"
+    )
+    return replace(
+        survey,
+        least_stretch=max(survey.least_stretch, min(to_see, affordable)),
+        horizon=max(survey.horizon, math.ceil(slowest.slow_time)),
+        cautions=(caution,),
+    )
+
+
+def _for_still_coordinates(pilot: Pilot, survey: Survey, f: StateFunction, plan: Plan) -> Survey:
+    """Without a list of moves, all that can be done is to watch for longer."""
+    backend, chain = pilot.backend, pilot.backend.chain
+    still = np.flatnonzero(_changes(survey.states, CHAINS)[: chain.observed_size] < _FEW_SIGHTINGS)
+    if len(still) == 0 or chain.moments(chain.start[None]) is not None:  # such a chain knows what is constant
+        return survey
+    steps, affordable = _stretch(backend, survey), _affordable_stretch(backend, plan)
+    with backend.aside() as trial:
+        ends = np.resize(survey.ends, (_WATCHERS, len(chain.start)))
+        # As many steps as the replications will take.
+        watched = max(STRETCHES * steps * plan.replications // _WATCHERS, _LOOKS)
+        states, _ = sample_paths(trial, trial.encode(ends), watched, _LOOKS)
+    changes = _changes(states, _WATCHERS)[still]
+    needed = _stretch_to_see(max(changes.min(), 1) / (_WATCHERS * watched), plan)
+    if changes.min() == 0:
+        caution = (
+            f"Coordinate {still[changes.argmin()]} of the state never changed in {_WATCHERS * watched:,} steps. If "
+            "it can, the interval leaves that out: raise replications, or give a start with another value."
+        )
+        return replace(survey, cautions=(caution,))
+    # Until a chain has seen it change, nothing is known about how long a change lasts.
+    needed = max(needed, math.ceil(_WATCHERS * watched / changes.min()))
+    if needed <= _MUCH_LONGER * survey.horizon:
+        return survey
+    if needed <= affordable:
+        return replace(pilot.survey_from(survey.ends, 2 * needed), least_stretch=needed)
+    caution = (
+        f"Coordinate {still[changes.argmin()]} of the state changes only about once in {needed:,} steps. The "
+        f"replications are too short to see enough of that, so the interval is rough. {_advice(needed, plan)}"
+    )
+    least_stretch = min(_stretch_to_see(1 / needed, plan), affordable)
+    return replace(survey, least_stretch=least_stretch, horizon=needed, cautions=(caution,))
+
+
+def _changes(states: np.ndarray, chains: int) -> np.ndarray:
+    """How often each coordinate differs between one state of a chain's sample and the next."""
+    paths = states.reshape(chains, -1, states.shape[1])
+    return (paths[:, 1:] != paths[:, :-1]).sum(axis=(0, 1))
+
+
+def _stretch(backend: Backend, survey: Survey) -> int:
+    return max(survey.slow_meeting, backend.shortest_stretch)
+
+
+def _stretch_to_see(rate: float, plan: Plan) -> int:
+    """A replication corrects its bias for what happens in one stretch, the lag."""
+    return math.ceil(_ENOUGH_SIGHTINGS / (rate * plan.replications))
+
+
+def _affordable_stretch(backend: Backend, plan: Plan) -> int:
+    work = plan.work if plan.work < math.inf else _SECONDS * backend.steps_per_second
+    return max(1, int(work / ((1 + STRETCHES) * plan.replications)))
+
+
+def _advice(stretch: int, plan: Plan) -> str:
+    work = 2 * (1 + STRETCHES) * stretch * plan.replications
+    return f"For a sound one, give budget={work:.0e} in place of replications."
