@@ -21,6 +21,7 @@ from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
 from udrl.agents.updates import Updater
 from udrl.core.chains.loop import closed_loop
 from udrl.core.env import SystemEnv
+from udrl.core.policies.setting import check_raw_observations
 from udrl.core.system import System, is_smooth_in_action
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
@@ -131,7 +132,7 @@ class UnbiasedPG(BaseAlgorithm):
         )
         self.origin = _origin_of(env)
         if _init_setup_model:
-            system = self._system()
+            system = system_of(self.env)
             if policy == "MlpPolicy" and not system.actions.finite:
                 self.policy_kwargs.setdefault("stochastic", not is_smooth_in_action(system))
             self._setup_model()
@@ -171,7 +172,7 @@ class UnbiasedPG(BaseAlgorithm):
             CouplingError: if the present policy is unstable, or no step from it is stable.
         """
         budget = whole_number("total_timesteps", total_timesteps)
-        chain = closed_loop(self._system(), self)
+        chain = closed_loop(self._environment(), self)
         chain.check_differentiable()
         method = METHODS[self.estimator]()
         method.check(chain)
@@ -338,12 +339,12 @@ class UnbiasedPG(BaseAlgorithm):
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
 
-    def _system(self) -> System:
+    def _environment(self) -> Any:
         if self.env is None:
             raise InputError(
                 "The agent has no environment to train on. Pass env= to load(), or call set_env()."
             )
-        return system_of(self.env)
+        return self.env
 
 
 def _annealed(progress_remaining: float) -> float:
@@ -354,9 +355,12 @@ def _single_environment(env: Any) -> Any:
     """An environment that SB3 can wrap. It knows nothing of Gymnasium's vector environments."""
     env = gymnasium.make(env) if isinstance(env, str) else env
     system = system_of(env)
+    check_raw_observations(env, "UnbiasedPG scales its own inputs. It")
     if isinstance(env, gymnasium.vector.VectorEnv | System):
         return SystemEnv(system)
-    return env
+    # A harmless wrapper may yet declare other spaces, as ClipAction does.
+    same_spaces = (env.observation_space, env.action_space) == (system.observation_space, system.action_space)
+    return env if same_spaces else SystemEnv(system)
 
 
 def _origin_of(env: Any) -> dict[str, Any] | None:

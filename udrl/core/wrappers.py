@@ -4,39 +4,26 @@ from typing import Any
 
 import gymnasium
 
+from udrl.core.stacks.layers import bases, system_in
 from udrl.core.system import System
+from udrl.core.vetting.environments import check_action_space, check_whole
 from udrl.errors import UnsupportedError
-
-_PASSIVE_WRAPPERS = {
-    *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "RecordEpisodeStatistics"),
-    *("RecordVideo", "RenderCollection", "HumanRendering", "Monitor", "VecMonitor", "VecVideoRecorder"),
-}
 
 
 def system_of(env: Any) -> System:
-    """The known dynamics behind an environment, a vector of them or an environment id."""
+    """The known dynamics behind an environment, a vector of them or an environment id.
+
+    A `VecNormalize` around it is looked through: it changes what a policy sees, and not the system.
+    """
     if isinstance(env, str):
         env = gymnasium.make(env)
-    changed_by = None
-    while not isinstance(env, System):
-        fields = getattr(env, "__dict__", {})
-        if "system" in fields:
-            env = fields["system"]
-        elif "envs" in fields:
-            env = fields["envs"][0]
-        elif "env" in fields or "venv" in fields:
-            if type(env).__name__ not in _PASSIVE_WRAPPERS:
-                changed_by = type(env).__name__
-            env = fields.get("env", fields.get("venv"))
-        else:
-            raise UnsupportedError(
-                f"{type(env).__name__} has no known dynamics, and udrl needs them. Use a udrl/* environment "
-                "(in this process, not in a subprocess), describe your system with udrl.envs.StepEnv, or "
-                "learn it from data with udrl.learned.fit_dynamics and LearnedEnv."
-            )
-    if changed_by:
+    base = bases(env)[0]
+    if (system := system_in(base)) is None:
         raise UnsupportedError(
-            f"udrl simulates the dynamics directly and would ignore the wrapper {changed_by}. Pass the "
-            "environment without it."
+            f"{type(base).__name__} has no known dynamics, and udrl needs them. Use a udrl/* environment "
+            "(in this process, not in a subprocess), describe your system with udrl.envs.StepEnv, or "
+            "learn it from data with udrl.learned.fit_dynamics and LearnedEnv."
         )
-    return env
+    check_action_space(base, system)
+    check_whole(env, system)
+    return system

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from udrl.core.chains.base import Chain, as_chain, one_value_each
+from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import InputError
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.mean import Mean
@@ -77,6 +78,8 @@ def stationary_mean(
         as_chain(chain), "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps
     )
     if f is not None:
+        if isinstance(chain, StateActionChain):
+            f = partial(chain.on_actions_taken, f)
         method = replace(method, f=partial(one_value_each, "f", f))
     fields = estimate(chain, method, request)
     fields["mean"], fields["stderr"] = fields["mean"].item(), fields["stderr"].item()

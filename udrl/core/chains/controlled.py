@@ -1,6 +1,7 @@
 """What the two kinds of closed loop have in common."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ class ControlledChain(Chain):
     """A system under a policy. `wrt` says whose parameters count: "policy" or "dynamics"."""
 
     has_whole_density = False
+    #: The environment that the system came from, so that each call can try its wrappers on new states.
+    env: Any = None
 
     def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
         self.system, self.controller, self.wrt = system, controller, wrt
@@ -27,6 +30,10 @@ class ControlledChain(Chain):
 
     def check_stability(self) -> None:
         check_stability(self.system)
+
+    def system_states(self, rows: np.ndarray) -> np.ndarray:
+        """The system's part of the chain's states."""
+        return rows[:, : len(self.system.start)].astype(self.system.start.dtype)
 
     def system_density(
         self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
@@ -44,6 +51,10 @@ class ControlledChain(Chain):
     @property
     def observed_size(self) -> int:
         return self.system.observation_space.shape[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers only simulate, and an environment may hold open files."""
+        return vars(self) | {"env": None}
 
     def __repr__(self) -> str:
         size = sum(parameter.numel() for parameter in self.parameters())

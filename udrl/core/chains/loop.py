@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import gymnasium
 import numpy as np
 import torch
 from torch.distributions import Distribution
@@ -24,7 +25,10 @@ from udrl.core.chains.state_action import StateActionChain
 from udrl.core.moves import Forks, Moments
 from udrl.core.policies.controllers import ConstantController, Controller
 from udrl.core.policies.recognition import controller_for
+from udrl.core.policies.setting import Setting
 from udrl.core.system import System, check_stability, expected_cost, fork_actions, is_smooth_in_action
+from udrl.core.vetting.calls import near_start
+from udrl.core.vetting.policies import check_policy, undisturbed
 from udrl.core.wrappers import system_of
 from udrl.errors import UnsupportedError
 from udrl.support.validation import one_of
@@ -34,11 +38,13 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
     """The chain that `env` follows under `policy`. Its f is the cost, which is minus the reward.
 
     Args:
-        env: an environment with known dynamics, wrapped or vectorized, or its id.
+        env: an environment with known dynamics, wrapped or vectorized, or its id. A `VecNormalize`
+            around it normalizes what an SB3 model sees. The cost is never normalized.
         policy: an `UnbiasedPG` agent; a trained SB3 model; a torch module from a batch of raw
             observations to logits, a distribution or continuous actions; a constant action; or, for
             evaluation only, a function from observations to actions or their probabilities.
-            The chain follows later changes to the weights.
+            It must be a fixed function of one observation, so it returns chances and never draws.
+            The chain follows later changes to the weights, and to an SB3 model's normalizer.
         wrt: what gradients are taken in: "policy", or "dynamics" for the system's own parameters.
 
     Returns:
@@ -46,7 +52,7 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
 
     Raises:
         UnsupportedError: if the environment has no known dynamics, or a wrapper changes them.
-        InputError: if the policy does not fit the environment.
+        InputError: if the policy does not fit the environment, or is no fixed function of the observation.
 
     Example:
         ```python
@@ -56,14 +62,21 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
         print(udrl.exact(chain))
         ```
     """
+    env = gymnasium.make(env) if isinstance(env, str) else env
     system = system_of(env)
     if one_of("wrt", wrt, ["policy", "dynamics"]) == "dynamics":
         system = _differentiable(system)
-    controller = controller_for(policy, system)
-    with torch.no_grad():  # three rows, so that a policy of the wrong shape fails here and now
-        output = controller(system.observe(np.tile(system.start, (3, 1))))
-    kind = StateActionChain if isinstance(output, Distribution) else ClosedLoop
-    return kind(system, controller, wrt)
+    # Three rows, so that a policy of the wrong shape fails here and now.
+    start = system.observe(np.tile(system.start, (3, 1)))
+    with torch.no_grad(), undisturbed(policy):
+        controller = controller_for(policy, Setting(system.observation_space, system.actions, start[:1], env))
+        kind = StateActionChain if isinstance(controller(start), Distribution) else ClosedLoop
+        chain = kind(system, controller, wrt)
+        states = None if controller.foreign_code is None else near_start(chain)
+    chain.env = env
+    if states is not None:
+        check_policy(chain, states)
+    return chain
 
 
 def _differentiable(system: System) -> System:

@@ -1,5 +1,8 @@
 """The closed loop of a stochastic policy with continuous actions (Wang & Rhee, section 5.1)."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import torch
 from torch.distributions import Distribution, Independent, Normal
@@ -27,7 +30,11 @@ class StateActionChain(ControlledChain):
 
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The system's states, and the actions that are sent to it."""
-        return self._states(rows), self.controller.finish(rows[:, self._size :])
+        return self.system_states(rows), self.controller.finish(rows[:, self._size :])
+
+    def on_actions_taken(self, function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
+        """A user's function, of rows that hold the action that takes effect in place of the draw."""
+        return function(np.hstack([rows[:, : self._size], self._controlled(rows)[1].numpy()]))
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self._act(self.system.step(*self.split(states), rng), rng)
@@ -43,8 +50,8 @@ class StateActionChain(ControlledChain):
 
     def log_density(self, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
         if self.wrt == "policy":
-            return self._log_policy(self._states(next_states), next_states[:, self._size :])
-        return self.system_density(*self._controlled(states), self._states(next_states))
+            return self._log_policy(self.system_states(next_states), next_states[:, self._size :])
+        return self.system_density(*self._controlled(states), self.system_states(next_states))
 
     def moments(self, states: np.ndarray) -> Moments | None:
         """Of the system's coordinates alone. A function of those says nothing about the policy."""
@@ -54,15 +61,12 @@ class StateActionChain(ControlledChain):
 
     def fork(self, states: np.ndarray, rng: np.random.Generator) -> Forks:
         if self.wrt == "policy":  # two actions in the same state
-            left, right = (self._act(self._states(states), rng) for _ in range(2))
+            left, right = (self._act(self.system_states(states), rng) for _ in range(2))
             return Forks(left, right, (self.log_density(states, left) - self.log_density(states, right)) / 2)
         if not isinstance(self.system, HasForks):
             return super().fork(states, rng)
         forks = self.system.fork(*self._controlled(states), rng)
         return Forks(*self.act_together(forks.left, forks.right, rng), forks.term)
-
-    def _states(self, rows: np.ndarray) -> np.ndarray:
-        return rows[:, : self._size].astype(self.system.start.dtype)
 
     def _controlled(self, rows: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
         states, actions = self.split(rows)

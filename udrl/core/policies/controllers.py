@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,8 +15,15 @@ from udrl.errors import InputError
 
 
 class Controller(ABC):
-    #: The network, if the compiled loops can run it.
-    mlp: DenseMlp | None = None
+    @property
+    def mlp(self) -> DenseMlp | None:
+        """The network, if the compiled loops can run it."""
+        return None
+
+    @property
+    def foreign_code(self) -> Any:
+        """The user's function or module that it runs, which has to be vetted. None if all the code is ours."""
+        return None
 
     @abstractmethod
     def __call__(self, observations: np.ndarray) -> torch.Tensor | Distribution:
@@ -28,6 +35,9 @@ class Controller(ABC):
     def finish(self, draws: np.ndarray) -> np.ndarray:
         """The actions that draws from a stochastic continuous policy stand for."""
         return draws
+
+    def check(self, observations: np.ndarray) -> None:  # noqa: B027
+        """Raise `InputError` unless it does on these observations what the policy's owner would run."""
 
 
 class ConstantController(Controller):
@@ -48,18 +58,34 @@ class ModuleController(Controller):
 
     def __init__(self, module: nn.Module, actions: Actions) -> None:
         self.module, self.actions = module, actions
-        self.mlp = module if isinstance(module, DenseMlp) else None
         self._dtype = next((p.dtype for p in module.parameters()), torch.get_default_dtype())
+
+    @property
+    def mlp(self) -> DenseMlp | None:
+        """The compiled twin knows nothing of subclasses, hooks or other layers."""
+        kinds = [type(part) for part in self.module.modules()]
+        is_plain = kinds[:2] == [DenseMlp, nn.ModuleList] and set(kinds[2:]) == {nn.Linear}
+        return (
+            cast(DenseMlp, self.module)
+            if is_plain and not any(map(is_altered, self.module.modules()))
+            else None
+        )
+
+    @property
+    def foreign_code(self) -> Any:
+        return self.module if self.mlp is None else None
 
     def parameters(self) -> list[torch.Tensor]:
         return list(self.module.parameters())
 
-    def forward(self, observations: torch.Tensor) -> Any:
-        return self.module(observations)
+    def forward(self, observations: np.ndarray) -> Any:
+        return self.module(torch.tensor(observations, dtype=self._dtype))
 
     def __call__(self, observations: np.ndarray) -> torch.Tensor | Distribution:
         try:
-            output = self.forward(torch.tensor(observations, dtype=self._dtype))
+            output = self.forward(observations)
+        except InputError:
+            raise
         except (RuntimeError, IndexError, ValueError) as error:
             raise InputError(
                 f"The policy failed on observations of shape {observations.shape}: {error}. It must map "
@@ -95,28 +121,8 @@ class ModuleController(Controller):
             )
 
 
-class FunctionController(Controller):
-    """A plain function from NumPy observations, a batch or a single one, to actions or probabilities."""
-
-    def __init__(self, function: Callable[[np.ndarray], Any], actions: Actions, example: np.ndarray) -> None:
-        self.function, self.actions = function, actions
-        # No other axis has this length, so only a batched function answers with it.
-        batch = np.repeat(example, example.shape[1] + actions.width + 1, axis=0)
-        try:
-            self._batched = np.shape(function(batch))[:1] == (len(batch),)
-        except Exception:  # a real fault shows again when it gets a single observation
-            self._batched = False
-
-    def __call__(self, observations: np.ndarray) -> torch.Tensor:
-        rows, actions = observations.copy(), self.actions
-        output = np.asarray(self.function(rows) if self._batched else [self.function(row) for row in rows])
-        if not (actions.finite and output.shape == (len(rows), actions.width) and output.dtype.kind == "f"):
-            return torch.from_numpy(actions.controls(actions.checked(output, len(rows))))
-        sums = np.add.reduceat(output.astype(np.float64), actions.offsets[:-1], axis=1)
-        valid = (output >= 0).all(axis=1) & (abs(sums - 1) < 1e-5).all(axis=1)
-        if not valid.all():
-            raise InputError(
-                f"The policy gives {output[~valid][0]} at {observations[~valid][0]}. A function must return "
-                "actions, or probabilities that sum to 1. For logits, use a torch module."
-            )
-        return torch.from_numpy(output / np.repeat(sums, actions.sizes, axis=1))
+def is_altered(module: nn.Module) -> bool:
+    """Whether calling it runs more than its class says: a hook, or a method that was patched onto it."""
+    everywhere = nn.modules.module._global_forward_hooks or nn.modules.module._global_forward_pre_hooks
+    patched = any(callable(value) and hasattr(type(module), name) for name, value in vars(module).items())
+    return bool(everywhere or module._forward_hooks or module._forward_pre_hooks or patched)

@@ -5,31 +5,27 @@ from typing import Any
 import torch
 from torch import nn
 
-from udrl.core.policies.controllers import (
-    ConstantController,
-    Controller,
-    FunctionController,
-    ModuleController,
-)
-from udrl.core.system import System
+from udrl.core.policies.controllers import ConstantController, Controller, ModuleController
+from udrl.core.policies.functions import FunctionController
+from udrl.core.policies.setting import Setting, check_raw_observations
 from udrl.errors import InputError
 
 
-def controller_for(policy: Any, system: System) -> Controller:
+def controller_for(policy: Any, setting: Setting) -> Controller:
+    """It is not vetted yet: a function that samples will do for stepping an environment."""
     if isinstance(policy, Controller):
         return policy
     if any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__):
-        from udrl.core.policies.sb3 import (
-            sb3_controller,  # SB3 is slow to import, and here it already has been
-        )
+        # SB3 is slow to import, and here it already has been.
+        from udrl.core.policies.sb3 import sb3_controller
 
-        return sb3_controller(policy, system)
-    example, actions = system.observe(system.start[None]), system.actions
-    if isinstance(policy, nn.Module):
-        _check_repeatable(policy)
-        return ModuleController(policy, actions)
+        return sb3_controller(policy, setting)
+    actions = setting.actions
     if callable(policy):
-        return FunctionController(policy, actions, example)
+        check_raw_observations(setting.env, "A function or a torch module")
+        if isinstance(policy, nn.Module):
+            return ModuleController(policy, actions)
+        return FunctionController(policy, actions, setting.example)
     if isinstance(policy, torch.Tensor) and not actions.finite:
         actions.checked(policy.detach().numpy(), 1)
         return ConstantController(lambda: policy, [policy])
@@ -40,14 +36,3 @@ def controller_for(policy: Any, system: System) -> Controller:
         )
     control = torch.from_numpy(actions.controls(actions.checked(policy, 1)))
     return ConstantController(lambda: control, [] if actions.finite else [control.requires_grad_()])
-
-
-def _check_repeatable(module: nn.Module) -> None:
-    for part in module.modules():
-        if part.training and isinstance(
-            part, nn.modules.dropout._DropoutNd | nn.modules.batchnorm._BatchNorm
-        ):
-            raise InputError(
-                f"The policy has a {type(part).__name__} layer in training mode, so its output is not a "
-                "function of the observation. Call policy.eval() first."
-            )

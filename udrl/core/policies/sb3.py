@@ -1,22 +1,50 @@
 """Trained Stable-Baselines3 models as controllers.
 
-SB3's `get_distribution` returns one object that it keeps changing, which threads cannot share. So the
-distributions are built here from the networks' outputs.
+A policy's own code is run, so subclasses count. But `predict` switches it out of training mode, and
+`get_distribution` keeps changing one object, which threads cannot share. So each call runs a twin.
 """
 
+import copy
+import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.dqn.policies import DQNPolicy
-from stable_baselines3.sac.policies import SACPolicy
-from stable_baselines3.td3.policies import TD3Policy
-from torch.distributions import Normal
+from stable_baselines3.common import distributions
 
-from udrl.core.policies.controllers import Controller, FunctionController, ModuleController
-from udrl.core.system import System
+from udrl.core.abilities import MasksActions
+from udrl.core.actions import Actions
+from udrl.core.policies.controllers import Controller, ModuleController, is_altered
+from udrl.core.policies.lens import Lens, mask_source
+from udrl.core.policies.setting import Setting, check_raw_observations
+from udrl.core.policies.training import check_nothing_lost, check_spaces, lens_for
+from udrl.core.sampling import seeded_torch
+from udrl.core.stacks.layers import bases, normalizer_of, system_in
 from udrl.errors import InputError, UnsupportedError
+
+# So many of `predict`'s actions are compared with ours, under the same random numbers.
+_COMPARED_ACTIONS = 512
+_ROUNDING = 1e-4
+
+
+def sb3_controller(model: Any, setting: Setting) -> Controller:
+    policy = getattr(model, "policy", model)
+    if not hasattr(policy, "controller"):
+        return SB3Controller(model, setting)
+    check_spaces(policy, setting)
+    check_raw_observations(setting.env, "UnbiasedPG scales its own inputs. It")
+    controller = policy.controller()
+    is_stochastic = getattr(controller, "module", None) is policy
+    return _AgentController(policy, setting.actions) if is_stochastic or is_altered(policy) else controller
+
+
+class _AgentController(ModuleController):
+    """Our agent's policy as a whole, with its draws clipped as its `predict` clips them."""
+
+    def finish(self, draws: np.ndarray) -> np.ndarray:
+        return _clipped(draws, self.module.action_space)
 
 
 class SB3Controller(ModuleController):
@@ -24,67 +52,231 @@ class SB3Controller(ModuleController):
 
     module: Any
 
-    def __init__(self, policy: Any, system: System, normalizer: Any) -> None:
-        super().__init__(policy, system.actions)
-        self._normalization = None
-        if normalizer is not None and normalizer.norm_obs:
-            spread = np.sqrt(normalizer.obs_rms.var + normalizer.epsilon)
-            self._normalization = (
-                torch.tensor(normalizer.obs_rms.mean),
-                torch.tensor(spread),
-                normalizer.clip_obs,
+    def __init__(self, model: Any, setting: Setting) -> None:
+        super().__init__(getattr(model, "policy", model), setting.actions)
+        self._model, self._setting = model, setting
+        self._own_actions = Actions(self.module.action_space)
+        if getattr(getattr(self.module, "actor", self.module), "use_sde", False):
+            raise UnsupportedError(
+                "gSDE keeps its noise for many steps, so it is not Markov. Use use_sde=False."
             )
-
-    def normalized(self, observations: torch.Tensor) -> torch.Tensor:
-        if self._normalization is None:
-            return observations
-        mean, spread, limit = self._normalization
-        return ((observations - mean) / spread).clamp(-limit, limit).float()
-
-    def forward(self, observations: torch.Tensor) -> Any:
-        policy, observations = self.module, self.normalized(observations)
-        if isinstance(policy, SACPolicy):
-            mean, log_std, _ = policy.actor.get_action_dist_params(observations)
-            return Normal(mean, log_std.exp(), validate_args=False)
-        if isinstance(policy, TD3Policy):
-            low, high = torch.tensor(policy.action_space.low), torch.tensor(policy.action_space.high)  # type: ignore
-            return low + (policy.actor(observations) + 1) * (high - low) / 2
-        output = policy.action_net(
-            policy.mlp_extractor.forward_actor(policy.pi_features_extractor(observations))
+        self._connect()
+        self._masks = _masks_for(model, setting)
+        twin, seen = _twin(self.module), self._seen(setting.example)
+        if twin.predict(seen, deterministic=True)[1] is not None:
+            raise UnsupportedError(
+                f"{type(self.module).__name__} is recurrent: its action depends on the past, so the state alone "
+                "is not a Markov chain. Use a policy without memory, such as MlpPolicy."
+            )
+        self._is_stochastic = hasattr(twin, "get_distribution") or hasattr(
+            getattr(twin, "actor", None), "action_dist"
         )
-        return output if self.actions.finite else Normal(output, policy.log_std.exp(), validate_args=False)
+        self._squashes = self._is_stochastic and isinstance(
+            self._law(twin, seen, {}), distributions.SquashedDiagGaussianDistribution
+        )
+        self._check_action_wrappers()
+
+    def _connect(self) -> None:
+        """Work out the way from the system to the model, as it is now."""
+        self._own_env = getattr(self._model, "env", None)
+        self._lens = lens_for(self._model, self._setting)
+        self._normalizer = normalizer_of(self._setting.env) or normalizer_of(self._own_env)
+        check_spaces(self._model, self._setting, self._lens)
+        check_nothing_lost(self._model, self._setting, self._normalizer)
+
+    def _check_action_wrappers(self) -> None:
+        if self._lens is not None and self._lens.changes_actions and self._is_stochastic:
+            both_finite = self.actions.finite and self._lens.table is not None
+            if not both_finite and (self.actions.finite or self._own_actions.finite):
+                raise UnsupportedError(
+                    f"The model's own environment is wrapped in {self._lens.names}, which turns its random choice "
+                    f"in {self._own_actions.space} into one in {self.actions.space}. Train it without that wrapper."
+                )
+
+    def parameters(self) -> list[torch.Tensor]:
+        """A greedy choice, such as DQN's, has no gradient. Nor has an action that NumPy code transforms."""
+        is_smooth = not (self.actions.finite or self._own_actions.finite)
+        is_smooth = is_smooth and (self._lens is None or self._lens.is_differentiable)
+        return super().parameters() if self._is_stochastic or is_smooth else []
+
+    def forward(self, observations: np.ndarray) -> Any:
+        twin, seen = _twin(self.module), self._seen(observations)
+        if not self._is_stochastic:
+            chosen = self._sent(self._choice(twin, seen))
+            if not self.actions.finite:
+                return chosen
+            return torch.from_numpy(self.actions.controls(self.actions.checked(chosen, len(chosen)))).log()
+        parts = _parts(self._law(twin, seen, self._mask_option(observations)))
+        if not self._own_actions.finite:
+            return parts[0]
+        logits = torch.cat([part.logits for part in parts], dim=1)
+        if self._lens is None or not self._lens.changes_actions:
+            return logits
+        assert self._lens.table is not None
+        chances = self._own_actions.chances(self._own_actions.softmax(logits))
+        return self._regrouped(chances, self.actions.checked(self._lens.table, len(self._lens.table)))
+
+    def _regrouped(self, chances: torch.Tensor, table: np.ndarray) -> torch.Tensor:
+        """The logits of the system's actions, from the chances of the model's and what each stands for."""
+        controls = chances @ torch.from_numpy(self.actions.controls(table))
+        same_action = (table[:, None] == table).reshape(len(table), len(table), -1).all(axis=2)
+        joint = controls[:, table.reshape(len(table), -1) + self.actions.offsets[:-1]].prod(dim=2)
+        if not torch.allclose(joint, chances @ torch.from_numpy(same_action).double(), atol=_ROUNDING**2):
+            raise UnsupportedError(
+                f"The wrappers of the model's own environment tie the choices in {self.actions.space} to each "
+                "other, and udrl needs them to be independent. Train the model without those wrappers."
+            )
+        return (
+            controls.clamp(min=torch.finfo(torch.float64).tiny).log().masked_fill(controls == 0, -torch.inf)
+        )
 
     def finish(self, draws: np.ndarray) -> np.ndarray:
-        if isinstance(self.module, SACPolicy):
-            return self.module.unscale_action(np.tanh(draws))
-        return np.clip(draws, self.module.action_space.low, self.module.action_space.high)
+        return self._sent(torch.from_numpy(self._bounded(draws))).numpy()
 
-    def greedy(self, observations: np.ndarray) -> np.ndarray:
-        with torch.no_grad():
-            return self.module.q_net(self.normalized(torch.tensor(observations))).argmax(dim=-1).numpy()
+    def check(self, observations: np.ndarray) -> None:
+        is_moved = getattr(self._model, "env", None) is not self._own_env
+        if is_moved or (self._lens is not None and self._lens.is_outdated(observations)):
+            self._connect()
+        if self._lens is not None and self._lens.check(observations) and not self._lens.changes_observations:
+            self._lens.changes_observations = True
+            raise InputError(
+                f"{self._lens.names} in the model's own environment changes only rare observations, which came to "
+                "light in the middle of this call. They are applied from now on, so make the call again on this chain."
+            )
+        self._check_against_predict(observations)
 
+    @property
+    def _is_wrapped(self) -> bool:
+        return self._lens is not None and (self._lens.changes_observations or self._lens.changes_actions)
 
-def sb3_controller(model: Any, system: System) -> Controller:
-    policy = getattr(model, "policy", model)
-    trained_on = (
-        policy.observation_space.shape,
-        policy.action_space.shape,
-        getattr(policy.action_space, "n", 0),
-    )
-    wanted = (system.observation_space.shape, system.action_space.shape, getattr(system.action_space, "n", 0))
-    if trained_on != wanted:
-        raise InputError(
-            f"The policy was made for {policy.observation_space} and {policy.action_space}, but the system "
-            f"has {system.observation_space} and {system.action_space}. Use a policy made for this system."
+    def _check_against_predict(self, observations: np.ndarray) -> None:
+        count = _COMPARED_ACTIONS // len(observations) + 1
+        seen, masks = self._seen(observations), self._mask_option(observations)
+        seen = (
+            {key: np.concatenate([rows] * count) for key, rows in seen.items()}
+            if isinstance(seen, dict)
+            else np.concatenate([seen] * count)
         )
-    if hasattr(policy, "controller"):
-        return policy.controller()
-    if not isinstance(policy, ActorCriticPolicy | SACPolicy | TD3Policy | DQNPolicy):
-        raise UnsupportedError(f"{type(policy).__name__} is not supported. Wrap it in a torch module.")
-    if getattr(getattr(policy, "actor", policy), "use_sde", False):
-        raise UnsupportedError("gSDE keeps its noise for many steps, so it is not Markov. Use use_sde=False.")
-    normalizer = model.get_vec_normalize_env() if model is not policy else None
-    controller = SB3Controller(policy, system, normalizer)
-    if isinstance(policy, DQNPolicy):  # it has no score, so it can only be evaluated
-        return FunctionController(controller.greedy, system.actions, system.observe(system.start[None]))
-    return controller
+        masks = {key: np.concatenate([rows] * count) for key, rows in masks.items()}
+        owner = _twin(self.module)
+        # Greedy algorithms explore in their own `predict`, which is no part of the policy that they learned.
+        if self._model is not None and self._model is not self.module and self._is_stochastic:
+            owner = copy.copy(self._model)
+            owner.policy = _twin(self.module)
+        with seeded_torch(0):
+            theirs = owner.predict(
+                seen, **masks, deterministic=not self._is_stochastic and self._own_actions.finite
+            )[0]
+        with seeded_torch(0):
+            ours = self._own_draws(seen, masks)
+        theirs = theirs.reshape(ours.shape)
+        differs = ~np.isclose(theirs, ours, rtol=_ROUNDING, atol=_ROUNDING).all(axis=1)
+        if differs.any():
+            row = differs.argmax()
+            raise UnsupportedError(
+                f"At {observations[row % len(observations)]} the model's predict takes the action {theirs[row]}, and "
+                f"its distribution, with the same random numbers, {ours[row]}. Put the difference into "
+                f"{type(self.module).__name__}.get_distribution, or pass a function or a torch module."
+            )
+
+    def _own_draws(self, seen: Any, masks: dict[str, np.ndarray]) -> np.ndarray:
+        """Actions in the model's own space, drawn in the way in which SB3 draws them."""
+        twin = _twin(self.module)
+        if not self._is_stochastic:
+            return self._choice(twin, seen).numpy()
+        parts = _parts(self._law(twin, seen, masks))
+        draws = [part.rsample() if part.has_rsample else part.sample() for part in parts]
+        values = torch.cat([draw.reshape(len(draw), -1) for draw in draws], dim=1).numpy()
+        return values if self._own_actions.finite else self._bounded(values)
+
+    def _seen(self, observations: np.ndarray) -> Any:
+        """What the model is shown in these states."""
+        if self._lens is not None and self._lens.changes_observations:
+            observations = self._lens.observe(observations)
+        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
+
+    def _mask_option(self, observations: np.ndarray) -> dict[str, np.ndarray]:
+        return {} if self._masks is None else {"action_masks": self._masks(observations)}
+
+    def _law(self, twin: Any, seen: Any, masks: dict[str, np.ndarray]) -> Any:
+        inputs = twin.obs_to_tensor(seen)[0]
+        if hasattr(twin, "get_distribution"):
+            return twin.get_distribution(inputs, **masks)
+        twin.actor(inputs, deterministic=True)  # SAC's actor leaves its law behind
+        return twin.actor.action_dist
+
+    def _choice(self, twin: Any, seen: Any) -> torch.Tensor:
+        """[batch, size]: a deterministic policy's action, in its own space."""
+        output = twin._predict(twin.obs_to_tensor(seen)[0], deterministic=True)
+        output = output.reshape(len(output), -1)
+        if self._own_actions.finite:
+            return output
+        low, high = (torch.tensor(bound.ravel()) for bound in (twin.action_space.low, twin.action_space.high))
+        return low + (output + 1) * (high - low) / 2 if twin.squash_output else output.clamp(low, high)
+
+    def _bounded(self, draws: np.ndarray) -> np.ndarray:
+        """What `predict` makes of continuous draws."""
+        draws = np.tanh(draws) if self._squashes else draws
+        if not self.module.squash_output:
+            return _clipped(draws, self.module.action_space)
+        return self.module.unscale_action(draws.reshape(-1, *self._own_actions.shape)).reshape(draws.shape)
+
+    def _sent(self, actions: torch.Tensor) -> torch.Tensor:
+        return actions if self._lens is None else self._lens.act(actions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers only run the policy. The model and the environments may hold open files."""
+        state = vars(self) | {"_model": None, "_own_env": None, "_setting": self._setting._replace(env=None)}
+        if self._normalizer is not None:  # its own `__getstate__` drops these, and fails without them
+            state["_normalizer"] = object.__new__(type(self._normalizer))
+            vars(state["_normalizer"]).update(vars(self._normalizer), class_attributes={}, returns=None)
+        return state | ({} if self._is_wrapped else {"_lens": None})
+
+
+def _twin(module: Any, twins: dict[int, Any] | None = None) -> Any:
+    """The module in evaluation mode, with the same tensors but with attributes and distributions of its own."""
+    twins = {} if twins is None else twins
+    if module is None or isinstance(module, torch.jit.ScriptModule):  # its mode is in compiled code
+        return module
+    if id(module) not in twins:
+        twin = twins[id(module)] = object.__new__(type(module))
+        fields = vars(twin)
+        fields.update(vars(module), training=False, _buffers=dict(module._buffers))
+        fields["_modules"] = {name: _twin(child, twins) for name, child in module._modules.items()}
+        if "action_dist" in fields:
+            fields["action_dist"] = copy.copy(fields["action_dist"])
+    return twins[id(module)]
+
+
+def _parts(law: Any) -> list[Any]:
+    """The torch distributions in one of SB3's: one, or one for each finite choice."""
+    parts = getattr(law, "distributions", None) or law.distribution
+    return parts if isinstance(parts, list) else [parts]
+
+
+def _clipped(actions: np.ndarray, space: Any) -> np.ndarray:
+    return np.clip(actions, space.low.ravel(), space.high.ravel())
+
+
+def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarray] | None:
+    """For a policy that takes masks, their function. The user's own come before those of our environments."""
+    if "action_masks" not in inspect.signature(getattr(model, "policy", model).predict).parameters:
+        return None
+    sources = [mask_source(env) for env in (setting.env, getattr(model, "env", None))]
+    sources = [source for source in sources if source is not None and system_in(bases(source)[0]) is not None]
+    own = [
+        source for source in sources if not getattr(source.action_masks, "__module__", "").startswith("udrl.")
+    ]
+    system = system_in(bases(setting.env)[0])
+    if not own and isinstance(system, MasksActions):
+        return partial(_above_levels, *system.action_masks())
+    if not sources:
+        raise InputError(
+            "The model takes action masks, but no udrl environment here has an action_masks method. Pass the "
+            "environment in the ActionMasker that the model was trained with."
+        )
+    return Lens((own or sources)[0]).masks
+
+
+def _above_levels(coordinates: np.ndarray, levels: np.ndarray, observations: np.ndarray) -> np.ndarray:
+    return observations[:, coordinates] > levels

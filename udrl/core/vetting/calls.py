@@ -9,11 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 from udrl.core.chains.base import Chain
+from udrl.core.vetting.environments import check_environment
+from udrl.core.vetting.forms import check_forms
+from udrl.core.vetting.policies import check_policy
 
 Test = Callable[[Chain, np.ndarray], None]
 
 #: Of the law of a step, and of its cost.
-_TESTS: tuple[Test, ...] = ()
+_TESTS: tuple[Test, ...] = (check_policy, check_environment, check_forms)
 #: Of what a gradient assumes besides.
 _GRADIENT_TESTS: tuple[Test, ...] = ()
 _WALKERS, _WALK_STEPS = 8, 4
@@ -22,12 +25,12 @@ _MOST_STATES = 32
 
 def vet(chain: Chain, states: np.ndarray | None = None, differentiated: bool = False) -> None:
     """Test the chain on some of these reachable states or, before any are known, near its start."""
-    states = _near_start(chain) if states is None else _varied(states)
+    states = near_start(chain) if states is None else _varied(states)
     for test in _TESTS + _GRADIENT_TESTS if differentiated else _TESTS:
         test(chain, states)
 
 
-def _near_start(chain: Chain) -> np.ndarray:
+def near_start(chain: Chain) -> np.ndarray:
     rng, walk = np.random.default_rng(0), [np.tile(chain.start, (_WALKERS, 1))]
     for _ in range(_WALK_STEPS):
         walk.append(chain.sample(walk[-1], rng))

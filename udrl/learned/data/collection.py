@@ -2,8 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -14,8 +13,8 @@ from torch.distributions import Distribution
 
 from udrl.core.actions import Actions
 from udrl.core.policies.recognition import controller_for
+from udrl.core.policies.setting import Setting
 from udrl.core.sampling import draw
-from udrl.core.system import System
 from udrl.errors import InputError
 from udrl.support.validation import seed_sequence, whole_number
 
@@ -29,11 +28,13 @@ def collect(env: Any, steps: int, policy: Any, seed: int | None) -> tuple[np.nda
     steps = whole_number("steps", steps)
     env_seed, action_seed = (int(word) for word in seed_sequence(seed).generate_state(2))
     if isinstance(env, VectorEnv):
-        act = _actor(policy, env.single_observation_space, env.single_action_space, env.num_envs, action_seed)
+        act = _actor(
+            policy, env, env.single_observation_space, env.single_action_space, env.num_envs, action_seed
+        )
         stream = _vector_steps(env, act, env_seed)
     elif isinstance(env, gym.Env):
         stream = _single_steps(
-            env, _actor(policy, env.observation_space, env.action_space, 1, action_seed), env_seed
+            env, _actor(policy, env, env.observation_space, env.action_space, 1, action_seed), env_seed
         )
     else:
         raise InputError(f"env={env!r} must be a Gymnasium environment: use gym.make or gym.make_vec.")
@@ -49,7 +50,7 @@ def collect(env: Any, steps: int, policy: Any, seed: int | None) -> tuple[np.nda
 
 
 def _actor(
-    policy: Any, observation_space: gym.Space, action_space: gym.Space, copies: int, seed: int
+    policy: Any, env: Any, observation_space: gym.Space, action_space: gym.Space, copies: int, seed: int
 ) -> _Actor:
     """A function from a batch of observations to a batch of actions."""
     batched = batch_space(action_space, copies)
@@ -60,15 +61,8 @@ def _actor(
     example.seed(seed)
     start = _columns(_batch(observation_space, [example.sample()]))[0]
     actions, rng = Actions(action_space), np.random.default_rng(seed)
-    # All that a controller asks of a system.
-    spaces = SimpleNamespace(
-        observation_space=gym.spaces.Box(-np.inf, np.inf, start.shape),
-        action_space=action_space,
-        actions=actions,
-        start=start,
-        observe=lambda states: states,
-    )
-    controller = controller_for(policy, cast(System, spaces))
+    columns = gym.spaces.Box(-np.inf, np.inf, start.shape)
+    controller = controller_for(policy, Setting(columns, actions, start[None], env, is_stepped=True))
 
     @torch.no_grad()
     def act(observations: Any) -> np.ndarray:

@@ -1,0 +1,102 @@
+"""Plain functions as controllers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from udrl.core.actions import Actions
+from udrl.core.policies.controllers import Controller
+from udrl.errors import InputError
+
+# A function that takes both rows and batches has all of its first rows checked, and then some of each batch
+# that reaches further out than any before.
+_FIRST_ROWS, _ROWS_FURTHER_OUT = 512, 64
+_ROUNDING = 1e-5
+
+
+class FunctionController(Controller):
+    """A plain function from NumPy observations, a batch or a single one, to actions or probabilities.
+
+    If it takes both, its answer to a single observation is the policy. It then gets batches, which is far
+    quicker, for only as long as they bring the same answers.
+    """
+
+    def __init__(self, function: Callable[[np.ndarray], Any], actions: Actions, example: np.ndarray) -> None:
+        self.function, self.actions = function, actions
+        # No other axis has this length, so only a batched function answers with it.
+        batch = np.repeat(example, example.shape[1] + actions.width + 1, axis=0)
+        self._takes_batches = _attempt(self._answer, batch) is not None
+        self._takes_rows = not self._takes_batches or _attempt(self._by_row, example) is not None
+        self._rows_checked, self._low, self._high = 0, example[0], example[0]
+
+    @property
+    def foreign_code(self) -> Any:
+        return self.function
+
+    def __call__(self, observations: np.ndarray) -> torch.Tensor:
+        if self._takes_batches and not self._takes_rows:
+            return torch.from_numpy(self._by_batch(observations))
+        if self._takes_batches and len(observations) > 1:
+            controls = _attempt(self._by_batch, observations)
+            if controls is not None and self._agrees_by_row(observations, controls):
+                return torch.from_numpy(controls)
+            self._takes_batches = False
+        return torch.from_numpy(self._by_row(observations))
+
+    def _agrees_by_row(self, observations: np.ndarray, controls: np.ndarray) -> bool:
+        count = len(observations)
+        low = np.minimum(self._low, observations.min(axis=0))
+        high = np.maximum(self._high, observations.max(axis=0))
+        is_further_out = (low < self._low).any() or (high > self._high).any()
+        wanted = max(_FIRST_ROWS - self._rows_checked, _ROWS_FURTHER_OUT * is_further_out)
+        if wanted <= 0:
+            return True
+        extremes = np.concatenate([observations.argmin(axis=0), observations.argmax(axis=0)])[:wanted]
+        rows = np.union1d(extremes, np.linspace(0, count - 1, min(count, wanted)).astype(int))
+        alone = _attempt(self._by_row, observations[rows])
+        if alone is None:  # it was written for batches after all
+            self._takes_rows = False
+            return True
+        self._rows_checked, self._low, self._high = self._rows_checked + len(rows), low, high
+        return np.allclose(alone, controls[rows], rtol=_ROUNDING, atol=_ROUNDING)
+
+    def _by_batch(self, observations: np.ndarray) -> np.ndarray:
+        output = self._answer(observations.copy())
+        if len(observations) == 1 and output.shape == (self.actions.width,):  # it was squeezed
+            output = output[None]
+        return self._controls(output, observations)
+
+    def _by_row(self, observations: np.ndarray) -> np.ndarray:
+        output = np.array([self._answer(row) for row in observations.copy()])
+        return self._controls(output[:, 0] if output.shape[1:-1] == (1,) else output, observations)
+
+    def _answer(self, observations: np.ndarray) -> np.ndarray:
+        """A copy, since a function may fill the same array every time."""
+        output = self.function(observations)
+        if isinstance(output, tuple) and len(output) == 2 and output[1] is None:
+            output = output[0]  # SB3's predict adds a recurrent state
+        return np.array(output.detach().numpy() if isinstance(output, torch.Tensor) else output)
+
+    def _controls(self, output: np.ndarray, observations: np.ndarray) -> np.ndarray:
+        count, actions = len(observations), self.actions
+        if not (actions.finite and output.shape == (count, actions.width) and output.dtype.kind == "f"):
+            return actions.controls(actions.checked(output, count))
+        sums = np.add.reduceat(output.astype(np.float64), actions.offsets[:-1], axis=1)
+        valid = (output >= 0).all(axis=1) & (abs(sums - 1) < _ROUNDING).all(axis=1)
+        if not valid.all():
+            raise InputError(
+                f"The policy gives {output[~valid][0]} at {observations[~valid][0]}. A function must return "
+                "actions, or probabilities that sum to 1. For logits, use a torch module."
+            )
+        return output / np.repeat(sums, actions.sizes, axis=1)
+
+
+def _attempt(call: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray | None:
+    """One answer per row, or None. A real fault shows again when the function is called in the other way."""
+    try:
+        output = call(rows)
+    except Exception:
+        return None
+    return output if output.shape[:1] == (len(rows),) else None

@@ -1,0 +1,1 @@
+"""Environments inside their wrappers and vectors, and how to run them without touching the user's."""
