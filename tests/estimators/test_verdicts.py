@@ -4,14 +4,16 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.special
 import torch
 from gymnasium.spaces import Box, Discrete
 from helpers import assert_agrees, errors
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.core.moves import Increments
 from udrl.envs import NetworkEnv, StepEnv, rule
-from udrl.estimators import procedure
+from udrl.estimators import doubts
 from udrl.estimators.tuning import coverage
 from udrl.simulation import table
 
@@ -188,7 +190,7 @@ def test_a_rare_disaster_widens_the_interval(monkeypatch):
     monkeypatch.setattr(coverage, "_SECONDS", 0.1)
     with pytest.warns(udrl.UdrlWarning, match="once in 100,000,000,000 steps"):
         assert errors(udrl.stationary_mean(chain, seed=0), 1.5) < 2
-    monkeypatch.setattr(procedure, "overlooked", lambda *_: [])
+    monkeypatch.setattr(doubts, "overlooked", lambda *_: [])
     with pytest.warns(udrl.UdrlWarning):
         assert errors(udrl.stationary_mean(chain, seed=0), 1.5) > 100
 
@@ -214,6 +216,48 @@ def test_a_coordinate_that_seldom_moves_is_watched_for_longer():
     )
     with pytest.warns(udrl.UdrlWarning, match="Coordinate 1 of the state never changed"):
         udrl.stationary_mean(udrl.closed_loop(Weather(1e-12), 0), seed=0)
+
+
+class Opinions(udrl.System):
+    """Curie and Weiss's model: how many of 200 people say yes, when each follows the majority and a field."""
+
+    observation_space, action_space, start = Box(0, 200, (1,), np.int64), Discrete(1), np.array([10])
+
+    def __init__(self, beta):
+        self.beta, self.moves = beta, Increments(np.array([[1], [0], [-1]]))
+
+    def chances(self, count):
+        yes = scipy.special.expit(2 * self.beta * (count / 100 - 1 + 0.03))
+        return (1 - count / 200) * yes, count / 200 * (1 - yes)
+
+    def step(self, states, actions, rng):
+        (rises, falls), uniforms = self.chances(states), rng.random(states.shape)
+        return states + (uniforms < rises) - (uniforms > 1 - falls)
+
+    def cost(self, states, actions):
+        return states[:, 0] / 200
+
+    def probabilities(self, states, controls):
+        rises, falls = self.chances(states)
+        return torch.tensor(np.hstack([rises, 1 - rises - falls, falls]))
+
+    def truth(self):
+        rises, falls = self.chances(np.arange(201))
+        law = scipy.special.softmax(np.append(0, np.log(rises[:-1] / falls[1:]).cumsum()))
+        return law @ np.arange(201) / 200
+
+
+def test_a_start_in_the_shallow_well_gets_a_warning_and_no_tight_interval():
+    system = Opinions(1.6)
+    with pytest.warns(udrl.UdrlWarning, match="does not return"):
+        estimate = udrl.stationary_mean(udrl.closed_loop(system, 0), seed=0)
+    assert estimate.mean < 0.1 and system.truth() > 0.9
+    assert errors(estimate, system.truth()) < 2.5
+
+
+def test_a_single_well_gets_neither():
+    system = Opinions(0.3)
+    assert_agrees(udrl.stationary_mean(udrl.closed_loop(system, 0), seed=0), system.truth(), 0.01)
 
 
 def test_a_system_that_settles_far_out_is_stable():

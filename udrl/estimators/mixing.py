@@ -18,6 +18,7 @@ from udrl.estimators.results import Z_95
 from udrl.estimators.tuning.coverage import covering_survey
 from udrl.estimators.tuning.loosening import FRESH
 from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.scouts import second_well
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.files import PathLike
@@ -139,6 +140,11 @@ def mixing_bound(
         simulator = open_backend(chain, backend, generator(seed_sequence(seed)))
         survey = _survey_without_pauses(simulator, origin, max_steps, Plan(replications))
         simulator.max_steps = max_steps or survey.max_steps
+        if well := second_well(simulator, survey, chain.f):
+            raise CouplingError(
+                f"No warm-up can be vouched for. The chain can reach states like {well.state}, and does not return "
+                f"from there in {well.steps:,} steps."
+            )
         lag = lag or 2 * (survey.least_stretch if survey.cautions else survey.horizon)
         times = []
         for first in range(0, replications, simulator.batch_size):

@@ -2,34 +2,21 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from udrl.compiled.jit import generator
-from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.base import Chain
 from udrl.errors import InputError, UdrlWarning
-from udrl.estimators.driver.job import Batch
+from udrl.estimators.doubts import blind_spots, precision_warnings
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
-from udrl.estimators.results import Z_95
-from udrl.estimators.tuning.coverage import overlooked
-from udrl.estimators.tuning.rare import Rarity
 from udrl.estimators.tuning.sizing import replications_for
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.choice import open_backend
 from udrl.simulation.table import TableFullError
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, positive_number, seed_sequence, whole_number
-
-_FEW_REPLICATIONS = 100
-# A half-width is itself an estimate, so a small miss of rtol goes without a warning.
-_TOLERATED_MISS = 1.25
-# Unseen moves that are worth less than this share of f widen the interval without a warning.
-_NOTABLE_SHARE = 1e-3
-_STATES_FOR_SCALE = 4096
 
 
 @dataclass
@@ -75,43 +62,11 @@ def _estimate(chain: Chain, method: Method, request: Request, allow_table: bool)
     replications = plan.replications
     if request.rtol or request.budget:
         replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
-    unseen = overlooked(backend, tuner.survey, replications * job.method.stretch)
+    unseen = blind_spots(job, tuner.survey, replications)
     batch = job.run(replications, main_seed, request.n_jobs)
     fields = batch.fields(backend.work) | {"bias": method.bias, "settings": job.settings()}
-    messages = [*tuner.survey.cautions, *_precision_warnings(batch, request.rtol)]
-    if unseen:
-        values = evaluate(chain, method.function(chain), tuner.survey.states[:_STATES_FOR_SCALE])
-        messages += _widen(fields, unseen, math.hypot(values.mean(), values.std()), method.differentiates)
+    messages = [*tuner.survey.cautions, *precision_warnings(batch, request.rtol)]
+    for spot in unseen:
+        if spot.widen(fields, method.differentiates):
+            messages.append(spot.message)
     return fields | {"warnings": tuple(messages)}
-
-
-def _widen(fields: dict[str, Any], unseen: list[Rarity], scale: float, is_gradient: bool) -> list[str]:
-    """Add to the standard error what the replications cannot have seen. `scale` is the usual size of f."""
-    doubt = sum(each.effect for each in unseen)
-    share = min(doubt / scale, 1.0) if scale else float(doubt > 0)
-    # How the moves bear on a gradient is not known, so it is doubted in the same proportion as the mean.
-    added = share * abs(fields["mean"]).max() if is_gradient else doubt
-    is_large = added > fields["stderr"].max() or not fields["stderr"].any()
-    fields["stderr"] = np.hypot(fields["stderr"], added)
-    if share < _NOTABLE_SHARE or not is_large:
-        return []
-    worst = max(unseen, key=lambda each: each.effect)
-    return [
-        f"{worst}, too rarely for the replications to see, and yet shift the long-run average by about {doubt:.2g} "
-        "or more. The standard error is widened to allow for that. udrl.exact does not miss them."
-    ]
-
-
-def _precision_warnings(batch: Batch, rtol: float | None) -> Iterator[str]:
-    replications = int(batch.sizes.sum())
-    if replications < _FEW_REPLICATIONS:
-        yield (
-            f"With {replications} replications the intervals may be too narrow, since the tails are heavy. "
-            f"Use at least {_FEW_REPLICATIONS}."
-        )
-    reached = Z_95 * np.sqrt(batch.variance.sum()) / max(float(np.linalg.norm(batch.mean)), 1e-300)
-    if rtol is not None and reached > _TOLERATED_MISS * rtol:
-        yield (
-            f"The relative half-width is {reached:.2g}, above rtol={rtol:g}. The budget ran short, or the trial "
-            "batch was too calm."
-        )

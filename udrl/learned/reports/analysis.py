@@ -106,7 +106,7 @@ def sensitivity(
     logged = np.hstack([data.states, data.controls])
 
     with single_threaded():
-        job = tuned_job(chain, method, Plan(replications or DEFAULT_REPLICATIONS), pilot_seed)
+        job, cautions = tuned_job(chain, method, Plan(replications or DEFAULT_REPLICATIONS), pilot_seed)
         replications = replications or _affordable_replications(job)
         regions = Regions(*probe(job.backend, _pilot_states(job)), logged, data.states.shape[1])
         assert isinstance(job.method, ReportMethod)
@@ -125,7 +125,7 @@ def sensitivity(
     member_chains = [learned_chain(each, policy, cost, action_space) for each in members if len(members) > 1]
     report = SensitivityReport(
         model=model,
-        performance=Estimate(**fields(layout.performance.start, "lagged coupling")),
+        performance=Estimate(**fields(layout.performance.start, "lagged coupling"), warnings=cautions),
         data_stderr=_data_stderr(model, batch.means[:, weights], rng),
         gradient=Gradient(**fields(weights), parameters=list(model.parameters())),
         named_derivatives=named_derivatives,

@@ -38,15 +38,21 @@ def check_model(model: DynamicsModel) -> None:
         )
 
 
-def tuned_job(chain: ControlledChain, method: Method, plan: Plan, seed: np.random.SeedSequence) -> Job:
-    """Tune the method, and see that chains from all over the log meet those of the pilot."""
+def tuned_job(
+    chain: ControlledChain, method: Method, plan: Plan, seed: np.random.SeedSequence
+) -> tuple[Job, tuple[str, ...]]:
+    """Tune the method, and see that chains from all over the log meet those of the pilot.
+
+    Returns the job, and the pilot's cautions.
+    """
     backend = open_backend(chain, "auto", generator(seed))
     assert isinstance(chain.system, LearnedSystem)
     # A log says little about a long run that takes as long as the log itself to settle.
     by_data = int(np.clip(len(chain.system.data) // _SETTLINGS_PER_LOG, *_BATCHED_PATIENCE))
     backend.patience = _TABLE_PATIENCE if backend.tabulates else by_data
     try:
-        job = Tuner(method, backend, plan).job(backend)
+        tuner = Tuner(method, backend, plan)
+        job = tuner.job(backend)
         # The pilot starts in one place, so it would miss a second mode that it cannot reach.
         backend.max_steps = method.max_steps or max(
             _STRETCHES_TO_MEET * job.method.stretch, 2 * backend.patience
@@ -60,7 +66,7 @@ def tuned_job(chain: ControlledChain, method: Method, plan: Plan, seed: np.rando
             "Under this policy the model never mixes, or too slowly to tell: it may wander off, cycle, or "
             f"have modes that do not connect. {error}"
         ) from error
-    return job
+    return job, tuner.survey.cautions
 
 
 def _logged_states(chain: ControlledChain, rng: np.random.Generator) -> np.ndarray:

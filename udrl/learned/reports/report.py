@@ -109,7 +109,7 @@ class SensitivityReport:
     @property
     def warnings(self) -> list[str]:
         """Reasons to trust the numbers less than their errors suggest."""
-        reasons = self.model.calibration.problems()
+        reasons = [*self.model.calibration.problems(), *self.performance.warnings]
         if self.time_outside_data > _TOLERATED_TIME_OUTSIDE:
             reasons.append(
                 f"In the long run the model spends {self.time_outside_data:.0%} of its time outside the "

@@ -1,0 +1,64 @@
+"""Looks for a second well: states that the chain can reach, though very rarely, and then stays among.
+
+Chains that all start in one well meet quickly, and know nothing of the other. Scouts are chains that are
+bred for a high f, or a low one: every few steps the laggards give way to copies of the leaders. They take
+only real steps, so wherever they get to is reachable.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.core.abilities import KnowsStability
+from udrl.core.chains.base import evaluate
+from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.survey import Survey
+from udrl.simulation.backend import APART, Backend, StateFunction
+
+_SCOUTS, _LEADERS = 32, 4  # in each direction
+# Rounds must be short beside the horizon, or the well pulls the scouts back between them.
+_ROUNDS, _ROUNDS_PER_HORIZON = 96, 256
+_LEAST_WAIT = 16  # horizons, for the way back
+
+
+class Well(NamedTuple):
+    state: np.ndarray
+    gap: float  # between f there and its average where the pilot ran
+    steps: int  # in which no way back was found
+
+    def __str__(self) -> str:
+        return (
+            f"The chain can reach states like {np.array2string(self.state, threshold=12)}, where f differs by "
+            f"{self.gap:.3g}, and does not return from there in {self.steps:,} steps. The estimate is for the states "
+            "near the start alone. Simulation cannot tell how the long run is shared between the two, so the "
+            "standard error is widened to cover both. Try a start there, or udrl.exact."
+        )
+
+
+def second_well(backend: Backend, survey: Survey, f: StateFunction) -> Well | None:
+    chain = backend.chain
+    if isinstance(chain, ControlledChain) and isinstance(chain.system, KnowsStability):
+        return None  # a queue, whose table would only grow towards lengths that it drains from
+    steps = min(survey.max_steps, max(backend.patience, _LEAST_WAIT * survey.horizon))
+    with backend.aside() as trial:
+        try:
+            scouts = trial.begin(_bred(trial, survey))
+            home = trial.begin(trial.copies(survey.typical, len(scouts.states)))
+            stranded = trial.advance_pairs(scouts, home, steps) == APART
+            states = trial.decode(scouts.states[stranded])
+            gaps = abs(evaluate(chain, f, states) - evaluate(chain, f, survey.ends).mean())
+        except Exception:  # the policy and f need not be defined where no chain goes
+            return None
+    return Well(states[gaps.argmax()], float(gaps.max()), steps) if stranded.any() else None
+
+
+def _bred(backend: Backend, survey: Survey) -> np.ndarray:
+    """The encoded leaders of both directions, after the last round."""
+    chain, steps = backend.chain, max(1, survey.horizon // _ROUNDS_PER_HORIZON)
+    codes = backend.encode(np.resize(survey.ends, (2 * _SCOUTS, len(chain.start))))
+    for _ in range(_ROUNDS):
+        codes = backend.advance(backend.begin(codes), steps).states
+        low, high = evaluate(chain, chain.f, backend.decode(codes)).reshape(2, _SCOUTS)
+        leaders = codes[np.concatenate([low.argsort()[:_LEADERS], _SCOUTS + high.argsort()[-_LEADERS:]])]
+        codes = leaders.repeat(_SCOUTS // _LEADERS, axis=0)
+    return leaders
