@@ -298,6 +298,16 @@ def test_rybko_stolyar_is_stable_below_it():
     assert udrl.stationary_mean(rybko_stolyar(1 / 0.4), replications=100, seed=0).stderr > 0
 
 
+def test_a_trap_that_is_seldom_entered_is_found_from_the_start():
+    def step(fortune, action, win):
+        return fortune[0] if fortune[0] in (0, 20) else fortune[0] + win
+
+    chain = udrl.closed_loop(plain_env(step, lambda s: s[0], [19], 1, {1: 0.6, -1: 0.4}), 0)
+    with pytest.warns(udrl.UdrlWarning, match=r"states like \[0\]"):
+        estimate = udrl.stationary_mean(chain, seed=0)
+    assert errors(estimate, 20 * (1 - (2 / 3) ** 19) / (1 - (2 / 3) ** 20)) < 2
+
+
 def test_two_traps_are_not_called_unstable():
     env = plain_env(lambda s, a, w: s[0] or w, lambda s: s[0], [0], 1, {1: 0.5, 2: 0.5})
     with pytest.raises(udrl.CouplingError, match="separate sets of states") as error:

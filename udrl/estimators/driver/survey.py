@@ -30,6 +30,7 @@ class Plan(NamedTuple):
 class Survey:
     """What is known about a chain before the replications start."""
 
+    origin: np.ndarray  # where the pilot's chains started
     states: np.ndarray  # roughly stationary
     ends: np.ndarray  # where the pilot's chains stopped
     typical: np.ndarray

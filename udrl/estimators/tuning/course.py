@@ -74,7 +74,7 @@ class Course:
             cause = "They are still spreading: the system is unstable, or mixes very slowly (then raise max_steps)."
         return CouplingError(
             f"Only {latest.met:.0%} of the coupled pairs met within {latest.steps:,} steps (one chain is at "
-            f"{_shown(latest.after[0])}). {cause}"
+            f"{self._example()}). {cause}"
         )
 
     def _has_settled(self) -> bool:
@@ -132,10 +132,14 @@ class Course:
         with self._backend.aside() as trial:
             return trial.decode(trial.advance(trial.begin(trial.encode(states)), steps).states)
 
+    def _example(self) -> str:
+        state = self._rounds[-1].after[0, : self._backend.chain.observed_size]
+        return np.array2string(state, threshold=12, formatter={"float_kind": "{:.7g}".format})
+
     def _unstable(self, how: str) -> UnstableError:
         latest = self._rounds[-1]
         return UnstableError(
-            f"The system is unstable: {how}, to {_shown(latest.after[0])} after {2 * latest.steps:,} steps, and "
+            f"The system is unstable: {how}, to {self._example()} after {2 * latest.steps:,} steps, and "
             "go on so further out. So there is no long-run average. Use a policy that keeps it stable, or lower "
             f"the load. If it does settle after more than {self._backend.max_steps:,} steps, raise max_steps."
         )
@@ -143,7 +147,3 @@ class Course:
 
 def _size(states: np.ndarray) -> float:
     return float(np.median(abs(states).sum(axis=1)))
-
-
-def _shown(state: np.ndarray) -> str:
-    return np.array2string(state, threshold=12, formatter={"float_kind": "{:.7g}".format})

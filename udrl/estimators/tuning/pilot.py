@@ -42,10 +42,11 @@ class Pilot:
         loosenings: Sequence[Loosening] = FRESH + PAUSES,
     ) -> None:
         self.backend, self._max_steps, self._differentiated = backend, max_steps, differentiated
-        self._loosenings = loosenings
+        self._loosenings, self._origin = loosenings, backend.chain.start
 
     def run(self, start: np.ndarray) -> Survey:
         """Raises `CouplingError` if the chain's copies do not meet under any coupling."""
+        self._origin = start
         self.backend.chain.check_stability()
         vet(self.backend.chain, differentiated=self._differentiated)
         codes, horizon = self._warm_up(start)
@@ -75,9 +76,8 @@ class Pilot:
         typical = typical_state(backend.chain, states)
         backend.max_steps = self._max_steps or step_limit(horizon)
         probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
-        return Survey(
-            states, ends, typical, meeting_times(backend, probes, typical), horizon, backend.loosening
-        )
+        times = meeting_times(backend, probes, typical)
+        return Survey(self._origin, states, ends, typical, times, horizon, backend.loosening)
 
     def _warm_up(self, start: np.ndarray) -> tuple[np.ndarray, int]:
         """Double the horizon until chains that have run that long meet fresh ones in as long again."""

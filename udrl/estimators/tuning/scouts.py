@@ -49,13 +49,17 @@ def second_well(backend: Backend, survey: Survey, f: StateFunction) -> Well | No
             gaps = abs(evaluate(chain, f, states) - evaluate(chain, f, survey.ends).mean())
         except Exception:  # the policy and f need not be defined where no chain goes
             return None
-    return Well(states[gaps.argmax()], float(gaps.max()), steps) if stranded.any() else None
+    if not stranded.any():
+        return None
+    return Well(states[gaps.argmax(), : chain.observed_size], float(gaps.max()), steps)
 
 
 def _bred(backend: Backend, survey: Survey) -> np.ndarray:
     """The encoded leaders of both directions, after the last round."""
     chain, steps = backend.chain, max(1, survey.horizon // _ROUNDS_PER_HORIZON)
-    codes = backend.encode(np.resize(survey.ends, (2 * _SCOUTS, len(chain.start))))
+    # Some set out from the start, since the way to a trap may be closed by the time that chains have settled.
+    starts = np.concatenate([survey.ends[: _SCOUTS // 2], np.tile(survey.origin, (_SCOUTS // 2, 1))])
+    codes = backend.encode(np.tile(starts, (2, 1)))
     for _ in range(_ROUNDS):
         codes = backend.advance(backend.begin(codes), steps).states
         low, high = evaluate(chain, chain.f, backend.decode(codes)).reshape(2, _SCOUTS)
