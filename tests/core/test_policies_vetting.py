@@ -161,3 +161,10 @@ def test_logging_may_use_a_function_that_samples_or_remembers():
     assert sampled.actions.mean() == pytest.approx(0.3, abs=4.5 * (0.21 / 2000) ** 0.5)
     in_turn = Transitions.from_env(gym.make("udrl/NModel-v0"), 50, lambda jobs: next(turns), seed=0)
     assert (abs(np.diff(in_turn.actions[:, 0])) == 1).all()
+
+
+def test_an_exact_solve_tries_the_policy_on_the_states_that_it_solved_for():
+    rng = np.random.default_rng(0)
+    chain = n_model(lambda jobs: rng.integers(2) if jobs[0] > 12 else 1, load=0.4)
+    with pytest.raises(udrl.InputError, match="draws random numbers"):
+        udrl.exact(chain)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain, as_chain, batches, evaluate, flat_gradient
+from udrl.core.vetting.calls import vet
 from udrl.errors import UnsupportedError
 from udrl.solvers.linear import Equations
 from udrl.solvers.region import Region
@@ -51,9 +52,12 @@ def exact(chain: Chain) -> Exact:
     """
     as_chain(chain).check_stability()
     with single_threaded():
+        vet(chain)
         if (formula := chain.closed_form()) is not None:
             return Exact(formula.item(), flat_gradient(chain, formula))
-        return solve(chain)
+        solution = solve(chain)
+        vet(chain, solution.states)
+    return solution
 
 
 def solve(chain: Chain) -> Exact:

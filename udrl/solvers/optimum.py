@@ -12,6 +12,7 @@ import torch
 
 from udrl.core.abilities import ListsMoves
 from udrl.core.system import System, action_costs, check_stability
+from udrl.core.vetting.calls import vet_system
 from udrl.core.wrappers import system_of
 from udrl.errors import UnsupportedError
 from udrl.solvers.evaluation import describe_cut
@@ -45,6 +46,7 @@ def optimal(env: Any) -> Optimum:
     """Solve an environment with finitely many actions and moves. The cut is chosen as in `exact`."""
     system = system_of(env)
     check_stability(system)
+    vet_system(env, system)
     sizes = system.actions.sizes
     if not isinstance(system, ListsMoves) or not sizes or math.prod(sizes) > _MOST_ACTIONS:
         raise UnsupportedError(
@@ -61,6 +63,7 @@ def optimal(env: Any) -> Optimum:
             choice, costs, stationary = _iterate(system, actions, region, choice)
             known = _Snapshot(region)
             if not region.grow(stationary):
+                vet_system(env, system, region.states)
                 mean, mass = float(stationary @ costs), region.edge_mass(stationary)
                 return Optimum(mean, mass, region.states, actions[choice], region)
             choice = choice[_inner_rows(known, region.states)]

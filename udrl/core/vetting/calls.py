@@ -5,12 +5,15 @@ what the estimators and solvers assume. The tests have their own random numbers,
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from udrl.core.chains.base import Chain
-from udrl.core.vetting.environments import check_environment
-from udrl.core.vetting.forms import check_forms
+from udrl.core.stacks.probes import reachable_states
+from udrl.core.system import System
+from udrl.core.vetting.environments import check_environment, check_layers
+from udrl.core.vetting.forms import check_forms, check_system
 from udrl.core.vetting.policies import check_policy
 
 Test = Callable[[Chain, np.ndarray], None]
@@ -28,6 +31,13 @@ def vet(chain: Chain, states: np.ndarray | None = None, differentiated: bool = F
     states = near_start(chain) if states is None else _varied(states)
     for test in _TESTS + _GRADIENT_TESTS if differentiated else _TESTS:
         test(chain, states)
+
+
+def vet_system(env: Any, system: System, states: np.ndarray | None = None) -> None:
+    """`vet`, for a call that has an environment and no policy."""
+    states = _varied(reachable_states(system) if states is None else states)
+    check_system(system, states)
+    check_layers(env, system, states)
 
 
 def near_start(chain: Chain) -> np.ndarray:

@@ -37,7 +37,7 @@ def check_system(system: System, states: np.ndarray) -> None:
     costs = system.cost(states, actions)
     if isinstance(system, HasStateCost):
         _compare_costs(system, "state_cost", system.state_cost(states), costs, states)
-    elif isinstance(system, HasExpectedCost):
+    elif isinstance(system, HasExpectedCost) and system.actions.finite:
         _compare_costs(system, "expected_cost", system.expected_cost(states, controls).numpy(), costs, states)
     if isinstance(system, ListsMoves) and isinstance(system.moves, Increments):
         repeats = max(1, _SAMPLED_NUMBERS // states.size)
