@@ -151,22 +151,16 @@ class SB3Controller(ModuleController):
 
     def _check_against_predict(self, observations: np.ndarray) -> None:
         count = _COMPARED_ACTIONS // len(observations) + 1
-        seen, masks = self._seen(observations), self._mask_option(observations)
-        seen = (
-            {key: np.concatenate([rows] * count) for key, rows in seen.items()}
-            if isinstance(seen, dict)
-            else np.concatenate([seen] * count)
-        )
-        masks = {key: np.concatenate([rows] * count) for key, rows in masks.items()}
-        owner = _twin(self.module)
-        # Greedy algorithms explore in their own `predict`, which is no part of the policy that they learned.
-        if self._model is not None and self._model is not self.module and self._is_stochastic:
+        seen = _repeated(self._seen(observations), count)
+        masks = _repeated(self._mask_option(observations), count)
+        owner = twin = _twin(self.module)
+        if self._model is not None and self._model is not self.module:
             owner = copy.copy(self._model)
-            owner.policy = _twin(self.module)
+            owner.policy = twin
+        # DQN explores in `predict`, which is no part of the policy that it learned.
+        is_greedy = self._own_actions.finite and not self._is_stochastic
         with seeded_torch(0):
-            theirs = owner.predict(
-                seen, **masks, deterministic=not self._is_stochastic and self._own_actions.finite
-            )[0]
+            theirs = owner.predict(seen, **masks, deterministic=is_greedy)[0]
         with seeded_torch(0):
             ours = self._own_draws(seen, masks)
         theirs = theirs.reshape(ours.shape)
@@ -246,6 +240,12 @@ def _twin(module: Any, twins: dict[int, Any] | None = None) -> Any:
         if "action_dist" in fields:
             fields["action_dist"] = copy.copy(fields["action_dist"])
     return twins[id(module)]
+
+
+def _repeated(batch: Any, count: int) -> Any:
+    if isinstance(batch, dict):
+        return {key: _repeated(rows, count) for key, rows in batch.items()}
+    return np.concatenate([batch] * count)
 
 
 def _parts(law: Any) -> list[Any]:
