@@ -26,16 +26,16 @@ def cost_of(policy):
     return udrl.exact(n_model(policy, load=0.4)).mean
 
 
-def exploring(uniform, chance=1e-6):
+def exploring(uniform, chance=0.01):
     return lambda jobs: 1 - threshold(jobs) if uniform() < chance else threshold(jobs)
 
 
 class Explorer:
     def __init__(self):
-        self.space, self.rng = gym.spaces.Discrete(2, seed=0), random.Random(0)
+        self.rng = random.Random(0)
 
     def act(self, jobs):
-        return self.space.sample() if self.rng.random() < 1e-6 else 1
+        return int(self.rng.random() > 0.01)
 
 
 class Hysteresis:
@@ -72,7 +72,7 @@ REFUSED = {
     "module mean": (lambda: Through(lambda x: x - x.mean(dim=0)), "other rows"),
     "module far out": (lambda: Through(lambda x: x / x.max().clamp(min=8)), "other rows"),
     "functional dropout": (lambda: Through(nn.functional.dropout).eval(), "Return the probabilities"),
-    "noisy": (lambda: Through(lambda x: x + 1e-9 * torch.randn_like(x)), "torch's generator"),
+    "noisy": (lambda: Through(lambda x: x + 0.1 * torch.randn_like(x)), "torch's generator"),
     "batch statistics": (lambda: Through(nn.BatchNorm1d(2, track_running_stats=False)).eval(), "other rows"),
 }
 
@@ -168,3 +168,9 @@ def test_an_exact_solve_tries_the_policy_on_the_states_that_it_solved_for():
     chain = n_model(lambda jobs: rng.integers(2) if jobs[0] > 12 else 1, load=0.4)
     with pytest.raises(udrl.InputError, match="draws random numbers"):
         udrl.exact(chain)
+
+
+@pytest.mark.parametrize("chance", [0, 1e-9])
+def test_a_policy_that_draws_and_is_never_seen_to_stray_is_taken_as_fixed(chance):
+    with pytest.warns(udrl.UdrlWarning, match="draws random numbers"):
+        assert cost_of(exploring(np.random.default_rng(0).random, chance)) == cost_of(threshold)

@@ -68,10 +68,6 @@ HOPELESS = {
     "deterministic count": (lambda: path_of(lambda x, rng: (x + 1) % 3, [0], 200, 0), "no noise"),
     "frozen column": (two_machines, r"never mixes: 'state\[1\]'"),
     "two wells": (two_wells, "never mixes"),
-    "periodic": (
-        lambda: path_of(lambda x, rng: x + np.sign(6 * rng.random() - x), [3], 1000, 0),
-        "never mixes",
-    ),
 }
 
 
@@ -81,6 +77,15 @@ def test_a_model_without_a_long_run_says_why(name):
     model = quick_fit(data(), max_epochs=30 if name == "two wells" else 10)
     with pytest.raises(udrl.CouplingError, match=message):
         quick_report(model)
+
+
+def test_a_periodic_model_has_a_long_run():
+    """Six balls change between two urns, one in every step. The count is binomial."""
+    data = path_of(lambda x, rng: x + np.sign(6 * rng.random() - x), [3], 1000, 0)
+    report = quick_report(quick_fit(data, max_epochs=10))
+    assert report.performance.settings["pause"] > 0
+    error = np.hypot(report.performance.stderr, report.data_stderr)
+    assert abs(report.performance.mean - 10.5) < 4 * error < 2.5
 
 
 def test_leaving_the_data_warns(plant):

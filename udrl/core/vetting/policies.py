@@ -1,6 +1,7 @@
 """A policy must be a fixed function of one state: the same twice, and by row as by batch."""
 
 import copy
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,7 +16,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.policies.controllers import Controller, ModuleController
 from udrl.core.sampling import seeded_torch
 from udrl.core.vetting.streams import kept_streams
-from udrl.errors import InputError
+from udrl.errors import InputError, UdrlWarning
 
 # So many answers, for a policy that strays rarely and by means that cannot be watched.
 _REPEATS = 256
@@ -23,6 +24,8 @@ _REPEATS = 256
 _SAME_SHAPE, _OTHER_SHAPE = 1e-6, 1e-3
 # Another thread may draw from a global generator while we watch, but hardly every time.
 _WATCHES = 3
+# Rounds of repeats for a policy that draws random numbers and has not been seen to use them.
+_LONG_WATCH = 64
 _FAR = 100.0
 
 
@@ -44,12 +47,27 @@ def check_policy(chain: Chain, states: np.ndarray) -> None:
             "chance. It must be a fixed function of one observation: reduce along the last axis only, put what "
             f"it remembers into the state, and return probabilities instead of a draw.{_eval_advice(policy)}"
         )
+    if where is None and _is_steady_for_long(chain.controller, policy, observations):
+        warnings.warn(  # such as ε-greedy with ε = 0
+            f"The policy draws random numbers from {drawn_from[0]}, but gave the same answers thousands of times, "
+            "so it is taken as fixed. If it can stray, return the probabilities of the actions instead of a draw.",
+            UdrlWarning,
+            stacklevel=2,
+        )
+        return
     raise InputError(
         f"The policy draws random numbers from {drawn_from[0]}, and it must be a fixed function of the "
         "observation. Return the probabilities of the actions instead of a draw (a torch module may return a "
         "distribution). For an SB3 model, pass the model itself, or call predict with deterministic=True."
         f"{_eval_advice(policy)}"
     )
+
+
+def _is_steady_for_long(controller: Controller, policy: Any, observations: np.ndarray) -> bool:
+    with undisturbed(policy):
+        answers = _Answers(controller, observations)
+        rows = np.resize(np.arange(len(observations)), _REPEATS)
+        return all(answers.difference(rows, _OTHER_SHAPE) is None for _ in range(_LONG_WATCH))
 
 
 @contextmanager

@@ -65,13 +65,16 @@ class Course:
         if self._has_settled():
             cause = (
                 "The chains have stopped spreading, so the system looks stable. It may have separate sets of states "
-                "that it never leaves, or pass between them very rarely (then raise max_steps). Or its coupling "
-                "never makes states equal, as shared noise on continuous states does not."
+                "that it never leaves, or pass between them very rarely (then raise max_steps)."
             )
         elif self._drift_ends:
             cause = "They are still on their way to where they settle. Give a start near there, or raise max_steps."
         else:
             cause = "They are still spreading: the system is unstable, or mixes very slowly (then raise max_steps)."
+        if self._start.dtype.kind == "f":
+            cause += (
+                " Or its coupling never makes states equal, as shared noise on continuous states does not."
+            )
         return CouplingError(
             f"Only {latest.met:.0%} of the coupled pairs met within {latest.steps:,} steps (one chain is at "
             f"{self._example()}). {cause}"

@@ -63,7 +63,7 @@ def tuned_job(
         raise
     except CouplingError as error:
         raise CouplingError(
-            "Under this policy the model never mixes, or too slowly to tell: it may wander off, cycle, or "
+            "Under this policy the model never mixes, or too slowly to tell: it may wander off, or "
             f"have modes that do not connect. {error}"
         ) from error
     return job, tuner.survey.cautions
