@@ -1,10 +1,11 @@
-"""The noise of a user's system: finitely many values, or a sampler."""
+"""The noise of a user's system: finitely many values, a SciPy distribution, or a function."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from udrl.compiled.jit import cumulative
 from udrl.errors import InputError
 from udrl.support.validation import vector
 
@@ -24,30 +25,107 @@ class NoiseTable(NamedTuple):
     thresholds: np.ndarray  # the running sums of the probabilities
 
 
-def finite_law(noise: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The values and their probabilities, or None if the noise can only be sampled."""
-    if isinstance(noise, Mapping):
-        values = np.array(list(noise))
-        probabilities = vector("the probabilities of noise", list(noise.values()), minimum=0)
-        if values.dtype.kind not in "biuf" or abs(probabilities.sum() - 1) > _TYPED_ROUNDING:
-            raise InputError(f"noise={noise!r} must map numbers to probabilities that sum to 1.")
-    elif hasattr(noise, "pmf"):
-        low, high = noise.ppf(_NEGLIGIBLE), noise.isf(_INVERTIBLE_TAIL)
-        if not np.isfinite(low):
-            raise InputError("noise has no valid law. Check the distribution's parameters.")
-        if not high - low < _MOST_VALUES:
-            return None
-        last = min(2 * high - low + _FEW_MORE, noise.support()[1])
-        values = np.arange(int(low), int(last) + 1)
-        values = values[noise.sf(values - 1) > _NEGLIGIBLE]
-        probabilities = noise.pmf(values)
-        if abs(probabilities.sum() - 1) > _COMPUTED_ROUNDING:
-            return None  # its values are not whole numbers, or its tail is long
-    elif hasattr(noise, "rvs") or callable(noise):
+class Noise:
+    """Draws come as one array with a row each. It holds objects where no one type would keep their values."""
+
+    def __init__(self, noise: Any) -> None:
+        is_scipy = hasattr(noise, "rvs") or hasattr(noise, "icdf")
+        if not (is_scipy or isinstance(noise, Mapping) or callable(noise)):
+            raise InputError(
+                f"noise={noise!r} must be a dict of values and probabilities, a frozen scipy.stats distribution, "
+                "or a function of a NumPy generator."
+            )
+        law = _typed_law(noise) if isinstance(noise, Mapping) else _scipy_law(noise)
+        self.finite = law is not None
+        self.function = None if self.finite or is_scipy else noise
+        self.distribution = noise if is_scipy and not self.finite else None
+        values, weights = law or (np.zeros(1), np.ones(1))
+        probabilities = weights[weights > 0] / weights.sum()
+        #: One value of 0, if the noise is not finite.
+        self.table = NoiseTable(values[weights > 0], probabilities, cumulative(probabilities))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """From the table or the distribution. A function is run with the user's other code."""
+        if self.finite:
+            return self.table.values[np.searchsorted(self.table.thresholds, rng.random(count), side="right")]
+        # One too many, since SciPy drops an axis of length 1.
+        return np.ascontiguousarray(_scipy_draws(self.distribution, count + 1, rng)[:count])
+
+
+def packed(values: list[Any]) -> np.ndarray:
+    """The values as rows, each number with the type that it came in."""
+    values = [_python_value(value) for value in values]
+    try:
+        typed = np.array(values)
+    except ValueError:  # their lengths differ
+        return np.fromiter(values, object, len(values))
+    objects = np.array(values, object)
+    is_one_type = len(set(map(type, objects.flat))) == 1
+    return typed if is_one_type and typed.dtype in (np.bool_, np.int64, np.float64) else objects
+
+
+def as_numbers(values: np.ndarray) -> np.ndarray:
+    """Objects in the one type that holds them all, if there is one."""
+    return np.array(values.tolist()) if values.dtype == object else values
+
+
+def _python_value(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_python_value(part) for part in value] if isinstance(value, list | tuple) else value
+
+
+def _typed_law(noise: Mapping[Any, float]) -> tuple[np.ndarray, np.ndarray]:
+    probabilities = vector("the probabilities of noise", list(noise.values()), minimum=0)
+    if abs(probabilities.sum() - 1) > _TYPED_ROUNDING:
+        raise InputError(f"noise={noise!r} must map values to probabilities that sum to 1.")
+    return packed(list(noise)), probabilities
+
+
+def _scipy_law(noise: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The values and probabilities of one discrete number. None for whatever can only be sampled."""
+    if not hasattr(noise, "support"):
         return None
+    try:
+        first, last = noise.support()
+    except TypeError as error:
+        raise InputError("noise lacks its parameters. Give them, as in scipy.stats.poisson(5).") from error
+    if np.isnan(first).any():
+        raise InputError("noise has no valid law. Check the distribution's parameters.")
+    if np.ndim(first) or not hasattr(noise, "pmf"):
+        return None
+    listing = getattr(noise, "dist", noise)
+    if hasattr(listing, "xk"):  # rv_discrete(values=...), perhaps shifted
+        return _whole_if_possible(listing.xk + (first - listing.xk[0])), listing.pk
+    is_classic = hasattr(noise, "ppf")
+    if not is_classic and not noise.pmf(noise.median()) > 0:  # a continuous one has a pmf too
+        return None
+    quantile, upper_quantile = (noise.ppf, noise.isf) if is_classic else (noise.icdf, noise.iccdf)
+    low, high = quantile(_NEGLIGIBLE), upper_quantile(_INVERTIBLE_TAIL)
+    if not high - low < _MOST_VALUES:
+        return None
+    values = low + np.arange(round(min(2 * (high - low) + _FEW_MORE, last - low)) + 1)
+    values = values[(noise.sf if is_classic else noise.ccdf)(values - 1) > _NEGLIGIBLE]
+    probabilities = noise.pmf(values)
+    if abs(probabilities.sum() - 1) > _COMPUTED_ROUNDING:
+        return None  # its tail is long
+    return _whole_if_possible(values), probabilities
+
+
+def _whole_if_possible(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.int64 if (values % 1 == 0).all() else np.float64)
+
+
+def _scipy_draws(noise: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    if not hasattr(noise, "rvs"):
+        return noise.sample(count, rng=rng)
+    if not hasattr(noise, "support"):  # a multivariate law
+        return noise.rvs(size=count, random_state=rng)
+    if hasattr(noise, "pmf"):
+        median = noise.median()
+        size = (count, *np.shape(median))
+        if np.any(median % 1):  # rvs would cut the values to integers
+            return noise.ppf(rng.uniform(_NEGLIGIBLE, 1, size))
     else:
-        raise InputError(
-            f"noise={noise!r} must be a dict of values and probabilities, a frozen scipy.stats distribution, or a "
-            "function of a NumPy generator."
-        )
-    return values[probabilities > 0], probabilities[probabilities > 0] / probabilities.sum()
+        size = (count, *np.shape(noise.support()[0]))
+    return noise.rvs(size=size, random_state=rng)

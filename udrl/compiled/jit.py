@@ -21,8 +21,16 @@ _COUNTED = 24
 
 
 def inline(function: Function) -> Function:
-    """Mark a plain function as callable from kernels, which inline it."""
+    """Mark a plain function as callable from kernels, which inline it.
+
+    It counts no references, so it must not return an array that was allocated: the caller would free that twice.
+    """
     return register_jitable(forceinline=True, **_BARE)(function)
+
+
+def inline_counted(function: Function) -> Function:
+    """Like `inline`, for a function that may return what a user's code has allocated."""
+    return register_jitable(forceinline=True, _nrt=True)(function)
 
 
 def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:

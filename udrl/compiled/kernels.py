@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.compiled.jit import Function, inline, kernel
+from udrl.compiled.jit import Function, inline, inline_counted, kernel
 
 
-@inline
+@inline_counted
 def same_noise(data: Any, x: np.ndarray, y: np.ndarray, noise: Any) -> Any:
     return noise
 

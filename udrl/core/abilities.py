@@ -109,6 +109,17 @@ class Compiles(Protocol):
 
 
 @runtime_checkable
+class WrapsFunctions(Protocol):
+    """It runs a user's functions, and keeps compiled or remembered forms of them that must stay true."""
+
+    def refresh(self) -> None:
+        """Catch up with changes to what the functions read. A call does this before anything else."""
+
+    def vet(self, states: np.ndarray) -> bool:
+        """Try the plain functions at these states. False if another form was wrong there, and is now dropped."""
+
+
+@runtime_checkable
 class HasClosedForm(Protocol):
     """Brings `exact` by a formula."""
 

@@ -15,6 +15,7 @@ from udrl.core.abilities import HasDensity, HasExpectedCost, KnowsStability, Lis
 from udrl.core.actions import Actions
 from udrl.core.couplings import choose
 from udrl.core.moves import Forks, Increments
+from udrl.errors import InputError
 
 
 class System(ABC):
@@ -176,6 +177,20 @@ def expected_cost(system: System, states: np.ndarray, controls: torch.Tensor) ->
     if not finite:
         return torch.from_numpy(system.cost(states, controls.detach().numpy()))
     return average_cost(system.actions.chances(controls), action_costs(system, states))
+
+
+def forbidden_action(system: System, state: np.ndarray, control: torch.Tensor) -> InputError:
+    """The error for a control whose cost is infinite."""
+    action, chance = control.numpy(), 1.0
+    if system.actions.finite:
+        is_forbidden = action_costs(system, state[None])[0] == np.inf
+        chances = system.actions.chances(control[None])[0].numpy() * is_forbidden
+        action, chance = system.actions.every[chances.argmax()], chances.max()
+    return InputError(
+        f"At the state {system.observe(state[None])[0]} the policy takes the action {action} with probability "
+        f"{chance:.2g}, and its infinite cost forbids it. Give it probability 0, as a logit of -inf does. A new agent "
+        "tries every action, so for training let step replace it by an allowed one, at a finite cost."
+    )
 
 
 def average_cost(chances: torch.Tensor, costs: np.ndarray) -> torch.Tensor:

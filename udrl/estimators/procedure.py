@@ -7,6 +7,7 @@ from typing import Any
 
 from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain
+from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning
 from udrl.estimators.doubts import blind_spots, precision_warnings
 from udrl.estimators.driver.method import Method
@@ -52,6 +53,7 @@ def estimate(chain: Chain, method: Method, request: Request) -> dict[str, Any]:
     return fields
 
 
+@restarting
 def _estimate(chain: Chain, method: Method, request: Request, allow_table: bool) -> dict[str, Any]:
     pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
     plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)

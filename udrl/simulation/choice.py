@@ -3,6 +3,7 @@
 import numpy as np
 
 from udrl.core.chains.base import Chain
+from udrl.core.vetting.systems import refresh
 from udrl.errors import UnsupportedError
 from udrl.simulation.backend import Backend
 from udrl.simulation.batched import BatchedBackend
@@ -14,6 +15,7 @@ BACKENDS = ("auto", "compiled", "batched")
 
 
 def open_backend(chain: Chain, name: str, rng: np.random.Generator, allow_table: bool = True) -> Backend:
+    refresh(chain)
     if one_of("backend", name, BACKENDS) == "batched":
         return BatchedBackend(chain, rng)
     fits_table = allow_table and chain.moves is not None and chain.moves.fits_table

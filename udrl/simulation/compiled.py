@@ -69,7 +69,7 @@ class CompiledBackend(Backend):
             before = x.times.sum()
             runs = tuple(x), tuple(y)
             advance(*self._arguments(), runs, until, met, halt, self._budget, self.loosening, self.rng)
-            self._check_progress(x, before, live)
+            self._check_progress(x, before, live, y)
 
     def _prepare(self, codes: np.ndarray) -> None:
         """Make sure that chains at these states can take a step."""
@@ -77,8 +77,9 @@ class CompiledBackend(Backend):
     def _arguments(self) -> tuple[Any, ...]:
         return self.dynamics.data, self._mlp, self._controls
 
-    def _check_progress(self, run: Run, before: int, live: np.ndarray) -> None:
+    def _check_progress(self, run: Run, before: int, live: np.ndarray, *partners: Run) -> None:
         self.cancellation.check()
         if run.times.sum() == before:
-            state = self.decode(run.states[live][:1])[0]
-            raise InputError(f"The cost is NaN at or next to the state {state}. It must be finite.")
+            states = self.decode(np.concatenate([each.states[live] for each in (run, *partners)]))
+            self.chain.f(states)  # it names a forbidden action
+            raise InputError(f"The cost is NaN at or next to the state {states[0]}. It must be finite.")

@@ -26,7 +26,14 @@ from udrl.core.moves import Forks, Moments
 from udrl.core.policies.controllers import ConstantController, Controller
 from udrl.core.policies.recognition import controller_for
 from udrl.core.policies.setting import Setting
-from udrl.core.system import System, check_stability, expected_cost, fork_actions, is_smooth_in_action
+from udrl.core.system import (
+    System,
+    check_stability,
+    expected_cost,
+    forbidden_action,
+    fork_actions,
+    is_smooth_in_action,
+)
 from udrl.core.vetting.calls import near_start
 from udrl.core.vetting.policies import check_policy, undisturbed
 from udrl.core.wrappers import system_of
@@ -139,7 +146,12 @@ class ClosedLoop(ControlledChain):
             return self.differentiable_f(states).numpy()
 
     def differentiable_f(self, states: np.ndarray) -> torch.Tensor:
-        return expected_cost(self.system, states, self.controls(states))
+        controls = self.controls(states)
+        costs = expected_cost(self.system, states, controls)
+        if (is_infinite := costs.detach().numpy() == np.inf).any():
+            row = is_infinite.argmax()
+            raise forbidden_action(self.system, states[row], controls[row].detach())
+        return costs
 
     def probabilities(self, states: np.ndarray) -> torch.Tensor:
         assert self._listed is not None

@@ -10,16 +10,18 @@ from typing import Any
 import numpy as np
 
 from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
 from udrl.core.stacks.probes import reachable_states
 from udrl.core.system import System
 from udrl.core.vetting.environments import check_environment, check_layers
 from udrl.core.vetting.forms import check_forms, check_system
 from udrl.core.vetting.policies import check_policy
+from udrl.core.vetting.systems import check_dynamics, check_step_and_cost, ready
 
 Test = Callable[[Chain, np.ndarray], None]
 
 #: Of the law of a step, and of its cost.
-_TESTS: tuple[Test, ...] = (check_policy, check_environment, check_forms)
+_TESTS: tuple[Test, ...] = (check_policy, check_dynamics, check_environment, check_forms)
 #: Of what a gradient assumes besides.
 _GRADIENT_TESTS: tuple[Test, ...] = ()
 _WALKERS, _WALK_STEPS = 8, 4
@@ -35,12 +37,17 @@ def vet(chain: Chain, states: np.ndarray | None = None, differentiated: bool = F
 
 def vet_system(env: Any, system: System, states: np.ndarray | None = None) -> None:
     """`vet`, for a call that has an environment and no policy."""
+    if states is None:
+        ready(system)
     states = _varied(reachable_states(system) if states is None else states)
+    check_step_and_cost(system, states)
     check_system(system, states)
     check_layers(env, system, states)
 
 
 def near_start(chain: Chain) -> np.ndarray:
+    if isinstance(chain, ControlledChain):
+        ready(chain.system)
     rng, walk = np.random.default_rng(0), [np.tile(chain.start, (_WALKERS, 1))]
     for _ in range(_WALK_STEPS):
         walk.append(chain.sample(walk[-1], rng))

@@ -1,0 +1,37 @@
+"""The moves of a user's system whose noise and actions are finite."""
+
+import numpy as np
+
+from udrl.core.moves import TABLE_DIMENSIONS, Moves
+from udrl.envs.custom.runner import FreshMemo, Runner
+
+
+class NoiseAndAction(Moves):
+    """Move number noise · actions + action. Chains that share a uniform then share the noise."""
+
+    def __init__(self, runner: Runner, actions: int) -> None:
+        self._runner, self._actions = runner, actions
+        self._values = runner.noise.table.values
+        self.count = len(self._values) * self._actions
+        self.fits_table = len(runner.code.start) <= TABLE_DIMENSIONS
+        self._remembered = FreshMemo(runner, self._successors)  # the same states keep coming back
+
+    def successor(self, states: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        noises, actions = np.divmod(moves.astype(np.int64), self._actions)
+        return self._runner.steps(np.ascontiguousarray(states), actions, self._values[noises])
+
+    def successors(self, states: np.ndarray) -> np.ndarray:
+        return self._remembered(states)
+
+    def _successors(self, states: np.ndarray) -> np.ndarray:
+        moves = np.tile(np.arange(self.count), len(states))
+        successors = self.successor(np.repeat(states, self.count, axis=0), moves)
+        return successors.reshape(len(states), self.count, -1)
+
+    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each action against the likeliest, under the same noise."""
+        likeliest = probabilities[:, : self._actions].argmax(axis=1)
+        rivals = np.arange(self.count) // self._actions * self._actions + likeliest[:, None]
+        successors = self.successors(states)
+        differs = (successors != np.take_along_axis(successors, rivals[:, :, None], axis=1)).any(axis=2)
+        return probabilities * differs, rivals
