@@ -95,8 +95,8 @@ def without_numba(function: Any, convert: Callable[[Any], Any], callers: tuple[A
     As the user compiled them, those would check no index and keep old values of their globals.
     """
     if isinstance(function, partial):
-        parts = [without_numba(part, convert, callers) for part in (function.func, *function.args)]
-        return partial(*parts, **function.keywords)
+        inner, *parts = (without_numba(part, convert, callers) for part in (function.func, *function.args))
+        return partial(inner, *parts, **function.keywords)
     if isinstance(function, MethodType):
         return MethodType(without_numba(function.__func__, convert, callers), function.__self__)
     source = function.py_func if isinstance(function, Dispatcher) else function

@@ -14,6 +14,7 @@ from numba.core.errors import UnsupportedError
 from numba.core.lowering import Lower
 from numba.core.registry import CPUDispatcher
 from numba.core.typed_passes import NativeLowering, NativeParforLowering
+from numba.core.types.containers import BaseTuple, List
 from numba.cpython.listobj import ListInstance
 
 from udrl.compiled.jit import Function
@@ -51,8 +52,9 @@ class _StrictLower(Lower):
         elif isinstance(inst, ir.Assign) and isinstance(expr := inst.value, ir.Expr):
             if expr.op in ("getitem", "static_getitem"):
                 self._check_index(expr.value, expr.index if expr.op == "getitem" else expr.index_var)
-            elif expr.op == "call" and self.typeof(inst.target.name) == types.int64:
-                if getattr(self.typeof(expr.func.name), "typing_key", None) is pow:
+            elif expr.op == "call":
+                is_pow = getattr(self.typeof(expr.func.name), "typing_key", None) in (pow, operator.pow)
+                if is_pow and self.typeof(inst.target.name) == types.int64:
                     raise UnsupportedError("pow of integers")
         return super().lower_inst(inst)
 
@@ -79,11 +81,11 @@ class _StrictLower(Lower):
         if index is None:
             return
         container_type, index_type = self.typeof(container.name), self.typeof(index.name)
-        parts = index_type if isinstance(index_type, types.BaseTuple) else [index_type]
-        is_many = any(isinstance(part, types.Array | types.List) for part in parts)
+        parts = index_type if isinstance(index_type, BaseTuple) else [index_type]
+        is_many = any(isinstance(part, types.Array | List) for part in parts)
         if is_many or isinstance(container_type, types.NumpyFlatType):
             raise UnsupportedError("an index that numba does not check")
-        if isinstance(container_type, types.List) and isinstance(index_type, types.Integer | types.Boolean):
+        if isinstance(container_type, List) and isinstance(index_type, types.Integer | types.Boolean):
             entries = ListInstance(self.context, self.builder, container_type, self.loadvar(container.name))
             entries.guard_index(entries.fix_index(self._integer(index)), "list index out of range")
 

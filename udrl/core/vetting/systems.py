@@ -16,7 +16,8 @@ from udrl.core.system import System
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # Another thread may draw from a global generator while we watch, but hardly every time.
 _WATCHES = 3
