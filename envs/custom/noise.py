@@ -1,6 +1,7 @@
 """The noise of a user's system: finitely many values, a SciPy distribution, or a function."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +67,12 @@ def packed(values: list[Any]) -> np.ndarray:
 
 def as_numbers(values: np.ndarray) -> np.ndarray:
     """Objects in the one type that holds them all, if there is one."""
-    return np.array(values.tolist()) if values.dtype == object else values
+    if values.dtype != object:
+        return values
+    with suppress(ValueError):  # their lengths differ
+        if (numbers := np.array(values.tolist())).dtype.kind in "biuf":
+            return numbers
+    return values
 
 
 def _python_value(value: Any) -> Any:

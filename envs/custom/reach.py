@@ -55,7 +55,7 @@ class Reach:
 
     def _open(self, value: Any) -> list[Any]:
         """Note what the value holds itself, and return its parts."""
-        self.contents.append(type(value))
+        self.contents.append(type(value).__qualname__)
         if isinstance(value, _GENERATORS):
             self.generators.append(value)
         elif isinstance(value, np.ndarray) and value.dtype != object:

@@ -11,7 +11,7 @@ from numba.core.errors import NumbaWarning
 from udrl.compiled.states import Memo
 from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.loops import CompiledLoops
-from udrl.envs.custom.noise import Noise
+from udrl.envs.custom.noise import Noise, as_numbers
 from udrl.envs.custom.plain import PlainLoops, UserCode
 from udrl.envs.custom.reach import Reach, without_numba
 
@@ -63,6 +63,8 @@ class Runner:
             self.code.start[None],
             self._first_action,
         )
+        if as_numbers(noise).dtype == object:
+            return
         with suppress(Exception), warnings.catch_warnings():  # numba has many ways to decline
             warnings.simplefilter("ignore", NumbaWarning)
             loops = CompiledLoops(self.code, self.noise.table, action, noise)

@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 
+import cloudpickle
 import gymnasium as gym
 import numba
 import numpy as np
@@ -133,6 +134,7 @@ def test_a_cost_gets_its_arguments(uncompiled, cost, truth):
         (lambda rng: (rng.integers(2), rng.random()), lambda w: [0, 4][w[0]] + w[1], 2.5),
         (lambda rng: rng.random(rng.integers(3)), lambda w: w.sum(), 0.5),
         ({(0, 0.5): 0.5, (1, 1.5): 0.5}, lambda w: [0, 4][w[0]] + w[1], 3),
+        ({"dry": 0.75, 1: 0.25}, lambda w: w == 1, 0.25),
         ({2**70: 0.5, 2**70 + 1: 0.5}, lambda w: w % 2, 0.5),
         (st.poisson(2, loc=0.5), lambda w: w, 2.5),
         (st.poisson([2, 1], loc=0.5), lambda w: w[0], 2.5),
@@ -192,6 +194,11 @@ def test_refusals(uncompiled, changes, message):
             StepEnv(**{"step": walk, "cost": level, "start": [0], "actions": 1, "noise": COIN} | changes)
         )
     assert before == (np.random.get_state()[2], random.getstate())
+
+
+def test_it_travels_to_a_worker(uncompiled):
+    env = StepEnv(walk, lambda s: np.sum(s), [0], 1, COIN)
+    assert exact_mean(cloudpickle.loads(cloudpickle.dumps(env))) == pytest.approx(2.5)
 
 
 def test_doubling_is_unstable(uncompiled):
