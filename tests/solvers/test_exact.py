@@ -11,7 +11,9 @@ from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 from udrl.envs.queueing.n_model import best_threshold, threshold_policy
 from udrl.solvers.constant import best_constant_action
 from udrl.solvers.evaluation import solve
-from udrl.solvers.linear import Equations
+from udrl.solvers.graph import closed_classes
+from udrl.solvers.linear.equations import Equations
+from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import Region
 
 HEAVY = {"load": 0.95, "holding_costs": (3, 1)}
@@ -55,25 +57,34 @@ def test_n_model_gradient():
 
 
 def cut_n_model(radius):
-    system = n_model().system
-    controls = torch.eye(2, dtype=torch.float64)
-    region = Region(
-        system.start, system.moves, lambda x: system.probabilities(x, controls.mean(0)[None]).numpy()
-    )
-    region.widen(np.array(radius))
-    return region, [system.probabilities(region.states, control[None]).numpy() for control in controls]
+    region, box = Region(SystemLister(n_model().system)), (np.zeros(2, int), np.array(radius))
+    region.explore(*box)
+    model = region.model(*box)
+    return model, [model.process.moves[action::2] for action in range(2)]
 
 
-def discounted_values(region, probabilities, discount):
-    matrix = scipy.sparse.eye_array(len(region.states)) - discount * region.matrix(probabilities)
-    return scipy.sparse.linalg.spsolve(matrix.tocsc(), region.states @ [10.0, 1.0])
+def mixed(moves, shares):
+    return (moves[0] * (1 - shares[:, None]) + moves[1] * shares[:, None]).tocsr()
 
 
-def discount_optimal_actions(region, laws, discount):
-    actions = threshold_policy(4)(region.states)
+def stationary_law(model, moves):
+    moves.eliminate_zeros()
+    return Equations(moves, closed_classes(moves), model.states).law()
+
+
+def discounted_gains(model, moves, shares, discount):
+    """How much less is to be paid after action 1 than after action 0, if it is taken with these chances."""
+    chain = mixed(moves, shares)
+    matrix = scipy.sparse.diags_array(1 - discount + discount * chain.sum(axis=1)) - discount * chain
+    values = scipy.sparse.linalg.spsolve(matrix.tocsc(), model.states @ [10.0, 1.0])
+    contrast = moves[0] - moves[1]
+    return contrast @ values - contrast.sum(axis=1) * values
+
+
+def discount_optimal_actions(model, moves, discount):
+    actions = threshold_policy(4)(model.states)
     while True:
-        values = discounted_values(region, np.where(actions[:, None], laws[1], laws[0]), discount)
-        gain = ((laws[0] - laws[1]) * values[region.targets]).sum(axis=1)
+        gain = discounted_gains(model, moves, actions, discount)
         better = np.where(abs(gain) < 1e-7, actions, gain > 0)
         if (better == actions).all():
             return actions
@@ -81,23 +92,21 @@ def discount_optimal_actions(region, laws, discount):
 
 
 def test_discounting_optimizes_the_wrong_thing():
-    region, laws = cut_n_model([100, 350])
+    model, moves = cut_n_model([100, 350])
 
     def stationary(discount):
-        actions = discount_optimal_actions(region, laws, discount)
-        matrix = region.matrix(np.where(actions[:, None], laws[1], laws[0]))
-        return Equations(matrix, 2).stationary()
+        return stationary_law(model, mixed(moves, discount_optimal_actions(model, moves, discount)))
 
-    assert stationary(0.998) @ region.states @ [10, 1] == pytest.approx(59.653, abs=2e-3)
-    assert region.edge_mass(stationary(0.99)) > 0.01
+    assert stationary(0.998) @ model.states @ [10, 1] == pytest.approx(59.653, abs=2e-3)
+    assert stationary(0.99)[model.at_edge].sum() > 0.01
 
 
 def test_what_discounted_reinforce_converges_to():
-    chain, (region, _) = n_model(), cut_n_model([110, 370])
-    probabilities = chain.probabilities(region.states)
-    values = discounted_values(region, probabilities.detach().numpy(), 0.998)
-    law = Equations(region.matrix(probabilities.detach().numpy()), 2).stationary()
-    (probabilities * torch.tensor(law[:, None] * values[region.targets])).sum().backward()
+    chain, (model, moves) = n_model(), cut_n_model([110, 370])
+    shares = chain.controls(model.states)[:, 1]
+    gains = discounted_gains(model, moves, shares.detach().numpy(), 0.998)
+    law = stationary_law(model, mixed(moves, shares.detach().numpy()))
+    (-shares @ torch.tensor(law * gains)).backward()
     assert chain.parameters()[0].grad.tolist() == pytest.approx([-21.55, -39.68, -3.11], rel=3e-3)
 
 

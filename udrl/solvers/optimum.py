@@ -1,133 +1,231 @@
-"""The least long-run cost that any policy achieves, by policy iteration."""
+"""The least long-run cost that any policy achieves."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-import torch
 
-from udrl.core.abilities import ListsMoves
-from udrl.core.system import System, action_costs, check_stability
+from udrl.core.system import check_stability
 from udrl.core.vetting.calls import vet_system
 from udrl.core.wrappers import system_of
-from udrl.errors import UnsupportedError
-from udrl.solvers.evaluation import describe_cut
-from udrl.solvers.linear import Equations
-from udrl.solvers.region import Region
+from udrl.errors import InputError, UdrlWarning
+from udrl.solvers.cut import EVERYTHING, GLANCE, SEARCH, Cut, describe, long_run
+from udrl.solvers.decision import Decision, decide
+from udrl.solvers.graph import NONE, closed_classes
+from udrl.solvers.linear.equations import SOLVED
+from udrl.solvers.listing import SystemLister, unlisted
+from udrl.solvers.lookup import Lookup, rows_of
+from udrl.solvers.region import MOST_STATES, Effort, Model
 from udrl.support.threads import single_threaded
 
-_MOST_ACTIONS = 256
-_MOST_ITERATIONS, _SWEEPS, _STALL = 100, 200, 1e-7
+#: How far to look for the end of a system that declares no bounds.
+_SURVEY = Effort(states=30_000, batches=2_000, moves=3e6)
+#: With more states than this, costly ones near a cut are not improved once that no longer moves the gain.
+_ALWAYS_SETTLED = 10_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum:
-    """The optimal long-run cost `mean`, and an optimal action for each of `states`."""
+    """What `optimal` returns.
+
+    Attributes:
+        mean: the least long-run cost per step, from the start.
+        proven: whether every reachable state was solved for, and no action improves on the policy in any.
+            If it is False because of a cut, a better policy would have to go beyond `states`.
+        bounds: Bellman's lower and upper bound on the optimum. With a cut they are the cut system's, and
+            in a large one the lower may be loose.
+        edge_mass: the probability of the states at the cut, under the policy. 0 if nothing was cut.
+        states: [n, d], the states that were solved for. The start comes first.
+        actions: an optimal action for each of them.
+    """
 
     mean: float
+    proven: bool
+    bounds: tuple[float, float]
     edge_mass: float
     states: np.ndarray
     actions: np.ndarray
-    _region: Region = field(compare=False)
+    _is_cut: bool
+    _lookup: Lookup
+    _every_action: np.ndarray
 
     def policy(self, observations: np.ndarray) -> np.ndarray:
-        """Optimal actions for a batch of observations. `closed_loop` takes this function as a policy."""
-        return self.actions[_inner_rows(self._region, np.asarray(observations))]
+        """The optimal policy, as a function that `closed_loop` takes.
+
+        Near and beyond a cut, it takes the action of the nearest state further in.
+
+        Args:
+            observations: one state, or a batch of them.
+
+        Returns:
+            One action, or a batch of them.
+
+        Raises:
+            InputError: for a state that allowed actions do not lead to from the start.
+        """
+        given, size = np.atleast_1d(observations), self.states.shape[1]
+        if given.shape[-1] != size or given.dtype.kind not in "biuf" or not (given == np.round(given)).all():
+            raise InputError(
+                f"The optimal policy got {np.array2string(given, threshold=12)}. Give a state of {size} whole "
+                f"numbers, like {self.states[0]}, or a batch of them."
+            )
+        states = given.reshape(-1, size).astype(np.int64)
+        numbers = self._lookup(states)
+        if (numbers == NONE).any():
+            raise InputError(
+                f"The optimal policy has no action for {states[numbers == NONE][0]}: allowed actions do not lead "
+                f"there from the start {self.states[0]}. Solve the system with that state as its start."
+            )
+        return self._every_action[numbers.reshape(given.shape[:-1])]
 
     def __repr__(self) -> str:
-        return f"Optimal long-run cost {self.mean:.7g} ({describe_cut(self.states, self.edge_mass)})"
+        proof = "proven"
+        if not self.proven:
+            proof = "not proven beyond the cut" if self._is_cut else f"proven only above {self.bounds[0]:.7g}"
+        states = describe(self.states, self.edge_mass, self._is_cut)
+        return f"Optimal long-run cost {self.mean:.7g} ({states}; {proof})"
 
 
 def optimal(env: Any) -> Optimum:
-    """Solve an environment with finitely many actions and moves. The cut is chosen as in `exact`."""
+    """The least long-run cost from the start, and a policy that achieves it, by policy iteration.
+
+    All reachable states are solved for if the system declares its bounds and has up to about 600,000,
+    or if it turns out to be small. Any other is cut as in `exact`, and the result is not `proven`. A
+    `UdrlWarning` is given if the costs near the cut suggest that a better policy may lie beyond it.
+
+    An infinite cost forbids an action, and with it every action that may lead to a state without an
+    allowed one. If chance decides which closed class is entered, the mean is the expectation over them.
+
+    Args:
+        env: an environment with integer states, finite noise and finitely many actions, or its id.
+
+    Returns:
+        An `Optimum`, with the cost `mean`, the `policy`, and `bounds` that certify them.
+
+    Raises:
+        UnstableError: if the best policy, or every policy, lets the system drift away.
+        UnsupportedError: if the system has no list of moves, or too many states.
+        InputError: if a cost is NaN or −inf, or no policy avoids an infinite one.
+
+    Example:
+        ```python
+        import gymnasium
+
+        import udrl
+
+        best = udrl.optimal(gymnasium.make("udrl/NModel-v0", load=0.5))
+        print(best, "with the action", best.policy([3, 2]), "at 3 and 2 jobs")
+        ```
+    """
     system = system_of(env)
     check_stability(system)
+    lister = SystemLister(system)
     vet_system(env, system)
-    sizes = system.actions.sizes
-    if not isinstance(system, ListsMoves) or not sizes or math.prod(sizes) > _MOST_ACTIONS:
-        raise UnsupportedError(
-            f"The exact optimum needs finite noise and at most {_MOST_ACTIONS} actions, and this system has "
-            f"{system.action_space}. Train UnbiasedPG, or optimize a constant action with udrl.exact."
-        )
-    actions = system.actions.every
-    with single_threaded(), torch.no_grad():
-        region = Region(
-            system.start, system.moves, lambda states: reduce(np.add, _laws(system, actions, states))
-        )
-        choice = None
-        while True:
-            choice, costs, stationary = _iterate(system, actions, region, choice)
-            known = _Snapshot(region)
-            if not region.grow(stationary):
-                vet_system(env, system, region.states)
-                mean, mass = float(stationary @ costs), region.edge_mass(stationary)
-                return Optimum(mean, mass, region.states, actions[choice], region)
-            choice = choice[_inner_rows(known, region.states)]
+    with single_threaded():
+        cut = Cut(lister)
+        best = _look_beyond(cut, _solve(cut, None))
+    model, decision = best.model, best.decision
+    vet_system(env, system, unlisted(model.states, system.start))
+    is_cut = len(model.leavers) > 0
+    if doubt := _doubt(cut, best):
+        warnings.warn(doubt, UdrlWarning, stacklevel=2)
+    return Optimum(
+        mean=decision.gain,
+        proven=decision.proven and not is_cut,
+        bounds=decision.bounds,
+        edge_mass=float(best.mass[model.at_edge].sum()),
+        states=model.states,
+        actions=lister.actions[best.lookup.actions],
+        _is_cut=is_cut,
+        _lookup=best.lookup,
+        _every_action=lister.actions,
+    )
 
 
-class _Snapshot:
-    """A region as it was before it grew. Its rows keep their numbers."""
-
-    def __init__(self, region: Region) -> None:
-        self.start, self.index, self.at_edge = region.start, region.index.copy(), region.at_edge.copy()
-        self.radius = region.radius.copy()
-
-
-def _inner_rows(region: Region | _Snapshot, states: np.ndarray) -> np.ndarray:
-    """The row that stands for each state. Near the cut a policy exploits it, so look further in."""
-    reach = np.where(region.at_edge.any(axis=0), region.radius // 2, region.radius)
-    return np.maximum(region.index.find(np.clip(states, region.start - reach, region.start + reach)), 0)
+class _Best(NamedTuple):
+    model: Model
+    decision: Decision
+    mass: np.ndarray
+    lookup: Lookup
+    #: How many states had been explored.
+    explored: int
 
 
-def _laws(system: System, actions: np.ndarray, states: np.ndarray) -> Iterator[np.ndarray]:
-    """The moves' probabilities under each action in turn."""
-    assert isinstance(system, ListsMoves)
-    for control in torch.from_numpy(system.actions.controls(actions)):
-        yield system.probabilities(states, control.expand(len(states), -1)).numpy()
+def _solve(cut: Cut, earlier: Lookup | None) -> _Best:
+    """Solve, from an `earlier` policy, and widen the cut until the optimal policy keeps clear of it."""
+    while True:
+        model = cut.model()
+        process, choice, is_cut = model.process, None, len(model.leavers) > 0
+        if earlier is not None:
+            choice = rows_of(model, earlier(model.states), process.best_rows(process.costs))
+        decision = decide(process, choice, is_cut and process.size > _ALWAYS_SETTLED)
+        mass = decision.law
+        if is_cut:
+            moves = process.moves[decision.choice]
+            mass, _ = long_run(model, moves, closed_classes(moves), decision.law)
+        half = cut.inner_box(model)
+        if not cut.widen(model, mass, process.costs[decision.choice]):
+            lookup = Lookup(model, decision.choice, *cut.inner_box(model, mass))
+            return _Best(model, decision, mass, lookup, cut.region.size)
+        earlier = Lookup(model, decision.choice, *half)
 
 
-def _iterate(
-    system: System, actions: np.ndarray, region: Region, choice: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Policy iteration from `choice`, or from random actions. Returns actions, costs and the stationary law."""
-    states = region.states
-    matrices = [region.matrix(law) for law in _laws(system, actions, states)]
-    costs = action_costs(system, states).T.copy()
-    stacked = scipy.sparse.vstack(matrices, format="csr")
-    shares = np.full(costs.shape, 1 / len(actions))
-    g, means = None, []
-    for _ in range(_MOST_ITERATIONS):
-        if choice is not None:
-            shares = (choice == np.arange(len(actions))[:, None]).astype(np.float64)
-        transitions = sum(
-            matrix * share[:, None] for matrix, share in zip(matrices, shares, strict=True)
-        ).tocsr()  # type: ignore
-        transitions.eliminate_zeros()
-        equations = Equations(transitions, states.shape[1])
-        g = equations.poisson((shares * costs).sum(axis=0), g)
-        means.append(g[0])
-        # Near a cut, changes that exploit it can creep on for hundreds of rounds without moving the mean.
-        stalled = region.at_edge.any() and len(means) > 1 and abs(means[-2] - g[0]) <= _STALL * abs(g[0])
-        if choice is not None and (stalled or np.array_equal(_greedy(costs, stacked, g, choice), choice)):
-            return choice, costs[choice, np.arange(len(states))], equations.stationary()
-        ahead = g
-        for _ in range(_SWEEPS):  # value iteration is cheap beside a solve, and spreads good news further
-            ahead = (costs + (stacked @ ahead).reshape(costs.shape)).min(axis=0) - g[0]
-        choice = _greedy(costs, stacked, ahead, choice)
-    raise UnsupportedError(f"Policy iteration did not settle in {_MOST_ITERATIONS} rounds. Lower the load.")
-
-
-def _greedy(
-    costs: np.ndarray, stacked: scipy.sparse.csr_array, g: np.ndarray, choice: np.ndarray | None
-) -> np.ndarray:
-    """The best action against g. Near-ties keep the present choice, so that rounding cannot make a cycle."""
-    values = costs + (stacked @ g).reshape(costs.shape)
-    best = values.argmin(axis=0)
-    if choice is None:
+def _look_beyond(cut: Cut, best: _Best) -> _Best:
+    """A policy that keeps clear of the cut may still be beaten by one that goes beyond it."""
+    if len(best.model.leavers) == 0:
         return best
-    gains = values[choice, np.arange(len(g))] - values.min(axis=0)
-    return np.where(gains > 1e-9 * (abs(g) + abs(g[0])), best, choice)
+    if cut.declared_states <= MOST_STATES:
+        return _look_further(cut, best, EVERYTHING)
+    if cut.is_bounded:  # far fewer of its points may be reachable
+        best = _look_further(cut, best, EVERYTHING._replace(batches=_SURVEY.batches))
+    while cut.open_to_bounds(best.model):
+        best = _solve(cut, best.lookup)
+    best = _look_further(cut, best, _SURVEY)
+    return _look_further(cut, best, SEARCH) if _is_cheap_far_out(cut, best) else best
+
+
+def _look_further(cut: Cut, best: _Best, effort: Effort) -> _Best:
+    """Explore, and solve again if that is quick, gives a proof, or shows a state that may matter."""
+    if not cut.look_further(effort):
+        return best
+    costs = cut.region.explored()[1][best.explored :]
+    may_matter = ((costs < best.decision.gain) | (costs == np.inf)).any()
+    return (
+        _solve(cut, best.lookup)
+        if cut.region.is_whole or cut.region.size <= GLANCE.states or may_matter
+        else best
+    )
+
+
+def _is_cheap_far_out(cut: Cut, best: _Best) -> bool:
+    """Whether, toward some side, the least cost is below the optimum and shows no sign of rising."""
+    states, costs = cut.region.explored()
+    gain = best.decision.gain
+    for distances in cut.distances(states).T[cut.sides(best.model)]:
+        far = distances >= 0.75 * distances.max()
+        nearer = ~far & (distances >= 0.25 * distances.max())
+        least = costs[far].min()
+        if least < gain - SOLVED * abs(gain) and least <= costs[nearer].min(initial=np.inf):
+            return True
+    return False
+
+
+def _doubt(cut: Cut, best: _Best) -> str | None:
+    model, decision = best.model, best.decision
+    if not decision.proven:
+        return (
+            f"The policy costs {decision.gain:.7g}, but the optimum is only proven to be above "
+            f"{decision.bounds[0]:.7g}: some sets of states lead to each other too seldom for floating point."
+        )
+    if len(model.leavers) == 0:
+        return None
+    if cut.region.fault is not None:
+        return f"A better policy may lie beyond the cut, where the system raised {cut.region.fault!r}."
+    if _is_cheap_far_out(cut, best):
+        return (
+            f"A better policy may lie beyond the {cut.region.size:,} states that were explored: the farthest "
+            f"have actions that cost less than {decision.gain:.7g}. Declare bounds that hold at most "
+            f"{MOST_STATES:,} states to have them all solved."
+        )
+    return cut.doubt(model, best.mass, model.process.costs[decision.choice])

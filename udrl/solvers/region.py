@@ -1,132 +1,193 @@
-"""The finite set of states that an exact solve works on, and how it grows until the cut is harmless."""
+"""The states that have been explored from the start, and the finite process that stands for them."""
 
-import math
-import warnings
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from udrl.compiled.states import StateIndex
-from udrl.core.moves import Moves
-from udrl.errors import UdrlWarning, UnstableError, UnsupportedError
+from udrl.solvers.graph import NONE, Process, entry_rows, reachable, sparse_rows
+from udrl.solvers.listing import CostError, Lister, Listing, within
+from udrl.solvers.scout import Scout
 
-_FIRST_RADIUS = 32
-_EDGE_TOLERANCE, _WORST_EDGE_MASS = 1e-11, 1e-4
-_MOST_STATES, _MOST_ENTRIES = 600_000, 30_000_000
-# A chain that still piles up at a cut this far out is taken to be unstable.
-_UNSTABLE_RADIUS, _PILED_UP = 4096, 1e-3
+#: The limits of a solve. Transitions are counted for each state, action and distinct next state.
+MOST_STATES, MOST_TRANSITIONS = 600_000, 40_000_000
+#: Exploring may overshoot them by this factor, since the size of a box is only estimated.
+_OVERSHOOT = 2
+#: A batch with more moves than this has those that lead to the same state merged at once, to save memory.
+_WORTH_MERGING = 10_000
 
 
-class Region:
-    """The states that can be reached from `start` within a box. A move out of the box stays put.
+class Effort(NamedTuple):
+    """When to stop exploring: at so many states, batches or listed moves in all."""
 
-    `possible(states)` is [batch, moves], and positive where a move can happen.
+    states: float
+    batches: float
+    moves: float
+
+
+class Model(NamedTuple):
+    """The explored part of a system, as a finite process.
+
+    Attributes:
+        process: without forbidden actions, and the states that only they lead to. The start comes first.
+        actions: the number of each row's action.
+        leavers, beyond: for each move that was cut, the number of its state, and where it really leads.
     """
 
-    def __init__(self, start: np.ndarray, moves: Moves, possible: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.start, self._moves, self._possible = start, moves, possible
-        self.radius = np.full(len(start), _FIRST_RADIUS)
-        self.index = StateIndex(len(start))
-        self.index.add(start[None])
-        self.targets = np.zeros((0, moves.count), np.int32)
-        #: [states, d]: along which coordinates a state has a move that was cut.
-        self.at_edge = np.zeros((0, len(start)), bool)
-        self._explore(np.zeros(0, np.int64))
+    process: Process
+    actions: np.ndarray
+    leavers: np.ndarray
+    beyond: np.ndarray
 
     @property
     def states(self) -> np.ndarray:
-        return self.index.rows[: len(self.targets)].astype(self.start.dtype, copy=False)
+        assert self.process.points is not None
+        return self.process.points
 
-    def matrix(self, probabilities: np.ndarray) -> scipy.sparse.csr_array:
-        size, count = self.targets.shape
-        starts = np.arange(0, size * count + 1, count)
-        matrix = scipy.sparse.csr_array(
-            (probabilities.ravel(), self.targets.ravel(), starts), (size, size), copy=True
-        )
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix
+    @property
+    def at_edge(self) -> np.ndarray:
+        return np.bincount(self.leavers, minlength=len(self.states)) > 0
 
-    def edge_mass(self, stationary: np.ndarray) -> float:
-        return float(stationary[self.at_edge.any(axis=1)].sum())
 
-    def grow(self, stationary: np.ndarray) -> bool:
-        """Move the cut outward where the stationary law reaches it. False if there is no need, or no room."""
-        masses = stationary @ self.at_edge
-        if masses.max() <= _EDGE_TOLERANCE:
-            return False
-        if ((masses > _PILED_UP) & (self.radius >= _UNSTABLE_RADIUS)).any():
-            raise self._unstable(masses)
-        # While the law piles up at one edge, the masses at the others say little.
-        short = np.flatnonzero(masses > (_PILED_UP if masses.max() > _PILED_UP else _EDGE_TOLERANCE))
-        radius = self.radius.copy()
-        for j in short:
-            radius[j] = self._wider(stationary, int(j), masses[j])
-        room = min(_MOST_STATES, _MOST_ENTRIES // self._moves.count) / len(self.targets)
-        excess = np.prod((radius + 1) / (self.radius + 1)) / (0.98 * room)
-        if excess > 1:
-            radius[short] = np.maximum(radius[short] / excess ** (1 / len(short)), self.radius[short])
-        if np.prod(radius / self.radius) < 1.1 and excess > 1:
-            return self._give_up(masses)
-        self.widen(radius)
+class _Batch(NamedTuple):
+    numbers: np.ndarray
+    costs: np.ndarray
+    rows: np.ndarray
+    targets: np.ndarray
+    chances: np.ndarray
+
+
+class Region:
+    """States get their numbers when they are first seen, and are explored when their moves are listed."""
+
+    def __init__(self, lister: Lister) -> None:
+        self._lister, self.start = lister, lister.start.astype(np.int64)
+        self._scout = Scout(lister)
+        self._index = StateIndex(len(self.start))
+        self._index.add(self.start[None])
+        self._batches: list[_Batch] = []
+        self.size = self._rows = self._transitions = self._moves = self._calls = 0
+        #: What a user's code raised in a state that was explored only as a precaution.
+        self.fault: Exception | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size == len(self._index)
+
+    @property
+    def room(self) -> float:
+        """The factor by which it may still grow."""
+        numbers = max(self._transitions, self._rows, self._index.rows.size)
+        return min(MOST_STATES / max(self.size, 1), MOST_TRANSITIONS / numbers)
+
+    def explored(self) -> tuple[np.ndarray, np.ndarray]:
+        """The explored states, oldest first, and the cost of the cheapest action in each."""
+        whole = self._joined()
+        return self._index.rows[whole.numbers], whole.costs.min(axis=1)
+
+    def explore(self, low: np.ndarray, high: np.ndarray, effort: Effort | None = None) -> bool:
+        """Explore what can be reached within a box, nearest first. False if it had to stop short.
+
+        With an `effort` this is a precaution, which a fault in the user's code merely ends.
+        """
+
+        def inside(numbers: np.ndarray) -> np.ndarray:
+            return numbers[within(self._index.rows[numbers], low, high)]
+
+        queue = inside(np.flatnonzero(self._positions() == NONE))
+        while len(queue):
+            if self.room * _OVERSHOOT < 1 or self.size + len(queue) > _OVERSHOOT * MOST_STATES:
+                return False
+            if effort and (
+                self.size >= effort.states or self._calls >= effort.batches or self._moves >= effort.moves
+            ):
+                return False
+            states, queue = self._index.rows[queue[: self._lister.batch]], queue[self._lister.batch :]
+            try:
+                states, listing = self._scout.list(states, low, high, self._index)
+            except Exception as error:
+                if effort is None or isinstance(error, CostError):
+                    raise
+                self.fault = error  # it shows again if the state turns out to matter
+                return False
+            numbers = self._index.add(states)
+            seen = len(self._index)
+            self._record(numbers, listing)
+            queue = np.concatenate([queue, inside(np.arange(seen, len(self._index)))])
+            if effort and len(queue) and listing.nears_overflow:
+                return False
         return True
 
-    def widen(self, radius: np.ndarray) -> None:
-        self.radius = radius
-        self._explore(np.flatnonzero(self.at_edge.any(axis=1)))
+    def model(self, low: np.ndarray, high: np.ndarray) -> Model:
+        """The explored process. A move that leaves it is held back at the walls of this box.
 
-    def _wider(self, stationary: np.ndarray, coordinate: int, mass: float) -> int:
-        """The radius at which a geometric tail would be thin enough, but at most twice the present one."""
-        radius = int(self.radius[coordinate])
-        distance = abs(self.states[:, coordinate] - self.start[coordinate])
-        inner, outer = (
-            stationary[(distance >= a * radius) & (distance < (a + 0.25) * radius)].sum() for a in (0.25, 0.5)
+        An action that would then stay put for ever goes back to the start, so that the cut traps nothing.
+        """
+        whole, seen = self._joined(), self._index.rows
+        count, size = whole.costs.shape[1], self.size
+        owners, costs = np.arange(size).repeat(count), whole.costs.ravel()
+        positions = self._positions()
+        rows, targets, chances = whole.rows, positions[whole.targets], whole.chances
+        allowed, is_cut = costs < np.inf, targets == NONE
+        if not allowed.all():
+            known = sparse_rows(rows[~is_cut], targets[~is_cut], chances[~is_cut], (len(costs), size))
+            allowed = Process(known, costs, owners).without_dead_ends(allowed)
+        alive = np.bincount(owners[allowed], minlength=size) > 0
+        states = seen[whole.numbers].astype(self._lister.start.dtype)
+        if not alive[0]:
+            raise _no_way(states[0], states[whole.costs.min(axis=1) == np.inf][0])
+
+        cut = np.flatnonzero(is_cut & allowed[rows])
+        leavers, beyond = owners[rows[cut]], seen[whole.targets[cut]]
+        if len(cut):
+            held = self._index.find(
+                np.clip(beyond, np.minimum(low, states[leavers]), np.maximum(high, states[leavers]))
+            )
+            held = np.where(held == NONE, NONE, positions[held])
+            targets[cut] = np.where((held != NONE) & alive[held], held, leavers)
+            moving = np.bincount(rows[targets != owners[rows]], minlength=len(costs)) > 0
+            targets[cut[~moving[rows[cut]]]] = 0
+        kept = (targets != owners[rows]) & allowed[rows]
+        process = Process(
+            sparse_rows(rows[kept], targets[kept], chances[kept], (len(costs), size)), costs, owners, states
         )
-        if mass > _PILED_UP or not 0 < outer < inner:
-            return 2 * radius
-        extra = radius / 4 * math.log(mass / _EDGE_TOLERANCE) / math.log(inner / outer)
-        return min(radius + math.ceil(1.25 * extra) + 4, 2 * radius)
+        if len(cut) or not allowed.all():
+            allowed &= reachable(process.graph())[owners]
+        process, reached = process.restricted(allowed)
+        numbers = (np.cumsum(reached) - 1)[leavers[reached[leavers]]]
+        return Model(process, np.flatnonzero(allowed) % count, numbers, beyond[reached[leavers]])
 
-    def _give_up(self, masses: np.ndarray) -> bool:
-        if masses.max() > _WORST_EDGE_MASS:
-            raise self._unstable(masses)
-        if masses.max() > 1e-7:
-            message = f"The largest cut that fits has mass {masses.max():.1e} at its edge, so the last digits are off."
-            warnings.warn(message, UdrlWarning, stacklevel=4)
-        return False
+    def _record(self, numbers: np.ndarray, listing: Listing) -> None:
+        costs, rows, successors, chances = listing
+        targets = self._index.add(successors)
+        self._moves += len(rows)
+        moving = targets != numbers[rows // costs.shape[1]]
+        rows, targets, chances = rows[moving], targets[moving], chances[moving]
+        if len(rows) > _WORTH_MERGING:
+            merged = sparse_rows(rows, targets, chances, (costs.size, len(self._index)))
+            rows, targets, chances = entry_rows(merged), merged.indices, merged.data.copy()
+        rows = (rows + self._rows).astype(np.int32)
+        self._batches.append(_Batch(numbers, costs, rows, targets.astype(np.int32), chances))
+        self.size += len(numbers)
+        self._rows += costs.size
+        self._transitions += len(rows)
+        self._calls += 1
 
-    def _unstable(self, masses: np.ndarray) -> UnstableError:
-        worst = masses.argmax()
-        return UnstableError(
-            f"The system is unstable, or too near it for an exact solve: with coordinate {worst} cut at "
-            f"{self.start[worst] + self.radius[worst]:,}, a share of {masses[worst]:.2g} of the time is still "
-            "spent at the cut. Use a policy that keeps it stable, or lower the load."
-        )
+    def _joined(self) -> _Batch:
+        if len(self._batches) > 1:
+            self._batches = [_Batch(*map(np.concatenate, zip(*self._batches, strict=True)))]
+        return self._batches[0]
 
-    def _explore(self, again: np.ndarray) -> None:
-        """Find the targets of the states `again`, and of every new state that this turns up."""
-        self.targets[again], self.at_edge[again] = self._expand(self.index.rows[again])
-        found = [(self.targets, self.at_edge)]
-        done, step = len(self.targets), max(1, (1 << 21) // (self._moves.count * len(self.start)))
-        while done < len(self.index):
-            if (
-                len(self.index) > 2 * _MOST_STATES
-                or len(self.index) * max(self._moves.count, len(self.start)) > 2 * _MOST_ENTRIES
-            ):
-                raise UnsupportedError(
-                    f"The system has more than {len(self.index):,} states, too many for an exact solve. "
-                    "Estimate with udrl.stationary_mean and udrl.gradient."
-                )
-            found.append(self._expand(self.index.rows[done : done + step]))
-            done += len(found[-1][0])
-        self.targets, self.at_edge = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    def _positions(self) -> np.ndarray:
+        """For each state that was seen, its place among the explored ones, or `NONE`."""
+        positions = np.full(len(self._index), NONE, np.int32)
+        if self.size:
+            positions[self._joined().numbers] = np.arange(self.size)
+        return positions
 
-    def _expand(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if len(rows) == 0:
-            return self.targets[:0], self.at_edge[:0]
-        states = rows.astype(self.start.dtype)
-        successors = self._moves.possible_successors(states, self._possible(states))
-        outside = abs(successors - self.start) > self.radius
-        successors = np.where(outside.any(axis=2, keepdims=True), states[:, None], successors)
-        return self.index.add(successors).astype(np.int32), outside.any(axis=1)
+
+def _no_way(start: np.ndarray, dead_end: np.ndarray) -> CostError:
+    return CostError(
+        f"Every policy has an infinite cost: from the start {start} none is sure to keep out of states like "
+        f"{dead_end}, where every action costs inf. Allow an action there, or one that avoids them."
+    )

@@ -1,0 +1,179 @@
+"""What a chain or a system can do in a batch of states, checked, in the one form that the solvers read."""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+
+from udrl.core.abilities import HasListedForm, ListsMoves, ListsOutcomes
+from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.loop import ClosedLoop
+from udrl.core.system import System, action_costs
+from udrl.errors import InputError, UnsupportedError
+
+#: The most actions, and the most moves from one state.
+MOST_MOVES = 10_000_000
+#: The numbers that one batch may hold.
+_BATCH_NUMBERS = 1 << 21
+#: How far from 1 a row of probabilities may add up, in single precision.
+_SUM_TOLERANCE = 1e-5
+#: Costs this large are about to overflow, which must not be read as a forbidden action.
+_HUGE_COST = 1e100
+
+
+class CostError(InputError):
+    """A cost that leaves no long-run average."""
+
+
+class Listing(NamedTuple):
+    """`costs` is [states, actions]. The others have an entry for each possible move, by state and action."""
+
+    costs: np.ndarray
+    rows: np.ndarray  # state · actions + action
+    successors: np.ndarray
+    chances: np.ndarray
+
+    @property
+    def nears_overflow(self) -> bool:
+        return bool((abs(self.costs[self.costs < np.inf]) > _HUGE_COST).any())
+
+
+class Lister(Protocol):
+    start: np.ndarray
+    #: The declared bounds of the leading coordinates, if any.
+    bounds: Box | None
+    #: How many states to list at once.
+    batch: int
+
+    def __call__(self, states: np.ndarray) -> Listing: ...
+
+
+def within(states: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.all((states >= low) & (states <= high), axis=1)
+
+
+def listed_chain(chain: Chain) -> Chain:
+    """The chain in a form that has `moves`."""
+    if chain.moves is not None:
+        return chain
+    if isinstance(chain, ClosedLoop) and isinstance(chain.system, HasListedForm):
+        return ClosedLoop(chain.system.listed(), chain.controller, chain.wrt)
+    raise UnsupportedError(
+        "An exact solve needs a list of the moves from each state, and this chain has none: its states, noise "
+        "or actions are continuous, or it can only be sampled. Estimate with udrl.stationary_mean and udrl.gradient."
+    )
+
+
+def unlisted(states: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """States of a listed form, with the trailing coordinates that the simulated form may add to them."""
+    return np.hstack([states, np.tile(start[states.shape[1] :], (len(states), 1))])
+
+
+class ChainLister:
+    """A chain with `moves`, as a process with a single action."""
+
+    def __init__(self, chain: Chain) -> None:
+        assert chain.moves is not None
+        _check_count(chain.moves.count, "moves from each state")
+        self.chain, self.moves, self.start = chain, chain.moves, chain.start
+        self.bounds = chain.system.observation_space if isinstance(chain, ControlledChain) else None
+        self.batch = max(1, _BATCH_NUMBERS // (chain.moves.count * len(chain.start)))
+
+    @torch.no_grad()
+    def __call__(self, states: np.ndarray) -> Listing:
+        costs = np.asarray(self.chain.f(states), np.float64)
+        if not np.isfinite(costs).all():
+            raise self._bad_cost(states[~np.isfinite(costs)][:1], costs[~np.isfinite(costs)][0])
+        chances = self.chain.probabilities(states).numpy()
+        rows, moves = _possible(chances, states)
+        return Listing(costs[:, None], rows, self.moves.successor(states[rows], moves), chances[rows, moves])
+
+    def _bad_cost(self, state: np.ndarray, cost: float) -> CostError:
+        if isinstance(self.chain, ClosedLoop) and self.chain.system.actions.finite:
+            actions, costs = self.chain.system.actions, action_costs(self.chain.system, state)[0]
+            taken = actions.chances(self.chain.controls(state))[0].numpy() > 0
+            for action in np.flatnonzero(taken & ~np.isfinite(costs)):
+                if costs[action] != np.inf:
+                    return _senseless_cost(state[0], actions.every[action], costs[action])
+                return CostError(
+                    f"The policy takes action {actions.every[action]} in state {state[0]}, where its cost is "
+                    "infinite, and so is the long-run cost. Give that action probability 0 there."
+                )
+        return CostError(f"f is {cost} in state {state[0]}, which the chain reaches. It must be finite.")
+
+
+class SystemLister:
+    """A system with finitely many actions. One of infinite cost is forbidden, and is never tried."""
+
+    bounds: Box | None
+
+    def __init__(self, system: System) -> None:
+        if not isinstance(system, ListsMoves) and isinstance(system, HasListedForm):
+            system = system.listed()
+        if not (isinstance(system, ListsMoves) and system.actions.finite):
+            lack = "no list of its moves" if system.actions.finite else f"the actions {system.action_space}"
+            raise UnsupportedError(
+                f"The exact optimum needs finite noise and finitely many actions, and this system has {lack}. "
+                "Train UnbiasedPG, or optimize a constant action with udrl.exact."
+            )
+        count = math.prod(system.actions.sizes)
+        _check_count(count, "actions")
+        self._system, self._moves, self._probabilities = system, system.moves, system.probabilities
+        self._outcomes = system.outcomes if isinstance(system, ListsOutcomes) else None
+        moves = system.moves.count * (1 if self._outcomes else count)
+        _check_count(moves, "moves from each state, over all its actions")
+        self.start, self.bounds, self.actions = system.start, system.observation_space, system.actions.every
+        self.batch = max(1, _BATCH_NUMBERS // (moves * len(self.start)))
+
+    @torch.no_grad()
+    def __call__(self, states: np.ndarray) -> Listing:
+        count = len(self.actions)
+        states, actions = states.repeat(count, axis=0), self.actions[np.arange(len(states) * count) % count]
+        costs = np.asarray(self._system.cost(states, actions), np.float64)
+        if not (costs > -np.inf).all():
+            row = np.argmin(costs > -np.inf)
+            raise _senseless_cost(states[row], actions[row], costs[row])
+        allowed = np.flatnonzero(costs < np.inf)
+        states, actions, costs = states[allowed], actions[allowed], costs.reshape(-1, count)
+        if len(allowed) == 0:
+            return Listing(costs, allowed, states, np.zeros(0))
+        if self._outcomes:
+            successors, chances = self._outcomes(states, actions)
+            rows, moves = _possible(chances, states)
+            return Listing(costs, allowed[rows], successors[rows, moves], chances[rows, moves])
+        chances = self._probabilities(
+            states, torch.from_numpy(self._system.actions.controls(actions))
+        ).numpy()
+        rows, moves = _possible(chances, states)
+        return Listing(costs, allowed[rows], self._moves.successor(states[rows], moves), chances[rows, moves])
+
+
+def _possible(chances: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of the moves that can happen."""
+    possible = chances > 0
+    valid = abs(chances.sum(axis=1, where=possible) - 1) + abs(chances.sum(axis=1) - 1) <= _SUM_TOLERANCE
+    if not valid.all():
+        shown = np.array2string(chances[~valid][0], threshold=12)
+        raise InputError(
+            f"In state {states[~valid][0]} the moves have the probabilities {shown}. They must be at least 0, "
+            "and add up to 1."
+        )
+    rows, columns = np.nonzero(possible)
+    return rows, columns
+
+
+def _check_count(count: int, what: str) -> None:
+    if count > MOST_MOVES:
+        raise UnsupportedError(
+            f"The system has {count:,} {what}, too many for an exact solve, which takes {MOST_MOVES:,}. "
+            "Estimate with udrl.stationary_mean, or train UnbiasedPG."
+        )
+
+
+def _senseless_cost(state: np.ndarray, action: np.ndarray, cost: float) -> CostError:
+    return CostError(
+        f"The cost of action {action} in state {state} is {cost}. Return a number, or inf to forbid the action."
+    )
