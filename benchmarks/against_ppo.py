@@ -1,180 +1,197 @@
-"""Wall time to come within 2% of the N-model's optimum, against a tuned SB3 PPO. It takes 10 to 25 minutes.
+"""Time to come within 2% of the N-model's optimum, against a tuned SB3 PPO, over several seeds.
 
-Every learner gets one core. The clock stops while a snapshot is evaluated exactly.
+Times are this process's CPU seconds, on one thread, so other work on the machine matters little.
+The clock stops while a snapshot of the policy is evaluated exactly.
 """
 
 import argparse
+import json
 import math
+import statistics
 import time
+from functools import partial
+from pathlib import Path
 
-import gymnasium as gym
-import numpy as np
+import threadpoolctl
 import torch
-from common import FIGURES, exact_cost
-from stable_baselines3 import PPO
+from common import FIGURES, N_MODEL, exact_cost
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from tuned_ppo import CANDIDATES, make_ppo, ppo_cost
 
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.support.plotting import new_figure, save_figure
 
-ENV = "udrl/NModel-v0"
-# Without an entropy bonus and the aids in `NativeVecEnv`, PPO tends to drift to an unstable policy.
-SEARCH = [
-    {"gamma": 0.9995, "gae_lambda": 0.9, "learning_rate": 1e-3, "ent_coef": 0.02},
-    {
-        "gamma": 0.9995,
-        "gae_lambda": 0.8,
-        "learning_rate": 3e-3,
-        "ent_coef": 0.01,
-        "envs": 256,
-        "n_steps": 128,
-    },
-    {
-        "gamma": 0.9999,
-        "gae_lambda": 0.9,
-        "learning_rate": 1e-3,
-        "ent_coef": 0.01,
-        "envs": 256,
-        "n_steps": 256,
-    },
-    {"gamma": 0.9995, "gae_lambda": 0.98, "learning_rate": 1e-3, "ent_coef": 0.01, "envs": 256},
-    {"gamma": 0.999, "gae_lambda": 0.95, "learning_rate": 3e-3, "ent_coef": 0.02, "envs": 256, "n_epochs": 2},
-]
-
-
-def features(jobs):
-    return np.concatenate([jobs, np.log1p(jobs)], axis=-1)
-
-
-class NativeVecEnv(VecEnv):
-    """udrl's vector environment for SB3, with two aids: queue lengths also on a log scale, and centred rewards."""
-
-    def __init__(self, count):
-        self.envs = gym.make_vec(ENV, num_envs=count, max_episode_steps=20_000)
-        self.average = 0.0
-        super().__init__(count, gym.spaces.Box(0, np.inf, (4,), np.float32), self.envs.single_action_space)
-
-    def reset(self):
-        return features(self.envs.reset(seed=0)[0])
-
-    def step_async(self, actions):
-        self.actions = actions
-
-    def step_wait(self):
-        jobs, rewards, _, truncated, info = self.envs.step(self.actions)
-        infos = [{}] * self.num_envs
-        if truncated[0]:
-            infos = [
-                {"TimeLimit.truncated": True, "terminal_observation": features(last)}
-                for last in info["final_obs"]
-            ]
-        self.average += 1e-3 * (rewards.mean() - self.average)
-        return features(jobs), rewards - self.average, truncated, infos
-
-    def get_attr(self, name, indices=None):
-        return [None] * self.num_envs
-
-    close = set_attr = env_method = env_is_wrapped = None
+TOLERANCE = 0.02
+TRANSITIONS = {"auto": 1e8, "skeleton": 2e9, "reinforce": 2e9}
+SEARCH_SEED = 1000  # not among those that are measured
+# Each snapshot comes 15% later than the last, or 20 seconds if that is sooner.
+SNAPSHOT_GROWTH, LONGEST_GAP = 1.15, 20
 
 
 class Curve(BaseCallback):
-    """Exact costs at growing intervals of training time."""
+    """Records exact costs against training time, and stops the training at the limit or the goal."""
 
-    def __init__(self, cost, first, limit, goal=-math.inf):
+    def __init__(self, cost_of, goal, first_snapshot, limit, stop_at_goal=True):
         super().__init__()
-        self.cost, self.due, self.limit, self.goal = cost, first, limit, goal
-        self.points, self.began = [], time.perf_counter()
+        self.cost_of, self.goal, self.limit, self.stop_at_goal = cost_of, goal, limit, stop_at_goal
+        self.due = first_snapshot
+        self.times, self.costs = [], []
+        self.began = time.process_time()
+
+    def elapsed(self):
+        return time.process_time() - self.began
+
+    def arrival(self):
+        """When a snapshot first met the goal. Infinite if none did."""
+        met = [seconds for seconds, cost in zip(self.times, self.costs, strict=True) if cost <= self.goal]
+        return min(met, default=math.inf)
+
+    def _snapshot(self):
+        seconds = self.elapsed()
+        self.times.append(seconds)
+        self.costs.append(self.cost_of(self.model))
+        self.due = min(SNAPSHOT_GROWTH * seconds, seconds + LONGEST_GAP, self.limit)
+        self.began = time.process_time() - seconds  # the evaluation is off the clock
+
+    def _is_over(self):
+        arrived = self.stop_at_goal and self.arrival() < math.inf
+        return arrived or max(self.times, default=0) >= self.limit
 
     def _on_step(self):
-        now = time.perf_counter()
-        if (elapsed := now - self.began) >= min(self.due, self.limit):
-            self.points.append((elapsed, self.cost(self.model)))
-            self.due = min(1.15 * elapsed, elapsed + 20)
-            self.began += time.perf_counter() - now
-            return elapsed < self.limit and self.points[-1][1] > self.goal
-        return True
+        if self.elapsed() < min(self.due, self.limit):
+            return True
+        self._snapshot()
+        return not self._is_over()
+
+    def _on_training_end(self):
+        if not self._is_over():
+            self._snapshot()
 
 
-def ppo_cost(model):
-    """PPO is credited with the better of its stochastic and its greedy policy."""
+def train_ppo(settings, seed, goal, limit, first_snapshot=5):
+    curve = Curve(ppo_cost, goal, first_snapshot, limit)
+    model = make_ppo(settings, seed, share_of_time_left=lambda: 1 - curve.elapsed() / limit)
+    model.learn(10**10, curve)  # the curve ends it
+    return curve
 
-    @torch.no_grad()
-    def probabilities(jobs):
-        observations = torch.tensor(model.get_vec_normalize_env().normalize_obs(features(jobs)))
-        return model.policy.get_distribution(observations).distribution.probs.numpy()
 
-    return min(
-        exact_cost(ENV, probabilities), exact_cost(ENV, lambda jobs: probabilities(jobs).argmax(axis=1))
+def train_udrl(estimator, seed, goal, limit):
+    # Seed 0 is the one in the picture, so it runs on to show where it ends.
+    curve = Curve(partial(exact_cost, N_MODEL), goal, first_snapshot=0.1, limit=limit, stop_at_goal=seed > 0)
+    UnbiasedPG("MlpPolicy", N_MODEL, estimator, seed=seed, n_jobs=1).learn(TRANSITIONS[estimator], curve)
+    return curve
+
+
+def search(goal, seconds):
+    """The candidate that meets the goal first, or else the one that ends lowest."""
+    scores = []
+    for settings in CANDIDATES:
+        curve = train_ppo(settings, SEARCH_SEED, goal, seconds, first_snapshot=seconds / 2)
+        scores.append((curve.arrival(), curve.costs[-1]))
+        print(
+            f"PPO's search, off the clock: {json.dumps(settings)} ends at {curve.costs[-1]:.2f}", flush=True
+        )
+    chosen = CANDIDATES[scores.index(min(scores))]
+    print(f"To skip the search next time: --ppo-settings '{json.dumps(chosen)}'", flush=True)
+    return chosen
+
+
+def shown(seconds):
+    return f"{seconds:.3g} s" if seconds < math.inf else "never"
+
+
+def print_run(name, seed, curve):
+    print(
+        f"{name}, seed {seed}: within {TOLERANCE:.0%}: {shown(curve.arrival())}; "
+        f"best cost {min(curve.costs):.3f}, and {curve.costs[-1]:.3f} at the end, "
+        f"after {shown(curve.times[-1])} and {curve.model.num_timesteps:.2g} transitions",
+        flush=True,
     )
 
 
-def run_ppo(settings, curve_options):
-    curve = Curve(ppo_cost, **curve_options)
-    options = {"envs": 64, "n_steps": 512, "batch_size": 2048, "n_epochs": 4} | settings
-    env = VecNormalize(NativeVecEnv(options.pop("envs")), gamma=settings["gamma"])
-    peak = options.pop("learning_rate")
+def print_table(curves):
+    """A run that never arrived counts as slower than any that did."""
+    print(f"\n| Learner | Seeds that came within {TOLERANCE:.0%} | Median time | Range |\n|---|--:|--:|--:|")
+    for name, runs in curves.items():
+        times = [curve.arrival() for curve in runs]
+        arrived = sum(seconds < math.inf for seconds in times)
+        median, least, most = shown(statistics.median(times)), shown(min(times)), shown(max(times))
+        print(f"| {name} | {arrived} of {len(times)} | {median} | {least} to {most} |")
 
-    def rate(_):  # annealed over the time allowed
-        return peak * max(0.02, 1 - (time.perf_counter() - curve.began) / curve.limit)
 
-    model = PPO("MlpPolicy", env, rate, seed=0, policy_kwargs={"net_arch": [32, 32]}, **options).learn(
-        10**10, curve
+def print_ratio(ppo_curves, auto_curves):
+    auto = [curve.arrival() for curve in auto_curves]
+    if math.inf in auto:
+        print("\nNo ratio is given, since a run of auto never arrived.")
+        return
+    ppo = [min(curve.arrival(), curve.times[-1]) for curve in ppo_curves]
+    print(
+        f"\nPPO's median is {statistics.median(ppo) / statistics.median(auto):.0f} times auto's. "
+        f"Over all pairs of runs the ratio is {min(ppo) / max(auto):.0f} to {max(ppo) / min(auto):.0f}."
     )
-    return curve.points, model.num_timesteps
+    if any(curve.arrival() == math.inf for curve in ppo_curves):
+        print("These are lower bounds: a run of PPO that never arrived counts as arriving at its limit.")
 
 
-def run_ours(estimator, seed=0):
-    curve = Curve(lambda agent: exact_cost(ENV, agent), first=0.1, limit=math.inf)
-    steps = 1e8 if estimator == "auto" else 2e9
-    agent = UnbiasedPG("MlpPolicy", ENV, estimator, seed=seed, n_jobs=1).learn(steps, curve)
-    return [*curve.points, (time.perf_counter() - curve.began, exact_cost(ENV, agent))], agent.num_timesteps
+def draw(curves, optimum, path):
+    figure, axes = new_figure("CPU seconds", "exact long-run cost", "Training on the N-model, seed 0")
+    bottom, top = 55, 90
+    for name, runs in curves.items():
+        # An unstable policy's infinite cost is drawn as a line that leaves the picture.
+        axes.semilogx(runs[0].times, [min(cost, 2 * top) for cost in runs[0].costs], label=name)
+    axes.axhline(optimum, color="black", linewidth=0.8, linestyle="--", label="optimum")
+    axes.set_ylim(bottom, top)
+    axes.legend()
+    save_figure(figure, path)
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
+    parser.add_argument("--seeds", type=int, default=5, help="runs of each learner")
+    parser.add_argument("--limit", type=float, default=420, help="seconds a run; PPO's rate falls over them")
+    parser.add_argument("--search-seconds", type=float, default=60, help="for each of PPO's candidates")
+    parser.add_argument(
+        "--ppo-settings", type=json.loads, help="JSON, as the search prints it; skips the search"
+    )
+    parser.add_argument(
+        "--also",
+        nargs="*",
+        choices=["skeleton", "reinforce"],
+        default=["skeleton", "reinforce"],
+        help="beside auto",
+    )
+    parser.add_argument(
+        "--figure", type=Path, default=FIGURES / "training.png", help="where the picture goes"
+    )
+    return parser.parse_args()
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ppo-seconds", type=float, default=900)
-    parser.add_argument("--search-seconds", type=float, default=60)
-    arguments = parser.parse_args()
+    arguments = parse_arguments()
     torch.set_num_threads(1)
-    optimum = udrl.optimal(ENV).mean
-    goal = 1.02 * optimum
-    UnbiasedPG("MlpPolicy", ENV, batch_size=1).learn(1)  # compile first, as any second run would have
+    threadpoolctl.threadpool_limits(1)
+    optimum = udrl.optimal(N_MODEL).mean
+    goal = (1 + TOLERANCE) * optimum
 
-    trials = []
-    for settings in SEARCH:
-        trials.append(
-            run_ppo(
-                settings,
-                {"first": arguments.search_seconds / 2, "limit": arguments.search_seconds, "goal": goal},
-            )
-        )
-        print(f"PPO search, not on the clock: {settings} ended at {trials[-1][0][-1][1]:.2f}", flush=True)
-    winner = np.argmin([points[-1][1] for points, _ in trials])
-    ppo_run = trials[winner]
-    if ppo_run[0][-1][1] > goal:
-        ppo_run = run_ppo(SEARCH[winner], {"first": 1, "limit": arguments.ppo_seconds, "goal": goal})
-    runs = {"SB3 PPO, tuned": ppo_run}
-    runs |= {f"udrl, {estimator}": run_ours(estimator) for estimator in ("auto", "skeleton", "reinforce")}
+    settings = arguments.ppo_settings or search(goal, arguments.search_seconds)
+    learners = {"SB3 PPO": partial(train_ppo, settings)}
+    for estimator in ("auto", *arguments.also):
+        # Compile first, as any second run would have.
+        UnbiasedPG("MlpPolicy", N_MODEL, estimator, batch_size=1, n_jobs=1).learn(1)
+        learners[f"udrl, {estimator}"] = partial(train_udrl, estimator)
 
-    figure, axes = new_figure("seconds on one core", "exact long-run cost", "Training on the N-model")
-    arrivals = {}
-    for name, (points, steps) in runs.items():
-        arrivals[name] = next((seconds for seconds, cost in points if cost <= goal), math.inf)
-        best = min(cost for _, cost in points)
-        print(
-            f"{name}: within 2% after {arrivals[name]:.2f} s; best {best:.3f}; last {points[-1][1]:.3f} after "
-            f"{points[-1][0]:.0f} s and {steps:.2g} transitions"
-        )
-        axes.semilogx(*np.minimum(points, [math.inf, 200]).T, label=name)
-    ppo = runs["SB3 PPO, tuned"][0][-1][0]
-    bound = "" if arrivals["SB3 PPO, tuned"] < math.inf else "more than "
-    print(f"PPO takes {bound}{ppo / arrivals['udrl, auto']:.0f} times as long")
-    axes.axhline(optimum, color="black", linewidth=0.8, linestyle="--", label="optimum")
-    axes.set_ylim(55, 90)
-    axes.legend()
-    save_figure(figure, FIGURES / "training.png")
+    curves = {name: [] for name in learners}
+    for seed in range(arguments.seeds):
+        for name, train in learners.items():
+            curves[name].append(train(seed, goal, arguments.limit))
+            print_run(name, seed, curves[name][-1])
+
+    print_table(curves)
+    print_ratio(curves["SB3 PPO"], curves["udrl, auto"])
+    draw(curves, optimum, arguments.figure)
 
 
 if __name__ == "__main__":

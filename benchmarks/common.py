@@ -10,7 +10,9 @@ import torch
 import udrl
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
-UNEQUAL_RATES = [1, 0.8, 0.6, 1.1, 0.9]
+N_MODEL = "udrl/NModel-v0"
+# Ehrenfest's gradient is 0 at equal rates. The state is about the likeliest under these.
+UNEQUAL_RATES, UNEQUAL_CENTRE = [1, 0.8, 0.6, 1.1, 0.9], [4, 5, 7, 4, 5]
 
 
 def run_parts(description, *parts):
@@ -37,10 +39,12 @@ def neural_n_model(widths=(16,)):
     layers = [LogInputs()]
     for inputs, outputs in zip((2, *widths), (*widths, 2), strict=True):
         layers += [torch.nn.Linear(inputs, outputs), torch.nn.Tanh()]
-    return udrl.closed_loop("udrl/NModel-v0", torch.nn.Sequential(*layers[:-1]))
+    policy = torch.nn.Sequential(*layers[:-1])  # the logits get no tanh
+    return udrl.closed_loop(N_MODEL, policy)
 
 
 def exact_cost(env, policy):
+    """Infinite for a policy that the solver refuses, as it does an unstable one."""
     try:
         return udrl.exact(udrl.closed_loop(env, policy)).mean
     except udrl.UdrlError:
@@ -55,8 +59,7 @@ def work_variance(estimates, coordinates=slice(None)):
     terms = []
     for estimate in estimates:
         samples = estimate.samples[:, coordinates].reshape(len(estimate.samples), -1)
-        terms.append(
-            estimate.work * np.square(samples - samples.mean(axis=0)).sum(axis=1) / (len(samples) - 1)
-        )
+        squared_distances = np.square(samples - samples.mean(axis=0)).sum(axis=1)
+        terms.append(estimate.work * squared_distances / (len(samples) - 1))
     terms = np.concatenate(terms)
     return terms.mean(), terms.std(ddof=1) / math.sqrt(len(terms))

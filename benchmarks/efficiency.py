@@ -1,7 +1,7 @@
 """Work × total variance of `auto`, against the paper's estimator at its best L. Lower is better."""
 
 import numpy as np
-from common import UNEQUAL_RATES, neural_n_model, run_parts, work_variance
+from common import UNEQUAL_CENTRE, UNEQUAL_RATES, neural_n_model, run_parts, work_variance
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
@@ -23,7 +23,8 @@ def against_skeleton(chain, lags, replications):
         measure(f"skeleton, L={L}", chain, "skeleton", L=L, m=100, replications=replications) for L in lags
     )
     measure("branch", chain, "branch")
-    print(f"auto is {best / measure('auto', chain, 'auto'):.3g} times lower than the best skeleton")
+    auto = measure("auto", chain, "auto")
+    print(f"auto is {best / auto:.3g} times lower than the best skeleton")
 
 
 def n_model():
@@ -40,8 +41,9 @@ def mm1():
 
 def ehrenfest():
     chain = EhrenfestChain(rates=UNEQUAL_RATES)
-    phantom = measure("phantom", chain, "phantom", cycles=20, replications=120, z=[4, 5, 7, 4, 5])
-    print(f"auto is {phantom / measure('auto', chain, 'auto'):.3g} times lower than the phantom estimator")
+    phantom = measure("phantom", chain, "phantom", cycles=20, replications=120, z=UNEQUAL_CENTRE)
+    auto = measure("auto", chain, "auto")
+    print(f"auto is {phantom / auto:.3g} times lower than the phantom estimator")
 
 
 if __name__ == "__main__":

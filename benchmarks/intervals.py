@@ -10,20 +10,24 @@ from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 RUNS = 400
 
 
-def covered(chain, truth, seed):
-    (low, high), (lows, highs) = (
-        call(chain, seed=seed).interval() for call in (udrl.stationary_mean, udrl.gradient)
-    )
-    return np.append(low <= truth.mean <= high, (lows <= truth.gradient) & (truth.gradient <= highs))
+def covers(estimate, truth):
+    low, high = estimate.interval()
+    return (low <= truth) & (truth <= high)
+
+
+def one_run(chain, truth, seed):
+    """Whether the mean is covered, and which entries of the gradient are."""
+    mean, gradient = udrl.stationary_mean(chain, seed=seed), udrl.gradient(chain, seed=seed)
+    return covers(mean, truth.mean), covers(gradient, truth.gradient)
 
 
 def report(chain):
     truth = udrl.exact(chain)
-    shares = np.mean(
-        joblib.Parallel(-1)(joblib.delayed(covered)(chain, truth, seed) for seed in range(RUNS)), axis=0
-    )
+    runs = joblib.Parallel(-1)(joblib.delayed(one_run)(chain, truth, seed) for seed in range(RUNS))
+    means, gradients = zip(*runs, strict=True)
+    entries = np.mean(gradients, axis=0)
     print(
-        f"mean {shares[0]:.1%}; gradient {shares[1:].mean():.1%} over its entries, {shares[1:].min():.1%} at the worst",
+        f"mean {np.mean(means):.1%}; gradient {entries.mean():.1%} over its entries, {entries.min():.1%} at the worst",
         flush=True,
     )
 

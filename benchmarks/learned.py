@@ -29,6 +29,7 @@ def reactor_step(x):
 
 
 def reactor(seed, steps=2000):
+    """A log, a policy and a cost."""
     rng, path = np.random.default_rng(seed), [1.0]
     for _ in range(steps):
         path.append(rng.normal(*reactor_step(path[-1])))
@@ -36,9 +37,11 @@ def reactor(seed, steps=2000):
 
 
 def reactor_cost():
+    """Exact, on a fine grid."""
     grid = np.linspace(-6, 8, 1001)
     kernel = norm.pdf(grid, *reactor_step(grid[:, None]))
-    law = np.linalg.matrix_power(kernel / kernel.sum(axis=1, keepdims=True), 512)[500]
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    law = np.linalg.matrix_power(kernel, 512)[len(grid) // 2]  # by then the start is forgotten
     return law @ grid**2
 
 
@@ -50,12 +53,14 @@ def queue(seed, steps=5000):
     rng, lengths = np.random.default_rng(seed), [0]
     actions = rng.integers(2, size=steps)
     for service, event in zip(SERVICE[actions], rng.random(steps), strict=True):
-        lengths.append(max(lengths[-1] + (1 if event < ARRIVAL else -int(event < ARRIVAL + service)), 0))
+        arrived, served = event < ARRIVAL, ARRIVAL <= event < ARRIVAL + service
+        lengths.append(max(lengths[-1] + int(arrived) - int(served), 0))
     data = Transitions(lengths[:-1], actions, lengths[1:])
     return data, lambda jobs: (jobs[:, 0] >= 2).astype(int), lambda jobs, fast: jobs[:, 0] + fast[:, 0]
 
 
 def queue_cost():
+    """Exact, from the balance equations of a birth-death chain."""
     jobs = np.arange(200)
     fast = (jobs >= 2).astype(int)
     law = np.cumprod([1, *(ARRIVAL / SERVICE[fast[1:]])])
@@ -63,7 +68,7 @@ def queue_cost():
 
 
 def coverage(data_sets):
-    """Target: the 95% interval covers the true cost at least 88 times in 100."""
+    """How often the report's 95% interval covers the real system's cost."""
     warnings.simplefilter("ignore", udrl.UdrlWarning)
     for system, truth in ((reactor, reactor_cost()), (queue, queue_cost())):
         rows = []
@@ -87,7 +92,7 @@ def coin_flip_log(steps, seed):
 
 
 def control(seeds):
-    """Target: trained only in the model of 500,000 coin-flip steps, a policy is within 5% of optimal."""
+    """The real cost of a policy that was trained only in the model of 500,000 coin-flip steps."""
     env = gym.make("udrl/NModel-v0")
     optimum = udrl.optimal(env).mean
     for seed in range(seeds):
@@ -127,7 +132,7 @@ def n_model_log(rows):
 
 
 def scaling(sizes):
-    """Targets: a full report from 20,000 rows in a minute; and costs at most linear in the rows."""
+    """The time and memory of the whole command, each in a new process."""
     for make_log in (plant_log, n_model_log):
         for rows in sizes:
             with tempfile.TemporaryDirectory() as folder:
@@ -160,6 +165,6 @@ if __name__ == "__main__":
     commands.add_parser("scaling").add_argument("--sizes", type=int, nargs="+", default=[20_000, 200_000])
     commands.add_parser("measure").add_argument("arguments", type=json.loads)
     options = vars(parser.parse_args())
-    {"coverage": coverage, "control": control, "scaling": scaling, "measure": measure}[
-        options.pop("command")
-    ](**options)
+    parts = {"coverage": coverage, "control": control, "scaling": scaling, "measure": measure}
+    part = parts[options.pop("command")]
+    part(**options)

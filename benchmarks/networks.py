@@ -11,14 +11,15 @@ from udrl.envs import rule
 
 # From Dai & Gluzman, "Queueing network controls via deep reinforcement learning". BH is approximate.
 CRISS_CROSS_OPTIMA = {"IL": 0.671, "BL": 0.843, "IM": 2.084, "BM": 2.829, "IH": 9.970, "BH": 15.2}
-THEIR_PPO = {2: 14.130, 4: 32.171, 7: 55.124}
+THEIR_PPO = {2: 14.130, 4: 32.171, 7: 55.124}  # by the number of stations
+EVALUATION_SEED = 1000  # not the training seed
 
 
 def evaluate(env, policy, replications):
+    """The cost, as a number and as text with its 95% half-width."""
+    chain = udrl.closed_loop(env, policy)
     try:
-        estimate = udrl.stationary_mean(
-            udrl.closed_loop(env, policy), replications=replications, seed=1000, n_jobs=-1
-        )
+        estimate = udrl.stationary_mean(chain, replications=replications, seed=EVALUATION_SEED, n_jobs=-1)
     except udrl.CouplingError:
         return float("inf"), "unstable"
     return estimate.mean, f"{estimate.mean:.4f} ± {estimate.interval()[1] - estimate.mean:.4f}"
@@ -39,24 +40,22 @@ def train(label, env, estimator, steps, reference, replications):
 def rules(env, replications):
     """Static priority is tried as last buffer first, and with each station's quickest or second class first."""
     size = env.observation_space.shape[0]
-    orders = {
-        "last buffer first": None,
-        "2, 3, 1 | 6, 5, 4": [k + i for k in range(0, size, 6) for i in (2, 3, 1, 6, 5, 4) if k + i <= size],
-    }
+    # The same order at each two stations, which have six classes.
+    repeated = [before + place for before in range(0, size, 6) for place in (2, 3, 1, 6, 5, 4)]
+    orders = {"last buffer first": None, "2, 3, 1 | 6, 5, 4": [job for job in repeated if job <= size]}
     policies = {f"priority ({name})": rule(env, "priority", order) for name, order in orders.items()}
     policies |= {name: rule(env, name) for name in ("cmu", "maxweight", "proportional")}
-    print(
-        "  "
-        + "; ".join(f"{name} {evaluate(env, policy, replications)[1]}" for name, policy in policies.items()),
-        flush=True,
-    )
+    for name, policy in policies.items():
+        _, shown = evaluate(env, policy, replications)
+        print(f"  {name}: {shown}", flush=True)
 
 
 def criss_cross():
     for regime, optimum in CRISS_CROSS_OPTIMA.items():
         env = gym.make("udrl/CrissCross-v0", regime=regime)
-        train(regime, env, "auto", 3e8 if regime.endswith("H") else 1e7, optimum, 4000)
-        rules(env, 1000)
+        steps = 3e8 if regime.endswith("H") else 1e7  # heavy traffic mixes slowly
+        train(regime, env, "auto", steps, optimum, replications=4000)
+        rules(env, replications=1000)
 
 
 def reentrant(stations, steps, replications):
@@ -66,19 +65,20 @@ def reentrant(stations, steps, replications):
 
 
 def six():
-    reentrant(2, 1e9, 1000)
+    reentrant(stations=2, steps=1e9, replications=1000)
 
 
 def six_unbiased():
-    train("6 classes", gym.make("udrl/Reentrant-v0", stations=2), "auto", 2e9, THEIR_PPO[2], 1600)
+    env = gym.make("udrl/Reentrant-v0", stations=2)
+    train("6 classes", env, "auto", 2e9, THEIR_PPO[2], replications=1600)
 
 
 def twelve():
-    reentrant(4, 5e8, 100)
+    reentrant(stations=4, steps=5e8, replications=100)
 
 
 def twenty_one():
-    reentrant(7, 1.5e9, 100)
+    reentrant(stations=7, steps=1.5e9, replications=100)
 
 
 if __name__ == "__main__":

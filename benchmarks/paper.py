@@ -8,14 +8,16 @@ import warnings
 
 import numpy as np
 import torch
-from common import FIGURES, UNEQUAL_RATES, neural_n_model, run_parts, work_variance
+from common import FIGURES, UNEQUAL_CENTRE, UNEQUAL_RATES, neural_n_model, run_parts, work_variance
 from matplotlib.figure import Figure
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
 from udrl.support.plotting import save_figure
 
-Z_90 = 1.645
+Z_90 = 1.645  # standard errors in a 90% half-width
+GROUPS = 40  # `work_variance` needs equal groups, so replications are a multiple of this
+LAST_PARAMETER, ALL_PARAMETERS = slice(-1, None), slice(None)
 
 
 def measure(chain, method, coordinates, replications, seeds=1, **options):
@@ -29,32 +31,31 @@ def measure(chain, method, coordinates, replications, seeds=1, **options):
     product, error = work_variance(runs, coordinates)
     samples = np.concatenate([run.samples[:, coordinates] for run in runs])[:, -1]
     size = {name: value for name, value in options.items() if name in ("L", "cycles", "horizon")}
+    work = np.mean([run.work for run in runs]) / replications
+    half_width = Z_90 * samples.std(ddof=1) / len(samples) ** 0.5
     print(
-        f"{method:>16} {size!s:>20}  work {np.mean([run.work for run in runs]) / replications:>10,.0f}  "
+        f"{method:>16} {size!s:>20}  work {work:>10,.0f}  "
         f"work × variance {product:.3g} ± {Z_90 * error:.2g}  "
-        f"estimate {samples.mean():.4g} ± {Z_90 * samples.std(ddof=1) / len(samples) ** 0.5:.2g}",
+        f"estimate {samples.mean():.4g} ± {half_width:.2g}",
         flush=True,
     )
     return product, Z_90 * error
 
 
-def panel(axes, title, chain, lags, baselines, coordinates=slice(-1, None), replications=400, **options):
-    """`baselines` maps a method to its options. By default only the last parameter counts, as in the paper."""
+def panel(axes, title, chain, lags, baselines, coordinates=LAST_PARAMETER, replications=400, **options):
+    """Draws H4 against L, with a level line for `auto` and for each of `baselines`, which `measure` gave.
+
+    By default only the last parameter counts, as in the paper.
+    """
     print(f"{title}: the exact derivative is {udrl.exact(chain).gradient[coordinates][-1]:.5g}")
-    curve = np.array(
-        [measure(chain, "h4", coordinates, replications, L=L, k=L, m=100, **options) for L in lags]
-    )
-    axes.errorbar(
-        lags, curve[:, 0], np.minimum(curve[:, 1], 0.8 * curve[:, 0]), marker="o", capsize=2, label="H4"
-    )
-    for number, (method, settings) in enumerate(
-        {**baselines, "auto": {"replications": 1000}}.items(), start=1
-    ):
-        level, error = (
-            settings if isinstance(settings, tuple) else measure(chain, method, coordinates, **settings)
-        )
+    curve = [measure(chain, "h4", coordinates, replications, L=L, k=L, m=100, **options) for L in lags]
+    products, errors = np.transpose(curve)
+    # On a log scale, error bars and bands must stop short of 0.
+    axes.errorbar(lags, products, np.minimum(errors, 0.8 * products), marker="o", capsize=2, label="H4")
+    levels = baselines | {"auto": measure(chain, "auto", coordinates, replications=1000)}
+    for number, (method, (level, error)) in enumerate(levels.items(), start=1):
         axes.axhline(level, color=f"C{number}", linestyle="--", label=method)
-        axes.axhspan(max(level - error, level / 5), level + error, color=f"C{number}", alpha=0.12)
+        axes.axhspan(max(level - error, 0.2 * level), level + error, color=f"C{number}", alpha=0.12)
     axes.set(xscale="log", yscale="log", xlabel="L", ylabel="work × variance", title=title)
     axes.legend(fontsize="small")
 
@@ -66,6 +67,7 @@ def panels(count):
 
 def mm1():
     chain, baselines = MM1Chain(), {}
+    # `total` is about the cycles or steps to spend on each size.
     for method, name, sizes, total in [
         ("ipa", "cycles", (100, 200, 500, 1000, 2000, 5000, 10_000, 40_000), 8e6),
         ("phantom", "cycles", (100, 200, 500, 1000, 2000, 3000), 4e4),
@@ -75,61 +77,49 @@ def mm1():
         # The paper's likelihood ratio starts from an empty queue, with no warm-up.
         options = {"start": 0, "k": 0} if name == "horizon" else {"z": 0}
         for size in sizes:
-            count = 40 * int(np.clip(total / size / 40, 1, 400))
-            level = measure(chain, method, slice(None), count, **{name: size}, **options)
+            count = GROUPS * int(np.clip(total / size / GROUPS, 1, 400))
+            level = measure(chain, method, ALL_PARAMETERS, count, **{name: size}, **options)
             if size <= 100_000:  # the sizes that the paper plots are the largest of these
                 baselines[method] = level
     figure, (axes,) = panels(1)
     lags = (30, 100, 200, 500, 1000, 1500, 3000, 10_000)
     panel(axes, "M/M/1", chain, lags, baselines, replications=600, seeds=3, start=0, z=0)
-    measure(chain, "h4", slice(None), 600, seeds=3, L=1000, k=1000, m=100, start=0)
+    print("With z left to the pilot:")
+    measure(chain, "h4", ALL_PARAMETERS, 600, seeds=3, L=1000, k=1000, m=100, start=0)
     save_figure(figure, FIGURES / "paper-mm1.png")
 
 
 def ehrenfest():
-    figure, axes = panels(2)
-    for each, title, rates, z in zip(
-        axes,
-        ("equal rates", "unequal rates"),
-        ([1] * 5, UNEQUAL_RATES),
-        ([5] * 5, [4, 5, 7, 4, 5]),
-        strict=True,
-    ):
+    figure, (left, right) = panels(2)
+    for axes, title, rates, z in [
+        (left, "Ehrenfest, equal rates", [1] * 5, [5] * 5),
+        (right, "Ehrenfest, unequal rates", UNEQUAL_RATES, UNEQUAL_CENTRE),
+    ]:
+        chain = EhrenfestChain(rates=rates)
         baselines = {
-            "regenerative": {"replications": 80, "cycles": 300, "z": z},
-            "phantom": {"replications": 80, "cycles": 20, "z": z},
+            "regenerative": measure(chain, "regenerative", ALL_PARAMETERS, 80, cycles=300, z=z),
+            "phantom": measure(chain, "phantom", ALL_PARAMETERS, 80, cycles=20, z=z),
         }
-        panel(
-            each,
-            f"Ehrenfest, {title}",
-            EhrenfestChain(rates=rates),
-            (3, 10, 30, 100, 300),
-            baselines,
-            slice(None),
-        )
+        panel(axes, title, chain, (3, 10, 30, 100, 300), baselines, ALL_PARAMETERS)
     save_figure(figure, FIGURES / "paper-ehrenfest.png")
 
 
 def n_model():
     figure, (axes,) = panels(1)
-    baselines = {"regenerative": {"replications": 200, "cycles": 2000, "z": [0, 0]}}
-    panel(axes, "N-model", neural_n_model(), (100, 300, 600, 1200, 2400, 5000), baselines, replications=200)
+    chain = neural_n_model()
+    baselines = {"regenerative": measure(chain, "regenerative", LAST_PARAMETER, 200, cycles=2000, z=[0, 0])}
+    panel(axes, "N-model", chain, (100, 300, 600, 1200, 2400, 5000), baselines, replications=200)
     save_figure(figure, FIGURES / "paper-n-model.png")
 
 
 def ising():
-    figure, axes = panels(3)
-    for each, side in zip(axes, (2, 3, 4), strict=True):
+    figure, row = panels(3)
+    for axes, side in zip(row, (2, 3, 4), strict=True):
         torch.manual_seed(0)
         field = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
-        baselines = {"regenerative": {"replications": 80, "cycles": 500, "z": np.ones(side**2)}}
-        panel(
-            each,
-            f"Ising {side}×{side}",
-            IsingChain(side, field=field),
-            (3, 10, 30, 100, 300, 1000),
-            baselines,
-        )
+        chain, all_up = IsingChain(side, field=field), np.ones(side**2)
+        baselines = {"regenerative": measure(chain, "regenerative", LAST_PARAMETER, 80, cycles=500, z=all_up)}
+        panel(axes, f"Ising {side}×{side}", chain, (3, 10, 30, 100, 300, 1000), baselines)
     save_figure(figure, FIGURES / "paper-ising.png")
 
 

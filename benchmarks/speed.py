@@ -11,10 +11,15 @@ import gymnasium as gym
 import numba
 import numpy as np
 import torch
-from common import UNEQUAL_RATES, neural_n_model, run_parts
+from common import N_MODEL, UNEQUAL_RATES, neural_n_model, run_parts
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
+
+# The default N-model's rates. Server 2 works at HELP on class 1, and at SERVICE on class 2.
+ARRIVAL_1, ARRIVAL_2, SERVICE, HELP = 1.17, 0.36, 1.0, 0.5
+# The plain loop looks its policy up in a table of this many states.
+ROWS, COLUMNS = 200, 800
 
 
 def rate(run):
@@ -28,9 +33,10 @@ def compare(label, ours, peer, rounds=9):
     ours(), peer()  # compile
     rates = np.array([(rate(ours), rate(peer)) for _ in range(rounds)])
     low, middle, high = np.quantile(rates[:, 0] / rates[:, 1], [0, 0.5, 1])
-    speeds = "{:.3g} against {:.3g}".format(*np.median(rates, axis=0))
+    our_rate, peer_rate = np.median(rates, axis=0)
     print(
-        f"{label}: {speeds} transitions/s, a median ratio of {middle:.3g} ({low:.3g} to {high:.3g})",
+        f"{label}: {our_rate:.3g} against {peer_rate:.3g} transitions/s, "
+        f"a median ratio of {middle:.3g} ({low:.3g} to {high:.3g})",
         flush=True,
     )
 
@@ -41,6 +47,7 @@ def work_of(call, chain, **options):
 
 @numba.njit(nogil=True)
 def plain_mm1(steps, rng):
+    """Lindley's recursion. The result depends on the total, so that the compiler cannot drop the loop."""
     wait = total = 0.0
     for _ in range(steps):
         wait = max(wait + rng.standard_exponential() / 5.2 - rng.standard_exponential() / 5.0, 0.0)
@@ -50,21 +57,30 @@ def plain_mm1(steps, rng):
 
 @numba.njit
 def plain_n_model(steps, helping, rng):
+    """`helping` is the policy's chance that server 2 serves class 1, in each state."""
+    arrivals = ARRIVAL_1 + ARRIVAL_2
+    server_2_from = arrivals + SERVICE  # its events come last in the clock's range
+    clock = server_2_from + HELP + SERVICE
     x1 = x2 = total = 0
     for _ in range(steps):
         total += 10 * x1 + x2
-        u = rng.random() * 4.03
-        if u < 1.17:
+        event = rng.random() * clock
+        if event < ARRIVAL_1:
             x1 += 1
-        elif u < 1.53:
+        elif event < arrivals:
             x2 += 1
-        elif u < 2.53:
+        elif event < server_2_from:
             x1 -= x1 > 0
         else:
-            share = 0.0 if x1 < 2 else 1.0 if x2 == 0 else helping[min(x1, 199), min(x2, 799)]
-            if u < 2.53 + 0.5 * share:
+            if x1 < 2:
+                share = 0.0
+            elif x2 == 0:
+                share = 1.0
+            else:
+                share = helping[min(x1, ROWS - 1), min(x2, COLUMNS - 1)]
+            if event < server_2_from + HELP * share:
                 x1 -= 1
-            elif u >= 3.03 + share:
+            elif event >= server_2_from + HELP + SERVICE * share:
                 x2 -= x2 > 0
     return steps if total > 0 else 0
 
@@ -72,7 +88,8 @@ def plain_n_model(steps, helping, rng):
 def throughput():
     """Whole calls of udrl, pilot and all, against loops that only simulate."""
     rng, chain = np.random.Generator(np.random.SFC64(0)), neural_n_model()
-    helping = chain.controls(np.indices((200, 800)).reshape(2, -1).T)[:, 0].detach().numpy().reshape(200, 800)
+    states = np.indices((ROWS, COLUMNS)).reshape(2, -1).T
+    helping = chain.controls(states)[:, 0].detach().numpy().reshape(ROWS, COLUMNS)
     peers = {
         "M/M/1": (MM1Chain(), lambda: plain_mm1(10**8, rng)),
         "N-model": (chain, lambda: plain_n_model(5 * 10**7, helping, rng)),
@@ -89,7 +106,7 @@ def throughput():
 
 
 def against_gymnasium():
-    env, chain = gym.make("udrl/NModel-v0"), neural_n_model()
+    env, chain = gym.make(N_MODEL), neural_n_model()
     policy, rng = chain.controller.module, np.random.default_rng(0)
 
     @torch.no_grad()
@@ -159,7 +176,8 @@ between = now()
 import udrl
 print(between - began, now() - between)
 """
-    theirs, ours = np.min([list(map(float, in_new_process(code).split())) for _ in range(5)], axis=0)
+    rounds = np.array([in_new_process(code).split() for _ in range(5)], dtype=float)
+    theirs, ours = rounds.min(axis=0)
     print(f"import udrl adds {ours:.4f} s to gymnasium's {theirs:.3f} s")
     code = """
 import udrl, common
@@ -171,14 +189,15 @@ with event.install_recorder("numba:run_pass") as recorder:
         udrl.gradient(chain, replications=100, seed=0)
 print(len(recorder.buffer))
 """
-    in_new_process(code)
+    in_new_process(code)  # fills the cache
     print("compiler passes in a second process:", in_new_process(code).strip())
 
 
 def memory():
     """Linux only. getrusage would not do, since a new process inherits its parent's peak."""
     code = """
-import re, pathlib, udrl, common, udrl.estimators.api, udrl.envs.n_model
+import re, pathlib, udrl, common
+udrl.gradient, udrl.envs.NModelEnv  # these load on first use
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]) // 1024
 before = peak()

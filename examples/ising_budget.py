@@ -16,19 +16,20 @@ parser.add_argument("--quick", action="store_true", help="a 4 × 4 lattice, trai
 parser.add_argument("--out", type=Path, default=Path("runs/ising-budget"))
 arguments = parser.parse_args()
 
-side, steps = (4, 500_000) if arguments.quick else (16, 400_000_000)
+side, steps, updates = (4, 500_000, 20) if arguments.quick else (16, 400_000_000, 100)
 budget = 0.1 * side**2
 env = gym.make("udrl/Ising-v0", side=side, budget=budget)
 
 # One field for all states: a campaign that is planned once.
-agent = UnbiasedPG("ConstantPolicy", env, batch_size=steps // (20 if arguments.quick else 100), seed=0).learn(
-    steps
-)
-wish, _ = agent.predict(env.reset()[0])
-field = (wish * min(1, budget / np.abs(wish).sum())).reshape(side, side)
+agent = UnbiasedPG("ConstantPolicy", env, batch_size=steps // updates, seed=0).learn(steps)
+spins, _ = env.reset()
+action, _ = agent.predict(spins)
+# The environment scales an action down to the budget, so we do too.
+field = action.reshape(side, side) * min(1, budget / np.abs(action).sum())
 
 for name, candidate in (("Spread evenly", budget / side**2), ("Trained", field)):
-    print(f"{name}: magnetization {udrl.exact(IsingChain(side, field=candidate)).mean:.3f}")
+    magnetization = udrl.exact(IsingChain(side, field=candidate)).mean
+    print(f"{name}: magnetization {magnetization:.3f}")
 
 plt.colorbar(plt.imshow(field), label="field")
 plt.title(f"A budget of {budget:g}, as trained")

@@ -18,9 +18,12 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="less training and less data")
 parser.add_argument("--out", type=Path, default=Path("pendulum-report"), help="where the files go")
 arguments = parser.parse_args()
-training_steps, logged_steps, check_steps = (
-    (512, 2000, 4000) if arguments.quick else (20_000, 20_000, 100_000)
-)
+if arguments.quick:
+    training_steps, logged_steps, check_steps = 512, 2000, 4000
+else:
+    training_steps, logged_steps, check_steps = 20_000, 20_000, 100_000
+
+GUSTS = [0.01, 0.08]  # the standard deviations of the noise in the angle and the speed
 
 
 class Gusty(gym.Wrapper):
@@ -36,7 +39,7 @@ class Gusty(gym.Wrapper):
 
     def step(self, action):
         _, reward, terminated, truncated, info = self.env.step(action)
-        self.unwrapped.state = self.unwrapped.state + self.np_random.normal(0, [0.01, 0.08])
+        self.unwrapped.state = self.unwrapped.state + self.np_random.normal(0, GUSTS)
         return self.unwrapped.state.copy(), reward, terminated, truncated, info
 
 
@@ -46,7 +49,8 @@ def pendulum():
 
 def cost(states, actions):
     """Minus the Pendulum's reward."""
-    return states[:, 0] ** 2 + 0.1 * states[:, 1] ** 2 + 0.001 * actions[:, 0] ** 2
+    angle, speed, torque = states[:, 0], states[:, 1], actions[:, 0]
+    return angle**2 + 0.1 * speed**2 + 0.001 * torque**2
 
 
 # PPO tunes a linear policy. It starts from a rough controller, which saves minutes of falling over.
@@ -64,6 +68,8 @@ report = udrl.sensitivity(model, policy, cost, replications=300 if arguments.qui
 report.save(arguments.out)
 print(report)
 
+# Successive steps are correlated, so the standard error comes from the means of 20 long batches.
 check = Transitions.from_env(pendulum(), check_steps, policy, seed=2)
 batches = cost(check.states, check.actions).reshape(20, -1).mean(axis=1)
-print(f"\nMeasured on the real pendulum: {batches.mean():.5f} ± {batches.std(ddof=1) / np.sqrt(20):.5f}")
+stderr = batches.std(ddof=1) / np.sqrt(len(batches))
+print(f"\nMeasured on the real pendulum: {batches.mean():.5f} ± {stderr:.5f}")
