@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train test lint docs tutorial
+.PHONY: install train check test lint docs tutorial
 
 install: $(INSTALLED)
 
@@ -15,6 +15,9 @@ $(INSTALLED): pyproject.toml constraints.txt
 train: $(INSTALLED)
 	$(BIN)/udrl train
 
+check: lint
+	$(BIN)/pytest --quiet @tests/quick.txt
+
 test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
@@ -24,11 +27,12 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-# The page on the command includes Typer's help, from the first subcommand on.
-# mkdocstrings lays out signatures with the ruff that it finds on the path. Griffe, which reads the
-# docstrings, warns where --strict does not look.
+# Three pages include text from elsewhere: the two at the root, with their links as the site needs them,
+# and Typer's help from the first subcommand on. mkdocstrings lays out signatures with the ruff on the path.
+# Griffe, which reads the docstrings, warns where --strict does not look.
 docs: $(INSTALLED)
 	mkdir -p build
+	for page in README.md CONTRIBUTING.md; do sed 's|](docs/|](|g' $$page > build/$$page; done
 	$(BIN)/typer udrl.cli utils docs --name udrl --output build/help.md
 	sed -n '/^## /,$$p' build/help.md > build/commands.md
 	set -o pipefail; PATH="$(abspath $(BIN)):$$PATH" zensical build --clean --strict 2>&1 | tee build/docs.log

@@ -29,13 +29,14 @@ nav:
       - Results: reference/results.md
       - The command: reference/command.md
       - Saved formats: reference/formats.md
+  - Extending:
+      - extending/index.md
+      - A system: extending/system.md
+      - An estimator: extending/estimator.md
+      - A family of models: extending/family.md
   - Developing:
       - Contributing: contributing.md
       - Architecture: architecture.md
-  - Extending:
-      - extending/index.md
-      - An estimator: extending/estimator.md
-      - A family of models: extending/family.md
 
 theme:
   font: false # web fonts would need the network
@@ -44,12 +45,12 @@ theme:
 markdown_extensions:
   - admonition
   - pymdownx.highlight
+  - pymdownx.snippets: { check_paths: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
   - search
-  - include-markdown
   - mkdocstrings:
       handlers:
         python:

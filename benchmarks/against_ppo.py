@@ -116,8 +116,9 @@ def print_table(curves):
     for name, runs in curves.items():
         times = [curve.arrival() for curve in runs]
         arrived = sum(seconds < math.inf for seconds in times)
-        median, least, most = shown(statistics.median(times)), shown(min(times)), shown(max(times))
-        print(f"| {name} | {arrived} of {len(times)} | {median} | {least} to {most} |")
+        median = shown(statistics.median(times))
+        extremes = f"{shown(min(times))} to {shown(max(times))}" if arrived else ""
+        print(f"| {name} | {arrived} of {len(times)} | {median} | {extremes} |")
 
 
 def print_ratio(ppo_curves, auto_curves):
