@@ -29,6 +29,7 @@ from udrl.estimators.methods import METHODS
 from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
 from udrl.support.threads import single_threaded
+from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import job_count, one_of, positive_number, whole_number
 
 # The default learning rate stays at its peak for a third of a call, and then falls to 0.
@@ -88,6 +89,7 @@ class UnbiasedPG(BaseAlgorithm):
         "ConstantPolicy": ConstantPolicy,
     }
 
+    @ordinary_torch()
     def __init__(
         self,
         policy: str,
@@ -297,6 +299,7 @@ class UnbiasedPG(BaseAlgorithm):
         )
 
     @classmethod
+    @ordinary_torch()
     def load(  # type: ignore[override]
         cls, path: PathLike | io.IOBase, env: Any = None, device: torch.device | str = "cpu", **overrides: Any
     ) -> Self:

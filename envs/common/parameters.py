@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from udrl.support.torch_modes import ordinary_torch
 
+
+@ordinary_torch()
 def as_parameter(value: Any, checked: np.ndarray) -> torch.Tensor:
     """A user's own tensor stays theirs, so that their optimizer moves the chain."""
     if isinstance(value, torch.Tensor) and value.requires_grad:

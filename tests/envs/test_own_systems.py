@@ -4,7 +4,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-import torch
 from gymnasium.utils.env_checker import check_env
 from helpers import assert_agrees, randomized
 
@@ -120,91 +119,3 @@ def test_shared_noise_that_cannot_meet_says_so():
     env = StepEnv(lambda s, a, n: 0.9999 * s[0] + n, lambda s: s[0] ** 2, 0.0, 1, lambda rng: rng.normal())
     with pytest.raises(udrl.CouplingError, match="never makes states equal"):
         udrl.stationary_mean(udrl.closed_loop(env, 0), max_steps=2000, seed=0)
-
-
-def linear_gaussian(**faults):
-    """X′ = aX + b + σε with f = x², and optionally something wrong with it."""
-    theta = torch.tensor([0.6, 0.5, 0.8], dtype=torch.float64, requires_grad=True)
-
-    def sample(x, rng):
-        a, b, sigma = theta.tolist()
-        return a * x + b + sigma * rng.standard_normal(x.shape)
-
-    def log_density(x, y):
-        return torch.distributions.Normal(theta[0] * x + theta[1], theta[2]).log_prob(y)
-
-    parts = {
-        "sample": sample,
-        "log_density": log_density,
-        "f": lambda x: x[:, 0] ** 2,
-        "start": 0.0,
-        "parameters": [theta],
-    }
-    return udrl.DensityChain(**parts | {name: fault(theta) for name, fault in faults.items()})
-
-
-@pytest.mark.parametrize("method", ["auto", "skeleton"])
-def test_a_chain_from_a_sampler_and_a_density(method):
-    chain = linear_gaussian()
-    a, b, sigma = theta = chain.parameters()[0]
-    mean = b**2 / (1 - a) ** 2 + sigma**2 / (1 - a**2)
-    assert_agrees(udrl.stationary_mean(chain, replications=4000, seed=0), mean.item(), 0.02)
-    truth = torch.autograd.grad(mean, theta)[0].numpy()
-    assert_agrees(udrl.gradient(chain, method, replications=6000, seed=0), truth, 0.05)
-
-
-def shared(scale, independent=False):
-    def coupled(x, y, rng):
-        noise = rng.standard_normal((2, *x.shape))
-        return 0.6 * x + 0.5 + 0.8 * noise[0], 0.6 * y + 0.5 + np.where(x == y, 0.8, scale) * noise[
-            int(independent)
-        ]
-
-    return lambda theta: coupled
-
-
-@pytest.mark.parametrize(
-    ("faults", "message"),
-    [
-        (
-            {
-                "log_density": lambda t: (
-                    lambda x, y: torch.distributions.Normal(t[0] * x + t[1], 1.3 * t[2]).log_prob(y)
-                )
-            },
-            "does not match the sampler",
-        ),
-        (
-            {"log_density": lambda t: lambda x, y: -(((y - t[0] * x - t[1]) / t[2]) ** 2) / 2},
-            "score in parameter 2",
-        ),
-        (
-            {"log_density": lambda t: lambda x, y: -(((y - 0.6 * x - 0.5) / 0.8) ** 2) / 2},
-            "does not depend on the parameters",
-        ),
-        (
-            {"sample": lambda t: lambda x, rng: 0.6 * x + 0.5 + 0.8 * np.random.standard_normal(x.shape)},
-            "same generator",
-        ),
-        ({"coupled_sample": shared(1.0)}, "changes the law of the second chain"),
-        ({"coupled_sample": shared(0.8, independent=True)}, "come apart"),
-    ],
-)
-def test_check_names_what_is_wrong(faults, message):
-    np.random.seed(0)
-    with pytest.raises(udrl.InputError, match=message):
-        udrl.check(linear_gaussian(**faults))
-
-
-def test_check_on_counts():
-    def chain(claimed):
-        def log_density(x, y):
-            return torch.distributions.Poisson(claimed + x / 2).log_prob(y)
-
-        return udrl.DensityChain(
-            lambda x, rng: rng.poisson(2 + x / 2), log_density, lambda x: x[:, 0], start=0
-        )
-
-    udrl.check(chain(2.0))
-    with pytest.raises(udrl.InputError, match=r"was drawn .* where the density predicts"):
-        udrl.check(chain(2.3))

@@ -1,4 +1,6 @@
+import importlib
 import os
+import threading
 from functools import partial
 
 import joblib
@@ -7,11 +9,13 @@ import pytest
 import torch
 from distributed import Client, LocalCluster
 from helpers import assert_agrees, n_model
+from joblib.externals.loky import get_reusable_executor
 
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import IsingChain, MM1Chain, StepEnv
 from udrl.simulation import table
+from udrl.support.threads import single_threaded
 
 
 def neural_n_model():
@@ -110,3 +114,86 @@ def test_dask_survives_a_killed_worker(cluster, tmp_path):
     with joblib.parallel_config(backend="dask"):
         assert_identical(run(n_jobs=-1), serial)
     assert (tmp_path / "killed").exists()
+
+
+def test_the_number_of_threads_follows_parallel_config():
+    seen = set()
+
+    def f(states):
+        seen.add(threading.get_ident())
+        return states[:, 0]
+
+    with joblib.parallel_config(n_jobs=2):
+        udrl.stationary_mean(MM1Chain(1, 4), f, replications=2100, backend="batched", critic=False, seed=0)
+    assert seen - {threading.get_ident()}
+
+
+@pytest.mark.parametrize("own_count", [None, 1, 3])
+def test_calls_that_overlap_restore_torch_in_each_thread(own_count):
+    entered, left, counts = threading.Event(), threading.Event(), []
+
+    def other_call():
+        torch.get_num_threads()  # a thread's first look at the count resets it
+        if own_count:
+            torch.set_num_threads(own_count)
+        with single_threaded():
+            counts.append(torch.get_num_threads())
+            entered.set()
+            left.wait()
+        counts.append(torch.get_num_threads())
+
+    other, usual = threading.Thread(target=other_call), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with single_threaded():
+            other.start()
+            entered.wait()
+            counts.append(torch.get_num_threads())
+        left.set()
+        other.join()
+        assert [*counts, torch.get_num_threads()] == [1, 1, own_count or 2, 2]
+    finally:
+        torch.set_num_threads(usual)
+
+
+MODEL = """
+import os
+import torch
+
+slope = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+
+def sample(x, rng):
+    return rng.normal(slope.item() * x)
+
+def log_density(x, y):
+    return -((y - slope * x) ** 2) / 2
+
+def f(x):
+    return x**2
+
+def f_of_the_process(x):
+    return x + os.getpid()
+"""
+
+
+def test_worker_processes_give_the_serial_result_or_say_why_not(tmp_path, monkeypatch):
+    (tmp_path / "users_model.py").write_text(MODEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    model = importlib.import_module("users_model")
+    model.slope.data += 0.2  # which a worker's own import knows nothing of
+
+    def gradient(f):
+        chain = udrl.DensityChain(model.sample, model.log_density, f, 0.0, [model.slope])
+        return udrl.gradient(chain, replications=2100, seed=0)
+
+    tabulated = partial(udrl.stationary_mean, n_model(load=0.5), replications=100, seed=0)
+    serial = gradient(model.f), tabulated()
+    try:
+        # With max_nbytes=0 every array is a read-only map, as a large table would be.
+        with joblib.parallel_config("loky", n_jobs=2, max_nbytes=0):
+            assert_identical(gradient(model.f), serial[0])
+            assert_identical(tabulated(), serial[1])
+            with pytest.raises(udrl.InputError, match=r"worker process does not compute .* f differs"):
+                gradient(model.f_of_the_process)
+    finally:
+        get_reusable_executor(reuse=True).shutdown()

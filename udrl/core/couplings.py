@@ -8,22 +8,30 @@ from udrl.errors import CouplingError
 
 Sampler = Callable[[np.ndarray, np.random.Generator], np.ndarray]
 LogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Shareable = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _LARGEST_BATCH = 1 << 16
 _MOST_ROUNDS = 200
 
 
 def maximal_coupling(
-    sample: Sampler, log_density: LogDensity, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+    sample: Sampler,
+    log_density: LogDensity,
+    x: np.ndarray,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    shareable: Shareable | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw from p(x, ·) and p(y, ·), row by row, equal with the highest possible probability.
 
     The draw for x is kept for y with probability min(1, p(y, ·) / p(x, ·)). Otherwise y draws, by
-    rejection, from the part of its law that x does not cover.
+    rejection, from the part of its law that x does not cover. `shareable(x, y, draws)`, which must be
+    symmetric in x and y, can rule out draws at which the two densities are not comparable.
     """
 
     def covered(own: np.ndarray, other: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        return log_density(own, draws) - rng.standard_exponential(len(own)) <= log_density(other, draws)
+        below = log_density(own, draws) - rng.standard_exponential(len(own)) <= log_density(other, draws)
+        return below if shareable is None else below & shareable(own, other, draws)
 
     from_x = sample(x, rng)
     from_y = from_x.copy()
@@ -45,6 +53,16 @@ def maximal_coupling(
         f"The maximal coupling of states {x[pending[0]]} and {y[pending[0]]} rejects every draw. The log "
         "density probably does not describe the sampler: run udrl.check on the chain."
     )
+
+
+def shared_noise(
+    sample: Sampler, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw for x and for y with the same random numbers."""
+    seed = rng.integers(1 << 63)
+    from_x, from_y = (sample(states, np.random.default_rng(seed)) for states in (x, y))
+    # A row may get other numbers if the rows before it use more of them.
+    return from_x, np.where((x == y).all(axis=1, keepdims=True), from_x, from_y)
 
 
 def choose(probabilities: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from udrl.core.chains.base import Chain, as_chain, one_value_each
+from udrl.core.chains.base import Chain, one_value_each
+from udrl.core.chains.density import for_one_call
 from udrl.core.chains.state_action import StateActionChain
+from udrl.core.vetting.calls import vet_function
 from udrl.errors import InputError
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.skeleton import H4
 from udrl.estimators.procedure import Request, estimate
 from udrl.estimators.results import Estimate, Gradient
+from udrl.support.threads import single_threaded
 from udrl.support.validation import one_of
 
 StateFunction = Callable[[np.ndarray], Any]
@@ -74,13 +77,15 @@ def stationary_mean(
         ```
     """
     request = Request(replications, rtol, budget, seed, n_jobs, backend)
-    method = Mean.given(
-        as_chain(chain), "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps
-    )
+    chain = for_one_call(chain)
+    method = Mean.given(chain, "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps)
     if f is not None:
         if isinstance(chain, StateActionChain):
             f = partial(chain.on_actions_taken, f)
-        method = replace(method, f=partial(one_value_each, "f", f))
+        checked_f = partial(one_value_each, "f", f)
+        with single_threaded():
+            vet_function(chain, "f", checked_f)
+        method = replace(method, f=checked_f)
     fields = estimate(chain, method, request)
     fields["mean"], fields["stderr"] = fields["mean"].item(), fields["stderr"].item()
     fields["samples"] = fields["samples"][:, 0]
@@ -146,8 +151,10 @@ def gradient(
     """
     name = one_of("method", method.lower() if isinstance(method, str) else method, METHODS)
     kind = METHODS[name]
-    kind.check(as_chain(chain))
-    chain.check_differentiable()
+    chain = for_one_call(chain)
+    with single_threaded():
+        kind.check(chain)
+        chain.check_differentiable()
     request = Request(replications, rtol, budget, seed, n_jobs, backend)
     options |= {"k": k, "start": start, "max_steps": max_steps}
     options |= {"cycles": cycles, "horizon": horizon, "discount": discount}

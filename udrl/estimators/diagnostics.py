@@ -9,7 +9,10 @@ import scipy.stats
 import torch
 
 from udrl.compiled.jit import generator
-from udrl.core.chains.base import Chain, as_chain, flat_gradient
+from udrl.core.chains.base import Chain, flat_gradient
+from udrl.core.chains.density import for_one_call
+from udrl.core.vetting.calls import vet
+from udrl.core.vetting.chains import changed_law, comes_apart, differ
 from udrl.errors import CouplingError, InputError, UnsupportedError
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.backend import StateFunction
@@ -19,7 +22,17 @@ from udrl.support.validation import seed_sequence, whole_number
 
 # Per test. With a few hundred tests, a sound chain fails about once in 10,000 checks.
 _LEVEL = 1e-7
-_STATES, _STEPS_BETWEEN, _GROUPS, _PROJECTIONS, _METROPOLIS_STEPS = 4, 100, 32, 4, 20
+_FEWEST_SAMPLES = 1000
+# Besides the start, the tests use the ends of this many walks of this length.
+_WALKERS, _WALK_STEPS = 3, 100
+_DRAWS_PER_STATE = 50
+# A chi-squared test holds for values that were drawn at least this often.
+_COMMON = 20
+# The Metropolis test needs this share of the samples. It spends the first few on finding their range.
+_SMOOTH_SHARE, _DRAWS_FOR_RANGE = 1 / 4, 200
+_METROPOLIS_STEPS, _PROPOSAL_WIDTH = 20, 1.5
+# The score is averaged in this many groups, and tested along this many random directions.
+_GROUPS, _DIRECTIONS = 32, 4
 
 
 def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_steps: int | None = None) -> None:
@@ -27,7 +40,8 @@ def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_step
 
     It tests, with `samples` draws at each of a few states, that the sampler uses the generator it is given;
     that the log density describes the sampler; that each coupled chain keeps the sampler's law; and that
-    pairs meet, within `max_steps`, and then stay together.
+    pairs meet, within `max_steps`, and then stay together. It also runs the quicker tests that every estimate
+    starts with, those of a gradient included if the chain has parameters.
 
     Raises:
         InputError: naming each fault, unless the chain passes.
@@ -39,34 +53,56 @@ def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_step
         udrl.check(udrl.envs.MM1Chain(arrival_rate=1, service_rate=2), samples=2000)
         ```
     """
-    samples, rng = whole_number("samples", samples, 1000), generator(seed_sequence(seed))
+    samples, rng = whole_number("samples", samples, _FEWEST_SAMPLES), generator(seed_sequence(seed))
+    chain = for_one_call(chain)
     with single_threaded():
-        states = _some_states(as_chain(chain), rng)
-        faults = [*_sampler_faults(chain, states)]
+        walk = _walk(chain, rng)
+        # The start, some states a little way on, and a neighbour of the last.
+        states = np.concatenate([chain.start[None], walk[-1], chain.sample(walk[-1][-1:], rng)])
+        faults = [*_sampler_faults(chain, states)] or [*_vetting_faults(chain, np.concatenate(walk))]
         for tests in (_density_faults, _score_faults, _coupling_faults):
             try:
                 faults += islice(tests(chain, states, samples, rng), 1)
             except CouplingError as error:
                 faults.append(str(error))
+            except (RuntimeError, ValueError):
+                if not faults:  # otherwise it follows from one of them
+                    raise
         if not faults:
             try:
                 Pilot(open_backend(chain, "auto", rng), max_steps).run(chain.start)
             except CouplingError as error:
                 faults.append(f"Coupled chains do not meet. {error}")
     if faults:
-        raise InputError("\n".join(["The chain failed its check.", *(f"- {fault}" for fault in faults)]))
+        raise InputError(
+            "\n".join(["The chain failed its check.", *(f"- {fault}" for fault in dict.fromkeys(faults))])
+        )
 
 
-def _some_states(chain: Chain, rng: np.random.Generator) -> np.ndarray:
-    """The start, some states a little way on, and a neighbour of the last."""
-    states = np.tile(chain.start, (_STATES - 1, 1))
-    for _ in range(_STEPS_BETWEEN):
-        states = chain.sample(states, rng)
-    return np.concatenate([chain.start[None], states, chain.sample(states[-1:], rng)])
+def _walk(chain: Chain, rng: np.random.Generator) -> list[np.ndarray]:
+    walk = [np.tile(chain.start, (_WALKERS, 1))]
+    for _ in range(_WALK_STEPS):
+        walk.append(chain.sample(walk[-1], rng))
+    return walk
+
+
+def _is_differentiable(chain: Chain) -> bool:
+    try:
+        chain.check_differentiable()
+    except UnsupportedError:
+        return False
+    return True
+
+
+def _vetting_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
+    try:
+        vet(chain, states, _is_differentiable(chain))
+    except (InputError, CouplingError) as error:
+        yield str(error)
 
 
 def _sampler_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
-    batch = np.repeat(states, 50, axis=0)
+    batch = np.repeat(states, _DRAWS_PER_STATE, axis=0)
     first, second = (chain.sample(batch, np.random.default_rng(0)) for _ in range(2))
     if not (np.isfinite(first).all() and np.isfinite(chain.f(first)).all()):
         yield "The sampler or f gives values that are not finite."
@@ -84,12 +120,12 @@ def _density_faults(
             return chain.log_density(np.tile(state, (len(draws), 1)), draws).numpy()
 
         draws = chain.sample(np.tile(state, (samples, 1)), rng)
-        values, position, counts = np.unique(draws, axis=0, return_inverse=True, return_counts=True)
+        values, counts = np.unique(draws, axis=0, return_counts=True)
         densities = log_density(values)
         if not np.isfinite(densities).all():
             draw = values[~np.isfinite(densities)][0]
             yield f"The sampler steps from {state} to {draw}, where the log density is not finite."
-        common = counts >= 20
+        common = counts >= _COMMON
         if common.sum() > 1:  # a density may be off by a factor, so compare shares
             expected = counts[common].sum() * scipy.special.softmax(densities[common].astype(np.float64))
             if scipy.stats.chisquare(counts[common], expected).pvalue < _LEVEL:
@@ -98,35 +134,45 @@ def _density_faults(
                     f"The density does not match the sampler: from {state}, {values[common][worst]} was drawn "
                     f"{counts[common][worst]:,} times where the density predicts {expected[worst]:,.0f}."
                 )
-        smooth = draws[counts[position.ravel()] == 1]
-        if (
-            draws.dtype.kind == "f"
-            and len(smooth) > samples // 4
-            and _drifts_under_metropolis(smooth, log_density, rng)
-        ):
+        smooth = _smooth_part(draws)
+        if len(smooth) > _SMOOTH_SHARE * samples and _drifts_under_metropolis(smooth, log_density, rng):
             yield f"The density does not match the sampler: from {state}, the draws follow another law."
+
+
+def _smooth_part(draws: np.ndarray) -> np.ndarray:
+    """The largest set of draws that have the same atoms in some coordinates, and none in the others."""
+    if draws.dtype.kind != "f":
+        return draws[:0]
+    atoms = np.full(draws.shape, np.inf)
+    for column, coordinates in enumerate(draws.T):
+        values, counts = np.unique(coordinates, return_counts=True)
+        repeated = np.isin(coordinates, values[counts > 1])
+        atoms[repeated, column] = coordinates[repeated]
+    _, kinds = np.unique(atoms, axis=0, return_inverse=True)
+    sizes = np.bincount(kinds.ravel(), np.isinf(atoms).any(axis=1))
+    return draws[kinds.ravel() == sizes.argmax()] if sizes.any() else draws[:0]
 
 
 def _drifts_under_metropolis(draws: np.ndarray, log_density: StateFunction, rng: np.random.Generator) -> bool:
     """Metropolis steps towards a density leave its own draws' law unchanged, and move any other."""
-    low, high, spread = draws[:200].min(axis=0), draws[:200].max(axis=0), draws[:200].std(axis=0)
-    inside = draws[200:][((draws[200:] >= low) & (draws[200:] <= high)).all(axis=1)]
+    first, rest = np.split(draws, [_DRAWS_FOR_RANGE])
+    low, high = first.min(axis=0), first.max(axis=0)
+    width = _PROPOSAL_WIDTH * (low < high) * first.std(axis=0) / np.sqrt(len(low))
+    inside = rest[((rest >= low) & (rest <= high)).all(axis=1)]
     reference, moved = inside[::2], inside[1::2].copy()
     for _ in range(_METROPOLIS_STEPS):
-        proposal = moved + rng.standard_normal(moved.shape) * spread * 1.5 / np.sqrt(len(spread))
+        proposal = moved + rng.standard_normal(moved.shape) * width
         proposal = np.where(
             ((proposal >= low) & (proposal <= high)).all(axis=1, keepdims=True), proposal, moved
         )
         accepted = log_density(proposal) - log_density(moved) > -rng.standard_exponential(len(moved))
         moved[accepted] = proposal[accepted]
-    return _differ(reference, moved, rng)
+    return len(moved) > 0 and differ(reference, moved, _LEVEL, rng)
 
 
 def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random.Generator) -> Iterator[str]:
     """The score has mean zero under the density's own law."""
-    try:
-        chain.check_differentiable()
-    except UnsupportedError:
+    if not _is_differentiable(chain):
         return
     origins = np.repeat(states, samples // _GROUPS, axis=0)
     scores = np.array(
@@ -137,10 +183,8 @@ def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random
     )
     if not np.isfinite(scores).all():
         yield "The gradient of the log density is not finite on some of the sampler's draws."
-    elif not chain.log_density(origins[:2], chain.sample(origins[:2], rng)).requires_grad:
-        yield "The log density does not depend on the parameters. Compute it from them, in torch."
     elif scores.any():
-        mixtures = scores @ rng.standard_normal((scores.shape[1], _PROJECTIONS))
+        mixtures = scores @ rng.standard_normal((scores.shape[1], _DIRECTIONS))
         if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < _LEVEL).any():
             worst = abs(scores.mean(axis=0)).argmax()
             yield (
@@ -152,34 +196,8 @@ def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random
 def _coupling_faults(
     chain: Chain, states: np.ndarray, samples: int, rng: np.random.Generator
 ) -> Iterator[str]:
-    together = np.repeat(states, samples // len(states), axis=0)
-    if not np.array_equal(*chain.coupled_sample(together, together.copy(), rng)):
-        yield "The coupling lets a pair that has met come apart. Equal states must take equal steps."
-    for pair in zip(states, np.roll(states, 1, axis=0), strict=True):
-        origins = [np.tile(state, (samples, 1)) for state in pair]
-        for name, origin, draws in zip(
-            ("first", "second"), origins, chain.coupled_sample(origins[0], origins[1], rng), strict=True
-        ):
-            if _differ(draws, chain.sample(origin, rng), rng):
-                yield (
-                    f"The coupling changes the law of the {name} chain, from the pair {pair[0]} and {pair[1]}. "
-                    "If it is the default coupling, the log density is wrong, or lacks a term that depends on "
-                    "the present state."
-                )
-
-
-def _differ(first: np.ndarray, second: np.ndarray, rng: np.random.Generator) -> bool:
-    """Kolmogorov-Smirnov tests along a few coordinates and random directions."""
-    size = first.shape[1]
-    spread = np.maximum(first.std(axis=0), 1e-12)
-    directions = np.hstack(
-        [np.eye(size)[:, :_PROJECTIONS], rng.standard_normal((size, _PROJECTIONS)) / spread[:, None]]
-    )
-    # Summed row by row, so that equal states get exactly equal values.
-    return any(
-        scipy.stats.ks_2samp(
-            (first * direction).sum(axis=1), (second * direction).sum(axis=1), method="asymp"
-        ).pvalue
-        < _LEVEL
-        for direction in directions.T
-    )
+    if fault := comes_apart(chain, np.repeat(states, samples // len(states), axis=0), rng):
+        yield fault
+    for x, y in zip(states, np.roll(states, 1, axis=0), strict=True):
+        if fault := changed_law(chain, x[None], y[None], samples, _LEVEL, rng):
+            yield fault

@@ -11,7 +11,8 @@ import numpy as np
 
 from udrl.compiled.jit import generator
 from udrl.compiled.kernels import Loosening
-from udrl.core.chains.base import Chain, as_chain, as_state
+from udrl.core.chains.base import Chain, as_state
+from udrl.core.chains.density import for_one_call
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.results import Z_95
@@ -132,7 +133,8 @@ def mixing_bound(
         print(bound.warm_up(0.01), "steps bring a simulation within 1% of stationarity")
         ```
     """
-    origin = as_chain(chain).start if start is None else as_state(chain, "start", start)
+    chain = for_one_call(chain)
+    origin = chain.start if start is None else as_state(chain, "start", start)
     replications = whole_number("replications", replications, 2)
     lag = None if L is None else whole_number("L", L)
     max_steps = None if max_steps is None else whole_number("max_steps", max_steps)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from udrl.compiled.jit import generator
-from udrl.core.chains.base import Chain, as_chain, as_state
+from udrl.core.chains.base import Chain, as_state
+from udrl.core.chains.density import for_one_call
 from udrl.errors import InputError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
@@ -82,7 +83,8 @@ def poisson_solution(
         print(udrl.poisson_solution(chain, [[10, 0], [0, 10]], seed=0))
         ```
     """
-    reference = as_chain(chain).start if z is None else as_state(chain, "z", z)
+    chain = for_one_call(chain)
+    reference = chain.start if z is None else as_state(chain, "z", z)
     rows = np.asarray(states)
     if rows.ndim < 2:
         rows = rows.reshape((-1, 1) if chain.observed_size == 1 else (1, -1))

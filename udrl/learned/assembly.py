@@ -14,10 +14,12 @@ from udrl.learned.common.system import Cost, LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
+from udrl.support.torch_modes import ordinary_torch
 
 _MOST_CHOICES = 256  # a step evaluates the model once for each
 
 
+@ordinary_torch()
 def learned_system(
     model: DynamicsModel,
     cost: Cost,

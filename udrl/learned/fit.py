@@ -16,12 +16,14 @@ from udrl.learned.fitting.information import unchecked_distributions
 from udrl.learned.fitting.rows import merged_rows
 from udrl.learned.fitting.training import polish, train
 from udrl.learned.model import DynamicsModel
+from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import positive_number, seed_sequence, whole_number
 
 _FEWEST_ROWS = 50
 _HOLD_OUT_ONE_IN = 10  # for the calibration, and as many again for early stopping
 
 
+@ordinary_torch()
 def fit_dynamics(
     data: Transitions,
     kind: str = "auto",
@@ -87,7 +89,7 @@ def fit_dynamics(
             polish(member, merged_rows(member, targets[rest]), rng)
         return member
 
-    with torch.random.fork_rng(devices=[]), torch.enable_grad(), unchecked_distributions():
+    with torch.random.fork_rng(devices=[]), unchecked_distributions():
         torch.default_generator.manual_seed(int(rng.integers(2**63)))
         first = trained(family.untrained(targets, Options(module, hidden, bounds)))
         simplest = first.simplified(targets[rest], rng) if max_epochs else first

@@ -13,6 +13,7 @@ from udrl.learned.data.transitions import Transitions
 from udrl.learned.families import known_families
 from udrl.learned.fitting.calibration import Calibration
 from udrl.support.files import PathLike, read_archive, write_archive
+from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import seed_sequence
 
 _ARCHIVE_KIND, _FORMAT_VERSION = "dynamics model", 1
@@ -115,6 +116,7 @@ class DynamicsModel:
         write_archive(path, _ARCHIVE_KIND, _FORMAT_VERSION, config, arrays)
 
     @classmethod
+    @ordinary_torch()
     def load(cls, path: PathLike, module: nn.Module | None = None) -> "DynamicsModel":
         """Read a saved model. No code is stored, so one fitted with your own module needs a like `module`.
 

@@ -12,9 +12,12 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
-_LOCK = threading.Lock()
-_restore = ExitStack()
-_users = 0
+from udrl.support.torch_modes import ordinary_torch
+
+_LOCK = threading.RLock()
+_restore_blas = ExitStack()
+#: The thread of each `single_threaded` block that is open.
+_users: list[int] = []
 
 
 @cache
@@ -24,19 +27,43 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """The limits are process-wide, so the first user sets them and the last restores them."""
-    global _users
+    """The setting in which every call runs, which includes `ordinary_torch`.
+
+    BLAS has one limit for the process, so the first user sets it and the last restores it. torch has one
+    for each thread.
+    """
     with _LOCK:
-        if _users == 0:
-            _restore.callback(torch.set_num_threads, torch.get_num_threads())
-            _restore.enter_context(_controller().limit(limits=1, user_api="blas"))
-        torch.set_num_threads(1)
-        _users += 1
+        torch_threads = torch.get_num_threads()
+        if torch_threads > 1:
+            _limit_torch_here(torch_threads)
+        if not _users:
+            _restore_blas.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users.append(threading.get_ident())
     try:
-        with torch.enable_grad():
+        with ordinary_torch():
             yield
     finally:
         with _LOCK:
-            _users -= 1
-            if _users == 0:
-                _restore.close()
+            _users.remove(threading.get_ident())
+            if not _users:
+                _restore_blas.close()
+            if torch_threads > 1:
+                torch.set_num_threads(torch_threads)
+
+
+def _limit_torch_here(usual: int) -> None:
+    """New threads start with the count that was set last, so a passing thread sets the usual one again."""
+    torch.set_num_threads(1)
+    passing = threading.Thread(target=torch.set_num_threads, args=(usual,))
+    passing.start()
+    passing.join()
+
+
+@contextmanager
+def others_kept_out() -> Iterator[bool]:
+    """Yields whether no other thread is in a call. If so, none starts one meanwhile."""
+    with _LOCK:
+        if set(_users) <= {threading.get_ident()}:
+            yield True
+            return
+    yield False

@@ -19,6 +19,7 @@ from udrl.core.moves import STAY, Increments
 from udrl.envs.common.compiled import CompiledSystem
 from udrl.envs.queueing.network.spec import ROUNDING, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
+from udrl.support.torch_modes import ordinary_torch
 
 #: Where arrivals come from and departures go.
 OUTSIDE = -1
@@ -133,6 +134,7 @@ class _ClockMoves(Increments):
 class Network(CompiledSystem):
     moves: Increments
 
+    @ordinary_torch()
     def __init__(self, spec: NetworkSpec) -> None:
         self.spec = spec
         size = len(spec.classes)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from udrl.compiled.dense import DenseMlp
 from udrl.compiled.kernels import Dynamics
 from udrl.compiled.states import distinct
-from udrl.core.couplings import maximal_coupling
+from udrl.core.chains.default_coupling import DefaultCoupling, default_coupling
 from udrl.core.moves import Forks, Increments, Moments, Moves
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import vector
@@ -89,7 +90,7 @@ class Chain(ABC):
         """The function whose long-run average is wanted.
 
         Returns:
-            One number per state.
+            One number per state: an array or, if it depends on the parameters, a tensor computed from them.
         """
 
     @abstractmethod
@@ -111,13 +112,24 @@ class Chain(ABC):
     def coupled_sample(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Step two batches so that they tend to meet. The default is the maximal coupling.
+        """Step two batches so that they tend to meet.
+
+        The default is the maximal coupling. Where that would hardly ever meet, pairs first approach each other
+        with shared random numbers. Where it does not apply, as with a coordinate that has no noise, they only
+        share them.
 
         Returns:
             The next x and y. Each keeps the law of `sample`, and equal states stay equal.
         """
         with torch.no_grad():
-            return maximal_coupling(self.sample, lambda a, b: self.log_density(a, b).numpy(), x, y, rng)
+            return self._default_coupling(x, y, rng)
+
+    @cached_property
+    def _default_coupling(self) -> DefaultCoupling:
+        return default_coupling(self.sample, self._plain_log_density, self.start)
+
+    def _plain_log_density(self, states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
+        return self.log_density(states, next_states).detach().numpy()
 
     def differentiable_f(self, states: np.ndarray) -> torch.Tensor:
         """f as a tensor, for a chain with `f_depends_on_parameters`."""
@@ -186,7 +198,8 @@ def as_chain(chain: Any) -> Chain:
 
 def one_value_each(name: str, function: Callable[[np.ndarray], Any], states: np.ndarray) -> np.ndarray:
     """A user's function of a batch of states, checked. Errors call it `name`."""
-    values = np.asarray(function(states), np.float64)
+    with torch.no_grad():
+        values = np.asarray(function(states), np.float64)
     if values.shape not in ((len(states),), (len(states), 1)):
         raise InputError(
             f"{name} returned shape {values.shape} for states of shape {states.shape}. It must return one "

@@ -1,13 +1,16 @@
 """A user's own chain, from a sampler and a log density."""
 
+import copy
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from udrl.core.chains.base import Chain
+from udrl.core.chains.base import Chain, as_chain
+from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import InputError
+from udrl.support.threads import single_threaded
 from udrl.support.validation import state_like
 
 
@@ -17,11 +20,11 @@ class DensityChain(Chain):
     Args:
         sample: (states, rng) -> next states, in NumPy.
         log_density: (states, next_states) -> [batch], in torch. It gets float64 tensors. Only
-            constants may be left out.
-        f: states -> [batch], in NumPy.
+            constants may be left out. At an atom it is the log of the mass.
+        f: states -> [batch], in NumPy or in torch. If it depends on the parameters, it must be in torch.
         start: one state. Integers make the states integers, so write 0.0 for a continuous chain.
-        parameters: the tensors that `log_density` is differentiated in.
-        coupled_sample: (x, y, rng) -> (x′, y′). The default is the maximal coupling.
+        parameters: the tensors that `log_density` and f are differentiated in.
+        coupled_sample: (x, y, rng) -> (x′, y′). The default is that of `Chain`.
 
     Raises:
         InputError: if a function returns the wrong shape.
@@ -48,7 +51,7 @@ class DensityChain(Chain):
         self,
         sample: Callable[[np.ndarray, np.random.Generator], Any],
         log_density: Callable[[torch.Tensor, torch.Tensor], torch.Tensor],
-        f: Callable[[np.ndarray], Any],
+        f: Callable[[Any], Any],
         start: Any,
         parameters: Iterable[torch.Tensor] = (),
         coupled_sample: Callable[[np.ndarray, np.ndarray, np.random.Generator], Any] | None = None,
@@ -57,9 +60,11 @@ class DensityChain(Chain):
         self._log_density, self._f = log_density, f
         self._parameters = [parameters] if isinstance(parameters, torch.Tensor) else list(parameters)
         self.start = state_like("start", start)
-        trial = np.tile(self.start, (3, 1))
-        self.log_density(trial, self.sample(trial, np.random.default_rng(0)))
-        self.f(trial)
+        self._try_out()
+
+    @property
+    def has_default_coupling(self) -> bool:
+        return self._coupled_sample is None
 
     def parameters(self) -> Sequence[torch.Tensor]:
         return self._parameters
@@ -78,11 +83,38 @@ class DensityChain(Chain):
         return self._next_states("coupled_sample", next_x, x), self._next_states("coupled_sample", next_y, y)
 
     def f(self, states: np.ndarray) -> np.ndarray:
-        return _one_per_state("f", np.asarray(self._f(states), np.float64), states)
+        if self.f_depends_on_parameters:
+            with torch.no_grad():
+                return self.differentiable_f(states).detach().numpy()
+        return _one_per_state("f", np.asarray(self._call_f(states), np.float64), states)
+
+    def differentiable_f(self, states: np.ndarray) -> torch.Tensor:
+        # A copy, since an f that returns a view of a parameter would follow it.
+        return _one_per_state("f", self._call_f(states).to(torch.float64, copy=True), states)
 
     def log_density(self, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
-        values = self._log_density(*(torch.tensor(s, dtype=torch.float64) for s in (states, next_states)))
-        return _one_per_state("log_density", torch.as_tensor(values), states)
+        return _one_per_state("log_density", torch.as_tensor(self._call_density(states, next_states)), states)
+
+    def _call_density(self, states: np.ndarray, next_states: np.ndarray) -> Any:
+        return self._log_density(*(torch.tensor(s, dtype=torch.float64) for s in (states, next_states)))
+
+    def _call_f(self, states: np.ndarray) -> Any:
+        return self._f(torch.tensor(states, dtype=torch.float64) if self._f_takes_tensors else states.copy())
+
+    def _try_out(self) -> None:
+        """Find out whether f is written in NumPy or in torch, and fail now if a shape is wrong."""
+        trial = np.tile(self.start, (3, 1))
+        with single_threaded():
+            self._f_takes_tensors = False
+            try:
+                values = self._call_f(trial)
+            except (TypeError, AttributeError, RuntimeError):
+                self._f_takes_tensors = True
+                values = self._call_f(trial)  # if this fails too, the traceback shows both attempts
+            self.f_depends_on_parameters = isinstance(values, torch.Tensor)
+            with torch.no_grad():
+                self.f(trial)
+                self.log_density(trial, self.sample(trial, np.random.default_rng(0)))
 
     def _next_states(self, name: str, values: Any, states: np.ndarray) -> np.ndarray:
         array = np.asarray(values)
@@ -93,6 +125,41 @@ class DensityChain(Chain):
                 f"{name} returned fractions, but start={self.start} holds integers. Write it with floats."
             )
         return array.reshape(states.shape).astype(states.dtype)
+
+
+class _Subclassed(DensityChain):
+    """A user's subclass of `Chain`, behind the checks that a `DensityChain` has."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self._parameters = chain, list(chain.parameters())
+        self.start = np.atleast_1d(chain.start)
+        self._sample = chain.sample
+        self._coupled_sample = None if _inherits(chain.coupled_sample, Chain) else chain.coupled_sample
+        self._f = chain.f
+        if chain.f_depends_on_parameters and _inherits(chain.f, DensityChain):
+            self._f = chain.differentiable_f
+        self._try_out()
+
+    def _call_density(self, states: np.ndarray, next_states: np.ndarray) -> Any:
+        return self._chain.log_density(states, next_states)
+
+    def __repr__(self) -> str:
+        return repr(self._chain)
+
+
+def _inherits(method: Any, base: type) -> bool:
+    return getattr(method, "__func__", None) in vars(base).values()
+
+
+def for_one_call(chain: Any) -> Chain:
+    """The chain that a call runs. For a user's own it is a stand-in, so nothing is kept from call to call."""
+    if isinstance(as_chain(chain), ControlledChain) or chain.moves is not None:
+        return chain
+    if type(chain) is not DensityChain:
+        return _Subclassed(chain)
+    fresh = copy.copy(chain)
+    vars(fresh).pop("_default_coupling", None)
+    return fresh
 
 
 def _one_per_state(name: str, values: Any, states: np.ndarray) -> Any:

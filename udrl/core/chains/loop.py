@@ -34,13 +34,15 @@ from udrl.core.system import (
     fork_actions,
     is_smooth_in_action,
 )
-from udrl.core.vetting.calls import near_start
 from udrl.core.vetting.policies import check_policy, undisturbed
+from udrl.core.vetting.states import near_start
 from udrl.core.wrappers import system_of
 from udrl.errors import UnsupportedError
+from udrl.support.threads import single_threaded
 from udrl.support.validation import one_of
 
 
+@single_threaded()
 def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
     """The chain that `env` follows under `policy`. Its f is the cost, which is minus the reward.
 

@@ -5,14 +5,16 @@ put into units of work, and each unit's random stream, depend on nothing but the
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import joblib
 import numpy as np
 
 from udrl.compiled.jit import generator
 from udrl.errors import InputError
+from udrl.estimators.driver.fingerprint import fingerprint
 from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.workers import spread
 from udrl.simulation.backend import Backend
 from udrl.support.threads import single_threaded
 
@@ -100,10 +102,7 @@ class Job:
     def _spread(
         self, units: list[tuple[np.ndarray, np.random.SeedSequence]], n_jobs: int | None
     ) -> list[Batch]:
-        if n_jobs == 1 or len(units) == 1:
-            return [_run_unit(self, *unit) for unit in units]
-        parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
-        return parallel(joblib.delayed(_run_unit)(self, *unit) for unit in units)
+        return spread(partial(_run_unit, self), partial(_fingerprint, self), units, n_jobs)
 
 
 def _joined(parts: list[Batch]) -> Batch:
@@ -113,6 +112,12 @@ def _joined(parts: list[Batch]) -> Batch:
         for name, values in zip(Batch._fields, zip(*parts, strict=True), strict=True)
     }
     return Batch(**fields)._replace(longest_meeting=max(part.longest_meeting for part in parts))
+
+
+def _fingerprint(job: Job) -> dict[str, np.ndarray]:
+    chain, method = job.backend.chain, job.method
+    start = chain.start if method.start is None else method.start
+    return fingerprint(chain, job.backend.function, start, method.differentiates)
 
 
 def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batch:

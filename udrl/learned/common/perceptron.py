@@ -29,6 +29,7 @@ class Perceptron(nn.Module):
         self.skip = nn.Parameter(torch.zeros(inputs, outputs))
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.constants = nn.Parameter(torch.zeros(constants)) if constants else None
+        self.float()  # whatever torch's default is
 
     def forward(self, features: Tensor) -> Tensor:
         return self.body(features) @ self.head + features @ self.skip + self.bias

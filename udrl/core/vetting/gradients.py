@@ -1,0 +1,205 @@
+"""Autograd must see every way in which the law of a step, and f, depend on the parameters."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from udrl.core.abilities import HasDensity
+from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.loop import ClosedLoop
+from udrl.core.chains.state_action import StateActionChain
+from udrl.core.vetting.nudges import Nudger
+from udrl.errors import InputError, UnsupportedError
+
+Values = Callable[[], torch.Tensor]
+
+_MOST_PROBABILITIES = 1 << 15
+# Finite differences take these steps, times the size of each entry or, if that is larger, the least size.
+_STEPS, _LEAST_SIZE = 10.0 ** -np.arange(2, 9), 0.1
+# A slope agrees with autograd within this share of it, plus this many roundings of the values.
+_TOLERANCE, _ROUNDINGS = 1e-3, 16
+# A gap counts only if it is this many times what the step's size, or a kink, could account for.
+_CLEARLY = 8
+# Kinks can mislead in one direction or two, but not in this many.
+_DIRECTIONS, _ENOUGH_DIRECTIONS = 5, 4
+# A change is a jump if this share of it outlasts the halvings. Rounding makes steps of the least size.
+_HALVINGS, _LASTING, _LEAST_JUMP = 30, 0.02, 1e-4
+
+
+def check_trainable(chain: Chain, states: np.ndarray) -> None:
+    for number, parameter in enumerate(chain.parameters()):
+        if parameter.requires_grad and parameter.is_inference():
+            raise InputError(
+                f"parameters()[{number}] was made under torch.inference_mode(), so autograd cannot use it. "
+                "Make it, or load the policy, outside that block."
+            )
+
+
+def check_autograd(chain: Chain, states: np.ndarray) -> None:
+    """Compare autograd with what happens when the parameters move."""
+    nudger, rng, connected = Nudger(chain), np.random.default_rng(0), False
+    if not nudger.tensors:
+        return
+    for name, function in differentiated_parts(chain, states, rng).items():
+        comparison = _Comparison(name, function, nudger, rng)
+        comparison.check_slopes()
+        comparison.check_jumps()
+        connected |= comparison.connected
+    if not connected:
+        raise UnsupportedError(
+            "The law of a step does not depend on the parameters in any way that autograd sees, nor does the "
+            "cost, so the gradient would be 0. Compute the log density or the policy from them, in torch, on "
+            "every call."
+        )
+
+
+def differentiated_parts(chain: Chain, states: np.ndarray, rng: np.random.Generator) -> dict[str, Values]:
+    """What a gradient differentiates, at these states, by the names that messages use."""
+    controlled = isinstance(chain, ControlledChain)
+    parts: dict[str, Values] = {}
+    if isinstance(chain, ClosedLoop) and chain.wrt == "policy":
+        parts["The policy"] = partial(chain.controls, states)
+    if chain.moves is not None:
+        few = states[:: 1 + len(states) * chain.moves.count // _MOST_PROBABILITIES]
+        in_dynamics = isinstance(chain, ControlledChain) and chain.wrt == "dynamics"
+        law = partial(_relative_rates, chain) if in_dynamics else chain.probabilities
+        parts["The law of a step"] = partial(law, few)
+    elif uses_density(chain):
+        is_policy = isinstance(chain, StateActionChain) and chain.wrt == "policy"
+        name = "The policy" if is_policy else "The log density"
+        parts[name] = partial(chain.log_density, states, chain.sample(states, rng))
+    if chain.f_depends_on_parameters:
+        parts["The cost" if controlled else "f"] = partial(chain.differentiable_f, states)
+    else:
+        parts["The cost" if controlled else "f"] = lambda: torch.tensor(chain.f(states), dtype=torch.float64)
+    return parts
+
+
+def _relative_rates(chain: Chain, states: np.ndarray) -> torch.Tensor:
+    """Slowing all moves alike keeps the stationary law, so a uniformizing constant may escape autograd."""
+    assert chain.moves is not None
+    rates = chain.probabilities(states) * torch.from_numpy(~chain.moves.leads_to(states, states))
+    return rates / rates.sum()
+
+
+def uses_density(chain: Chain) -> bool:
+    """Whether gradients rest on the score of `log_density`, and not on the chances of moves or actions."""
+    if chain.moves is not None:
+        return False
+    if not isinstance(chain, ControlledChain):
+        return True
+    if chain.wrt == "policy" and isinstance(chain, StateActionChain):
+        return True
+    return isinstance(chain.system, HasDensity) and not (
+        chain.wrt == "policy" and chain.system.actions.finite
+    )
+
+
+class _Comparison:
+    """A random mixture of one function's finite values, and its gradient."""
+
+    def __init__(self, name: str, function: Values, nudger: Nudger, rng: np.random.Generator) -> None:
+        self.name, self.function, self.nudger, self.rng = name, function, nudger, rng
+        values = function().reshape(-1)
+        self.connected = values.requires_grad
+        self.finite = values.isfinite().numpy()
+        values = values[torch.from_numpy(self.finite)]
+        self.values, self.weights = values.detach().double().numpy(), rng.standard_normal(len(values))
+        try:
+            self.gradient = nudger.gradient(values, self.weights)
+        except RuntimeError as error:
+            raise InputError(
+                f"{name} cannot be differentiated. If it uses a tensor that was computed from the parameters "
+                f"beforehand, compute that inside the function. torch says: {error}"
+            ) from error
+
+    def check_slopes(self) -> None:
+        everything = np.ones(len(self.gradient), bool)
+        if not np.isfinite(self.gradient).all() or self._wrong_slope(everything) is None:
+            return
+        for number in np.unique(self.nudger.owners):
+            entries = self.nudger.owners == number
+            slopes = [self._wrong_slope(entries) for _ in range(_DIRECTIONS)]
+            wrong = [slope for slope in slopes if slope is not None]
+            if len(wrong) >= _ENOUGH_DIRECTIONS:
+                raise InputError(self._slope_fault(self.nudger.name(entries), wrong[0]))
+
+    def check_jumps(self) -> None:
+        """Entries without a derivative may still act through a comparison, which only a long move shows."""
+        silent = self.gradient == 0
+        if not silent.any() or not len(self.values):
+            return
+        shift = silent * np.maximum(abs(self.nudger.values), 1) * self.rng.standard_normal(len(silent))
+        if self._jumps(shift) or self._jumps(-shift):
+            raise UnsupportedError(
+                f"{self.name} jumps as the parameters move, as it does with argmax, rounding or a comparison "
+                "with a threshold, and no gradient sees a jump. Use a softmax or a sigmoid there, or take that "
+                "parameter out with requires_grad_(False)."
+            )
+
+    def _slope_fault(self, parameter: str, slope: float) -> str:
+        if slope == 0:
+            return (
+                f"{self.name} does not change with {parameter}, though autograd says that it does. It probably "
+                "uses a tensor that was computed from the parameters once, outside it, and that goes stale. "
+                "Compute that tensor inside the function."
+            )
+        return (
+            f"{self.name} depends on {parameter} in a way that autograd does not see, so the gradient would miss "
+            "that part. Write it in torch throughout, with no .item(), .tolist(), .detach(), NumPy or no_grad "
+            "on the way from the parameters, and nothing computed from them beforehand."
+        )
+
+    def _at(self, shift: np.ndarray) -> np.ndarray | None:
+        values = self.nudger.at(shift, self.function)
+        values = None if values is None else values.reshape(-1)[self.finite].astype(np.float64)
+        return values if values is not None and np.isfinite(values).all() else None
+
+    def _wrong_slope(self, entries: np.ndarray) -> float | None:
+        """The slope in a random direction of these entries, if it is beyond doubt not autograd's."""
+        owners = self.nudger.owners
+        sizes = np.maximum(abs(self.nudger.values), _LEAST_SIZE) / np.sqrt(np.bincount(owners)[owners])
+        direction = entries * sizes * self.rng.standard_normal(len(entries))
+        expected, earlier = self.gradient @ direction, np.nan
+        for step in _STEPS:
+            above, below = self._at(step * direction), self._at(-step * direction)
+            if above is None or below is None:
+                continue
+            slope = self.weights @ (above - below) / (2 * step)
+            gap = abs(slope - expected)
+            if gap <= _TOLERANCE * abs(expected) + self._rounding(slope) / step:
+                return None
+            bend = np.linalg.norm(above - 2 * self.values + below) / step
+            settled = _CLEARLY * abs(slope - earlier) <= min(gap, abs(slope))
+            if settled and _CLEARLY * bend < gap:
+                return slope
+            earlier = slope
+        return None
+
+    def _rounding(self, slope: float) -> float:
+        """Values that do not move at all may have passed through single precision unseen."""
+        dtypes = [each.dtype for each in self.nudger.tensors] + [torch.float32] * int(slope == 0)
+        return (
+            _ROUNDINGS * max(torch.finfo(dtype).eps for dtype in dtypes) * float(np.linalg.norm(self.values))
+        )
+
+    def _jumps(self, shift: np.ndarray) -> bool:
+        """Follow the value that changes most into ever shorter parts of the shift."""
+        far = self._at(shift)
+        if far is None:
+            return False
+        which = abs(far - self.values).argmax()
+        low, high, at_low, at_high = 0.0, 1.0, self.values[which], far[which]
+        least = max(_LASTING * abs(at_high - at_low), _LEAST_JUMP * max(abs(self.values).max(), abs(at_high)))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            if abs(at_high - at_low) <= least or (values := self._at(middle * shift)) is None:
+                return False
+            if abs(values[which] - at_low) > abs(at_high - values[which]):
+                high, at_high = middle, values[which]
+            else:
+                low, at_low = middle, values[which]
+        return True

@@ -1,0 +1,34 @@
+"""Numbers by which a copy of a chain, in another process, shows that it is the same chain."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from udrl.core.chains.base import Chain, evaluate
+from udrl.core.vetting.gradients import differentiated_parts
+from udrl.core.vetting.nudges import Nudger
+
+_WALKERS, _STEPS = 32, 4
+
+
+def fingerprint(
+    chain: Chain, function: Callable[[np.ndarray], np.ndarray], start: np.ndarray, differentiated: bool
+) -> dict[str, np.ndarray]:
+    """`function` is the one that is summed. The names are for messages."""
+    rng = np.random.default_rng(0)
+    walk = [np.tile(start, (_WALKERS, 1))]
+    for _ in range(_STEPS):
+        walk.append(chain.sample(walk[-1], rng))
+    states = np.concatenate(walk)
+    found = {
+        "a step": states,
+        "a coupled step": np.stack(chain.coupled_sample(walk[-1], walk[1], rng)),
+        "f": evaluate(chain, function, states),
+    }
+    nudger = Nudger(chain)
+    for name, part in differentiated_parts(chain, states, rng).items():
+        values = part().reshape(-1)
+        found[f"the value of {name.lower()}"] = values.detach().numpy().copy()
+        if differentiated:
+            found[f"the gradient of {name.lower()}"] = nudger.gradient(values, rng.random(len(values)))
+    return found
