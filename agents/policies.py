@@ -24,6 +24,8 @@ from udrl.support.validation import whole_number
 _SPREAD = 0.3
 # A count that was nearly always the same may yet come to vary.
 _LEAST_LOG_SPREAD = 0.25
+# Gymnasium's environments write such bounds where they mean none.
+_BOUNDLESS = 1e30
 
 
 class AgentPolicy(BasePolicy):
@@ -33,8 +35,7 @@ class AgentPolicy(BasePolicy):
         super().__init__(observation_space, action_space)
         self.actions = Actions(action_space)
         if isinstance(action_space, spaces.Box):
-            low, high = torch.tensor(action_space.low.ravel()), torch.tensor(action_space.high.ravel())
-            self.center, self.radius = ((high + low) / 2).float(), ((high - low) / 2).float()
+            self.center, self.radius, self.bounded = _ranges(action_space)
 
     @abstractmethod
     def controller(self) -> Controller: ...
@@ -100,7 +101,8 @@ class MlpPolicy(AgentPolicy):
         self.network.logarithmic[:] = torch.tensor((observation_space.low >= 0) & holds_integers)
         self.log_spread = None
         if not self.actions.finite:
-            self.network.center[:], self.network.radius[:] = self.center, self.radius
+            self.network.center[:] = self.center
+            self.network.radius[:] = torch.where(self.bounded, self.radius, math.inf)
             if stochastic:
                 self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(_SPREAD)))
 
@@ -153,10 +155,20 @@ class ConstantPolicy(AgentPolicy):
         self.level = nn.Parameter(torch.zeros_like(self.radius))
 
     def action(self) -> torch.Tensor:
-        return self.center + self.radius * self.level.tanh()
+        return self.center + self.radius * torch.where(self.bounded, self.level.tanh(), self.level)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return self.action().expand(len(observations), -1)
 
     def controller(self) -> Controller:
         return ConstantController(self.action, [self.level])
+
+
+def _ranges(space: spaces.Box) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """Each coordinate's centre, its half-range, and whether it has both bounds. Without them the scale is 1."""
+    low, high = space.low.ravel(), space.high.ravel()
+    bounded = np.maximum(abs(low), abs(high)) < _BOUNDLESS
+    inner_low, inner_high = np.where(bounded, low, -1), np.where(bounded, high, 1)
+    center = np.where(bounded, (inner_high + inner_low) / 2, np.clip(0, low + 1, high - 1))
+    radius = (inner_high - inner_low) / 2
+    return torch.tensor(center).float(), torch.tensor(radius).float(), torch.tensor(bounded)

@@ -9,9 +9,16 @@ import torch
 from gymnasium import spaces
 
 from udrl.errors import InputError
-from udrl.support.files import PathLike, read_archive, write_archive
+from udrl.support.archives import read_archive, write_archive
+from udrl.support.files import PathLike
+from udrl.support.spaces import box
 
 KIND, FORMAT_VERSION = "UnbiasedPG agent", 1
+_ALWAYS_SAVED = ("estimator", "batch_size", "max_kl", "backend", "n_jobs", "verbose", "seed", "policy_kwargs")
+#: The constructor's arguments that are saved as the agent holds them. Early files lack the last three.
+SETTINGS = (*_ALWAYS_SAVED, "tensorboard_log", "start", "max_steps")
+_REQUIRED_SETTINGS = (*_ALWAYS_SAVED, "policy", "learning_rate")
+KNOWN_SETTINGS = (*SETTINGS, "policy", "learning_rate")
 
 
 class Saved(NamedTuple):
@@ -50,6 +57,11 @@ def read(path: PathLike | io.IOBase) -> Saved:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
     try:
+        if missing := [name for name in _REQUIRED_SETTINGS if name not in config["settings"]]:
+            raise ValueError(f"it lacks the settings {missing}")
+        origin = config["origin"]
+        if origin is not None and not (isinstance(origin["id"], str) and isinstance(origin["options"], dict)):
+            raise ValueError(f"its environment is {origin!r}")
         adam: dict[int, dict[str, torch.Tensor]] = {}
         for key, array in under("adam/").items():
             position, name = key.split("/")
@@ -57,18 +69,38 @@ def read(path: PathLike | io.IOBase) -> Saved:
         return Saved(
             dict(config["settings"]),
             {name: int(config["progress"][name]) for name in ("num_timesteps", "_n_updates")},
-            config["origin"],
+            origin,
             _space(config["observation_space"], under("observation_space/")),
             _space(config["action_space"], under("action_space/")),
             {name: torch.tensor(array) for name, array in under("weights/").items()},
             adam,
         )
-    except (AssertionError, KeyError, TypeError, ValueError) as error:
+    except (AssertionError, LookupError, OverflowError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
 
 
+def check_tensors(saved: Saved, policy: torch.nn.Module) -> None:
+    """Raise `ValueError` unless the saved tensors are this policy's, and Adam's for all of it or none."""
+    if _shapes(saved.weights) != _shapes(policy.state_dict()):
+        raise ValueError("its weights are not those of its network")
+    if not all(saved.weights[name].isfinite().all() for name, _ in policy.named_parameters()):
+        raise ValueError("its weights are not finite")
+    wanted = {
+        position: {"step": (), "exp_avg": parameter.shape, "exp_avg_sq": parameter.shape}
+        for position, parameter in enumerate(policy.parameters())
+    }
+    if saved.adam and {position: _shapes(state) for position, state in saved.adam.items()} != wanted:
+        raise ValueError("the optimizer's state is not whole")
+
+
+def _shapes(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in tensors.items()}
+
+
 def damaged(path: object, error: Exception) -> InputError:
-    return InputError(f"{path} is damaged ({error!r}). Give a file written by UnbiasedPG.save().")
+    return InputError(
+        f"{path} is damaged ({type(error).__name__}: {error}). Give a file written by UnbiasedPG.save()."
+    )
 
 
 def _space(kind: str, fields: dict[str, np.ndarray]) -> spaces.Space:
@@ -76,4 +108,4 @@ def _space(kind: str, fields: dict[str, np.ndarray]) -> spaces.Space:
         return spaces.Discrete(int(fields["n"]))
     if kind == "MultiDiscrete":
         return spaces.MultiDiscrete(fields["nvec"])
-    return spaces.Box(fields["low"], fields["high"], dtype=fields["low"].dtype.type)
+    return box(fields["low"], fields["high"], fields["low"].shape, fields["low"].dtype.type)

@@ -13,13 +13,13 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
-from stable_baselines3.common.utils import update_learning_rate
+from stable_baselines3.common.utils import get_system_info, update_learning_rate
 
 from udrl.agents import callbacks, storage
 from udrl.agents.gradients import GradientSource
 from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
 from udrl.agents.updates import Updater
-from udrl.core.chains.loop import closed_loop
+from udrl.core.closing import closed_loop
 from udrl.core.env import SystemEnv
 from udrl.core.policies.setting import check_raw_observations
 from udrl.core.system import System, is_smooth_in_action
@@ -30,7 +30,7 @@ from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
 from udrl.support.threads import single_threaded
 from udrl.support.torch_modes import ordinary_torch
-from udrl.support.validation import job_count, one_of, positive_number, whole_number
+from udrl.support.validation import job_count, one_of, positive_number, vector, whole_number
 
 # The default learning rate stays at its peak for a third of a call, and then falls to 0.
 _PEAK_LEARNING_RATE, _ANNEALING_SLOPE = 0.05, 1.5
@@ -67,6 +67,8 @@ class UnbiasedPG(BaseAlgorithm):
         tensorboard_log: the folder for TensorBoard's logs.
         verbose: 1 prints what is logged.
         seed: the same seed gives the same policy.
+        start: as in `udrl.stationary_mean`.
+        max_steps: as in `udrl.stationary_mean`.
 
     Raises:
         InputError: if an argument is wrong.
@@ -106,12 +108,17 @@ class UnbiasedPG(BaseAlgorithm):
         seed: int | None = None,
         device: torch.device | str = "cpu",
         _init_setup_model: bool = True,
+        *,
+        start: Any = None,
+        max_steps: int | None = None,
     ) -> None:
         self.policy_name = one_of("policy", policy, self.policy_aliases)
         self.estimator = one_of("estimator", estimator, [name for name in METHODS if METHODS[name].trains])
         self.backend = one_of("backend", backend, BACKENDS)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
         self.max_kl, self.n_jobs = positive_number("max_kl", max_kl), job_count(n_jobs)
+        self.start = None if start is None else vector("start", start).tolist()
+        self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
         one_of("device", str(device), ["cpu", "auto"])
         if learning_rate is None:
             learning_rate = _annealed
@@ -123,7 +130,7 @@ class UnbiasedPG(BaseAlgorithm):
         env = _single_environment(env) if env is not None or _init_setup_model else None
         super().__init__(
             policy,
-            env,
+            None,  # SB3 would refuse unbounded actions
             learning_rate,
             policy_kwargs=dict(policy_kwargs or {}),
             tensorboard_log=tensorboard_log,
@@ -132,7 +139,10 @@ class UnbiasedPG(BaseAlgorithm):
             support_multi_env=True,
             seed=None if seed is None else whole_number("seed", seed, 0),
         )
-        self.origin = _origin_of(env)
+        self.origin: dict[str, Any] | None = None
+        if env is not None:
+            self._attach(env)
+            self.observation_space, self.action_space = env.observation_space, env.action_space
         if _init_setup_model:
             system = system_of(self.env)
             if policy == "MlpPolicy" and not system.actions.finite:
@@ -148,10 +158,13 @@ class UnbiasedPG(BaseAlgorithm):
     def _setup_model(self) -> None:
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)  # type: ignore[assignment]
+        self.policy = self._new_policy()
         self.policy.optimizer = torch.optim.Adam(
             self.policy.parameters(), lr=self.lr_schedule(1.0), betas=_ADAM_BETAS, eps=_ADAM_EPSILON
         )
+
+    def _new_policy(self) -> Any:
+        return self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
 
     def learn(
         self,
@@ -176,7 +189,9 @@ class UnbiasedPG(BaseAlgorithm):
         budget = whole_number("total_timesteps", total_timesteps)
         chain = closed_loop(self._environment(), self)
         chain.check_differentiable()
-        method = METHODS[self.estimator]()
+        method = METHODS[self.estimator].given(
+            chain, self.estimator, start=self.start, max_steps=self.max_steps
+        )
         method.check(chain)
         # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
         updates_before = self._n_updates
@@ -184,6 +199,7 @@ class UnbiasedPG(BaseAlgorithm):
         total_timesteps, callback = self._setup_learn(
             budget, callback, reset_num_timesteps, tb_log_name, progress_bar
         )
+        callbacks.warn_of_silent_ones(callback, budget // self.n_envs)
         callback.on_training_start(locals(), globals())
         try:
             with single_threaded():
@@ -272,9 +288,16 @@ class UnbiasedPG(BaseAlgorithm):
         """
         env = _single_environment(env)
         closed_loop(env, self)  # refuses a system that the policy does not fit
+        self._attach(env)
+
+    def _attach(self, env: Any) -> None:
         self.origin = _origin_of(env)
         self.env = self._wrap_env(env, self.verbose)
         self.n_envs, self._last_obs = self.env.num_envs, None
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """SB3 seeds NumPy's global generator, which takes only 32 bits. Training uses the whole seed."""
+        super().set_random_seed(None if seed is None else seed % 2**32)
 
     def save(
         self,
@@ -287,8 +310,7 @@ class UnbiasedPG(BaseAlgorithm):
         Raises:
             InputError: if the file cannot be written. An older one is then left as it was.
         """
-        names = ("estimator", "batch_size", "max_kl", "backend", "n_jobs", "verbose", "seed", "policy_kwargs")
-        settings = {name: getattr(self, name) for name in names} | {"policy": self.policy_name}
+        settings = {name: getattr(self, name) for name in storage.SETTINGS} | {"policy": self.policy_name}
         last_rate = self.policy.optimizer.param_groups[0]["lr"]
         rate = last_rate if last_rate and self.learning_rate is not _annealed else None
         progress = {"num_timesteps": self.num_timesteps, "_n_updates": self._n_updates}
@@ -301,9 +323,19 @@ class UnbiasedPG(BaseAlgorithm):
     @classmethod
     @ordinary_torch()
     def load(  # type: ignore[override]
-        cls, path: PathLike | io.IOBase, env: Any = None, device: torch.device | str = "cpu", **overrides: Any
+        cls,
+        path: PathLike | io.IOBase,
+        env: Any = None,
+        device: torch.device | str = "cpu",
+        custom_objects: dict[str, Any] | None = None,
+        print_system_info: bool = False,
+        force_reset: bool = True,
+        **overrides: Any,
     ) -> Self:
-        """Read an agent, running no code from the file. Training on needs `env`. `overrides` replace settings.
+        """Read an agent, running no code from the file. Training on needs `env`.
+
+        The arguments are SB3's. `overrides` replace settings. So do `custom_objects`, where any other key
+        is ignored.
 
         Returns:
             The agent.
@@ -311,21 +343,28 @@ class UnbiasedPG(BaseAlgorithm):
         Raises:
             InputError: if the file is missing, damaged or too new, or the policy does not fit `env`.
         """
+        if print_system_info:
+            get_system_info()
         saved = storage.read(path)
-        settings = saved.settings | (overrides.pop("custom_objects", None) or {}) | overrides
+        for name in overrides:
+            one_of("For load, the argument", name, storage.KNOWN_SETTINGS)
+        custom = {
+            name: value for name, value in (custom_objects or {}).items() if name in storage.KNOWN_SETTINGS
+        }
         try:
+            settings = saved.settings | custom | overrides
             agent = cls(**settings, env=None, device=device, _init_setup_model=False)
             agent.observation_space, agent.action_space = saved.observation_space, saved.action_space
             agent.n_envs = 1
-            agent._setup_model()
-            agent.policy.load_state_dict(saved.weights)
-            agent.policy.optimizer.load_state_dict(
-                agent.policy.optimizer.state_dict() | {"state": saved.adam}
-            )
-        except (RuntimeError, KeyError) as error:
+            with torch.device("meta"):  # takes no memory, whatever sizes the file claims
+                storage.check_tensors(saved, agent._new_policy())
+        except (AttributeError, LookupError, OverflowError, RuntimeError, TypeError, ValueError) as error:
+            if custom or overrides:
+                raise InputError(f"Cannot load {path} with {custom | overrides}: {error}") from error
             raise storage.damaged(path, error) from error
-        except TypeError as error:
-            raise InputError(f"Cannot load {path} with the settings {settings}: {error}") from error
+        agent._setup_model()
+        agent.policy.load_state_dict(saved.weights)
+        agent.policy.optimizer.load_state_dict(agent.policy.optimizer.state_dict() | {"state": saved.adam})
         agent.num_timesteps, agent._n_updates = saved.progress["num_timesteps"], saved.progress["_n_updates"]
         agent.origin = saved.origin
         if env is not None:

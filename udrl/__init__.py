@@ -13,6 +13,8 @@ __getattr__, __dir__, _public = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [name for name in _public if name not in ("agents", "envs", "errors", "learned")]
 
 for _name in ("NModel", "Ehrenfest", "Ising", "Network", "CrissCross", "Reentrant"):
+    if f"udrl/{_name}-v0" in gymnasium.registry:  # udrl is being reloaded
+        continue
     gymnasium.register(
         f"udrl/{_name}-v0",
         entry_point=f"udrl.envs:{_name}Env",

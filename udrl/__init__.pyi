@@ -1,7 +1,7 @@
 from . import agents, envs, errors, learned
 from .core.chains.base import Chain
 from .core.chains.density import DensityChain
-from .core.chains.loop import closed_loop
+from .core.closing import closed_loop
 from .core.system import System
 from .errors import CouplingError, InputError, UdrlError, UdrlWarning, UnstableError, UnsupportedError
 from .estimators.api import gradient, stationary_mean

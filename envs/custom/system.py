@@ -22,6 +22,7 @@ from udrl.envs.custom.plain import UserCode
 from udrl.envs.custom.runner import LARGE_INTEGER, FreshMemo, Runner
 from udrl.envs.custom.trials import try_functions
 from udrl.errors import InputError, UnsupportedError
+from udrl.support.spaces import box
 from udrl.support.validation import state_like, whole_number
 
 # Past this, estimators are quicker without a list of moves. The solvers get one from `listed`.
@@ -96,13 +97,13 @@ class StepSystem(System):
         self._offer_kernel()
 
     def vet(self, states: np.ndarray) -> bool:
-        box, seen = self.observation_space, self.observe(states)
+        bounds, seen = self.observation_space, self.observe(states)
         slack = _ROUNDING * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
-        outside = ((seen + slack < box.low) | (seen - slack > box.high)).any(axis=1)
+        outside = ((seen + slack < bounds.low) | (seen - slack > bounds.high)).any(axis=1)
         if outside.any():
             raise InputError(
-                f"step reached the state {seen[outside][0]}, which is not between low={box.low} and "
-                f"high={box.high}. They do not clip it: keep the state within them in step, or widen them."
+                f"step reached the state {seen[outside][0]}, which is not between low={bounds.low} and "
+                f"high={bounds.high}. They do not clip it: keep the state within them in step, or widen them."
             )
         return self._try(states, _ROWS_PER_CALL)
 
@@ -216,11 +217,11 @@ def _action_space(actions: Any) -> spaces.Space:
 def _box(low: Any, high: Any, start: np.ndarray) -> spaces.Box:
     try:
         low_bound, high_bound = (np.array(bound) if np.ndim(bound) else bound for bound in (low, high))
-        box = spaces.Box(low_bound, high_bound, start.shape, start.dtype.type)
+        space = box(low_bound, high_bound, start.shape, start.dtype.type)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"low={low!r} and high={high!r} must be numbers, or one per coordinate: {error}"
         ) from error
-    if not box.contains(start):
+    if not space.contains(start):
         raise InputError(f"start={start} must lie between low={low!r} and high={high!r}.")
-    return box
+    return space

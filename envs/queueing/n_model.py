@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.core.chains.loop import closed_loop
+from udrl.core.closing import closed_loop
 from udrl.core.env import NamedPolicy, Rule, SystemEnv
 from udrl.core.moves import STAY, Increments
 from udrl.core.policy_maps import PolicyView
@@ -18,6 +18,7 @@ from udrl.envs.queueing.queue_map import queue_map
 from udrl.errors import UnstableError
 from udrl.solvers.evaluation import exact
 from udrl.support.parsing import parse_value
+from udrl.support.spaces import box
 from udrl.support.validation import positive_number, vector, whole_number
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ class NModel(IncrementSystem):
     def __init__(self, load: float, holding_costs: Any) -> None:
         self.load = positive_number("load", load)
         self.holding_costs = vector("holding_costs", holding_costs, size=2, minimum=0)
-        self.observation_space = spaces.Box(0, np.inf, (2,), np.int64)
+        self.observation_space = box(0, np.inf, (2,), np.int64)
         self.action_space = spaces.Discrete(2)
         self.start = np.zeros(2, np.int64)
         self.moves = _NModelMoves(_INCREMENTS)
@@ -188,7 +189,9 @@ class NModelEnv(SystemEnv):
 
     system: NModel
     rules: ClassVar[dict[str, Rule]] = {
-        "threshold": Rule(_threshold_rule, "N", "Thresholds are for the N-model. Give one of: {rules}.")
+        "threshold": Rule(
+            _threshold_rule, "N", "Thresholds are for the N-model. Give one of: {rules}.", searches=True
+        )
     }
 
     def __init__(

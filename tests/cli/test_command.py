@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import signal
@@ -11,6 +12,7 @@ import pytest
 
 from udrl.agents import UnbiasedPG
 from udrl.cli import main
+from udrl.errors import UnsupportedError
 
 PLANT = str(Path(__file__).parents[2] / "examples" / "plant.toml")
 
@@ -106,6 +108,37 @@ def test_gradient(udrl_command):
 def test_errors_are_one_message_and_leave_nothing_behind(udrl_command, line, message):
     assert message in udrl_command(line, code=1)
     assert not Path("runs").exists()
+
+
+def test_any_name_survives_a_windows_console_and_the_pictures(udrl_command, monkeypatch):
+    description = '[classes."a$b_$"]\narrival_rate = 0.2\n[classes."急"]\narrival_rate = 0.2\n'
+    Path("net.toml").write_text(description + '[servers.s]\nrates = { "a$b_$" = 1, "急" = 1 }', "utf-8")
+    folder = "a-long-name/" * 8
+    assert udrl_command(f"train net.toml --steps 1e5 --out {folder} --json")["policies"][0]["exact"] > 0.66
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    udrl_command(f"evaluate {folder} priority:急 --seed 0")
+    console.seek(0)
+    text = console.read()
+    assert folder in text and "priority:\\u6025" in text
+
+
+def test_advice_names_flags_that_work(udrl_command):
+    line = "evaluate threshold:4 --load 0.6 --start 300,0 --seed 0 --replications 100 --json"
+    assert "--max-steps" in udrl_command(f"{line} --max-steps 64", code=1)
+    (row,) = udrl_command(f"{line} --max-steps 1e6")["policies"]
+    assert row["mean"] == pytest.approx(row["exact"], abs=4.5 * row["stderr"])
+
+
+def test_a_row_is_printed_before_a_search_begins(udrl_command, monkeypatch, capsys):
+    def hopeless(env):
+        printed.append(capsys.readouterr().out)
+        raise UnsupportedError("Too many states.")
+
+    printed = []
+    monkeypatch.setattr("udrl.cli.policies.optimal", hopeless)
+    assert "Too many states" in udrl_command("evaluate optimal constant:1 --load 0.5 --seed 0")
+    assert "constant:1" in printed[0]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")

@@ -2,10 +2,10 @@
 
 import sys
 import warnings
-from typing import Any
 
 import typer
 
+from udrl.cli import console
 from udrl.cli.evaluate import evaluate
 from udrl.cli.gradient import gradient, rates
 from udrl.cli.sensitivity import sensitivity
@@ -23,13 +23,10 @@ for _command in (train, evaluate, gradient, rates, sensitivity):
 
 
 def main() -> None:
-    warnings.showwarning = _show_warning
+    console.prepare_streams()
+    warnings.showwarning = console.show_warning
     try:
         app()
     except UdrlError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {console.with_flags(error)}", file=sys.stderr)
         sys.exit(1)
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)

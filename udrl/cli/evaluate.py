@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from udrl.cli import options
-from udrl.errors import CouplingError, InputError
+from udrl.errors import InputError
 
 
 def evaluate(
@@ -26,27 +26,31 @@ def evaluate(
     seed: options.Seed = None,
     n_jobs: options.Jobs = -1,
     as_json: options.Json = False,
+    start: options.Start = None,
+    max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
+    exact: Annotated[bool, typer.Option("--exact", help="Solve exactly too, however long it takes.")] = False,
 ) -> None:
     """Compare the long-run costs of policies. A saved policy brings its own environment."""
-    from udrl.cli.comparison import cost_row, print_rows
-    from udrl.cli.policies import environment_for, named_policy, system_env
+    from udrl.cli.comparison import Comparison
+    from udrl.cli.policies import environment_for, system_env
     from udrl.core.system import check_stability
 
     names, env = _split_arguments(policies or [], env)
     environment = environment_for(names, env, options.parse_settings(option, load, holding_costs))
     inner = system_env(environment)
     check_stability(inner.system)
-    named = [named_policy(name, environment) for name in names or inner.baselines()]
-    if not named:
+    names = names or inner.baselines()
+    if not names:
         raise InputError("There is nothing to evaluate. Give a saved policy, or an action like constant:1.")
     sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
-    rows = [cost_row(label, environment, policy, always_estimate=True, **sizing) for label, policy in named]
-    if all(row["error"] for row in rows):
-        raise CouplingError(rows[0]["error"])
+    sizing |= options.simulation(start, max_steps, backend)
+    comparison = Comparison(environment, names, exact, **sizing)
+    comparison.run(show=not as_json)
+    if len(comparison.errors) == len(names):
+        raise comparison.errors[0]
     if as_json:
-        options.print_json({"policies": rows})
-    else:
-        print_rows(rows)
+        options.print_json({"policies": comparison.rows})
 
 
 def _split_arguments(arguments: list[str], env: str | None) -> tuple[list[str], str | None]:

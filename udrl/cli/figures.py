@@ -7,13 +7,11 @@ import gymnasium
 import numpy as np
 
 from udrl.agents import UnbiasedPG
-from udrl.cli.comparison import Row
+from udrl.cli.comparison import Row, typical_states
 from udrl.cli.policies import system_env
-from udrl.core.chains.loop import closed_loop
+from udrl.core.closing import closed_loop
 from udrl.core.policy_maps import PolicyView
-from udrl.estimators.tuning.pilot import Pilot
-from udrl.simulation.choice import open_backend
-from udrl.support.plotting import new_figure, save_figure
+from udrl.support.plotting import literal, new_figure, save_figure
 
 
 def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], path: Path) -> None:
@@ -22,7 +20,7 @@ def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], pa
     axes.plot(transitions, costs, label="in training (rough estimate)")
     for number, row in enumerate(baselines, start=1):
         if row["mean"] is not None:
-            axes.axhline(row["mean"], color=f"C{number}", linestyle="--", label=row["policy"])
+            axes.axhline(row["mean"], color=f"C{number}", linestyle="--", label=literal(row["policy"]))
     axes.legend()
     save_figure(figure, path)
 
@@ -30,10 +28,10 @@ def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], pa
 def plot_policy(env: gymnasium.Env, agent: UnbiasedPG, optimal_policy: Any, path: Path) -> None:
     """The environment draws it, from a view of the agent."""
     inner, chain = system_env(env), closed_loop(env, agent)
-    survey = Pilot(open_backend(chain, "auto", np.random.default_rng(0))).run(chain.start)
+    states = typical_states(chain, vars(agent))
     # The chain of a stochastic continuous policy holds its action after the state, all as floats.
     start = inner.system.start
-    states = survey.states[:, : len(start)].astype(start.dtype)
+    states = states[:, : len(start)].astype(start.dtype)
     view = PolicyView(
         visited=inner.system.observe(states),
         actions=lambda observations: agent.predict(observations, deterministic=True)[0],

@@ -37,21 +37,30 @@ def gradient(
     seed: options.Seed = None,
     n_jobs: options.Jobs = -1,
     as_json: options.Json = False,
+    start: options.Start = None,
+    max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
+    z: Annotated[str | None, typer.Option(help="The reference or regeneration state, like 4,10.")] = None,
+    cycles: Annotated[int | None, typer.Option(help="Regeneration cycles per replication.")] = None,
+    horizon: Annotated[int | None, typer.Option(help="Where a biased method stops a path or a pair.")] = None,
+    discount: Annotated[float | None, typer.Option(help="For reinforce.")] = None,
 ) -> None:
     """Estimate the gradient of a long-run average, beside the exact one where that is known."""
     import udrl
-    from udrl.cli.comparison import solves_quickly
+    from udrl.cli.comparison import quick_exact
 
     chain = _chain(system or env, policy, options.parse_settings(option, load, holding_costs), seed)
     sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
-    estimate = udrl.gradient(chain, method, L=lag, k=burn_in, m=blocks, **sizing)
-    answer = udrl.exact(chain) if solves_quickly(chain) else None
+    sizing |= options.simulation(start, max_steps, backend)
+    own = {"z": options.state(z), "cycles": cycles, "horizon": horizon, "discount": discount}
+    estimate = udrl.gradient(chain, method, L=lag, k=burn_in, m=blocks, **own, **sizing)
+    if not as_json:
+        print(estimate, flush=True)
+    answer = quick_exact(chain, sizing)
     if as_json:
         exact_gradient = None if answer is None else answer.gradient.tolist()
         options.print_json(estimate.to_dict() | {"exact": exact_gradient})
-        return
-    print(estimate)
-    if answer is not None:
+    elif answer is not None:
         print(answer)
 
 
@@ -87,6 +96,9 @@ def rates(
     seed: options.Seed = None,
     n_jobs: options.Jobs = -1,
     as_json: options.Json = False,
+    start: options.Start = None,
+    max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
 ) -> None:
     """Which server is worth speeding up? The derivatives of a network's cost in its own rates."""
     from udrl.cli.policies import environment_for, named_policy
@@ -94,6 +106,7 @@ def rates(
 
     env = environment_for([policy], network, options.parse_settings(option))
     sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
+    sizing |= options.simulation(start, max_steps, backend)
     report = rate_sensitivity(env, named_policy(policy, env).policy, **sizing)
     if not as_json:
         print(report)

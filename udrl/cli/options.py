@@ -42,6 +42,24 @@ Rtol = Annotated[
 ]
 Budget = Annotated[float | None, typer.Option(help="In place of replications: the transitions to spend.")]
 
+_SIMULATION = "The simulation"
+Start = Annotated[
+    str | None, typer.Option(help="The state that chains start from, like 40,0.", rich_help_panel=_SIMULATION)
+]
+MaxSteps = Annotated[
+    float | None, typer.Option(help="How long coupled chains may take to meet.", rich_help_panel=_SIMULATION)
+]
+Backend = Annotated[str, typer.Option(help="auto, compiled or batched.", rich_help_panel=_SIMULATION)]
+
+
+def simulation(start: str | None, max_steps: float | None, backend: str) -> dict[str, Any]:
+    """The options that errors advise changing. The estimators and the agent take them alike."""
+    return {"start": state(start), "max_steps": max_steps, "backend": backend}
+
+
+def state(text: str | None) -> Any:
+    return None if text is None else parse_value(text)
+
 
 def sizing(
     replications: int | None, rtol: float | None, budget: float | None, seed: int | None, n_jobs: int

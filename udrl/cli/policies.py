@@ -50,6 +50,12 @@ def named_policy(text: str, env: gymnasium.Env) -> NamedPolicy:
     return NamedPolicy(text, load_agent(text))
 
 
+def needs_search(text: str, env: gymnasium.Env) -> bool:
+    name, _, detail = text.partition(":")
+    rule = _rules_of(system_env(env)).get(name)
+    return rule is not None and rule.searches and not detail
+
+
 def load_agent(text: str) -> UnbiasedPG:
     path = Path(text) / "policy.zip" if Path(text, "policy.zip").is_file() else Path(text)
     if not path.exists() and not Path(f"{path}.zip").exists():
@@ -59,8 +65,8 @@ def load_agent(text: str) -> UnbiasedPG:
 
 def _rules_of(env: Any) -> dict[str, Rule]:
     """The rules of an environment or of its class, with the two that need only the solvers."""
-    rules = {"optimal": Rule(_optimal), **getattr(env, "rules", {})}
-    rules.setdefault("constant", Rule(_constant, "ACTION"))
+    rules = {"optimal": Rule(_optimal, searches=True), **getattr(env, "rules", {})}
+    rules.setdefault("constant", Rule(_constant, "ACTION", searches=True))
     return rules
 
 

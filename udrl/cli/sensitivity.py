@@ -95,9 +95,11 @@ def sensitivity(
             n_jobs=-1,
             max_steps=max_steps,
         )
-    typer.echo(json.dumps(report.to_dict()) if as_json else str(report))
-    report.save(folder)
-    model.save(folder / "model.zip")
+    try:
+        model.save(folder / "model.zip")
+        report.save(folder)
+    finally:  # a full disk must not cost the answer too
+        typer.echo(json.dumps(report.to_dict()) if as_json else str(report))
     typer.echo(f"Wrote report.txt, report.json, report.png and model.zip to {folder}", err=True)
 
 

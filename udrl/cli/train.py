@@ -3,7 +3,7 @@
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import gymnasium
 import typer
@@ -45,11 +45,15 @@ def train(
     seed: options.Seed = 0,
     n_jobs: options.Jobs = -1,
     as_json: options.Json = False,
+    start: options.Start = None,
+    max_steps: options.MaxSteps = None,
+    backend: options.Backend = "auto",
 ) -> None:
     """Train a policy, compare it with the alternatives, and save it with a learning curve and a map."""
-    from udrl.cli.comparison import cost_row, print_rows
+    from udrl.cli.comparison import Comparison
     from udrl.cli.figures import plot_learning_curve, plot_policy
-    from udrl.cli.policies import environment_for, named_policy, system_env
+    from udrl.cli.policies import environment_for, system_env
+    from udrl.core.env import NamedPolicy
     from udrl.core.system import check_stability
 
     if environment and env:
@@ -60,7 +64,8 @@ def train(
     inner = system_env(made)
     check_stability(inner.system)
     budget = _default_steps(inner, estimator) if steps is None else whole_number("--steps", steps)
-    agent = _agent(made, estimator, constant, resume, seed, n_jobs)
+    simulation = options.simulation(start, max_steps, backend)
+    agent = _agent(made, constant, resume, estimator=estimator, seed=seed, n_jobs=n_jobs, **simulation)
     folder = out or _new_folder(name, made)
     files = {
         "policy": folder / "policy.zip",
@@ -75,15 +80,20 @@ def train(
     agent.save(files["policy"])
 
     print(f"Saved {files['policy']}. Evaluating it.", file=sys.stderr)
-    baselines = dict(named_policy(rule, made) for rule in inner.baselines())
     fresh_seed = None if seed is None else seed + 1  # so that it is not judged on its training noise
     sizing = {"replications": _REPLICATIONS, "seed": fresh_seed, "n_jobs": n_jobs}
-    policies = {"trained": agent} | baselines
-    rows = [
-        cost_row(label, made, policy, always_estimate=False, **sizing) for label, policy in policies.items()
-    ]
-    plot_learning_curve(curve, rows[1:], files["learning_curve"])
-    plot_policy(made, agent, baselines.get("optimal"), files["policy_map"])
+    comparison = Comparison(made, inner.baselines(), insist=False, **sizing, **simulation)
+    comparison.put_first(NamedPolicy("trained", agent))
+    comparison.prefers_exact = True
+    try:
+        if not as_json:
+            bias = f"biased: {agent.bias}" if agent.bias else "unbiased"
+            gradient = f"the {estimator} gradient ({bias})"
+            print(f"Trained on {agent.num_timesteps:,} transitions in {seconds:.0f} s, with {gradient}.\n")
+        comparison.run(show=not as_json)
+    finally:  # neither Ctrl-C nor a closed pipe costs the pictures
+        plot_learning_curve(curve, comparison.rows[1:], files["learning_curve"])
+        plot_policy(made, agent, comparison.policy("optimal"), files["policy_map"])
 
     if as_json:
         summary = {
@@ -91,15 +101,11 @@ def train(
             "bias": agent.bias,
             "transitions": agent.num_timesteps,
             "seconds": seconds,
-            "policies": rows,
+            "policies": comparison.rows,
             "files": {key: str(path) for key, path in files.items()},
         }
         options.print_json(summary)
         return
-    bias = f"biased: {agent.bias}" if agent.bias else "unbiased"
-    gradient = f"the {estimator} gradient ({bias})"
-    print(f"Trained on {agent.num_timesteps:,} transitions in {seconds:.0f} s, with {gradient}.\n")
-    print_rows(rows)
     print("\nSaved")
     for path in files.values():
         print(f"  {path}")
@@ -111,21 +117,15 @@ def _default_steps(env: "SystemEnv", estimator: str) -> int:
     return env.training_steps()
 
 
-def _agent(
-    env: gymnasium.Env, estimator: str, constant: bool, resume: str | None, seed: int | None, n_jobs: int
-) -> "UnbiasedPG":
+def _agent(env: gymnasium.Env, constant: bool, resume: str | None, **settings: Any) -> "UnbiasedPG":
     """A new agent, with the weights of the saved policy `resume` if there is one."""
     from udrl.agents import UnbiasedPG
     from udrl.cli.policies import load_agent
 
     if not resume:
-        return UnbiasedPG(
-            "ConstantPolicy" if constant else "MlpPolicy", env, estimator, seed=seed, n_jobs=n_jobs
-        )
+        return UnbiasedPG("ConstantPolicy" if constant else "MlpPolicy", env, **settings)
     earlier = load_agent(resume)
-    agent = UnbiasedPG(
-        earlier.policy_name, env, estimator, policy_kwargs=earlier.policy_kwargs, seed=seed, n_jobs=n_jobs
-    )
+    agent = UnbiasedPG(earlier.policy_name, env, policy_kwargs=earlier.policy_kwargs, **settings)
     earlier.set_env(env)  # refuses a policy that does not fit
     agent.set_parameters(earlier.get_parameters())
     return agent

@@ -27,7 +27,7 @@ class DenseMlp(nn.Module):
 
     Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
     `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Or, if any radius is set, it is squashed to
-    within `radius[k]` of `center[k]`.
+    within `radius[k]` of `center[k]`. An infinite radius leaves it unsquashed.
     """
 
     logarithmic: torch.Tensor
@@ -63,7 +63,9 @@ class DenseMlp(nn.Module):
             values = torch.cat([values, nn.functional.softsign(layer(values))], dim=1)
         outputs = last(values)
         if self.radius.any():
-            return self.center + self.radius * outputs.tanh()
+            bounded = self.radius.isfinite()
+            squashed = torch.where(bounded, self.radius, 0.0) * outputs.tanh()
+            return self.center + torch.where(bounded, squashed, outputs)
         if self.mask_level.isfinite().any():
             return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
@@ -128,7 +130,9 @@ def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
         control[k] = result[k] + MASKED * (state[mlp.mask_coordinate[k]] <= outputs[0, k])
     if mlp.squashes:
         for k in range(len(control)):
-            control[k] = outputs[1, k] + outputs[2, k] * (1.0 - 2.0 / (1.0 + math.exp(2.0 * control[k])))
+            if outputs[2, k] < math.inf:
+                control[k] = outputs[2, k] * (1.0 - 2.0 / (1.0 + math.exp(2.0 * control[k])))
+            control[k] += outputs[1, k]
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from udrl.core.abilities import HasClosedForm, ListsMoves
 from udrl.core.drawing import bar_image, bar_text
 from udrl.core.policy_maps import PolicyView, default_map
 from udrl.core.system import System
-from udrl.support.validation import one_of
+from udrl.support.validation import one_of, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,18 +46,22 @@ class Rule(NamedTuple):
     detail: str = ""
     #: The error on an environment that lacks the rule. It may use {name}, {system} and {rules}.
     refusal: str = "The rule {name!r} is not for {system}."
+    #: Whether, without a detail, it solves for the best of its kind. That can take long, so it comes last.
+    searches: bool = False
 
 
 class SystemEnv(gymnasium.Env[np.ndarray, Any]):
     """The reward is minus the cost of the state and action that the step starts from.
 
     The task never terminates. Episodes are truncated so that evaluators return: by `gym.make`'s time
-    limit or, for an environment that was built directly, after `EPISODE_STEPS` steps.
+    limit or, for an environment that was built directly, after `max_episode_steps` steps. Set that
+    attribute to None for no limit.
 
     The command knows an environment only by `rules`, `baselines`, `training_steps` and `policy_map`.
     Their defaults suit any system.
     """
 
+    _max_episode_steps: int | None = EPISODE_STEPS
     #: Its own rules by name. The command adds "optimal" and "constant", which need only the solvers.
     rules: ClassVar[Mapping[str, Rule]] = {}
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["rgb_array", "ansi"], "render_fps": 30}  # type: ignore[misc]
@@ -72,6 +76,15 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
         self.labels = labels or [f"x{j + 1}" for j in range(system.observation_space.shape[0])]
         self._state, self._steps = system.start[None].copy(), 0
 
+    @property
+    def max_episode_steps(self) -> int | None:
+        """When an environment that was built directly truncates. None is never."""
+        return self._max_episode_steps
+
+    @max_episode_steps.setter
+    def max_episode_steps(self, steps: int | None) -> None:
+        self._max_episode_steps = episode_limit(steps)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
@@ -84,7 +97,7 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
         reward = -float(self.system.cost(self._state, actions)[0])
         self._state = self.system.step(self._state, actions, self.np_random)
         self._steps += 1
-        truncated = self.spec is None and self._steps >= EPISODE_STEPS
+        truncated = self.spec is None and self._steps >= (self.max_episode_steps or math.inf)
         return observations(self.system, self._state)[0], reward, False, truncated, {}
 
     def render(self) -> Any:
@@ -111,6 +124,11 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
     def policy_map(self, policy: PolicyView) -> "Figure":
         """A picture of what a policy does in the states that it visits."""
         return default_map(self.system, self.labels, policy)
+
+
+def episode_limit(steps: int | None) -> int | None:
+    """Gymnasium writes no limit as -1."""
+    return None if steps in (None, -1) else whole_number("max_episode_steps", steps)
 
 
 def has_quick_optimum(system: System) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.loop import closed_loop
+from udrl.core.closing import closed_loop
 from udrl.errors import InputError, UnsupportedError
 from udrl.learned.common.features import action_levels
 from udrl.learned.common.system import Cost, LearnedSystem

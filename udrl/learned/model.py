@@ -12,7 +12,8 @@ from udrl.learned.common.family import Family
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families import known_families
 from udrl.learned.fitting.calibration import Calibration
-from udrl.support.files import PathLike, read_archive, write_archive
+from udrl.support.archives import read_archive, write_archive
+from udrl.support.files import PathLike
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import seed_sequence
 
@@ -153,7 +154,7 @@ class DynamicsModel:
             fitted.load_state_dict({name: torch.tensor(value) for name, value in group("weights").items()})
             data = Transitions._from_arrays(group("data"))
             return cls(fitted, data, Calibration.from_dict(data.state_names, config["calibration"]))
-        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        except (AttributeError, LookupError, MemoryError, TypeError, ValueError, RuntimeError) as error:
             cause = "is damaged" if module is None else "does not fit this module"
             raise InputError(f"{path} {cause}: {error}") from error
 

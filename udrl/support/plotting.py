@@ -10,11 +10,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def literal(text: str) -> str:
+    """A user's name may hold dollars, which matplotlib would read as mathematics."""
+    return text.replace("$", r"\$")
+
+
 def new_figure(x_label: str, y_label: str, title: str = "") -> "tuple[Figure, Axes]":
     from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
 
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, title=title)
+    axes = figure.add_subplot(xlabel=literal(x_label), ylabel=literal(y_label), title=literal(title))
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.loop import closed_loop
+from udrl.core.closing import closed_loop
 from udrl.core.wrappers import system_of
 from udrl.envs.queueing.network.system import Network
 from udrl.errors import UnsupportedError

@@ -19,6 +19,7 @@ from udrl.core.moves import STAY, Increments
 from udrl.envs.common.compiled import CompiledSystem
 from udrl.envs.queueing.network.spec import ROUNDING, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
+from udrl.support.spaces import box
 from udrl.support.torch_modes import ordinary_torch
 
 #: Where arrivals come from and departures go.
@@ -140,7 +141,7 @@ class Network(CompiledSystem):
         size = len(spec.classes)
         self.start = np.zeros(size, np.int64)
         limited = spec.buffers < UNLIMITED
-        self.observation_space = spaces.Box(0, spec.buffers if limited.all() else np.inf, (size,), np.int64)
+        self.observation_space = box(0, spec.buffers if limited.all() else np.inf, (size,), np.int64)
         #: Per option of each server in turn: its activity, or NO_ACTIVITY for idling.
         self.options: list[int] = []
         counts = []

@@ -74,8 +74,8 @@ class CriticMethod(LaggedMethod):
         critic = fit_critic(chain, f, survey.states, backend.rng, self.rich_critic)
         if critic is None and self.critic:
             raise UnsupportedError(
-                "A critic needs Pĝ exactly, from finitely many moves or the moments of a step, and this chain "
-                "gives neither or has too many coordinates. Pass critic=None."
+                "A critic needs exact expectations, from finitely many moves or the moments of a step, and "
+                "this chain gives neither or has too many coordinates. Pass critic=None."
             )
         # Repeated estimates remember single states, which leaves no paths to judge it by.
         if critic is None or self.critic or plan.repeated or _helps(backend, f, critic, survey.states):

@@ -1,7 +1,5 @@
 """A data set of observed steps, and the ways to get one."""
 
-import zipfile
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +8,7 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.logs import Columns, read_log
+from udrl.support.archives import read_npz
 from udrl.support.files import PathLike, atomic_write
 
 _FORMAT_VERSION = 1
@@ -181,21 +180,7 @@ class Transitions:
             print(Transitions.from_npz("steps.npz"))
             ```
         """
-        try:
-            with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
-            version = int(arrays.get("format_version", _FORMAT_VERSION))
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-        except (zipfile.BadZipFile, zlib.error, EOFError, TypeError, ValueError) as error:
-            raise InputError(
-                f"{path} is not an .npz file of plain arrays ({error}). Save numeric arrays with np.savez."
-            ) from error
-        if version > _FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this udrl reads up to {_FORMAT_VERSION}. "
-                "Upgrade udrl."
-            )
+        arrays = read_npz(path, _FORMAT_VERSION)
         if not {"states", "next_states"} <= arrays.keys():
             raise InputError(
                 f"{path} holds the arrays {sorted(arrays)}. Name them states, actions and next_states."

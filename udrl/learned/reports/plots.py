@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from udrl.learned.common.law import Perturbations
 from udrl.learned.fitting.calibration import Calibration
 from udrl.learned.reports.measurements import Z_95
+from udrl.support.plotting import literal
 
 _MOST_BARS = 12
 _GROUP_HEIGHT = 0.8  # of a row's bars together, where rows are 1 apart
@@ -61,7 +62,7 @@ def _calibration(axes: Axes, calibration: Calibration) -> None:
     lines = axes.plot(levels, coverage, marker="o")
     axes.set(title="Held-out calibration", xlabel="level of the interval", ylabel="share of steps inside")
     if len(calibration.names) <= _MOST_BARS:
-        axes.legend(lines, map(_literal, calibration.names))
+        axes.legend(lines, map(literal, calibration.names))
 
 
 def _bars(axes: Axes, table: pd.DataFrame, names: list[str]) -> None:
@@ -70,12 +71,7 @@ def _bars(axes: Axes, table: pd.DataFrame, names: list[str]) -> None:
         positions = np.arange(len(table)) - _GROUP_HEIGHT / 2 + height * (index + 0.5)
         errors = Z_95 * table[f"{name}_stderr"].to_numpy()
         axes.barh(positions, table[name], height, xerr=errors, label=name.replace("_", " "))
-    axes.set_yticks(range(len(table)), [_literal(label) for label in table.index])
+    axes.set_yticks(range(len(table)), [literal(label) for label in table.index])
     axes.axvline(0, color="gray", linewidth=0.8)
     axes.invert_yaxis()
     axes.legend()
-
-
-def _literal(text: str) -> str:
-    """A column may be named after dollars, which matplotlib would read as mathematics."""
-    return text.replace("$", r"\$")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import scipy.special
+from rich.cells import cell_len, set_cell_size
 
 from udrl.estimators.results import Estimate, Gradient
 from udrl.learned.common.law import Perturbations
@@ -211,7 +212,7 @@ class SensitivityReport:
             [str(self.model.calibration)],
         ]
         sections.append([f"Warning: {message}" for message in self.warnings])
-        return "\n\n".join("\n".join(lines) for lines in sections if lines)
+        return _for_any_console("\n\n".join("\n".join(lines) for lines in sections if lines))
 
     def _perturbations(self) -> Perturbations:
         return self.model._family.perturbations(self.model.data)
@@ -274,6 +275,12 @@ def _percent(share: float, stderr: float) -> str:
     return f"{share:.1%} ± {100 * stderr:.1f}"
 
 
+def _for_any_console(text: str) -> str:
+    """Windows' code pages lack these signs, and printing them would raise."""
+    return text.replace("≤", "<=").replace("≥", ">=")
+
+
 def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    rows = [[_for_any_console(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "   ".join(map(set_cell_size, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,42 @@
+"""What reaches the terminal: advice in the command's own terms, in any encoding."""
+
+import io
+import re
+import sys
+from typing import Any
+
+_WITH_VALUE = re.compile(
+    r"""\b(backend|budget|decimal|empty_rows|encoding|estimator|kind|max_steps|method|replications|rtol|start|z)="""
+    r"""(?:"([^"]*)"|'([^']*)'|([^\s"']*))"""
+)
+_PHRASES = {
+    "max_steps": "--max-steps",
+    "ive a start ": "ive a --start ",
+    "raise replications": "raise --replications",
+    "in place of replications": "in place of --replications",
+    "udrl.exact does not": "udrl evaluate --exact does not",
+}
+
+
+def prepare_streams() -> None:
+    """A redirected Windows console cannot encode every name. It then gets an escape, not a crash."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def with_flags(message: object) -> str:
+    """The library names its arguments, and the command has a flag for each."""
+    text = _WITH_VALUE.sub(_flag, str(message))
+    for phrase, replacement in _PHRASES.items():
+        text = text.replace(phrase, replacement)
+    return text
+
+
+def _flag(match: re.Match[str]) -> str:
+    value = match[2] or match[3] or match[4] or ""
+    return f"--{match[1].replace('_', '-')} {value}".rstrip()
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {with_flags(message)}", file=sys.stderr)

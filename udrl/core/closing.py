@@ -1,0 +1,82 @@
+"""`closed_loop`: joins an environment and a policy, and tests both."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from torch.distributions import Distribution
+
+from udrl.core.abilities import (
+    HasDifferentiableForm,
+    HasParameters,
+)
+from udrl.core.chains.base import Chain
+from udrl.core.chains.loop import ClosedLoop
+from udrl.core.chains.state_action import StateActionChain
+from udrl.core.policies.recognition import controller_for
+from udrl.core.policies.setting import Setting
+from udrl.core.system import (
+    System,
+)
+from udrl.core.vetting.policies import check_policy, undisturbed
+from udrl.core.vetting.states import near_start
+from udrl.core.wrappers import system_of
+from udrl.errors import UnsupportedError
+from udrl.support.threads import single_threaded
+from udrl.support.validation import one_of
+
+
+@single_threaded()
+def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
+    """The chain that `env` follows under `policy`. Its f is the cost, which is minus the reward.
+
+    Args:
+        env: an environment with known dynamics, wrapped or vectorized, or its id. A `VecNormalize`
+            around it normalizes what an SB3 model sees. The cost is never normalized.
+        policy: an `UnbiasedPG` agent; a trained SB3 model; a torch module from a batch of raw
+            observations to logits, a distribution or continuous actions; a constant action; or, for
+            evaluation only, a function from observations to actions or their probabilities.
+            It must be a fixed function of one observation, so it returns chances and never draws.
+            The chain follows later changes to the weights, and to an SB3 model's normalizer.
+        wrt: what gradients are taken in: "policy", or "dynamics" for the system's own parameters.
+
+    Returns:
+        A `Chain`, for the estimators and `exact`.
+
+    Raises:
+        UnsupportedError: if the environment has no known dynamics, or a wrapper changes them.
+        InputError: if the policy does not fit the environment, or is no fixed function of the observation.
+
+    Example:
+        ```python
+        import udrl
+
+        chain = udrl.closed_loop("udrl/NModel-v0", lambda jobs: int(jobs[0] <= 4))
+        print(udrl.exact(chain))
+        ```
+    """
+    env = gymnasium.make(env) if isinstance(env, str) else env
+    system = system_of(env)
+    if one_of("wrt", wrt, ["policy", "dynamics"]) == "dynamics":
+        system = _differentiable(system)
+    # Three rows, so that a policy of the wrong shape fails here and now.
+    start = system.observe(np.tile(system.start, (3, 1)))
+    with torch.no_grad(), undisturbed(policy):
+        controller = controller_for(policy, Setting(system.observation_space, system.actions, start[:1], env))
+        kind = StateActionChain if isinstance(controller(start), Distribution) else ClosedLoop
+        chain = kind(system, controller, wrt)
+        states = None if controller.foreign_code is None else near_start(chain)
+    chain.env = env
+    if states is not None:
+        check_policy(chain, states)
+    return chain
+
+
+def _differentiable(system: System) -> System:
+    if not isinstance(system, HasParameters):
+        raise UnsupportedError(
+            f'{type(system).__name__} has no parameters of its own. wrt="dynamics" works on queueing '
+            "networks and learned models."
+        )
+    return system.differentiable() if isinstance(system, HasDifferentiableForm) else system

@@ -1,0 +1,19 @@
+"""Boxes of integers whose copies can be sampled."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+# Gymnasium stores an infinite bound as the largest integer, and a batched or flattened copy takes that for a
+# real bound and overflows on adding 1. This one leaves room, and is so near that the two spaces compare equal.
+_ENDLESS = 2**63 - 2**11
+
+
+def box(low: Any, high: Any, shape: tuple[int, ...], dtype: Any) -> spaces.Box:
+    space = spaces.Box(low, high, shape, dtype)
+    if space.dtype == np.int64:
+        space.bounded_above &= space.high < _ENDLESS
+        space.bounded_below &= space.low > -_ENDLESS
+        space.high = np.minimum(space.high, _ENDLESS)
+    return space
