@@ -260,6 +260,7 @@ class UnbiasedPG(BaseAlgorithm):
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
         self.logger.dump(step=self.num_timesteps)
 
+    @ordinary_torch()
     def action_probabilities(self, observations: Any) -> np.ndarray:
         """How likely the policy is to take each action, for a batch of observations.
 

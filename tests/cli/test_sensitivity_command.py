@@ -80,7 +80,7 @@ def test_an_sb3_file_is_never_loaded(run, env):
         (["--cost", "1,2,3"], "3 weights"),
         (["--cost", "1", "--episode", "day"], "no column 'day'"),
         (["--cost", "1", "--kl", "-1"], "--kl=-1"),
-        (["--cost", "1", "--out", "log.csv/report"], "log.csv is not a writable one"),
+        (["--cost", "1", "--out", "log.csv/report"], "log.csv is not a writable folder"),
     ],
 )
 def test_bad_options_fail_before_anything_is_written(run, tmp_path, options, message):

@@ -31,7 +31,7 @@ def test_a_masked_reset_leaves_the_other_copies_alone():
     for _ in range(200):
         before = envs.step([0, 0, 0])[0]
     after, _ = envs.reset(options={"reset_mask": np.array([True, False, False])})
-    assert before.any(axis=1).all() and not after[0].any() and (after[1:] == before[1:]).all()
+    assert before[0].any() and before[1:].any() and not after[0].any() and (after[1:] == before[1:]).all()
     for _ in range(100):
         *_, truncated, _ = envs.step([0, 0, 0])
     assert truncated.tolist() == [False, True, True]

@@ -313,3 +313,23 @@ def test_two_traps_are_not_called_unstable():
     with pytest.raises(udrl.CouplingError, match="separate sets of states") as error:
         udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0, max_steps=50_000)
     assert not isinstance(error.value, udrl.UnstableError)
+
+
+def independent_draws(quantile):
+    return udrl.DensityChain(
+        lambda x, rng: rng.random(x.shape), lambda x, y: 0 * y[:, 0], lambda x: quantile(x[:, 0]), start=0.5
+    )
+
+
+def test_a_tail_without_a_variance_is_warned_of():
+    with pytest.warns(udrl.UdrlWarning, match="heavy tail"):
+        estimate = udrl.stationary_mean(independent_draws(lambda u: u ** (-1 / 1.3)), seed=0)
+    assert estimate.mean == pytest.approx(1.3 / 0.3, abs=4 * estimate.stderr)
+    with pytest.warns(udrl.UdrlWarning, match="heavy tail"):
+        udrl.stationary_mean(independent_draws(lambda u: u ** (-1 / 0.9)), seed=0)
+
+
+def test_a_long_tail_with_a_variance_is_not():
+    estimate = udrl.stationary_mean(independent_draws(lambda u: u.log() ** 2), seed=0)
+    assert_agrees(estimate, 2, 0.05)
+    assert not estimate.warnings

@@ -228,7 +228,7 @@ def inventory(beyond_capacity):
 def test_an_infinite_cost_forbids_an_action():
     best = udrl.optimal(inventory(np.inf))
     assert (best.mean, exact(inventory(np.inf), best.policy).mean) == pytest.approx((-97 / 44, -97 / 44))
-    with pytest.raises(udrl.InputError, match=r"action 3 in state \[3\], where its cost is infinite"):
+    with pytest.raises(udrl.InputError, match=r"state \[3\] the policy takes the action 3 .* infinite"):
         exact(inventory(np.inf), 3)
 
 
@@ -241,7 +241,7 @@ def test_senseless_costs_are_named(cost):
 
 
 def test_probabilities_must_add_up():
-    with pytest.raises(udrl.InputError, match=r"In state \[1\].*add up to 1"):
+    with pytest.raises(udrl.InputError, match=r"at \[1\].*sum to 1"):
         udrl.optimal(Table([[[0, 1]], [[0.5, 0.4]]], [[0], [1]]))
 
 

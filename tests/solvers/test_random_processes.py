@@ -84,7 +84,7 @@ def check_exact(table, logits):
     reached = tables.leads_to(chances)[0]
     shares, chances, costs = shares[reached], chances[np.ix_(reached, reached)], table.costs[reached]
     if np.isinf(costs[shares > 0]).any():
-        with pytest.raises(udrl.InputError, match=r"takes action \d in state \[\d\]"):
+        with pytest.raises(udrl.InputError, match=r"state \[\d\] the policy takes the action \d"):
             udrl.exact(chain)
         return
     costs = np.where(shares > 0, costs, 0)

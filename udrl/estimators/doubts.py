@@ -8,10 +8,12 @@ import numpy as np
 
 from udrl.core.chains.base import evaluate
 from udrl.estimators.driver.job import Batch, Job
+from udrl.estimators.driver.method import STRETCHES
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import Z_95
 from udrl.estimators.tuning.coverage import overlooked
 from udrl.estimators.tuning.scouts import second_well
+from udrl.estimators.tuning.tails import heavy_tail
 
 _FEW_REPLICATIONS = 100
 # A half-width is itself an estimate, so a small miss of rtol goes without a warning.
@@ -49,6 +51,8 @@ def blind_spots(job: Job, survey: Survey, replications: int) -> list[BlindSpot]:
     f = job.method.function(chain)
     if job.method.runs_pairs and (well := second_well(job.backend, survey, f)):
         sizes[str(well)] = well.gap / Z_95
+    if tail := heavy_tail(job.backend, survey, f):
+        sizes[str(tail)] = tail.shortfall(STRETCHES * replications)
     if not sizes:
         return []
     values = evaluate(chain, f, survey.states[:: 1 + len(survey.states) // _STATES_FOR_SCALE])

@@ -11,7 +11,7 @@ from udrl.core.abilities import HasListedForm, ListsMoves, ListsOutcomes
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
-from udrl.core.system import System, action_costs
+from udrl.core.system import System, action_costs, forbidden_action
 from udrl.errors import InputError, UnsupportedError
 
 #: The most actions, and the most moves from one state.
@@ -98,10 +98,7 @@ class ChainLister:
             for action in np.flatnonzero(taken & ~np.isfinite(costs)):
                 if costs[action] != np.inf:
                     return _senseless_cost(state[0], actions.every[action], costs[action])
-                return CostError(
-                    f"The policy takes action {actions.every[action]} in state {state[0]}, where its cost is "
-                    "infinite, and so is the long-run cost. Give that action probability 0 there."
-                )
+                return CostError(forbidden_action(self.chain.system, state[0], self.chain.controls(state)[0]))
         return CostError(f"f is {cost} in state {state[0]}, which the chain reaches. It must be finite.")
 
 

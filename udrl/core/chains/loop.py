@@ -1,6 +1,5 @@
 """A system and a policy as one Markov chain."""
 
-
 import numpy as np
 import torch
 

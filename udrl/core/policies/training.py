@@ -26,7 +26,7 @@ def lens_for(model: Any, setting: Setting) -> Lens | None:
     _check_subprocesses(bases(env)[0])
     normalizer = normalizer_of(env)
     changers = [layer for layer in layers(env) if layer is not normalizer and _may_change(layer)]
-    if not changers:
+    if not changers or _is_plainly_outside(changers, model, setting):
         return None
     lens = Lens(changers[0])
     if not (lens.changes_observations or lens.changes_actions):
@@ -40,10 +40,18 @@ def _may_change(layer: Any) -> bool:
     return not is_faithful(layer) and not runs_only(layer, _REWARD_CODE)
 
 
+def _is_plainly_outside(changers: list[Any], model: Any, setting: Setting) -> bool:
+    """Whether the wrappers are part of the setting, so that even those with noise or a memory do no harm."""
+    if setting.is_stepped:
+        return set(map(type, changers)) <= set(map(type, layers(setting.env)))
+    inner, outer = bases(changers[0])[0].observation_space.shape, model.observation_space.shape
+    return setting.observation_space.shape == outer != inner
+
+
 def _is_applied_already(changers: list[Any], model: Any, setting: Setting, lens: Lens) -> bool:
     """Whether the setting is outside the wrappers, as a model is that was fitted to data logged through them."""
     if setting.is_stepped:
-        return set(map(type, changers)) <= set(map(type, layers(setting.env)))
+        return False
     base = bases(changers[0])[0]
     if type(system_in(base)) is type(system_in(bases(setting.env)[0])):
         return False
