@@ -11,7 +11,9 @@ import numpy as np
 from udrl.compiled.jit import generator
 from udrl.compiled.states import distinct
 from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
+from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
 from udrl.estimators.tuning.pilot import meeting_times
@@ -24,7 +26,11 @@ _PATIENCE, _SPARE_STEPS = 50, 1000
 _PROBES = 16
 # Once pairs take this many times longer to meet, another coupling may be better.
 _SLOWER_MEETINGS = 4
-_WORK_PER_THREAD, _MOST_THREADS = 1_000_000, 4
+_MOST_THREADS = 4
+# A choice of method is tried again after this many estimates, while trials are at most this share of the work.
+_CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
+# Without pairs, a policy counts as unstable at this many times the first one's cost.
+_RUNAWAY_COST = 4
 # A first guess of the transitions in one replication, in stretches.
 _FIRST_LENGTH = 20.0
 # After this many estimates, the table forgets where the chains used to go.
@@ -41,6 +47,8 @@ class GradientSource:
     def __init__(
         self, chain: Chain, method: Method, backend: str, seed: np.random.SeedSequence, n_jobs: int | None
     ) -> None:
+        if method.tremble and isinstance(chain, EventLoop):
+            chain = chain.trembling(method.tremble)
         self.chain, self._backend_name = chain, backend
         self._seed, self._n_jobs = seed, n_jobs
         self._work, self.patience = 0, _PATIENCE
@@ -54,10 +62,14 @@ class GradientSource:
                 "acts at random, so the system must be stable under that: bound its state."
             ) from None
         self._first_slow_meeting = self._coupling_chosen_at = self.tuner.survey.slow_meeting
-        self.cost_spread = float(evaluate(chain, chain.f, self.tuner.survey.states).std())
+        costs = evaluate(chain, chain.f, self.tuner.survey.states)
+        self.cost_spread, self._first_cost = float(costs.std()), float(costs.mean())
+        self.ample_work = method.ample_work(self._backend, self.tuner.survey)
         self._table_states = self._backend.explored()
-        self._replication_length = _FIRST_LENGTH
-        self._estimates = 0
+        self._replication_length = _FIRST_LENGTH / self._backend.pace
+        if method.keeps_chains:
+            self._replication_length = 1 / self._backend.pace
+        self._estimates = self._next_choice = self._trial_work = 0
 
     @property
     def work(self) -> int:
@@ -73,15 +85,19 @@ class GradientSource:
             tuner.reconsider_coupling(backend)
             self._coupling_chosen_at = tuner.survey.slow_meeting
         tuner.plan = tuner.plan._replace(work=work)
-        job = tuner.job(backend, max_steps=self.patience * tuner.survey.slow_meeting + _SPARE_STEPS)
+        max_steps = self.patience * tuner.survey.slow_meeting + int(_SPARE_STEPS * backend.pace)
+        self._reconsider_method(max_steps)
+        job = tuner.job(backend, max_steps)
         stretch = job.method.stretch
         replications = max(2, backend.fewest_chains, round(work / (self._replication_length * stretch)))
         # Counted now and corrected afterwards, so that failed estimates use up the budget too.
-        at_risk = 2 * job.method.max_steps
+        at_risk = int(2 * job.method.max_steps / backend.pace)
         self._work += at_risk
         table_states, self._table_states = self._table_states, tuner.survey.states
-        batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, _groups_for(work))
-        if len(batch.meeting_times) == 0:  # the method runs no pairs, and only pairs reveal instability
+        batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, _groups_for(work, backend))
+        if job.method.keeps_chains:
+            self._check_cost(batch)
+        elif len(batch.meeting_times) == 0:  # the method runs no pairs, and only pairs reveal instability
             batch = batch._replace(meeting_times=self._probe(batch.visited[:_PROBES]))
         self._work += batch.work - at_risk
         self._replication_length = (self._replication_length + batch.work / (replications * stretch)) / 2
@@ -91,6 +107,21 @@ class GradientSource:
         cost = evaluate(self.chain, backend.function, batch.visited).mean()
         tuner.update(batch)
         return Measurement(batch.mean, float(cost), float(tuner.survey.meeting_times.mean()))
+
+    def _reconsider_method(self, max_steps: int) -> None:
+        """The best method changes as the policy sharpens."""
+        is_due = self._estimates >= self._next_choice and self._trial_work <= _TRIAL_SHARE * self.work
+        if self.tuner.has_choice and is_due:
+            self._next_choice, before = self._estimates + _CHOICE_LASTS, self.work
+            self.tuner.choose(self._backend, max_steps, self._n_jobs)
+            self._trial_work += self.work - before
+
+    def _check_cost(self, batch: Batch) -> None:
+        cost = evaluate(self.chain, self.chain.f, batch.visited).mean()
+        if cost > _RUNAWAY_COST * (self._first_cost + self.cost_spread):
+            raise CouplingError(
+                f"The cost has risen from {self._first_cost:.4g} to {cost:.4g}: the policy is unstable."
+            )
 
     def _probe(self, states: np.ndarray) -> np.ndarray:
         """Meeting times with the typical state.
@@ -109,7 +140,7 @@ class GradientSource:
         return backend
 
 
-def _groups_for(work: float) -> int:
+def _groups_for(work: float, backend: Backend) -> int:
     """One, or an even number so that two threads share them equally."""
-    pairs_of_threads = int(work // _WORK_PER_THREAD) // 2
+    pairs_of_threads = int(work // backend.thread_work) // 2
     return max(1, min(2 * pairs_of_threads, _MOST_THREADS))

@@ -48,15 +48,15 @@ class UnbiasedPG(BaseAlgorithm):
     """Minimizes the long-run average cost of an environment with known dynamics.
 
     It simulates the dynamics in bulk and never steps `env`, so time limits and resets play no part.
-    A timestep is one simulated transition, and a coupled step counts as two.
+    A timestep is one simulated transition, and a coupled step counts as two. In a network it is an event.
 
     Args:
         policy: "MlpPolicy", or "ConstantPolicy" for one continuous action in all states.
         env: an environment, its id, or a `udrl.System`.
-        estimator: "auto", "branch" or "skeleton" (the paper's), which are unbiased. Or "reinforce" or
-            "truncated", which are not, and `bias` then says why. See `udrl.gradient`.
+        estimator: "auto", "branch", "costate" or "skeleton" (the paper's), which are unbiased. Or "damped",
+            "truncated" or "reinforce", which are not, and `bias` then says why. See `udrl.gradient`.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
-            0.05, or less if the gradient is noisy, to 0 over each call of `learn`.
+            0.05, or less if the estimator or its noise asks for it, to 0 over each call of `learn`.
         batch_size: transitions per update. The default spreads each call of `learn` over 200 updates,
             or up to 800 if the budget is ample.
         max_kl: the most that one update may change the policy, as a mean KL divergence.
@@ -206,7 +206,7 @@ class UnbiasedPG(BaseAlgorithm):
                 source = GradientSource(chain, method, self.backend, seed, self.n_jobs)
                 self.policy.standardize(source.tuner.survey.states[:, : chain.observed_size])
                 updater = Updater(self.policy, source, self.max_kl)
-            ample_batches = budget / (method.ample_batch * source.tuner.survey.slow_meeting)
+            ample_batches = budget / source.ample_work
             work = self.batch_size or budget / np.clip(ample_batches, _FEWEST_UPDATES, _MOST_UPDATES)
             while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
@@ -232,12 +232,13 @@ class UnbiasedPG(BaseAlgorithm):
         self._update_current_progress_remaining(self.num_timesteps - self._num_timesteps_at_start, budget)
         rate = self.lr_schedule(self._current_progress_remaining)
         if self.learning_rate is _annealed:
-            rate *= min(1.0, updater.tolerable_rate() / _PEAK_LEARNING_RATE)
+            rate *= (
+                min(updater.source.tuner.method.learning_rate, updater.tolerable_rate()) / _PEAK_LEARNING_RATE
+            )
         update_learning_rate(self.policy.optimizer, rate)
         self.logger.record("train/learning_rate", rate)
-        exploration = max(2 * self._current_progress_remaining - 1, 0)  # it ends halfway
         with single_threaded():
-            measurement = updater.update(work, exploration)
+            measurement = updater.update(work, self._current_progress_remaining)
         before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.source.work
         self._n_updates += 1
         advice = METHODS[self.estimator].noise_advice

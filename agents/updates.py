@@ -31,6 +31,8 @@ _CLIP = 3.0
 _NEWEST_WEIGHT = 0.1
 # Choices among more actions than this get a bonus for entropy, as a share of the cost's spread.
 _FEW_ACTIONS, _ENTROPY_BONUS = 4, 0.05
+# The share of the training that has no bonus at all.
+_LAST_PART = 0.1
 # The share of the cost's spread that noisy steps may add to the cost.
 _TOLERATED_NOISE = 0.15
 
@@ -52,15 +54,15 @@ class Updater:
         self.recoveries = 0
         self.kl = 0.0
 
-    def update(self, work: float, exploration: float) -> Measurement | None:
+    def update(self, work: float, remaining: float) -> Measurement | None:
         """Step along the last gradient, and measure the next one there. None if the step was taken back.
 
-        `exploration`, from 0 to 1, weights a bonus for entropy that only policies with many actions get.
+        `remaining` is the share of the training that is left.
         Whether it returns or raises, the policy is left at weights at which the chains have met.
         """
         try:
             if self._pending is not None:
-                self._step(self._pending, exploration)
+                self._step(self._pending, self._entropy_bonus(remaining))
             measurement = self.source.measure(work)
             if (
                 measurement.meeting_time
@@ -96,7 +98,7 @@ class Updater:
         excess = float((self._variances / np.sqrt(self._squares + 1e-300)).sum())
         if excess == 0 or self.source.cost_spread == 0:
             return math.inf
-        return _TOLERATED_NOISE * self.source.cost_spread / excess
+        return _TOLERATED_NOISE * self.source.tuner.method.noise_tolerance * self.source.cost_spread / excess
 
     def _checkpoint(self) -> _Checkpoint:
         return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.tuner.survey)
@@ -119,18 +121,24 @@ class Updater:
         norm, usual = np.linalg.norm(gradient), math.sqrt(self._squares.sum())
         return gradient * (_CLIP * usual / norm) if 0 < _CLIP * usual < norm else gradient
 
-    def _step(self, gradient: np.ndarray, exploration: float) -> None:
+    def _entropy_bonus(self, remaining: float) -> float:
+        bonus = self.source.tuner.method.softness * max(remaining - _LAST_PART, 0)
+        # Among many actions, a softmax settles on the best constant one before it can tell states apart.
+        if max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS and not self.source.tuner.method.tremble:
+            bonus = max(bonus, _ENTROPY_BONUS * (2 * remaining - 1))  # it ends halfway
+        return bonus * self.source.cost_spread
+
+    def _step(self, gradient: np.ndarray, entropy_bonus: float) -> None:
         parameters, optimizer = self._controller.parameters(), self._policy.optimizer
         optimizer.zero_grad()
         add_to_grad(parameters, gradient)
         latest = self.source.tuner.survey.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING]
         states = latest[:, : self.source.chain.observed_size]
-        # Among many actions, a softmax settles on the best constant one before it can tell states apart.
-        if exploration and max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS:
+        if entropy_bonus:
             shares = self._controller(states)
             assert isinstance(shares, torch.Tensor)
             entropy = -(shares * shares.clamp(min=1e-300).log()).sum(dim=1).mean()
-            (-exploration * _ENTROPY_BONUS * self.source.cost_spread * entropy).backward()
+            (-entropy_bonus * entropy).backward()
         with torch.no_grad():
             origins, before = [parameter.clone() for parameter in parameters], self._controller(states)
             optimizer.step()

@@ -7,9 +7,9 @@ from helpers import UNEQUAL_RATES, SoftThreshold, assert_agrees, errors, n_model
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
+from udrl.estimators.critics.features import PiecewiseQuadratic
 from udrl.estimators.driver import lagged
 from udrl.estimators.tuning import pilot
-from udrl.estimators.tuning.features import PiecewiseQuadratic
 from udrl.solvers.evaluation import solve
 
 CHAINS = {

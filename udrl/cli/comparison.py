@@ -17,9 +17,11 @@ from udrl.core.closing import closed_loop
 from udrl.core.env import QUICK_COORDINATES, NamedPolicy
 from udrl.errors import CouplingError, UdrlWarning, UnstableError, UnsupportedError
 from udrl.estimators.api import stationary_mean
+from udrl.estimators.costates.settling import settled_survey
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.choice import open_backend
+from udrl.simulation.events import EventBackend
 from udrl.solvers.evaluation import Exact, exact
 from udrl.solvers.region import MOST_STATES
 
@@ -122,8 +124,11 @@ def quick_exact(chain: Chain, options: dict[str, Any]) -> Exact | None:
 def typical_states(chain: Chain, options: dict[str, Any]) -> np.ndarray:
     """A pilot's sample, under the `start`, `max_steps` and `backend` among these options."""
     method = Mean.given(chain, "mean", start=options["start"], max_steps=options["max_steps"])
-    pilot = Pilot(open_backend(chain, options["backend"], np.random.default_rng(0)), method.max_steps)
-    return pilot.run(chain.start if method.start is None else method.start).states
+    backend = open_backend(chain, options["backend"], np.random.default_rng(0))
+    start = chain.start if method.start is None else method.start
+    if isinstance(backend, EventBackend):
+        return settled_survey(backend, start, method.max_steps).states
+    return Pilot(backend, method.max_steps).run(start).states
 
 
 def _states_to_solve(chain: Chain, options: dict[str, Any]) -> float:

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from udrl.core.env import SystemEnv
 
 _INTERRUPTED = 130  # the shell's exit code for Ctrl-C
-_REPLICATIONS = 200  # for each cost that has no quick exact answer
 # With finite actions the paper's estimator is far noisier than the others, on any environment.
 _SKELETON_STEPS = 2 * 10**9
 
@@ -29,8 +28,12 @@ def train(
         float | None, typer.Option(help="Transitions to train for. The default suits the environment.")
     ] = None,
     estimator: Annotated[
-        str, typer.Option(help="Unbiased: auto, branch, skeleton. Biased: truncated, reinforce.")
-    ] = "auto",
+        str | None,
+        typer.Option(
+            help="Unbiased: auto, branch, costate, skeleton. Biased: damped, truncated, reinforce. By default, "
+            "what trains best on the environment."
+        ),
+    ] = None,
     constant: Annotated[
         bool, typer.Option("--constant", help="Learn one continuous action for all states.")
     ] = False,
@@ -63,6 +66,9 @@ def train(
     made = environment_for([resume] if resume else [], name, settings)
     inner = system_env(made)
     check_stability(inner.system)
+    reason = None
+    if estimator is None:
+        estimator, reason = inner.training_estimator()
     budget = _default_steps(inner, estimator) if steps is None else whole_number("--steps", steps)
     simulation = options.simulation(start, max_steps, backend)
     agent = _agent(made, constant, resume, estimator=estimator, seed=seed, n_jobs=n_jobs, **simulation)
@@ -73,6 +79,8 @@ def train(
         "policy_map": folder / "policy_map.png",
     }
     check_writable(files["policy"])
+    if reason:
+        print(f"Training with {estimator}, since {reason}. --estimator picks another.", file=sys.stderr)
 
     began = time.perf_counter()
     curve = _learn(agent, budget, files["policy"])
@@ -81,7 +89,7 @@ def train(
 
     print(f"Saved {files['policy']}. Evaluating it.", file=sys.stderr)
     fresh_seed = None if seed is None else seed + 1  # so that it is not judged on its training noise
-    sizing = {"replications": _REPLICATIONS, "seed": fresh_seed, "n_jobs": n_jobs}
+    sizing = {"seed": fresh_seed, "n_jobs": n_jobs}
     comparison = Comparison(made, inner.baselines(), insist=False, **sizing, **simulation)
     comparison.put_first(NamedPolicy("trained", agent))
     comparison.prefers_exact = True
@@ -98,6 +106,7 @@ def train(
     if as_json:
         summary = {
             "estimator": estimator,
+            "reason": reason,
             "bias": agent.bias,
             "transitions": agent.num_timesteps,
             "seconds": seconds,

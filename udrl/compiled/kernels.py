@@ -62,23 +62,23 @@ def who_pauses(chance: float, uniform: Any, apart: Any) -> tuple[Any, Any]:
 
 
 class Kernels(NamedTuple):
-    advance: Callable[..., None]
-    advance_pairs: Callable[..., None]
+    advance: Function
+    advance_pairs: Function
 
 
 @inline
-def _first_sample(time: int, every: int) -> int:
+def first_sample(time: int, every: int) -> int:
     return (time + every - 1) // every * every if every else -1
 
 
 @inline
-def _record(samples: np.ndarray, chain: int, position: int, state: np.ndarray) -> None:
+def record(samples: np.ndarray, chain: int, position: int, state: np.ndarray) -> None:
     for j in range(len(state)):
         samples[chain, position, j] = state[j]
 
 
 @inline
-def _difference(x: np.ndarray, y: np.ndarray, last: int) -> int:
+def difference(x: np.ndarray, y: np.ndarray, last: int) -> int:
     """A coordinate where the states differ, or -1. Starting from the last one makes it O(1) on average."""
     j = last
     while x[j] == y[j]:
@@ -101,11 +101,11 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     def advance(
         data: Any, policy: Any, controls: Any, run: Any, until: Any, budget: int, loosening: Any, rng: Any
     ) -> None:
-        states, times, totals, every, samples, scores = run
+        states, times, totals, every, samples, scores, _ = run
         u = controls[0]
         for i in range(len(states)):
             x, time, total, score = states[i], times[i], 0.0, scores[i]
-            stop, due = min(until[i], time + budget), _first_sample(time, every)
+            stop, due = min(until[i], time + budget), first_sample(time, every)
             moved, value = True, 0.0 if reactive or time >= stop else cost(data, x, u)
             while time < stop:
                 if reactive and moved:
@@ -115,7 +115,7 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 if np.isnan(value):
                     break
                 if time == due:
-                    _record(samples, i, time if every == 1 else time // every, x)
+                    record(samples, i, time if every == 1 else time // every, x)
                     due += every
                 total += value
                 moved = False
@@ -138,12 +138,12 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
         loosening: Any,
         rng: Any,
     ) -> None:
-        xs, times, x_totals, every, x_samples, x_scores = runs[0]
-        ys, _, y_totals, y_every, y_samples, y_scores = runs[1]
+        xs, times, x_totals, every, x_samples, x_scores, _ = runs[0]
+        ys, _, y_totals, y_every, y_samples, y_scores, _ = runs[1]
         u, v = controls[0], controls[1]
         for i in range(len(xs)):
             x, y, time, x_score, y_score = xs[i], ys[i], times[i], x_scores[i], y_scores[i]
-            stop, due = min(until[i], time + budget), _first_sample(time, every)
+            stop, due = min(until[i], time + budget), first_sample(time, every)
             if time >= stop or (halt and met[i] >= 0):
                 continue
             x_moved, x_value, x_total = True, 0.0 if reactive else cost(data, x, u), 0.0
@@ -151,7 +151,7 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
             apart = 0 if met[i] < 0 else -1
             while True:
                 if apart >= 0:
-                    apart = _difference(x, y, apart)
+                    apart = difference(x, y, apart)
                     if apart < 0:
                         met[i] = time
                 if time == stop or (halt and apart < 0):
@@ -167,9 +167,9 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 if np.isnan(x_value) or np.isnan(y_value):
                     break
                 if time == due:
-                    _record(x_samples, i, time // every, x)
+                    record(x_samples, i, time // every, x)
                     if y_every:
-                        _record(y_samples, i, time // every, y)
+                        record(y_samples, i, time // every, y)
                     due += every
                 x_total += x_value
                 y_total += y_value

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from udrl.compiled.kernels import Dynamics
+from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import Forks, Moments, Moves
 
 
@@ -106,6 +107,26 @@ class Compiles(Protocol):
 
     def dynamics(self) -> Dynamics:
         """The step as compiled code."""
+
+
+@runtime_checkable
+class HasChannels(Protocol):
+    """Lets simulation skip the steps in which nothing happens, and brings `costate` and `damped`."""
+
+    def channels(self) -> Channels:
+        """Its streams of events. It must also list its moves."""
+
+    def channel_rates(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        """[batch, channels] in float64, differentiable in the controls."""
+
+    def compiled_rates(self) -> CompiledRates:
+        """The same as compiled code."""
+
+    def trembling(self, tremble: float) -> Self:
+        """A copy that adds this chance to every useful option, so that no rate comes near 0 needlessly."""
+
+    def nearest_states(self, points: np.ndarray) -> np.ndarray:
+        """The points that are states, and for each of the others a state near it."""
 
 
 @runtime_checkable

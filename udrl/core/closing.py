@@ -8,10 +8,13 @@ import torch
 from torch.distributions import Distribution
 
 from udrl.core.abilities import (
+    HasChannels,
     HasDifferentiableForm,
     HasParameters,
 )
 from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.eventful import EventLoop
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
 from udrl.core.policies.recognition import controller_for
@@ -64,7 +67,9 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
     start = system.observe(np.tile(system.start, (3, 1)))
     with torch.no_grad(), undisturbed(policy):
         controller = controller_for(policy, Setting(system.observation_space, system.actions, start[:1], env))
-        kind = StateActionChain if isinstance(controller(start), Distribution) else ClosedLoop
+        kind: type[ControlledChain] = EventLoop if isinstance(system, HasChannels) else ClosedLoop
+        if isinstance(controller(start), Distribution):
+            kind = StateActionChain
         chain = kind(system, controller, wrt)
         states = None if controller.foreign_code is None else near_start(chain)
     chain.env = env

@@ -57,7 +57,8 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
     limit or, for an environment that was built directly, after `max_episode_steps` steps. Set that
     attribute to None for no limit.
 
-    The command knows an environment only by `rules`, `baselines`, `training_steps` and `policy_map`.
+    The command knows an environment only by `rules`, `baselines`, `training_estimator`, `training_steps`
+    and `policy_map`.
     Their defaults suit any system.
     """
 
@@ -111,6 +112,10 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
         if has_quick_optimum(self.system):
             return ["optimal"]
         return ["constant"] if has_best_constant(self.system) else []
+
+    def training_estimator(self) -> tuple[str, str]:
+        """The estimator to train with, unless one is named, and why."""
+        return "auto", "it is unbiased, and no biased one is known to train better here"
 
     def training_steps(self) -> int:
         """The transitions to train for, unless a number is given."""

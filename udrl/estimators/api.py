@@ -39,13 +39,15 @@ def stationary_mean(
     m: int | None = None,
     start: Any = None,
     max_steps: int | None = None,
+    progress: bool = True,
 ) -> Estimate:
     """An unbiased estimate of the long-run average of f.
 
     Args:
         chain: from `closed_loop`, or any other `Chain`.
         f: a function from a batch of states to one number each. The default is the chain's own.
-        replications: how many independent replications to run. The default is 1,000.
+        replications: how many independent replications to run. The default is 1,000, or on a large network
+            as few as 100.
         rtol: in place of `replications`, aim for a 95% interval of ± rtol · |mean|.
         budget: in place of `replications`, aim for this many transitions in all. It also caps `rtol`.
         seed: the same seed gives the same result, whatever `n_jobs` is.
@@ -58,6 +60,7 @@ def stationary_mean(
         m: the number of blocks that a replication averages.
         start: the state that replications start from.
         max_steps: how long a pair may take to meet before `CouplingError` is raised.
+        progress: whether a call that takes over five seconds tells of its progress, on standard error.
 
     Returns:
         An `Estimate`, whose `mean` and `stderr` are floats.
@@ -76,7 +79,7 @@ def stationary_mean(
         print(udrl.stationary_mean(chain, lambda jobs: jobs[:, 0] > 3, seed=0).interval())
         ```
     """
-    request = Request(replications, rtol, budget, seed, n_jobs, backend)
+    request = Request(replications, rtol, budget, seed, n_jobs, backend, progress)
     chain = for_one_call(chain)
     method = Mean.given(chain, "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps)
     if f is not None:
@@ -88,8 +91,9 @@ def stationary_mean(
         method = replace(method, f=checked_f)
     fields = estimate(chain, method, request)
     fields["mean"], fields["stderr"] = fields["mean"].item(), fields["stderr"].item()
+    fields["method"] = "lagged coupling"
     fields["samples"] = fields["samples"][:, 0]
-    return Estimate(**fields, method="lagged coupling")
+    return Estimate(**fields)
 
 
 def gradient(
@@ -112,6 +116,7 @@ def gradient(
     cycles: int | None = None,
     horizon: int | None = None,
     discount: float | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> Gradient:
     """An estimate of the gradient of the long-run average, in all of the chain's parameters.
@@ -119,17 +124,17 @@ def gradient(
     The arguments that are not listed here are those of `stationary_mean`.
 
     Args:
-        method: unbiased are "auto" (`branch`, with a critic where one helps), "branch", "skeleton" (the
-            paper's H4), and "h1" to "h4". The biased baselines are "regenerative", "likelihood-ratio",
-            "phantom", "ipa" and "reinforce". "truncated" is "auto" with its pairs cut short: biased, but far
-            less noisy on large queueing networks.
+        method: unbiased are "auto" (`branch` with a critic where one helps, or `costate` where that is better),
+            "branch", "costate" (for queueing networks), "skeleton" (the paper's H4), and "h1" to "h4". Biased, but
+            far less noisy on large systems, are "damped" (for queueing networks) and "truncated". The biased
+            baselines are "regenerative", "likelihood-ratio", "phantom", "ipa" and "reinforce".
         rtol: aim for 95% intervals whose half-widths, as a vector, are rtol times as long as the gradient.
-        critic: as in `stationary_mean`. "auto" and "truncated" have one, and "branch" can be given one.
+        critic: as in `stationary_mean`. "auto", "costate" and "truncated" have one, and "branch" can be given one.
         z: the reference state of the paper's estimators, or the regeneration state of a baseline.
         cycles: regeneration cycles per replication, for "regenerative", "phantom" and "ipa".
         horizon: steps per replication, for "likelihood-ratio" and "reinforce"; per pair, for "truncated".
         discount: for "reinforce". The default is 0.998.
-        **options: any other options of the method.
+        **options: any other options of the method, such as `memory` (in steps) and `clip` for "damped".
 
     Returns:
         A `Gradient`: flat arrays in the order of `chain.parameters()`. If it is biased, it says why.
@@ -155,7 +160,7 @@ def gradient(
     with single_threaded():
         kind.check(chain)
         chain.check_differentiable()
-    request = Request(replications, rtol, budget, seed, n_jobs, backend)
+    request = Request(replications, rtol, budget, seed, n_jobs, backend, progress)
     options |= {"k": k, "start": start, "max_steps": max_steps}
     options |= {"cycles": cycles, "horizon": horizon, "discount": discount}
     if "critic" in kind.options():
@@ -169,4 +174,5 @@ def gradient(
         elif value is not None:
             H4.options()[key](chain, key, value)
     fields = estimate(chain, kind.given(chain, name, **options), request)
-    return Gradient(**fields, method=kind.reported_as or name, parameters=list(chain.parameters()))
+    fields["method"] = fields["method"] or name
+    return Gradient(**fields, parameters=list(chain.parameters()))

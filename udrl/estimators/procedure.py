@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from udrl.compiled.jit import generator
@@ -12,12 +12,15 @@ from udrl.errors import InputError, UdrlWarning
 from udrl.estimators.doubts import blind_spots, precision_warnings
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
-from udrl.estimators.tuning.sizing import replications_for
+from udrl.estimators.tuning.sizing import replications_for, usual_replications
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.choice import open_backend
 from udrl.simulation.table import TableFullError
+from udrl.support.progress import Progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, positive_number, seed_sequence, whole_number
+
+_WORTH_A_CHOICE = 100  # replications
 
 
 @dataclass
@@ -30,6 +33,7 @@ class Request:
     seed: Any
     n_jobs: int | None
     backend: str
+    progress: bool = True
 
     def __post_init__(self) -> None:
         if self.replications is not None:
@@ -42,31 +46,38 @@ class Request:
 
 
 def estimate(chain: Chain, method: Method, request: Request) -> dict[str, Any]:
-    """The fields of an `Estimate`, but for its method."""
-    with single_threaded():
+    """The fields of an `Estimate`. Its method is None unless it differs from the one that was asked for."""
+    with single_threaded(), shown_progress(request.progress) as progress:
         try:
-            fields = _estimate(chain, method, request, allow_table=True)
+            fields = _estimate(chain, method, request, progress, allow_table=True)
         except TableFullError:
-            fields = _estimate(chain, method, request, allow_table=False)
+            fields = _estimate(chain, method, request, progress, allow_table=False)
     for message in fields["warnings"]:
         warnings.warn(message, UdrlWarning, stacklevel=3)
     return fields
 
 
 @restarting
-def _estimate(chain: Chain, method: Method, request: Request, allow_table: bool) -> dict[str, Any]:
+def _estimate(
+    chain: Chain, method: Method, request: Request, progress: Progress, allow_table: bool
+) -> dict[str, Any]:
     pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
     plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     backend = open_backend(chain, request.backend, generator(pilot_seed), allow_table)
     method.function(chain)(chain.start[None])  # fail now, not after the pilot
+    progress.stage("in the pilot run")
     tuner = Tuner(method, backend, plan)
+    if tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
+        tuner.choose(backend, n_jobs=request.n_jobs)
     job = tuner.job(backend)
-    replications = plan.replications
+    replications = request.replications or usual_replications(job)
     if request.rtol or request.budget:
         replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
     unseen = blind_spots(job, tuner.survey, replications)
-    batch = job.run(replications, main_seed, request.n_jobs)
+    progress.stage("replications", replications)
+    batch = replace(job, progress=progress).run(replications, main_seed, request.n_jobs)
     fields = batch.fields(backend.work) | {"bias": method.bias, "settings": job.settings()}
+    fields["method"] = job.method.reported_as
     messages = [*tuner.survey.cautions, *precision_warnings(batch, request.rtol)]
     for spot in unseen:
         if spot.widen(fields, method.differentiates):

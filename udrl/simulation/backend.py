@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
+from udrl.compiled.events import NONE
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.states import merged
 from udrl.core.chains.base import Chain, evaluate
@@ -24,6 +25,8 @@ BUFFER_SIZE = 1 << 21
 _EVALUATIONS_PER_PAIR, _USUAL_LONGEST_STRIDE = 16, 32
 # Pairs run in windows that start at this many steps and grow by this factor.
 _FIRST_WINDOW, _WINDOW_GROWTH = 4096, 4
+# Of the usual work, for one part of the pilot.
+_PILOT_SHARE, _FEWEST_PILOT_CHAINS = 0.01, 8
 
 
 class Run(NamedTuple):
@@ -35,6 +38,7 @@ class Run(NamedTuple):
     every: int  # 0 records nothing
     samples: np.ndarray  # [batch, n, width]: the states at times 0, every, 2·every, ...
     scores: np.ndarray  # [batch, c]: Σ ∂ log p / ∂ control, if asked for
+    stretches: np.ndarray  # [batch]: the chains' numbers in the back end's journal, or NONE
 
 
 class Cancellation:
@@ -57,7 +61,8 @@ class Cancellation:
 class Backend(ABC):
     """Simulates one chain, with its parameters as they are now, from one random stream.
 
-    It works on encoded states, and counts every transition in `work`, a coupled step as two.
+    It works on encoded states, and counts every transition in `work`, a coupled step as two. Times
+    are in steps. One that skips idle steps counts only events, of which there is one in about `pace` steps.
     """
 
     name: str
@@ -78,6 +83,13 @@ class Backend(ABC):
     #: The control, if it is constant and `Run.scores` can carry its score.
     scored_control: Callable[[], torch.Tensor] | None = None
     score_width = 0
+    pace = 1.0
+    #: Whether it follows a `Loosening`.
+    loosens = True
+    #: The least work that is worth a thread of its own.
+    thread_work = 1_000_000
+    #: The most work that an estimate takes on unasked.
+    usual_work = math.inf
 
     def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
         self.chain, self.rng = chain, rng
@@ -107,6 +119,11 @@ class Backend(ABC):
             np.clip(meeting_time / _EVALUATIONS_PER_PAIR, least, max(_USUAL_LONGEST_STRIDE, affordable))
         )
 
+    def affordable_chains(self, wanted: int, steps: int) -> int:
+        """How many chains a part of the pilot may run for about this many steps."""
+        affordable = _PILOT_SHARE * self.usual_work * self.pace / steps
+        return int(np.clip(affordable, min(wanted, _FEWEST_PILOT_CHAINS), wanted))
+
     def copies(self, state: np.ndarray, count: int) -> np.ndarray:
         """One state, encoded, in this many rows."""
         return np.repeat(self.encode(state[None]), count, axis=0)
@@ -130,7 +147,11 @@ class Backend(ABC):
 
     def use(self, function: StateFunction, stride: int) -> None:
         """From now on, sum `function` in place of the chain's f."""
-        self.function, self.stride = function, 0 if function == self.chain.f else stride
+        self.function, self.stride = function, 0 if self.sums_exactly(function) else stride
+
+    def sums_exactly(self, function: StateFunction) -> bool:
+        """Whether, after `use`, it would sum this function in every step."""
+        return self.tabulates or function == self.chain.f
 
     def spawn(self, rng: np.random.Generator) -> Self:
         """A copy for one unit of work. Nothing that it does affects this one."""
@@ -169,13 +190,21 @@ class Backend(ABC):
         count, width = codes.shape
         samples = np.empty((count, math.ceil(steps / every) if every else 0, width), codes.dtype)
         score_sums = np.zeros((count, self.score_width if scores else 0))
-        return Run(codes.copy(), np.zeros(count, np.int64), np.zeros(count), every, samples, score_sums)
+        return Run(
+            codes.copy(),
+            np.zeros(count, np.int64),
+            np.zeros(count),
+            every,
+            samples,
+            score_sums,
+            np.full(count, NONE),
+        )
 
     def advance(self, run: Run, until: int | np.ndarray) -> Run:
         """Step each chain until its time is `until`."""
         before = run.times.sum()
         self._advance(run, np.maximum(run.times, until))
-        self.work += int(run.times.sum() - before)
+        self._count_steps(int(run.times.sum() - before))
         return run
 
     def advance_pairs(self, x: Run, y: Run, until: int | np.ndarray, halt: bool = True) -> np.ndarray:
@@ -186,8 +215,11 @@ class Backend(ABC):
         before = x.times.sum()
         met = np.where((x.times < until) & (x.states == y.states).all(axis=1), x.times, APART)
         self._advance_pairs(x, y, np.maximum(x.times, until), met, halt)
-        self.work += 2 * int(x.times.sum() - before)
+        self._count_steps(2 * int(x.times.sum() - before))
         return met
+
+    def _count_steps(self, steps: int) -> None:
+        self.work += steps
 
     def meet(
         self, x: np.ndarray, y: np.ndarray, skip: int = 1, horizon: int = 0
@@ -205,7 +237,7 @@ class Backend(ABC):
             x_run, y_run = self.begin(x), self.begin(y)
             self.advance_pairs(x_run, y_run, self.rng.integers(every, size=len(x)))
             x, y, times = x_run.states, y_run.states, x_run.times
-        apart, window = np.flatnonzero((x != y).any(axis=1)), _FIRST_WINDOW
+        apart, window = np.flatnonzero((x != y).any(axis=1)), int(_FIRST_WINDOW * self.pace)
         while len(apart):
             self.check_patience(int(times[apart].max()), x[apart], y[apart])
             window = min(window, self.max_steps)

@@ -204,7 +204,11 @@ class TableBackend(CompiledBackend):
         probabilities = self.chain.probabilities(states).numpy()
         successors = self._number(self._moves.possible_successors(states, probabilities))
         thresholds, targets, values = self._rows
-        thresholds[rows], targets[rows], values[rows] = cumulative(probabilities), successors, 0.0
+        thresholds[rows], targets[rows], values[rows] = self._law_rows(probabilities), successors, 0.0
+
+    def _law_rows(self, probabilities: np.ndarray) -> np.ndarray:
+        """The probabilities of the moves, in the form that the kernel reads."""
+        return cumulative(probabilities)
 
     def _evaluate(self, rows: np.ndarray) -> None:
         states = self.decode(rows[:, None])

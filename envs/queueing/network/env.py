@@ -26,6 +26,9 @@ CRISS_CROSS_REGIMES = {
     "BH": (0.9, 1.0),
 }
 
+_MOST_CLASSES_UNBIASED = 4
+_SMALL_TRAINING_EVENTS, _TRAINING_EVENTS = 5 * 10**7, 10**8
+
 # The re-entrant line. Each station's three service times add up to 14, so its load is 0.9.
 _CLASSES_PER_STATION = 3
 _REENTRANT_ARRIVAL_RATE = 9 / 140
@@ -89,6 +92,16 @@ class NetworkEnv(SystemEnv):
     def baselines(self) -> list[str]:
         """The optimum where that is quick to solve for, and every rule."""
         return [*super().baselines(), *self.rules]
+
+    def training_estimator(self) -> tuple[str, str]:
+        classes = len(self.system.spec.classes)
+        if classes <= _MOST_CLASSES_UNBIASED:
+            return "auto", f"it is unbiased, and on up to {_MOST_CLASSES_UNBIASED} classes precise too"
+        return "damped", f"on {classes} classes the unbiased gradients are too noisy to train as well"
+
+    def training_steps(self) -> int:
+        is_small = len(self.system.spec.classes) <= _MOST_CLASSES_UNBIASED
+        return _SMALL_TRAINING_EVENTS if is_small else _TRAINING_EVENTS
 
     def policy_map(self, policy: PolicyView) -> "Figure":
         """How likely the server with the most options is to choose its first class."""
@@ -171,9 +184,11 @@ class ReentrantEnv(NetworkEnv):
     Args:
         stations: from 2 to 21.
         render_mode: "rgb_array", "ansi" or None.
+        family: 1, or 2 for the line in which only class 1 arrives, and the last station's second class
+            re-enters too, as class 3.
 
     Raises:
-        InputError: if `stations` is out of range.
+        InputError: if `stations` or `family` is out of range.
 
     Example:
         ```python
@@ -189,15 +204,17 @@ class ReentrantEnv(NetworkEnv):
         ```
     """
 
-    def __init__(self, stations: int = 2, render_mode: str | None = None) -> None:
+    def __init__(self, stations: int = 2, render_mode: str | None = None, family: int = 1) -> None:
         count = whole_number("stations", stations, 2)
         most = MOST_CLASSES // _CLASSES_PER_STATION
         if count > most:
             raise InputError(f"stations={stations!r} is too many; give at most {most}.")
-        super().__init__(_reentrant_line(count), render_mode)
+        if family not in (1, 2):
+            raise InputError(f"family={family!r} must be 1 or 2.")
+        super().__init__(_reentrant_line(count, family), render_mode)
 
 
-def _reentrant_line(stations: int) -> dict[str, Any]:
+def _reentrant_line(stations: int, family: int) -> dict[str, Any]:
     classes: dict[str, Any] = {}
     servers = {}
     for station in range(1, stations + 1):
@@ -209,7 +226,9 @@ def _reentrant_line(stations: int) -> dict[str, Any]:
             if station < stations:
                 classes[str(k)] = {"routing": {str(k + _CLASSES_PER_STATION): 1}}
             else:
-                classes[str(k)] = {"routing": {"2": 1}} if k == first_class else {}
+                place = k - first_class + 1
+                classes[str(k)] = {"routing": {str(place + 1): 1}} if place <= family else {}
         servers[str(station)] = {"rates": rates}
-    classes["1"]["arrival_rate"] = classes["3"]["arrival_rate"] = _REENTRANT_ARRIVAL_RATE
+    for name in ("1", "3") if family == 1 else ("1",):
+        classes[name]["arrival_rate"] = _REENTRANT_ARRIVAL_RATE
     return {"classes": classes, "servers": servers}

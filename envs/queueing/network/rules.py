@@ -10,8 +10,9 @@ import torch
 from udrl.compiled.dense import DenseMlp
 from udrl.core.env import NamedPolicy, Rule
 from udrl.core.wrappers import system_of
+from udrl.envs.queueing.network.flows import NO_ACTIVITY
 from udrl.envs.queueing.network.spec import NetworkSpec
-from udrl.envs.queueing.network.system import NO_ACTIVITY, Network
+from udrl.envs.queueing.network.system import Network
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import one_of
 

@@ -1,10 +1,27 @@
 """Pairs of neighbouring states, drawn so that they are unbiased for a derivative of the kernel."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain
 from udrl.core.moves import STAY, Forks
+from udrl.estimators.driver.survey import Survey
+from udrl.simulation.backend import Backend
+
+_TIMED_FORKS = 256
+
+
+def with_fork_time(backend: Backend, survey: Survey) -> Survey:
+    """The survey, with how long neighbouring states take to meet."""
+    count = backend.affordable_chains(_TIMED_FORKS, survey.slow_meeting)
+    with torch.no_grad():
+        forks = draw_forks(backend.chain, survey.states, np.ones(len(survey.states)), count, backend.rng)
+    if len(forks.left) == 0:
+        return survey
+    _, times = backend.meet(backend.encode(forks.left), backend.encode(forks.right))
+    return replace(survey, fork_time=float(times.mean()))
 
 
 def draw_forks(

@@ -4,7 +4,7 @@ Only each group's mean is kept, so memory does not grow with the number of repli
 put into units of work, and each unit's random stream, depend on nothing but the seed and the counts.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from udrl.estimators.driver.fingerprint import fingerprint
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.workers import spread
 from udrl.simulation.backend import Backend
+from udrl.support.progress import Progress
 from udrl.support.threads import single_threaded
 
 GROUPS = 40
@@ -35,6 +36,7 @@ class Batch(NamedTuple):
     longest_meeting: int
     # For tuning later estimates.
     visited: np.ndarray
+    ends: np.ndarray  # of the chains, if the method keeps them
     explored: np.ndarray
     fork_steps: int
     fork_count: int
@@ -68,6 +70,7 @@ class Job:
 
     method: Method
     backend: Backend
+    progress: Progress = field(default_factory=Progress)
 
     def settings(self) -> dict[str, Any]:
         loosening = {name: chance for name, chance in self.backend.loosening._asdict().items() if chance}
@@ -124,6 +127,7 @@ def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batc
     with single_threaded():
         backend = job.backend.spawn(generator(seed))
         tally = job.method.run(backend, sizes)
+    job.progress.advance(int(sizes.sum()))
     return Batch(
         means=tally.sums / sizes[:, None],
         sizes=sizes,
@@ -131,6 +135,7 @@ def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batc
         meeting_times=tally.meeting_times,
         longest_meeting=tally.longest_meeting,
         visited=tally.visited,
+        ends=tally.ends,
         explored=backend.explored(),
         fork_steps=tally.fork_steps,
         fork_count=tally.fork_count,

@@ -12,7 +12,7 @@ is unbiased for the stationary mean of H. An estimator supplies H, and the drive
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from udrl.estimators.driver.method import STRETCHES, Method, option
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally
 from udrl.simulation.backend import APART, BUFFER_SIZE, Backend, Run
+from udrl.simulation.events import EventBackend
 
 
 class Recording(NamedTuple):
@@ -27,15 +28,19 @@ class Recording(NamedTuple):
 
     every: int = 0  # steps between the states that it keeps; 0 for none
     scores: bool = False
+    events: bool = False  # in the back end's journal
 
 
 class Blocks(NamedTuple):
     groups: np.ndarray
     weights: np.ndarray
+    rows: np.ndarray  # the replications' places in their batch
+    lags: np.ndarray  # whether each is a block of Y
     last: np.ndarray  # the remaining fields are those of a `Run`
     totals: np.ndarray
     samples: np.ndarray
     scores: np.ndarray
+    stretches: np.ndarray
 
 
 def correction_weight(j: int, m: int) -> float:
@@ -75,7 +80,7 @@ class LaggedMethod(Method):
         # Blocks wait until there are many, since H has a large cost per call.
         waiting: list[Blocks] = []
         size = 0
-        for blocks in self._blocks(tally, groups):
+        for blocks in self.blocks(tally, groups):
             waiting.append(blocks)
             size += blocks.samples.size + blocks.last.size + blocks.scores.size
             if size >= BUFFER_SIZE // 2:
@@ -91,19 +96,19 @@ class LaggedMethod(Method):
             tally.note_visits(paths, paths.shape[1])
             self.add(tally, blocks)
 
-    def _blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
+    def blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
         backend, L, k, m = tally.backend, self.L, self.k, self.m
-        every, scores = self.recording(backend)
+        every, scores, events = self.recording(backend)
         start = backend.copies(self.start, len(groups))
         meeting = np.full(len(groups), APART)  # τ − L
 
-        def weighted(rows: np.ndarray, weight: float, run: Run) -> Blocks:
-            return Blocks(
-                groups[rows], np.full(len(rows), weight), run.states, run.totals, run.samples, run.scores
-            )
+        def weighted(rows: np.ndarray, weight: float, run: Run, lags: bool = False) -> Blocks:
+            labels = groups[rows], np.full(len(rows), weight), rows, np.full(len(rows), lags)
+            return Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.stretches)
 
         def block_from(codes: np.ndarray) -> Run:
-            return backend.begin(codes, L, every, scores)
+            run = backend.begin(codes, L, every, scores)
+            return cast(EventBackend, backend).journaled(run) if events else run
 
         # The burn-in and X's block 0. Y joins at X's time L, and is dropped once it has met X.
         y_run = backend.begin(start)
@@ -132,6 +137,6 @@ class LaggedMethod(Method):
                 x[apart], y[apart] = x_run.states, y_run.states
                 average_weight = 1 / m if j < m else 0.0
                 yield weighted(apart, average_weight + correction_weight(j, m), x_run)
-                yield weighted(apart, -correction_weight(j, m), y_run)
+                yield weighted(apart, -correction_weight(j, m), y_run, lags=True)
             j += 1
         tally.note_meetings(meeting)

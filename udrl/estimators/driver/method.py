@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from udrl.core.chains.base import Chain, as_state
-from udrl.errors import InputError
+from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally
 from udrl.simulation.backend import BUFFER_SIZE, Backend, StateFunction
@@ -25,6 +25,7 @@ METHODS: dict[str, type["Method"]] = {}
 STRETCHES = 4
 # The batch size at which a batch's recorded states may fill one buffer.
 _CHAINS_PER_BUFFER = 512
+_MOST_RECORDED_NUMBERS = 1 << 28
 # A stretch is not lengthened beyond this share of a budget.
 _STRETCHES_PER_BUDGET = 100
 
@@ -58,6 +59,8 @@ class Method(ABC):
     differentiates: ClassVar[bool] = True
     #: Whether its replications run coupled pairs.
     runs_pairs: ClassVar[bool] = True
+    #: Whether, in training, its chains go on from where the last update left them.
+    keeps_chains: ClassVar[bool] = False
     #: The fields that its result shows.
     shows: ClassVar[tuple[str, ...]] = ()
     #: What its result calls it, if not by the name that it was asked for.
@@ -66,6 +69,14 @@ class Method(ABC):
     trains: ClassVar[bool] = False
     #: In training, a batch of this many meeting times has so little noise that more updates beat larger ones.
     ample_batch: ClassVar[float] = math.inf
+    #: Adam's rate at the start of training.
+    learning_rate: ClassVar[float] = 0.05
+    #: How much noise, beside the usual, it takes to lower that rate.
+    noise_tolerance: ClassVar[float] = 1.0
+    #: In training, a bonus for entropy that fades by the end, as a share of the cost's spread.
+    softness: ClassVar[float] = 0.0
+    #: In training, the chance that is added to every useful option of a network's servers.
+    tremble: ClassVar[float] = 0.0
     #: What the agent advises when it finds the gradient too noisy, or None if that is to be expected.
     noise_advice: ClassVar[str | None] = None
 
@@ -102,6 +113,10 @@ class Method(ABC):
 
     # Tuning, in the order in which the tuner calls for it.
 
+    def own_survey(self, backend: Backend, start: np.ndarray) -> Survey | None:
+        """In place of the usual pilot's, for a method that can do with less."""
+        return None
+
     def surveyed(self, backend: Backend, survey: Survey) -> Survey:
         """The survey, with whatever else this method needs the pilot to measure."""
         return survey
@@ -110,11 +125,19 @@ class Method(ABC):
         """Whether it needs a long sample of states in the survey."""
         return False
 
+    def informed(self, chain: Chain, states: np.ndarray) -> Self:
+        """The method with what it keeps of these states: the survey's, and in training each update's."""
+        return self
+
+    def rivals(self, chain: Chain) -> tuple["Method", ...]:
+        """The methods that may take its place, if a trial shows one to be clearly better."""
+        return ()
+
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         """The method with every option set. A subclass fills in its own, before or after these."""
-        shortest = int(min(backend.shortest_stretch, plan.work / _STRETCHES_PER_BUDGET))
+        shortest = int(min(backend.shortest_stretch, plan.work * backend.pace / _STRETCHES_PER_BUDGET))
         method = self.filled(start=survey.typical, max_steps=survey.max_steps, k=self.burn_in(survey))
-        return replace(method, stretch=max(survey.slow_meeting, shortest))
+        return replace(method, stretch=max(survey.stretch, shortest))
 
     def summand(self, chain: Chain) -> tuple[StateFunction, int]:
         """The function that the back end is to sum, and how many steps apart it may do so if that is costly."""
@@ -124,13 +147,16 @@ class Method(ABC):
         """The method after any trial of it. The back end is ready to run it."""
         return self
 
+    def ample_work(self, backend: Backend, survey: Survey) -> float:
+        return self.ample_batch * survey.stretch / backend.pace
+
     def filled(self, **values: Any) -> Self:
         """A copy with these values for the options that are not set yet."""
         return replace(self, **{name: value for name, value in values.items() if getattr(self, name) is None})
 
     def burn_in(self, survey: Survey) -> int:
         """A typical start is soon forgotten. The caller's own may be far out."""
-        return survey.slow_meeting if self.start is None else max(survey.slow_meeting, survey.horizon)
+        return survey.stretch if self.start is None else max(survey.stretch, survey.horizon)
 
     # Running.
 
@@ -162,7 +188,13 @@ class Method(ABC):
     def batch_size(self, backend: Backend) -> int:
         width = backend.encode(self.start[None]).shape[1]
         room = BUFFER_SIZE * backend.batch_size // _CHAINS_PER_BUFFER
-        return max(1, min(backend.batch_size, room // (self.recorded_states(backend) * width)))
+        numbers = self.recorded_states(backend) * width
+        if numbers > _MOST_RECORDED_NUMBERS:
+            raise UnsupportedError(
+                f"This method would keep {self.recorded_states(backend):,} states of each replication, which is "
+                'too many. Use method="auto".'
+            )
+        return max(1, min(backend.batch_size, room // numbers))
 
     def settings(self) -> dict[str, Any]:
         """What a result shows of it."""

@@ -40,6 +40,19 @@ class Survey:
     least_stretch: int = 1  # that replications need to see the chain's rare moves
     cautions: tuple[str, ...] = ()  # what the pilot could not afford to make sure of
     fork_time: float = 0.0  # the mean meeting time of neighbouring states
+    pairs_lag: bool = False  # whether pairs take far longer to meet than chains take to settle
+
+    @property
+    def stretch(self) -> int:
+        """How long blocks and the burn-in should be.
+
+        Where pairs lag, their two chains are nearly stationary and close together long before they meet. The
+        corrections are then small, so it is cheaper to have some than to wait out the slowest pairs.
+        """
+        if not self.pairs_lag:
+            return self.slow_meeting
+        lagging = max(self.least_stretch, self.horizon, int(self.meeting_times.mean()))
+        return min(self.slow_meeting, lagging)
 
     @property
     def slow_meeting(self) -> int:

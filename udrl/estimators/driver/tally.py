@@ -28,7 +28,7 @@ class Tally:
         self.meeting_times = np.zeros(0, np.int64)
         self.longest_meeting = 0
         # What a later estimate can be tuned from.
-        self.visited = np.zeros((0, len(self.chain.start)), self.chain.start.dtype)
+        self.visited = self.ends = np.zeros((0, len(self.chain.start)), self.chain.start.dtype)
         self.fork_steps = self.fork_count = 0
 
     def columns(self, part: slice) -> "Tally":

@@ -10,6 +10,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -48,10 +49,10 @@ def spread(
         n_jobs = joblib.parallel.get_active_backend()[1]
     if n_jobs == 1 or len(units) == 1:
         return [work(*unit) for unit in units]
-    parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
     backend, _ = joblib.parallel.get_active_backend(prefer="threads")
     if getattr(backend, "supports_sharedmem", False):
-        return parallel(joblib.delayed(work)(*unit) for unit in units)
+        return _on_threads(work, units, backend.effective_n_jobs(n_jobs))
+    parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
 
     def run(parcel: np.ndarray) -> list[_Result]:
         results = parallel(joblib.delayed(_run_elsewhere)(parcel, unit) for unit in units)
@@ -70,6 +71,20 @@ def spread(
     with _sent_by_value(own_modules):
         parcel, _ = _packed(contents)
     return run(parcel)
+
+
+def _on_threads(
+    work: Callable[..., _Result], units: Sequence[tuple[Any, ...]], threads: int
+) -> list[_Result]:
+    """joblib looks for results every 10 ms, which is as long as one of the agent's updates can take."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        futures = [pool.submit(work, *unit) for unit in units]
+        for future in as_completed(futures):
+            future.result()  # the first failure ends the wait
+        return [future.result() for future in futures]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class _Packer(cloudpickle.Pickler):

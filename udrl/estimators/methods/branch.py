@@ -16,19 +16,20 @@ from typing import Self
 import numpy as np
 import torch
 
-from udrl.core.chains.base import batches, flat_gradient
+from udrl.core.chains.base import Chain, batches, flat_gradient
+from udrl.core.chains.eventful import EventLoop
 from udrl.core.moves import Forks
-from udrl.estimators.driver.forks import draw_forks
+from udrl.estimators.driver.forks import draw_forks, with_fork_time
 from udrl.estimators.driver.lagged import Blocks, Recording
-from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.method import Method, named, option
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally, by_group
+from udrl.estimators.methods.costate import Costate
 from udrl.estimators.tuning.with_critic import CriticMethod, critic_choice
 from udrl.simulation.backend import Backend, StateFunction
 
 # Waiting forks hold their autograd graphs, so their number is bounded.
 _WAITING_PER_CHAIN = 256
-_TIMED_FORKS = 256
 # Drawing a fork takes about as long as this many transitions.
 _COST_OF_DRAWING = 4
 # In training, noise in the path only reweights states, while noise in the forks can point the wrong way.
@@ -50,13 +51,7 @@ class Branch(CriticMethod):
     forks: float = 0.0
 
     def surveyed(self, backend: Backend, survey: Survey) -> Survey:
-        weights = np.ones(len(survey.states))
-        with torch.no_grad():
-            forks = draw_forks(backend.chain, survey.states, weights, _TIMED_FORKS, backend.rng)
-        if len(forks.left) == 0:
-            return survey
-        _, times = backend.meet(backend.encode(forks.left), backend.encode(forks.right))
-        return replace(survey, fork_time=float(times.mean()))
+        return with_fork_time(backend, survey)
 
     def pair_time(self, survey: Survey) -> float:
         return survey.fork_time
@@ -64,7 +59,7 @@ class Branch(CriticMethod):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         """As much work goes to the forks as to the path."""
         method = super().tuned(backend, survey, plan)
-        forks = method.m * method.L / (2 * self.pair_time(survey) + _COST_OF_DRAWING)
+        forks = method.m * method.L / (2 * self.pair_time(survey) + _COST_OF_DRAWING * backend.pace)
         return replace(method, forks=forks * _TRAINING_EMPHASIS if plan.repeated else forks)
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
@@ -74,8 +69,8 @@ class Branch(CriticMethod):
             return self
         work_before = backend.work
         trial = self.run(backend, np.ones(_TRIAL_REPLICATIONS, np.int64), split_forks=True)
-        fork_work = 2 * trial.fork_steps
-        path_work = backend.work - work_before - fork_work
+        fork_work = 2 * trial.fork_steps / backend.pace
+        path_work = max(backend.work - work_before - fork_work, 1)
         path_variance, fork_variance = trial.sums.var(axis=0).sum(), trial.fork_sums.var(axis=0).sum()
         ratio = fork_variance * path_work / max(path_variance * fork_work, 1e-300)
         return replace(self, forks=self.forks * np.clip(ratio**0.5, _FEWER_FORKS, _MORE_FORKS))
@@ -131,13 +126,18 @@ class Branch(CriticMethod):
 @named("auto")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Auto(Branch):
-    """`branch`, with a critic where one helps."""
+    """`branch`, with a critic where one helps. On a network, `costate` if a trial shows it to be better."""
 
     reported_as = "branch"
     ample_batch = 500
     noise_advice = (
         "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, "
-        'or use estimator="truncated", which is biased but far less noisy on large systems.'
+        'or use estimator="damped" (on a network) or "truncated", which are biased but far less noisy.'
     )
 
     critic: bool | StateFunction | None = option(critic_choice)
+
+    def rivals(self, chain: Chain) -> tuple[Method, ...]:
+        if not isinstance(chain, EventLoop) or callable(self.critic):
+            return ()
+        return (Costate(**{name: getattr(self, name) for name in Costate.options()}),)

@@ -59,6 +59,11 @@ class Course:
         is_closer = latest.gap < _CLOSER * min(each.gap for each in earlier)
         return not is_closer and latest.met <= max(each.met for each in earlier) + _MORE_MEETINGS
 
+    def has_levelled(self) -> bool:
+        """Whether the last two doublings have taken the chains hardly further from their start."""
+        reach = [abs(each.after - self._start).mean() for each in self._rounds[-3:]]
+        return len(reach) == 3 and reach[-1] <= _SETTLED * reach[0]
+
     def failure(self) -> CouplingError:
         """Why the pairs have not met by the step limit."""
         latest = self._rounds[-1]

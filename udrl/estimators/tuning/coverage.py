@@ -75,7 +75,7 @@ def _for_rare_moves(pilot: Pilot, survey: Survey, f: StateFunction, plan: Plan) 
     worst = max(weighty, key=lambda each: each.effect)
     caution = (
         f"{worst}, and take about {worst.mean_time:,.0f} steps or more to wear off. The replications are too short "
-        f"to see enough of that, so the interval is rough. {_advice(needed, plan)}"
+        f"to see enough of that, so the interval is rough. {_advice(needed / backend.pace, plan)}"
     )
     return replace(
         survey,
@@ -113,7 +113,8 @@ def _for_still_coordinates(pilot: Pilot, survey: Survey, f: StateFunction, plan:
         return replace(pilot.survey_from(survey.ends, 2 * needed), least_stretch=needed)
     caution = (
         f"Coordinate {still[changes.argmin()]} of the state changes only about once in {needed:,} steps. The "
-        f"replications are too short to see enough of that, so the interval is rough. {_advice(needed, plan)}"
+        "replications are too short to see enough of that, so the interval is rough. "
+        + _advice(needed / backend.pace, plan)
     )
     least_stretch = min(_stretch_to_see(1 / needed, plan), affordable)
     return replace(survey, least_stretch=least_stretch, horizon=needed, cautions=(caution,))
@@ -126,7 +127,7 @@ def _changes(states: np.ndarray, chains: int) -> np.ndarray:
 
 
 def _stretch(backend: Backend, survey: Survey) -> int:
-    return max(survey.slow_meeting, backend.shortest_stretch)
+    return max(survey.stretch, backend.shortest_stretch)
 
 
 def _stretch_to_see(rate: float, plan: Plan) -> int:
@@ -136,9 +137,9 @@ def _stretch_to_see(rate: float, plan: Plan) -> int:
 
 def _affordable_stretch(backend: Backend, plan: Plan) -> int:
     work = plan.work if plan.work < math.inf else _SECONDS * backend.steps_per_second
-    return max(1, int(work / ((1 + STRETCHES) * plan.replications)))
+    return max(1, int(work * backend.pace / ((1 + STRETCHES) * plan.replications)))
 
 
-def _advice(stretch: int, plan: Plan) -> str:
+def _advice(stretch: float, plan: Plan) -> str:
     work = 2 * (1 + STRETCHES) * stretch * plan.replications
     return f"For a sound one, give budget={work:.0e} in place of replications."

@@ -9,9 +9,9 @@ from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import Chain, evaluate
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, InputError, UnstableError
+from udrl.estimators.critics.features import standardization
 from udrl.estimators.driver.survey import Survey, step_limit
 from udrl.estimators.tuning.course import Course, Round
-from udrl.estimators.tuning.features import standardization
 from udrl.estimators.tuning.loosening import FRESH, NEARLY_ALL, PAUSES, race
 from udrl.estimators.tuning.rare import Sample
 from udrl.simulation.backend import APART, Backend
@@ -42,7 +42,8 @@ class Pilot:
         loosenings: Sequence[Loosening] = FRESH + PAUSES,
     ) -> None:
         self.backend, self._max_steps, self._differentiated = backend, max_steps, differentiated
-        self._loosenings, self._origin = loosenings, backend.chain.start
+        self._loosenings, self._origin = loosenings if backend.loosens else (), backend.chain.start
+        self._pairs_lag = False
 
     def run(self, start: np.ndarray) -> Survey:
         """Raises `CouplingError` if the chain's copies do not meet under any coupling."""
@@ -74,14 +75,22 @@ class Pilot:
         states, ends = sample_paths(backend, backend.encode(states), horizon, _STATES_PER_CHAIN)
         vet(backend.chain, states, self._differentiated)
         typical = typical_state(backend.chain, states)
-        backend.max_steps = self._max_steps or step_limit(horizon)
+        backend.max_steps = self._max_steps or max(
+            step_limit(horizon), self._pairs_lag * 4 * backend.patience
+        )
         probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
-        times = meeting_times(backend, probes, typical)
-        return Survey(self._origin, states, ends, typical, times, horizon, backend.loosening)
+        # A few go first, to show how many more can be afforded.
+        first = backend.affordable_chains(_PROBES, backend.max_steps)
+        times = meeting_times(backend, probes[:first], typical)
+        if (count := backend.affordable_chains(_PROBES, 1 + int(times.mean()))) > first:
+            times = np.append(times, meeting_times(backend, probes[first:count], typical))
+        return Survey(
+            self._origin, states, ends, typical, times, horizon, backend.loosening, pairs_lag=self._pairs_lag
+        )
 
     def _warm_up(self, start: np.ndarray) -> tuple[np.ndarray, int]:
         """Double the horizon until chains that have run that long meet fresh ones in as long again."""
-        backend, horizon, has_raced = self.backend, _FIRST_HORIZON, False
+        backend, horizon, has_raced = self.backend, int(_FIRST_HORIZON * self.backend.pace), False
         backend.max_steps = self._max_steps or backend.patience
         origin, course = backend.copies(start, CHAINS), Course(backend, start)
         run = backend.advance(backend.begin(origin), horizon)
@@ -93,6 +102,12 @@ class Pilot:
             if met.mean() >= NEARLY_ALL:
                 return run.states, horizon
             course.note(Round(horizon, before, after.astype(np.float64), met.mean(), gap))
+            # Further rounds would be costly, and would only wait for meetings, as the probes will.
+            self._pairs_lag = (
+                backend.affordable_chains(CHAINS, 4 * horizon) < CHAINS and course.has_levelled()
+            )
+            if self._pairs_lag:
+                return run.states, horizon
             if not has_raced and course.has_stalled():
                 has_raced = True
                 if self._loosen(after, keep=True):
@@ -104,7 +119,7 @@ class Pilot:
     def _phases_meet(self, states: np.ndarray, steps: int) -> bool:
         """Whether chains meet their own next step. The pairs so far may have been whole periods apart."""
         chain = self.backend.chain
-        if self.backend.loosening.pause:
+        if self.backend.loosening.pause or not self.backend.loosens:
             return True
         if chain.moves is not None and Sample.of(chain, states).staying > _OFTEN_STAYS:
             return True

@@ -10,6 +10,7 @@ import numpy as np
 
 from udrl.errors import InputError
 from udrl.estimators.driver.job import GROUPS, Batch, Job
+from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS
 
 # The first trial only measures the cost of a replication. The later ones grow until they know the variance.
 _FIRST_TRIAL, _SECOND_TRIAL, _TRIAL_GROWTH, _LARGEST_TRIAL = 8, 128, 4, 16_384
@@ -18,11 +19,17 @@ _ROOM_TO_REFINE_COST, _ROOM_TO_REFINE_VARIANCE = 40, 5
 # A relative tolerance needs a mean that is this many standard errors from 0.
 _CLEAR_OF_ZERO = 5
 # Fewer replications give intervals that are too narrow.
-_FEWEST_REPLICATIONS = 200
+_FEWEST_REPLICATIONS, _FEWEST_UNASKED = 200, 100
 _LARGEST_UNBUDGETED_WORK = 1e11
 _T_95 = 2.03  # Student's t, for the usual number of groups
 # A trial that missed the rare large values understates the variance.
 _MARGIN = 1.5
+
+
+def usual_replications(job: Job) -> int:
+    """The default, or fewer where replications are so long that it would take minutes."""
+    affordable = job.backend.usual_work * job.backend.pace / job.method.planned_steps()
+    return int(np.clip(affordable, _FEWEST_UNASKED, DEFAULT_REPLICATIONS))
 
 
 def replications_for(

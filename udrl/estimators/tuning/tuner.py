@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
+from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
 from udrl.estimators.tuning.coverage import covering_survey
 from udrl.estimators.tuning.loosening import FRESH, PAUSES, race
 from udrl.estimators.tuning.pilot import CHAINS, Pilot, meeting_times, run_on, typical_state
-from udrl.simulation.backend import Backend
+from udrl.simulation.backend import Backend, Cancellation
 
 # What repeated estimates remember of the earlier ones.
 _STATES_PER_COORDINATE, _FEWEST_STATES, _MOST_STATES = 1536, 8192, 32768
@@ -24,6 +25,10 @@ _MEETING_TIMES = 128
 _FORKS = 200  # the weight of the old mean fork time, in forks
 _CANDIDATES_FOR_TYPICAL = 2048
 _MUCH_SOONER = 2
+_TRIAL_REPLICATIONS = 16
+# A sweep takes longer per event than a fork, and a short trial tends to miss its largest values.
+_RIVAL_HANDICAP = 3
+_KEPT_ENDS = 8
 # The critic's sample. Lengths are in slow meeting times unless they say steps.
 _REPLICATION_LENGTH = 8
 _SAMPLE_SCALE, _LONGEST_SAMPLE, _FEWEST_SAMPLE_STEPS = 0.4, 64, 64
@@ -39,26 +44,59 @@ class Tuner:
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
         start = chain.start if method.start is None else method.start
         pilot = Pilot(backend, method.max_steps, method.differentiates)
-        survey = covering_survey(pilot, start, method.function(chain), plan)
+        survey = method.own_survey(backend, start) or covering_survey(
+            pilot, start, method.function(chain), plan
+        )
         survey = method.surveyed(backend, survey)
         if plan.repeated:
-            survey = run_on(backend, survey, survey.slow_meeting, self._memory // CHAINS)
+            survey = run_on(backend, survey, survey.stretch, self._memory // CHAINS)
         elif method.fits_critic(chain):
-            steps = _critic_steps(backend, survey.slow_meeting, plan)
+            steps = _critic_steps(backend, survey.horizon if survey.pairs_lag else survey.slow_meeting, plan)
             survey = run_on(backend, survey, steps, backend.critic_states)
-        self.survey = survey
+        self.survey, self.method = survey, method.informed(chain, survey.states)
+        self._candidates = (self.method, *method.rivals(chain))
 
-    def job(self, backend: Backend, max_steps: int | None = None) -> Job:
+    @property
+    def has_choice(self) -> bool:
+        return len(self._candidates) > 1
+
+    def choose(self, backend: Backend, max_steps: int | None = None, n_jobs: int | None = None) -> None:
+        """Take the method or one of its rivals, by the work × variance of a trial that is thrown away."""
+        costs = []
+        for candidate in self._candidates:
+            self.method = candidate
+            try:
+                costs.append(self._trial_cost(backend, max_steps, n_jobs))
+            except (InputError, UnsupportedError):
+                if not costs:
+                    raise
+                costs.append(math.inf)  # a rival may overflow
+        costs[0] /= _RIVAL_HANDICAP
+        self.method = self._candidates[int(np.argmin(costs))]
+
+    def _trial_cost(self, backend: Backend, max_steps: int | None, n_jobs: int | None) -> float:
+        job = self.job(backend, max_steps, refine=False)
+        count = backend.affordable_chains(_TRIAL_REPLICATIONS, job.method.planned_steps())
+        with backend.aside() as trial_backend:
+            trial_backend.cancellation = Cancellation()  # its failure must not cancel what comes after
+            seed = np.random.SeedSequence(int(trial_backend.rng.integers(1 << 63)))
+            trial = Job(job.method, trial_backend).run(count, seed, n_jobs)
+            trial_backend.work += trial.work
+        return trial.work * float(trial.variance.sum())
+
+    def job(self, backend: Backend, max_steps: int | None = None, refine: bool = True) -> Job:
         """Tune the method to the survey as it is now, and make this back end ready to run it."""
         backend.loosening = self.survey.loosening if self.method.runs_pairs else Loosening()
         method = self.method.filled(max_steps=max_steps).tuned(backend, self.survey, self.plan)
         backend.max_steps = method.max_steps
         backend.use(*method.summand(backend.chain))
-        return Job(method.refined(backend, self.plan), backend)
+        return Job(method.refined(backend, self.plan) if refine else method, backend)
 
     def reconsider_coupling(self, backend: Backend) -> None:
         """Change the coupling if pairs now meet much sooner under another, as they may once a policy sharpens."""
         survey = self.survey
+        if not backend.loosens:
+            return
         candidates = list(dict.fromkeys([survey.loosening, Loosening(), *FRESH, *PAUSES]))
         winner = race(backend, survey.states, candidates, survey.slow_meeting // _MUCH_SOONER)
         if winner is not None and winner != survey.loosening:
@@ -69,11 +107,13 @@ class Tuner:
     def update(self, batch: Batch) -> None:
         """Let a job's outcome stand in for a new pilot."""
         old = self.survey
+        self.method = self.method.informed(self.chain, batch.visited)
         states = np.concatenate([old.states, batch.visited])[-self._memory :]
         surprise = batch.fork_steps - batch.fork_count * old.fork_time
         self.survey = replace(
             old,
             states=states,
+            ends=np.concatenate([old.ends, batch.ends])[-max(_KEPT_ENDS, len(batch.ends)) :],
             typical=typical_state(self.chain, states[:: 1 + len(states) // _CANDIDATES_FOR_TYPICAL]),
             meeting_times=np.concatenate([old.meeting_times, batch.meeting_times])[-_MEETING_TIMES:],
             fork_time=old.fork_time + surprise / (batch.fork_count + _FORKS),
@@ -85,7 +125,8 @@ def _critic_steps(backend: Backend, slow: int, plan: Plan) -> int:
 
     The variance that a short sample adds falls as 1 / length, so the best length grows as √work.
     """
-    work = plan.work if plan.work < math.inf else plan.replications * _REPLICATION_LENGTH * slow
+    usual_steps = min(plan.replications * _REPLICATION_LENGTH * slow, backend.usual_work * backend.pace)
+    work = plan.work * backend.pace if plan.work < math.inf else usual_steps
     steps = int(np.clip(_SAMPLE_SCALE * math.sqrt(work * slow / CHAINS), slow, _LONGEST_SAMPLE * slow))
     if backend.fewest_chains > CHAINS:  # these few chains take as much time as the replications will
         steps = min(steps, _THIN_SAMPLE * slow + _THIN_SAMPLE_EXTRA_STEPS)

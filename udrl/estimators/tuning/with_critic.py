@@ -8,11 +8,19 @@ import numpy as np
 
 from udrl.compiled.states import distinct
 from udrl.core.chains.base import Chain, evaluate, one_value_each
+from udrl.core.chains.eventful import EventLoop
 from udrl.errors import InputError, UnsupportedError
+from udrl.estimators.critics.critic import (
+    Critic,
+    Residual,
+    SuccessorCritic,
+    fit_critic,
+    most_piecewise_dimensions,
+)
+from udrl.estimators.critics.equations import Equations
 from udrl.estimators.driver.lagged import LaggedMethod
 from udrl.estimators.driver.method import option
 from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.tuning.critic import Critic, Residual, SuccessorCritic, fit_critic
 from udrl.estimators.tuning.pilot import CHAINS
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -27,10 +35,20 @@ def critic_choice(name: str, value: Any) -> Any:
     return value
 
 
+def quadratic_choice(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(
+            f'{name}={value!r} must be None, True or False. For a critic of your own, use "branch".'
+        )
+    return value
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CriticMethod(LaggedMethod):
     #: Whether slower features in more dimensions pay, as they do when pairs run until they meet.
     rich_critic: ClassVar[bool] = False
+    #: Whether it needs a critic with `gains`, however few the dimensions.
+    quadratic_critic: ClassVar[bool] = False
 
     #: None takes one if it helps, True insists, False declines, and a function of states is one.
     critic: bool | StateFunction | None = option(critic_choice)
@@ -71,7 +89,12 @@ class CriticMethod(LaggedMethod):
             return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
         if self.critic is False:
             return None
-        critic = fit_critic(chain, f, survey.states, backend.rng, self.rich_critic)
+        is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
+        critic: Critic | None
+        if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
+            critic = Equations.of(chain, f, survey.states).critic(chain)
+        else:
+            critic = fit_critic(chain, f, survey.states, backend.rng, self.rich_critic)
         if critic is None and self.critic:
             raise UnsupportedError(
                 "A critic needs exact expectations, from finitely many moves or the moments of a step, and "
@@ -89,8 +112,13 @@ def _helps(backend: Backend, f: StateFunction, critic: Critic, sample: np.ndarra
     states = paths[:, :: 1 + paths.shape[1] // _JUDGED_STATES_PER_CHAIN].reshape(-1, sample.shape[1])
     states, position = distinct(states) if backend.tabulates else (states, np.arange(len(states)))
 
-    def variance(function: StateFunction) -> float:
-        values = evaluate(backend.chain, function, states)[position]
-        return values.reshape(CHAINS, -1).mean(axis=1).var()
+    residual = Residual(f, critic)
 
-    return variance(Residual(f, critic)) < variance(f)
+    def variance(function: StateFunction) -> float:
+        values = evaluate(backend.chain, function, states)[position].reshape(CHAINS, -1)
+        if backend.tabulates or not backend.sums_exactly(residual):
+            return values.mean(axis=1).var()
+        # A sum over every step has none of the noise of sampling, which the two halves do not share.
+        return np.cov(values[:, ::2].mean(axis=1), values[:, 1::2].mean(axis=1))[0, 1]
+
+    return variance(residual) < variance(f)

@@ -18,12 +18,12 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
 from udrl.core.system import draw_actions
+from udrl.estimators.critics.critic import Residual
 from udrl.estimators.driver.lagged import Blocks
 from udrl.estimators.driver.survey import Plan
 from udrl.estimators.driver.tally import Tally
 from udrl.estimators.methods.branch import Auto
 from udrl.estimators.methods.mean import add_averages
-from udrl.estimators.tuning.critic import Residual
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.support import Support

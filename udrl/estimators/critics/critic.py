@@ -14,8 +14,9 @@ import torch
 
 from udrl.compiled.states import distinct
 from udrl.core.chains.base import Chain, batches
+from udrl.core.channels import Gains
 from udrl.core.moves import Moments
-from udrl.estimators.tuning.features import PiecewiseQuadratic, quadratic_terms, standardization
+from udrl.estimators.critics.features import PiecewiseQuadratic, quadratic_terms, standardization
 
 # The most coordinates for piecewise features, the same if `rich`, for a quadratic, and for a linear critic.
 _FEW_DIMENSIONS, _RICH_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 5, 8, 32, 1100
@@ -28,6 +29,8 @@ _SMALLEST_VARIANCE = 1e-10
 class Critic(ABC):
     #: ĝ of a batch of states.
     values: Callable[[np.ndarray], np.ndarray]
+    #: On a chain with channels, what lets a back end sum the drift in every step.
+    gains: Gains | None = None
 
     def __init__(self, chain: Chain) -> None:
         self.chain = chain
@@ -41,7 +44,7 @@ class Residual:
     """f̃ = f + Pĝ − ĝ. It has the stationary mean of f, and is constant if ĝ is exact."""
 
     def __init__(self, f: Callable[[np.ndarray], np.ndarray], critic: Critic) -> None:
-        self.f, self.critic = f, critic
+        self.f, self.critic, self.gains = f, critic, critic.gains
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         with torch.no_grad():
@@ -98,6 +101,10 @@ class QuadraticCritic(Critic):
         return (mean * slope).sum(dim=1) + (moments.weights * torch.from_numpy(bends)).sum(dim=1)
 
 
+def most_piecewise_dimensions(rich: bool) -> int:
+    return _RICH_DIMENSIONS if rich else _FEW_DIMENSIONS
+
+
 @torch.no_grad()
 def fit_critic(
     chain: Chain,
@@ -111,7 +118,7 @@ def fit_critic(
     `rich` accepts slower features in more dimensions, which pays when pairs run until they meet.
     """
     moments = chain.moments(states[:1])
-    size, piecewise_limit = states.shape[1], _RICH_DIMENSIONS if rich else _FEW_DIMENSIONS
+    size, piecewise_limit = states.shape[1], most_piecewise_dimensions(rich)
     if moments is None:  # then only listed successors give Pĝ
         piecewise_limit = _QUADRATIC_DIMENSIONS
     if chain.moves is not None and size <= piecewise_limit:

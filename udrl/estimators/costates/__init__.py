@@ -1,0 +1,1 @@
+"""What `costate` and `damped` are made of."""

@@ -1,0 +1,205 @@
+"""The `costate` gradient: one backward sweep gives the advantages of every state that a path visits.
+
+H is the block's average of Σ_a ∇r_a · d_a. The sweep runs back over all of a replication's blocks. It starts
+from forks, and forks fill its gaps, so that each d is unbiased given the path up to its state.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from udrl.compiled.events import NONE
+from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.eventful import as_event_loop
+from udrl.errors import UnsupportedError
+from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
+from udrl.estimators.costates.terms import Samples, add_terms
+from udrl.estimators.driver.forks import with_fork_time
+from udrl.estimators.driver.lagged import Blocks, Recording
+from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally
+from udrl.estimators.tuning.pilot import CHAINS
+from udrl.estimators.tuning.with_critic import CriticMethod, quadratic_choice
+from udrl.simulation.backend import Backend
+from udrl.simulation.events import EventBackend
+
+# The forks at a path's end are noisier than the sweep, so paths are long, as far as memory allows.
+_MOST_BLOCKS, _FEWEST_BLOCKS, _MOST_EVENTS = 16, 2, 400_000
+_JOURNAL_BYTES = 1 << 25
+# A rate that would fire fewer times than this in the whole estimate is left to forks.
+_FEW_FIRINGS = 30
+_FLOOR_IN_TRAINING, _HIGHEST_FLOOR = 1e-7, 1e-3
+_EVENTS_PER_SAMPLE = 4
+_TRIAL_REPLICATIONS = 8
+# In units of f. Beyond it the tails are so heavy that no interval can be trusted.
+_MOST_GROWTH = 1000
+
+
+@named("costate")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Costate(CriticMethod):
+    reported_as = "costate"
+    trains = True
+    quadratic_critic = True
+    ample_batch = 50
+    learning_rate = 0.02
+    # The sweep grows noisy as a policy sharpens, which then stays as it is.
+    softness = 0.05
+
+    critic: bool | None = option(quadratic_choice)
+    #: A channel is live from this share of its ceiling.
+    floor: float = 0.0
+    #: The steps that a fork takes.
+    fork_time: float = 1.0
+    #: The most that a costate may typically change the cost rate by.
+    growth_limit: float = math.inf
+
+    @classmethod
+    def check(cls, chain: Chain) -> None:
+        as_event_loop(chain, "costate")
+
+    def surveyed(self, backend: Backend, survey: Survey) -> Survey:
+        return with_fork_time(backend, survey)
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        assert isinstance(backend, EventBackend)
+        method = super().tuned(backend, survey, plan)
+        if self.m is None:
+            affordable = min(_MOST_EVENTS, plan.work / 2) * backend.pace / method.L
+            method = replace(method, m=int(np.clip(affordable, _FEWEST_BLOCKS, _MOST_BLOCKS)))
+        steps = min(plan.work * backend.pace, plan.replications * method.m * method.L)
+        floor = min(_FEW_FIRINGS / (steps * backend.channels.ceilings.mean()), _HIGHEST_FLOOR)
+        fork_time = survey.fork_time or float(survey.meeting_times.mean())
+        if not plan.repeated:
+            costs = evaluate(
+                backend.chain, backend.chain.f, survey.states[:: 1 + len(survey.states) // CHAINS**2]
+            )
+            method = replace(method, growth_limit=_MOST_GROWTH * float(np.sqrt(np.square(costs).mean())))
+        return replace(
+            method, floor=_FLOOR_IN_TRAINING if plan.repeated else floor, fork_time=max(fork_time, 1.0)
+        )
+
+    def refined(self, backend: Backend, plan: Plan) -> Self:
+        """A trial refuses a sweep that blows up. The replications themselves are never judged."""
+        if not plan.repeated:
+            count = backend.affordable_chains(_TRIAL_REPLICATIONS, self.planned_steps())
+            self.run(backend, np.array([count]))
+        return replace(self, growth_limit=math.inf)
+
+    def recording(self, backend: Backend) -> Recording:
+        return Recording(events=True)
+
+    def batch_size(self, backend: Backend) -> int:
+        assert isinstance(backend, EventBackend)
+        records = _JOURNAL_BYTES // backend.record_bytes
+        return int(np.clip(records / self._events(backend), backend.fewest_chains, backend.batch_size))
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        """It needs a replication's blocks all together, so `replicate` does the adding."""
+
+    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+        backend = tally.backend
+        assert isinstance(backend, EventBackend)
+        journal = backend.start_journal(len(groups) * self._events(backend))
+        paths = _Paths(backend, list(self.blocks(tally, groups)), len(groups))
+        channels, pages = backend.channels, journal.pages
+        floors = np.where(channels.steady, np.inf, self.floor * channels.ceilings)
+        sweep = Sweep(journal, paths.follows, channels, floors)
+        forks = len(groups) * self.m * self.L / (2 * self.fork_time)  # as much work as the paths
+
+        filled = self._filled(tally, sweep, floors, forks)
+        offset = int(backend.rng.integers(_EVENTS_PER_SAMPLE))
+        records, costates = sweep.run(filled, Damping(), _EVENTS_PER_SAMPLE, offset)
+        stretches = pages.stretches[records]
+        weights = paths.weights[stretches] * pages.steps[records] * _EVENTS_PER_SAMPLE / self.L
+        rates = pages.rates[records]
+        if not np.sqrt(np.square(costates * rates).mean()) <= self.growth_limit:
+            raise UnsupportedError(
+                "The costates grow without bound here, as they do on a large network, under a sharp policy, or where "
+                'buffers are often full. Use method="auto", or method="damped", which is biased.'
+            )
+
+        # The gradient's own terms, of the channels that the sweep does not follow.
+        rows, unswept = np.nonzero((rates < floors) & (rates > 0) & channels.differentiated)
+        importance = (
+            rates[rows, unswept] / channels.ceilings[unswept] * abs(weights[rows]) / abs(weights).mean()
+        )
+        chosen, chances = _roulette(importance, forks, backend.rng)
+        rows, unswept = rows[chosen], unswept[chosen]
+        costates[rows, unswept] = self.forked(tally, records[rows], unswept) / chances
+        add_terms(tally, Samples(records, costates, weights, groups[paths.rows[stretches]]), self.fitted)
+
+    def forked(self, tally: Tally, records: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """An estimate of each channel's costate at its record's state.
+
+        Where the channel cannot fire, g is extended to the point beyond by its value at the nearest state.
+        Any extension would do, since the sweep's terms in it cancel.
+        """
+        backend = tally.backend
+        assert isinstance(backend, EventBackend)
+        if len(records) == 0:
+            return np.zeros(0)
+        states = backend.journal_states(records)
+        fired = backend.chain.source.nearest_states(states + backend.channels.draw(channels, backend.rng))
+        differences, times = backend.meet(backend.encode(fired), backend.encode(states))
+        tally.fork_steps += int(times.sum())
+        tally.fork_count += len(times)
+        return differences
+
+    def _filled(self, tally: Tally, sweep: Sweep, floors: np.ndarray, forks: float) -> Gaps:
+        """Every live channel at the paths' ends, and up to about `forks` of the gaps."""
+        backend = tally.backend
+        assert isinstance(backend, EventBackend)
+        ends = np.flatnonzero(sweep.later == NONE)
+        rows, live = np.nonzero(backend.journal.pages.rates[ends] >= floors)
+        gaps = sweep.gaps()
+        chosen, chances = _roulette(gaps.values, forks, backend.rng)
+        channels = np.append(live, gaps.channels[chosen])
+        values = self.forked(tally, np.append(ends[rows], sweep.later[gaps.records[chosen]]), channels)
+        values[len(live) :] /= chances
+        return Gaps(np.append(ends[rows], gaps.records[chosen]), channels, values)
+
+    def _events(self, backend: Backend) -> int:
+        """Of one replication, with room for its pair."""
+        return int((self.m + 2) * self.L / backend.pace)
+
+
+class _Paths:
+    """How a batch's blocks join up, by the journal's stretches.
+
+    Each X gets one more step, of weight 0, for the forks to start from. Y ends where it has met X, and so
+    shares the rest of X's path.
+    """
+
+    def __init__(self, backend: EventBackend, parts: list[Blocks], count: int) -> None:
+        size = backend.journal.stretches + count
+        self.follows, self.rows, self.weights = np.full(size, NONE), np.zeros(size, np.int64), np.zeros(size)
+        x_latest, y_latest, beside_y = np.full((3, count), NONE)
+        ends = parts[0].last.copy()
+        for blocks in parts:
+            rows, lags = blocks.rows, blocks.lags[0]
+            self._extend(y_latest if lags else x_latest, rows, blocks.stretches)
+            self.weights[blocks.stretches] = blocks.weights
+            if lags:
+                beside_y[rows] = x_latest[rows]
+            else:
+                ends[rows] = blocks.last
+        closing = backend.advance(backend.journaled(backend.begin(ends)), 1)
+        self._extend(x_latest, np.arange(count), closing.stretches)
+        has_y = y_latest != NONE
+        self.follows[y_latest[has_y]] = self.follows[beside_y[has_y]]
+
+    def _extend(self, latest: np.ndarray, rows: np.ndarray, stretches: np.ndarray) -> None:
+        has_begun = latest[rows] != NONE
+        self.follows[latest[rows][has_begun]] = stretches[has_begun]
+        latest[rows], self.rows[stretches] = stretches, rows
+
+
+def _roulette(importance: np.ndarray, most: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Some positions, up to about `most`, and the chance that each had of being chosen."""
+    chances = np.minimum(importance * min(1.0, most / max(importance.sum(), 1e-300)), 1.0)
+    chosen = np.flatnonzero(rng.random(len(chances)) < chances)
+    return chosen, chances[chosen]

@@ -1,0 +1,323 @@
+"""The back ends for systems with channels, which skip the steps in which nothing happens.
+
+They run the same loops, and differ in where a state's rates come from: compiled code, a table, or torch.
+"""
+
+from abc import abstractmethod
+from functools import lru_cache
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import numpy as np
+import torch
+
+from udrl.compiled import dense
+from udrl.compiled.events import NONE, EventCode, Routes, event_loops
+from udrl.compiled.jit import Function, inline
+from udrl.compiled.kernels import keep_control
+from udrl.core.chains.eventful import EventLoop
+from udrl.core.channels import Channels, Gains
+from udrl.errors import InputError
+from udrl.simulation.backend import APART, Backend, Run, StateFunction
+from udrl.simulation.batched import BatchedBackend
+from udrl.simulation.journal import Journal
+from udrl.simulation.table import TableBackend
+
+# A kernel returns after about a twentieth of a second, so that Ctrl-C works.
+_EVENTS_PER_CALL, _PRODUCTS_PER_CALL = 1 << 18, 1 << 29
+_FEWEST_UNITS, _EVENTS_PER_UNIT = 8, 1 << 18
+_SPARE_RECORDS_PER_CHAIN, _LEAST_ROOM = 3, 1024
+# Beside the cost of evaluating a function, an event is worth this many of the other back ends' steps.
+_STEPS_PER_EVENT = 2
+# Their critic has hundreds of features, and is cheap per state.
+_MANY_CLASSES, _STATES_FOR_MANY_CLASSES = 8, 2048
+
+
+@runtime_checkable
+class MayHaveGains(Protocol):
+    """f plus the drift of a critic. Given `gains`, that drift is Σ rate · gain over the channels."""
+
+    f: StateFunction
+    gains: Gains | None
+
+
+class EventBackend(Backend):
+    chain: EventLoop
+    # Any two states can empty together, and a step can always be idle.
+    loosens = False
+    _code: EventCode
+    _budget = _EVENTS_PER_CALL
+
+    def _set_up(self) -> None:
+        self.channels = channels = self.chain.source.channels()
+        self._routes = Routes(channels.firsts, channels.thresholds(), np.zeros((3, channels.size)))
+        self.pace = channels.pace
+        self.patience = self.max_steps = int(self.patience * self.pace)
+        self.shortest_stretch = int(self.shortest_stretch * self.pace)
+        self._code_width = self.encode(self.chain.start[None]).shape[1]
+        self.journal = Journal(self._code_width, channels.size, 0)
+
+    @abstractmethod
+    def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
+        """The kernel's data for each run, such that these chains can take a step."""
+
+    @property
+    def record_bytes(self) -> int:
+        return Journal.record_bytes(self._code_width, self.channels.size)
+
+    def start_journal(self, capacity: int) -> Journal:
+        self.journal = Journal(self._code_width, self.channels.size, capacity)
+        return self.journal
+
+    def journaled(self, run: Run) -> Run:
+        """The run, with its events written to the journal from now on."""
+        return run._replace(stretches=self.journal.open_stretches(len(run.states)))
+
+    def journal_states(self, records: np.ndarray) -> np.ndarray:
+        return self.decode(self.journal.pages.states[records].astype(self.chain.start.dtype))
+
+    def sums_exactly(self, function: StateFunction) -> bool:
+        return super().sums_exactly(function) or self._gains_of(function) is not None
+
+    def stride_for(self, meeting_time: float) -> int:
+        unit = max(1.0, self.pace / _STEPS_PER_EVENT)
+        return int(unit * super().stride_for(meeting_time / unit))
+
+    def spawn(self, rng: np.random.Generator) -> Self:
+        child = super().spawn(rng)
+        child._routes = self._routes._replace(rates=self._routes.rates.copy())
+        child.start_journal(0)
+        return child
+
+    def _gains_of(self, function: StateFunction) -> Gains | None:
+        return function.gains if isinstance(function, MayHaveGains) and function.f == self.chain.f else None
+
+    def _count_steps(self, steps: int) -> None:
+        """The kernels count events."""
+
+    def _advance(self, run: Run, until: np.ndarray) -> None:
+        advance = event_loops(self._code).advance
+        while (live := run.times < until).any():
+            (source,), budget, before = self._sources((run,), live), self._budget_for(run), run.times.sum()
+            self.work += advance(
+                source, self._routes, self.journal.pages, tuple(run), until, budget, self.rng
+            )
+            self._check_moved(run, before, live)
+
+    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None:
+        advance, runs = event_loops(self._code).advance_pairs, (tuple(x), tuple(y))
+        while (live := (x.times < until) & ((met == APART) | (not halt))).any():
+            sources, budget, before = self._sources((x, y), live), self._budget_for(x), x.times.sum()
+            self.work += advance(
+                sources, self._routes, self.journal.pages, runs, until, met, halt, budget, self.rng
+            )
+            self._check_moved(x, before, live)
+
+    def _budget_for(self, run: Run) -> int:
+        if run.stretches[0] == NONE:
+            return self._budget
+        spare = _SPARE_RECORDS_PER_CHAIN * len(run.states)
+        return min(self._budget, self.journal.room(spare + _LEAST_ROOM) - spare)
+
+    def _check_moved(self, run: Run, before: int, live: np.ndarray) -> None:
+        self.cancellation.check()
+        if run.times.sum() == before:
+            state = self.decode(run.states[live])[0]
+            raise InputError(
+                f"The cost or the policy gives NaN at or next to the state {state}. It must be finite."
+            )
+
+
+class _Changes(NamedTuple):
+    """The outcomes' increments as rows of equal length, padded with amounts of 0."""
+
+    coordinates: np.ndarray
+    amounts: np.ndarray
+
+    @classmethod
+    def of(cls, channels: Channels) -> "_Changes":
+        changed = channels.increments != 0
+        coordinates = np.argsort(~changed, axis=1, kind="stable")[:, : changed.sum(axis=1).max()]
+        amounts = np.take_along_axis(channels.increments, coordinates, axis=1)
+        return cls(coordinates.astype(np.uintp, order="C"), amounts.astype(np.int64, order="C"))
+
+
+@inline
+def _add_outcome(data: Any, row: int, state: np.ndarray, outcome: int) -> None:
+    coordinates, amounts = data.changes
+    for j in range(coordinates.shape[1]):
+        state[coordinates[outcome, j]] += amounts[outcome, j]
+
+
+class _Compiled(NamedTuple):
+    changes: _Changes
+    system: Any
+    policy: Any
+    logits: np.ndarray
+    scratch: np.ndarray
+    slopes: np.ndarray  # of the critic's gains. Without a critic it has no rows.
+    gains: np.ndarray
+    gains_state: np.ndarray  # where `gains` holds
+
+
+@inline
+def _critic_drift(data: _Compiled, state: np.ndarray, rates: np.ndarray) -> float:
+    slopes, gains, seen = data.slopes, data.gains, data.gains_state
+    for j in range(len(state)):
+        change = float(state[j] - seen[j])
+        if change:
+            seen[j] = state[j]
+            for a in range(len(gains)):
+                gains[a] += change * slopes[j, a]
+    drift = 0.0
+    for a in range(len(gains)):
+        drift += rates[a] * gains[a]
+    return drift
+
+
+@lru_cache(maxsize=16)
+def _compiled_code(fill: Function, decide: Function) -> EventCode:
+    @inline
+    def look(data: _Compiled, row: int, state: np.ndarray, rates: np.ndarray) -> float:
+        decide(data.policy, state, data.logits)
+        cost = fill(data.system, state, data.logits, data.scratch, rates)
+        return cost + _critic_drift(data, state, rates) if len(data.slopes) else cost
+
+    return EventCode(look, _add_outcome, (fill, decide))
+
+
+class CompiledEvents(EventBackend):
+    name = "compiled"
+    batch_size = 256
+    fewest_chains = 1
+    shortest_stretch = 64
+    steps_per_second = 6e6
+    patience = 1 << 22
+    thread_work = 40_000
+    usual_work = 8e7
+
+    def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
+        super().__init__(chain, rng)
+        self._set_up()
+        self._rates, self._changes = chain.source.compiled_rates(), _Changes.of(self.channels)
+        mlp, logits = chain.controller.mlp, chain.constant_logits()
+        self._mlp = None if mlp is None else mlp.compiled()
+        self._logits = np.zeros(chain.system.actions.width) if logits is None else logits
+        self._code = _compiled_code(self._rates.fill, keep_control if mlp is None else dense.decide)
+        if self._mlp is not None:
+            self._budget = min(self._budget, _PRODUCTS_PER_CALL // self._mlp.weights.size + 1)
+        if len(chain.start) > _MANY_CLASSES:
+            self.critic_states = _STATES_FOR_MANY_CLASSES
+        self._make_sides()
+
+    def units_for(self, replications: int, steps: int) -> int:
+        return max(_FEWEST_UNITS, int(replications * steps / self.pace) // _EVENTS_PER_UNIT)
+
+    def use(self, function: StateFunction, stride: int) -> None:
+        super().use(function, stride)
+        self._make_sides()
+
+    def spawn(self, rng: np.random.Generator) -> Self:
+        child = super().spawn(rng)
+        child._make_sides()
+        return child
+
+    def _make_sides(self) -> None:
+        """Each chain of a pair has scratch of its own, which remembers its last state."""
+        gains = self._gains_of(self.function) or Gains(np.zeros(0), np.zeros((0, 0)))
+        self._sides = tuple(
+            _Compiled(
+                changes=self._changes,
+                system=self._rates.data,
+                policy=None if self._mlp is None else self._mlp.private(),
+                logits=self._logits.copy(),
+                scratch=np.zeros(self._rates.scratch_size),
+                slopes=gains.slopes,
+                gains=gains.base.copy(),
+                gains_state=np.zeros_like(self.chain.start),
+            )
+            for _ in range(2)
+        )
+
+    def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
+        return self._sides[: len(runs)]
+
+
+@inline
+def _look_up(data: Any, row: int, code: np.ndarray, rates: np.ndarray) -> float:
+    here = np.uintp(code[0])
+    for a in range(len(rates)):
+        rates[a] = data.thresholds[here, a]
+    return data.values[here]
+
+
+@inline
+def _follow(data: Any, row: int, code: np.ndarray, outcome: int) -> None:
+    code[0] = data.targets[code[0], 2 * outcome]
+
+
+class TableEvents(EventBackend, TableBackend):
+    """A row of the table begins with the channels' rates."""
+
+    _code = EventCode(_look_up, _follow)
+    shortest_stretch = 64
+    thread_work = 300_000
+
+    def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
+        super().__init__(chain, rng)
+        self._set_up()
+        self._budget = _EVENTS_PER_CALL
+
+    def units_for(self, replications: int, steps: int) -> int:
+        return super().units_for(replications, int(steps / self.pace))
+
+    def _law_rows(self, probabilities: np.ndarray) -> np.ndarray:
+        rows, outcomes = np.zeros_like(probabilities), probabilities[:, : 2 * len(self.channels.owners) : 2]
+        rows[:, : self.channels.size] = np.add.reduceat(outcomes, self.channels.firsts[:-1], axis=1)
+        return rows
+
+    def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
+        self._prepare(np.concatenate([run.states[live] for run in runs]))
+        return (self._rows,) * len(runs)
+
+
+class _Given(NamedTuple):
+    changes: _Changes
+    rates: np.ndarray  # [batch, channels]
+    values: np.ndarray  # NaN once the chain has moved
+
+
+@inline
+def _read(data: _Given, row: int, state: np.ndarray, rates: np.ndarray) -> float:
+    for a in range(len(rates)):
+        rates[a] = data.rates[row, a]
+    return data.values[row]
+
+
+@inline
+def _move_and_wait(data: _Given, row: int, state: np.ndarray, outcome: int) -> None:
+    _add_outcome(data, row, state, outcome)
+    data.values[row] = np.nan
+
+
+class BatchedEvents(EventBackend, BatchedBackend):
+    """One torch call gives every chain its rates, and the kernel then takes each to its next event."""
+
+    _code = EventCode(_read, _move_and_wait)
+
+    def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
+        super().__init__(chain, rng)
+        self._set_up()
+        self._changes = _Changes.of(self.channels)
+
+    @torch.no_grad()
+    def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
+        states = np.concatenate([run.states[live] for run in runs])
+        live_rates = self.chain.channel_rates(states).numpy()
+        live_values = np.asarray(self.chain.f(states), np.float64)
+        if gains := self._gains_of(self.function):
+            live_values = live_values + (live_rates * gains.at(states)).sum(axis=1)
+        rates = np.zeros((len(runs), len(live), self.channels.size))
+        values = np.full((len(runs), len(live)), np.nan)
+        rates[:, live] = live_rates.reshape(len(runs), -1, self.channels.size)
+        values[:, live] = live_values.reshape(len(runs), -1)
+        return tuple(_Given(self._changes, *side) for side in zip(rates, values, strict=True))
