@@ -158,6 +158,7 @@ def test_ctrl_c_keeps_the_policy(tmp_path):
     # A test runner in the background ignores SIGINT, and its children would inherit that.
     listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+        assert "Training with auto, since" in process.stderr.readline()
         assert "10%" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         assert "last good policy" in process.stderr.read()

@@ -138,14 +138,14 @@ class Network(IncrementSystem):
         channels = self.channels()
         fires = self.channel_rates(states, controls)[:, channels.owners] * torch.from_numpy(channels.shares)
         idles = torch.from_numpy(channels.ceilings[channels.owners] * channels.shares) - fires
-        rest = fires.new_full((len(states), 1), max(1 - channels.ceilings.sum(), 0))
+        rest = fires.new_full((len(states), 1), max(1 - channels.ceilings.sum(), 0.0))
         return torch.cat([torch.stack([fires, idles], dim=2).flatten(1), rest], dim=1)
 
     def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         channels, (_, data, scratch_size) = self.channels(), self.compiled_rates()
         logits, rates = (1 - self.actions.controls(actions)) * MASKED, np.empty((len(states), channels.size))
         flows.fill_all_rates(data, np.ascontiguousarray(states), logits, np.empty(scratch_size), rates)
-        chances = np.full((len(states), self.moves.count), max(1 - channels.ceilings.sum(), 0))
+        chances = np.full((len(states), self.moves.count), max(1 - channels.ceilings.sum(), 0.0))
         chances[:, :-1:2] = rates[:, channels.owners] * channels.shares
         chances[:, 1::2] = (channels.ceilings - rates).clip(0)[:, channels.owners] * channels.shares
         return chances

@@ -26,7 +26,7 @@ from udrl.simulation.events import EventBackend
 from udrl.support.validation import positive_number
 
 # The memory in services, and the clip in the average cost per server.
-_SERVICES, _COSTS = 150, 65
+_SERVICES, _COSTS = 150, 70
 # A path's last memory leans on the critic alone, so a path is this many memories long.
 _MEMORIES_PER_PATH = 16
 _MOST_EVENTS, _JOURNAL_BYTES = 1 << 17, 1 << 23
@@ -43,7 +43,7 @@ class Damped(Method):
     runs_pairs = False
     keeps_chains = True
     trains = True
-    learning_rate = 0.013
+    learning_rate = 0.017
     noise_tolerance = 2.0
     tremble = 0.07
 
