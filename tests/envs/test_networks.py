@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_agrees, randomized
+from networks import TANGLE
 
 import udrl
 from udrl.agents import UnbiasedPG
@@ -15,19 +16,6 @@ PLANT = Path(__file__).parents[2] / "examples" / "plant.toml"
 N_MODEL = {
     "classes": {"a": {"arrival_rate": 1.17, "holding_cost": 10}, "b": {"arrival_rate": 0.36}},
     "servers": {"first": {"rates": {"a": 1}}, "second": {"rates": {"a": 0.5, "b": 1}}},
-}
-# Three servers that can all serve class a, random routing, a loop, and limits that turn away and block.
-TANGLE = {
-    "classes": {
-        "a": {"arrival_rate": 1.5, "routing": {"b": 0.5, "a": 0.1}, "buffer": 6},
-        "b": {"holding_cost": 2, "routing": {"c": 0.6}, "buffer": 3},
-        "c": {"arrival_rate": 0.3, "routing": {"a": 0.2}, "buffer": 4},
-    },
-    "servers": {
-        "x": {"rates": {"a": 1.0, "b": 1.5}, "may_idle": True},
-        "y": {"rates": {"c": 2.0, "a": 1.3}},
-        "z": {"rates": {"a": 0.4, "b": 0.7}},
-    },
 }
 
 
@@ -133,7 +121,7 @@ def test_cmu_weighs_cost_by_rate():
 
 def test_the_agent_masks_empty_queues_and_learns_without_a_table():
     env = gym.make("udrl/CrissCross-v0", regime="BM")
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=50_000, seed=0).learn(3_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=20_000, seed=0).learn(1_200_000)
     assert agent.action_probabilities([[0, 2, 3]])[0, 0] == 0
     estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), seed=0)
     assert estimate.mean + 4.5 * estimate.stderr < 1.02 * 2.829  # it starts above 3
