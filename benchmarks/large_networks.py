@@ -1,6 +1,6 @@
 """Train on the re-entrant lines with the defaults, and evaluate without bias beside the best rule.
 
-Every run uses all cores, so leave the machine otherwise idle.
+Every run uses all the cores that it may, and its results do not depend on their number.
 """
 
 import statistics
@@ -79,7 +79,7 @@ def train(classes, family=1, estimator="damped"):
         began = time.perf_counter()
         agent = UnbiasedPG("MlpPolicy", env, estimator, seed=seed).learn(EVENTS)
         times.append(time.perf_counter() - began)
-        estimate, seconds = evaluate(env, agent, seed)
+        estimate, seconds = evaluate(env, agent, seed, replications=None if classes in (6, 21) else 100)
         estimates.append(estimate)
         print(
             f"  seed {seed}: {times[-1]:.0f} s, {shown(estimate)}, evaluated in {seconds:.0f} s", flush=True

@@ -26,12 +26,12 @@ from udrl.simulation.events import EventBackend
 from udrl.support.validation import positive_number
 
 # The memory in services, and the clip in the average cost per server.
-_SERVICES, _COSTS = 150, 70
+_SERVICES, _COSTS = 150, 80
 # A path's last memory leans on the critic alone, so a path is this many memories long.
 _MEMORIES_PER_PATH = 16
 _MOST_EVENTS, _JOURNAL_BYTES = 1 << 17, 1 << 23
 _FLOOR = 1e-7
-_EVENTS_PER_SAMPLE = 6
+_EVENTS_PER_SAMPLE = 5
 _STATES_FOR_COST = 1024
 
 
@@ -45,7 +45,7 @@ class Damped(Method):
     trains = True
     learning_rate = 0.017
     noise_tolerance = 2.0
-    tremble = 0.07
+    tremble = 0.09
 
     #: Steps over which a costate fades.
     memory: float = option(positive_number)
@@ -117,8 +117,12 @@ class Damped(Method):
         records, costates = sweep.run(
             Gaps.blank(0), Damping(self.memory, self.clip), _EVENTS_PER_SAMPLE, offset
         )
-        weights = journal.pages.steps[records] * _EVENTS_PER_SAMPLE / self.stretch
-        samples = Samples(records, costates, weights, groups[journal.pages.stretches[records]])
+        # A stay's mean length is less noisy than its own. Each event stands for one stay.
+        pages = journal.pages
+        mean_stays = 1 / pages.rates[records].sum(axis=1, dtype=np.float64).clip(1e-300)
+        stays = np.where(pages.fired[records] == NONE, 0.0, mean_stays)
+        weights = stays * _EVENTS_PER_SAMPLE / self.stretch
+        samples = Samples(records, costates, weights, groups[pages.stretches[records]])
         add_terms(tally, samples, self.running.critic if self.running else None)
 
     def _memory(self, backend: Backend) -> float:
