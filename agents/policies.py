@@ -13,7 +13,7 @@ from torch import nn
 from torch.distributions import Normal, kl_divergence
 
 from udrl.compiled.dense import DenseMlp
-from udrl.core.abilities import HasStablePolicy, MasksActions
+from udrl.core.abilities import HasChannels, HasStablePolicy, MasksActions
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ConstantController, Controller, ModuleController
 from udrl.core.system import System
@@ -24,6 +24,8 @@ from udrl.support.validation import whole_number
 _SPREAD = 0.3
 # A count that was nearly always the same may yet come to vary.
 _LEAST_LOG_SPREAD = 0.25
+# On a network each class gets a hidden unit, which turns where its standardized count is nearly 0.
+_CLASS_UNIT_SLOPE, _CLASS_UNIT_CENTER = 2.0, -0.6
 # Gymnasium's environments write such bounds where they mean none.
 _BOUNDLESS = 1e30
 
@@ -45,6 +47,9 @@ class AgentPolicy(BasePolicy):
 
     def standardize(self, observations: np.ndarray) -> None:
         """Suit a new policy's inputs to these typical observations, without changing what it does."""
+
+    def hidden_parameters(self) -> list[nn.Parameter]:
+        return []
 
     def divergence(self, before: Any, after: Any) -> float:
         """The mean KL divergence between two outputs of the controller."""
@@ -124,6 +129,14 @@ class MlpPolicy(AgentPolicy):
             weights = torch.tensor(system.starting_weights())
             last.weight[:, : len(network.scale)] = weights[:, :-1]
             last.bias[:] = weights[:, -1]
+        if isinstance(system, HasChannels) and len(network.layers) > 1:
+            first: Any = network.layers[0]
+            count = min(first.weight.shape)
+            first.weight[:count] = _CLASS_UNIT_SLOPE * torch.eye(count, first.in_features)
+            first.bias[:count] = -_CLASS_UNIT_SLOPE * _CLASS_UNIT_CENTER
+
+    def hidden_parameters(self) -> list[nn.Parameter]:
+        return [parameter for layer in list(self.network.layers)[:-1] for parameter in layer.parameters()]
 
     @torch.no_grad()
     def standardize(self, observations: np.ndarray) -> None:

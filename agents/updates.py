@@ -141,7 +141,7 @@ class Updater:
             (-entropy_bonus * entropy).backward()
         with torch.no_grad():
             origins, before = [parameter.clone() for parameter in parameters], self._controller(states)
-            optimizer.step()
+            self._adam_step()
             shrink = self._caution
             for _ in range(_MOST_SHRINKS):
                 for parameter, origin in zip(parameters, origins, strict=True):
@@ -150,3 +150,11 @@ class Updater:
                 if self.kl <= self._max_kl:
                     return
                 shrink = max(_SHRINK_MARGIN * math.sqrt(self._max_kl / self.kl), _MOST_SHRINK)
+
+    @torch.no_grad()
+    def _adam_step(self) -> None:
+        hidden, share = self._policy.hidden_parameters(), self.source.tuner.method.hidden_rate
+        origins = [parameter.clone() for parameter in hidden]
+        self._policy.optimizer.step()
+        for parameter, origin in zip(hidden, origins, strict=True):
+            parameter.copy_(origin.lerp(parameter, share))

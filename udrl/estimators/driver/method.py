@@ -71,6 +71,8 @@ class Method(ABC):
     ample_batch: ClassVar[float] = math.inf
     #: Adam's rate at the start of training.
     learning_rate: ClassVar[float] = 0.05
+    #: The share of that rate which the policy's hidden layers get.
+    hidden_rate: ClassVar[float] = 1.0
     #: How much noise, beside the usual, it takes to lower that rate.
     noise_tolerance: ClassVar[float] = 1.0
     #: In training, a bonus for entropy that fades by the end, as a share of the cost's spread.

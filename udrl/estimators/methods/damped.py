@@ -26,12 +26,12 @@ from udrl.simulation.events import EventBackend
 from udrl.support.validation import positive_number
 
 # The memory in services, and the clip in the average cost per server.
-_SERVICES, _COSTS = 150, 80
+_SERVICES, _COSTS = 150, 70
 # A path's last memory leans on the critic alone, so a path is this many memories long.
 _MEMORIES_PER_PATH = 16
 _MOST_EVENTS, _JOURNAL_BYTES = 1 << 17, 1 << 23
 _FLOOR = 1e-7
-_EVENTS_PER_SAMPLE = 5
+_EVENTS_PER_SAMPLE = 6
 _STATES_FOR_COST = 1024
 
 
@@ -43,9 +43,10 @@ class Damped(Method):
     runs_pairs = False
     keeps_chains = True
     trains = True
-    learning_rate = 0.017
-    noise_tolerance = 2.0
-    tremble = 0.09
+    learning_rate = 0.025
+    hidden_rate = 0.15
+    noise_tolerance = 10.0
+    tremble = 0.08
 
     #: Steps over which a costate fades.
     memory: float = option(positive_number)
