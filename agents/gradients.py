@@ -16,7 +16,7 @@ from udrl.errors import CouplingError
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
-from udrl.estimators.tuning.pilot import meeting_times
+from udrl.estimators.tuning.pilot import CHAINS, meeting_times
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
@@ -47,6 +47,7 @@ class GradientSource:
     def __init__(
         self, chain: Chain, method: Method, backend: str, seed: np.random.SeedSequence, n_jobs: int | None
     ) -> None:
+        self._judged = chain
         if method.tremble and isinstance(chain, EventLoop):
             chain = chain.trembling(method.tremble)
         self.chain, self._backend_name = chain, backend
@@ -59,7 +60,7 @@ class GradientSource:
         except CouplingError as error:
             raise type(error)(
                 f"Training cannot start from the present policy. {error} A new agent on a system of your own "
-                "acts at random, so the system must be stable under that: bound its state."
+                "acts at random. Start it from a rule that keeps the system stable, with agent.imitate(rule)."
             ) from None
         self._first_slow_meeting = self._coupling_chosen_at = self.tuner.survey.slow_meeting
         costs = evaluate(chain, chain.f, self.tuner.survey.states)
@@ -108,6 +109,21 @@ class GradientSource:
         tuner.update(batch)
         return Measurement(batch.mean, float(cost), float(tuner.survey.meeting_times.mean()))
 
+    def chain_averages(self, share: float) -> np.ndarray:
+        """The cost of the policy as it is now, by independent chains that take this share of the work so far."""
+        backend, survey = (
+            open_backend(self._judged, self._backend_name, self._fresh_generator()),
+            self.tuner.survey,
+        )
+        steps = max(survey.horizon, int(share * self.work * backend.pace / CHAINS))
+        warm = backend.advance(
+            backend.begin(backend.encode(backend.rng.choice(survey.states, CHAINS))), steps // 4
+        )
+        return backend.advance(backend.begin(warm.states), steps).totals / steps
+
+    def _fresh_generator(self) -> np.random.Generator:
+        return generator(self._seed.spawn(1)[0])
+
     def _reconsider_method(self, max_steps: int) -> None:
         """The best method changes as the policy sharpens."""
         is_due = self._estimates >= self._next_choice and self._trial_work <= _TRIAL_SHARE * self.work
@@ -135,7 +151,7 @@ class GradientSource:
         return meeting_times(self._backend, states, self.tuner.survey.typical)
 
     def _open(self, states: np.ndarray) -> Backend:
-        backend = open_backend(self.chain, self._backend_name, generator(self._seed.spawn(1)[0]))
+        backend = open_backend(self.chain, self._backend_name, self._fresh_generator())
         backend.preload(states)
         return backend
 

@@ -5,6 +5,7 @@ import json
 import time
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import gymnasium
@@ -17,14 +18,24 @@ from stable_baselines3.common.utils import get_system_info, update_learning_rate
 
 from udrl.agents import callbacks, storage
 from udrl.agents.gradients import GradientSource
+from udrl.agents.imitation import imitate
+from udrl.agents.mirror import MirrorDescent
 from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
+from udrl.agents.steps import Trainer, weights_of
+from udrl.agents.suiting import suitable_options
 from udrl.agents.updates import Updater
+from udrl.compiled.jit import generator
+from udrl.core.actions import Actions
+from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.loop import ClosedLoop
 from udrl.core.closing import closed_loop
 from udrl.core.env import SystemEnv
 from udrl.core.policies.setting import check_raw_observations
-from udrl.core.system import System, is_smooth_in_action
+from udrl.core.system import System
 from udrl.core.wrappers import system_of
-from udrl.errors import InputError, UdrlWarning, UnsupportedError
+from udrl.errors import CouplingError, InputError, UdrlWarning, UnsupportedError
+from udrl.estimators.driver.method import Method
 from udrl.estimators.methods import METHODS
 from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
@@ -60,8 +71,9 @@ class UnbiasedPG(BaseAlgorithm):
         batch_size: transitions per update. The default spreads each call of `learn` over 200 updates,
             or up to 800 if the budget is ample.
         max_kl: the most that one update may change the policy, as a mean KL divergence.
-        policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]) and `stochastic`
-            (noise on a continuous action, by default only if the dynamics are not differentiable in it).
+        policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]), `stochastic` (noise on a
+            continuous action, by default only if the dynamics are not differentiable in it) and `one_hot` (logits
+            for each observation, by default if they are labels or few).
         backend: as in `udrl.stationary_mean`.
         n_jobs: threads to use, -1 for one per core. The result does not depend on it.
         tensorboard_log: the folder for TensorBoard's logs.
@@ -124,7 +136,7 @@ class UnbiasedPG(BaseAlgorithm):
             learning_rate = _annealed
         elif not callable(learning_rate):
             learning_rate = positive_number("learning_rate", learning_rate)
-        known_keys = ["net_arch", "stochastic"] if policy == "MlpPolicy" else []
+        known_keys = ["net_arch", "stochastic", "one_hot", "joint", "masked"] if policy == "MlpPolicy" else []
         for name in policy_kwargs or {}:
             one_of(f"For {policy}, the policy_kwargs key", name, known_keys)
         env = _single_environment(env) if env is not None or _init_setup_model else None
@@ -145,10 +157,11 @@ class UnbiasedPG(BaseAlgorithm):
             self.observation_space, self.action_space = env.observation_space, env.action_space
         if _init_setup_model:
             system = system_of(self.env)
-            if policy == "MlpPolicy" and not system.actions.finite:
-                self.policy_kwargs.setdefault("stochastic", not is_smooth_in_action(system))
+            if policy == "MlpPolicy":
+                self.policy_kwargs = suitable_options(system) | self.policy_kwargs
             self._setup_model()
             self.policy.adapt(system)
+            self.policy.attach(system)
 
     @property
     def bias(self) -> str | None:
@@ -203,10 +216,8 @@ class UnbiasedPG(BaseAlgorithm):
         callback.on_training_start(locals(), globals())
         try:
             with single_threaded():
-                source = GradientSource(chain, method, self.backend, seed, self.n_jobs)
-                self.policy.standardize(source.tuner.survey.states[:, : chain.observed_size])
-                updater = Updater(self.policy, source, self.max_kl)
-            ample_batches = budget / source.ample_work
+                updater = self._trainer(chain, method, budget, seed)
+            ample_batches = budget / updater.ample_work
             work = self.batch_size or budget / np.clip(ample_batches, _FEWEST_UPDATES, _MOST_UPDATES)
             while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
@@ -219,6 +230,8 @@ class UnbiasedPG(BaseAlgorithm):
                     self.dump_logs()
                 if not go_on:
                     break
+            with single_threaded():
+                updater.finish()
         finally:
             callback.on_training_end()
         updates = self._n_updates - updates_before
@@ -227,32 +240,102 @@ class UnbiasedPG(BaseAlgorithm):
             warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=2)
         return self
 
-    def _update(self, updater: Updater, work: float, budget: int) -> int:
+    def _trainer(self, chain: Chain, method: Method, budget: int, seed: np.random.SeedSequence) -> Trainer:
+        has_defaults = self.estimator == "auto" and self.backend != "batched" and self.start is None
+        if has_defaults and type(chain) is ClosedLoop and isinstance(self.policy, MlpPolicy):
+            # The gradient serves where no table does, and gives the verdict on an unstable policy.
+            with suppress(CouplingError, UnsupportedError):
+                return MirrorDescent(self.policy, chain, budget, self.max_kl, seed)
+        return Updater(
+            self.policy, GradientSource(chain, method, self.backend, seed, self.n_jobs), self.max_kl
+        )
+
+    def _update(self, updater: Trainer, work: float, budget: int) -> int:
         """One update. Returns the transitions since the last."""
         self._update_current_progress_remaining(self.num_timesteps - self._num_timesteps_at_start, budget)
         rate = self.lr_schedule(self._current_progress_remaining)
         if self.learning_rate is _annealed:
-            rate *= (
-                min(updater.source.tuner.method.learning_rate, updater.tolerable_rate()) / _PEAK_LEARNING_RATE
-            )
+            rate *= updater.peak_rate() / _PEAK_LEARNING_RATE
         update_learning_rate(self.policy.optimizer, rate)
-        self.logger.record("train/learning_rate", rate)
         with single_threaded():
-            measurement = updater.update(work, self._current_progress_remaining)
-        before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.source.work
+            figures = updater.update(work, self._current_progress_remaining)
+        before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.work
         self._n_updates += 1
         advice = METHODS[self.estimator].noise_advice
-        is_noisy = updater.tolerable_rate() < _CRAMPED_RATE * _PEAK_LEARNING_RATE
+        is_noisy = updater.peak_rate() < _CRAMPED_RATE * _PEAK_LEARNING_RATE
         if self._n_updates == _UPDATES_TO_JUDGE_NOISE and is_noisy and advice:
             warnings.warn(advice, UdrlWarning, stacklevel=3)
-        self.logger.record("train/n_updates", self._n_updates)
-        self.logger.record("train/recoveries", updater.recoveries)
-        if measurement is not None:
-            self.logger.record("train/average_cost", measurement.cost)
-            self.logger.record("train/gradient_norm", float(np.linalg.norm(measurement.gradient)))
-            self.logger.record("train/meeting_time", measurement.meeting_time)
-            self.logger.record("train/kl", updater.kl)
+        for name, value in (figures | {"learning_rate": rate, "n_updates": self._n_updates}).items():
+            self.logger.record(f"train/{name}", value)
         return self.num_timesteps - before
+
+    def imitate(self, policy: Any) -> Self:
+        """Fit the agent to another policy, so that `learn` starts from that.
+
+        Use it where the system is unstable under random actions, or to improve on a rule that you have. Finite
+        actions keep a chance of 1% of being chosen at random.
+
+        Args:
+            policy: anything that `udrl.closed_loop` takes.
+
+        Returns:
+            The agent.
+
+        Raises:
+            InputError: if the agent has no environment, or the policy does not fit it.
+
+        Example:
+            ```python
+            import udrl
+            from udrl.agents import UnbiasedPG
+
+            agent = UnbiasedPG("MlpPolicy", udrl.envs.NModelEnv(load=0.7), seed=0)
+            agent.imitate(lambda jobs: int(jobs[0] <= 4))
+            print(agent.action_probabilities([[2, 3], [8, 3]]))
+            ```
+        """
+        student, teacher = (closed_loop(self._environment(), each) for each in (self, policy))
+        assert isinstance(student, ControlledChain) and isinstance(teacher, ControlledChain)
+        before = weights_of(self.policy)
+        try:
+            with single_threaded():
+                imitate(self.policy, student, teacher, generator(np.random.SeedSequence(self.seed)))
+        except BaseException:
+            self.policy.load_state_dict(before)
+            raise
+        self.policy.optimizer.state.clear()
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: Any = None,
+    ) -> tuple[np.ndarray, Any]:
+        """SB3's `predict`. It never chooses a forbidden action.
+
+        `action_masks` has a flag per action, or for `MultiDiscrete` per option, as the environment gives them. It
+        is needed only by a loaded agent that has no environment.
+
+        Returns:
+            The actions, and None.
+        """
+        if action_masks is None or not isinstance(self.policy, MlpPolicy):
+            return super().predict(observation, state, episode_start, deterministic)
+        own = Actions(self.action_space)
+        masks = np.asarray(action_masks, bool)
+        if masks.shape[-1:] != (own.width,):
+            raise InputError(f"action_masks has shape {masks.shape}; give {own.width} flags per observation.")
+        masks = masks.reshape(-1, own.width)
+        if self.policy.joint:
+            masks = own.chances(torch.from_numpy(1.0 * masks)).numpy() > 0
+        self.policy.given_masks = masks
+        try:
+            return super().predict(observation, state, episode_start, deterministic)
+        finally:
+            self.policy.given_masks = None
 
     def dump_logs(self) -> None:
         elapsed = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
@@ -280,7 +363,11 @@ class UnbiasedPG(BaseAlgorithm):
                 f"observations has shape {np.shape(observations)}; give a batch of rows of shape {shape}."
             )
         with torch.no_grad():
-            return np.ascontiguousarray(self.policy.controller()(batch))
+            chances = np.ascontiguousarray(self.policy.controller()(batch))
+        if not getattr(self.policy, "joint", False):
+            return chances
+        own = Actions(self.action_space)
+        return chances @ own.controls(own.every)
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Train on this environment from now on.
@@ -291,6 +378,7 @@ class UnbiasedPG(BaseAlgorithm):
         env = _single_environment(env)
         closed_loop(env, self)  # refuses a system that the policy does not fit
         self._attach(env)
+        self.policy.attach(system_of(env))
 
     def _attach(self, env: Any) -> None:
         self.origin = _origin_of(env)

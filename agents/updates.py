@@ -1,6 +1,5 @@
 """Adam steps that are limited in size, and taken back when they turn out badly."""
 
-import copy
 import math
 from collections import deque
 from typing import Any, NamedTuple
@@ -9,15 +8,15 @@ import numpy as np
 import torch
 
 from udrl.agents.gradients import GradientSource, Measurement
+from udrl.agents.hindsight import Hindsight
 from udrl.agents.policies import AgentPolicy
+from udrl.agents.steps import LimitedStep, weights_of
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import add_to_grad
 
 # A step's divergence is judged on every few of the latest states.
 _KL_STATES, _KL_SPACING = 512, 4
-# A step that is too long is shrunk to a little less than should do, by at most a factor, a few times over.
-_SHRINK_MARGIN, _MOST_SHRINK, _MOST_SHRINKS = 0.9, 0.1, 20
 # Instability can show a few steps late, so each failure in a row goes further back.
 _HISTORY = 8
 _MOST_FAILURES = 6
@@ -45,6 +44,9 @@ class _Checkpoint(NamedTuple):
 class Updater:
     def __init__(self, policy: AgentPolicy, source: GradientSource, max_kl: float) -> None:
         self._policy, self.source, self._max_kl = policy, source, max_kl
+        self.ample_work = source.ample_work
+        policy.standardize(source.tuner.survey.states[:, : source.chain.observed_size])
+        self._hindsight = Hindsight(policy, source)
         self._controller = policy.controller()
         self._good: deque[_Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
         self._pending: np.ndarray | None = None
@@ -54,12 +56,31 @@ class Updater:
         self.recoveries = 0
         self.kl = 0.0
 
-    def update(self, work: float, remaining: float) -> Measurement | None:
-        """Step along the last gradient, and measure the next one there. None if the step was taken back.
+    @property
+    def work(self) -> int:
+        return self.source.work
 
-        `remaining` is the share of the training that is left.
-        Whether it returns or raises, the policy is left at weights at which the chains have met.
-        """
+    def peak_rate(self) -> float:
+        return min(self.source.tuner.method.learning_rate, self.tolerable_rate())
+
+    def update(self, work: float, remaining: float) -> dict[str, float]:
+        measurement = self._step_and_measure(work, remaining)
+        if measurement is None:
+            return {"recoveries": self.recoveries}
+        self._hindsight.note(measurement.cost)
+        return {
+            "recoveries": self.recoveries,
+            "average_cost": measurement.cost,
+            "gradient_norm": float(np.linalg.norm(measurement.gradient)),
+            "meeting_time": measurement.meeting_time,
+            "kl": self.kl,
+        }
+
+    def finish(self) -> None:
+        self._hindsight.restore_best()
+
+    def _step_and_measure(self, work: float, remaining: float) -> Measurement | None:
+        """Step along the last gradient, and measure the next one there. None if the step was taken back."""
         try:
             if self._pending is not None:
                 self._step(self._pending, self._entropy_bonus(remaining))
@@ -101,7 +122,7 @@ class Updater:
         return _TOLERATED_NOISE * self.source.tuner.method.noise_tolerance * self.source.cost_spread / excess
 
     def _checkpoint(self) -> _Checkpoint:
-        return _Checkpoint(copy.deepcopy(self._policy.state_dict()), self.source.tuner.survey)
+        return _Checkpoint(weights_of(self._policy), self.source.tuner.survey)
 
     def _go_back(self) -> None:
         for _ in range(min(2 ** (self._failures + 1) - 1, len(self._good) - 1)):
@@ -139,17 +160,9 @@ class Updater:
             assert isinstance(shares, torch.Tensor)
             entropy = -(shares * shares.clamp(min=1e-300).log()).sum(dim=1).mean()
             (-entropy_bonus * entropy).backward()
-        with torch.no_grad():
-            origins, before = [parameter.clone() for parameter in parameters], self._controller(states)
-            self._adam_step()
-            shrink = self._caution
-            for _ in range(_MOST_SHRINKS):
-                for parameter, origin in zip(parameters, origins, strict=True):
-                    parameter.copy_(origin.lerp(parameter, shrink))
-                self.kl = self._policy.divergence(before, self._controller(states))
-                if self.kl <= self._max_kl:
-                    return
-                shrink = max(_SHRINK_MARGIN * math.sqrt(self._max_kl / self.kl), _MOST_SHRINK)
+        limited = LimitedStep(self._policy, self._controller, states)
+        self._adam_step()
+        self.kl = limited.shorten(self._max_kl, self._caution)
 
     @torch.no_grad()
     def _adam_step(self) -> None:

@@ -1,3 +1,5 @@
+from .custom.listed.outcomes import OutcomeEnv
+from .custom.listed.tabular import TabularEnv
 from .custom.step_env import StepEnv
 from .learned import LearnedEnv
 from .particles.ehrenfest import EhrenfestChain, EhrenfestEnv
@@ -18,8 +20,10 @@ __all__ = [
     "MM1Chain",
     "NModelEnv",
     "NetworkEnv",
+    "OutcomeEnv",
     "ReentrantEnv",
     "StepEnv",
+    "TabularEnv",
     "rate_sensitivity",
     "rule",
 ]

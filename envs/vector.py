@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from udrl import envs
 from udrl.core.env import EPISODE_STEPS, SystemEnv, episode_limit, observations
+from udrl.core.system import permitted
 from udrl.errors import InputError
 from udrl.support.validation import whole_number
 
@@ -47,7 +48,7 @@ class SystemVectorEnv(VectorEnv):
         return observations(self.system, self._states), {}
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        actions = self.system.actions.checked(actions, self.num_envs)
+        actions = permitted(self.system, self._states, self.system.actions.checked(actions, self.num_envs))
         rewards = -self.system.cost(self._states, actions)
         self._states = self.system.step(self._states, actions, self.np_random)
         self._steps += 1

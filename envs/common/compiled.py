@@ -27,7 +27,7 @@ class CompiledSystem(System):
         y_actions: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        code, data = self.dynamics()
+        code, data, _ = self.dynamics()
         x, y = x.copy(), y.copy()
         no_score = np.zeros(0)
         single_step(code)(data, x, self._controls(x_actions), y, self._controls(y_actions), no_score, rng)

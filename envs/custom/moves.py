@@ -3,22 +3,26 @@
 import numpy as np
 
 from udrl.core.moves import TABLE_DIMENSIONS, Moves
-from udrl.envs.custom.runner import FreshMemo, Runner
+from udrl.envs.custom.code.runner import FreshMemo, Runner
 
 
 class NoiseAndAction(Moves):
     """Move number noise · actions + action. Chains that share a uniform then share the noise."""
 
-    def __init__(self, runner: Runner, actions: int) -> None:
-        self._runner, self._actions = runner, actions
-        self._values = runner.noise.table.values
-        self.count = len(self._values) * self._actions
-        self.fits_table = len(runner.code.start) <= TABLE_DIMENSIONS
+    def __init__(self, runner: Runner, every_action: np.ndarray, is_small: bool) -> None:
+        self._runner, self._every, self._actions = runner, every_action, len(every_action)
+        self.fits_table = is_small or len(runner.code.start) <= TABLE_DIMENSIONS
         self._remembered = FreshMemo(runner, self._successors)  # the same states keep coming back
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The values of torch's noise change with its parameters."""
+        return len(self._runner.noise.table.values) * self._actions
 
     def successor(self, states: np.ndarray, moves: np.ndarray) -> np.ndarray:
         noises, actions = np.divmod(moves.astype(np.int64), self._actions)
-        return self._runner.steps(np.ascontiguousarray(states), actions, self._values[noises])
+        values = self._runner.noise.table.values
+        return self._runner.steps(np.ascontiguousarray(states), self._every[actions], values[noises])
 
     def successors(self, states: np.ndarray) -> np.ndarray:
         return self._remembered(states)
@@ -35,3 +39,9 @@ class NoiseAndAction(Moves):
         successors = self.successors(states)
         differs = (successors != np.take_along_axis(successors, rivals[:, :, None], axis=1)).any(axis=2)
         return probabilities * differs, rivals
+
+
+class NoiseAndActionAgainstStaying(NoiseAndAction):
+    """For a gradient in the noise, whose probabilities are then not free of parameters."""
+
+    rivals = Moves.rivals

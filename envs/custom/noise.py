@@ -1,12 +1,14 @@
-"""The noise of a user's system: finitely many values, a SciPy distribution, or a function."""
+"""The noise of a user's system: finitely many values, a SciPy or torch distribution, or a function."""
 
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch.distributions import Distribution
 
 from udrl.compiled.jit import cumulative
+from udrl.envs.custom.torch_noise import TorchNoise
 from udrl.errors import InputError
 from udrl.support.validation import vector
 
@@ -30,27 +32,54 @@ class Noise:
     """Draws come as one array with a row each. It holds objects where no one type would keep their values."""
 
     def __init__(self, noise: Any) -> None:
-        is_scipy = hasattr(noise, "rvs") or hasattr(noise, "icdf")
-        if not (is_scipy or isinstance(noise, Mapping) or callable(noise)):
+        self._torch = TorchNoise(noise) if isinstance(noise, Distribution) else None
+        is_distribution = hasattr(noise, "rvs") or hasattr(noise, "icdf")
+        if not (is_distribution or isinstance(noise, Mapping) or callable(noise)):
             raise InputError(
                 f"noise={noise!r} must be a dict of values and probabilities, a frozen scipy.stats distribution, "
-                "or a function of a NumPy generator."
+                "a torch distribution, or a function of a NumPy generator."
             )
-        law = _typed_law(noise) if isinstance(noise, Mapping) else _scipy_law(noise)
+        if self._torch is not None:
+            law, self._parameter_state = self._torch.finite_law(), self._torch.state()
+        else:
+            law = _typed_law(noise) if isinstance(noise, Mapping) else _scipy_law(noise)
         self.finite = law is not None
-        self.function = None if self.finite or is_scipy else noise
-        self.distribution = noise if is_scipy and not self.finite else None
-        values, weights = law or (np.zeros(1), np.ones(1))
-        probabilities = weights[weights > 0] / weights.sum()
+        self.function = None if self.finite or is_distribution else noise
+        self.distribution = noise if is_distribution and not self.finite else None
         #: One value of 0, if the noise is not finite.
-        self.table = NoiseTable(values[weights > 0], probabilities, cumulative(probabilities))
+        self.table = _table_of(*law or (np.zeros(1), np.ones(1)))
+
+    @property
+    def differentiable(self) -> TorchNoise | None:
+        """The torch distribution, if it has parameters that require a gradient."""
+        return self._torch if self._torch is not None and self._torch.parameters else None
+
+    def refresh(self) -> bool:
+        """Catch up with the parameters of a torch distribution. Returns whether they have changed."""
+        if self._torch is None or self._torch.state() == self._parameter_state:
+            return False
+        if self.finite:
+            if (law := self._torch.finite_law()) is None:
+                raise InputError(
+                    f"The noise {self._torch.law} now has too many values. Build the environment again."
+                )
+            self.table = _table_of(*law)
+        self._parameter_state = self._torch.state()
+        return True
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the table or the distribution. A function is run with the user's other code."""
         if self.finite:
             return self.table.values[np.searchsorted(self.table.thresholds, rng.random(count), side="right")]
+        if self._torch is not None:
+            return self._torch.draw(count, rng)
         # One too many, since SciPy drops an axis of length 1.
         return np.ascontiguousarray(_scipy_draws(self.distribution, count + 1, rng)[:count])
+
+
+def _table_of(values: np.ndarray, weights: np.ndarray) -> NoiseTable:
+    probabilities = weights[weights > 0] / weights.sum()
+    return NoiseTable(values[weights > 0], probabilities, cumulative(probabilities))
 
 
 def packed(values: list[Any]) -> np.ndarray:

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from udrl.core.env import SystemEnv
+from udrl.envs.custom.base import CustomEnv
 from udrl.envs.custom.system import StepSystem
 
 
-class StepEnv(SystemEnv):
+class StepEnv(CustomEnv):
     """Your own system as an environment with known dynamics.
 
     The functions are compiled if numba takes them and gives what Python gives, and run as they are if not.
     They must be fixed functions of their arguments, with all randomness in `noise`. Coupled chains share the
-    noise, so they meet only if the same noise can make two states equal.
+    noise, so they meet only if that can make two states equal, or if it is Gaussian.
 
     Observation:
         The state.
 
     Action:
-        A number below `actions`, or a point that is clipped to its `Box`.
+        A number below `actions`, one such number per choice, or a point that is clipped to its `Box`. In
+        `step`, a forbidden action gives way to the nearest one that is allowed.
 
     Reward:
         Minus the cost.
@@ -34,12 +35,14 @@ class StepEnv(SystemEnv):
         cost: a function of (state), (state, action) or, with finite noise, (state, action, noise). The
             last is averaged over the noise. An infinite cost forbids the action.
         start: the first state. Integers make the states integers, so write 0.0 for continuous ones.
-        actions: the number of actions, or a `gymnasium.spaces.Box`.
-        noise: a dict of values and probabilities, a frozen `scipy.stats` distribution, or a function
-            that draws one value from a NumPy generator.
+        actions: the number of actions, a `gymnasium.spaces.MultiDiscrete` or its list of sizes, or a `Box`.
+        noise: a dict of values and probabilities, a frozen `scipy.stats` distribution, a function that
+            draws one value from a NumPy generator, or a torch distribution. If the last has parameters that
+            require a gradient, `closed_loop(..., wrt="dynamics")` differentiates in them.
         low: the least value that `step` gives each coordinate: one number, or one each.
         high: likewise the greatest. The two set the scale of the agent's inputs, and clip nothing.
         render_mode: "rgb_array", "ansi" or None.
+        allowed: (state, action) -> whether that finite action is allowed. The other functions get only those that are.
 
     Attributes:
         compiled: whether the functions now run compiled.
@@ -47,7 +50,7 @@ class StepEnv(SystemEnv):
     Raises:
         InputError: if an argument is malformed, `step` returns a state that does not match `start`, or a
             function has a memory or random numbers of its own.
-        UnsupportedError: if the actions are neither a number, a `Discrete` nor a `Box`.
+        UnsupportedError: if the actions are of another kind of space.
 
     Example:
         ```python
@@ -75,13 +78,14 @@ class StepEnv(SystemEnv):
         step: Callable[..., Any],
         cost: Callable[..., float],
         start: Any,
-        actions: int | spaces.Space,
+        actions: int | list[int] | spaces.Space,
         noise: Any,
         low: Any = -np.inf,
         high: Any = np.inf,
         render_mode: str | None = None,
+        allowed: Callable[..., bool] | None = None,
     ) -> None:
-        super().__init__(StepSystem(step, cost, start, actions, noise, low, high), render_mode)
+        super().__init__(StepSystem(step, cost, start, actions, noise, low, high, allowed), render_mode)
 
     @property
     def compiled(self) -> bool:

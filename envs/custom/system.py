@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -9,21 +10,24 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.compiled.kernels import Dynamics
+from udrl.compiled.kernels import Code, Dynamics
 from udrl.core.couplings import choose
 from udrl.core.moves import Forks
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
-from udrl.core.system import System, action_costs, average_cost
+from udrl.core.system import action_costs, average_cost, draw_actions
 from udrl.core.vetting.streams import kept_streams
-from udrl.envs.custom.arguments import positional_cost, positional_step
-from udrl.envs.custom.moves import NoiseAndAction
-from udrl.envs.custom.noise import Noise
-from udrl.envs.custom.plain import UserCode
-from udrl.envs.custom.runner import LARGE_INTEGER, FreshMemo, Runner
-from udrl.envs.custom.trials import try_functions
+from udrl.envs.custom.base import CustomSystem
+from udrl.envs.custom.code.arguments import positional_cost, positional_step
+from udrl.envs.custom.code.plain import UserCode
+from udrl.envs.custom.code.runner import LARGE_INTEGER, FreshMemo, Runner
+from udrl.envs.custom.code.trials import try_functions
+from udrl.envs.custom.gaussian import recognized
+from udrl.envs.custom.kernel import KernelData, kernel_code
+from udrl.envs.custom.moves import NoiseAndAction, NoiseAndActionAgainstStaying
+from udrl.envs.custom.noise import Noise, NoiseTable, as_numbers
+from udrl.envs.custom.smooth import GaussianStep
 from udrl.errors import InputError, UnsupportedError
-from udrl.support.spaces import box
-from udrl.support.validation import state_like, whole_number
+from udrl.support.validation import state_like
 
 # Past this, estimators are quicker without a list of moves. The solvers get one from `listed`.
 _MOST_MOVES = 4096
@@ -35,40 +39,63 @@ _ROWS_PER_CALL, _ROWS_AFTER_COMPILING = 127, 8191
 _ROUNDING = 1e-9
 
 
-class StepSystem(System):
+@dataclass
+class _Forms:
+    """What has been found out about the functions. All copies of a system share it."""
+
+    code: Code | None = None
+    gaussian: GaussianStep | None = None
+    is_smooth: bool = False
+
+
+class StepSystem(CustomSystem):
     """With finite noise and actions on integer states, every move is listed. Otherwise there may be no
     density, so the state carries the last finite action, whose probability then stands in for one."""
 
+    _moves_class = NoiseAndAction
+
     def __init__(
-        self, step: Any, cost: Any, start: Any, actions: Any, noise: Any, low: Any, high: Any
+        self,
+        step: Any,
+        cost: Any,
+        start: Any,
+        actions: Any,
+        noise: Any,
+        low: Any,
+        high: Any,
+        allowed: Any = None,
     ) -> None:
-        self.start = first = state_like("start", start)
-        self.size = len(first)
-        self.observation_space, self.action_space = _box(low, high, first), _action_space(actions)
+        super().__init__(first := state_like("start", start), actions, low, high)
         self._noise = Noise(noise)
-        self._runner = Runner(self._user_code(step, cost), self._noise, self._first_actions(1))
-        if self._runner.code.cost_arguments == 1:
+        self._runner = Runner(self._user_code(step, cost, allowed), self._noise, self._own_first_action())
+        self._forms = _Forms()
+        if not self._runner.code.cost_reads_action:
             self.state_cost = self._cost_of_any_action
+        if self._noise.differentiable:
+            self.parameters = self._noise_parameters
         self._action_costs: Callable[[np.ndarray], np.ndarray] = partial(action_costs, self)
         all_finite = first.dtype.kind == "i" and self.actions.finite and self._noise.finite
-        if all_finite and len(self._noise.table.values) * self.actions.width <= _MOST_MOVES:
-            self.moves = NoiseAndAction(self._runner, self.actions.width)
+        if all_finite and len(self._noise.table.values) * len(self.actions.every) <= _MOST_MOVES:
+            self.moves = self._list_moves()
             if self.moves.fits_table:
                 self._action_costs = FreshMemo(self._runner, self._action_costs)
         elif self.actions.finite:
             self.start = np.append(first, 0).astype(first.dtype)
-            self.log_density = self._action_density
         self._prepare()
 
-    def _user_code(self, step: Any, cost: Any) -> UserCode:
-        example = (self.start.copy(), self._first_actions(1)[0], self._noise.table.values.copy()[0])
+    def _user_code(self, step: Any, cost: Any, allowed: Any) -> UserCode:
+        if allowed is not None and not (callable(allowed) and self.actions.finite):
+            raise InputError(
+                f"allowed={allowed!r} must be a function of a state and an action, and needs finitely many actions."
+            )
+        example = (self.start.copy(), self._own_first_action()[0], self._noise.table.values.copy()[0])
         with kept_streams(cost):
             cost, count = positional_cost(cost, step, example if self._noise.finite else example[:2])
         if count == len(example) and not self._noise.finite:
             raise InputError(
                 "A cost of the noise needs finite noise. Use its expectation, or carry it in the state."
             )
-        return UserCode(positional_step(step), cost, self._noise.function, count, self.start)
+        return UserCode(positional_step(step), cost, self._noise.function, count, self.start, allowed)
 
     def _prepare(self) -> None:
         """Python goes first, so that a bug in the functions shows with an ordinary traceback."""
@@ -76,11 +103,39 @@ class StepSystem(System):
         self._try(start, _ROWS_PER_CALL)
         self.cost(self.step(start, action, np.random.default_rng(0)), action)
         runner.compile()
+        self._forms.code = None
         if self.compiled:
             states = reachable_states(self)
             is_modest = (abs(states) <= LARGE_INTEGER).all(axis=1)
             self._try(np.concatenate([start, states[is_modest]]), _ROWS_AFTER_COMPILING)
-        self._offer_kernel()
+        self._study_noise()
+        self._offer()
+
+    def _study_noise(self) -> None:
+        forms = self._forms
+        gaussian = None if self._noise.finite else recognized(self._runner.draws)
+        forms.gaussian = gaussian and GaussianStep(
+            self._runner, gaussian, self._own_first_action(), self.action_space
+        )
+        forms.is_smooth = bool(gaussian) and not self.actions.finite and self.start.dtype.kind == "f"
+        if forms.is_smooth:
+            self._still_smooth(reachable_states(self))
+
+    def _still_smooth(self, states: np.ndarray) -> bool:
+        """False if it was taken to have a density, and turns out to have none."""
+        forms, rng = self._forms, np.random.default_rng(0)
+        if not (forms.gaussian and forms.is_smooth):
+            return True
+        actions = self._admitted(random_actions(self.actions, len(states), rng).reshape(len(states), -1))
+        try:
+            forms.is_smooth = forms.gaussian.has_smooth_density(states, actions, rng)
+        except Exception:  # the functions need not take every action everywhere
+            forms.is_smooth = False
+        return forms.is_smooth
+
+    @property
+    def forbids(self) -> bool:
+        return self._runner.forbids and self.actions.finite
 
     @property
     def compiled(self) -> bool:
@@ -88,13 +143,16 @@ class StepSystem(System):
 
     def refresh(self) -> None:
         runner = self._runner
+        if self._noise.refresh():
+            runner.version += 1
+            self._study_noise()
         now = runner.snapshot()
         if now.contents != runner.reach.contents:
             runner.load()
             self._prepare()
         elif not (now.is_complete or self.compiled):
             runner.version += 1  # something may have changed unseen
-        self._offer_kernel()
+        self._offer()
 
     def vet(self, states: np.ndarray) -> bool:
         bounds, seen = self.observation_space, self.observe(states)
@@ -105,7 +163,9 @@ class StepSystem(System):
                 f"step reached the state {seen[outside][0]}, which is not between low={bounds.low} and "
                 f"high={bounds.high}. They do not clip it: keep the state within them in step, or widen them."
             )
-        return self._try(states, _ROWS_PER_CALL)
+        is_sound = self._still_smooth(states) & self._try(states, _ROWS_PER_CALL)
+        self._offer()
+        return is_sound
 
     def _try(self, states: np.ndarray, count: int) -> bool:
         """False if the compiled code was found wrong, and given up."""
@@ -116,21 +176,62 @@ class StepSystem(System):
             return True
         self._runner.compiled = None
         self._runner.version += 1
-        self._offer_kernel()
+        self._offer()
         return False
 
-    def _offer_kernel(self) -> None:
-        vars(self).pop("dynamics", None)
-        loops = self._runner.compiled
-        # A kernel cannot call SciPy.
-        if loops is not None and self.actions.finite and self._noise.distribution is None:
-            self.dynamics = partial(Dynamics, *loops.dynamics)
+    def _offer(self) -> None:
+        """Set the abilities that it has now."""
+        for name in ("dynamics", "log_density", "moments", "fork"):
+            vars(self).pop(name, None)
+        forms = self._forms
+        # A kernel cannot call SciPy or torch, and makes one choice.
+        can_draw = self._noise.distribution is None or forms.gaussian is not None
+        if self.compiled and can_draw and len(self.actions.sizes) <= 1:
+            self.dynamics = self._dynamics
+        self._offer_gradients()
+
+    def _offer_gradients(self) -> None:
+        smooth = self._forms.gaussian
+        if smooth is not None and self._forms.is_smooth:
+            self.log_density, self.moments, self.fork = smooth.log_density, smooth.moments, smooth.fork
+        elif self.actions.finite:
+            self.fork = self._fork_actions
+            if len(self.start) > self.size:
+                self.log_density = self._action_density
+
+    def _dynamics(self) -> Dynamics:
+        forms, loops, table = self._forms, self._runner.compiled, self._noise.table
+        assert loops is not None
+        if forms.code is None:
+            shape = None if forms.gaussian is None else forms.gaussian.gaussian.shape
+            forms.code = kernel_code(loops, self._runner.code, self.own_actions, shape)
+        reflection = None if forms.gaussian is None else forms.gaussian.reflection
+        return Dynamics(forms.code, KernelData(table._replace(values=as_numbers(table.values)), reflection))
+
+    def flat(self) -> Self:
+        twin = super().flat()
+        twin._offer()
+        return twin
+
+    def differentiable(self) -> "StepSystem":
+        twin = NoiseSensitiveSystem.__new__(NoiseSensitiveSystem)
+        vars(twin).update(vars(self))
+        twin.set_up()
+        return twin
+
+    def _noise_parameters(self) -> list[torch.Tensor]:
+        assert self._noise.differentiable is not None
+        return self._noise.differentiable.parameters
 
     def apply(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        following = self._runner.steps(self._own(states), self._admitted(actions), noises)
+        return self._with_action(
+            self._runner.steps(self._own(states), self._admitted(actions), noises), actions
+        )
+
+    def _with_action(self, following: np.ndarray, actions: np.ndarray) -> np.ndarray:
         if len(self.start) == self.size:
             return following
-        return np.column_stack([following, actions.astype(following.dtype)])
+        return np.column_stack([following, self.actions.positions(actions).astype(following.dtype)])
 
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.apply(states, actions, self._runner.draws(len(states), rng))
@@ -143,6 +244,10 @@ class StepSystem(System):
         y_actions: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self._forms.gaussian is not None and self.start.dtype.kind == "f":
+            actions = self._admitted(x_actions), self._admitted(y_actions)
+            x, y = self._forms.gaussian.coupled(self._own(x), self._own(y), *actions, rng)
+            return self._with_action(x, x_actions), self._with_action(y, y_actions)
         noises = self._runner.draws(len(x), rng)
         return self.apply(x, x_actions, noises), self.apply(y, y_actions, noises)
 
@@ -150,13 +255,23 @@ class StepSystem(System):
         return self._runner.costs(self._own(states), self._admitted(actions))
 
     def _cost_of_any_action(self, states: np.ndarray) -> np.ndarray:
-        return self.cost(states, self._first_actions(len(states)))
+        return self._runner.costs(self._own(states), self._own_first_action().repeat(len(states), axis=0))
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        return average_cost(controls, self._action_costs(states))
+        if self.actions.finite:
+            return average_cost(self.actions.chances(controls), self._action_costs(states))
+        if self._forms.gaussian is not None and self._forms.is_smooth:
+            return self._forms.gaussian.expected_cost(states, controls)
+        return torch.from_numpy(self.cost(states, controls.detach().numpy()))
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        return (torch.from_numpy(self._noise.table.probabilities)[:, None] * controls[:, None, :]).flatten(1)
+        return (self._noise_probabilities()[:, None] * self.actions.chances(controls)[:, None, :]).flatten(1)
+
+    def _noise_probabilities(self) -> torch.Tensor:
+        return torch.from_numpy(self._noise.table.probabilities)
+
+    def _list_moves(self) -> NoiseAndAction:
+        return self._moves_class(self._runner, self.own_actions.every, self.is_small)
 
     def listed(self) -> Self:
         if not self.actions.finite:
@@ -169,59 +284,94 @@ class StepSystem(System):
                 "continuous, or has too many values. Give a dict of values and probabilities."
             )
         twin = copy.copy(self)
-        twin.start, twin.moves = self.start[: self.size], NoiseAndAction(self._runner, self.actions.width)
+        twin.start, twin.moves = self.start[: self.size], self._list_moves()
+        twin._offer()
         return twin
 
     def outcomes(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, probabilities, _ = self._noise.table
         noises = np.concatenate([values] * len(states))
-        following = self.apply(states.repeat(len(values), axis=0), actions.repeat(len(values)), noises)
+        following = self.apply(
+            states.repeat(len(values), axis=0), actions.repeat(len(values), axis=0), noises
+        )
         return following.reshape(len(states), len(values), -1), np.tile(probabilities, (len(states), 1))
 
     def _action_density(
         self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
     ) -> torch.Tensor:
-        return controls.gather(1, torch.tensor(next_states[:, -1:]).long())[:, 0].log()
+        return self.actions.chances(controls).gather(1, torch.tensor(next_states[:, -1:]).long())[:, 0].log()
 
-    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
+    def _fork_actions(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """The likeliest action against one of the others, under the same noise."""
-        rows = np.arange(len(states))
-        others = controls.detach().numpy() + _TINY
+        rows, chances, every = np.arange(len(states)), self.actions.chances(controls), self.actions.every
+        others = chances.detach().numpy() + _TINY
         likeliest = others.argmax(axis=1)
         others[rows, likeliest] = _TINY
         chosen = choose(others, rng.random(len(states)))
-        term = controls[rows, chosen] * torch.from_numpy(others.sum(axis=1) / others[rows, chosen])
-        return Forks(*self.coupled_step(states, states, chosen, likeliest, rng), term)
+        term = chances[rows, chosen] * torch.from_numpy(others.sum(axis=1) / others[rows, chosen])
+        return Forks(*self.coupled_step(states, states, every[chosen], every[likeliest], rng), term)
 
     def _own(self, states: np.ndarray) -> np.ndarray:
         """The user's coordinates."""
         return np.ascontiguousarray(states[:, : self.size], self.start.dtype)
 
     def _first_actions(self, count: int) -> np.ndarray:
-        return self._admitted(np.zeros(count if self.actions.finite else (count, self.actions.width)))
+        if self.actions.finite:
+            return self.actions.every[:1].repeat(count, axis=0)
+        return self._admitted(np.zeros((count, self.actions.width)))
+
+    def _own_first_action(self) -> np.ndarray:
+        return self._admitted(self._first_actions(1))
 
     def _admitted(self, actions: np.ndarray) -> np.ndarray:
+        """Actions as the user's functions take them."""
         if isinstance(space := self.action_space, spaces.Box):
             return np.ascontiguousarray(np.clip(actions, space.low.ravel(), space.high.ravel()), np.float64)
-        return np.ascontiguousarray(actions, np.int64)
+        return self.own_actions.every[self.actions.positions(actions)]
 
 
-def _action_space(actions: Any) -> spaces.Space:
-    if isinstance(actions, spaces.MultiDiscrete):
-        raise UnsupportedError(
-            "actions must be a number or a Box. Number the combinations of several choices."
-        )
-    return actions if isinstance(actions, spaces.Space) else spaces.Discrete(whole_number("actions", actions))
+class NoiseSensitiveSystem(StepSystem):
+    """The form for gradients in the parameters of the noise."""
 
+    _moves_class = NoiseAndActionAgainstStaying
 
-def _box(low: Any, high: Any, start: np.ndarray) -> spaces.Box:
-    try:
-        low_bound, high_bound = (np.array(bound) if np.ndim(bound) else bound for bound in (low, high))
-        space = box(low_bound, high_bound, start.shape, start.dtype.type)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"low={low!r} and high={high!r} must be numbers, or one per coordinate: {error}"
-        ) from error
-    if not space.contains(start):
-        raise InputError(f"start={start} must lie between low={low!r} and high={high!r}.")
-    return space
+    def set_up(self) -> None:
+        assert self._noise.differentiable is not None
+        self._law = self._noise.differentiable
+        self._law.check_differentiable()
+        self.cost_has_parameters = self._runner.code.cost_arguments == 3
+        if hasattr(self, "moves"):
+            self.moves = self._list_moves()
+        self._offer()
+
+    def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        if not (self.cost_has_parameters and torch.is_grad_enabled()):
+            return super().expected_cost(states, controls)
+        costs = [self._cost_under(states, controls, value) for value in self._noise.table.values]
+        return torch.stack(costs, dim=1) @ self._noise_probabilities()
+
+    def _cost_under(self, states: np.ndarray, controls: torch.Tensor, value: Any) -> torch.Tensor:
+        """The expected cost, given one value of the noise."""
+        certain, own = NoiseTable(np.array([value]), np.ones(1), np.ones(1)), self._own(states)
+        if not self.actions.finite:
+            return torch.from_numpy(
+                self._runner.costs(own, self._admitted(controls.detach().numpy()), certain)
+            )
+        costs = [
+            self._runner.costs(own, one[None].repeat(len(own), axis=0), certain)
+            for one in self.own_actions.every
+        ]
+        return average_cost(self.actions.chances(controls), np.stack(costs, axis=1))
+
+    def _noise_probabilities(self) -> torch.Tensor:
+        return self._law.log_density(self._noise.table.values).softmax(dim=0)
+
+    def _offer_gradients(self) -> None:
+        self.fork = self._fork_noises
+
+    def _fork_noises(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
+        """Two independent noises, under the same action."""
+        actions = draw_actions(self, controls, rng)
+        left, right = (self._runner.draws(len(states), rng) for _ in range(2))
+        term = (self._law.log_density(left) - self._law.log_density(right)) / 2
+        return Forks(self.apply(states, actions, left), self.apply(states, actions, right), term)

@@ -85,7 +85,7 @@ def test_predict_samples_the_action_probabilities():
 
 def test_the_seed_fixes_the_result_whatever_the_threads():
     results = [
-        small_agent(seed=seed, n_jobs=n_jobs, batch_size=2_000_000)
+        small_agent(estimator="branch", seed=seed, n_jobs=n_jobs, batch_size=2_000_000)
         .learn(5_000_000)
         .action_probabilities(STATES)
         for seed, n_jobs in ((0, 1), (0, 2), (1, 2))
@@ -140,7 +140,7 @@ def test_steps_are_limited():
 
 def test_it_recovers_from_a_step_onto_an_unstable_policy():
     env, watch = gym.make("udrl/NModel-v0", load=0.95), Watch("train/recoveries")
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=300_000, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, "truncated", batch_size=300_000, seed=0)
 
     def sabotage(*_):
         if agent._n_updates == 3:
@@ -162,7 +162,7 @@ def test_reinforce_keeps_to_its_budget_as_it_nears_instability():
 
 
 def test_an_interrupt_leaves_the_last_measured_policy(monkeypatch):
-    agent, measure, seen = small_agent(), GradientSource.measure, []
+    agent, measure, seen = small_agent(estimator="branch"), GradientSource.measure, []
 
     def interrupted(source, work):
         seen.append(agent.action_probabilities(STATES))

@@ -123,6 +123,27 @@ def test_any_name_survives_a_windows_console_and_the_pictures(udrl_command, monk
     assert folder in text and "priority:\\u6025" in text
 
 
+OWN_MODULE = """
+from udrl.envs import TabularEnv
+
+def machine(wear=0.1):
+    return TabularEnv([[[1 - wear, wear], [0, 1]], [[1, 0], [1, 0]]], costs=[[0, 3], [1, 3]])
+
+def repair_when_worn(state):
+    return state[0]
+"""
+
+
+def test_an_environment_and_a_rule_from_the_users_module(udrl_command, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("workshop.py").write_text(OWN_MODULE)
+    line = "train workshop:machine -o wear=0.2 --imitate constant:0 --steps 1e5 --json"
+    assert udrl_command(line)["policies"][0]["exact"] == pytest.approx(0.5, rel=1e-3)
+    line = "evaluate workshop:machine workshop:repair_when_worn runs/workshop-machine --json --seed 0"
+    assert [row["exact"] for row in udrl_command(line)["policies"]] == pytest.approx([3 / 11] * 2, rel=1e-3)
+    assert "Did you mean 'machine'" in udrl_command("train workshop:mashine", code=1)
+
+
 def test_advice_names_flags_that_work(udrl_command):
     line = "evaluate threshold:4 --load 0.6 --start 300,0 --seed 0 --replications 100 --json"
     assert "--max-steps" in udrl_command(f"{line} --max-steps 64", code=1)

@@ -18,8 +18,8 @@ from helpers import assert_agrees
 import udrl
 from udrl.core.moves import Increments
 from udrl.envs import StepEnv
-from udrl.envs.custom.runner import Runner
-from udrl.envs.custom.strict import strict
+from udrl.envs.custom.code.runner import Runner
+from udrl.envs.custom.code.strict import strict
 
 COIN = {-1: 0.5, 1: 0.5}
 

@@ -14,6 +14,7 @@ _PHRASES = {
     "ive a start ": "ive a --start ",
     "raise replications": "raise --replications",
     "in place of replications": "in place of --replications",
+    "agent.imitate(rule)": "--imitate",
     "udrl.exact does not": "udrl evaluate --exact does not",
 }
 

@@ -13,7 +13,8 @@ def evaluate(
         list[str] | None,
         typer.Argument(
             help="Saved policies, or: optimal, threshold:4, constant:1, priority:b,a, cmu, maxweight, "
-            "proportional. By default, all that suit the environment. A TOML file here is taken as --env."
+            "proportional, module:function. By default, all that suit the environment. "
+            "An environment here is taken as --env."
         ),
     ] = None,
     env: options.Env = None,
@@ -54,8 +55,10 @@ def evaluate(
 
 
 def _split_arguments(arguments: list[str], env: str | None) -> tuple[list[str], str | None]:
-    """The policies, and the environment. A TOML file among the arguments stands for --env."""
-    environments = [text for text in arguments if text.lower().endswith(".toml")]
+    """The policies, and the environment. An environment among the arguments stands for --env."""
+    from udrl.cli.policies import names_environment
+
+    environments = [text for text in arguments if names_environment(text)]
     policies = [text for text in arguments if text not in environments]
     if env is not None:
         environments.append(env)

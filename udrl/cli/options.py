@@ -1,7 +1,11 @@
 """Options that several commands share, and the environments that they name."""
 
+import importlib
 import inspect
 import json
+import os
+import re
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -21,8 +25,9 @@ def registered() -> list[EnvSpec]:
 
 _PANEL = "The environment"
 _FROM_TOML = "Network"
+IMPORT_PATH = re.compile(r"[\w.]+:\w+")
 _NAMES = ", ".join(spec.name for spec in registered() if spec.name != _FROM_TOML)
-ENV_HELP = f"{_NAMES}, or a network's TOML file."
+ENV_HELP = f"{_NAMES}, a network's TOML file, or module:attribute for your own."
 
 Env = Annotated[str | None, typer.Option("--env", help=ENV_HELP, rich_help_panel=_PANEL)]
 Settings = Annotated[
@@ -92,12 +97,53 @@ def make_env(name: str, settings: dict[str, Any]) -> gymnasium.Env:
     if name.lower().endswith(".toml"):
         settings = settings | {"network": name}
         name = _FROM_TOML
+    elif IMPORT_PATH.fullmatch(name):
+        return _imported_env(name, settings)
     specs = {_short(spec.id): spec for spec in registered()}
     if _short(name) not in specs:
         raise InputError(f"{name!r} is not an environment with known dynamics. Give {ENV_HELP}")
     spec = specs[_short(name)]
     check_settings(spec.id, maker_of(spec), settings)
     return gymnasium.make(spec.id, **settings)
+
+
+def _imported_env(name: str, settings: dict[str, Any]) -> gymnasium.Env:
+    """An environment or a system in the user's module, or a class or function there that makes one."""
+    from udrl.core.env import SystemEnv
+    from udrl.core.system import System
+
+    made = imported(name)
+    if callable(made):
+        if not any(each.kind is each.VAR_KEYWORD for each in inspect.signature(made).parameters.values()):
+            check_settings(name, made, settings)
+        made = made(**settings)
+    elif settings:
+        raise InputError(f"{name} is already built, so it takes no options. Name a function that builds it.")
+    if isinstance(made, System):
+        return SystemEnv(made)
+    if not isinstance(made, gymnasium.Env):
+        raise InputError(
+            f"{name} gives a {type(made).__name__}. Name an environment, or a function that makes one."
+        )
+    return made
+
+
+def imported(name: str) -> Any:
+    """The attribute of a user's module that is written module:attribute."""
+    module_name, _, attribute = name.partition(":")
+    module_name = module_name.removesuffix(".py")
+    if os.getcwd() not in sys.path:  # as under `python -m`
+        sys.path.insert(0, os.getcwd())
+    try:
+        module = importlib.import_module(module_name)
+    except ModuleNotFoundError as error:
+        if not f"{module_name}.".startswith(f"{error.name}."):
+            raise
+        raise InputError(
+            f"There is no module {module_name}. Run udrl in the folder that holds it."
+        ) from error
+    one_of(f"In {module_name}, the attribute", attribute, [each for each in dir(module) if each[:2] != "__"])
+    return getattr(module, attribute)
 
 
 def maker_of(spec: EnvSpec) -> Callable[..., Any]:

@@ -1,13 +1,16 @@
 """Policies by name or by file, and the environment that they run in."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
 import gymnasium
+import torch
 
 from udrl.agents import UnbiasedPG
-from udrl.cli.options import make_env, maker_of, registered
+from udrl.cli.options import IMPORT_PATH, imported, make_env, maker_of, registered
 from udrl.core.env import NamedPolicy, Rule, SystemEnv, has_best_constant
+from udrl.core.system import System
 from udrl.errors import InputError, UnsupportedError
 from udrl.solvers.constant import best_constant_action
 from udrl.solvers.optimum import optimal
@@ -47,7 +50,28 @@ def named_policy(text: str, env: gymnasium.Env) -> NamedPolicy:
     if foreign := _registered_rules().get(name):
         system = type(inner.system).__name__
         raise UnsupportedError(foreign.refusal.format(name=name, system=system, rules=_rule_list()))
-    return NamedPolicy(text, load_agent(text))
+    is_import = IMPORT_PATH.fullmatch(text) and not Path(text).exists()
+    return NamedPolicy(text, imported(text) if is_import else load_agent(text))
+
+
+def names_environment(text: str) -> bool:
+    """Whether it is a TOML file, or module:attribute for what is no policy: a policy needs an observation."""
+    if text.lower().endswith(".toml"):
+        return True
+    if (
+        not IMPORT_PATH.fullmatch(text)
+        or text.partition(":")[0] in _registered_rules()
+        or Path(text).exists()
+    ):
+        return False
+    value = imported(text)
+    if not callable(value):
+        return isinstance(value, gymnasium.Env | System)
+    try:
+        inspect.signature(value).bind()
+    except TypeError:
+        return False
+    return not isinstance(value, torch.nn.Module)
 
 
 def needs_search(text: str, env: gymnasium.Env) -> bool:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from udrl.agents import UnbiasedPG
     from udrl.core.env import SystemEnv
 
+# A saved policy that does not name these has neither, whatever a new one would get.
+_UNLESS_SAVED = {"MlpPolicy": {"one_hot": False, "joint": False}}
 _INTERRUPTED = 130  # the shell's exit code for Ctrl-C
 # With finite actions the paper's estimator is far noisier than the others, on any environment.
 _SKELETON_STEPS = 2 * 10**9
@@ -51,11 +53,14 @@ def train(
     start: options.Start = None,
     max_steps: options.MaxSteps = None,
     backend: options.Backend = "auto",
+    imitate: Annotated[
+        str | None, typer.Option(help="A rule, a saved policy or module:function to start from.")
+    ] = None,
 ) -> None:
     """Train a policy, compare it with the alternatives, and save it with a learning curve and a map."""
     from udrl.cli.comparison import Comparison
     from udrl.cli.figures import plot_learning_curve, plot_policy
-    from udrl.cli.policies import environment_for, system_env
+    from udrl.cli.policies import environment_for, named_policy, system_env
     from udrl.core.env import NamedPolicy
     from udrl.core.system import check_stability
 
@@ -72,6 +77,8 @@ def train(
     budget = _default_steps(inner, estimator) if steps is None else whole_number("--steps", steps)
     simulation = options.simulation(start, max_steps, backend)
     agent = _agent(made, constant, resume, estimator=estimator, seed=seed, n_jobs=n_jobs, **simulation)
+    if imitate:
+        agent.imitate(named_policy(imitate, made).policy)
     folder = out or _new_folder(name, made)
     files = {
         "policy": folder / "policy.zip",
@@ -134,7 +141,12 @@ def _agent(env: gymnasium.Env, constant: bool, resume: str | None, **settings: A
     if not resume:
         return UnbiasedPG("ConstantPolicy" if constant else "MlpPolicy", env, **settings)
     earlier = load_agent(resume)
-    agent = UnbiasedPG(earlier.policy_name, env, policy_kwargs=earlier.policy_kwargs, **settings)
+    agent = UnbiasedPG(
+        earlier.policy_name,
+        env,
+        policy_kwargs=_UNLESS_SAVED.get(earlier.policy_name, {}) | earlier.policy_kwargs,
+        **settings,
+    )
     earlier.set_env(env)  # refuses a policy that does not fit
     agent.set_parameters(earlier.get_parameters())
     return agent
@@ -159,8 +171,10 @@ def _learn(agent: "UnbiasedPG", budget: int, rescue: Path) -> list[tuple[int, fl
 
 def _new_folder(name: str | None, env: gymnasium.Env) -> Path:
     """The first of runs/NAME, runs/NAME-2 and so on that holds nothing."""
-    assert env.spec is not None
-    stem = Path(name).stem if name and name.endswith(".toml") else env.spec.name
+    if name and name.endswith(".toml"):
+        stem = Path(name).stem
+    else:
+        stem = name.replace(":", "-") if name and ":" in name else getattr(env.spec, "name", "run")
     folder, number = Path("runs", stem), 1
     while folder.exists() and not _is_empty_folder(folder):
         number += 1

@@ -24,6 +24,11 @@ def keep_control(policy: Any, state: np.ndarray, control: np.ndarray) -> None:
     pass
 
 
+@inline
+def no_pair_move(data: Any, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray, rng: Any) -> None:
+    pass
+
+
 class Code(NamedTuple):
     """A system as `inline` functions. Here a control holds logits, or the continuous action."""
 
@@ -38,11 +43,15 @@ class Code(NamedTuple):
     share: Function = same_noise
     #: (data, control) -> None. Brings a continuous action within bounds, in place.
     admit: Function = admit_all
+    #: (data, x, y, x's control, y's control, rng) -> None. A whole step of a pair, in place of `share`.
+    move_pair: Function = no_pair_move
 
 
 class Dynamics(NamedTuple):
     code: Code
     data: tuple[Any, ...]
+    #: data -> a copy for another thread, if it holds scratch.
+    private: Callable[[Any], Any] | None = None
 
 
 class Loosening(NamedTuple):
@@ -95,7 +104,8 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     Both give up after `budget` steps and resume when called again, which keeps Ctrl-C quick. They follow
     `loosening` only if `loose`, so that the usual loops pay nothing for it.
     """
-    draw, move, cost, share, admit = code
+    draw, move, cost, share, admit, move_pair = code
+    moves_pairs = move_pair is not no_pair_move and not loose
     reactive = decide is not keep_control
 
     def advance(
@@ -173,6 +183,12 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                     due += every
                 x_total += x_value
                 y_total += y_value
+                if moves_pairs:
+                    move_pair(data, x, y, u, v, rng)
+                    if not reactive:
+                        x_value, y_value = cost(data, x, u), cost(data, y, v)
+                    time += 1
+                    continue
                 noise = draw(data, rng)
                 shared = share(data, x, y, noise)
                 x_pauses = y_pauses = x_moved = y_moved = False
@@ -197,7 +213,7 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
 @lru_cache(maxsize=64)
 def single_step(code: Code) -> Callable[..., None]:
     """One step of each row of `xs` under its own control, coupled with that row of `ys` if there is one."""
-    draw, move, _, share, admit = code
+    draw, move, _, share, admit, _ = code
 
     def step(data: Any, xs: Any, us: Any, ys: Any, vs: Any, no_score: Any, rng: Any) -> None:
         for i in range(len(xs)):

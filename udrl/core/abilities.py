@@ -157,6 +157,37 @@ class KnowsStability(Protocol):
 
 
 @runtime_checkable
+class MayForbid(Protocol):
+    """Lets the agent and `action_masks` keep clear of the finite actions whose cost is infinite."""
+
+    @property
+    def forbids(self) -> bool:
+        """Whether any action is forbidden anywhere. The cost must then take observations for states."""
+
+
+@runtime_checkable
+class HasFlatForm(Protocol):
+    """Lets the agent choose among the combinations of a `MultiDiscrete` action, which masks need."""
+
+    def flat(self) -> Self:
+        """A copy whose `Discrete` action is a position in `actions.every`."""
+
+
+@runtime_checkable
+class HasLabels(Protocol):
+    """Its states are names without an order, so the agent gets one-hot inputs however many there are."""
+
+    states_are_labels: bool
+
+
+@runtime_checkable
+class HasParametricCost(Protocol):
+    """Its `expected_cost` has a gradient in its own parameters."""
+
+    cost_has_parameters: bool
+
+
+@runtime_checkable
 class MasksActions(Protocol):
     """Keeps the agent from actions that are of no use."""
 

@@ -38,8 +38,16 @@ class Actions:
         """Every finite action: [count, *shape]."""
         return np.array(list(product(*map(range, self.sizes))), np.int64).reshape(-1, *self.shape)
 
+    def positions(self, actions: np.ndarray) -> np.ndarray:
+        """[batch]: where finite actions stand in `every`."""
+        if len(self.sizes) == 1:
+            return actions.reshape(-1).astype(np.int64)
+        return np.asarray(np.ravel_multi_index(tuple(actions.reshape(-1, len(self.sizes)).T), self.sizes))
+
     def chances(self, controls: torch.Tensor) -> torch.Tensor:
         """[batch, count]: the probability of each of `every`."""
+        if len(self.sizes) == 1:
+            return controls
         return controls[:, self.every.reshape(len(self.every), -1) + self.offsets[:-1]].prod(dim=2)
 
     def softmax(self, logits: torch.Tensor) -> torch.Tensor:
@@ -56,7 +64,7 @@ class Actions:
 
     def controls(self, actions: np.ndarray) -> np.ndarray:
         """The controls that take these actions for certain."""
-        flat = actions.reshape(len(actions), -1)
+        flat = actions.reshape(len(actions), len(self.sizes) or self.width)
         if not self.finite:
             return flat.astype(np.float64)
         certain = np.zeros((len(flat), self.width))

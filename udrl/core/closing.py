@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from udrl.core.abilities import (
     HasChannels,
     HasDifferentiableForm,
+    HasFlatForm,
     HasParameters,
 )
 from udrl.core.chains.base import Chain
@@ -67,6 +68,8 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
     start = system.observe(np.tile(system.start, (3, 1)))
     with torch.no_grad(), undisturbed(policy):
         controller = controller_for(policy, Setting(system.observation_space, system.actions, start[:1], env))
+        if controller.is_joint and isinstance(system, HasFlatForm):
+            system = system.flat()
         kind: type[ControlledChain] = EventLoop if isinstance(system, HasChannels) else ClosedLoop
         if isinstance(controller(start), Distribution):
             kind = StateActionChain
@@ -82,6 +85,6 @@ def _differentiable(system: System) -> System:
     if not isinstance(system, HasParameters):
         raise UnsupportedError(
             f'{type(system).__name__} has no parameters of its own. wrt="dynamics" works on queueing '
-            "networks and learned models."
+            "networks, learned models, and a StepEnv whose noise is a torch distribution that requires a gradient."
         )
     return system.differentiable() if isinstance(system, HasDifferentiableForm) else system

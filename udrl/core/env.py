@@ -10,7 +10,7 @@ import numpy as np
 from udrl.core.abilities import HasClosedForm, ListsMoves
 from udrl.core.drawing import bar_image, bar_text
 from udrl.core.policy_maps import PolicyView, default_map
-from udrl.core.system import System
+from udrl.core.system import System, permitted
 from udrl.support.validation import one_of, whole_number
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
         return observations(self.system, self._state)[0], {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        actions = self.system.actions.checked(action, 1)
+        actions = permitted(self.system, self._state, self.system.actions.checked(action, 1))
         reward = -float(self.system.cost(self._state, actions)[0])
         self._state = self.system.step(self._state, actions, self.np_random)
         self._steps += 1

@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 import torch
 
-from udrl.core.abilities import HasDensity, HasExpectedCost, KnowsStability, ListsMoves
+from udrl.core.abilities import HasDensity, HasExpectedCost, KnowsStability, ListsMoves, MayForbid
 from udrl.core.actions import Actions
 from udrl.core.couplings import choose
 from udrl.core.moves import Forks, Increments
@@ -188,8 +188,8 @@ def forbidden_action(system: System, state: np.ndarray, control: torch.Tensor) -
         action, chance = system.actions.every[chances.argmax()], chances.max()
     return InputError(
         f"At the state {system.observe(state[None])[0]} the policy takes the action {action} with probability "
-        f"{chance:.2g}, and its infinite cost forbids it. Give it probability 0, as a logit of -inf does. A new agent "
-        "tries every action, so for training let step replace it by an allowed one, at a finite cost."
+        f"{chance:.2g}, which is not allowed there: its cost is infinite. Give it probability 0, as a logit of -inf "
+        "does. UnbiasedPG and MaskablePPO do so by themselves."
     )
 
 
@@ -204,6 +204,25 @@ def action_costs(system: System, states: np.ndarray) -> np.ndarray:
     """[batch, actions]: the cost of each of `system.actions.every`."""
     costs = [system.cost(states, np.repeat(one[None], len(states), axis=0)) for one in system.actions.every]
     return np.stack(costs, axis=1).astype(np.float64)
+
+
+def forbids(system: System) -> bool:
+    return isinstance(system, MayForbid) and system.forbids
+
+
+def allowed_actions(system: System, states: np.ndarray) -> np.ndarray:
+    """[batch, actions]: which of `system.actions.every` are allowed."""
+    return action_costs(system, states) < np.inf
+
+
+def permitted(system: System, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """The actions, with each forbidden one replaced by the nearest that is allowed. An environment steps so."""
+    if not (system.actions.finite and getattr(system, "forbids", False)):
+        return actions
+    every = system.actions.every
+    distances = abs(actions[:, None] - every).reshape(len(actions), len(every), -1).sum(axis=2)
+    allowed = allowed_actions(system, states)
+    return every[np.where(allowed | ~allowed.any(axis=1, keepdims=True), distances, np.inf).argmin(axis=1)]
 
 
 def draw_actions(system: System, controls: torch.Tensor, rng: np.random.Generator) -> np.ndarray:

@@ -52,6 +52,8 @@ class CompiledBackend(Backend):
         child = super().spawn(rng)
         child._controls = self._controls.copy()
         child._mlp = None if self._mlp is None else self._mlp.private()
+        if self.dynamics.private is not None:
+            child.dynamics = self.dynamics._replace(data=self.dynamics.private(self.dynamics.data))
         return child
 
     def _advance(self, run: Run, until: np.ndarray) -> None:

@@ -14,7 +14,7 @@ from udrl.errors import UdrlError, UnstableError, UnsupportedError
 from udrl.solvers.graph import NONE
 from udrl.solvers.linear.equations import first_entry
 from udrl.solvers.listing import Lister
-from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Effort, Model, Region
+from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Effort, Limits, Model, Region
 
 _FIRST_RADIUS = 32
 #: No radius is larger, so that sums of states cannot overflow. It also stands for no bound.
@@ -43,8 +43,8 @@ EVERYTHING = Effort(states=MOST_STATES, batches=np.inf, moves=np.inf)
 
 
 class Cut:
-    def __init__(self, lister: Lister) -> None:
-        self.region = Region(lister)
+    def __init__(self, lister: Lister, limits: Limits | None = None) -> None:
+        self.region = Region(lister, limits)
         self._start = self.region.start
         size = len(self._start)
         self._radius = np.full(2 * size, _FIRST_RADIUS)

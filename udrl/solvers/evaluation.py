@@ -9,6 +9,7 @@ import torch
 from udrl.compiled.states import StateIndex
 from udrl.core.chains.base import Chain, as_chain, flat_gradient
 from udrl.core.vetting.calls import vet
+from udrl.core.vetting.systems import restarting
 from udrl.errors import UdrlWarning, UnsupportedError
 from udrl.solvers.cut import EVERYTHING, GLANCE, HARMLESS_MASS, Cut, describe, long_run
 from udrl.solvers.graph import NONE, among, closed_classes, least_of_each
@@ -54,6 +55,7 @@ class Exact:
         return f"Exact mean {self.mean:.7g} ({how}){gradient}"
 
 
+@restarting
 def exact(chain: Chain) -> Exact:
     """The long-run average of a chain and its gradient, by a formula or a checked linear solve.
 
@@ -119,7 +121,7 @@ def solve(chain: Chain) -> Exact:
         has_looked = True
     _check_one_mean(model, classes, law, np.union1d(uncut, np.flatnonzero(weights > HARMLESS_MASS)))
     if doubt := cut.doubt(model, mass, costs):
-        warnings.warn(doubt, UdrlWarning, stacklevel=3)
+        warnings.warn(doubt, UdrlWarning, stacklevel=4)
 
     stationary = mass * recurrent / mass[recurrent].sum()
     values = equations.poisson(costs[recurrent])

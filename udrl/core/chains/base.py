@@ -241,7 +241,8 @@ def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
     """∇value in the order of the parameters. It leaves `.grad` alone, so threads may share a chain."""
     parameters = list(chain.parameters())
     live = [p for p in parameters if p.requires_grad] if value.requires_grad else []
-    derivatives = torch.autograd.grad(value, live, materialize_grads=True) if live else ()
+    # Part of the graph may be a user's and serve again, as in Poisson(theta.exp()).
+    derivatives = torch.autograd.grad(value, live, materialize_grads=True, retain_graph=True) if live else ()
     flat = {
         p: derivative.reshape(-1).double().numpy() for p, derivative in zip(live, derivatives, strict=True)
     }

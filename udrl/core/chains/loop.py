@@ -10,6 +10,7 @@ from udrl.core.abilities import (
     HasExpectedCost,
     HasForks,
     HasMoments,
+    HasParametricCost,
     HasStateCost,
     ListsMoves,
 )
@@ -39,7 +40,8 @@ class ClosedLoop(ControlledChain):
         self._constant = isinstance(controller, ConstantController)
         self.moves = None if self._listed is None else self._listed.moves
         self.has_whole_density = self.moves is not None
-        self.f_depends_on_parameters = self._state_cost is None and wrt == "policy"
+        has_parametric_cost = isinstance(system, HasParametricCost) and system.cost_has_parameters
+        self.f_depends_on_parameters = self._state_cost is None and (wrt == "policy" or has_parametric_cost)
 
     def controls(self, states: np.ndarray) -> torch.Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.wrt == "policy"):

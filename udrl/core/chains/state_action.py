@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch.distributions import Distribution, Independent, Normal
 
-from udrl.core.abilities import HasForks, HasMoments
+from udrl.compiled.noisy_actions import with_noisy_actions
+from udrl.core.abilities import Compiles, HasForks, HasMoments, WrapsFunctions
+from udrl.core.chains.base import CompiledForm
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.couplings import maximal_coupling
 from udrl.core.moves import Forks, Moments
@@ -26,7 +28,7 @@ class StateActionChain(ControlledChain):
     def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
         super().__init__(system, controller, wrt)
         self._size = len(system.start)
-        self.start = self._act(system.start[None], np.random.default_rng(0))[0]
+        self.start = self.act(system.start[None], np.random.default_rng(0))[0]
 
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The system's states, and the actions that are sent to it."""
@@ -37,7 +39,7 @@ class StateActionChain(ControlledChain):
         return function(np.hstack([rows[:, : self._size], self._controlled(rows)[1].numpy()]))
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self._act(self.system.step(*self.split(states), rng), rng)
+        return self.act(self.system.step(*self.split(states), rng), rng)
 
     def coupled_sample(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
@@ -61,12 +63,22 @@ class StateActionChain(ControlledChain):
 
     def fork(self, states: np.ndarray, rng: np.random.Generator) -> Forks:
         if self.wrt == "policy":  # two actions in the same state
-            left, right = (self._act(self.system_states(states), rng) for _ in range(2))
+            left, right = (self.act(self.system_states(states), rng) for _ in range(2))
             return Forks(left, right, (self.log_density(states, left) - self.log_density(states, right)) / 2)
         if not isinstance(self.system, HasForks):
             return super().fork(states, rng)
         forks = self.system.fork(*self._controlled(states), rng)
         return Forks(*self.act_together(forks.left, forks.right, rng), forks.term)
+
+    def compiled_form(self) -> CompiledForm | None:
+        system, gaussian = self.system, self.controller.gaussian
+        # The built-in systems meet sooner under the maximal coupling of their actions.
+        if gaussian is None or not (isinstance(system, Compiles) and isinstance(system, WrapsFunctions)):
+            return None
+        mlp, spread = gaussian
+        return CompiledForm(
+            with_noisy_actions(system.dynamics(), self.system.start, mlp.compiled(), spread), 0
+        )
 
     def _controlled(self, rows: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
         states, actions = self.split(rows)
@@ -95,7 +107,7 @@ class StateActionChain(ControlledChain):
             return draws.reshape(len(states), -1)
         return draw(law, rng)
 
-    def _act(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def act(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return np.hstack([states, self._draw(states, rng)])
 
     @torch.no_grad()

@@ -9,12 +9,20 @@ import torch
 from torch import nn
 from torch.distributions import Categorical, Distribution
 
-from udrl.compiled.dense import DenseMlp
+from udrl.compiled.dense import MASKED, DenseMlp
 from udrl.core.actions import Actions
 from udrl.errors import InputError
 
 
 class Controller(ABC):
+    #: Whether it gives a probability per combination of a `MultiDiscrete` action, not per choice.
+    is_joint = False
+
+    @property
+    def gaussian(self) -> tuple[DenseMlp, np.ndarray] | None:
+        """The mean's network and the spread, if the compiled loops can draw its action."""
+        return None
+
     @property
     def mlp(self) -> DenseMlp | None:
         """The network, if the compiled loops can run it."""
@@ -119,6 +127,30 @@ class ModuleController(Controller):
                 f"The policy returned shape {tuple(shape)} for {batch} observations. For "
                 f"{self.actions.space} it must return ({batch}, {self.actions.width}): {meaning}."
             )
+
+
+class MaskedController(ModuleController):
+    """One of our own modules, whose logits count only where `allowed(observations)` says."""
+
+    def __init__(
+        self, module: nn.Module, actions: Actions, allowed: Callable[[np.ndarray], np.ndarray] | None
+    ) -> None:
+        super().__init__(module, actions)
+        self._allowed = allowed
+
+    @property
+    def mlp(self) -> DenseMlp | None:
+        return super().mlp if self._allowed is None else None
+
+    @property
+    def foreign_code(self) -> Any:
+        return self.module if any(map(is_altered, self.module.modules())) else None
+
+    def forward(self, observations: np.ndarray) -> Any:
+        logits = super().forward(observations)
+        if self._allowed is None:
+            return logits
+        return logits.masked_fill(torch.from_numpy(~self._allowed(observations)), MASKED)
 
 
 def is_altered(module: nn.Module) -> bool:

@@ -15,7 +15,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.stacks.layers import bases, inside, is_faithful, layers, normalizer_of, system_in
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
 from udrl.core.stacks.rig import Rig, Step, quietly, untapped
-from udrl.core.system import System
+from udrl.core.system import System, permitted
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import UnsupportedError
 
@@ -108,11 +108,12 @@ def _itinerary(system: System, states: np.ndarray, actions_each: int) -> tuple[n
     else:
         chosen = random_actions(system.actions, actions_each * len(states), rng)
     states = states.repeat(len(chosen) // len(states), axis=0)
+    chosen = permitted(system, states, chosen)
     successors = system.step(states, for_system(system, chosen), rng)
     path = np.stack([states, successors], axis=1).reshape(2 * len(states), -1)
     actions = random_actions(system.actions, len(path), rng)
     actions[::2] = chosen
-    return path, actions
+    return path, permitted(system, path, actions)
 
 
 def _changes(rig: Rig, system: System, path: np.ndarray, actions: np.ndarray) -> Iterator[str]:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from udrl.core.abilities import HasDensity
+from udrl.core.abilities import HasDensity, WrapsFunctions
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
@@ -41,7 +41,13 @@ def check_trainable(chain: Chain, states: np.ndarray) -> None:
 def check_autograd(chain: Chain, states: np.ndarray) -> None:
     """Compare autograd with what happens when the parameters move."""
     nudger, rng, connected = Nudger(chain), np.random.default_rng(0), False
-    if not nudger.tensors:
+    # Such a system's parameters are those of a torch distribution, which may hold tensors made from them earlier.
+    in_noise = (
+        isinstance(chain, ControlledChain)
+        and chain.wrt == "dynamics"
+        and isinstance(chain.system, WrapsFunctions)
+    )
+    if not nudger.tensors or in_noise:
         return
     for name, function in differentiated_parts(chain, states, rng).items():
         comparison = _Comparison(name, function, nudger, rng)

@@ -14,6 +14,7 @@ from udrl.compiled.jit import kernel
 from udrl.errors import UnsupportedError
 from udrl.solvers.graph import NONE, among, entry_rows, least_of_each, reachable, sparse_rows
 from udrl.solvers.linear.elimination import LEAK
+from udrl.solvers.linear.krylov import Krylov
 from udrl.solvers.linear.methods import methods
 
 #: The relative error of a sum of a few dozen terms.
@@ -100,9 +101,12 @@ class Equations:
             best = min(self._refined(costs, goal, None), best, key=lambda values: values.error)
         return best
 
-    def rough_law(self) -> np.ndarray:
-        """The stationary law of each class, unchecked."""
-        return self._normalized(self._method.better_law(None, None))
+    def rough_law(self, guess: np.ndarray | None = None) -> np.ndarray:
+        """The stationary law of each class, unchecked. From a guess it is quicker, and has fewer digits."""
+        if guess is None or not isinstance(self._method, Krylov):
+            return self._normalized(self._method.better_law(None, None))
+        surplus = guess @ self._moves - guess * self._moves.sum(axis=1)
+        return self._normalized(self._method.better_law(guess, surplus))
 
     def law(self) -> np.ndarray:
         """The stationary law of each class, checked."""

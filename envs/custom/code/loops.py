@@ -1,16 +1,15 @@
-"""A user's step, cost and noise, compiled: in loops over rows, and as the step of a kernel."""
+"""A user's step, cost and noise, compiled: for one row, and in loops over rows."""
 
 from typing import Any
 
 import numba
 import numpy as np
 
-from udrl.compiled.jit import Function, pick
-from udrl.compiled.kernels import Code, Dynamics
+from udrl.compiled.jit import Function
+from udrl.envs.custom.code.plain import FRACTION, NOT_FINITE, WRONG_LENGTH, UserCode
+from udrl.envs.custom.code.reach import without_numba
+from udrl.envs.custom.code.strict import OVERFLOW, strict
 from udrl.envs.custom.noise import NoiseTable, as_numbers
-from udrl.envs.custom.plain import FRACTION, NOT_FINITE, WRONG_LENGTH, UserCode
-from udrl.envs.custom.reach import without_numba
-from udrl.envs.custom.strict import OVERFLOW, strict
 from udrl.errors import InputError, UnstableError
 
 # Arithmetic on whole arrays wraps unchecked, so a growing state is stopped well before it could.
@@ -37,13 +36,15 @@ def _array(value: Any) -> Any:
 class CompiledLoops:
     """The same methods as `PlainLoops`. numba compiles each at its first call, and may then refuse it."""
 
-    def __init__(self, code: UserCode, table: NoiseTable, action: np.ndarray, noise: np.ndarray) -> None:
+    def __init__(self, code: UserCode, action: np.ndarray, noise: np.ndarray) -> None:
         """`action` and `noise` are batches of one, which show what is an array."""
-        self._code, self._table = code, table._replace(values=as_numbers(table.values))
+        self._code = code
         # Functions get copies, which they may change.
         own_action, own_noise = (_copy if example.ndim > 1 else _same for example in (action, noise))
         step_one = _one_step(_compiled(code.step), code.start, own_action, own_noise)
         cost_one = _one_cost(_compiled(code.cost), code, own_action, own_noise)
+        if code.allowed is not None:
+            cost_one = _if_allowed(cost_one, _compiled(code.allowed), len(code.start), own_action)
         draw_one = None
         if code.draw is not None:
             draw_one = _one_draw(_compiled(code.draw), _array if noise.ndim > 1 else _same)
@@ -62,16 +63,16 @@ class CompiledLoops:
                 out[i] = cost_one(states[i], actions[i], values, probabilities)
 
         self._step_rows, self._cost_rows = step_rows, cost_rows
-        self.dynamics = Dynamics(_kernel_code(step_one, cost_one, draw_one, code), self._table)
+        self.step_one, self.cost_one, self.draw_one = step_one, cost_one, draw_one
 
     def steps(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
         following = np.empty(states.shape, self._code.start.dtype)
         self._step_rows(states, actions, as_numbers(noises), following)
         return following
 
-    def costs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
         costs = np.empty(len(states))
-        self._cost_rows(states, actions, self._table.values, self._table.probabilities, costs)
+        self._cost_rows(states, actions, as_numbers(table.values), table.probabilities, costs)
         return costs
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -123,6 +124,16 @@ def _one_cost(cost: Function, code: UserCode, own_action: Function, own_noise: F
     return _jit((of_state, of_action, over_noise)[code.cost_arguments - 1])
 
 
+def _if_allowed(cost_one: Function, allowed: Function, size: int, own_action: Function) -> Function:
+    @_jit
+    def allowed_cost(state: Any, action: Any, values: Any, probabilities: Any) -> float:
+        if not allowed(state[:size].copy(), own_action(action)):
+            return np.inf
+        return cost_one(state, action, values, probabilities)
+
+    return allowed_cost
+
+
 def _one_draw(draw: Function, as_row: Function) -> Function:
     """A tuple or a list becomes an array, so that a kernel gives `step` what a batch does."""
     return _jit(lambda rng: as_row(draw(rng)))
@@ -142,38 +153,3 @@ def _all_draws(draw_one: Function, shape: tuple[int, ...]) -> Function:
                 out[i, j] = number
 
     return _jit(arrays if shape else numbers)
-
-
-def _kernel_code(step_one: Function, cost_one: Function, draw_one: Function | None, code: UserCode) -> Code:
-    """The step for one finite choice. Its data are a `NoiseTable`, and its noise includes a uniform for the action."""
-    size, cost_reads_action = len(code.start), code.cost_arguments > 1
-    jit = numba.njit(nogil=True)
-
-    def from_values(data: Any, rng: Any) -> Any:
-        return rng.random(), data.values[pick(data.thresholds, rng.random())]
-
-    def from_function(data: Any, rng: Any) -> Any:
-        return rng.random(), draw_one(rng)  # type: ignore[misc]
-
-    @jit
-    def cost(data: Any, state: Any, logits: Any) -> float:
-        if not cost_reads_action:
-            return cost_one(state, 0, data.values, data.probabilities)
-        weights = np.exp(logits - logits.max())
-        total = 0.0
-        for action in range(len(logits)):
-            if weights[action] > 0:
-                total += weights[action] * cost_one(state, action, data.values, data.probabilities)
-        # NaN stops the chain before it takes a forbidden action.
-        return total / weights.sum() if total < np.inf else np.nan
-
-    @jit
-    def move(data: Any, state: Any, logits: Any, noise: Any, old_cost: float, score: Any) -> Any:
-        uniform, users_noise = noise
-        sums = np.exp(logits - logits.max()).cumsum()
-        action = pick(sums, uniform * sums[-1])
-        step_one(state, action, users_noise, state)
-        state[size:] = action
-        return True, cost(data, state, logits)
-
-    return Code(jit(from_values if draw_one is None else from_function), move, cost)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from udrl.core.vetting.systems import OwnDrawsError
+from udrl.envs.custom.code.runner import NAMES, Runner, is_large
 from udrl.envs.custom.noise import as_numbers
-from udrl.envs.custom.runner import NAMES, Runner, is_large
 from udrl.errors import InputError
 
 # A function that writes outside itself, or may draw, could stray only rarely. It gets about this many calls.
@@ -58,7 +58,11 @@ def _varied_noises(runner: Runner, count: int, rng: np.random.Generator) -> tupl
 
 
 def _try_rows(runner: Runner, method: str, *columns: np.ndarray, calls_per_row: int = 1) -> bool:
-    watched = partial(runner.watched, method)
+    table = (runner.noise.table,) if method == "costs" else ()
+
+    def watched(*rows: np.ndarray) -> np.ndarray:
+        return runner.watched(method, *rows, *table)
+
     try:
         first = _quietly(watched, *columns)
     except _Fails:
@@ -68,12 +72,12 @@ def _try_rows(runner: Runner, method: str, *columns: np.ndarray, calls_per_row: 
     if len(first) == 0:
         return True
     if runner.compiled is not None:  # numba takes no function that has a memory
-        return _agrees(lambda: getattr(runner.compiled, method)(*columns), first)
+        return _agrees(lambda: getattr(runner.compiled, method)(*columns, *table), first)
     is_suspect = runner.may_draw or runner.snapshot().contents != runner.reach.contents
     calls = _CALLS_IF_SUSPECT if is_suspect and not runner.passed_long_trial else 0
     for repeat in range(1 + calls // len(first) // calls_per_row):
         order = np.roll(np.arange(len(first))[::-1], repeat)
-        again = getattr(runner.plain, method)(*(column[order] for column in columns))
+        again = getattr(runner.plain, method)(*(column[order] for column in columns), *table)
         if (differs := ~_close(again, first[order]).reshape(len(first), -1).all(axis=1)).any():
             row = differs.argmax()
             raise InputError(

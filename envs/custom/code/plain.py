@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.compiled.jit import Function
+from udrl.envs.custom.code.strict import OVERFLOW
 from udrl.envs.custom.noise import NoiseTable, as_numbers, packed
-from udrl.envs.custom.strict import OVERFLOW
 from udrl.errors import InputError, UnstableError
 
 WRONG_LENGTH = "step returned a state of another length than start. Return as many numbers."
@@ -23,22 +23,37 @@ class UserCode(NamedTuple):
     #: How many of the state, the action and the noise the cost takes.
     cost_arguments: int
     start: np.ndarray
+    #: (state, action) -> whether it is allowed.
+    allowed: Function | None = None
+
+    @property
+    def cost_reads_action(self) -> bool:
+        """A forbidden action's cost is infinite."""
+        return self.cost_arguments > 1 or self.allowed is not None
 
 
 class PlainLoops:
-    def __init__(self, code: UserCode, table: NoiseTable, needs_numpy: bool) -> None:
-        self._code, self._table = code, table
-        self._step, self._cost = _Caller(code.step, needs_numpy), _Caller(code.cost, needs_numpy)
+    def __init__(self, code: UserCode, needs_numpy: bool) -> None:
+        self._code = code
+        self._step, self._cost = Caller(code.step, needs_numpy), Caller(code.cost, needs_numpy)
+        self._allowed = None if code.allowed is None else Caller(code.allowed, needs_numpy)
 
     def steps(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        return _as_states(self._step.rows(states, actions, noises), self._code.start)
+        return as_states(self._step.rows(states, actions, noises), self._code.start)
 
-    def costs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
+        if self._allowed is None:
+            return self._allowed_costs(states, actions, table)
+        allowed, costs = as_flags(self._allowed.rows(states, actions)), np.full(len(states), np.inf)
+        costs[allowed] = self._allowed_costs(states[allowed], actions[allowed], table)
+        return costs
+
+    def _allowed_costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
         if self._code.cost_arguments < 3:
-            return _as_costs(self._cost.rows(*(states, actions)[: self._code.cost_arguments]))
-        values, probabilities, _ = self._table
+            return as_costs(self._cost.rows(*(states, actions)[: self._code.cost_arguments]))
+        values, probabilities, _ = table
         rows, draws = np.divmod(np.arange(len(states) * len(values)), len(values))
-        costs = _as_costs(self._cost.rows(states[rows], actions[rows], values[draws]))
+        costs = as_costs(self._cost.rows(states[rows], actions[rows], values[draws]))
         return np.bincount(rows, probabilities[draws] * costs, len(states))
 
     def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -72,7 +87,7 @@ def _with_tuples(column: np.ndarray) -> Any:
     return [tuple(value) if isinstance(value, list) else value for value in column.tolist()]
 
 
-class _Caller:
+class Caller:
     """Calls a function on copies of its arguments, in the first of three forms that it accepts."""
 
     def __init__(self, function: Function, needs_numpy: bool) -> None:
@@ -113,7 +128,7 @@ class _Caller:
         raise errors[_with_numpy_numbers]
 
 
-def _as_states(results: list[Any], start: np.ndarray) -> np.ndarray:
+def as_states(results: list[Any], start: np.ndarray) -> np.ndarray:
     try:
         values = np.array(results, object).reshape(len(results), len(start))
         floats = values.astype(np.float64)
@@ -144,10 +159,19 @@ def _flat_state(result: Any, size: int) -> list[Any]:
     return numbers
 
 
-def _as_costs(results: list[Any]) -> np.ndarray:
+def as_costs(results: list[Any]) -> np.ndarray:
     try:
         return np.array([float(r.item() if isinstance(r, np.ndarray) else r) for r in results])
     except OverflowError as error:
         raise UnstableError(OVERFLOW) from error
     except (TypeError, ValueError) as error:
         raise InputError(f"cost must return one number: {error}.") from error
+
+
+def as_flags(results: list[Any]) -> np.ndarray:
+    for result in results:
+        if np.size(result) != 1 or np.ravel(result)[0] not in (False, True):
+            raise InputError(
+                f"allowed returned {result!r}. It takes a state and one action, and gives True or False."
+            )
+    return np.array([bool(result) for result in results], bool)

@@ -10,10 +10,10 @@ from numba.core.errors import NumbaWarning
 
 from udrl.compiled.states import Memo
 from udrl.core.vetting.systems import without_own_draws
-from udrl.envs.custom.loops import CompiledLoops
-from udrl.envs.custom.noise import Noise, as_numbers
-from udrl.envs.custom.plain import PlainLoops, UserCode
-from udrl.envs.custom.reach import Reach, without_numba
+from udrl.envs.custom.code.loops import CompiledLoops
+from udrl.envs.custom.code.plain import PlainLoops, UserCode
+from udrl.envs.custom.code.reach import Reach, without_numba
+from udrl.envs.custom.noise import Noise, NoiseTable, as_numbers
 
 #: The product of two larger integers may not fit into 64 bits.
 LARGE_INTEGER = 1 << 31
@@ -33,7 +33,7 @@ class Runner:
         #: Changes whenever earlier results may no longer hold.
         self.version = 0
         #: Whether some action was seen to have an infinite cost.
-        self.forbids = False
+        self.forbids = code.allowed is not None
         #: Whether they write outside themselves or may draw, and yet gave the same results in a long trial.
         self.passed_long_trial = False
         self.load()
@@ -43,16 +43,16 @@ class Runner:
         code = self.code
         self.version += 1
         self.reach = self.snapshot()
-        self.may_draw = Reach(code.step, code.cost).may_draw
-        step, cost, draw = (
-            without_numba(f, lambda source: source) for f in (code.step, code.cost, code.draw)
+        self.may_draw = Reach(code.step, code.cost, code.allowed).may_draw
+        functions = code.step, code.cost, code.draw, code.allowed
+        step, cost, draw, allowed = (without_numba(function, lambda source: source) for function in functions)
+        self.plain = PlainLoops(
+            code._replace(step=step, cost=cost, draw=draw, allowed=allowed), self.reach.needs_numpy
         )
-        plain = code._replace(step=step, cost=cost, draw=draw)
-        self.plain = PlainLoops(plain, self.noise.table, self.reach.needs_numpy)
         self.compiled: CompiledLoops | None = None
 
     def snapshot(self) -> Reach:
-        return Reach(self.code.step, self.code.cost, self.code.draw)
+        return Reach(self.code.step, self.code.cost, self.code.draw, self.code.allowed)
 
     def compile(self) -> None:
         """Code that may draw stays in Python, where its draws can be seen."""
@@ -67,10 +67,10 @@ class Runner:
             return
         with suppress(Exception), warnings.catch_warnings():  # numba has many ways to decline
             warnings.simplefilter("ignore", NumbaWarning)
-            loops = CompiledLoops(self.code, self.noise.table, action, noise)
+            loops = CompiledLoops(self.code, action, noise)
             if self.code.draw is not None:
                 noise = loops.draws(1, np.random.default_rng(0))
-            rows = 0 if loops.costs(state, action)[0] == np.inf else 1
+            rows = 0 if loops.costs(state, action, self.noise.table)[0] == np.inf else 1
             loops.steps(state[:rows], action[:rows], noise[:rows])
             self.compiled = loops
 
@@ -87,12 +87,13 @@ class Runner:
         return following
 
     def allowed(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        if self.code.cost_arguments == 1:
+        if not self.code.cost_reads_action:
             return np.ones(len(states), bool)
         return self.costs(states, actions) != np.inf
 
-    def costs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        costs = self._run("costs", states, actions)
+    def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable | None = None) -> np.ndarray:
+        """Averaged over the table, which by default is the noise's."""
+        costs = self._run("costs", states, actions, table or self.noise.table)
         if not self.forbids and self.code.cost_arguments > 1 and (costs == np.inf).any():
             self.forbids = True
         return costs
@@ -117,7 +118,7 @@ class Runner:
             lambda: run(*arguments), self.reach.generators, NAMES[method], _ADVICE[method]
         )
 
-    def _run(self, method: str, states: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    def _run(self, method: str, states: np.ndarray, *others: Any) -> np.ndarray:
         if self.may_draw:  # perhaps only in a rare state
             return self.watched(method, states, *others)
         compiled = self.compiled

@@ -1,0 +1,69 @@
+"""Finds out, after training by gradients, whether an earlier policy was better than the last."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from udrl.agents.gradients import GradientSource
+from udrl.agents.policies import AgentPolicy
+from udrl.agents.steps import weights_of
+from udrl.core.chains.base import evaluate
+
+_UPDATES_PER_PERIOD = 16
+# An earlier policy is simulated beside the last if the record puts it ahead by the first of these, in standard
+# errors, and takes its place if that run does by the second.
+_SUSPECT, _PROVEN = 2.0, 3.0
+# The length of that run beside the training, and of a second one if the first leaves it open.
+_SHARES_OF_WORK = (0.02, 0.15)
+
+
+class _Period(NamedTuple):
+    weights: dict[str, Any]
+    cost: float
+    stderr: float
+
+    @classmethod
+    def of(cls, weights: dict[str, Any], costs: Any) -> "_Period":
+        return cls(weights, float(np.mean(costs)), float(np.std(costs) / np.sqrt(len(costs))))
+
+    def lead_over(self, other: "_Period") -> float:
+        return (other.cost - self.cost) / max(float(np.hypot(self.stderr, other.stderr)), 1e-300)
+
+
+class Hindsight:
+    def __init__(self, policy: AgentPolicy, source: GradientSource) -> None:
+        self._policy, self._source = policy, source
+        costs = evaluate(source.chain, source.chain.f, source.tuner.survey.states)
+        self._periods = [_Period.of(weights_of(policy), [part.mean() for part in np.array_split(costs, 32)])]
+        self._costs: list[float] = []
+
+    def note(self, cost: float) -> None:
+        self._costs.append(cost)
+        if len(self._costs) % _UPDATES_PER_PERIOD == 0:
+            self._periods.append(_Period.of(weights_of(self._policy), self._costs[-_UPDATES_PER_PERIOD:]))
+
+    def restore_best(self) -> None:
+        if not self._costs:
+            return
+        last = _Period.of(weights_of(self._policy), self._costs[-_UPDATES_PER_PERIOD:])
+        suspects = [period for period in self._periods if period.lead_over(last) > _SUSPECT]
+        if not suspects:
+            return
+        first, best = self._periods[0], min(suspects, key=lambda period: period.cost + period.stderr)
+        candidates = [best, first] if suspects[0] is first and best is not first else [best]
+        winner = last
+        try:
+            for share in _SHARES_OF_WORK:
+                final = self._measured(last, share)
+                leader = min(
+                    (self._measured(each, share) for each in candidates), key=lambda period: period.cost
+                )
+                if abs(leader.lead_over(final)) > _PROVEN:
+                    winner = min(leader, final, key=lambda period: period.cost)
+                    break
+        finally:
+            self._policy.load_state_dict(winner.weights)
+
+    def _measured(self, period: _Period, share: float) -> _Period:
+        self._policy.load_state_dict(period.weights)
+        return _Period.of(period.weights, self._source.chain_averages(share))

@@ -1,0 +1,175 @@
+"""Mirror descent on exact advantages.
+
+A gradient step saturates a softmax before it has told states apart. So each state gets a target of its own,
+
+    softmax( (1 − forgetting) · log π − step · A / spread of A under π ),
+
+and the network is fitted to those. The spread makes the step free of units, and frees a state that is sure
+of the wrong action.
+"""
+
+import math
+
+import numpy as np
+import torch
+
+from udrl.agents.policies import MlpPolicy
+from udrl.agents.steps import LimitedStep, weights_of
+from udrl.agents.table import ActionTable, Evaluation
+from udrl.compiled.jit import generator
+from udrl.core.chains.loop import ClosedLoop
+from udrl.errors import CouplingError, UnsupportedError
+
+_STEP, _FORGETTING = 0.5, 0.05
+# Log probabilities are floored, so that any action can come back: at first, and at the end.
+_FIRST_FLOOR, _LAST_FLOOR = -8.0, -25.0
+# Where the table is whole, this share of the weight at first goes to all states alike.
+_EXPLORATION, _LAST_EXPLORATION = 0.5, 0.01
+# Forgetting and exploration are over with this share of the training left.
+_LAST_PART = 0.2
+_FITTING_STEPS, _STATES_PER_STEP, _KL_STATES = 4, 768, 512
+_PEAK_RATE = 0.03
+# A solve takes about so many seconds per state and per transition. Between solves, updates follow the last one.
+_SECONDS_PER_STATE, _SECONDS_PER_TRANSITION = 2.5e-6, 1e-7
+# A run has as many solves as take about so long, and at least so many.
+_SOLVING_SECONDS, _FEWEST_SOLVES = 3.0, 12
+# Advantages that differ by less than this share of the usual spread are ties.
+_TIE = 1e-7
+_MOST_FAILURES = 6
+_SHARPENING, _MOST_SHARPENINGS, _WORTH_SHARPENING = 3.0, 3, 1e-5
+
+
+class MirrorDescent:
+    """A timestep is one state drawn from the policy's stationary law, to weight the fit."""
+
+    ample_work = math.inf
+
+    def __init__(
+        self, policy: MlpPolicy, chain: ClosedLoop, budget: int, max_kl: float, seed: np.random.SeedSequence
+    ) -> None:
+        self._policy, self._chain, self._max_kl, self._rng = policy, chain, max_kl, generator(seed)
+        self._table = ActionTable(chain, budget)
+        self._now = self._table.evaluate()
+        policy.standardize(self._drawn_states(self._weights(_EXPLORATION), _STATES_PER_STEP))
+        self._good = self._best = weights_of(policy)
+        self._best_cost, self._solved_at = self._now.cost, 1.0
+        self.work = self._recoveries = self._failures = 0
+        self._caution = 1.0
+
+    def peak_rate(self) -> float:
+        return _PEAK_RATE
+
+    def update(self, work: float, remaining: float) -> dict[str, float]:
+        draws = math.ceil(work)
+        self.work += draws
+        try:
+            kl = self._step(draws, max(remaining - _LAST_PART, 0) / (1 - _LAST_PART))
+            if self._solved_at - remaining >= self._gap_between_solves():
+                self._solve(remaining)
+        except BaseException:
+            self._policy.load_state_dict(self._good)
+            raise
+        return {"average_cost": self._now.cost, "kl": kl, "recoveries": self._recoveries}
+
+    def finish(self) -> None:
+        """The fit leaves every action some chance, so sharper forms of the best policy are tried too."""
+        try:
+            self._try()
+            for _ in range(_MOST_SHARPENINGS):
+                cost = self._best_cost
+                self._policy.load_state_dict(self._best)
+                self._policy.sharpen(_SHARPENING)
+                self._try()
+                if cost - self._best_cost <= _WORTH_SHARPENING * abs(cost):
+                    break
+        finally:
+            self._policy.load_state_dict(self._best)
+
+    def _gap_between_solves(self) -> float:
+        states, transitions = self._table.size
+        seconds = _SECONDS_PER_STATE * states + _SECONDS_PER_TRANSITION * transitions
+        return min(seconds / _SOLVING_SECONDS, 1 / _FEWEST_SOLVES)
+
+    def _try(self) -> Evaluation | None:
+        """Evaluate the policy, and keep it if it is the best so far. None if it is unstable."""
+        try:
+            evaluation = self._table.evaluate()
+        except (CouplingError, UnsupportedError):
+            return None
+        if evaluation.cost <= self._best_cost:
+            self._best, self._best_cost = weights_of(self._policy), evaluation.cost
+        return evaluation
+
+    def _solve(self, remaining: float) -> None:
+        self._solved_at = remaining
+        if (evaluation := self._try()) is not None:
+            self._now, self._good = evaluation, weights_of(self._policy)
+            self._failures, self._caution = 0, min(1.0, 2 * self._caution)
+            return
+        self._policy.load_state_dict(self._good)
+        self._recoveries += 1
+        self._failures += 1
+        self._caution /= 4
+        if self._failures > _MOST_FAILURES:
+            raise CouplingError(
+                "Every step from the present policy, however short, spreads beyond the table."
+            )
+
+    def _weights(self, exploration: float) -> np.ndarray:
+        law = self._now.law.clip(0)
+        law = law / law.sum()
+        return (1 - exploration) * law + exploration / len(law) if self._now.is_whole else law
+
+    def _drawn_states(self, weights: np.ndarray, count: int) -> np.ndarray:
+        return self._chain.system.observe(self._now.states[self._draw(weights, count)])
+
+    def _draw(self, weights: np.ndarray, count: int) -> np.ndarray:
+        """Evenly spaced over the running sum of the weights."""
+        sums = weights.cumsum()
+        return np.searchsorted(sums, (np.arange(count) + self._rng.random()) * (sums[-1] / count)).clip(
+            0, len(sums) - 1
+        )
+
+    def _step(self, draws: int, early: float) -> float:
+        """`early` falls from 1 to 0. Returns the KL divergence."""
+        visits = self._rng.multinomial(draws, self._weights(max(_EXPLORATION * early, _LAST_EXPLORATION)))
+        limited = LimitedStep(self._policy, self._chain.controller, self._drawn_states(visits, _KL_STATES))
+        if self._policy.own_logits is not None and len(self._policy.actions.sizes) == 1:
+            rows = np.arange(len(visits))
+            self._policy.set_logits(
+                self._chain.system.observe(self._now.states), self._targets(rows, visits, early)
+            )
+        else:
+            self._fit(np.sqrt(visits), early)
+        return limited.shorten(self._max_kl, self._caution)
+
+    def _fit(self, weights: np.ndarray, early: float) -> None:
+        rows = np.flatnonzero(weights)
+        weights = weights[rows]
+        if len(rows) > _STATES_PER_STEP:
+            chosen, weights = np.unique(self._draw(weights, _STATES_PER_STEP), return_counts=True)
+            rows = rows[chosen]
+        shares = torch.from_numpy(weights / weights.sum())[:, None]
+        states, targets = self._now.states[rows], self._targets(rows, weights, early).exp() * shares
+        for _ in range(_FITTING_STEPS):
+            self._policy.optimizer.zero_grad()
+            (-(targets * self._log_chances(states)).sum()).backward()
+            self._policy.optimizer.step()
+
+    def _log_chances(self, states: np.ndarray) -> torch.Tensor:
+        return (self._chain.system.actions.chances(self._chain.controls(states)) + 1e-300).log()
+
+    @torch.no_grad()
+    def _targets(self, rows: np.ndarray, weights: np.ndarray, early: float) -> torch.Tensor:
+        """Log probabilities."""
+        advantages = self._now.advantages[rows]
+        allowed, floor = advantages < np.inf, _LAST_FLOOR + early * (_FIRST_FLOOR - _LAST_FLOOR)
+        logits = self._log_chances(self._now.states[rows]).numpy().clip(floor)
+        chances, advantages = np.exp(logits) * allowed, np.where(allowed, advantages, 0.0)
+        chances /= chances.sum(axis=1, keepdims=True)
+        advantages -= (chances * advantages).sum(axis=1, keepdims=True)
+        spreads = np.sqrt((chances * advantages**2).sum(axis=1, keepdims=True))
+        tie = _TIE * np.average(abs(advantages).max(axis=1), weights=weights) + 1e-300
+        logits = (1 - _FORGETTING * early) * logits - _STEP * advantages / (spreads + tie)
+        targets = torch.from_numpy(np.where(allowed, logits, -np.inf)).log_softmax(dim=1)
+        return targets.clamp(min=floor).masked_fill(torch.from_numpy(~allowed), 2 * _LAST_FLOOR)

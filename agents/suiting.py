@@ -1,0 +1,51 @@
+"""The options of a new `MlpPolicy` that depend on the system."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, HasListedForm, ListsMoves
+from udrl.core.system import System, forbids, is_smooth_in_action
+from udrl.solvers.listing import SystemLister
+from udrl.solvers.region import Effort, Region
+from udrl.support.spaces import SMALL_BOX, points_in
+
+_GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
+_ENDLESS = 2**61
+
+
+def suitable_options(system: System) -> dict[str, Any]:
+    """Those that are False by default are left out."""
+    if not system.actions.finite:
+        return {"stochastic": not is_smooth_in_action(system)}
+    options = {
+        "one_hot": _one_hot(system),
+        "joint": isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete),
+        "masked": forbids(system),
+    }
+    return {name: value for name, value in options.items() if value}
+
+
+def _one_hot(system: System) -> bool | list[list[int]]:
+    if isinstance(system, HasLabels):
+        return True
+    if isinstance(system, HasChannels) or not isinstance(system, ListsMoves | HasListedForm):
+        return False
+    if points_in(system.observation_space) <= SMALL_BOX:
+        return True
+    return _reachable_box(system) if isinstance(system, HasFlatForm) else False
+
+
+def _reachable_box(system: System) -> bool | list[list[int]]:
+    """A user's system may be small without saying so."""
+    try:
+        region = Region(SystemLister(system))
+        region.explore(region.start - _ENDLESS, region.start + _ENDLESS, _GLANCE)
+    except Exception:  # whatever is wrong shows when it is trained
+        return False
+    if not region.is_whole:
+        return False
+    states, _ = region.explored()
+    low, high = states.min(axis=0), states.max(axis=0)
+    return [low.tolist(), high.tolist()] if np.prod(high - low + 1.0) <= SMALL_BOX else False

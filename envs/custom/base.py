@@ -1,0 +1,78 @@
+"""What the systems and environments that are made from a user's own description have in common."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+from gymnasium import spaces
+
+from udrl.core.actions import Actions
+from udrl.core.env import SystemEnv
+from udrl.core.system import System, allowed_actions
+from udrl.errors import InputError, UnsupportedError
+from udrl.support.spaces import SMALL_BOX, box, points_in
+from udrl.support.validation import whole_number
+
+_MOST_ACTIONS = 1_000_000
+
+
+class CustomSystem(System):
+    """Its finite actions are all listed, so a policy may treat their combinations as one choice."""
+
+    def __init__(self, start: np.ndarray, actions: Any, low: Any, high: Any) -> None:
+        self.start, self.size = start, len(start)
+        self.observation_space, self.action_space = _box(low, high, start), _action_space(actions)
+        #: The actions as the user wrote them. `actions` differs from it in the flat form.
+        self.own_actions = Actions(self.action_space)
+        if math.prod(self.own_actions.sizes) > _MOST_ACTIONS:
+            raise UnsupportedError(
+                f"actions={actions} has over {_MOST_ACTIONS:,} combinations. Use fewer, or a Box."
+            )
+
+    @property
+    def is_small(self) -> bool:
+        return points_in(self.observation_space) <= SMALL_BOX
+
+    def flat(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).pop("actions", None)
+        twin.action_space = spaces.Discrete(len(self.own_actions.every))
+        return twin
+
+
+class CustomEnv(SystemEnv):
+    def action_masks(self) -> np.ndarray:
+        """Which actions are allowed now.
+
+        Returns:
+            A flag per action. For `MultiDiscrete`, one for each option of each choice in turn, which is set if
+            some allowed action has that option.
+
+        Raises:
+            UnsupportedError: if the actions are continuous.
+        """
+        actions = self.system.actions
+        if not actions.finite:
+            raise UnsupportedError(f"Actions in {self.action_space} have no masks.")
+        allowed = allowed_actions(self.system, self._state)[0]
+        return actions.controls(actions.every[allowed]).sum(axis=0) > 0
+
+
+def _action_space(actions: Any) -> spaces.Space:
+    if isinstance(actions, list | tuple | np.ndarray):
+        return spaces.MultiDiscrete([whole_number("each entry of actions", count) for count in actions])
+    return actions if isinstance(actions, spaces.Space) else spaces.Discrete(whole_number("actions", actions))
+
+
+def _box(low: Any, high: Any, start: np.ndarray) -> spaces.Box:
+    try:
+        low_bound, high_bound = (np.array(bound) if np.ndim(bound) else bound for bound in (low, high))
+        space = box(low_bound, high_bound, start.shape, start.dtype.type)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"low={low!r} and high={high!r} must be numbers, or one per coordinate: {error}"
+        ) from error
+    if not space.contains(start):
+        raise InputError(f"start={start} must lie between low={low!r} and high={high!r}.")
+    return space

@@ -1,0 +1,264 @@
+"""A user's own system, from a function that lists the outcomes of a step."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from udrl.compiled.states import StateIndex
+from udrl.core.stacks.probes import reachable_states
+from udrl.core.vetting.streams import kept_streams
+from udrl.core.vetting.systems import StaleFormError, without_own_draws
+from udrl.envs.custom.base import CustomEnv
+from udrl.envs.custom.code.arguments import positional_cost
+from udrl.envs.custom.code.plain import Caller, as_costs, as_flags, as_states
+from udrl.envs.custom.code.reach import Reach
+from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Stretches
+from udrl.errors import InputError
+from udrl.support.validation import state_like
+
+_USAGE = "outcomes(state, action) must return a list of (probability, next state)"
+_STATES_VETTED = 8
+_LOCK = threading.RLock()
+
+
+class _Known:
+    """The functions' answers so far. Row number state · choices + choice has a stretch of the flat arrays."""
+
+    def __init__(self, size: int, choices: int, reach: Reach) -> None:
+        self.reach, self.index = reach, StateIndex(size)
+        self.costs, self.starts = np.zeros((0, choices)), np.zeros(1, np.int64)
+        self.targets, self.chances = np.zeros((0, size), np.int64), np.zeros(0)
+        self.entries = 0
+
+    def add(
+        self, states: np.ndarray, costs: np.ndarray, counts: np.ndarray, targets: Any, chances: Any
+    ) -> None:
+        first = len(self.index)
+        self.costs = _extended(self.costs, first, costs)
+        self.starts = _extended(self.starts, 1 + first * costs.shape[1], self.entries + counts.cumsum())
+        self.targets = _extended(self.targets, self.entries, targets)
+        self.chances = _extended(self.chances, self.entries, chances)
+        self.entries += len(chances)
+        self.index.add(states)
+
+
+def _extended(array: np.ndarray, used: int, rows: np.ndarray) -> np.ndarray:
+    if used + len(rows) > len(array):
+        array = np.resize(array, (2 * (used + len(rows)), *array.shape[1:]))
+    array[used : used + len(rows)] = rows
+    return array
+
+
+@dataclass
+class _Shared:
+    """All copies of a system share it."""
+
+    known: _Known
+    forbids: bool
+    width: int = 1
+
+
+class OutcomeSystem(ListedSystem):
+    """The functions run in Python, once for each state and action."""
+
+    def __init__(
+        self, outcomes: Any, cost: Any, start: Any, actions: Any, allowed: Any, low: Any, high: Any
+    ) -> None:
+        first = state_like("start", start)
+        if first.dtype.kind != "i":
+            raise InputError(f"start={start!r} must hold integers. For continuous states, use StepEnv.")
+        super().__init__(first, actions, low, high)
+        if not (callable(outcomes) and (allowed is None or callable(allowed))):
+            raise InputError(f"{_USAGE}, and allowed(state, action) True or False. Give functions.")
+        with kept_streams(cost):
+            cost, self._cost_arguments = positional_cost(
+                cost, outcomes, (first.copy(), self.own_actions.every[0])
+            )
+        if self._cost_arguments > 2:
+            raise InputError("cost must take (state) or (state, action). Average it over the outcomes.")
+        self._functions = outcomes, cost, allowed
+        self._shared = _Shared(self._nothing_known(), forbids=allowed is not None)
+        self.vet(first[None])
+        # Room for twice the outcomes that turn up on a walk.
+        self._shared.width = 2 * self.rows(*self._with_every_choice(reachable_states(self)))[1].shape[1]
+
+    @property
+    def width(self) -> int:  # type: ignore[override]
+        return self._shared.width
+
+    @property
+    def forbids(self) -> bool:
+        return self._shared.forbids
+
+    def check_width(self, width: int) -> None:
+        if width > self.width:
+            self._shared.width = 4 * width
+            raise StaleFormError(
+                f"A state has {width} outcomes, far more than any before it. Repeat the call."
+            )
+
+    def refresh(self) -> None:
+        now = Reach(*self._functions)
+        if now.contents != self._shared.known.reach.contents or not now.is_complete:
+            self._shared.known = self._nothing_known()
+
+    def vet(self, states: np.ndarray) -> bool:
+        box = self.observation_space
+        if (outside := ((states < box.low) | (states > box.high)).any(axis=1)).any():
+            raise InputError(
+                f"outcomes reached the state {states[outside][0]}, which is not between low={box.low} and "
+                f"high={box.high}. They do not clip it: keep the state within them, or widen them."
+            )
+        some = states[np.linspace(0, len(states) - 1, min(len(states), _STATES_VETTED)).astype(int)]
+        advice = "List every outcome with its probability, and draw nothing."
+        first, again = (
+            without_own_draws(
+                lambda: self._ask(some), self._shared.known.reach.generators, "outcomes or cost", advice
+            )
+            for _ in range(2)
+        )
+        if not all(map(np.array_equal, first, again)):
+            raise InputError(
+                "outcomes or cost gave two answers for the same state and action. Make them fixed functions."
+            )
+        return True
+
+    def stretches(self, states: np.ndarray, choices: np.ndarray) -> Stretches:
+        with _LOCK:
+            known, numbers = self._numbers(states)
+            rows = numbers * self.choices + choices
+            return Stretches(known.starts[rows], known.starts[rows + 1], known.targets, known.chances)
+
+    def choice_costs(self, states: np.ndarray) -> np.ndarray:
+        with _LOCK:
+            known, numbers = self._numbers(states)
+            return known.costs[numbers]
+
+    def _nothing_known(self) -> _Known:
+        return _Known(self.size, self.choices, Reach(*self._functions))
+
+    def _numbers(self, states: np.ndarray) -> tuple[_Known, np.ndarray]:
+        known = self._shared.known
+        if ((numbers := known.index.find(states)) < 0).any():
+            new = np.unique(states[numbers < 0], axis=0)
+            known.add(new, *self._ask(new))
+            numbers = known.index.find(states)
+        return known, numbers
+
+    def _with_every_choice(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return states.repeat(self.choices, axis=0), np.tile(np.arange(self.choices), len(states))
+
+    def _ask(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The costs, and for each state and choice in turn: how many outcomes, their states and their chances."""
+        needs_numpy = self._shared.known.reach.needs_numpy
+        outcomes, cost, allowed = (Caller(function, needs_numpy) for function in self._functions)
+        states, choices = self._with_every_choice(states)
+        actions, costs = self.own_actions.every[choices], np.full(len(states), np.inf)
+        is_open = (
+            np.ones(len(states), bool)
+            if self._functions[2] is None
+            else as_flags(allowed.rows(states, actions))
+        )
+        costs[is_open] = as_costs(cost.rows(*(states[is_open], actions[is_open])[: self._cost_arguments]))
+        is_open = costs != np.inf
+        self._shared.forbids |= not is_open.all()
+        answers = iter(outcomes.rows(states[is_open], actions[is_open]))
+        lists = [
+            _checked(next(answers), state, action) if wanted else [(1.0, state)]
+            for state, action, wanted in zip(states, actions, is_open, strict=True)
+        ]
+        chances, targets = zip(*(pair for pairs in lists for pair in pairs), strict=True)
+        try:
+            following = as_states(list(targets), self.start)
+        except InputError as error:
+            raise InputError(str(error).replace("step returned", "outcomes gave")) from error
+        return (
+            costs.reshape(-1, self.choices),
+            np.array([len(pairs) for pairs in lists]),
+            following,
+            np.array(chances),
+        )
+
+
+def _checked(answer: Any, state: np.ndarray, action: np.ndarray) -> list[tuple[float, Any]]:
+    """The possible outcomes, with probabilities that sum to 1."""
+    try:
+        pairs = [(float(chance), following) for chance, following in answer]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"At the state {state} and the action {action}, {_USAGE} ({error}).") from error
+    total = sum(chance for chance, _ in pairs)
+    if not (abs(total - 1) <= SUM_TOLERANCE and all(chance >= -SUM_TOLERANCE for chance, _ in pairs)):
+        raise InputError(
+            f"At the state {state} and the action {action}, the probabilities are {[chance for chance, _ in pairs]}. "
+            f"They must not be negative, and must sum to 1, staying put included: {_USAGE}."
+        )
+    return [(chance / total, following) for chance, following in pairs if chance > 0]
+
+
+class OutcomeEnv(CustomEnv):
+    """Your own system on integer states, where the chances of a step depend on the state and the action.
+
+    The functions run once for each state that is reached, and simulation then runs from a table of their answers.
+
+    Observation:
+        The state.
+
+    Action:
+        A number below `actions`, or one such number per choice. In `step`, a forbidden action gives way to the
+        nearest one that is allowed.
+
+    Reward:
+        Minus the cost.
+
+    Start:
+        `start`.
+
+    Args:
+        outcomes: (state, action) -> a list of (probability, next state). The state is an array.
+        cost: a function of (state) or (state, action). An infinite cost forbids the action.
+        start: the first state.
+        actions: the number of actions, or a `gymnasium.spaces.MultiDiscrete` or its list of sizes.
+        allowed: (state, action) -> whether that action is allowed. The other functions get only those that are.
+        low: the least value of each coordinate: one number, or one each.
+        high: likewise the greatest. The two clip nothing.
+        render_mode: "rgb_array", "ansi" or None.
+
+    Raises:
+        InputError: if an argument is malformed, or probabilities do not sum to 1. It names the state and action.
+
+    Example:
+        ```python
+        import udrl
+        from udrl.envs import OutcomeEnv
+
+
+        def outcomes(state, repairs):
+            age = 0 if repairs else state[0]
+            fails = min(1, 0.02 * age)
+            return [(fails, [0]), (1 - fails, [age + 1])]
+
+
+        def cost(state, repairs):
+            return 2 if repairs else 10 * min(1, 0.02 * state[0])
+
+
+        print(udrl.optimal(OutcomeEnv(outcomes, cost, start=[0], actions=2)))
+        ```
+    """
+
+    def __init__(
+        self,
+        outcomes: Callable[..., Any],
+        cost: Callable[..., float],
+        start: Any,
+        actions: Any,
+        *,
+        allowed: Callable[..., bool] | None = None,
+        low: Any = -np.inf,
+        high: Any = np.inf,
+        render_mode: str | None = None,
+    ) -> None:
+        super().__init__(OutcomeSystem(outcomes, cost, start, actions, allowed, low, high), render_mode)

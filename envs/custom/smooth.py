@@ -1,0 +1,143 @@
+"""A step whose noise is Gaussian: its coupling and, where the noise is additive, its density.
+
+A user's functions are plain Python, so their derivatives in the action are central differences.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from udrl.core.moves import Forks, Moments
+from udrl.envs.custom.code.runner import Runner
+from udrl.envs.custom.gaussian import Gaussian, Reflection, reflect_rows
+
+# The spacing, beside the action's size, at which rounding and curvature do equal harm.
+_SPACING = 6e-6
+_ROUNDING = 1e-8
+_WORST_CONDITION = 1e8
+# A jump is looked for on so many segments between actions, in the steepest of their cells, halved so often.
+_SEGMENTS, _CELLS, _HALVINGS, _JUMP = 16, 32, 24, 1e-4
+
+
+class GaussianStep:
+    """Actions here are those that the user's functions take, and states hold only the user's coordinates."""
+
+    def __init__(
+        self, runner: Runner, gaussian: Gaussian, first_action: np.ndarray, space: spaces.Space
+    ) -> None:
+        self._runner, self.gaussian, self._space = runner, gaussian, space
+        self._count = count = gaussian.factor.shape[1]
+        starts, actions = np.tile(runner.code.start, (count, 1)), first_action.repeat(count, axis=0)
+        effect = (self._step(starts, actions, np.eye(count)) - self._means(starts, actions)).T
+        self.reflection = Reflection.of(gaussian, effect.astype(np.float64))
+
+    def coupled(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        x_actions: np.ndarray,
+        y_actions: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        normals = rng.standard_normal((len(x), self._count))
+        shifts = (self._means(x, x_actions) - self._means(y, y_actions)) @ self.reflection.inverse.T
+        x, y = self._step(x, x_actions, normals), self._step(y, y_actions, reflect_rows(normals, shifts, rng))
+        return x, np.where((abs(x - y) <= self.reflection.tolerance).all(axis=1, keepdims=True), x, y)
+
+    def has_smooth_density(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> bool:
+        """Whether, here, the noise is added to every coordinate, and neither the step nor the cost jumps."""
+        effect = self.reflection.effect
+        if len(effect) != self._count or np.linalg.cond(effect) > _WORST_CONDITION:
+            return False
+        normals, means = 3 * rng.standard_normal((len(states), self._count)), self._means(states, actions)
+        errors = self._step(states, actions, normals) - means - normals @ effect.T
+        if (abs(errors) > _ROUNDING * (abs(means) + abs(effect).sum(axis=1))).any():
+            return False
+        rows, others = rng.integers(len(states), size=(2, _SEGMENTS))
+        ends = actions[rows], actions[others]
+        return not any(_jumps(function, states[rows], *ends) for function in (self._means, self._costs))
+
+    def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        return self._differentiable(self._costs, states, controls)[:, 0]
+
+    def log_density(
+        self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
+    ) -> torch.Tensor:
+        gaps = torch.tensor(next_states) - self._differentiable(self._means, states, controls)
+        return -(gaps @ torch.from_numpy(self.reflection.inverse).T).square().sum(dim=1) / 2
+
+    def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments:
+        change = self._differentiable(self._means, states, controls) - torch.tensor(states)
+        return Moments(
+            torch.ones(len(states), self._count, dtype=torch.float64), self.reflection.effect.T, change
+        )
+
+    def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
+        """Opposite noises."""
+        means, normals = (
+            self._differentiable(self._means, states, controls),
+            rng.standard_normal(states.shape),
+        )
+        term = (means * torch.from_numpy(normals @ self.reflection.inverse)).sum(dim=1) / 2
+        spread = normals @ self.reflection.effect.T
+        return Forks(means.detach().numpy() + spread, means.detach().numpy() - spread, term)
+
+    def _step(self, states: np.ndarray, actions: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        return self._runner.steps(np.ascontiguousarray(states), actions, self.gaussian.values(normals))
+
+    def _means(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self._step(states, actions, np.zeros((len(states), self._count)))
+
+    def _costs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self._runner.costs(np.ascontiguousarray(states), actions)[:, None]
+
+    def _differentiable(
+        self,
+        function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        states: np.ndarray,
+        controls: torch.Tensor,
+    ) -> torch.Tensor:
+        assert isinstance(self._space, spaces.Box)
+        at, actions = partial(function, states), np.array(controls.detach().numpy(), np.float64, order="C")
+        values = torch.from_numpy(at(actions))
+        if not controls.requires_grad:
+            return values
+        low, high = self._space.low.ravel().astype(np.float64), self._space.high.ravel().astype(np.float64)
+        spacings = _SPACING * np.maximum(abs(actions), np.minimum(high - low, 1.0))
+        slopes = []
+        for k, direction in enumerate(np.eye(actions.shape[1])):
+            above, below = (np.clip(actions + sign * direction * spacings, low, high) for sign in (1, -1))
+            slopes.append((at(above) - at(below)) / np.maximum(above - below, 1e-300)[:, [k]])
+        return values + torch.einsum(
+            "kbv,bk->bv", torch.from_numpy(np.array(slopes)), controls - controls.detach()
+        )
+
+
+def _jumps(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    states: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+) -> bool:
+    """Whether the function jumps between two actions. A smooth one's change shrinks with the distance."""
+
+    def at(shares: np.ndarray) -> np.ndarray:
+        return function(states, first + shares[:, None] * (last - first))
+
+    grid = np.array([at(np.full(len(states), cell / _CELLS)) for cell in range(_CELLS + 1)])
+    if not np.isfinite(grid).all():
+        return True
+    changes = np.diff(grid, axis=0)
+    # A jump stands out from its neighbours, though it may be small beside the slope.
+    neighbours = np.pad(changes, ((1, 1), (0, 0), (0, 0)), "reflect", reflect_type="odd")
+    bumps = abs(2 * changes - neighbours[2:] - neighbours[:-2]).max(axis=2)
+    low, width = (bumps.argmax(axis=0) - 1).clip(0, _CELLS - 3) / _CELLS, 3 / _CELLS
+    for _ in range(_HALVINGS):
+        points = np.array([at(low + width * quarter / 4) for quarter in range(5)])
+        halves = abs(np.diff(points, 2, axis=0)).max(axis=2)
+        low, width = low + halves.argmax(axis=0) * width / 4, width / 2
+    left = abs(at(low + width) - at(low)).max(axis=1)
+    return bool((left > _JUMP * abs(changes).max(axis=(0, 2)) + _ROUNDING * abs(grid).max(axis=(0, 2))).any())

@@ -1,0 +1,127 @@
+"""Noise that is given as a torch distribution, whose parameters may require a gradient."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
+
+from udrl.core.sampling import seeded_torch
+from udrl.errors import UnsupportedError
+from udrl.support.torch_modes import ordinary_torch
+
+_MOST_VALUES = 10_000
+# A value this rare is below what a double-precision uniform can resolve.
+_NEGLIGIBLE = 2.0**-56
+_SINGLE_ROUNDING = 1e-4
+
+
+class TorchNoise:
+    @ordinary_torch()
+    def __init__(self, law: Distribution) -> None:
+        self.law = law
+        example = self._sample(1, 0)
+        self._dtype, self._is_discrete = example.dtype, bool(getattr(law.support, "is_discrete", False))
+        #: The tensors that require a gradient, in the order in which the distribution takes them.
+        self.parameters = _leaves(*_arguments(law), law.log_prob(example))
+
+    def state(self) -> list[bytes]:
+        """It changes when the parameters do."""
+        return [parameter.detach().numpy().tobytes() for parameter in self.parameters]
+
+    @torch.no_grad()
+    def finite_law(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The values and probabilities of one discrete number. None for whatever can only be sampled."""
+        if not self._is_discrete or self.law.batch_shape + self.law.event_shape:
+            return None
+        values = np.arange(_MOST_VALUES)
+        if self.law.has_enumerate_support:
+            values = self.law.enumerate_support().numpy().astype(np.int64)
+        probabilities = self.log_density(values).exp().numpy()
+        is_cut = not self.law.has_enumerate_support and probabilities[-1] > _NEGLIGIBLE
+        if is_cut or abs(probabilities.sum() - 1) > _SINGLE_ROUNDING:
+            return None
+        return values[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE]
+
+    @torch.no_grad()
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        law = self.law.base_dist if isinstance(self.law, Independent) else self.law
+        # NumPy's normals let the noise be recognized as Gaussian.
+        if type(law) is Normal:
+            return rng.normal(law.loc.detach().numpy(), law.scale.detach().numpy(), (count, *law.batch_shape))
+        if type(law) is MultivariateNormal and not law.batch_shape:
+            normals = rng.standard_normal((count, *law.event_shape))
+            return law.loc.detach().numpy() + normals @ law.scale_tril.detach().double().numpy().T
+        values = self._sample(count, int(rng.integers(1 << 63))).numpy()
+        return values.astype(np.int64 if self._is_discrete else np.float64)
+
+    def log_density(self, values: np.ndarray) -> torch.Tensor:
+        """[batch], differentiable in the parameters."""
+        dtype = self._dtype if isinstance(self.law, MultivariateNormal) else torch.float64
+        kind = dtype if self._dtype.is_floating_point else self._dtype
+        try:
+            terms = self.law.log_prob(torch.tensor(values, dtype=kind))
+        except RuntimeError:  # it does not mix precisions
+            terms = self.law.log_prob(torch.tensor(values, dtype=self._dtype))
+        return terms.reshape(len(values), -1).sum(dim=1).double()
+
+    def check_differentiable(self) -> None:
+        support = getattr(self.law.support, "base_constraint", self.law.support)
+        bounds = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
+        moves = any(isinstance(bound, torch.Tensor) and bound.requires_grad for bound in bounds)
+        if moves or self._transformed_support_moves():
+            raise UnsupportedError(
+                f"The range of the noise {self.law} moves with its parameters, and the score misses that. Use a "
+                "law whose range is fixed, such as a Gamma, or a Beta that step rescales."
+            )
+
+    def _transformed_support_moves(self) -> bool:
+        """torch gives a transformed law the range of its last transform, though the base's bounds carry over."""
+        transforms = getattr(self.law, "transforms", ())
+        if not transforms:
+            return False
+        support = self.law.base_dist.support  # type: ignore[attr-defined]
+        for name in ("lower_bound", "upper_bound"):
+            if (bound := getattr(support, name, None)) is None:
+                continue
+            end = torch.as_tensor(bound, dtype=self._dtype)
+            for transform in transforms:
+                end = transform(end)
+            if end.requires_grad and end.isfinite().all():
+                slopes = torch.autograd.grad(
+                    end.sum(), self.parameters, retain_graph=True, materialize_grads=True
+                )
+                if any(slope.abs().max() > _SINGLE_ROUNDING for slope in slopes):
+                    return True
+        return False
+
+    def _sample(self, count: int, seed: int) -> torch.Tensor:
+        with seeded_torch(seed):
+            return self.law.sample((count,))
+
+
+def _arguments(law: Any) -> list[torch.Tensor]:
+    if isinstance(law, Independent):
+        return _arguments(law.base_dist)
+    return [value for value in vars(law).values() if isinstance(value, torch.Tensor)]
+
+
+def _leaves(*tensors: torch.Tensor) -> list[torch.Tensor]:
+    """The tensors that these were computed from and that require a gradient."""
+    found: dict[torch.Tensor, None] = {}
+    seen = set()
+
+    def visit(node: Any) -> None:
+        if node is None or node in seen:
+            return
+        seen.add(node)
+        if hasattr(node, "variable"):
+            found[node.variable] = None
+        for earlier, _ in node.next_functions:
+            visit(earlier)
+
+    for tensor in tensors:
+        if tensor.requires_grad and tensor.is_leaf:
+            found[tensor] = None
+        visit(tensor.grad_fn)
+    return list(found)

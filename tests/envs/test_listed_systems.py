@@ -1,0 +1,192 @@
+"""TabularEnv and OutcomeEnv, forbidden actions, and several choices at once."""
+
+import itertools
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+import torch
+from gymnasium.utils.env_checker import check_env
+from helpers import assert_agrees, randomized
+from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
+
+import udrl
+from udrl.agents import UnbiasedPG
+from udrl.envs import OutcomeEnv, StepEnv, TabularEnv
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Box|render|spec|symmetric|float32).*:UserWarning")
+
+RNG = np.random.default_rng(0)
+# In 64ths, so that a step function with finite noise can have the same law.
+SUMS = (1 + RNG.multinomial(59, RNG.dirichlet(np.full(5, 0.5), (3, 5)))).cumsum(axis=2)
+P = np.diff(SUMS, prepend=0) / 64
+R = RNG.normal(size=(5, 3))
+
+
+def average_reward(chances):
+    """By the eigenvector, for a [state, action] policy."""
+    matrix = np.einsum("sa,ast->st", chances, P)
+    values, vectors = np.linalg.eig(matrix.T)
+    law = vectors[:, values.real.argmax()].real
+    return law @ (chances * R).sum(axis=1) / law.sum()
+
+
+def best_reward(allowed):
+    policies = itertools.product(*map(np.flatnonzero, allowed))
+    return max(average_reward(np.eye(3)[list(policy)]) for policy in policies)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"transitions": P, "rewards": R},
+        {"transitions": P.tolist(), "costs": -R, "start": 4},
+        {"transitions": [scipy.sparse.csr_matrix(part) for part in P], "rewards": scipy.sparse.csr_array(R)},
+        {"transitions": P, "rewards": np.repeat(R.T[:, :, None], 5, axis=2)},
+    ],
+)
+def test_every_layout_gives_the_best_of_all_policies(arguments):
+    assert udrl.optimal(TabularEnv(**arguments)).mean == pytest.approx(-best_reward(np.ones((5, 3))))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"transitions": P.swapaxes(0, 1), "rewards": R}, r"shape \(5, 3, 5\).*swapaxes"),
+        ({"transitions": P.swapaxes(1, 2), "rewards": R}, r"Row 0 of transitions\[0\].*transpose"),
+        (
+            {"transitions": P * (1 + 0.1 * (np.arange(5) == 3)[:, None]), "rewards": R},
+            r"Row 3 .* sums to 1.1",
+        ),
+        ({"transitions": P - np.eye(5), "rewards": R}, r"transitions\[0\]\[0, 0\].*rates"),
+        ({"transitions": P[0], "rewards": R}, r"shape \(5, 5\)"),
+        ({"transitions": P, "rewards": R.T}, r"shape \(3, 5\).*rewards.T"),
+        ({"transitions": P, "rewards": np.where(R[1, 2] == R, np.nan, R)}, r"rewards\[1, 2\] is nan"),
+        ({"transitions": P}, "either rewards or costs"),
+        ({"transitions": P, "rewards": R, "start": 5}, "from 0 to 4"),
+    ],
+)
+def test_mistakes_in_the_arrays_are_named(arguments, message):
+    with pytest.raises(udrl.InputError, match=message):
+        TabularEnv(**arguments)
+
+
+@pytest.mark.parametrize(("name", "optimum"), [("FrozenLake", -0.017974), ("Taxi", -0.60673)])
+def test_gymnasiums_tables_are_solved_and_learned(name, optimum):
+    env = TabularEnv.from_gymnasium(
+        gym.make(max(each for each in gym.registry if each.startswith(f"{name}-")))
+    )
+    assert udrl.optimal(env).mean == pytest.approx(optimum, rel=1e-4)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0).learn(1_000_000)
+    assert udrl.exact(udrl.closed_loop(env, agent)).mean == pytest.approx(optimum, rel=1e-3)
+
+
+def test_a_wrapper_that_changes_the_table_is_refused():
+    with pytest.raises(udrl.UnsupportedError, match="TransformReward"):
+        TabularEnv.from_gymnasium(
+            gym.wrappers.TransformReward(gym.make("FrozenLake-v1"), lambda reward: -reward)
+        )
+
+
+# One problem in three forms. Action (a, b) is number 2a + b, and (1, 1) does not exist.
+ALLOWED = RNG.random((5, 3)) < 0.6
+ALLOWED[:, 1] = True
+
+
+def is_allowed(state, action):
+    return action[0] + action[1] < 2 and ALLOWED[state[0], 2 * action[0] + action[1]]
+
+
+def cost(state, action):
+    return -R[state[0], 2 * action[0] + action[1]]
+
+
+def step(state, action, draw):
+    return ((SUMS[2 * action[0] + action[1], state[0]] <= draw).sum(),)
+
+
+def outcomes(state, action):
+    return [(chance, following) for following, chance in enumerate(P[2 * action[0] + action[1], state[0]])]
+
+
+FORMS = {
+    "arrays": lambda: TabularEnv(
+        np.concatenate([P, np.zeros((1, 5, 5))]),
+        np.pad(R, ((0, 0), (0, 1))),
+        allowed=np.pad(ALLOWED, ((0, 0), (0, 1))),
+        actions=[2, 2],
+    ),
+    "outcomes": lambda: OutcomeEnv(outcomes, cost, [0], gym.spaces.MultiDiscrete([2, 2]), allowed=is_allowed),
+    "step": lambda: StepEnv(step, cost, [0], [2, 2], dict.fromkeys(range(64), 1 / 64), allowed=is_allowed),
+}
+
+
+@pytest.fixture(scope="module", params=FORMS)
+def env(request):
+    return FORMS[request.param]()
+
+
+def test_it_is_an_environment_with_masks(env):
+    check_env(env, skip_render_check=True)
+    check_env_for_sb3(env, warn=False)
+    env.reset(seed=0)
+    first, second, third = ALLOWED[0]
+    assert env.action_masks().tolist() == [first or second, third, first or third, second]
+    assert env.step([1, 1])[1] in R[0, ALLOWED[0]]
+
+
+def test_the_solver_and_the_agent_keep_to_allowed_actions(env, tmp_path):
+    best = -best_reward(ALLOWED)
+    assert best > -best_reward(np.ones((5, 3))) + 0.01
+    assert udrl.optimal(env).mean == pytest.approx(best)
+    agent, states = UnbiasedPG("MlpPolicy", env, seed=0), np.arange(5).repeat(50)[:, None]
+    assert all(map(is_allowed, states, agent.predict(states)[0]))
+    agent.learn(200_000).save(tmp_path / "agent")
+    loaded = UnbiasedPG.load(tmp_path / "agent")
+    assert udrl.exact(udrl.closed_loop(env, loaded)).mean == pytest.approx(best, rel=1e-4)
+    with pytest.raises(udrl.InputError, match="action_masks"):
+        loaded.predict(np.array([0]))
+    env.reset(seed=0)
+    assert is_allowed([0], loaded.predict(np.array([0]), action_masks=env.action_masks())[0])
+    with pytest.raises(udrl.InputError, match="not allowed"):
+        udrl.stationary_mean(udrl.closed_loop(env, [1, 1]), seed=0)
+
+
+def test_the_estimators_are_right_on_it(env):
+    agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": []}, seed=0))
+    chain = udrl.closed_loop(env, agent)
+    with torch.no_grad():
+        truth = -average_reward(chain.controls(np.arange(5)[:, None]).numpy()[:, :3])
+    exact, estimate = udrl.exact(chain), udrl.stationary_mean(chain, critic=False, seed=0)
+    assert exact.mean == pytest.approx(truth) and estimate.settings["backend"] == "compiled"
+    assert_agrees(estimate, truth, 0.05)
+    assert_agrees(udrl.gradient(chain, "branch", seed=0), exact.gradient, 0.05)
+
+
+def test_outcomes_may_grow_in_number_and_follow_a_changed_value():
+    survival = [0.5]
+
+    def thinning(state, action):  # then two arrive, so the mean is 2 / (1 − survival)
+        chances = scipy.stats.binom.pmf(np.arange(state[0] + 1), state[0], survival[0])
+        return [(chance, count + 2) for count, chance in enumerate(chances)]
+
+    chain = udrl.closed_loop(OutcomeEnv(thinning, lambda state: state[0], [0], 1), 0)
+    assert udrl.exact(chain).mean == pytest.approx(4)
+    survival[0] = 0.9
+    assert udrl.exact(chain).mean == pytest.approx(20)
+
+
+@pytest.mark.parametrize(
+    ("listed", "message"),
+    [
+        (lambda state, action: [(0.5, 0), (0.4, 1)], r"state \[0\] and the action 0.*sum to 1"),
+        (lambda state, action: [((0,), 0.5), ((1,), 0.5)], r"list of \(probability, next state\)"),
+        (lambda state, action: [(1.0, np.random.randint(2))], "draws random numbers"),
+        (lambda state, action: [(1.0, (0, 1))], "outcomes gave a state of another length"),
+    ],
+)
+def test_mistakes_in_outcomes_are_named(listed, message):
+    with pytest.raises(udrl.InputError, match=message):
+        OutcomeEnv(listed, lambda state: 0, [0], 2)
