@@ -133,6 +133,8 @@ class GradientSource:
             self._trial_work += self.work - before
 
     def _check_cost(self, batch: Batch) -> None:
+        if len(batch.visited) == 0:
+            raise CouplingError(f"No job can move at the state {batch.ends[0]}: the network is deadlocked.")
         cost = evaluate(self.chain, self.chain.f, batch.visited).mean()
         if cost > _RUNAWAY_COST * (self._first_cost + self.cost_spread):
             raise CouplingError(

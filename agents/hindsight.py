@@ -13,7 +13,8 @@ _UPDATES_PER_PERIOD = 16
 # An earlier policy is simulated beside the last if the record puts it ahead by the first of these, in standard
 # errors, and takes its place if that run does by the second.
 _SUSPECT, _PROVEN = 2.0, 3.0
-# The length of that run beside the training, and of a second one if the first leaves it open.
+_PLAUSIBLE = 1.0
+# The length of that run beside the training, and of a second one if the first leaves that plausible.
 _SHARES_OF_WORK = (0.02, 0.15)
 
 
@@ -58,8 +59,9 @@ class Hindsight:
                 leader = min(
                     (self._measured(each, share) for each in candidates), key=lambda period: period.cost
                 )
-                if abs(leader.lead_over(final)) > _PROVEN:
-                    winner = min(leader, final, key=lambda period: period.cost)
+                if leader.lead_over(final) > _PROVEN:
+                    winner = leader
+                if not _PLAUSIBLE < leader.lead_over(final) <= _PROVEN:
                     break
         finally:
             self._policy.load_state_dict(winner.weights)

@@ -3,14 +3,165 @@
 import statistics
 import time
 
+import gymnasium as gym
+import numpy as np
+import scipy.linalg
+import scipy.stats
 from common import exact_cost, run_parts
-from problems import FINITE, regulator
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.envs import OutcomeEnv, StepEnv, TabularEnv
 
 TIMESTEPS, SEEDS = 20_000_000, range(5)
 EVALUATION_SEED = 1000
+
+
+def dual_sourcing():
+    """Veeraraghavan & Scheller-Wolf. An action is an expedited order and a regular one."""
+
+    def step(state, orders, demand):
+        return min(max(state[0] + orders[0] - demand + state[1], -10), 20), orders[1]
+
+    def cost(state, orders, demand):
+        stock = state[0] + orders[0] - demand
+        return 20 * orders[0] + 5 * max(stock, 0) + 495 * max(-stock, 0)
+
+    return StepEnv(step, cost, [0, 0], [5, 5], dict.fromkeys(range(5), 0.2))
+
+
+def fixed_order_cost(mean):
+    """Zheng & Federgruen's (s, S) problem, with order quantities as actions."""
+
+    def step(state, order, demand):
+        return (max(min(state[0] + order, 100) - demand, -40),)
+
+    def cost(state, order, demand):
+        stock = min(state[0] + order, 100) - demand
+        return 64 * (order > 0) + max(stock, 0) + 9 * max(-stock, 0)
+
+    return StepEnv(step, cost, [0], 101, scipy.stats.poisson(mean))
+
+
+def lost_sales(lead_time, largest_order=12, shelf=30):
+    """Zipkin's. The state is the stock and then the orders on their way."""
+
+    def step(state, order, demand):
+        following = np.empty_like(state)
+        following[:-1], following[-1] = state[1:], order
+        following[0] = min(following[0] + max(state[0] - demand, 0), shelf)
+        return following
+
+    def cost(state, order, demand):
+        return max(state[0] - demand, 0) + 4 * max(demand - state[0], 0)
+
+    return StepEnv(step, cost, [0] * lead_time, largest_order + 1, scipy.stats.poisson(5), low=0)
+
+
+def bus_engine():
+    """Rust's."""
+
+    def step(state, replaces, mileage):
+        return (mileage if replaces else min(state[0] + mileage, 89),)
+
+    def cost(state, replaces):
+        return 10.075 if replaces else 0.002293 * state[0]
+
+    return StepEnv(step, cost, [0], 2, {0: 0.3919, 1: 0.5953, 2: 0.0128}, low=0, high=89)
+
+
+def small_inventory():
+    """Puterman's, where an order may not overfill the shelf."""
+
+    def step(state, order, demand):
+        return (max(state[0] + order - demand, 0),)
+
+    def cost(state, order, demand):
+        return (4 + 2 * order if order else 0) + state[0] + order - 8 * min(demand, state[0] + order)
+
+    return StepEnv(
+        step, cost, [0], 4, {0: 0.25, 1: 0.5, 2: 0.25}, allowed=lambda state, order: state[0] + order <= 3
+    )
+
+
+def forest_arrays(states=50, fire=0.01):
+    """pymdptoolbox's example. The actions are to wait and to cut."""
+    wait, cut, rewards = np.zeros((states, states)), np.zeros((states, states)), np.zeros((states, 2))
+    wait[np.arange(states), np.minimum(np.arange(states) + 1, states - 1)] = 1 - fire
+    wait[:, 0], cut[:, 0] = fire, 1
+    rewards[1:, 1], rewards[-1] = 1, (4, 2)
+    return np.array([wait, cut]), rewards
+
+
+def access_control():
+    """Sutton & Barto's example 10.2. The state is the free servers, and the priority at the head of the queue."""
+
+    def outcomes(state, accepts):
+        busy = 10 - state[0] + accepts
+        freed = scipy.stats.binom.pmf(np.arange(busy + 1), busy, 0.06)
+        return [
+            (chance / 4, (10 - busy + count, priority))
+            for count, chance in enumerate(freed)
+            for priority in range(4)
+        ]
+
+    def cost(state, accepts):
+        return -accepts * 2 ** state[1]
+
+    return OutcomeEnv(outcomes, cost, [10, 0], 2, allowed=lambda state, accepts: state[0] >= accepts)
+
+
+def river_swim(states=12):
+    """Strehl & Littman's, with Osband's figures."""
+
+    def outcomes(state, upstream):
+        here, last = state[0], states - 1
+        if not upstream:
+            return [(1, max(here - 1, 0))]
+        if here in (0, last):
+            return [(0.4, 0), (0.6, 1)] if here == 0 else [(0.4, last - 1), (0.6, last)]
+        return [(0.05, here - 1), (0.6, here), (0.35, here + 1)]
+
+    def cost(state, upstream):
+        return -1.0 * (state[0] == states - 1) if upstream else -0.005 * (state[0] == 0)
+
+    return OutcomeEnv(outcomes, cost, [0], 2)
+
+
+def toy_text(name):
+    return TabularEnv.from_gymnasium(gym.make(name))
+
+
+def regulator(size):
+    """x′ = Ax + u + w at the cost x² + u². Returns it with its optimum, by Riccati's equation."""
+    drift = np.random.default_rng(0).normal(size=(size, size)) if size > 1 else np.ones((1, 1))
+    drift *= 0.9 / abs(np.linalg.eigvals(drift)).max()
+
+    def step(state, push, noise):
+        return drift @ state + push + noise
+
+    def cost(state, push):
+        return (state**2).sum() + (push**2).sum()
+
+    pushes, eye = gym.spaces.Box(-np.inf, np.inf, (size,)), np.eye(size)
+    env = StepEnv(step, cost, np.zeros(size), pushes, lambda rng: rng.standard_normal(size))
+    return env, np.trace(scipy.linalg.solve_discrete_are(drift, eye, eye, eye))
+
+
+TAXI = next(name for name in gym.registry if name.startswith("Taxi"))
+FINITE = {
+    "Dual sourcing": dual_sourcing,
+    "(s, S), mean 10": lambda: fixed_order_cost(10),
+    "(s, S), mean 20": lambda: fixed_order_cost(20),
+    "Lost sales, lead time 4": lambda: lost_sales(4, largest_order=10, shelf=24),
+    "Bus engine": bus_engine,
+    "Puterman's inventory": small_inventory,
+    "Forest": lambda: TabularEnv(*forest_arrays()),
+    "Access control": access_control,
+    "RiverSwim": river_swim,
+    "FrozenLake": lambda: toy_text("FrozenLake-v1"),
+    "Taxi": lambda: toy_text(TAXI),
+}
 
 
 def row(name, env, optimum, cost_of):

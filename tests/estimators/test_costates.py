@@ -1,6 +1,7 @@
 import copy
 from functools import cache
 
+import joblib
 import numpy as np
 import pytest
 from helpers import assert_agrees, errors, randomized
@@ -118,3 +119,10 @@ def test_damped_beats_the_best_static_priority_on_six_classes():
     agent = UnbiasedPG("MlpPolicy", env, "damped", seed=0).learn(6_000_000)
     estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), replications=400, seed=0)
     assert agent.bias and estimate.mean + 4 * estimate.stderr < 14.01
+
+
+def test_worker_processes_give_the_serial_result():
+    chain = under_agent()
+    with joblib.parallel_config("loky"):
+        there = udrl.gradient(chain, "costate", replications=100, seed=0, n_jobs=2)
+    assert there.mean.tolist() == udrl.gradient(chain, "costate", replications=100, seed=0).mean.tolist()

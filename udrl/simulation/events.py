@@ -202,12 +202,16 @@ class CompiledEvents(EventBackend):
         mlp, logits = chain.controller.mlp, chain.constant_logits()
         self._mlp = None if mlp is None else mlp.compiled()
         self._logits = np.zeros(chain.system.actions.width) if logits is None else logits
-        self._code = _compiled_code(self._rates.fill, keep_control if mlp is None else dense.decide)
         if self._mlp is not None:
             self._budget = min(self._budget, _PRODUCTS_PER_CALL // self._mlp.weights.size + 1)
         if len(chain.start) > _MANY_CLASSES:
             self.critic_states = _STATES_FOR_MANY_CLASSES
         self._make_sides()
+
+    @property
+    def _code(self) -> EventCode:  # type: ignore[override]
+        """Made where it is used, since numba would not know a copy that was sent to another process."""
+        return _compiled_code(self._rates.fill, keep_control if self._mlp is None else dense.decide)
 
     def units_for(self, replications: int, steps: int) -> int:
         return max(_FEWEST_UNITS, int(replications * steps / self.pace) // _EVENTS_PER_UNIT)
