@@ -19,7 +19,7 @@ check: lint
 	$(BIN)/pytest --quiet @tests/quick.txt
 
 test: lint docs
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

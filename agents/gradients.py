@@ -31,6 +31,7 @@ _MOST_THREADS = 4
 _CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
 # Without pairs, a policy counts as unstable at this many times the first one's cost.
 _RUNAWAY_COST = 4
+_LEAST_JUDGING_SECONDS = 0.1
 # A first guess of the transitions in one replication, in stretches.
 _FIRST_LENGTH = 20.0
 # After this many estimates, the table forgets where the chains used to go.
@@ -115,7 +116,8 @@ class GradientSource:
             open_backend(self._judged, self._backend_name, self._fresh_generator()),
             self.tuner.survey,
         )
-        steps = max(survey.horizon, int(share * self.work * backend.pace / CHAINS))
+        work = max(share * self.work, _LEAST_JUDGING_SECONDS * backend.steps_per_second)
+        steps = max(survey.horizon, int(work * backend.pace / CHAINS))
         warm = backend.advance(
             backend.begin(backend.encode(backend.rng.choice(survey.states, CHAINS))), steps // 4
         )

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, HasListedForm, ListsMoves
+from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels
 from udrl.core.system import System, forbids, is_smooth_in_action
+from udrl.errors import UnsupportedError
 from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import Effort, Region
 from udrl.support.spaces import SMALL_BOX, points_in
@@ -30,17 +31,21 @@ def suitable_options(system: System) -> dict[str, Any]:
 def _one_hot(system: System) -> bool | list[list[int]]:
     if isinstance(system, HasLabels):
         return True
-    if isinstance(system, HasChannels) or not isinstance(system, ListsMoves | HasListedForm):
+    if isinstance(system, HasChannels):
+        return False
+    try:
+        lister = SystemLister(system)
+    except UnsupportedError:  # it has no table, and its network alone can run compiled
         return False
     if points_in(system.observation_space) <= SMALL_BOX:
         return True
-    return _reachable_box(system) if isinstance(system, HasFlatForm) else False
+    return _reachable_box(lister) if isinstance(system, HasFlatForm) else False
 
 
-def _reachable_box(system: System) -> bool | list[list[int]]:
+def _reachable_box(lister: SystemLister) -> bool | list[list[int]]:
     """A user's system may be small without saying so."""
     try:
-        region = Region(SystemLister(system))
+        region = Region(lister)
         region.explore(region.start - _ENDLESS, region.start + _ENDLESS, _GLANCE)
     except Exception:  # whatever is wrong shows when it is trained
         return False

@@ -321,6 +321,9 @@ class UnbiasedPG(BaseAlgorithm):
 
         Returns:
             The actions, and None.
+
+        Raises:
+            InputError: if it needs masks and has none, or they have the wrong shape.
         """
         if action_masks is None or not isinstance(self.policy, MlpPolicy):
             return super().predict(observation, state, episode_start, deterministic)

@@ -30,7 +30,7 @@ def over_seeds(label, reference, *, seeds, steps, name=N_MODEL, estimator="auto"
     gaps = (costs - reference) / abs(reference)
     print(f"{label}: costs {np.round(costs, 3).tolist()}")
     print(
-        f"  against {reference:.4f}: median {np.median(gaps):+.2%}, worst {gaps.max():+.2%}; "
+        f"  against {reference:.4f}: median {np.median(gaps):+.3%}, worst {gaps.max():+.3%}; "
         f"{np.median(seconds):.0f} s a run, at most {transitions.max():.3g} transitions",
         flush=True,
     )

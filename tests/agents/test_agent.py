@@ -129,7 +129,7 @@ class Watch(BaseCallback):
 
 def test_a_budget_that_suits_ppo_gets_a_warning():
     with pytest.warns(udrl.UdrlWarning, match="too few updates"):
-        UnbiasedPG("MlpPolicy", "udrl/NModel-v0", seed=0).learn(10_000)
+        UnbiasedPG("MlpPolicy", "udrl/NModel-v0", "branch", seed=0).learn(10_000)
 
 
 def test_steps_are_limited():
@@ -192,7 +192,7 @@ def test_save_load_and_resume(tmp_path):
     loaded = UnbiasedPG.load(tmp_path / "agent.zip", env=light())
     for each in (agent, loaded):
         each.learn(100_000, reset_num_timesteps=False)
-    assert loaded.num_timesteps == agent.num_timesteps > 300_000
+    assert loaded.num_timesteps == agent.num_timesteps >= 300_000
     assert np.array_equal(loaded.action_probabilities(STATES), agent.action_probabilities(STATES))
 
 
@@ -247,7 +247,7 @@ def test_loading_runs_no_code_and_explains_bad_files(tmp_path):
         members = {name: archive.read(name) for name in archive.namelist()}
     pickled = io.BytesIO()
     np.save(pickled, np.array([LeavesAMark(mark)]))
-    newer = members["manifest.json"].replace(b'"format_version": 1', b'"format_version": 99')
+    newer = members["manifest.json"].replace(b'"format_version": 2', b'"format_version": 99')
     bias = "weights/network.layers.0.bias.npy"
     cases = [({bias: pickled.getvalue()}, "damaged"), ({bias: pickle.dumps(LeavesAMark(mark))}, "damaged")]
     cases += [

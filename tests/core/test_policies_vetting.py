@@ -147,9 +147,9 @@ def test_only_a_plain_network_is_replaced_by_its_compiled_twin():
     chain, network = udrl.closed_loop(env, agent), agent.policy.network
     for part in (network, network.layers[0]):
         with part.register_forward_hook(lambda module, inputs, output: 2 * output):
-            assert chain.compiled_form() is None
-        assert chain.compiled_form() is not None
-    assert udrl.closed_loop(env, Flipped(3, [], 4)).compiled_form() is None
+            assert not chain.has_compiled_policy
+        assert chain.has_compiled_policy
+    assert not udrl.closed_loop(env, Flipped(3, [], 4)).has_compiled_policy
     agent.policy.register_forward_hook(lambda module, inputs, output: 0 * output)
     assert udrl.closed_loop(env, agent).controls(chain.start[None])[0].tolist() == [1 / 3] * 3 + [1]
 

@@ -250,11 +250,12 @@ def test_a_system_that_was_changed_after_it_was_built_is_followed_or_refused():
 
     urns, network = udrl.envs.EhrenfestEnv(6, 2, 4), udrl.envs.CrissCrossEnv("IL")
     urns.system.effort_cost = 0.5
-    network.system.rates[0] *= 2
+    network.system.rates[1] *= 2
     with pytest.raises(udrl.InputError, match=r"its cost is .* and its state_cost"):
         udrl.exact(udrl.closed_loop(urns, [1.0, 1.0]))
-    with pytest.raises(udrl.InputError, match="coordinate 0 rises by"):
-        udrl.optimal(network)
+    description = network.system.spec.description
+    description["classes"]["3"]["arrival_rate"] *= 2
+    assert udrl.optimal(network).mean == pytest.approx(udrl.optimal(udrl.envs.NetworkEnv(description)).mean)
 
 
 def test_a_cost_of_a_continuous_action_is_no_contradiction():

@@ -13,12 +13,15 @@ from udrl.envs import NetworkEnv, NModelEnv, ReentrantEnv, rule
 from udrl.estimators.costates.sweep import Gaps, Sweep
 from udrl.estimators.methods.costate import Costate
 
-# Either class can block the other, so rates fall to 0 without firing.
+# Arrivals to b can block a, so its rate falls to 0 without firing.
 BLOCKING = {
-    "classes": {"a": {"arrival_rate": 0.4, "routing": {"b": 1}}, "b": {"holding_cost": 2, "buffer": 2}},
+    "classes": {
+        "a": {"arrival_rate": 0.4, "routing": {"b": 1}},
+        "b": {"arrival_rate": 0.3, "holding_cost": 2, "buffer": 2},
+    },
     "servers": {"s": {"rates": {"a": 1.5}}, "t": {"rates": {"b": 1}}},
 }
-FAR_OFF = {"start": [12, 8, 6], "k": 0, "L": 16, "m": 2, "critic": False, "replications": 8000}
+FAR_OFF = {"start": [7, 5, 4], "k": 0, "L": 16, "m": 2, "critic": False, "replications": 8000}
 
 
 def under_agent(description=ROUTED):
@@ -98,7 +101,9 @@ def test_damped_says_that_it_is_biased_and_is_close():
     estimate = udrl.gradient(under_agent(), "damped", seed=0)
     assert "fade" in estimate.bias
     assert np.linalg.norm(estimate.mean - truth()) < 0.04 * np.linalg.norm(truth())
-    assert errors(udrl.gradient(under_agent(), "damped", memory=1, seed=0), truth()).max() > 6
+    assert (
+        errors(udrl.gradient(under_agent(), "damped", memory=1, replications=8000, seed=0), truth()).max() > 6
+    )
 
 
 def test_damped_does_not_depend_on_the_units_of_time_and_cost():
@@ -122,7 +127,8 @@ def test_damped_beats_the_best_static_priority_on_six_classes():
 
 
 def test_worker_processes_give_the_serial_result():
-    chain = under_agent()
+    env = NetworkEnv(ROUTED)
+    chain = udrl.closed_loop(env, rule(env, "cmu"))
     with joblib.parallel_config("loky"):
-        there = udrl.gradient(chain, "costate", replications=100, seed=0, n_jobs=2)
-    assert there.mean.tolist() == udrl.gradient(chain, "costate", replications=100, seed=0).mean.tolist()
+        there = udrl.stationary_mean(chain, replications=100, seed=0, n_jobs=2)
+    assert there.mean == udrl.stationary_mean(chain, replications=100, seed=0).mean

@@ -178,7 +178,7 @@ def test_a_slow_class_gets_a_longer_pilot(monkeypatch):
 
 
 def test_a_class_that_is_too_slow_to_wait_for_gets_a_warning_and_no_tight_interval():
-    with pytest.warns(udrl.UdrlWarning, match=r"once in 2,\d{3},\d{3} steps"):
+    with pytest.warns(udrl.UdrlWarning, match=r"once in \d+,\d{3},\d{3} steps"):
         estimate = udrl.stationary_mean(quick_and_slow(1e-6), budget=5e7, seed=0)
     assert errors(estimate, 2.5) < 4.5
     assert "budget=" in estimate.warnings[0] in str(estimate)

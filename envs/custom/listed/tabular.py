@@ -181,7 +181,7 @@ def _start_distribution(env: Any) -> np.ndarray:
 def _arrays_of(
     table: Any, first: np.ndarray, actions: int
 ) -> tuple[list[scipy.sparse.coo_array], np.ndarray]:
-    count, starts = len(first), np.flatnonzero(first)
+    count, starts = len(first), np.flatnonzero(first).tolist()
     transitions, rewards = [], np.zeros((count, actions))
     for action in range(actions):
         entries: list[tuple[int, int, float]] = []

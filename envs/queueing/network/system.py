@@ -64,7 +64,7 @@ class Network(IncrementSystem):
         self.rates = torch.tensor([*spec.arrival_rates[streams], *service_rates], dtype=torch.float64)
         self._speed_order = np.append(np.arange(len(streams)), len(streams) + self._wiring.activities)
         self._slack = 0.0
-        self._channels = self._list_channels()
+        self._channels, self._listed_for = self._list_channels(), self._fingerprint()
         increments = np.zeros((2 * len(self._outcomes) + 1, size))
         increments[:-1:2] = self._channels.increments
         self.moves = _NetworkMoves(increments)
@@ -94,7 +94,13 @@ class Network(IncrementSystem):
         )
 
     def channels(self) -> Channels:
-        return self._list_channels() if self.rates.requires_grad else self._channels
+        if (fingerprint := self._fingerprint()) != self._listed_for:
+            self._channels, self._listed_for = self._list_channels(), fingerprint
+        return self._channels
+
+    def _fingerprint(self) -> tuple[bytes, float]:
+        """An optimizer may change the rates."""
+        return self.rates.detach().numpy().tobytes(), self._slack
 
     def channel_rates(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         return flows.torch_rates(self._wiring, self._speeds(), states, controls)

@@ -54,7 +54,7 @@ def spread(
         return _on_threads(work, units, backend.effective_n_jobs(n_jobs))
     parallel = joblib.Parallel(n_jobs, prefer="threads", batch_size=1)
 
-    def run(parcel: np.ndarray) -> list[_Result]:
+    def run(parcel: bytes) -> list[_Result]:
         results = parallel(joblib.delayed(_run_elsewhere)(parcel, unit) for unit in units)
         for result in results:
             if isinstance(result, _Unfaithful):
@@ -109,15 +109,15 @@ def _is_users(module: ModuleType) -> bool:
     return not {"site-packages", "dist-packages"} & set(Path(file).parts)
 
 
-def _packed(contents: Any) -> tuple[np.ndarray, set[ModuleType]]:
-    """As bytes, since joblib would turn large arrays into read-only maps, and torch share its tensors."""
+def _packed(contents: Any) -> tuple[bytes, set[ModuleType]]:
+    """As bytes, since joblib turns arrays into read-only maps, or leaves them on a Dask worker that may die."""
     file = io.BytesIO()
     packer = _Packer(file)
     try:
         packer.dump(contents)
     except (pickle.PicklingError, TypeError, RuntimeError) as error:
         raise InputError(f"The chain cannot be sent to a worker process: {error}. {_ADVICE}") from error
-    return np.frombuffer(file.getvalue(), np.uint8), packer.own_modules
+    return file.getvalue(), packer.own_modules
 
 
 @contextmanager
@@ -134,13 +134,13 @@ def _sent_by_value(modules: set[ModuleType]) -> Iterator[None]:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def _run_elsewhere(parcel: np.ndarray, unit: tuple[Any, ...]) -> Any:
+def _run_elsewhere(parcel: bytes, unit: tuple[Any, ...]) -> Any:
     """The unit's result, or else the fault. Raising that would make joblib restart the workers."""
     usual_dtype = torch.get_default_dtype()
     try:
         with single_threaded():
             try:
-                work, witness, expected, dtype = pickle.loads(parcel.tobytes())
+                work, witness, expected, dtype = pickle.loads(parcel)
                 torch.set_default_dtype(dtype)
                 found = witness()
             except Exception as error:

@@ -19,7 +19,7 @@ _SETTLED, _SETTLED_DOUBLINGS = 1.3, 3
 _CLOSER, _MORE_MEETINGS = 0.75, 0.1
 # Queues swing if, over some doublings, their total grows this many times while single ones fall back.
 _SWING_DOUBLINGS, _SWING_GROWTH, _FALL = 4, 8, 0.25
-_LONG_RUNNERS = 4
+_LONG_RUNNERS, _LONG_FOR_SWINGS = 4, 1 / 512
 
 
 class Round(NamedTuple):
@@ -48,7 +48,7 @@ class Course:
         was_escaping = len(self._rounds) > 1 and self._escaping(self._rounds[-2]).any()
         if (is_far or is_long) and was_escaping and self._drift_persists(latest, self._escaping(latest)):
             raise self._unstable("chains drift away at a steady speed")
-        if is_long and self._swings() and self._growth_persists(latest):
+        if latest.steps >= _LONG_FOR_SWINGS * limit and self._swings() and self._growth_persists(latest):
             raise self._unstable("chains swing ever wider")
 
     def has_stalled(self) -> bool:
@@ -128,7 +128,9 @@ class Course:
             np.median((abs(each.before) - abs(each.after)).max(axis=1)) > _FALL * _size(each.before)
             for each in rounds
         ]
-        return any(falls) and _size(rounds[-1].after) > _SWING_GROWTH * _size(rounds[0].before)
+        # A swing whose length doubles with the horizon shows no fall. Its chains are then out of step.
+        is_swinging = any(falls) or not self._escaping(rounds[-1]).any()
+        return is_swinging and _size(rounds[-1].after) > _SWING_GROWTH * _size(rounds[0].before)
 
     def _growth_persists(self, latest: Round) -> bool:
         """A swing takes as long as it is wide, so there is no jumping ahead. A few chains run on alone."""

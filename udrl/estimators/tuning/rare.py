@@ -19,6 +19,7 @@ _STATES = 256
 _FORKS_PER_DECADE, _RAREST = 8, 1e-14
 #: A fork is stopped after this share of the back end's patience. It is then known to be slow.
 _FORK_PATIENCE = 1 / 8
+_STOPPED = 0.99  # of that, since a stride may end it a little early
 
 
 class Rarity(NamedTuple):
@@ -72,7 +73,10 @@ def rarities(backend: Backend, sample: Sample, below: float) -> list[Rarity]:
     for moves, rows in zip(groups, np.split(np.arange(len(origins)), len(groups)), strict=True):
         rate, worst = float(rates[moves].sum()), rows[abs(sums[rows]).argmax()]
         slow_time = float(times[rows] @ times[rows] / max(times[rows].sum(), 1))
-        effect = rate * float(abs(sums[rows]).mean())
+        # A fork that was stopped may last until the next such move.
+        stopped = times[rows] >= _STOPPED * _FORK_PATIENCE * backend.patience
+        rates_of_forks = np.where(stopped, np.maximum(rate, 1 / np.maximum(times[rows], 1)), rate)
+        effect = float((rates_of_forks * abs(sums[rows])).mean())
         measured.append(
             Rarity(rate, effect, times[rows].mean(), slow_time, origins[worst], successors[worst])
         )
