@@ -36,6 +36,8 @@ _SOLVING_SECONDS, _FEWEST_SOLVES = 3.0, 12
 # Advantages that differ by less than this share of the usual spread are ties.
 _TIE = 1e-7
 _MOST_FAILURES = 6
+# Updates stop once the best action in every state would gain less than this share of the cost.
+_NEGLIGIBLE = 3e-4
 _SHARPENING, _MOST_SHARPENINGS, _WORTH_SHARPENING = 3.0, 3, 1e-5
 
 
@@ -54,7 +56,7 @@ class MirrorDescent:
         self._good = self._best = weights_of(policy)
         self._best_cost, self._solved_at = self._now.cost, 1.0
         self.work = self._recoveries = self._failures = 0
-        self._caution = 1.0
+        self._caution, self._has_arrived = 1.0, False
 
     def peak_rate(self) -> float:
         return _PEAK_RATE
@@ -62,6 +64,8 @@ class MirrorDescent:
     def update(self, work: float, remaining: float) -> dict[str, float]:
         draws = math.ceil(work)
         self.work += draws
+        if self._has_arrived:
+            return {"average_cost": self._now.cost, "kl": 0.0, "recoveries": self._recoveries}
         try:
             kl = self._step(draws, max(remaining - _LAST_PART, 0) / (1 - _LAST_PART))
             if self._solved_at - remaining >= self._gap_between_solves():
@@ -105,6 +109,9 @@ class MirrorDescent:
         if (evaluation := self._try()) is not None:
             self._now, self._good = evaluation, weights_of(self._policy)
             self._failures, self._caution = 0, min(1.0, 2 * self._caution)
+            # In a whole table, states that the policy avoids may yet lead to something better.
+            left = -evaluation.law @ evaluation.advantages.min(axis=1)
+            self._has_arrived = not evaluation.is_whole and left <= _NEGLIGIBLE * abs(evaluation.cost)
             return
         self._policy.load_state_dict(self._good)
         self._recoveries += 1

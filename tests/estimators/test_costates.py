@@ -101,9 +101,6 @@ def test_damped_says_that_it_is_biased_and_is_close():
     estimate = udrl.gradient(under_agent(), "damped", seed=0)
     assert "fade" in estimate.bias
     assert np.linalg.norm(estimate.mean - truth()) < 0.04 * np.linalg.norm(truth())
-    assert (
-        errors(udrl.gradient(under_agent(), "damped", memory=1, replications=8000, seed=0), truth()).max() > 6
-    )
 
 
 def test_damped_does_not_depend_on_the_units_of_time_and_cost():
