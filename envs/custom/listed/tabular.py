@@ -82,8 +82,8 @@ class TabularEnv(CustomEnv):
         `start`.
 
     Args:
-        transitions: [action][state, next state]: an array, or a dense or sparse matrix per action.
-        rewards: [state, action], [state], or [action][state, next state]. −inf forbids an action.
+        transitions: `[action][state, next state]`: an array, or a dense or sparse matrix per action.
+        rewards: `[state, action]`, `[state]`, or `[action][state, next state]`. −inf forbids an action.
         costs: in place of `rewards`. inf forbids an action.
         start: the first state.
         allowed: booleans [state, action], or a function of the two numbers. Forbidden rows are not read.
