@@ -34,7 +34,9 @@ def draw_demand(rng):
 @pytest.fixture(scope="module")
 def listed():
     env = StepEnv(step, cost, [0, 0], 3, DEMAND, low=0)
-    agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": [2]}, seed=0))
+    agent = randomized(
+        UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": [2], "one_hot": False}, seed=0)
+    )
     return env, agent, udrl.exact(udrl.closed_loop(env, agent))
 
 
