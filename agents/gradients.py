@@ -64,13 +64,13 @@ class GradientSource:
                 "acts at random. Start it from a rule that keeps the system stable, with agent.imitate(rule)."
             ) from None
         self._first_slow_meeting = self._coupling_chosen_at = self.tuner.survey.slow_meeting
-        costs = evaluate(chain, chain.f, self.tuner.survey.states)
+        #: At the states that the first policy's pilot visited, chain by chain.
+        self.first_costs = costs = evaluate(chain, chain.f, self.tuner.survey.states)
         self.cost_spread, self._first_cost = float(costs.std()), float(costs.mean())
         self.ample_work = method.ample_work(self._backend, self.tuner.survey)
         self._table_states = self._backend.explored()
-        self._replication_length = _FIRST_LENGTH / self._backend.pace
-        if method.keeps_chains:
-            self._replication_length = 1 / self._backend.pace
+        stretches = 1 if method.keeps_chains else _FIRST_LENGTH
+        self._replication_length = stretches / self._backend.pace
         self._estimates = self._next_choice = self._trial_work = 0
 
     @property
@@ -112,10 +112,8 @@ class GradientSource:
 
     def chain_averages(self, share: float) -> np.ndarray:
         """The cost of the policy as it is now, by independent chains that take this share of the work so far."""
-        backend, survey = (
-            open_backend(self._judged, self._backend_name, self._fresh_generator()),
-            self.tuner.survey,
-        )
+        backend = open_backend(self._judged, self._backend_name, self._fresh_generator())
+        survey = self.tuner.survey
         work = max(share * self.work, _LEAST_JUDGING_SECONDS * backend.steps_per_second)
         steps = max(survey.horizon, int(work * backend.pace / CHAINS))
         warm = backend.advance(

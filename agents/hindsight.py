@@ -7,7 +7,7 @@ import numpy as np
 from udrl.agents.gradients import GradientSource
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.steps import weights_of
-from udrl.core.chains.base import evaluate
+from udrl.estimators.tuning.pilot import CHAINS
 
 _UPDATES_PER_PERIOD = 16
 # An earlier policy is simulated beside the last if the record puts it ahead by the first of these, in standard
@@ -34,8 +34,8 @@ class _Period(NamedTuple):
 class Hindsight:
     def __init__(self, policy: AgentPolicy, source: GradientSource) -> None:
         self._policy, self._source = policy, source
-        costs = evaluate(source.chain, source.chain.f, source.tuner.survey.states)
-        self._periods = [_Period.of(weights_of(policy), [part.mean() for part in np.array_split(costs, 32)])]
+        averages = [costs.mean() for costs in np.array_split(source.first_costs, CHAINS)]
+        self._periods = [_Period.of(weights_of(policy), averages)]
         self._costs: list[float] = []
 
     def note(self, cost: float) -> None:

@@ -19,6 +19,7 @@ from udrl.agents.table import ActionTable, Evaluation
 from udrl.compiled.jit import generator
 from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnsupportedError
+from udrl.estimators.driver.forks import systematic_sample
 
 _STEP, _FORGETTING = 0.5, 0.05
 # Log probabilities are floored, so that any action can come back: at first, and at the end.
@@ -131,11 +132,8 @@ class MirrorDescent:
         return self._chain.system.observe(self._now.states[self._draw(weights, count)])
 
     def _draw(self, weights: np.ndarray, count: int) -> np.ndarray:
-        """Evenly spaced over the running sum of the weights."""
-        sums = weights.cumsum()
-        return np.searchsorted(sums, (np.arange(count) + self._rng.random()) * (sums[-1] / count)).clip(
-            0, len(sums) - 1
-        )
+        chosen, _ = systematic_sample(weights, count, self._rng)
+        return chosen
 
     def _step(self, draws: int, early: float) -> float:
         """`early` falls from 1 to 0. Returns the KL divergence."""

@@ -177,10 +177,8 @@ class MlpPolicy(AgentPolicy):
 
     def controller(self, system: System | None = None) -> Controller:
         is_plain = self.log_spread is None and self.own_logits is None
-        module, allowed = (
-            self.network if is_plain and not is_altered(self) else self,
-            self._allowed_in(system),
-        )
+        module = self.network if is_plain and not is_altered(self) else self
+        allowed = self._allowed_in(system)
         if allowed is None and self.own_logits is None and not self.joint:
             return ModuleController(module, self.actions)
         controller = MaskedController(module, self.actions, allowed)

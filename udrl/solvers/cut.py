@@ -81,9 +81,8 @@ class Cut:
         """Move every side that has a declared bound out to it, if there is room. Whether any moved."""
         sides = self.sides(model) & (self._radius < self._bounds) & (self._bounds < _ENDLESS)
         extent, size = self._extent(model), self.region.size
-        if not sides.any() or _volume(np.where(sides, self._bounds, extent)) > self.region.room * _volume(
-            extent
-        ):
+        opened = np.where(sides, self._bounds, extent)
+        if not sides.any() or _volume(opened) > self.region.room * _volume(extent):
             return False
         radius = np.where(sides, self._bounds, self._radius)
         if self.region.explore(*self._box(radius), EVERYTHING):
