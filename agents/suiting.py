@@ -8,12 +8,12 @@ from gymnasium import spaces
 from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels
 from udrl.core.system import System, forbids, is_smooth_in_action
 from udrl.errors import UnsupportedError
+from udrl.solvers.cut import ENDLESS
 from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import Effort, Region
 from udrl.support.spaces import SMALL_BOX, points_in
 
 _GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
-_ENDLESS = 2**61
 
 
 def suitable_options(system: System) -> dict[str, Any]:
@@ -46,7 +46,7 @@ def _reachable_box(lister: SystemLister) -> bool | list[list[int]]:
     """A user's system may be small without saying so."""
     try:
         region = Region(lister)
-        region.explore(region.start - _ENDLESS, region.start + _ENDLESS, _GLANCE)
+        region.explore(region.start - ENDLESS, region.start + ENDLESS, _GLANCE)
     except Exception:  # whatever is wrong shows when it is trained
         return False
     if not region.is_whole:

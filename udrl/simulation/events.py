@@ -269,7 +269,6 @@ class TableEvents(EventBackend, TableBackend):
     def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
         super().__init__(chain, rng)
         self._set_up()
-        self._budget = _EVENTS_PER_CALL
 
     def units_for(self, replications: int, steps: int) -> int:
         return super().units_for(replications, int(steps / self.pace))

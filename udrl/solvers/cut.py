@@ -18,7 +18,7 @@ from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Effort, Limits, M
 
 _FIRST_RADIUS = 32
 #: No radius is larger, so that sums of states cannot overflow. It also stands for no bound.
-_ENDLESS = 2**61
+ENDLESS = 2**61
 #: The mass at a side that is harmless, that deserves a warning, and that leaves no answer.
 HARMLESS_MASS, _DOUBTFUL_MASS, _WORST_MASS = 1e-11, 1e-7, 1e-4
 #: A side's share of the mean cost may be this many times its harmless mass.
@@ -49,19 +49,19 @@ class Cut:
         size = len(self._start)
         self._radius = np.full(2 * size, _FIRST_RADIUS)
         #: The distance to each side's declared bound.
-        self._bounds = np.full(2 * size, _ENDLESS)
+        self._bounds = np.full(2 * size, ENDLESS)
         if (space := lister.bounds) is not None:
             start = self._start[: len(space.low)]
             for first, distance in (
                 (0, space.high.astype(float) - start),
                 (size, start - space.low.astype(float)),
             ):
-                self._bounds[first : first + len(start)] = np.clip(distance, 0, _ENDLESS)
+                self._bounds[first : first + len(start)] = np.clip(distance, 0, ENDLESS)
         self._explore()
 
     @property
     def is_bounded(self) -> bool:
-        return bool((self._bounds < _ENDLESS).all())
+        return bool((self._bounds < ENDLESS).all())
 
     @property
     def declared_states(self) -> float:
@@ -79,7 +79,7 @@ class Cut:
 
     def open_to_bounds(self, model: Model) -> bool:
         """Move every side that has a declared bound out to it, if there is room. Whether any moved."""
-        sides = self.sides(model) & (self._radius < self._bounds) & (self._bounds < _ENDLESS)
+        sides = self.sides(model) & (self._radius < self._bounds) & (self._bounds < ENDLESS)
         extent, size = self._extent(model), self.region.size
         opened = np.where(sides, self._bounds, extent)
         if not sides.any() or _volume(opened) > self.region.room * _volume(extent):
@@ -100,7 +100,7 @@ class Cut:
     def inner_box(self, model: Model, mass: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The part in which a policy has no cause to exploit the cut: the inner half, and all likely states."""
         sides = self.sides(model)
-        reach = np.where(sides, self._radius // 2, _ENDLESS)
+        reach = np.where(sides, self._radius // 2, ENDLESS)
         if mass is None:
             return self._box(reach)
         for side in np.flatnonzero(sides):
@@ -133,7 +133,7 @@ class Cut:
             escapes |= self._escapes(side, distances[:, side], step, mass, masses[side])
             extent[side] = max(extent[side], self._radius[side])
             wanted[side] = _wider(int(extent[side]), distances[:, side], mass, masses[side])
-            wanted[side] = min(max(wanted[side], beyond[over, side].min()), _ENDLESS)
+            wanted[side] = min(max(wanted[side], beyond[over, side].min()), ENDLESS)
         if not escapes:
             if self._move(short, extent, wanted):
                 return True
@@ -187,7 +187,7 @@ class Cut:
     def _move(self, sides: np.ndarray, extent: np.ndarray, wanted: np.ndarray) -> bool:
         """Move these sides as far toward `wanted` as there is room for, if that is worth a solve."""
         room = self.region.room
-        if (wanted[sides] >= _ENDLESS).any() or (
+        if (wanted[sides] >= ENDLESS).any() or (
             room < _LEAST_GROWTH and _volume(wanted) > room * _volume(extent)
         ):
             return False
@@ -206,7 +206,7 @@ class Cut:
             f"with coordinate {coordinate} cut at {values.max() if side == coordinate else values.min():,} "
             f"({len(values):,} states), the cut is still met with probability {mass:.2g}"
         )
-        if self._radius[side] < self._bounds[side] < _ENDLESS:
+        if self._radius[side] < self._bounds[side] < ENDLESS:
             return _too_many(f"The system heads for a declared bound that is too far away: {where}")
         return UnstableError(
             f"The system is unstable, or spreads too far for an exact solve: {where}. Use a policy that keeps "
