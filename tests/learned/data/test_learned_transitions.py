@@ -77,7 +77,7 @@ def test_npz_round_trip_keeps_values_and_names(tmp_path):
     [
         ({"states": [1], "next_states": np.array([{}], dtype=object)}, "plain arrays"),
         ({"obs": [1]}, r"holds the arrays \['obs'\]"),
-        ({"states": [1], "next_states": [2], "format_version": 2}, "Upgrade udrl"),
+        ({"states": [1], "next_states": [2], "format_version": 3}, "Upgrade udrl"),
     ],
 )
 def test_bad_npz_files_are_refused(tmp_path, arrays, message):

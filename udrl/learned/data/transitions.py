@@ -1,5 +1,6 @@
 """A data set of observed steps, and the ways to get one."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
+from udrl.learned.data.layout import Layout
 from udrl.learned.data.logs import Columns, read_log
 from udrl.support.archives import read_npz
 from udrl.support.files import PathLike, atomic_write
 
-_FORMAT_VERSION = 1
+# Version 2 has lags, a clock or labels. Data without them are still saved as version 1.
+_PLAIN_VERSION, _FORMAT_VERSION = 1, 2
 
 
 class Transitions:
@@ -23,6 +26,8 @@ class Transitions:
     Attributes:
         states, actions, next_states: float64 copies, [steps, columns].
         state_names, action_names: one name per column.
+        layout: which columns are named, history or a clock, and the text that codes stand for.
+        notes: what was left out or looked wrong when the data were read. A report repeats them.
 
     Raises:
         InputError: if a value is not a finite number, or the shapes or names do not match.
@@ -59,6 +64,10 @@ class Transitions:
             )
         self.state_names = _names("state", state_names, states, self.states.shape[1])
         self.action_names = _names("action", action_names, actions, self.controls.shape[1])
+        self.layout = Layout(self.states.shape[1], action_labels=((),) * self.controls.shape[1])
+        self.notes: tuple[str, ...] = ()
+        # Steps that are known not to follow the one above, even if their values happen to match.
+        self._breaks = np.zeros(len(self), dtype=bool)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -67,13 +76,16 @@ class Transitions:
         """The steps picked by a slice, a mask or an array of row numbers."""
         if isinstance(rows, int | np.integer):
             rows = np.array([rows])
-        return Transitions(
+        picked = Transitions(
             self.states[rows],
             None if self.actions is None else self.actions[rows],
             self.next_states[rows],
             state_names=self.state_names,
             action_names=self.action_names,
         )
+        numbers = np.arange(len(self))[rows]
+        skips = np.diff(numbers, prepend=numbers[0] - 1) != 1
+        return picked._described(self.layout, self.notes, self._breaks[rows] | skips)
 
     def __repr__(self) -> str:
         return f"Transitions({len(self):,} steps, states={self.state_names}, actions={self.action_names})"
@@ -82,6 +94,37 @@ class Transitions:
     def controls(self) -> np.ndarray:
         """`actions`, or an array without columns in place of None."""
         return np.empty((len(self), 0)) if self.actions is None else self.actions
+
+    def runs(self) -> list[slice]:
+        """The unbroken stretches of time: within each, a step starts where the one above it ended.
+
+        Returns:
+            Slices of the rows, in order, that together hold every row.
+        """
+        jumps = (self.states[1:] != self.next_states[:-1]).any(axis=1)
+        starts = (np.flatnonzero(jumps | self._breaks[1:]) + 1).tolist()
+        return list(map(slice, [0, *starts], [*starts, len(self)]))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        states: Columns,
+        actions: Columns | None = None,
+        *,
+        lags: int = 1,
+        cycle: int | None = None,
+    ) -> "Transitions":
+        """Read the named columns of a data frame, whose rows are in time order."""
+        names = [str(name) for name in np.ravel(states)]
+        values, layout = frame[names].to_numpy(np.float64), Layout(len(names), lags, cycle)
+        rows = np.arange(lags - 1, len(frame) - 1)
+        clock = [] if cycle is None else [rows[:, None] % cycle]
+        before = np.hstack([values[rows - lag] for lag in range(lags)] + clock)
+        controls = None if actions is None else frame[list(np.ravel(actions))].iloc[rows]
+        after = layout.following(before, values[rows + 1])
+        data = cls(before, controls, after, state_names=layout.names(names))
+        return data._described(Layout(len(names), lags, cycle, (), data.layout.action_labels))
 
     @classmethod
     def from_env(cls, env: Any, steps: int, policy: Any = None, seed: int | None = None) -> "Transitions":
@@ -193,23 +236,48 @@ class Transitions:
         Raises:
             InputError: if the file cannot be written.
         """
+        version = _PLAIN_VERSION if self.layout.is_plain else _FORMAT_VERSION
         with atomic_write(path) as file:
-            np.savez_compressed(file, format_version=_FORMAT_VERSION, **self._arrays())
+            np.savez_compressed(file, format_version=version, **self._arrays())
+
+    def _described(self, layout: Layout, notes: Sequence[str] = (), breaks: Any = None) -> "Transitions":
+        """Set what a reader knows beyond the numbers."""
+        widths = layout.width, len(layout.labels), len(layout.action_labels)
+        if widths != (self.states.shape[1], layout.named, self.controls.shape[1]):
+            raise InputError(f"{layout} does not describe the columns of {self}.")
+        if breaks is not None and np.shape(breaks) != (len(self),):
+            raise InputError(f"breaks has shape {np.shape(breaks)}. Give one truth value per step.")
+        self.layout, self.notes = layout, tuple(map(str, notes))
+        if breaks is not None:
+            self._breaks = np.asarray(breaks, dtype=bool)
+        return self
 
     @classmethod
     def _from_arrays(cls, arrays: dict[str, Any]) -> "Transitions":
-        return cls(
+        data = cls(
             arrays["states"],
             arrays.get("actions"),
             arrays["next_states"],
             state_names=arrays.get("state_names"),
             action_names=arrays.get("action_names"),
         )
+        layout = Layout.from_dict(json.loads(str(arrays["layout"]))) if "layout" in arrays else data.layout
+        return data._described(layout, list(np.ravel(arrays.get("notes", ()))), arrays.get("breaks"))
 
     def _arrays(self) -> dict[str, Any]:
-        arrays = {"states": self.states, "next_states": self.next_states, "state_names": self.state_names}
+        arrays: dict[str, Any] = {
+            "states": self.states,
+            "next_states": self.next_states,
+            "state_names": self.state_names,
+        }
         if self.actions is not None:
             arrays |= {"actions": self.actions, "action_names": self.action_names}
+        if not self.layout.is_plain or self.layout.step_seconds is not None:
+            arrays["layout"] = json.dumps(self.layout.to_dict())
+        if self.notes:
+            arrays["notes"] = self.notes
+        if self._breaks.any():
+            arrays["breaks"] = self._breaks
         return {name: np.asarray(values) for name, values in arrays.items()}
 
 
