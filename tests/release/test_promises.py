@@ -53,7 +53,7 @@ def test_flags(release):
     now, then = interface.flags(), recorded(release, "interface")["flags"]
     assert then.keys() <= now.keys()
     # Every value that it took still works. Left out, it now picks what trains best.
-    assert {flag for flag in then if now[flag] != then[flag]} <= {"train --estimator"}
+    assert {flag for flag in then if then[flag] not in (now[flag], "required")} <= {"train --estimator"}
     assert all(now[flag] != "required" for flag in now.keys() - then.keys())
 
 

@@ -9,7 +9,13 @@ _WITH_VALUE = re.compile(
     r"""\b(backend|budget|decimal|empty_rows|encoding|estimator|kind|max_steps|method|replications|rtol|start|z)="""
     r"""(?:"([^"]*)"|'([^']*)'|([^\s"']*))"""
 )
+# A log's options may hold lists and dictionaries, and may end a sentence.
+_OF_LOGS = re.compile(
+    r"""\b(arrival|cycle|date_order|departure|episode|every|lags|missing|sheet|time)="""
+    r"""("[^"]*"|'[^']*'|\[[^\]]*\]|\{[^}]*\}|[-\w]*(?:\.\d+)?)"""
+)
 _PHRASES = {
+    " to Transitions.from_events": "",
     "max_steps": "--max-steps",
     "ive a start ": "ive a --start ",
     "raise replications": "raise --replications",
@@ -28,7 +34,7 @@ def prepare_streams() -> None:
 
 def with_flags(message: object) -> str:
     """The library names its arguments, and the command has a flag for each."""
-    text = _WITH_VALUE.sub(_flag, str(message))
+    text = _OF_LOGS.sub(_log_flag, _WITH_VALUE.sub(_flag, str(message)))
     for phrase, replacement in _PHRASES.items():
         text = text.replace(phrase, replacement)
     return text
@@ -37,6 +43,12 @@ def with_flags(message: object) -> str:
 def _flag(match: re.Match[str]) -> str:
     value = match[2] or match[3] or match[4] or ""
     return f"--{match[1].replace('_', '-')} {value}".rstrip()
+
+
+def _log_flag(match: re.Match[str]) -> str:
+    value = "none" if match[2] == "[]" else re.sub(r"""["'\[\]{}]""", "", match[2])
+    value = value.replace(", ", ",").replace(": ", "=")
+    return f"--{match[1].replace('_', '-')} {repr(value) if ' ' in value else value}".rstrip()
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

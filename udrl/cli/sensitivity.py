@@ -2,77 +2,125 @@
 
 import csv
 import json
-import math
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+from udrl.cli.costs import weighted_cost
 from udrl.errors import InputError, UdrlWarning
 from udrl.support.files import check_writable
+from udrl.support.parsing import parse_value
 from udrl.support.validation import real_number, whole_number
 
-if TYPE_CHECKING:
-    from udrl.learned.common.system import Cost
-
-_FILE = "Reading the file"
 _FEWEST_REPLICATIONS = 100  # that `udrl.sensitivity` takes
+_TIME, _FILE, _SOURCES = "Time", "Reading the file", "Other kinds of log"
+
+
+def _option(panel: str, text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel=panel)
 
 
 def sensitivity(
-    log: Annotated[Path, typer.Argument(help="A CSV file with one row per step.")],
-    state: Annotated[list[str], typer.Option(help="The state columns, as a,b or one per option.")],
+    log: Annotated[Path, typer.Argument(help="A CSV, Parquet or Excel file with one row per step.")],
     cost: Annotated[
         list[str],
-        typer.Option(help="Cost weights, as a=10,b=1, or a^2=1 for a square, or 10,1 in the columns' order."),
+        typer.Option(
+            help="Cost weights, as a=10,b=1, or a^2=1 for a square, or status:down=1 for a label, or 10,1 in the "
+            "columns' order."
+        ),
     ],
+    state: Annotated[
+        list[str] | None, typer.Option(help="The state columns, as a,b or one per option.")
+    ] = None,
     action: Annotated[list[str] | None, typer.Option(help="The action columns.")] = None,
     policy: Annotated[
         Path | None, typer.Option(help="A saved UnbiasedPG agent. By default, the policy that made the log.")
     ] = None,
     out: Annotated[Path | None, typer.Option(help="The report's folder. By default, LOG-report.")] = None,
-    kind: Annotated[str, typer.Option(help="The model: auto, gaussian or categorical.")] = "auto",
+    kind: Annotated[str, typer.Option(help="The model: auto, gaussian, categorical or binned.")] = "auto",
     ensemble: Annotated[int, typer.Option(help="How many networks to fit.")] = 1,
     kl: Annotated[float, typer.Option(help="The worst case's model error, in nats per step.")] = 1e-3,
     replications: Annotated[int | None, typer.Option(help="More give smaller Monte Carlo errors.")] = None,
     max_steps: Annotated[int | None, typer.Option(help="How long coupled chains may take to meet.")] = None,
     seed: Annotated[int | None, typer.Option(help="Makes the result repeatable.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the summary.")] = False,
-    next_state: Annotated[
+    time: Annotated[
         list[str] | None,
-        typer.Option(help="Next-state columns. Without them, rows are in time order.", rich_help_panel=_FILE),
+        _option(_TIME, "The column of times, or several, as date,hour. No step spans a gap."),
     ] = None,
-    episode: Annotated[
-        str | None, typer.Option(help="The column that names each run.", rich_help_panel=_FILE)
+    lags: Annotated[int, _option(_TIME, "How many values of each column the model remembers.")] = 1,
+    cycle: Annotated[str | None, _option(_TIME, "day, week or a number of steps. It adds a clock.")] = None,
+    date_order: Annotated[str | None, _option(_TIME, "dmy, mdy or ymd, if unclear.")] = None,
+    next_state: Annotated[
+        list[str] | None, _option(_FILE, "Next-state columns. Without them, each row leads to the next.")
     ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(help="The decimal mark, if unclear.", rich_help_panel=_FILE)
+    episode: Annotated[str | None, _option(_FILE, "The column that names each run.")] = None,
+    missing: Annotated[
+        list[str] | None,
+        _option(_FILE, "Codes for a missing value, as -200 or temp=0, or none to keep -9999."),
     ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(help="The encoding, if unclear.", rich_help_panel=_FILE)
-    ] = None,
+    decimal: Annotated[str | None, _option(_FILE, "The decimal mark, if unclear.")] = None,
+    encoding: Annotated[str | None, _option(_FILE, "The encoding, if unclear.")] = None,
     empty_rows: Annotated[
-        str | None,
-        typer.Option(help="skip joins the rows around an empty one; break does not.", rich_help_panel=_FILE),
+        str | None, _option(_FILE, "skip joins the rows around an empty one; break does not.")
     ] = None,
+    sheet: Annotated[str | None, _option(_FILE, "The workbook's sheet, if several fit.")] = None,
+    arrival: Annotated[
+        list[str] | None,
+        _option(_SOURCES, "With one row per customer: when each came. The state is occupancy."),
+    ] = None,
+    departure: Annotated[list[str] | None, _option(_SOURCES, "When each left.")] = None,
+    every: Annotated[str | None, _option(_SOURCES, "How often to count them. By default, 15min.")] = None,
+    minari: Annotated[
+        bool,
+        typer.Option("--minari", help="LOG is a Minari data set's id or folder.", rich_help_panel=_SOURCES),
+    ] = False,
 ) -> None:
     """Learn a model from a log, and report its long-run cost and how far to trust it."""
     from udrl import learned
 
-    states, actions = _items(state), _items(action)
-    cost_function = _weighted_cost(_items(cost), states, actions)
-    data = learned.Transitions.from_csv(
-        log,
-        states,
-        actions,
-        next_states=_items(next_state),
-        episode=episode,
-        decimal=decimal,
-        encoding=encoding,
-        empty_rows=empty_rows,
-    )
+    dialect: dict[str, Any] = {
+        "date_order": date_order,
+        "decimal": decimal,
+        "encoding": encoding,
+        "sheet": sheet,
+    }
+    clock: dict[str, Any] = {"cycle": None if cycle is None else parse_value(cycle.lower())}
+    of_events = {"arrival": arrival, "departure": departure, "every": every}
+    of_steps = {"action": action, "next_state": next_state, "time": time, "episode": episode}
+    of_steps |= {"missing": missing, "empty_rows": empty_rows}
+    if minari:
+        _refuse("a Minari data set", state=state, **of_steps, **of_events, **dialect, **clock)
+        data = learned.Transitions.from_minari(log.as_posix(), lags=lags)
+    elif any(of_events.values()):
+        other_state = None if state == ["occupancy"] else state
+        _refuse("a log of arrivals, whose state is occupancy", state=other_state, **of_steps)
+        came, left, step = _items(arrival) or "arrival", _items(departure) or "departure", every or "15min"
+        data = learned.Transitions.from_events(
+            log, came, left, parse_value(step), lags=lags, **clock, **dialect
+        )
+    elif state:
+        data = learned.Transitions.from_csv(
+            log,
+            _items(state),
+            _items(action),
+            next_states=_items(next_state),
+            episode=episode,
+            time=_items(time),
+            lags=lags,
+            missing=_missing(_items(missing), _items([*state, *(action or []), *(next_state or [])])),
+            empty_rows=empty_rows,
+            **clock,
+            **dialect,
+        )
+    else:
+        raise InputError(
+            "Name the state columns with --state, or --arrival and --departure for a log with one row per customer."
+        )
     # Whatever can be wrong should fail before the fit, not after it.
+    cost_function = weighted_cost(_items(cost), data)
     agent = None if policy is None else _agent(policy)
     real_number("--kl", kl, 0)
     if replications is not None:
@@ -82,7 +130,9 @@ def sensitivity(
     folder = out or Path(f"{log.stem}-report")
     check_writable(folder / "report.txt")
 
+    typer.echo(f"Read {len(data):,} steps. Fitting a model.", err=True)
     model = learned.fit_dynamics(data, kind, ensemble=ensemble, seed=seed)
+    typer.echo(f"Fitted a {model.kind} model. Running it.", err=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UdrlWarning)  # the report lists them
         report = learned.sensitivity(
@@ -109,44 +159,21 @@ def _items(options: list[str] | None) -> list[str]:
     return [item.strip() for row in rows for item in row if item.strip()]
 
 
-def _weighted_cost(terms: list[str], states: list[str], actions: list[str]) -> "Cost":
-    import numpy as np
-
-    from udrl.learned.data.tables import name_key
-
-    names = states + actions
-    if not any("=" in term for term in terms):
-        if len(terms) not in (len(states), len(names)):
-            raise InputError(
-                f"--cost has {len(terms)} weights for the columns {names}. Write them as NAME=WEIGHT."
-            )
-        terms = [f"{name}={weight}" for name, weight in zip(names, terms, strict=False)]
-    keys = [name_key(name) for name in names]
-    linear, quadratic = np.zeros((2, len(names)))
-    for term in terms:
-        name, _, weight = term.rpartition("=")
-        squared = name_key(name) not in keys and name.rstrip().endswith("^2")
-        key = name_key(name.rstrip().removesuffix("^2") if squared else name)
-        if key not in keys or not _is_number(weight):
-            raise InputError(
-                f"--cost {term!r} must be NAME=WEIGHT or NAME^2=WEIGHT, with a name from {names} and a "
-                "weight such as 0.5."
-            )
-        weights = quadratic if squared else linear
-        weights[keys.index(key)] += float(weight)
-
-    def cost(states: Any, actions: Any) -> Any:
-        columns = states if actions is None else np.hstack([states, actions])
-        return columns @ linear + columns**2 @ quadratic
-
-    return cost
+def _refuse(source: str, **options: Any) -> None:
+    """An option that would be ignored is a misunderstanding."""
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"--{given[0].replace('_', '-')} does not apply to {source}. Leave it out.")
 
 
-def _is_number(text: str) -> bool:
-    try:
-        return math.isfinite(float(text))
-    except ValueError:
-        return False
+def _missing(items: list[str], columns: list[str]) -> dict[str, list[float]] | None:
+    """Each item is a number for every column, NAME=NUMBER for one, or "none"."""
+    codes: dict[str, list[float]] = {}
+    for item in items:
+        name, _, text = item.rpartition("=")
+        numbers = [] if text == "none" else [real_number("--missing", parse_value(text))]
+        for column in [name] if name else columns:
+            codes.setdefault(column, []).extend(numbers)
+    return codes or None
 
 
 def _agent(path: Path) -> Any:

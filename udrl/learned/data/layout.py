@@ -4,7 +4,8 @@ A state is the named columns, then their values one step ago, two steps ago and 
 if there is a cycle. Only the named columns of the next state are random: `Layout.following` gives the rest.
 """
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -71,18 +72,21 @@ class Layout:
         return np.concatenate(parts, axis=-1)
 
     def to_dict(self) -> dict[str, Any]:
-        """For JSON."""
         return asdict(self)
 
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict())
+
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> "Layout":
+    def from_json(cls, text: str) -> "Layout":
         try:
+            saved = json.loads(text)
             period, seconds = saved["period"], saved["step_seconds"]
             return cls(
                 whole_number("named", saved["named"], 1),
                 whole_number("lags", saved["lags"]),
                 None if period is None else whole_number("period", period, 2),
-                saved["labels"] or [()],
+                saved["labels"],
                 saved["action_labels"],
                 None if seconds is None else float(seconds),
             )

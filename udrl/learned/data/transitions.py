@@ -1,15 +1,22 @@
 """A data set of observed steps, and the ways to get one."""
 
-import json
+import copy
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from udrl.errors import InputError
+from udrl.errors import InputError, UdrlWarning
+from udrl.learned.data.arrays import column_names, in_order_of, joined_episodes, matrix, shape_doubt
+from udrl.learned.data.codes import stray_notes
 from udrl.learned.data.layout import Layout
-from udrl.learned.data.logs import Columns, read_log
+from udrl.learned.data.reading.opening import Dialect
+from udrl.learned.data.sources.events import read_events
+from udrl.learned.data.sources.logs import Columns, checked_request, listed, read_log
+from udrl.learned.data.sources.minari import read_minari
+from udrl.learned.data.sources.steps import Steps
+from udrl.learned.data.sources.values import Missing
 from udrl.support.archives import read_npz
 from udrl.support.files import PathLike, atomic_write
 
@@ -21,13 +28,14 @@ class Transitions:
     """Observed steps: in row i, the system went from `states[i]` under `actions[i]` to `next_states[i]`.
 
     Each argument has one row per step, or is flat for a single column. `actions` is None for a system
-    without control. Columns take their names from data frames, unless names are given.
+    without control. Columns take their names from data frames, unless names are given, and frames
+    with the same names are matched by name. Episodes are arrays of [episodes, steps, columns], or lists
+    with an array or a frame for each.
 
     Attributes:
         states, actions, next_states: float64 copies, [steps, columns].
         state_names, action_names: one name per column.
         layout: which columns are named, history or a clock, and the text that codes stand for.
-        notes: what was left out or looked wrong when the data were read. A report repeats them.
 
     Raises:
         InputError: if a value is not a finite number, or the shapes or names do not match.
@@ -50,9 +58,12 @@ class Transitions:
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
     ) -> None:
-        self.states = _matrix("states", states)
-        self.next_states = _matrix("next_states", next_states)
-        self.actions = None if actions is None else _matrix("actions", actions)
+        states, actions, next_states, lengths = joined_episodes(states, actions, next_states)
+        states, actions = in_order_of(state_names, states), in_order_of(action_names, actions)
+        next_states = in_order_of(getattr(states, "columns", state_names), next_states)
+        self.states = matrix("states", states)
+        self.next_states = matrix("next_states", next_states)
+        self.actions = None if actions is None else matrix("actions", actions)
         if self.next_states.shape != self.states.shape:
             raise InputError(
                 f"states has shape {self.states.shape} and next_states {self.next_states.shape}. "
@@ -62,12 +73,17 @@ class Transitions:
             raise InputError(
                 f"actions has {len(self.controls)} rows and states {len(self)}. Give one action per state."
             )
-        self.state_names = _names("state", state_names, states, self.states.shape[1])
-        self.action_names = _names("action", action_names, actions, self.controls.shape[1])
+        self.state_names = column_names("state", state_names, states, self.states.shape[1])
+        self.action_names = column_names("action", action_names, actions, self.controls.shape[1])
         self.layout = Layout(self.states.shape[1], action_labels=((),) * self.controls.shape[1])
-        self.notes: tuple[str, ...] = ()
+        self._notes: tuple[str, ...] = ()
         # Steps that are known not to follow the one above, even if their values happen to match.
         self._breaks = np.zeros(len(self), dtype=bool)
+        self._breaks[[start for start in np.cumsum(lengths, dtype=int) if start < len(self)]] = True
+        shape = getattr(states, "shape", ())
+        if states is not next_states and (doubt := shape_doubt(shape, self.states, self.next_states)):
+            self._notes = (doubt,)
+            warnings.warn(doubt, UdrlWarning, stacklevel=2)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -76,19 +92,30 @@ class Transitions:
         """The steps picked by a slice, a mask or an array of row numbers."""
         if isinstance(rows, int | np.integer):
             rows = np.array([rows])
-        picked = Transitions(
-            self.states[rows],
-            None if self.actions is None else self.actions[rows],
-            self.next_states[rows],
-            state_names=self.state_names,
-            action_names=self.action_names,
-        )
         numbers = np.arange(len(self))[rows]
-        skips = np.diff(numbers, prepend=numbers[0] - 1) != 1
-        return picked._described(self.layout, self.notes, self._breaks[rows] | skips)
+        if not len(numbers):
+            raise InputError(f"These rows pick none of the {len(self):,} steps. Pick at least one.")
+        picked = copy.copy(self)
+        picked.states, picked.next_states = self.states[numbers], self.next_states[numbers]
+        picked.actions = None if self.actions is None else self.actions[numbers]
+        picked._breaks = self._breaks[numbers] | (np.diff(numbers, prepend=numbers[0] - 1) != 1)
+        return picked
 
     def __repr__(self) -> str:
-        return f"Transitions({len(self):,} steps, states={self.state_names}, actions={self.action_names})"
+        names = self.state_names[: self.layout.named] + self.action_names
+        labels = zip(names, self.layout.labels + self.layout.action_labels, strict=True)
+        codes = "".join(f", {name!r} coded as {dict(enumerate(texts))}" for name, texts in labels if texts)
+        return (
+            f"Transitions({len(self):,} steps, states={self.state_names}, actions={self.action_names}{codes})"
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out when the data were read, and what looks wrong in them. A report repeats these."""
+        ends = np.append(self._run_starts()[1:], True)
+        named = [np.append(self.states[:, at], self.next_states[ends, at]) for at in range(self.layout.named)]
+        names = self.state_names[: self.layout.named] + self.action_names
+        return tuple(dict.fromkeys(self._notes + stray_notes(names, [*named, *self.controls.T])))
 
     @property
     def controls(self) -> np.ndarray:
@@ -101,30 +128,8 @@ class Transitions:
         Returns:
             Slices of the rows, in order, that together hold every row.
         """
-        jumps = (self.states[1:] != self.next_states[:-1]).any(axis=1)
-        starts = (np.flatnonzero(jumps | self._breaks[1:]) + 1).tolist()
-        return list(map(slice, [0, *starts], [*starts, len(self)]))
-
-    @classmethod
-    def from_frame(
-        cls,
-        frame: Any,
-        states: Columns,
-        actions: Columns | None = None,
-        *,
-        lags: int = 1,
-        cycle: int | None = None,
-    ) -> "Transitions":
-        """Read the named columns of a data frame, whose rows are in time order."""
-        names = [str(name) for name in np.ravel(states)]
-        values, layout = frame[names].to_numpy(np.float64), Layout(len(names), lags, cycle)
-        rows = np.arange(lags - 1, len(frame) - 1)
-        clock = [] if cycle is None else [rows[:, None] % cycle]
-        before = np.hstack([values[rows - lag] for lag in range(lags)] + clock)
-        controls = None if actions is None else frame[list(np.ravel(actions))].iloc[rows]
-        after = layout.following(before, values[rows + 1])
-        data = cls(before, controls, after, state_names=layout.names(names))
-        return data._described(Layout(len(names), lags, cycle, (), data.layout.action_labels))
+        starts = np.flatnonzero(self._run_starts()).tolist()
+        return list(map(slice, starts, [*starts[1:], len(self)]))
 
     @classmethod
     def from_env(cls, env: Any, steps: int, policy: Any = None, seed: int | None = None) -> "Transitions":
@@ -154,7 +159,8 @@ class Transitions:
             print(Transitions.from_env(gym.make("Pendulum-v1"), steps=100, seed=0))
             ```
         """
-        from udrl.learned.data.collection import collect  # reading a file should not wait for the simulators
+        # Reading a file should not wait for the simulators.
+        from udrl.learned.data.sources.collection import collect
 
         return cls(*collect(env, steps, policy, seed))
 
@@ -167,31 +173,46 @@ class Transitions:
         *,
         next_states: Columns | None = None,
         episode: str | None = None,
+        time: Columns | None = None,
+        lags: int = 1,
+        cycle: str | int | None = None,
+        missing: Missing = None,
+        date_order: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
         empty_rows: str | None = None,
+        sheet: str | None = None,
     ) -> "Transitions":
         """Read the named columns. Without `next_states`, each row leads to the next one of its episode.
 
-        Steps that touch a missing value are left out, with a warning. The last three arguments are needed
-        only where the file is ambiguous.
+        A column of text labels becomes the codes 0, 1, ... Whatever is left out, such as the steps that touch
+        a missing value, gets a warning. The arguments after `missing` are needed only where the file is
+        ambiguous.
 
         Args:
-            path: a delimited text file with a header row.
+            path: a delimited text file with a header row, a Parquet file or an .xlsx workbook.
             states: the names of the state columns.
             actions: the names of the action columns, if there are any.
             next_states: the names of the columns that hold each row's next state.
             episode: the column whose value changes where a new run starts.
+            time: the column of times, or several, such as a date and an hour. The rows are then sorted, and
+                no step spans a gap or a repeated time.
+            lags: how many values of each state column a state holds. With 2, it has the one before too.
+            cycle: "day", "week" or a number of steps. It adds a clock to the state, as its last column.
+            missing: the numbers that stand for a missing value, or a dictionary with those of some columns. By
+                default, numbers like -9999 that lie far from the rest of their column.
+            date_order: "dmy", "mdy" or "ymd".
             decimal: "." or ",".
             encoding: a name such as "cp1252".
             empty_rows: "skip" joins the rows around an empty one, and "break" keeps them apart.
+            sheet: the name of a workbook's sheet.
 
         Returns:
             The steps, with the columns' names.
 
         Raises:
-            InputError: if the file cannot be read, lacks a column, is ambiguous, or has a cell that is
-                neither a number nor a missing value.
+            InputError: if the file cannot be read, lacks a column, is ambiguous, mixes numbers and text in a
+                column, or has times that no length of a step fits.
 
         Example:
             ```python
@@ -203,7 +224,113 @@ class Transitions:
             print(Transitions.from_csv("desk.csv", states="tickets", actions="helped"))
             ```
         """
-        return cls(*read_log(path, states, actions, next_states, episode, decimal, encoding, empty_rows))
+        request = checked_request(
+            states, actions, next_states, episode, time, lags, cycle, missing, empty_rows
+        )
+        return cls._from_steps(read_log(path, request, Dialect(decimal, encoding, date_order, sheet)))
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        states: Columns,
+        actions: Columns | None = None,
+        *,
+        next_states: Columns | None = None,
+        episode: str | None = None,
+        time: Columns | None = None,
+        lags: int = 1,
+        cycle: str | int | None = None,
+        missing: Missing = None,
+        date_order: str | None = None,
+        decimal: str | None = None,
+    ) -> "Transitions":
+        """Read the named columns of a data frame, as `from_csv` does those of a file.
+
+        An index with a name counts as a column. An index of times without one is called "index".
+
+        Returns:
+            The steps, with the columns' names.
+
+        Raises:
+            InputError: as `from_csv` does.
+
+        Example:
+            ```python
+            import pandas as pd
+
+            from udrl.learned import Transitions
+
+            log = pd.DataFrame({"hour": pd.date_range("2024-01-01", periods=100, freq="h"), "cars": range(100)})
+            data = Transitions.from_frame(log, "cars", time="hour", lags=2, cycle="day")
+            print(data, data.states[0])
+            ```
+        """
+        request = checked_request(states, actions, next_states, episode, time, lags, cycle, missing)
+        return cls._from_steps(read_log(frame, request, Dialect(decimal, date_order=date_order)))
+
+    @classmethod
+    def from_events(
+        cls,
+        source: Any,
+        arrival: Columns = "arrival",
+        departure: Columns = "departure",
+        every: Any = "15min",
+        *,
+        lags: int = 1,
+        cycle: str | int | None = None,
+        date_order: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> "Transitions":
+        """Count who is present at regular times, from a log with one row per customer.
+
+        The times are round ones, from the first arrival to the last. A customer counts from the moment of
+        arrival, and no longer at that of departure. The arguments after `every` are those of `from_csv`.
+
+        Args:
+            source: a data frame, or any file that `from_csv` reads.
+            arrival: the column of arrival times, or several, such as a date and a time of day.
+            departure: the same for departures.
+            every: the length of a step: a duration such as "1h", or a number if the times are plain numbers.
+
+        Returns:
+            The steps of one state column, "occupancy".
+
+        Raises:
+            InputError: if the times cannot be read, or `every` does not fit them.
+
+        Example:
+            ```python
+            import pandas as pd
+
+            from udrl.learned import Transitions
+
+            visits = pd.DataFrame({"came": range(100), "left": [came + 1.5 + came % 3 for came in range(100)]})
+            print(Transitions.from_events(visits, arrival="came", departure="left", every=1).states[:6, 0])
+            ```
+        """
+        dialect = Dialect(decimal, encoding, date_order, sheet)
+        return cls._from_steps(
+            read_events(source, listed(arrival), listed(departure), every, lags, cycle, dialect)
+        )
+
+    @classmethod
+    def from_minari(cls, dataset: Any, *, lags: int = 1) -> "Transitions":
+        """Read every episode of a Minari data set. Its columns are those that `from_env` would give.
+
+        Args:
+            dataset: a `MinariDataset`, the id of one on this machine, or its folder.
+            lags: as in `from_csv`.
+
+        Returns:
+            The steps. None spans two episodes.
+
+        Raises:
+            InputError: if Minari is not installed, or the data set cannot be read.
+        """
+        return cls._from_steps(read_minari(dataset, lags))
 
     @classmethod
     def from_npz(cls, path: PathLike) -> "Transitions":
@@ -240,6 +367,17 @@ class Transitions:
         with atomic_write(path) as file:
             np.savez_compressed(file, format_version=version, **self._arrays())
 
+    def _run_starts(self) -> np.ndarray:
+        return np.append(True, (self.states[1:] != self.next_states[:-1]).any(axis=1) | self._breaks[1:])
+
+    @classmethod
+    def _from_steps(cls, steps: Steps) -> "Transitions":
+        names = {"state_names": steps.state_names, "action_names": steps.action_names}
+        data = cls(steps.states, steps.actions, steps.next_states, **names)
+        for note in data._described(steps.layout, steps.notes, steps.breaks).notes:
+            warnings.warn(note, UdrlWarning, stacklevel=3)  # the caller of the reader
+        return data
+
     def _described(self, layout: Layout, notes: Sequence[str] = (), breaks: Any = None) -> "Transitions":
         """Set what a reader knows beyond the numbers."""
         widths = layout.width, len(layout.labels), len(layout.action_labels)
@@ -247,7 +385,7 @@ class Transitions:
             raise InputError(f"{layout} does not describe the columns of {self}.")
         if breaks is not None and np.shape(breaks) != (len(self),):
             raise InputError(f"breaks has shape {np.shape(breaks)}. Give one truth value per step.")
-        self.layout, self.notes = layout, tuple(map(str, notes))
+        self.layout, self._notes = layout, tuple(map(str, notes))
         if breaks is not None:
             self._breaks = np.asarray(breaks, dtype=bool)
         return self
@@ -261,8 +399,9 @@ class Transitions:
             state_names=arrays.get("state_names"),
             action_names=arrays.get("action_names"),
         )
-        layout = Layout.from_dict(json.loads(str(arrays["layout"]))) if "layout" in arrays else data.layout
-        return data._described(layout, list(np.ravel(arrays.get("notes", ()))), arrays.get("breaks"))
+        layout = Layout.from_json(str(arrays["layout"])) if "layout" in arrays else data.layout
+        notes = list(np.ravel(arrays.get("notes", data._notes)))
+        return data._described(layout, notes, arrays.get("breaks"))
 
     def _arrays(self) -> dict[str, Any]:
         arrays: dict[str, Any] = {
@@ -273,40 +412,9 @@ class Transitions:
         if self.actions is not None:
             arrays |= {"actions": self.actions, "action_names": self.action_names}
         if not self.layout.is_plain or self.layout.step_seconds is not None:
-            arrays["layout"] = json.dumps(self.layout.to_dict())
-        if self.notes:
-            arrays["notes"] = self.notes
+            arrays["layout"] = self.layout.to_json()
+        if self._notes:
+            arrays["notes"] = self._notes
         if self._breaks.any():
             arrays["breaks"] = self._breaks
         return {name: np.asarray(values) for name, values in arrays.items()}
-
-
-def _matrix(name: str, values: Any) -> np.ndarray:
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        array = np.asarray(values).astype(np.float64, order="C")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be an array of real numbers, one row per step ({error}).") from None
-    if array.ndim == 0 or array.size == 0:
-        raise InputError(f"{name} has shape {array.shape}. Give an array with one row per step.")
-    array = array.reshape(len(array), -1)
-    if not np.isfinite(array).all():
-        row, column = np.argwhere(~np.isfinite(array))[0]
-        raise InputError(
-            f"{name}[{row}, {column}] is {array[row, column]}. Leave out the steps that have such values."
-        )
-    return array
-
-
-def _names(kind: str, given: Sequence[str] | None, source: Any, count: int) -> tuple[str, ...]:
-    if given is None and isinstance(source, pd.DataFrame):
-        given = list(source.columns)
-    if given is None and isinstance(source, pd.Series) and source.name is not None:
-        given = [str(source.name)]
-    if given is None:
-        return (kind,) if count == 1 else tuple(f"{kind}[{index}]" for index in range(count))
-    names = tuple(map(str, np.ravel(given)))
-    if len(names) != count or len(set(names)) != count:
-        raise InputError(f"{kind}_names={names} must be {count} different names, one per column.")
-    return names

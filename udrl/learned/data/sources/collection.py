@@ -1,7 +1,7 @@
 """Record transitions from Gymnasium environments."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -16,6 +16,7 @@ from udrl.core.policies.recognition import controller_for
 from udrl.core.policies.setting import Setting
 from udrl.core.sampling import draw
 from udrl.errors import InputError
+from udrl.learned.data.arrays import flat_columns
 from udrl.support.validation import seed_sequence, whole_number
 
 # Observations, actions and next observations of every copy, and which copies made a real step.
@@ -59,14 +60,14 @@ def _actor(
         return lambda observations: batched.sample()
     example = copy.deepcopy(observation_space)
     example.seed(seed)
-    start = _columns(_batch(observation_space, [example.sample()]))[0]
+    start = flat_columns(_batch(observation_space, [example.sample()]))[0]
     actions, rng = Actions(action_space), np.random.default_rng(seed)
     columns = gym.spaces.Box(-np.inf, np.inf, start.shape)
     controller = controller_for(policy, Setting(columns, actions, start[None], env, is_stepped=True))
 
     @torch.no_grad()
     def act(observations: Any) -> np.ndarray:
-        output = controller(_columns(observations))
+        output = controller(flat_columns(observations))
         if isinstance(output, Distribution):
             chosen = controller.finish(draw(output, rng))
         else:
@@ -84,10 +85,10 @@ def _single_steps(env: gym.Env, act: _Actor, seed: int) -> Iterator[_Step]:
     observations = _batch(env.observation_space, [env.reset(seed=seed)[0]])
     while True:
         actions = act(observations)
-        before = _columns(observations), _columns(actions)
+        before = flat_columns(observations), flat_columns(actions)
         observation, _, terminated, truncated, _ = env.step(next(iterate(batched_actions, actions)))
         observations = _batch(env.observation_space, [observation])
-        yield *before, _columns(observations), real
+        yield *before, flat_columns(observations), real
         if terminated or truncated:
             observations = _batch(env.observation_space, [env.reset()[0]])
 
@@ -100,11 +101,11 @@ def _vector_steps(env: VectorEnv, act: _Actor, seed: int) -> Iterator[_Step]:
     resetting = np.zeros(env.num_envs, dtype=bool)
     while True:
         actions = act(observations)
-        before = _columns(observations), _columns(actions)
+        before = flat_columns(observations), flat_columns(actions)
         observations, _, terminated, truncated, info = env.step(actions)
-        after, done = _columns(observations), np.logical_or(terminated, truncated)
+        after, done = flat_columns(observations), np.logical_or(terminated, truncated)
         if mode is AutoresetMode.SAME_STEP and done.any():
-            after[done] = _columns(_batch(env.single_observation_space, list(info["final_obs"][done])))
+            after[done] = flat_columns(_batch(env.single_observation_space, list(info["final_obs"][done])))
         yield *before, after, ~resetting
         if mode is AutoresetMode.NEXT_STEP:
             resetting = done
@@ -117,17 +118,3 @@ def _batch(space: gym.Space, items: list[Any]) -> Any:
         return np.array(items)
     empty: Any = create_empty_array(space, len(items))
     return concatenate(space, items, empty)
-
-
-def _columns(batch: Any) -> np.ndarray:
-    """A fresh array of numbers. Unlike `gym.spaces.flatten`, it keeps a count as a count."""
-    if isinstance(batch, Mapping):
-        batch = tuple(batch[key] for key in sorted(batch))
-    if isinstance(batch, tuple):
-        return np.hstack([_columns(part) for part in batch])
-    try:
-        return np.array(batch, dtype=np.float64).reshape(len(batch), -1)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"The environment uses {batch!r}, which is not numbers of a fixed shape. Wrap it so that it is."
-        ) from None

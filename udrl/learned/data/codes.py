@@ -1,0 +1,66 @@
+"""Values that are no measurements: a logger's code for "missing", such as -9999, or a wild reading."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+_FAR = 3  # times the range of all other values
+_FEWEST_OTHERS = 10  # different values. Beside fewer, a lone one is just another level.
+_MOST_STRAYS = 3  # different values at one end
+_NEGATIVE_NINES, _POSITIVE_NINES = re.compile(r"-99+(\.9+)?"), re.compile(r"(9999+(\.9+)?|999\.9+)")
+_LOWEST_NINES = 99
+
+
+def missing_codes(values: np.ndarray) -> list[float]:
+    """Numbers of all nines that cannot belong with the rest of the column."""
+    large = np.unique(values[np.abs(values) >= _LOWEST_NINES])
+    ends = np.unique(np.concatenate([large[:_MOST_STRAYS], large[-_MOST_STRAYS:]])).tolist()
+    nines = [end for end in ends if (_NEGATIVE_NINES if end < 0 else _POSITIVE_NINES).fullmatch(f"{end:.7g}")]
+    if not nines:
+        return []
+    others = values[~np.isin(values, nines) & ~np.isnan(values)]
+    if len(others) == 0 or others.min() == others.max():
+        return []
+    low, high = others.min(), others.max()
+    reach = _FAR * (high - low)
+    return [code for code in nines if code < low - reach or code > high + reach or code < 0 <= low]
+
+
+def stray_notes(names: Sequence[str], columns: Sequence[np.ndarray]) -> tuple[str, ...]:
+    """A sentence for each column in which a few values lie far from all others."""
+    notes = []
+    for name, values in zip(names, columns, strict=True):
+        levels = np.unique(values)
+        strays = missing_codes(levels) or _strays(levels)
+        if strays:
+            others = levels[~np.isin(levels, strays)]
+            listed = " and ".join(f"{stray:.10g}" for stray in strays)
+            notes.append(
+                f"{name!r} is {listed} in {np.isin(values, strays).sum():,} of {len(values):,} values, and otherwise "
+                f"from {others[0]:.4g} to {others[-1]:.4g}. If that is a code for a missing value, or a fault, "
+                f"leave those steps out: read the log with missing={{{name!r}: {strays[0]:.10g}}}."
+            )
+    return tuple(notes)
+
+
+def _strays(levels: np.ndarray) -> list[float]:
+    """`levels` are sorted, and differ."""
+    if len(levels) < _FEWEST_OTHERS + 2 * _MOST_STRAYS:
+        return []
+    for below, above in sorted(np.ndindex(_MOST_STRAYS + 1, _MOST_STRAYS + 1), key=sum, reverse=True):
+        rest = levels[below : len(levels) - above]
+        reach = _FAR * (rest[-1] - rest[0])
+        if (not below or rest[0] - levels[below - 1] > reach) and (
+            not above or levels[-above] - rest[-1] > reach
+        ):
+            strays = [*levels[:below].tolist(), *levels[len(levels) - above :].tolist()]
+            break
+    # One negative value, well apart, in a column of amounts.
+    if (
+        not strays
+        and levels[0] < 0 <= levels[1]
+        and -levels[0] >= _FEWEST_OTHERS * np.median(np.diff(levels))
+    ):
+        return [float(levels[0])] if levels[0].is_integer() else []
+    return strays

@@ -1,0 +1,19 @@
+"""The heavy readers, which are installed only on request."""
+
+import importlib
+from typing import Any
+
+from udrl.errors import InputError
+
+
+def imported(module: str, extra: str, needed_by: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(extra, needed_by, error) from error
+
+
+def missing_extra(extra: str, needed_by: str, error: ImportError) -> InputError:
+    return InputError(
+        f"{needed_by} needs a package that is not installed ({error}). Run: pip install 'udrl[{extra}]'"
+    )

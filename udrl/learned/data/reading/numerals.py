@@ -1,0 +1,107 @@
+"""Turn cells into numbers, without guessing what "1,234" means."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from udrl.errors import InputError
+from udrl.learned.data.reading.table import Column, Table
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "-", "?"})
+TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
+_NUMBER_TYPES = (Real, Decimal, np.bool_)
+
+
+def _numeral(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[-+]?\d+)?")
+
+
+_NUMERALS = {".": _numeral(".", ","), ",": _numeral(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_UNGROUPED = {mark: re.compile(rf"[-+0-9eE\n{mark}]*") for mark in _NUMERALS}
+
+
+def read_numbers(column: Column, decimal: str) -> np.ndarray:
+    """The column as floats, with NaN for missing values."""
+    if column.is_numeric:
+        values = column.cells.to_numpy(np.float64, na_value=np.nan)
+        if not np.isinf(values).any():
+            return values
+    codes, cells = column.distinct
+    values = _parsed_at_once(cells, decimal)
+    if values is None:
+        values = np.array([_parsed(cell, decimal) for cell in cells])
+    if np.isinf(values).any():
+        wrong = int(np.isinf(values).argmax())
+        mark = f" with the decimal mark {decimal!r}" if re.search("[.,]", str(cells[wrong])) else ""
+        raise InputError(
+            f"{column.quote(wrong)} is not a finite number{mark}. Write it as a plain number, or leave the "
+            "cell empty if the value is missing."
+        )
+    return values[codes]
+
+
+def is_number(cell: Any) -> bool:
+    """With either decimal mark."""
+    return bool(_marks(cell)) if isinstance(cell, str) else isinstance(cell, _NUMBER_TYPES)
+
+
+def proven_mark(cells: Iterable[Any]) -> str | None:
+    """The decimal mark of the first number that can be read in only one way."""
+    return next((marks[0] for marks in map(_marks, filter(_has_mark, cells)) if len(marks) == 1), None)
+
+
+def decimal_mark(table: Table, columns: Sequence[Column]) -> str:
+    """One number that proves its mark decides for the whole table."""
+    texts = [column for column in columns if column.is_text]
+    if mark := table.decimal or proven_mark(cell for column in texts for cell in column.distinct[1]):
+        return mark
+    for column in texts:
+        for index, cell in enumerate(column.distinct[1]):
+            # Semicolons are what spreadsheets write where the point groups thousands.
+            if _has_mark(cell) and ("," in cell or table.separator == ";") and _marks(cell):
+                raise InputError(
+                    f"{column.quote(index)} may have decimals or be in the thousands. "
+                    "Set decimal to '.' or to ','."
+                )
+    return "."
+
+
+def _has_mark(cell: Any) -> bool:
+    return isinstance(cell, str) and ("." in cell or "," in cell)
+
+
+def _marks(cell: str) -> list[str]:
+    return [mark for mark, numeral in _NUMERALS.items() if numeral.fullmatch(_plain(cell))]
+
+
+def _plain(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-").strip("\u200b\ufeff")
+    return cell.lower()
+
+
+def _parsed_at_once(cells: list[Any], decimal: str) -> np.ndarray | None:
+    """The usual case, many times faster: nothing but digits, signs and the decimal mark."""
+    with suppress(TypeError, ValueError):
+        text = "\n".join(cells)
+        if _UNGROUPED[decimal].fullmatch(text) and text.count("\n") == len(cells) - 1:
+            return np.array([float(cell or "nan") for cell in text.replace(decimal, ".").split("\n")])
+    return None
+
+
+def _parsed(cell: Any, decimal: str) -> float:
+    """Infinite for what is no number."""
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, _NUMBER_TYPES) else np.inf
+    text = _plain(cell)
+    if _NUMERALS[decimal].fullmatch(text):
+        return float(text.translate(_TO_PYTHON[decimal]))
+    return np.nan if text in MISSING else TRUTH_VALUES.get(text, np.inf)

@@ -1,0 +1,141 @@
+"""A table's columns as they were found, each able to say where a cell stands."""
+
+import difflib
+import operator
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from udrl.errors import InputError
+
+#: A header is looked for in this many rows.
+HEADER_SEARCH_ROWS = 200
+_NUMBER_START = re.compile(r"[-+.\d]")
+_MOST_NAMES_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells that are numbers, times or text, or a mixture of them."""
+
+    source: str
+    name: str
+    cells: pd.Series
+    rows: np.ndarray  # each record's row in the source
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.cells.dtype.kind in "biuf"
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype.kind in "OUS"
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[Any]]:
+        """Each record's place among the different cells, and those, trimmed. The last stands for no value."""
+        try:
+            codes, cells = pd.factorize(self.cells)
+        except TypeError:
+            raise InputError(
+                f"{self.source}, column {self.name!r} holds lists or other containers. Give each value a column."
+            ) from None
+        return codes, [cell.strip() if isinstance(cell, str) else cell for cell in [*cells.tolist(), ""]]
+
+    @cached_property
+    def wordy(self) -> np.ndarray:
+        """The records whose text does not begin as a number does. It is quick, however many cells differ."""
+        if not self.is_text:
+            return np.empty(0, dtype=int)
+        initials = self.cells.astype(str).str[:1]
+        return np.flatnonzero(~initials.isin(list("0123456789+-.")) & self.cells.notna() & (initials != ""))
+
+    def place(self, record: int) -> str:
+        return f"{self.source}, row {self.rows[record]}, column {self.name!r}"
+
+    def quote(self, index: int) -> str:
+        """The first place and the text of one of the `distinct` cells."""
+        codes, cells = self.distinct
+        return f"{self.place(int(np.argmax(codes == index)))}: {str(cells[index])[:40]!r}"
+
+    def picked(self, records: Any) -> "Column":
+        return replace(self, cells=self.cells.iloc[records].reset_index(drop=True), rows=self.rows[records])
+
+
+@dataclass(frozen=True)
+class Table:
+    """Every column of a source. Empty rows and repeated headers are only noted."""
+
+    source: str
+    columns: list[Column]
+    separator: str = ""
+    decimal: str | None = None  # the mark, if the reader had to settle it
+    restarts: Sequence[int] = ()  # the rows that repeat the header
+    gaps: Sequence[int] = ()  # the rows of empty cells
+    spaced: Sequence[int] = ()  # the blank lines
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, source: Any, header: Sequence[str], frame: pd.DataFrame, rows: Any, **facts: Any) -> "Table":
+        frame, rows = frame.reset_index(drop=True), np.asarray(rows)
+        columns = [Column(str(source), name, frame.iloc[:, at], rows) for at, name in enumerate(header)]
+        return cls(str(source), columns, **facts)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.columns[0].rows
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, name: str) -> Column:
+        exact = [column for column in self.columns if column.name == name]
+        if len(exact) == 1:
+            return exact[0]
+        return self.columns[position(self.source, [column.name for column in self.columns], name)]
+
+    def below(self, rows: Sequence[int]) -> np.ndarray:
+        """The record that follows each of these rows. After the last record, that is `len(self)`."""
+        return np.searchsorted(self.rows, np.array(rows, dtype=int))
+
+
+def label_key(label: Any) -> str:
+    """Labels match whatever their case and their kinds of space."""
+    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", str(label)))
+    return " ".join(visible.casefold().split())
+
+
+def name_key(name: str) -> str:
+    """Names match whatever their case, and whether words are joined by spaces, dashes or underscores."""
+    return re.sub(r"[\s_\-\ufeff\u200b]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip(" #'\"")
+
+
+def position(source: Any, header: Sequence[str], name: str, row: int | None = None) -> int:
+    """Where the one column of this name stands."""
+    keys, key = [name_key(field) for field in header], name_key(name)
+    if keys.count(key) == 1:
+        return keys.index(key)
+    if key in keys:
+        where = source if row is None else f"{source}, row {row}"
+        raise InputError(f"{where}: several columns are called {name!r}. Rename all but one.")
+    close = difflib.get_close_matches(key, keys, n=1)
+    guess = f" Did you mean {header[keys.index(close[0])]!r}?" if close else ""
+    hint = "" if "".join([name, *header]).isascii() else " If they look garbled, name the encoding."
+    raise InputError(
+        f"{source} has no column {name!r}. {'It' if row is None else f'Row {row}'} names "
+        f"{list(header[:_MOST_NAMES_SHOWN])}.{guess}{hint}"
+    )
+
+
+def repeats_header(fields: Sequence[str], keys: Sequence[str]) -> bool:
+    """Whether this is the header again, as in files that were pasted together."""
+    # The first test spares nearly every row the slow second one.
+    return not all(map(_NUMBER_START.match, fields)) and (
+        len(fields) == len(keys) and all(map(operator.eq, map(name_key, fields), keys))
+    )

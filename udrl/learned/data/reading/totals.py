@@ -1,0 +1,71 @@
+"""Find the rows that a spreadsheet adds to sum up the others."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from udrl.errors import InputError
+from udrl.learned.data.reading.numerals import read_numbers
+from udrl.learned.data.reading.table import Column, Table, label_key
+
+_TOTALS = (
+    r"(?:sub|grand ?)?tota(?:ls?|le|al|ux)|sum|summe|suma|somme|gesamt\w*|итого|всего|合计|合計|总计|합계"
+)
+_STATISTICS = r"average|avg|mean|median|min|minimum|max|maximum|count|std|stdev|all|mittelwert|moyenne"
+_TOTAL, _SUMMARY = re.compile(rf"\b(?:{_TOTALS})\b"), re.compile(rf"\b(?:{_TOTALS})\b|^(?:{_STATISTICS})\W*$")
+_FOOTER_ROWS, _SAMPLED_ROWS = 8, 200
+_FEWEST_SUMMED = 10  # in fewer rows, a sum may be chance
+
+
+def without_totals(table: Table, numeric: Sequence[str]) -> Table:
+    """The table without its rows of totals, and with a note of them."""
+    found = {record: column for column in table.columns for record in _labelled(column)}
+    if found:
+        first = min(found)
+        evidence = f"{found[first].place(first)}, which says {found[first].cells.iloc[first]!r}"
+    else:
+        summed = [table[name] for name in numeric if _ends_in_its_sum(table[name], table.decimal or ".")]
+        if not summed:
+            return table
+        found = {len(table) - 1: summed[0]}
+        evidence = f"{summed[0].place(-1)}, which is the sum of the rows above"
+    kept = np.delete(np.arange(len(table)), list(found))
+    what = "a row of totals, at" if len(found) == 1 else f"{len(found):,} rows of totals, the first at"
+    notes = (*table.notes, f"Left out {what} {evidence}.")
+    return replace(table, columns=[column.picked(kept) for column in table.columns], notes=notes)
+
+
+def _labelled(column: Column) -> list[int]:
+    """A word such as Total marks a row among numbers or dates, and among other words only at the foot."""
+    if not column.is_text:
+        return []
+    count, head = len(column.rows), column.picked(slice(_SAMPLED_ROWS))
+    filled = (head.cells.notna() & (head.cells.astype(str) != "")).sum()
+    if 2 * len(head.wordy) < filled:
+        return _matching(column, column.wordy, _SUMMARY)
+    foot = np.arange(max(count - _FOOTER_ROWS, count // 2, 1), count)
+    records = _matching(column, foot, _TOTAL)
+    is_a_label = bool(records) and column.cells.iloc[: foot[0]].isin(column.cells.iloc[records]).any()
+    return [] if is_a_label or (records and records[-1] < count - 1 and filled) else records
+
+
+def _matching(column: Column, records: np.ndarray, pattern: re.Pattern[str]) -> list[int]:
+    cells = column.cells.iloc[records].astype(str)
+    matches = [cell for cell in cells.unique() if pattern.search(label_key(cell))]
+    return records[cells.isin(matches).to_numpy()].tolist()
+
+
+def _ends_in_its_sum(column: Column, decimal: str) -> bool:
+    if len(column.rows) <= _FEWEST_SUMMED:
+        return False
+    try:
+        *recent, last = read_numbers(column.picked(slice(-_FEWEST_SUMMED, None)), decimal)
+        if not abs(last) > 2 * np.nanmax(np.abs([0, *recent])):
+            return False
+        above = read_numbers(column, decimal)[:-1]
+    except InputError:  # it is no column of numbers, which whoever reads it will say
+        return False
+    above = above[~np.isnan(above)]
+    return bool(np.isclose(above.sum(), last, rtol=1e-3, atol=0) and abs(last) > 2 * np.abs(above).max())

@@ -1,0 +1,89 @@
+"""Find named columns in an Excel workbook."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from udrl.errors import InputError
+from udrl.learned.data.reading.extras import imported
+from udrl.learned.data.reading.table import HEADER_SEARCH_ROWS, Table, name_key, position, repeats_header
+from udrl.support.files import PathLike
+from udrl.support.validation import one_of
+
+_Rows = list[tuple[Any, ...]]
+
+
+def read_workbook(path: PathLike, content: bytes, names: Sequence[str], sheet: str | None) -> Table:
+    """The table of the one sheet that has these columns. Formulas give the values that were saved with them."""
+    openpyxl = imported("openpyxl", "excel", f"The workbook {path}")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions, which hold no data
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = {each.title: each for each in book.worksheets}
+            if sheet is None:
+                sheet = _chosen_sheet(path, sheets, names)
+            rows = _rows(sheets[one_of("sheet", sheet, sheets)])
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own kinds
+        raise InputError(
+            f"{path} is damaged, or is a zip file but no .xlsx workbook ({error}). Save or unpack it as CSV."
+        ) from error
+    return _table(f"{path}, sheet {sheet!r}", rows, names)
+
+
+def _rows(sheet: Any, most: int | None = None) -> _Rows:
+    sheet.reset_dimensions()  # some programs declare a wrong size
+    return list(sheet.iter_rows(max_row=most, values_only=True))
+
+
+def _texts(cells: Sequence[Any]) -> list[str]:
+    texts = ["" if cell is None else str(cell).strip() for cell in cells]
+    while texts and not texts[-1]:
+        texts.pop()
+    return texts
+
+
+def _header(rows: _Rows, names: Sequence[str]) -> tuple[int, int]:
+    """How many of the names the best row has, and its index."""
+    wanted = set(map(name_key, names))
+    counts = [len(wanted & set(map(name_key, _texts(cells)))) for cells in rows[:HEADER_SEARCH_ROWS]]
+    return (max(counts), int(np.argmax(counts))) if counts else (0, 0)
+
+
+def _chosen_sheet(path: PathLike, sheets: dict[str, Any], names: Sequence[str]) -> str:
+    counts = {title: _header(_rows(sheet, HEADER_SEARCH_ROWS), names)[0] for title, sheet in sheets.items()}
+    complete = [title for title, count in counts.items() if count == len(set(map(name_key, names)))]
+    if len(complete) > 1:
+        raise InputError(
+            f"{path}: the sheets {complete} all have these columns. Choose one: sheet={complete[0]!r}."
+        )
+    return max(counts, key=counts.__getitem__)
+
+
+def _table(source: str, rows: _Rows, names: Sequence[str]) -> Table:
+    header_row = _header(rows, names)[1] + 1
+    header = _texts(rows[header_row - 1]) if rows else []
+    for name in names:
+        position(source, header, name, header_row)
+    keys = [name_key(name) for name in header]
+    records, restarts, gaps = {}, [], []
+    for row, cells in enumerate(rows[header_row:], start=header_row + 1):
+        texts = _texts(cells[: len(header)])
+        if not texts:
+            gaps.append(row)
+        elif repeats_header(texts, keys):
+            restarts.append(row)
+        else:
+            records[row] = [*cells, *[None] * len(header)][: len(header)]
+    if not records:
+        raise InputError(
+            f"{source} has no rows below its header in row {header_row}. Give a sheet with data."
+        )
+    frame = pd.DataFrame(list(records.values()))
+    return Table.of(source, header, frame, list(records), restarts=restarts, gaps=gaps)

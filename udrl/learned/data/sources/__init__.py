@@ -1,0 +1,1 @@
+"""From logs, event logs, environments and Minari data sets to steps."""

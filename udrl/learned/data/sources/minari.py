@@ -1,0 +1,64 @@
+"""The steps of a Minari data set."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from udrl.errors import InputError
+from udrl.learned.data.arrays import column_names, flat_columns
+from udrl.learned.data.layout import Layout
+from udrl.learned.data.reading.extras import imported, missing_extra
+from udrl.learned.data.sources.steps import Records, Steps, steps_of
+from udrl.support.validation import whole_number
+
+_NEEDED_BY = "A Minari data set"
+
+
+def read_minari(dataset: Any, lags: int) -> Steps:
+    """See `Transitions.from_minari`."""
+    lags = whole_number("lags", lags)
+    try:
+        episodes = [
+            (flat_columns(episode.observations), flat_columns(episode.actions))
+            for episode in _opened(dataset).iterate_episodes()
+            if len(episode)
+        ]
+    except ImportError as error:  # Minari imports what reads its storage only when it needs it
+        raise missing_extra("minari", _NEEDED_BY, error) from error
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError) as error:
+        raise InputError(
+            f"Cannot read the Minari data set {dataset} ({error}). udrl downloads nothing: fetch it with "
+            "`minari download`, or give its folder."
+        ) from error
+    if not episodes or any(len(states) != len(actions) + 1 for states, actions in episodes):
+        raise InputError("A Minari data set must have episodes, each with one observation more than actions.")
+
+    states = np.concatenate([states for states, _ in episodes])
+    # An episode's last observation has no action.
+    actions = np.concatenate([np.pad(each, [(0, 1), (0, 0)], constant_values=np.nan) for _, each in episodes])
+    follows = np.concatenate([np.arange(len(states)) > 0 for states, _ in episodes])
+    states[np.isinf(states)] = actions[np.isinf(actions)] = np.nan
+    records = Records(states, actions, follows)
+    possible, complete = records.possible_steps()
+    lost = possible.sum() - complete.sum()
+    notes = [f"Left out {lost:,} of {possible.sum():,} steps for values that are not finite."] if lost else []
+    layout = Layout(states.shape[1], lags, action_labels=((),) * actions.shape[1])
+    return steps_of(records, layout, column_names("state", None, None, layout.named), None, notes)
+
+
+def _opened(dataset: Any) -> Any:
+    if hasattr(dataset, "iterate_episodes"):
+        return dataset
+    if not isinstance(dataset, str | os.PathLike):
+        raise InputError(
+            f"dataset is a {type(dataset).__name__}. Give a MinariDataset, its id or its folder."
+        )
+    minari = imported("minari", "minari", _NEEDED_BY)
+    for folder in (Path(dataset, "data"), Path(dataset)):
+        if (folder / "metadata.json").is_file():
+            return minari.MinariDataset(folder)
+    return minari.load_dataset(os.fspath(dataset), download=False)

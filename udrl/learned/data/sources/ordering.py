@@ -1,0 +1,149 @@
+"""Decide which row of a log follows which: by their order in it, or by their times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.errors import InputError
+from udrl.learned.data.reading.dates import Times
+from udrl.learned.data.reading.labels import read_episodes
+from udrl.learned.data.reading.table import Table
+from udrl.learned.data.sources.cycles import Cycle, clock_of, period_of
+from udrl.learned.data.sources.steps import places_in_runs
+from udrl.learned.data.sources.timeline import Timeline, duration, timeline
+
+# Episodes are interleaved if more than this share of the rows go back to one that was left.
+_INTERLEAVED = 0.25
+
+
+class Ordering(NamedTuple):
+    """The records to use, in time order. `follows` and `clock` are in that order too."""
+
+    order: np.ndarray
+    follows: np.ndarray
+    notes: list[str]
+    clock: np.ndarray | None = None
+    period: int | None = None
+    step_seconds: float | None = None
+
+
+def runs_of(table: Table, episode: str | None) -> np.ndarray:
+    """A number for each episode and each pasted file, and -1 for a record that names no episode."""
+    files = np.searchsorted(np.array(table.restarts, dtype=int), table.rows)
+    if episode is None:
+        return files
+    episodes = read_episodes(table[episode])
+    return np.where(episodes < 0, -1, episodes * (len(table.restarts) + 1) + files)
+
+
+def check_not_interleaved(table: Table, episode: str, runs: np.ndarray) -> None:
+    starts = runs[(np.diff(runs, prepend=-1) != 0) & (runs >= 0)]
+    if len(starts) - len(np.unique(starts)) > _INTERLEAVED * len(runs):
+        raise InputError(
+            f"{table.source}, column {episode!r}: the episodes are interleaved. Name the column of times with "
+            "time=, or sort the rows by episode, then by time."
+        )
+
+
+def by_rows(table: Table, runs: np.ndarray, empty_rows: str | None, cycle: Cycle) -> Ordering:
+    """Each row follows the one above it in its run. A clock starts at 0 with each run."""
+    in_run = (np.diff(runs, prepend=-1) == 0) & (runs >= 0)
+    follows = np.append(in_run, False)  # for the empty rows below the last record
+    after_gaps = table.below(table.gaps)
+    if follows[after_gaps].any() and empty_rows is None:
+        raise InputError(
+            f"{table.source}, row {table.gaps[follows[after_gaps].argmax()]}: every column is empty, so a step may "
+            "be missing. Set empty_rows to 'skip' to join the rows around it, or to 'break' to keep them apart."
+        )
+    places = places_in_runs(in_run)
+    if empty_rows == "break":
+        follows[after_gaps] = follows[table.below(table.spaced)] = False
+        lost = np.searchsorted(np.array(table.gaps, dtype=int), table.rows)  # they took their time too
+        places += lost - lost[np.arange(len(table)) - places]
+    ordering = Ordering(np.arange(len(table)), follows[:-1], [])
+    return ordering._replace(clock=places % cycle, period=cycle) if isinstance(cycle, int) else ordering
+
+
+def by_times(table: Table, times: Times, runs: np.ndarray, values: np.ndarray, cycle: Cycle) -> Ordering:
+    """Each row follows the one that is a step earlier in its run.
+
+    Rows that share a time count once if their `values` agree. If not, nothing says which is right, and none counts.
+    """
+    line = timeline(times, runs)
+    kept, disputed = _without_repeats(line, values)
+    _check_line(table, line, disputed)
+    # A time's first row is the one that follows. The next time follows nothing if that row is gone.
+    follows = (line.follows & ~np.roll(disputed, 1))[kept]
+    order = line.order[kept]
+    notes = _notes(table, times, line, int(follows.sum()))
+    step_seconds = None if times.kind == "number" else line.step
+    if cycle is None:
+        return Ordering(order, follows, notes, step_seconds=step_seconds)
+
+    period = period_of(cycle, line.step, times.kind)
+    clock = clock_of(times, line.step, period)[order]
+    jumps = follows & (np.diff(clock, prepend=0) % period != 1)
+    if jumps.any():
+        notes.append(
+            f"Left out {jumps.sum():,} steps in which local time jumps against the cycle, as it does when summer "
+            f"time begins. The first ends in row {table.rows[order[jumps.argmax()]]}."
+        )
+    return Ordering(order, follows & ~jumps, notes, clock, period, step_seconds)
+
+
+def only_sorted(times: Times, runs: np.ndarray) -> Ordering:
+    """For rows that are whole steps in themselves, of which none need go."""
+    order = np.lexsort((times.values, runs))
+    line, follows = timeline(times, runs), np.zeros(len(runs), dtype=bool)
+    follows[line.order] = line.follows
+    return Ordering(order, follows[order], [])
+
+
+def _without_repeats(line: Timeline, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the sorted records to keep, and which share their time with one that says otherwise."""
+    later = np.flatnonzero(line.repeats)
+    above, below = values[line.order[later - 1]], values[line.order[later]]
+    differs = ((above != below) & ~(np.isnan(above) & np.isnan(below))).any(axis=1)
+    moment = np.cumsum(~line.repeats)
+    disputed = np.isin(moment, moment[later[differs]])
+    return ~line.repeats & ~disputed, disputed
+
+
+def _check_line(table: Table, line: Timeline, disputed: np.ndarray) -> None:
+    if 2 * disputed.sum() > len(disputed):
+        first = int(disputed.argmax())
+        rows = table.rows[line.order[first : first + 2]]
+        raise InputError(
+            f"{table.source}: {disputed.sum():,} of {len(disputed):,} rows share their time with another that has "
+            f"other values, as rows {rows[0]} and {rows[1]} do. If they are of several series, name the column that "
+            "tells them apart with episode=. If the time has a finer part, such as an hour, add its column to time=."
+        )
+    if not line.is_regular:
+        raise InputError(
+            f"{table.source}: the times are unevenly spaced, so no length of a step fits them. Resample the log "
+            "at regular times, or leave out time= to make each row a step. For a log with one row per customer, "
+            "give arrival= and departure= to Transitions.from_events."
+        )
+
+
+def _notes(table: Table, times: Times, line: Timeline, kept: int) -> list[str]:
+    notes, causes = [], []
+    if (untimed := np.isnan(times.values)).any():
+        notes.append(
+            f"Left out {untimed.sum():,} rows that have no time, the first at {table.source}, "
+            f"row {table.rows[untimed.argmax()]}."
+        )
+    for marks, cause in ((line.gaps, "across a gap"), (line.repeats, "at a repeated time")):
+        if marks.any():
+            causes.append(
+                f"{marks.sum():,} {cause} (the first at row {table.rows[line.order[marks.argmax()]]})"
+            )
+    if beside := line.follows.sum() - kept:
+        causes.append(f"{beside:,} next to a repeated time whose rows disagree")
+    if causes:
+        pairs = (line.follows | line.gaps | line.repeats).sum()
+        notes.append(
+            f"{table.source}: a step is {duration(line.step, times.kind)}. Dropped {pairs - kept:,} of "
+            f"{pairs:,} steps: {', '.join(causes)}."
+        )
+    return notes

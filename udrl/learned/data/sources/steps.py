@@ -1,0 +1,78 @@
+"""Make steps out of records that follow one another, with their history and their clock."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.errors import InputError
+from udrl.learned.data.layout import Layout
+
+
+class Records(NamedTuple):
+    """Observations in time order, with NaN for what is missing."""
+
+    states: np.ndarray  # the named columns
+    actions: np.ndarray  # without columns if there is no control
+    follows: np.ndarray  # whether each is one step after the one above
+    next_states: np.ndarray | None = None  # if they are not simply the next record's states
+    clock: np.ndarray | None = None
+
+    def possible_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which records have a next state, and which of those lack no value."""
+        has_state = ~np.isnan(self.states).any(axis=1)
+        if self.next_states is None:
+            possible, has_next = np.append(self.follows[1:], False), np.roll(has_state, -1)
+        else:
+            possible, has_next = np.ones_like(has_state), ~np.isnan(self.next_states).any(axis=1)
+        return possible, possible & has_state & has_next & ~np.isnan(self.actions).any(axis=1)
+
+
+class Steps(NamedTuple):
+    """All that a reader knows, ready to become `Transitions`."""
+
+    states: np.ndarray
+    actions: np.ndarray | None
+    next_states: np.ndarray
+    state_names: Sequence[str] | None
+    action_names: Sequence[str] | None
+    layout: Layout
+    breaks: np.ndarray
+    notes: Sequence[str]
+
+
+def steps_of(
+    records: Records,
+    layout: Layout,
+    state_names: Sequence[str],
+    action_names: Sequence[str] | None,
+    notes: Sequence[str],
+) -> Steps:
+    """Every complete step that has its whole history. A history, like a step, spans no gap."""
+    has_state = ~np.isnan(records.states).any(axis=1)
+    earlier = places_in_runs(records.follows & np.roll(has_state, 1))
+    rows = np.flatnonzero(records.possible_steps()[1] & (earlier >= layout.lags - 1))
+    if not len(rows):
+        raise InputError(
+            f"lags={layout.lags} needs {layout.lags + 1} rows in a row without a gap, and the longest run has "
+            f"{earlier.max() + 1}. Give fewer lags, or a longer log."
+        )
+    parts = [records.states[rows - lag] for lag in range(layout.lags)]
+    states = np.hstack(parts if records.clock is None else [*parts, records.clock[rows, None]])
+    named = records.states[rows + 1] if records.next_states is None else records.next_states[rows]
+    breaks = np.append(False, (np.diff(rows) > 1) | ~records.follows[rows[1:]])
+    if layout.period is not None and (seen := len(np.unique(states[:, -1]))) < layout.period:
+        notes = [
+            *notes,
+            f"The log has steps at only {seen:,} of the cycle's {layout.period:,} times, so a model must invent "
+            "the rest. If it pauses, as a shop does at night, leave out time= and count the cycle in rows.",
+        ]
+    actions = records.actions[rows] if records.actions.shape[1] else None
+    next_states = layout.following(states, named)
+    return Steps(states, actions, next_states, layout.names(state_names), action_names, layout, breaks, notes)
+
+
+def places_in_runs(follows: np.ndarray) -> np.ndarray:
+    """How many records of its unbroken run stand above each."""
+    numbers = np.arange(len(follows))
+    return numbers - np.maximum.accumulate(np.where(follows, 0, numbers))

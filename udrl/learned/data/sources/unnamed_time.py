@@ -1,0 +1,147 @@
+"""Notice a column of times that was not named, and says that the rows are not one step apart."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from udrl.errors import InputError
+from udrl.learned.data.reading.dates import DAY, AmbiguousDates, Times, typed_times, written_times
+from udrl.learned.data.reading.numerals import is_number
+from udrl.learned.data.reading.table import Column, Table, name_key
+from udrl.learned.data.reading.times import part_of_time, read_times, sampled_cells
+from udrl.learned.data.sources.timeline import direction, duration, past_midnights, timeline
+
+_TIME_NAME = re.compile(
+    r"(?:^| )(?:t|ts|time|timestamp|timestep|datetime|date|step|tick|epoch|period|zeit|datum)(?: |$)"
+)
+_LARGEST_PART = {"quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 60, "second": 60}
+_MOST_CANDIDATES = 4
+_PROBED_ROWS = 20
+_FULL = 0.9  # of a grid's times
+_COARSE = 0.45  # of the rows repeat a time that is only coarser than the steps, as dates are for hourly rows
+
+
+def unnamed_time_notes(
+    table: Table, read: Sequence[Column], runs: np.ndarray, date_order: str | None
+) -> list[str]:
+    """At most one sentence. One column of times that finds no fault is enough to show that there is none."""
+    unread = [column for column in table.columns if all(column is not other for other in read)]
+    note = None
+    for columns in _candidates(unread):
+        try:
+            faults = [
+                _fault(table, past_midnights(times), runs) for times in _readings(table, columns, date_order)
+            ]
+        except InputError:
+            continue
+        if "" in faults:
+            return []
+        if note is None and faults[0] is not None:
+            names = ",".join(column.name for column in columns)
+            option = columns[0].name if len(columns) == 1 else [column.name for column in columns]
+            restarts = " If they start again with each run, give episode= too." * faults[0].startswith(
+                "go back"
+            )
+            note = (
+                f"{table.source}: the times in {names!r} {faults[0]}, but each row was taken to follow the one "
+                f"above. Give time={option!r} to sort the rows, and to let no step span a gap or a repeated time."
+                f"{restarts}"
+            )
+    return [note] if note else []
+
+
+def _candidates(unread: list[Column]) -> Iterator[list[Column]]:
+    """Sets of columns that may be the time. Where there are dates, a mere counter of rows proves nothing."""
+    kinds = [_kind(column) for column in unread]
+    dates, clocks, numbers = (
+        [column for column, found in zip(unread, kinds, strict=True) if found == kind]
+        for kind in ("date", "clock", "number")
+    )
+    parts = {part_of_time(column.name): column for column in numbers}
+    within_day = clocks[:1] or [parts[part] for part in ("hour", "minute", "second") if part in parts]
+    for date in dates[:_MOST_CANDIDATES]:
+        has_no_hours = not (_probed(date).values % DAY > 0).any()
+        if has_no_hours and within_day:
+            yield [date, *within_day]
+        else:
+            yield [date]
+    if not dates:
+        calendar = [
+            column for column in unread if part_of_time(column.name) in ("year", "quarter", "month", "day")
+        ]
+        if len(calendar + within_day) > 1:
+            yield calendar + within_day
+        named = [
+            each for each in numbers if _TIME_NAME.search(name_key(each.name)) or _counts_on(each, calendar)
+        ]
+        yield from ([column] for column in (clocks + named)[:_MOST_CANDIDATES])
+
+
+def _counts_on(column: Column, calendar: list[Column]) -> bool:
+    """Whether it is named for a unit of time, and does not come round again as an hour of the day does."""
+    part = part_of_time(column.name)
+    if part is None or (len(calendar) > 1 and any(column is each for each in calendar)):
+        return False
+    values = pd.to_numeric(column.cells, errors="coerce").astype(float)
+    return (
+        values.max() > _LARGEST_PART.get(part, 0)
+        or values.is_monotonic_increasing
+        or values.is_monotonic_decreasing
+    )
+
+
+def _kind(column: Column) -> str | None:
+    if column.is_numeric or all(map(is_number, sampled_cells(column))):
+        return "number"
+    with suppress(InputError):
+        return _probed(column).kind
+    return None
+
+
+def _probed(column: Column) -> Times:
+    head = column.picked(slice(_PROBED_ROWS))
+    try:
+        return typed_times(head.cells) or written_times(head, None)
+    except AmbiguousDates:
+        return written_times(head, "dmy")
+
+
+def _readings(table: Table, columns: list[Column], date_order: str | None) -> list[Times]:
+    try:
+        return [read_times(table, columns, date_order)]
+    except AmbiguousDates:
+        return [read_times(table, columns, order) for order in ("dmy", "mdy")]
+
+
+def _fault(table: Table, times: Times, runs: np.ndarray) -> str | None:
+    """In words. It is empty if there is none, and None if these may be no times at all."""
+    known = np.flatnonzero(~np.isnan(times.values) & (runs >= 0))
+    within_run = np.diff(runs[known]) == 0
+    intervals, later = np.diff(times.values[known])[within_run], known[1:][within_run]
+    line = timeline(times, runs)
+    if not intervals.any():
+        return None
+    # A duration is in no order, while a shuffled time still fills its grid.
+    if times.kind != "date" and not (direction(intervals) or line.follows.mean() > _FULL):
+        return None
+    if direction(intervals) < 0:
+        return "run backwards"
+    if (back := intervals < 0).any():
+        return f"go back at {_count(back, 'place')}, the first in row {table.rows[later[back.argmax()]]}"
+    faults = []
+    if not line.is_regular:
+        faults.append("are unevenly spaced")
+    elif line.gaps.any():
+        row, step = table.rows[line.order[line.gaps.argmax()]], duration(line.step, times.kind)
+        faults.append(f"have {_count(line.gaps, 'gap')} in steps of {step} (the first above row {row})")
+    if 0 < line.repeats.mean() < _COARSE:
+        row = table.rows[line.order[line.repeats.argmax()]]
+        faults.append(f"repeat in {_count(line.repeats, 'row')} (the first is row {row})")
+    return " and ".join(faults)
+
+
+def _count(marks: np.ndarray, noun: str) -> str:
+    return f"{marks.sum():,} {noun}{'s' * int(marks.sum() != 1)}"
