@@ -22,3 +22,28 @@ ROUTED = {
     },
     "servers": {"s": {"rates": {"a": 1.5, "c": 1.2}}, "t": {"rates": {"b": 1, "a": 0.5}, "may_idle": True}},
 }
+# Every new key at once: pools beside a single server, impatience, phases, losses, and a class that can be blocked.
+CLINIC = {
+    "classes": {
+        "a": {
+            "arrival_rate": 2.0,
+            "arrival_scv": 2.5,
+            "routing": {"b": 0.9, "a": 0.1},
+            "buffer": 4,
+            "loss_cost": 2,
+        },
+        "b": {
+            "service_scv": 0.6,
+            "routing": {"c": 0.4},
+            "buffer": 3,
+            "abandonment_rate": 0.3,
+            "abandonment_cost": 4,
+        },
+        "c": {"arrival_rate": 0.8, "holding_cost": 2, "buffer": 3, "abandonment_rate": 0.5},
+    },
+    "servers": {
+        "x": {"rates": {"a": 1.0, "b": 1.5, "c": 0.7}, "count": 2},
+        "y": {"rates": {"c": 1.2, "a": 0.6}, "count": 2, "may_idle": True},
+        "z": {"rates": {"a": 0.8, "b": 0.7}},
+    },
+}

@@ -196,6 +196,14 @@ class MasksActions(Protocol):
 
 
 @runtime_checkable
+class KnowsUsefulOptions(Protocol):
+    """Finer masks than `MasksActions` can state, for models that take them as an argument."""
+
+    def useful_options(self, observations: np.ndarray) -> np.ndarray:
+        """[batch, actions.width]: a flag for each option of each choice."""
+
+
+@runtime_checkable
 class HasStablePolicy(Protocol):
     """Lets the agent start on a system that is unstable under random actions."""
 

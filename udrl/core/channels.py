@@ -5,7 +5,7 @@ on the state and the policy. It then draws one of its outcomes, which adds a fix
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Channels(NamedTuple):
     increments: np.ndarray  # [outcomes, d]
     owners: np.ndarray  # [outcomes]: its channel, in rising order
     shares: np.ndarray  # [outcomes]: its chance, once the channel fires
-    ceilings: np.ndarray  # [channels]: the highest rate. Together they are at most 1.
+    ceilings: np.ndarray  # [channels]: the highest rate
     steady: np.ndarray  # [channels]: whether the rate is the same in all states
     differentiated: np.ndarray  # [channels]: whether the rate can have a gradient
     #: Roughly how many steps there are to an event, in the long run.
@@ -72,3 +72,13 @@ class CompiledRates(NamedTuple):
     data: Any
     #: The floats that `scratch` must hold.
     scratch_size: int
+    #: The functions in other files that `fill` calls.
+    parts: tuple[Callable[..., Any], ...] = ()
+
+
+@runtime_checkable
+class CompilesDecisions(Protocol):
+    """A policy module, other than a `DenseMlp`, that can run between events in the compiled loops."""
+
+    def compiled_decision(self) -> tuple[Callable[..., None], Any]:
+        """An `inline` function (data, state, logits) that fills in the logits, and data with scratch of its own."""

@@ -175,14 +175,14 @@ def _critic_drift(data: _Compiled, state: np.ndarray, rates: np.ndarray) -> floa
 
 
 @lru_cache(maxsize=16)
-def _compiled_code(fill: Function, decide: Function) -> EventCode:
+def _compiled_code(fill: Function, decide: Function, parts: tuple[Function, ...]) -> EventCode:
     @inline
     def look(data: _Compiled, row: int, state: np.ndarray, rates: np.ndarray) -> float:
         decide(data.policy, state, data.logits)
         cost = fill(data.system, state, data.logits, data.scratch, rates)
         return cost + _critic_drift(data, state, rates) if len(data.slopes) else cost
 
-    return EventCode(look, _add_outcome, (fill, decide))
+    return EventCode(look, _add_outcome, (fill, decide, *parts))
 
 
 class CompiledEvents(EventBackend):
@@ -201,6 +201,7 @@ class CompiledEvents(EventBackend):
         self._rates, self._changes = chain.source.compiled_rates(), _Changes.of(self.channels)
         mlp, logits = chain.controller.mlp, chain.constant_logits()
         self._mlp = None if mlp is None else mlp.compiled()
+        self._rule = chain.compiled_rule
         self._logits = np.zeros(chain.system.actions.width) if logits is None else logits
         if self._mlp is not None:
             self._budget = min(self._budget, _PRODUCTS_PER_CALL // self._mlp.weights.size + 1)
@@ -211,7 +212,13 @@ class CompiledEvents(EventBackend):
     @property
     def _code(self) -> EventCode:  # type: ignore[override]
         """Made where it is used, since numba would not know a copy that was sent to another process."""
-        return _compiled_code(self._rates.fill, keep_control if self._mlp is None else dense.decide)
+        return _compiled_code(self._rates.fill, self._decision()[0], self._rates.parts)
+
+    def _decision(self) -> tuple[Function, Any]:
+        """The policy's code, and its data with fresh scratch."""
+        if self._mlp is not None:
+            return dense.decide, self._mlp.private()
+        return (keep_control, None) if self._rule is None else self._rule.compiled_decision()
 
     def units_for(self, replications: int, steps: int) -> int:
         return max(_FEWEST_UNITS, int(replications * steps / self.pace) // _EVENTS_PER_UNIT)
@@ -232,7 +239,7 @@ class CompiledEvents(EventBackend):
             _Compiled(
                 changes=self._changes,
                 system=self._rates.data,
-                policy=None if self._mlp is None else self._mlp.private(),
+                policy=self._decision()[1],
                 logits=self._logits.copy(),
                 scratch=np.zeros(self._rates.scratch_size),
                 slopes=gains.slopes,

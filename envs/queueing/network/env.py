@@ -6,7 +6,9 @@ import numpy as np
 
 from udrl.core.env import Rule, SystemEnv
 from udrl.core.policy_maps import PolicyView
-from udrl.envs.queueing.network.rules import command_rules
+from udrl.envs.queueing.network.dynamics.plain import PlainNetwork
+from udrl.envs.queueing.network.dynamics.service import ServiceNetwork
+from udrl.envs.queueing.network.rules import command_rules, suitable_rules
 from udrl.envs.queueing.network.spec import MOST_CLASSES, NetworkSpec
 from udrl.envs.queueing.network.system import Network
 from udrl.envs.queueing.queue_map import queue_map
@@ -44,10 +46,13 @@ class NetworkEnv(SystemEnv):
 
     Action:
         One choice per server: a position in its `rates`, or the position after them to idle if it
-        `may_idle`. A server that chooses a class with no free job does nothing in that step.
+        `may_idle`. A server that chooses a class with no free job does nothing in that step. A pool, which
+        is a server with a `count`, names its classes in order: one choice for each but the last (and for that
+        too if it may idle), and at most `count` choices. Its spare servers then take any job that waits,
+        unless it has chosen to idle.
 
     Reward:
-        Minus the holding costs of the jobs present.
+        Minus the cost per unit of time: of the jobs present, and of losses and abandonments at their present rates.
 
     Start:
         Empty.
@@ -78,20 +83,21 @@ class NetworkEnv(SystemEnv):
 
     def __init__(self, network: Any = None, render_mode: str | None = None) -> None:
         spec = NetworkSpec(network)
-        super().__init__(Network(spec), render_mode, spec.classes)
+        system = PlainNetwork(spec) if spec.is_plain else ServiceNetwork(spec)
+        super().__init__(system, render_mode, spec.classes)
 
     def action_masks(self) -> np.ndarray:
-        """Which options are of any use now.
+        """Which options are of any use now: those of a class that has a job for the server, and is not blocked.
 
         Returns:
-            A flag for each option of each server in turn.
+            A flag for each option of each choice in turn.
         """
-        coordinates, levels = self.system.action_masks()
-        return self._state[0, coordinates] > levels
+        return self.system.useful_options(self.system.observe(self._state))[0]
 
     def baselines(self) -> list[str]:
-        """The optimum where that is quick to solve for, and every rule."""
-        return [*super().baselines(), *self.rules]
+        """The optimum where that is quick to solve for and needs no phases, and the rules."""
+        has_phases = len(self.system.start) > len(self.labels)
+        return [*([] if has_phases else super().baselines()), *suitable_rules(self.system.spec)]
 
     def training_estimator(self) -> tuple[str, str]:
         classes = len(self.system.spec.classes)
@@ -108,12 +114,13 @@ class NetworkEnv(SystemEnv):
         spec, actions = self.system.spec, self.system.actions
         if len(spec.classes) == 1:
             return super().policy_map(policy)
-        server = int(np.argmax(actions.sizes))
+        choice = int(np.argmax(actions.sizes))
+        server = self.system.choices.servers[choice]
         own = [activity.job_class for activity in spec.activities if activity.server == server]
         others = [k for k in range(len(spec.classes)) if k not in own]
         across, up = (own + others)[:2]
         title = f"Probability that server {spec.servers[server]} chooses class {self.labels[across]}"
-        return queue_map(policy, self.labels, actions.offsets[server], across, up, title).figure
+        return queue_map(policy, self.labels, actions.offsets[choice], across, up, title).figure
 
 
 class CrissCrossEnv(NetworkEnv):

@@ -5,8 +5,8 @@ import numbers
 import os
 import re
 import tomllib
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,12 +18,30 @@ from udrl.support.validation import one_of, positive_number, real_number, whole_
 FORMAT_VERSION = 1
 MOST_CLASSES = 64
 MOST_SERVERS = 64
+MOST_IN_POOL = 10_000
 MOST_BYTES = 1 << 20
+#: The range of a squared coefficient of variation. The least takes ten phases.
+LEAST_SCV, MOST_SCV = 0.1, 20.0
 #: The buffer of a class that has none.
 UNLIMITED = np.iinfo(np.int64).max
+#: Where arrivals come from and departures go.
+OUTSIDE = -1
+#: In place of an activity, for the option to idle.
+NO_ACTIVITY = -1
 #: A sum of shares this close to 1 counts as 1.
 ROUNDING = 1e-9
 _QUOTED_CHARACTERS = 80  # of a faulty line
+_CLASS_KEYS = [
+    "arrival_rate",
+    "arrival_scv",
+    "service_scv",
+    "holding_cost",
+    "routing",
+    "buffer",
+    "loss_cost",
+    "abandonment_rate",
+    "abandonment_cost",
+]
 
 
 class Activity(NamedTuple):
@@ -52,6 +70,7 @@ class NetworkSpec:
         servers = _named(description, "servers", MOST_SERVERS)
         self.classes, self.servers = list(classes), list(servers)
         self._read_classes(classes)
+        self._read_impatience_and_variability(classes)
         self._read_servers(servers)
         self._check_flows()
         #: Plain data that describes the same network.
@@ -65,7 +84,7 @@ class NetworkSpec:
         self.routing = np.zeros((size, size))
         for k, (name, entry) in enumerate(classes.items()):
             key = f"classes.{name}"
-            _table(key, entry, ["arrival_rate", "holding_cost", "buffer", "routing"])
+            _table(key, entry, _CLASS_KEYS)
             self.arrival_rates[k] = real_number(f"{key}.arrival_rate", entry.get("arrival_rate", 0), 0)
             self.holding_costs[k] = real_number(f"{key}.holding_cost", entry.get("holding_cost", 1), 0)
             if "buffer" in entry:
@@ -79,14 +98,59 @@ class NetworkSpec:
                 )
         routed = self.routing.sum(axis=1)
         self.exits = np.where(routed > 1 - ROUNDING, 0.0, 1 - routed)
+        #: The routing to other classes. Only these can be full.
+        self.onward = self.routing * (1 - np.eye(size))
+        is_limited = self.buffers < UNLIMITED
+        can_block = (self.exits == 0) & ~(self.onward[:, ~is_limited] > 0).any(axis=1)
+        #: [k, j]: class k is blocked once every class j that is flagged here is full, if any is.
+        self.blockers = (self.onward > 0) & can_block[:, None]
+        blocked, full = np.nonzero(self.blockers)
+        #: The same for compiled code, as rows of (k, j, the buffer of j).
+        self.blocking_pairs = np.column_stack([blocked, full, self.buffers[full]])
+
+    def _read_impatience_and_variability(self, classes: Mapping[str, Any]) -> None:
+        def column(key: str, default: float, check: Callable[[str, Any], float]) -> np.ndarray:
+            return np.array(
+                [check(f"classes.{name}.{key}", entry.get(key, default)) for name, entry in classes.items()]
+            )
+
+        not_negative = partial(real_number, minimum=0)
+        self.abandonment_rates = column("abandonment_rate", 0, not_negative)
+        self.abandonment_costs = column("abandonment_cost", 0, not_negative)
+        self.loss_costs = column("loss_cost", 0, not_negative)
+        self.service_scvs = column("service_scv", 1, _scv)
+        self.arrival_scvs = column("arrival_scv", 1, _scv)
+        #: Per unit of time that a job waits, with the risk that it abandons.
+        self.waiting_costs = self.holding_costs + self.abandonment_rates * self.abandonment_costs
+        for k, (name, entry) in enumerate(classes.items()):
+            # A 0 is let through, since a study may well vary a rate down to it.
+            needs = [
+                ("abandonment_cost", self.abandonment_costs[k] > 0, "abandonment_rate"),
+                ("loss_cost", self.loss_costs[k] > 0, "buffer"),
+                ("loss_cost", self.loss_costs[k] > 0, "arrival_rate"),
+                ("arrival_scv", self.arrival_scvs[k] != 1, "arrival_rate"),
+            ]
+            for key, is_set, needed in needs:
+                if is_set and needed not in entry:
+                    raise InputError(
+                        f"classes.{name}.{key}={entry[key]!r} has no effect, since the class has no {needed}. "
+                        f"Give classes.{name}.{needed}, or remove {key}."
+                    )
 
     def _read_servers(self, servers: Mapping[str, Any]) -> None:
         #: In the order of the description. They are also the servers' choices.
         self.activities: list[Activity] = []
         self.may_idle: list[bool] = []
+        #: Whether it has a count. Only then do its spare servers turn to classes that it did not choose.
+        self.is_pool = ["count" in entry for entry in servers.values() if isinstance(entry, Mapping)]
+        self.counts = np.ones(len(servers), np.int64)
         for s, (name, entry) in enumerate(servers.items()):
             key = f"servers.{name}"
-            _table(key, entry, ["rates", "may_idle"])
+            _table(key, entry, ["rates", "count", "may_idle"])
+            count = whole_number(f"{key}.count", entry.get("count", 1))
+            if count > MOST_IN_POOL:
+                raise InputError(f"{key}.count={count:,} is too many; give at most {MOST_IN_POOL:,}.")
+            self.counts[s] = count
             rates = _table(f"{key}.rates", entry.get("rates", {}), self.classes)
             if not rates:
                 raise InputError(
@@ -116,23 +180,56 @@ class NetworkSpec:
                     "to less than 1."
                 )
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has only single servers, patient jobs, exponential times and holding costs."""
+        is_varied = (self.service_scvs != 1).any() or (self.arrival_scvs != 1).any()
+        return not (any(self.is_pool) or is_varied or self.abandonment_rates.any() or self.loss_costs.any())
+
+    def blocked(self, jobs: np.ndarray) -> np.ndarray:
+        """[batch, classes]: whether a job of the class has nowhere to go."""
+        return self.blockers.any(axis=1) & ~((jobs < self.buffers) @ self.blockers.T)
+
+    @cached_property
+    def skills(self) -> list[list[int]]:
+        """Per server: its activities."""
+        servers = range(len(self.servers))
+        return [[a for a, each in enumerate(self.activities) if each.server == s] for s in servers]
+
+    @cached_property
+    def claims(self) -> list[list[int]]:
+        """Per class: its activities, in the order in which they get its jobs.
+
+        The faster come first. Of equals the earlier do or, in a network with pools, those with fewer skills.
+        """
+        has_pools = any(self.is_pool)
+
+        def precedence(a: int) -> tuple[float, int]:
+            activity = self.activities[a]
+            return -activity.rate, len(self.skills[activity.server]) * has_pools
+
+        ranked = sorted(range(len(self.activities)), key=precedence)
+        return [[a for a in ranked if self.activities[a].job_class == k] for k in range(len(self.classes))]
+
     @cached_property
     def allocation(self) -> tuple[float, np.ndarray]:
         """The least possible load on the busiest server, and each activity's share of time that gives it.
 
-        Arrivals to a limited buffer can be turned away, so they need no capacity.
+        Arrivals to a limited buffer can be turned away, and impatient jobs can be left to abandon. So neither
+        need capacity, there or further on.
         """
         from scipy.optimize import linprog  # slow to import
 
         offered = np.where(self.buffers == UNLIMITED, self.arrival_rates, 0.0)
-        flows = np.linalg.solve(np.eye(len(offered)) - self.routing.T, offered)
+        is_patient = self.abandonment_rates == 0
+        flows = np.linalg.solve(np.eye(len(offered)) - (self.routing * is_patient).T, offered * is_patient)
         # The unknowns are each activity's share of time and, last, the load, which is minimized. Each
         # class is served as fast as it flows in, and no server is busier than the load.
         unknowns = len(self.activities) + 1
         output = np.zeros((len(self.classes), unknowns))
         busy = np.zeros((len(self.servers), unknowns))
         for a, activity in enumerate(self.activities):
-            output[activity.job_class, a] = activity.rate
+            output[activity.job_class, a] = activity.rate * self.counts[activity.server]
             busy[activity.server, a] = 1.0
         busy[:, -1] = -1.0
         scale = output.max(axis=1)  # the solver's tolerances assume numbers near 1
@@ -178,6 +275,15 @@ def _table(key: str, value: Any, allowed: list[str]) -> Mapping[str, Any]:
     for name in value:
         one_of(f"In {key}, the key", name, allowed)
     return value
+
+
+def _scv(key: str, value: Any) -> float:
+    if not LEAST_SCV <= real_number(key, value) <= MOST_SCV:
+        raise InputError(
+            f"{key}={value!r} must be from {LEAST_SCV:g} to {MOST_SCV:g}. It is the variance over the squared "
+            f"mean: 1 for exponential times, and {LEAST_SCV:g} comes nearest to fixed ones."
+        )
+    return float(value)
 
 
 def _named(description: Mapping[str, Any], key: str, most: int) -> Mapping[str, Any]:

@@ -1,26 +1,23 @@
-"""The dynamics of a queueing network: preemptive, and uniformized by the sum of all its rates.
+"""What every queueing network has, whichever of the two forms of dynamics it runs on.
 
-A server completes a job at its rate if it has chosen that class, a job is free for it, and the destination
-has room. When servers outnumber a class's jobs, the faster ones get them.
+Service is preemptive, and a step is one tick of a clock that is at least as fast as all events together.
 """
 
 import copy
-from typing import Self
+from abc import abstractmethod
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.compiled.dense import MASKED
-from udrl.core.channels import Channels, CompiledRates
-from udrl.core.moves import STAY, Increments
+from udrl.core.channels import Channels
+from udrl.core.moves import Increments
 from udrl.core.system import IncrementSystem
-from udrl.envs.queueing.network import flows
-from udrl.envs.queueing.network.flows import NO_ACTIVITY, OUTSIDE
-from udrl.envs.queueing.network.spec import ROUNDING, UNLIMITED, NetworkSpec
+from udrl.envs.queueing.network.choices import Choices, by_urgency
+from udrl.envs.queueing.network.spec import NO_ACTIVITY, ROUNDING, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
 from udrl.support.spaces import box
-from udrl.support.torch_modes import ordinary_torch
 
 # The stable start spreads at least this much of a server's time over all its options.
 _LEAST_SPARE_TIME = 0.01
@@ -28,99 +25,90 @@ _LEAST_SPARE_TIME = 0.01
 _SLACK_FOR_RATE_GRADIENTS = 0.25
 
 
-class _NetworkMoves(Increments):
-    """For each outcome, its move and then the steps in which it could fire but does not. Last comes the slack."""
+class Effort(NamedTuple):
+    """What a network's dynamics say of a batch of states. Rates are per unit of time."""
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A policy can only change the outcomes that it is undecided about."""
-        fires, idles = probabilities[:, :-1:2], probabilities[:, 1::2]
-        importance = np.zeros_like(probabilities)
-        importance[:, :-1:2] = fires * abs(idles) / (fires + idles)
-        return importance, np.broadcast_to(STAY, probabilities.shape)
+    busy: np.ndarray  # [batch, activities]: servers
+    endings: np.ndarray  # [batch, classes]: the rate at which services end, even if the job cannot move on
+    arrivals: np.ndarray  # [batch, classes]
+    abandonments: np.ndarray  # [batch, classes]
+
+
+class Traffic(NamedTuple):
+    """Expectations over the policy, in each of a batch of states. Rates are per unit of time.
+
+    All are [batch, classes] but `busy`, which is [batch, servers].
+    """
+
+    jobs: np.ndarray
+    #: Those without a server. No server works on a class that is blocked.
+    waiting: np.ndarray
+    #: From outside, the lost ones included.
+    arrivals: np.ndarray
+    losses: np.ndarray
+    #: Arrivals that are admitted, and jobs that are routed in from any class, its own included.
+    entries: np.ndarray
+    #: Services after which the job moves on.
+    completions: np.ndarray
+    abandonments: np.ndarray
+    busy: np.ndarray
 
 
 class Network(IncrementSystem):
-    @ordinary_torch()
-    def __init__(self, spec: NetworkSpec) -> None:
-        self.spec = spec
-        size = len(spec.classes)
-        self.start = np.zeros(size, np.int64)
-        limited = spec.buffers < UNLIMITED
-        self.observation_space = box(0, spec.buffers if limited.all() else np.inf, (size,), np.int64)
-        #: Per option of each server in turn: its activity, or NO_ACTIVITY for idling.
-        self.options: list[int] = []
-        counts = []
-        for server, may_idle in enumerate(spec.may_idle):
-            own = [a for a, activity in enumerate(spec.activities) if activity.server == server]
-            if may_idle:
-                own.append(NO_ACTIVITY)
-            self.options += own
-            counts.append(len(own))
-        self.action_space = spaces.MultiDiscrete(counts)
-        self._faster = _faster_activities(spec)
-        self._wiring, self._outcomes = flows.wire(spec, self.options, self.actions.offsets)
-        self._streams = streams = self._wiring.streams
-        service_rates = [activity.rate for activity in spec.activities]
-        self.rates = torch.tensor([*spec.arrival_rates[streams], *service_rates], dtype=torch.float64)
-        self._speed_order = np.append(np.arange(len(streams)), len(streams) + self._wiring.activities)
-        self._slack = 0.0
-        self._channels, self._listed_for = self._list_channels(), self._fingerprint()
-        increments = np.zeros((2 * len(self._outcomes) + 1, size))
-        increments[:-1:2] = self._channels.increments
-        self.moves = _NetworkMoves(increments)
+    """A state begins with the jobs of each class, which are all that a policy sees."""
 
-    def _list_channels(self) -> Channels:
-        wiring, spec, streams = self._wiring, self.spec, len(self._streams)
-        owners, origins, destinations, shares = map(np.array, zip(*self._outcomes, strict=True))
-        unit = np.eye(len(self.start) + 1, len(self.start), dtype=np.int64)  # the last row is OUTSIDE
-        speeds = self._speeds().detach().numpy()
-        capacities = np.add.reduceat(speeds[streams:], wiring.first_activities[:-1])
-        fastest = speeds[streams:][wiring.first_activities[:-1]]
-        offered = np.zeros(len(self.start))
-        offered[self._streams] = speeds[:streams]
-        served = np.minimum(np.linalg.solve(np.eye(len(offered)) - spec.routing.T, offered), capacities)
-        # Arrivals to a limited buffer are events only as fast as it is emptied.
-        admitted = np.where(spec.buffers == UNLIMITED, offered, np.minimum(offered, served))
-        steady = (wiring.sources < streams) & (wiring.gates == OUTSIDE)
-        return Channels(
-            increments=unit[destinations] - unit[origins],
-            owners=owners,
-            shares=shares,
-            ceilings=np.append(speeds[:streams], capacities)[wiring.sources] * wiring.shares,
-            steady=steady,
-            differentiated=(wiring.sources >= streams) | self.rates.requires_grad,
-            pace=max(1.0, 1 / (admitted.sum() + served @ (1 - spec.routing.diagonal()))),
-            service_steps=float(np.average(1 / fastest, weights=served / fastest)),
-        )
+    def __init__(self, spec: NetworkSpec) -> None:
+        self.spec, self.choices = spec, Choices(spec)
+        highest = spec.buffers if (spec.buffers < UNLIMITED).all() else np.inf
+        self.observation_space = box(0, highest, (len(spec.classes),), np.int64)
+        self.action_space = spaces.MultiDiscrete(self.choices.sizes)
+        #: The classes that arrive from outside.
+        self.streams = np.flatnonzero(spec.arrival_rates)
+        service_rates = [activity.rate for activity in spec.activities]
+        self.rates = torch.tensor([*spec.arrival_rates[self.streams], *service_rates], dtype=torch.float64)
+        self._levels = self._mask_levels()
+        self._slack = 0.0
+        self._listed_for: tuple[bytes, float] | None = None
+
+    @property
+    @abstractmethod
+    def clock_rate(self) -> float:
+        """Steps per unit of time."""
+
+    @abstractmethod
+    def _list_channels(self) -> Channels: ...
+
+    @abstractmethod
+    def _effort(self, states: np.ndarray, controls: torch.Tensor) -> Effort: ...
 
     def channels(self) -> Channels:
-        if (fingerprint := self._fingerprint()) != self._listed_for:
+        fingerprint = self.rates.detach().numpy().tobytes(), self._slack  # an optimizer may change the rates
+        if fingerprint != self._listed_for:
             self._channels, self._listed_for = self._list_channels(), fingerprint
         return self._channels
 
-    def _fingerprint(self) -> tuple[bytes, float]:
-        """An optimizer may change the rates."""
-        return self.rates.detach().numpy().tobytes(), self._slack
-
-    def channel_rates(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        return flows.torch_rates(self._wiring, self._speeds(), states, controls)
-
-    def compiled_rates(self) -> CompiledRates:
-        data = self._wiring, self._speeds().detach().numpy()
-        return CompiledRates(flows.fill_rates, data, flows.scratch_size(self._wiring))
-
-    def trembling(self, tremble: float) -> Self:
-        twin = copy.copy(self)
-        twin._wiring = self._wiring._replace(tremble=float(tremble))
-        return twin
-
-    def nearest_states(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, 0, self.spec.buffers)
+    @torch.no_grad()
+    def traffic(self, states: np.ndarray, controls: torch.Tensor) -> Traffic:
+        """What goes on in these states, when each option is taken with its probability in `controls`."""
+        spec, jobs = self.spec, self.observe(states)
+        busy, endings, arrivals, abandonments = self._effort(states, controls)
+        servers, classes, _ = map(list, zip(*spec.activities, strict=True))
+        has_room, returns = jobs < spec.buffers, spec.routing.diagonal()
+        return Traffic(
+            jobs=jobs.astype(np.float64),
+            waiting=(jobs - busy @ np.eye(len(spec.classes))[classes]).clip(0),
+            arrivals=arrivals,
+            losses=arrivals * ~has_room,
+            entries=(arrivals + endings @ spec.onward) * has_room + endings * returns,
+            completions=endings * (spec.exits + returns + has_room @ spec.onward.T),
+            abandonments=abandonments,
+            busy=busy @ np.eye(len(spec.servers))[servers],
+        )
 
     def rate_names(self) -> list[tuple[str | None, str]]:
         """(server, class) for each of `rates`. Arrival streams have no server."""
         spec = self.spec
-        arrivals = [(None, spec.classes[k]) for k in self._streams]
+        arrivals = [(None, spec.classes[k]) for k in self.streams]
         services = [(spec.servers[each.server], spec.classes[each.job_class]) for each in spec.activities]
         return [*arrivals, *services]
 
@@ -134,58 +122,39 @@ class Network(IncrementSystem):
         twin.moves = Increments(self.moves.increments)
         return twin
 
-    def state_cost(self, states: np.ndarray) -> np.ndarray:
-        return states @ self.spec.holding_costs
-
-    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return self.state_cost(states)
-
-    def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        channels = self.channels()
-        fires = self.channel_rates(states, controls)[:, channels.owners] * torch.from_numpy(channels.shares)
-        idles = torch.from_numpy(channels.ceilings[channels.owners] * channels.shares) - fires
-        rest = fires.new_full((len(states), 1), max(1 - channels.ceilings.sum(), 0.0))
-        return torch.cat([torch.stack([fires, idles], dim=2).flatten(1), rest], dim=1)
-
-    def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        channels, (_, data, scratch_size) = self.channels(), self.compiled_rates()
-        logits, rates = (1 - self.actions.controls(actions)) * MASKED, np.empty((len(states), channels.size))
-        flows.fill_all_rates(data, np.ascontiguousarray(states), logits, np.empty(scratch_size), rates)
-        chances = np.full((len(states), self.moves.count), max(1 - channels.ceilings.sum(), 0.0))
-        chances[:, :-1:2] = rates[:, channels.owners] * channels.shares
-        chances[:, 1::2] = (channels.ceilings - rates).clip(0)[:, channels.owners] * channels.shares
-        return chances
-
     def check_stability(self, control: np.ndarray | None) -> None:
         load, shares = self.spec.allocation
         if load >= 1 - ROUNDING:
             busy = np.bincount([activity.server for activity in self.spec.activities], shares)
             raise UnstableError(
                 f"The network is unstable under every policy: however the work is shared, its load is {load:.4g} "
-                f"(servers.{self.spec.servers[busy.argmax()]} is the busiest). Raise the rates or lower an "
-                "arrival_rate until the load is below 1."
+                f"(servers.{self.spec.servers[busy.argmax()]} is the busiest). Raise the rates or a count, or "
+                "lower an arrival_rate, until the load is below 1."
             )
 
+    def useful_options(self, observations: np.ndarray) -> np.ndarray:
+        classes = self.choices.classes
+        is_open = (observations[:, classes] > self._levels) & ~self.spec.blocked(observations)[:, classes]
+        return is_open | (np.array(self.choices.options) == NO_ACTIVITY)
+
     def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
-        """A class is of use to a server if it has more jobs than the faster servers that serve nothing else."""
-        activities = self.spec.activities
-        dedicated = [self.actions.sizes[activity.server] == 1 for activity in activities]
-        coordinates = np.zeros(len(self.options), np.int64)
-        levels = np.full(len(self.options), -np.inf)  # idling is never masked
-        for option, a in enumerate(self.options):
-            if a != NO_ACTIVITY:
-                coordinates[option] = activities[a].job_class
-                levels[option] = sum(dedicated[rival] for rival in self._faster[a])
-        return coordinates, levels
+        """For our own policies. A choice that is not free is held to its server's order of urgency."""
+        choices, levels = self.choices, self._levels.copy()
+        urgent_first = by_urgency(self.spec)
+        for choice in np.flatnonzero(~choices.is_free):
+            own = self.spec.skills[choices.servers[choice]]
+            held = sorted(own, key=urgent_first.index)[choices.rounds[choice]]
+            options = self.actions.stretches[choice]
+            levels[options] = np.where(np.array(choices.options[options]) == held, -np.inf, np.inf)
+        return choices.classes.clip(0), levels
 
     def starting_weights(self) -> np.ndarray:
         """Serve in proportion to the queues. Servers that share classes split their time by the load's plan."""
-        weights = np.zeros((len(self.options), len(self.start) + 1))
-        options = np.array(self.options)
+        options = np.array(self.choices.options)
+        weights = np.zeros((len(options), len(self.spec.classes) + 1))
         serves = options != NO_ACTIVITY
-        if not any(self._faster):
-            classes, _ = self.action_masks()
-            weights[serves, classes[serves]] = 1.0
+        if len(self.spec.activities) == len(self.spec.classes):
+            weights[serves, self.choices.classes[serves]] = 1.0
             return weights
         load, shares = self.spec.allocation
         # Each option also gets an even part of half of its server's spare time, so that none is ruled out.
@@ -194,16 +163,20 @@ class Network(IncrementSystem):
         weights[:, -1] = np.log(np.where(serves, shares[options], 0.0) + spare)
         return weights
 
-    def _speeds(self) -> torch.Tensor:
-        """The rates per step. The stationary law does not depend on their sum, so that is not differentiated."""
-        return self.rates[self._speed_order] * ((1 - self._slack) / self.rates.detach().sum().item())
+    def _mask_levels(self) -> np.ndarray:
+        """Per option: the jobs that go to faster servers that serve nothing else. Idling is never masked."""
+        spec, levels = self.spec, {NO_ACTIVITY: -np.inf}
+        for claims in spec.claims:
+            taken = 0
+            for a in claims:
+                levels[a], server = taken, spec.activities[a].server
+                if len(spec.skills[server]) == 1 and not spec.may_idle[server]:
+                    taken += spec.counts[server]
+        return np.array([levels[a] for a in self.choices.options], np.float64)
 
 
-def _faster_activities(spec: NetworkSpec) -> list[list[int]]:
-    """Per activity: the faster ones on its class, the fastest first. Of equals, the earlier is faster."""
-    activities = spec.activities
-    faster: list[list[int]] = [[] for _ in activities]
-    by_speed = sorted(range(len(activities)), key=lambda a: -activities[a].rate)
-    for place, a in enumerate(by_speed):
-        faster[a] = [b for b in by_speed[:place] if activities[b].job_class == activities[a].job_class]
-    return faster
+def move_increments(channels: Channels) -> np.ndarray:
+    """Each outcome is followed by a move that stays put, and last comes one more."""
+    increments = np.zeros((2 * len(channels.owners) + 1, channels.increments.shape[1]))
+    increments[:-1:2] = channels.increments
+    return increments

@@ -8,7 +8,8 @@ import torch
 from udrl.core.abilities import HasChannels
 from udrl.core.chains.base import Chain
 from udrl.core.chains.loop import ClosedLoop
-from udrl.core.policies.controllers import Controller
+from udrl.core.channels import CompilesDecisions
+from udrl.core.policies.controllers import Controller, ModuleController, is_altered
 from udrl.core.system import System
 from udrl.errors import UnsupportedError
 
@@ -31,7 +32,16 @@ class EventLoop(ClosedLoop):
 
     @property
     def has_compiled_policy(self) -> bool:
-        return self._constant or self.controller.mlp is not None
+        return self._constant or self.controller.mlp is not None or self.compiled_rule is not None
+
+    @property
+    def compiled_rule(self) -> CompilesDecisions | None:
+        """The policy, if it is a rule of ours that has not been altered."""
+        if type(self.controller) is not ModuleController:
+            return None
+        module = self.controller.module
+        is_ours = type(module).__module__.startswith("udrl.") and not is_altered(module)
+        return module if is_ours and isinstance(module, CompilesDecisions) else None
 
     def constant_logits(self) -> np.ndarray | None:
         return self._compiled_control().detach().numpy() if self._constant else None

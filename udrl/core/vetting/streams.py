@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numba.core.dispatcher import Dispatcher
 
 from udrl.core.sampling import TORCH_GENERATOR
 
@@ -84,6 +85,8 @@ def _parts(value: Any) -> list[Any]:
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
         named = [value.__globals__.get(name) for name in value.__code__.co_names]
         return [*cells, *named, value.__defaults__, value.__kwdefaults__]
+    if isinstance(value, Dispatcher):  # all of the compiler hangs from it
+        return [value.py_func]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, list | tuple | dict):

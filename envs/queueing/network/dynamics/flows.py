@@ -1,4 +1,4 @@
-"""A network's channels, and their rates: as compiled code, and again in torch for gradients.
+"""A plain network's channels, and their rates: as compiled code, and again in torch for gradients.
 
 A source is an arrival stream, or the service of a class by all its servers together. Each source has a
 channel for every limited buffer that it feeds, and one for all its other destinations.
@@ -10,22 +10,14 @@ import numpy as np
 import torch
 
 from udrl.compiled.jit import inline, kernel
-from udrl.envs.queueing.network.spec import UNLIMITED, NetworkSpec
-
-#: Where arrivals come from and departures go.
-OUTSIDE = -1
-#: In place of an activity, for the option to idle.
-NO_ACTIVITY = -1
-# exp is 0 below this, to within the rounding of a sum that holds a 1.
-_LEAST_EXPONENT = -40.0
-_SQUARINGS = 6
-_TAYLOR = tuple(float(1 / np.prod(np.arange(1, power + 1))) for power in range(9, -1, -1))
+from udrl.envs.queueing.network.dynamics.softmax import Softmax, choose, trembled
+from udrl.envs.queueing.network.spec import OUTSIDE, UNLIMITED, NetworkSpec
 
 
 class Wiring(NamedTuple):
     """Sources are numbered with the arrival streams first. A class's activities go from the fastest down."""
 
-    first_options: np.ndarray  # [servers + 1]
+    softmax: Softmax
     first_activities: np.ndarray  # [classes + 1]
     options: np.ndarray  # per activity: its place among all options
     activities: np.ndarray  # per activity: its place in the description
@@ -35,9 +27,7 @@ class Wiring(NamedTuple):
     gates: np.ndarray  # per channel: the class that must have room, or OUTSIDE
     buffers: np.ndarray
     holding_costs: np.ndarray
-    option_classes: np.ndarray  # per option: its class, or OUTSIDE for idling
-    #: Added to the probability of each option that has a job, before those of a server are scaled to sum to 1.
-    tremble: float = 0.0
+    is_dedicated: np.ndarray  # per activity: whether its server has no other option
 
 
 class Outcome(NamedTuple):
@@ -47,7 +37,7 @@ class Outcome(NamedTuple):
     share: float  # of the channel
 
 
-def wire(spec: NetworkSpec, options: list[int], first_options: np.ndarray) -> tuple[Wiring, list[Outcome]]:
+def wire(spec: NetworkSpec, options: list[int], softmax: Softmax) -> tuple[Wiring, list[Outcome]]:
     streams, classes = np.flatnonzero(spec.arrival_rates), range(len(spec.classes))
     ways = [(OUTSIDE, {int(k): 1.0}) for k in streams]
     for k in classes:
@@ -63,14 +53,11 @@ def wire(spec: NetworkSpec, options: list[int], first_options: np.ndarray) -> tu
             total = sum(own.values())
             outcomes += [Outcome(len(channels), origin, j, share / total) for j, share in own.items()]
             channels.append((source, total, gate))
-    # Of equally fast servers, the earlier gets a job first.
-    by_speed = sorted(
-        range(len(spec.activities)), key=lambda a: (spec.activities[a].job_class, -spec.activities[a].rate)
-    )
+    by_speed = [a for claims in spec.claims for a in claims]
     served = [spec.activities[a].job_class for a in by_speed]
     sources, totals, gates_of_channels = map(np.array, zip(*channels, strict=True))
     wiring = Wiring(
-        first_options=first_options.astype(np.int64),
+        softmax=softmax,
         first_activities=np.searchsorted(served, np.arange(len(classes) + 1)),
         options=np.array([options.index(a) for a in by_speed]),
         activities=np.array(by_speed),
@@ -80,9 +67,7 @@ def wire(spec: NetworkSpec, options: list[int], first_options: np.ndarray) -> tu
         gates=gates_of_channels,
         buffers=spec.buffers,
         holding_costs=spec.holding_costs,
-        option_classes=np.array(
-            [OUTSIDE if a == NO_ACTIVITY else spec.activities[a].job_class for a in options]
-        ),
+        is_dedicated=np.diff(softmax.first_options)[[spec.activities[a].server for a in by_speed]] == 1,
     )
     return wiring, outcomes
 
@@ -94,16 +79,9 @@ def torch_rates(
     # A row per activity, since torch is quicker along long rows.
     jobs, counts, streams = states.T, np.diff(wiring.first_activities), len(wiring.streams)
     classes = np.repeat(np.arange(len(counts)), counts)
-    chosen = _trembling(wiring, jobs, controls.T) if wiring.tremble else controls.T
-    serving = chosen.index_select(0, torch.from_numpy(wiring.options))
-    if counts.max() == 1:
-        served = serving * torch.from_numpy(jobs > 0) * speeds[streams:, None]
-    else:
-        parts = [
-            _with_a_job(part, own) for part, own in zip(serving.split(counts.tolist()), jobs, strict=True)
-        ]
-        each = torch.cat(parts) * speeds[streams:, None]
-        served = each.new_zeros(jobs.shape).index_add(0, torch.from_numpy(classes), each)
+    served = torch_busy(wiring, states, controls) * speeds[streams:, None]
+    if counts.max() > 1:
+        served = served.new_zeros(jobs.shape).index_add(0, torch.from_numpy(classes), served)
     rates = torch.cat([speeds[:streams, None].expand(-1, len(states)), served])
     if len(wiring.sources) > len(rates):
         rates = rates.index_select(0, torch.from_numpy(wiring.sources))
@@ -115,68 +93,38 @@ def torch_rates(
     return rates.T
 
 
-def _trembling(wiring: Wiring, jobs: np.ndarray, chosen: torch.Tensor) -> torch.Tensor:
-    added = wiring.tremble * ((jobs[wiring.option_classes] > 0) & (wiring.option_classes != OUTSIDE)[:, None])
-    totals = 1 + np.add.reduceat(added, wiring.first_options[:-1]).repeat(
-        np.diff(wiring.first_options), axis=0
-    )
-    return (chosen + torch.from_numpy(added)) / torch.from_numpy(totals)
+def torch_busy(wiring: Wiring, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+    """[activities, batch]: the chance that each chooses its class, and that the faster ones leave it a job."""
+    jobs, counts = states.T, np.diff(wiring.first_activities)
+    chosen = trembled(wiring.softmax, jobs, controls.T).index_select(0, torch.from_numpy(wiring.options))
+    if counts.max() == 1:
+        return chosen * torch.from_numpy(jobs > 0)
+    dedicated = np.split(wiring.is_dedicated, wiring.first_activities[1:-1])
+    return torch.cat(list(map(_with_a_job, chosen.split(counts.tolist()), dedicated, jobs)))
 
 
-def _with_a_job(chosen: torch.Tensor, jobs: np.ndarray) -> torch.Tensor:
-    """[servers, batch]: the chance that each chooses the class, and that the faster ones leave it a job."""
-    taken, rows = chosen.new_ones(1, len(jobs)), []  # the law of how many the faster ones take
-    for chance in chosen:
-        rows.append(chance * (taken * torch.from_numpy(np.arange(len(taken))[:, None] < jobs)).sum(dim=0))
-        nothing = chosen.new_zeros(1, len(jobs))
-        taken = torch.cat([taken * (1 - chance), nothing]) + torch.cat([nothing, taken * chance])
+def _with_a_job(chosen: torch.Tensor, is_dedicated: np.ndarray, jobs: np.ndarray) -> torch.Tensor:
+    """[servers, batch], for the servers of one class from the fastest down."""
+    left = jobs - (np.cumsum(is_dedicated) - is_dedicated)[:, None]  # by the faster dedicated ones
+    if is_dedicated.all():
+        return chosen * torch.from_numpy(left > 0)
+    taken, rows = chosen.new_ones(1, len(jobs)), []  # the law of how many the other faster ones take
+    nothing = chosen.new_zeros(1, len(jobs))
+    for chance, is_certain, most in zip(chosen, is_dedicated, left, strict=True):
+        rows.append(chance * (taken * torch.from_numpy(np.arange(len(taken))[:, None] < most)).sum(dim=0))
+        if not is_certain:
+            taken = torch.cat([taken * (1 - chance), nothing]) + torch.cat([nothing, taken * chance])
     return torch.stack(rows)
 
 
 def scratch_size(wiring: Wiring) -> int:
     """The options' probabilities, the sources' rates, and a law of jobs taken."""
-    return int(wiring.first_options[-1]) + len(wiring.streams) + len(wiring.buffers) + len(wiring.options)
-
-
-@inline
-def _exp(x: float) -> float:
-    """For x ≤ 0. It is plain arithmetic, which the compiler does several at a time."""
-    small, power = max(x, _LEAST_EXPONENT) / 2**_SQUARINGS, 0.0
-    for coefficient in _TAYLOR:
-        power = power * small + coefficient
-    for _ in range(_SQUARINGS):
-        power *= power
-    return 0.0 if x < _LEAST_EXPONENT else power
-
-
-@inline
-def _choose(wiring: Wiring, jobs: np.ndarray, logits: np.ndarray, shares: np.ndarray) -> None:
-    """The probability of each option: a softmax per server, and then the tremble."""
-    firsts = wiring.first_options
-    for server in range(len(firsts) - 1):
-        first, end = np.uintp(firsts[server]), np.uintp(firsts[server + 1])
-        highest = -np.inf
-        for option in range(first, end):
-            highest = max(highest, logits[option])
-        for option in range(first, end):
-            shares[option] = logits[option] - highest
-    for k in range(len(logits)):
-        shares[k] = _exp(shares[k])
-    for server in range(len(firsts) - 1):
-        first, end = np.uintp(firsts[server]), np.uintp(firsts[server + 1])
-        total = 0.0
-        for option in range(first, end):
-            total += shares[option]
-        if wiring.tremble:
-            added = wiring.tremble * total
-            for option in range(first, end):
-                k = wiring.option_classes[option]
-                own = added * ((k != OUTSIDE) & (jobs[k] > 0))
-                shares[option] += own
-                total += own
-        scale = 1.0 / total
-        for option in range(first, end):
-            shares[option] *= scale
+    return (
+        int(wiring.softmax.first_options[-1])
+        + len(wiring.streams)
+        + len(wiring.buffers)
+        + len(wiring.options)
+    )
 
 
 @inline
@@ -208,7 +156,7 @@ def fill_rates(
     streams, classes = len(wiring.streams), len(wiring.buffers)
     shares, sources = scratch[: len(logits)], scratch[len(logits) :]
     served, service_speeds = sources[streams:], speeds[streams:]
-    _choose(wiring, jobs, logits, shares)
+    choose(wiring.softmax, jobs, logits, shares)
     for stream in range(streams):
         sources[stream] = speeds[stream]
     cost = 0.0
@@ -228,9 +176,11 @@ def fill_rates(
     return cost + 0.0 * shares[0]  # NaN if the policy gave that
 
 
-@kernel
-def fill_all_rates(
+def _fill_all_rates(
     data: Any, states: np.ndarray, logits: np.ndarray, scratch: np.ndarray, rates: np.ndarray
 ) -> None:
     for i in range(len(states)):
         fill_rates(data, states[i], logits[i], scratch, rates[i])
+
+
+fill_all_rates = kernel(_fill_all_rates, [choose])

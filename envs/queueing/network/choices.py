@@ -1,0 +1,65 @@
+"""What a network's action is made of.
+
+A single server makes one choice, among its classes and perhaps idling. A pool makes several, one per round,
+and so puts its classes in order.
+"""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, NetworkSpec
+
+# The rates under a random policy are a sum over the joint choices of a team. Our own policies keep to this many.
+_MOST_JOINT_CHOICES = 512
+
+
+class Choices:
+    """They go server by server. Options are numbered through all of them."""
+
+    def __init__(self, spec: NetworkSpec) -> None:
+        #: Per choice: whose it is, its place among that server's, and how many options it has.
+        self.servers: list[int] = []
+        self.rounds: list[int] = []
+        self.sizes: list[int] = []
+        #: Per option: its activity, or NO_ACTIVITY for idling.
+        self.options: list[int] = []
+        for server, own in enumerate(spec.skills):
+            options = own + [NO_ACTIVITY] * spec.may_idle[server]
+            # The last option needs no choice, and each class that is served takes at least one server.
+            for turn in range(max(1, min(len(options) - 1, spec.counts[server]))):
+                self.servers.append(server)
+                self.rounds.append(turn)
+                self.sizes.append(len(options))
+                self.options += options
+        self.first_options = np.cumsum([0, *self.sizes])
+        #: Per option: its class, or OUTSIDE for idling.
+        self.classes = np.array(
+            [OUTSIDE if a == NO_ACTIVITY else spec.activities[a].job_class for a in self.options]
+        )
+        #: Per server: a number that it shares with those that it is linked to by common classes.
+        self.teams = _teams(spec)
+        #: Per choice: whether our own policies may leave it to chance.
+        self.is_free = np.ones(len(self.sizes), bool) if spec.is_plain else self._affordable()
+
+    def _affordable(self) -> np.ndarray:
+        is_free, joint_choices = np.zeros(len(self.sizes), bool), np.ones(self.teams.max() + 1)
+        for choice in np.argsort(self.rounds, kind="stable"):
+            team = self.teams[self.servers[choice]]
+            if joint_choices[team] * self.sizes[choice] <= _MOST_JOINT_CHOICES:
+                joint_choices[team] *= self.sizes[choice]
+                is_free[choice] = True
+        return is_free
+
+
+def by_urgency(spec: NetworkSpec) -> list[int]:
+    """All activities, by waiting cost × rate. Equals go in the order in which they get jobs."""
+    in_turn = [a for claims in spec.claims for a in claims]
+    urgencies = [spec.waiting_costs[each.job_class] * each.rate for each in spec.activities]
+    return sorted(in_turn, key=lambda a: -urgencies[a])
+
+
+def _teams(spec: NetworkSpec) -> np.ndarray:
+    servers, classes, _ = zip(*spec.activities, strict=True)
+    skills = coo_array((np.ones(len(servers)), (servers, classes))).tocsr()
+    return connected_components(skills @ skills.T, directed=False)[1]

@@ -1,0 +1,1 @@
+"""How a network moves: with single exponential servers, or with pools, impatience and phases."""
