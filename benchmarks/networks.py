@@ -24,7 +24,9 @@ CRISS_CROSS_OPTIMA = {"IL": 0.671, "BL": 0.843, "IM": 2.084, "BM": 2.829, "IH": 
 EVENTS, SEEDS = 100_000_000, (0, 1, 2)
 EVALUATION_SEED = 1000  # not among those of the training
 # Pairs take millions of events to meet on 30 classes, so few replications have to do there.
-FEW_REPLICATIONS = {1: {"replications": 16, "m": 3}, 2: {"replications": 6, "m": 2}}  # by the family
+# In the second family they do not meet at all.
+LARGEST = {1: {"replications": 16, "m": 3}, 2: {"replications": 40, "coupled": False}}  # by the family
+CROWD = 10  # jobs per class, several times the usual
 SCREENING_EVENTS = 50_000  # for each of the pilot's chains
 
 
@@ -35,7 +37,7 @@ def line(classes, family=1):
 def evaluate(env, policy, seed, **options):
     """The estimate, and its seconds."""
     if env.observation_space.shape[0] >= 30:
-        options = FEW_REPLICATIONS[env.spec.kwargs["family"]]
+        options |= LARGEST[env.spec.kwargs["family"]]
     began = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=udrl.UdrlWarning):
         chain = udrl.closed_loop(env, policy)
@@ -86,6 +88,9 @@ def train(classes, family=1, estimator="damped"):
         print(
             f"  seed {seed}: {times[-1]:.0f} s, {shown(estimate)}, evaluated in {seconds:.0f} s", flush=True
         )
+    if estimate.biased:  # the start's bias has opposite signs from these two
+        for jobs in (0, CROWD):
+            print(f"  from {jobs} jobs a class: {shown(evaluate(env, agent, 0, start=[jobs] * classes)[0])}")
     _, median, worst = sorted(estimates, key=lambda estimate: estimate.mean)
     cells = [family, classes, estimator, shown(median), shown(worst), f"{max(times):.0f} s", best_rule(env)]
     print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -19,7 +19,8 @@ from udrl.errors import CouplingError, UdrlWarning, UnstableError, UnsupportedEr
 from udrl.estimators.api import stationary_mean
 from udrl.estimators.costates.settling import settled_survey
 from udrl.estimators.methods.mean import Mean
-from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.results import Estimate
+from udrl.estimators.tuning.pilot import PairsApartError, Pilot
 from udrl.simulation.choice import open_backend
 from udrl.simulation.events import EventBackend
 from udrl.solvers.evaluation import Exact, exact
@@ -43,7 +44,7 @@ class Comparison:
         self._env, self._names, self._insist, self._options = env, list(names), insist, options
         self._policies = [None if needs_search(name, env) else named_policy(name, env) for name in names]
         self._rows: dict[int, Row] = {}
-        self.prefers_exact = False
+        self.prefers_exact, self._pairs_meet = False, True
         self.errors: list[Exception] = []
 
     def put_first(self, policy: NamedPolicy) -> None:
@@ -94,7 +95,7 @@ class Comparison:
         if costs and self.prefers_exact:
             return costs
         try:
-            estimate = stationary_mean(chain, **self._options)
+            estimate = self._estimate(chain)
         except CouplingError as error:
             if not costs:
                 raise
@@ -105,6 +106,17 @@ class Comparison:
             "stderr": estimate.stderr,
             "interval": list(estimate.interval()),
         }
+
+    def _estimate(self, chain: Chain) -> Estimate:
+        """It takes minutes to learn that a network's pairs do not meet, so later policies do not try."""
+        if self._pairs_meet:
+            try:
+                return stationary_mean(chain, **self._options)
+            except PairsApartError:
+                self._pairs_meet = False
+        message = "Pairs do not meet on this network, so this is an average over long runs, which is biased."
+        warnings.warn(message, UdrlWarning, stacklevel=1)
+        return stationary_mean(chain, coupled=False, **self._options)
 
 
 def quick_exact(chain: Chain, options: dict[str, Any]) -> Exact | None:

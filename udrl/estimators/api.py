@@ -15,6 +15,7 @@ from udrl.errors import InputError
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.skeleton import H4
+from udrl.estimators.methods.time_average import TimeAverage
 from udrl.estimators.procedure import Request, estimate
 from udrl.estimators.results import Estimate, Gradient
 from udrl.support.threads import single_threaded
@@ -40,6 +41,7 @@ def stationary_mean(
     start: Any = None,
     max_steps: int | None = None,
     progress: bool = True,
+    coupled: bool = True,
 ) -> Estimate:
     """An unbiased estimate of the long-run average of f.
 
@@ -61,12 +63,15 @@ def stationary_mean(
         start: the state that replications start from.
         max_steps: how long a pair may take to meet before `CouplingError` is raised.
         progress: whether a call that takes over five seconds tells of its progress, on standard error.
+        coupled: False averages long runs of single chains. That is biased, and is for a queueing network so
+            large that its pairs do not meet.
 
     Returns:
         An `Estimate`, whose `mean` and `stderr` are floats.
 
     Raises:
         InputError: if an argument is wrong.
+        UnsupportedError: if `coupled` is False and the chain is no queueing network.
         UnstableError: if the chain drifts away, so that it has no long-run average.
         CouplingError: if its copies do not meet within `max_steps`.
 
@@ -81,7 +86,9 @@ def stationary_mean(
     """
     request = Request(replications, rtol, budget, seed, n_jobs, backend, progress)
     chain = for_one_call(chain)
-    method = Mean.given(chain, "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps)
+    kind = Mean if coupled else TimeAverage
+    kind.check(chain)
+    method = kind.given(chain, "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps)
     if f is not None:
         if isinstance(chain, StateActionChain):
             f = partial(chain.on_actions_taken, f)
@@ -91,7 +98,7 @@ def stationary_mean(
         method = replace(method, f=checked_f)
     fields = estimate(chain, method, request)
     fields["mean"], fields["stderr"] = fields["mean"].item(), fields["stderr"].item()
-    fields["method"] = "lagged coupling"
+    fields["method"] = fields["method"] or "lagged coupling"
     fields["samples"] = fields["samples"][:, 0]
     return Estimate(**fields)
 

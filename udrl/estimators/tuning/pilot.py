@@ -29,6 +29,12 @@ _RACE_LIMIT = 1 / 8
 _OFTEN_STAYS = 0.05
 # A chain must meet its own next step within this many times the usual time.
 _PHASE_PATIENCE = 8
+# Pairs that lag get this many times the back end's usual patience.
+_LAG_PATIENCE = 4
+
+
+class PairsApartError(CouplingError):
+    """The chains of a large network have settled, and yet its pairs do not meet."""
 
 
 class Pilot:
@@ -64,7 +70,13 @@ class Pilot:
             return self.survey_from(states, horizon)
         except (UnstableError, TableFullError):
             raise
-        except CouplingError:  # pairs from one start meet, but some others do not
+        except CouplingError as error:  # pairs from one start meet, but some others do not
+            if self._pairs_lag:
+                raise PairsApartError(
+                    f"The chains have settled, but coupled pairs had not met after {self.backend.max_steps:,} steps, "
+                    "as happens on large networks. Raise max_steps, or do without pairs, which is biased: "
+                    'stationary_mean(chain, coupled=False) and gradient(chain, "damped").'
+                ) from error
             if not self._loosen(states, keep=False):
                 raise
         return self.run(start)
@@ -75,9 +87,8 @@ class Pilot:
         states, ends = sample_paths(backend, backend.encode(states), horizon, _STATES_PER_CHAIN)
         vet(backend.chain, states, self._differentiated)
         typical = typical_state(backend.chain, states)
-        backend.max_steps = self._max_steps or max(
-            step_limit(horizon), self._pairs_lag * 4 * backend.patience
-        )
+        least_limit = _LAG_PATIENCE * backend.patience if self._pairs_lag else 0
+        backend.max_steps = self._max_steps or max(step_limit(horizon), least_limit)
         probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
         # A few go first, to show how many more can be afforded.
         first = backend.affordable_chains(_PROBES, backend.max_steps)

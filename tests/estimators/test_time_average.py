@@ -1,0 +1,56 @@
+"""The mean without pairs, for networks whose pairs do not meet."""
+
+import pytest
+from helpers import assert_agrees, errors, n_model
+
+import udrl
+from udrl.cli.comparison import Comparison
+from udrl.envs import NetworkEnv, rule
+from udrl.estimators.tuning import pilot
+from udrl.simulation.events import CompiledEvents
+
+STATIONS, LOAD = 6, 0.8
+JACKSON_MEAN = STATIONS * LOAD / (1 - LOAD)
+
+
+def tandem():
+    classes = {f"c{k}": {"routing": {f"c{k + 1}": 1} if k + 1 < STATIONS else {}} for k in range(STATIONS)}
+    classes["c0"]["arrival_rate"] = LOAD
+    return NetworkEnv({"classes": classes, "servers": {f"s{name}": {"rates": {name: 1}} for name in classes}})
+
+
+@pytest.fixture(scope="module")
+def chain():
+    env = tandem()
+    return udrl.closed_loop(env, rule(env, "proportional"))
+
+
+@pytest.mark.parametrize(("critic", "precision"), [(False, 0.02), (None, 0.005)])
+def test_it_finds_jacksons_mean_and_says_that_it_is_biased(chain, critic, precision):
+    estimate = udrl.stationary_mean(chain, coupled=False, critic=critic, replications=100, seed=0)
+    assert_agrees(estimate, JACKSON_MEAN, precision)
+    assert estimate.biased and estimate.method == "time average"
+
+
+def test_without_a_burn_in_its_bias_shows(chain):
+    options = {"start": [0] * STATIONS, "k": 0, "L": 200, "critic": False}
+    assert errors(udrl.stationary_mean(chain, coupled=False, seed=0, **options), JACKSON_MEAN) > 20
+
+
+def test_it_is_only_for_networks():
+    with pytest.raises(udrl.UnsupportedError, match="coupled=False"):
+        udrl.stationary_mean(n_model(), coupled=False)
+
+
+def test_pairs_that_stay_apart_lead_to_it(chain, monkeypatch):
+    # Stand in for a huge network: pairs are too costly to wait for, and have no time to meet.
+    monkeypatch.setattr(CompiledEvents, "usual_work", 1e3)
+    monkeypatch.setattr(pilot, "NEARLY_ALL", 2.0)
+    monkeypatch.setattr(pilot, "_LAG_PATIENCE", 0)
+    monkeypatch.setattr(pilot, "step_limit", lambda horizon: 10)
+    with pytest.raises(udrl.CouplingError, match="coupled=False"):
+        udrl.stationary_mean(chain, seed=0)
+    comparison = Comparison(tandem(), ["proportional"], seed=0)
+    comparison.run(show=False)
+    (row,) = comparison.rows
+    assert "biased" in row["warnings"][0] and abs(row["mean"] - JACKSON_MEAN) < 4.5 * row["stderr"] < 1
