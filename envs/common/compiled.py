@@ -27,10 +27,9 @@ class CompiledSystem(System):
         y_actions: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        code, data, _ = self.dynamics()
-        x, y = x.copy(), y.copy()
-        no_score = np.zeros(0)
-        single_step(code)(data, x, self._controls(x_actions), y, self._controls(y_actions), no_score, rng)
+        dynamics, no_score = self.dynamics(), np.zeros(0)
+        x, y, step = x.copy(), y.copy(), single_step(dynamics.code)
+        step(dynamics.data, x, self._controls(x_actions), y, self._controls(y_actions), no_score, rng)
         return x, y
 
     def _controls(self, actions: np.ndarray) -> np.ndarray:

@@ -1,10 +1,12 @@
 """A user's compiled functions as the step of a kernel."""
 
+import math
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
+from udrl.compiled.dense import MASKED
 from udrl.compiled.jit import Function, pick
 from udrl.compiled.kernels import Code, admit_all, no_pair_move
 from udrl.core.actions import Actions
@@ -14,6 +16,8 @@ from udrl.envs.custom.gaussian import Reflection, as_shifted, is_worth_reflectin
 from udrl.envs.custom.noise import NoiseTable
 
 _jit = numba.njit(nogil=True)
+# Where the mean over the actions takes more calls of the cost than this, a step pays for the action that it drew.
+_MOST_COST_CALLS = 64
 
 
 class KernelData(NamedTuple):
@@ -23,10 +27,14 @@ class KernelData(NamedTuple):
 
 
 def kernel_code(
-    loops: CompiledLoops, code: UserCode, actions: Actions, noise_shape: tuple[int, ...] | None
+    loops: CompiledLoops,
+    code: UserCode,
+    actions: Actions,
+    table: NoiseTable,
+    noise_shape: tuple[int, ...] | None,
 ) -> Code:
     """Its noise includes a uniform for a finite action. `noise_shape` is None unless the noise is Gaussian."""
-    step_one, draw_one, size = loops.step_one, loops.draw_one, len(code.start)
+    step_one, cost_one, draw_one, size = loops.step_one, loops.cost_one, loops.draw_one, len(code.start)
     choose, action_of, cost, admit = (_finite_parts if actions.finite else _continuous_parts)(
         loops, code, actions
     )
@@ -55,6 +63,24 @@ def kernel_code(
         return True, cost(data, state, control)
 
     @_jit
+    def pay_average(data: KernelData, state: Any, control: Any, noise: Any) -> float:
+        paid = cost(data, state, control)
+        if not np.isnan(paid):
+            advance(state, control, noise[0], noise[1])
+        return paid
+
+    @_jit
+    def pay_drawn(data: KernelData, state: Any, control: Any, noise: Any) -> float:
+        choice = choose(control, noise[0])
+        action = action_of(control, choice)
+        paid = cost_one(state, action, data.table.values, data.table.probabilities)
+        if not paid < np.inf:
+            return np.nan
+        step_one(state, action, noise[1], state)
+        state[size:] = choice
+        return paid
+
+    @_jit
     def move_pair(data: Any, x: Any, y: Any, u: Any, v: Any, rng: Any) -> None:
         """The coupling that `udrl.envs.custom.gaussian` describes."""
         reflection, uniform = data.reflection, rng.random()
@@ -73,12 +99,45 @@ def kernel_code(
         if (np.abs(x[:size] - y[:size]) <= reflection.tolerance).all():
             y[:size] = x[:size]
 
-    if noise_shape is None:
-        return Code(_jit(from_values if draw_one is None else from_function), move, cost, admit=admit)
-    is_continuous = code.start.dtype.kind == "f"
+    draw = from_gaussian if noise_shape is not None else from_values if draw_one is None else from_function
+    reflects = noise_shape is not None and code.start.dtype.kind == "f"
     return Code(
-        _jit(from_gaussian), move, cost, admit=admit, move_pair=move_pair if is_continuous else no_pair_move
+        _jit(draw),
+        move,
+        cost,
+        admit=admit,
+        move_pair=move_pair if reflects else no_pair_move,
+        paid_move=pay_drawn if _is_worth_drawing(code, actions, table) else pay_average,
     )
+
+
+def mask_code(loops: CompiledLoops, actions: Actions) -> Function:
+    """A `mask` for finite actions. One that is forbidden has an infinite cost."""
+    cost_one, every = loops.cost_one, actions.every
+
+    @_jit
+    def mask(data: KernelData, state: Any, logits: Any) -> None:
+        for choice in range(len(logits)):
+            if cost_one(state, every[choice], data.table.values, data.table.probabilities) == np.inf:
+                logits[choice] = MASKED
+
+    return mask
+
+
+def _is_worth_drawing(code: UserCode, actions: Actions, table: NoiseTable) -> bool:
+    """Whether the cost of the drawn action is as good as their mean, or far quicker."""
+    if not actions.finite:
+        return False
+    calls_per_action = len(table.values) if code.cost_arguments == 3 else 1
+    return code.cost_arguments == 1 or len(actions.every) * calls_per_action > _MOST_COST_CALLS
+
+
+@_jit
+def _highest(logits: Any) -> float:
+    highest = -np.inf
+    for logit in logits:  # numba takes seconds to compile `max`
+        highest = max(highest, logit)
+    return highest
 
 
 def _finite_parts(loops: CompiledLoops, code: UserCode, actions: Actions) -> tuple[Function, ...]:
@@ -87,8 +146,11 @@ def _finite_parts(loops: CompiledLoops, code: UserCode, actions: Actions) -> tup
 
     @_jit
     def choose(logits: Any, uniform: float) -> int:
-        sums = np.exp(logits - logits.max()).cumsum()
-        return pick(sums, uniform * sums[-1])
+        sums, highest, total = np.empty(len(logits)), _highest(logits), 0.0
+        for choice in range(len(logits)):
+            total += math.exp(logits[choice] - highest)
+            sums[choice] = total
+        return pick(sums, uniform * total)
 
     @_jit
     def action_of(logits: Any, choice: int) -> Any:
@@ -99,13 +161,14 @@ def _finite_parts(loops: CompiledLoops, code: UserCode, actions: Actions) -> tup
         values, probabilities, _ = data.table
         if not reads_action:
             return cost_one(state, every[0], values, probabilities)
-        weights = np.exp(logits - logits.max())
-        total = 0.0
+        highest, total, weights = _highest(logits), 0.0, 0.0
         for choice in range(len(logits)):
-            if weights[choice] > 0:
-                total += weights[choice] * cost_one(state, every[choice], values, probabilities)
+            weight = math.exp(logits[choice] - highest)
+            if weight != 0:
+                total += weight * cost_one(state, every[choice], values, probabilities)
+                weights += weight
         # NaN stops the chain before it takes a forbidden action.
-        return total / weights.sum() if total < np.inf else np.nan
+        return total / weights if total < np.inf else np.nan
 
     return choose, action_of, cost, admit_all
 

@@ -5,6 +5,10 @@ import numpy as np
 from udrl.core.moves import TABLE_DIMENSIONS, Moves
 from udrl.envs.custom.code.runner import FreshMemo, Runner
 
+# With more moves than this and no table to remember them, finding the forks that change nothing takes longer
+# than drawing them does.
+_MOST_COMPARED = 128
+
 
 class NoiseAndAction(Moves):
     """Move number noise · actions + action. Chains that share a uniform then share the noise."""
@@ -36,6 +40,8 @@ class NoiseAndAction(Moves):
         """Each action against the likeliest, under the same noise."""
         likeliest = probabilities[:, : self._actions].argmax(axis=1)
         rivals = np.arange(self.count) // self._actions * self._actions + likeliest[:, None]
+        if self.count > _MOST_COMPARED and not self.fits_table:
+            return probabilities * (rivals != np.arange(self.count)), rivals
         successors = self.successors(states)
         differs = (successors != np.take_along_axis(successors, rivals[:, :, None], axis=1)).any(axis=2)
         return probabilities * differs, rivals

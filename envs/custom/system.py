@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from udrl.compiled.jit import Function
 from udrl.compiled.kernels import Code, Dynamics
 from udrl.core.couplings import choose
 from udrl.core.moves import Forks
@@ -22,7 +23,7 @@ from udrl.envs.custom.code.plain import UserCode
 from udrl.envs.custom.code.runner import LARGE_INTEGER, FreshMemo, Runner
 from udrl.envs.custom.code.trials import try_functions
 from udrl.envs.custom.gaussian import recognized
-from udrl.envs.custom.kernel import KernelData, kernel_code
+from udrl.envs.custom.kernel import KernelData, kernel_code, mask_code
 from udrl.envs.custom.moves import NoiseAndAction, NoiseAndActionAgainstStaying
 from udrl.envs.custom.noise import Noise, NoiseTable, as_numbers
 from udrl.envs.custom.smooth import GaussianStep
@@ -44,6 +45,7 @@ class _Forms:
     """What has been found out about the functions. All copies of a system share it."""
 
     code: Code | None = None
+    mask: Function | None = None
     gaussian: GaussianStep | None = None
     is_smooth: bool = False
 
@@ -204,9 +206,11 @@ class StepSystem(CustomSystem):
         assert loops is not None
         if forms.code is None:
             shape = None if forms.gaussian is None else forms.gaussian.gaussian.shape
-            forms.code = kernel_code(loops, self._runner.code, self.own_actions, shape)
+            forms.code = kernel_code(loops, self._runner.code, self.own_actions, table, shape)
+            forms.mask = mask_code(loops, self.own_actions) if self.actions.finite else None
         reflection = None if forms.gaussian is None else forms.gaussian.reflection
-        return Dynamics(forms.code, KernelData(table._replace(values=as_numbers(table.values)), reflection))
+        data = KernelData(table._replace(values=as_numbers(table.values)), reflection)
+        return Dynamics(forms.code, data, mask=forms.mask)
 
     def flat(self) -> Self:
         twin = super().flat()

@@ -29,6 +29,16 @@ def no_pair_move(data: Any, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.n
     pass
 
 
+@inline
+def mask_nothing(data: Any, state: np.ndarray, control: np.ndarray) -> None:
+    pass
+
+
+@inline
+def no_paid_move(data: Any, state: np.ndarray, control: np.ndarray, noise: Any) -> float:
+    return 0.0
+
+
 class Code(NamedTuple):
     """A system as `inline` functions. Here a control holds logits, or the continuous action."""
 
@@ -45,6 +55,11 @@ class Code(NamedTuple):
     admit: Function = admit_all
     #: (data, x, y, x's control, y's control, rng) -> None. A whole step of a pair, in place of `share`.
     move_pair: Function = no_pair_move
+    #: (data, state, control, noise) -> the cost of the step that it takes, or an unbiased draw of that. Under a
+    #: network it stands in for `move` and `cost`. NaN leaves the state as it is, and spoils the total.
+    paid_move: Function = no_paid_move
+    #: (data, state, control) -> None. Strikes the forbidden actions from a network's logits, in place.
+    mask: Function = mask_nothing
 
 
 class Dynamics(NamedTuple):
@@ -52,6 +67,8 @@ class Dynamics(NamedTuple):
     data: tuple[Any, ...]
     #: data -> a copy for another thread, if it holds scratch.
     private: Callable[[Any], Any] | None = None
+    #: The code's `mask` under a policy that heeds which actions are allowed.
+    mask: Function | None = None
 
 
 class Loosening(NamedTuple):
@@ -97,6 +114,22 @@ def difference(x: np.ndarray, y: np.ndarray, last: int) -> int:
     return j
 
 
+@inline
+def _nothing_in_advance(data: Any, state: np.ndarray, control: np.ndarray) -> float:
+    return 0.0
+
+
+def _paying(paid_move: Function) -> Function:
+    """A `move` that returns the cost of the step that it took. After NaN the loops look no further."""
+
+    @inline_counted
+    def move(data: Any, state: np.ndarray, control: np.ndarray, noise: Any, cost: float, score: Any) -> Any:
+        paid = paid_move(data, state, control, noise)
+        return not np.isnan(paid), paid
+
+    return move
+
+
 @lru_cache(maxsize=64)
 def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     """The two bulk operations. `decide(policy, state, control)` fills in the control of a state.
@@ -104,9 +137,12 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     Both give up after `budget` steps and resume when called again, which keeps Ctrl-C quick. They follow
     `loosening` only if `loose`, so that the usual loops pay nothing for it.
     """
-    draw, move, cost, share, admit, move_pair = code
+    draw, move, cost, share, admit, move_pair, paid_move, mask = code
     moves_pairs = move_pair is not no_pair_move and not loose
     reactive = decide is not keep_control
+    pays = paid_move is not no_paid_move and reactive and not loose and not moves_pairs
+    if pays:
+        move, cost = _paying(paid_move), _nothing_in_advance
 
     def advance(
         data: Any, policy: Any, controls: Any, run: Any, until: Any, budget: int, loosening: Any, rng: Any
@@ -121,6 +157,7 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 if reactive and moved:
                     decide(policy, x, u)
                     admit(data, u)
+                    mask(data, x, u)
                     value = cost(data, x, u)
                 if np.isnan(value):
                     break
@@ -131,6 +168,8 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 moved = False
                 if not (loose and rng.random() < loosening.pause):
                     moved, value = move(data, x, u, draw(data, rng), value, score)
+                if pays:
+                    total += value
                 time += 1
             budget -= time - times[i]
             times[i] = time
@@ -169,10 +208,12 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 if reactive and x_moved:
                     decide(policy, x, u)
                     admit(data, u)
+                    mask(data, x, u)
                     x_value = cost(data, x, u)
                 if reactive and y_moved:
                     decide(policy, y, v)
                     admit(data, v)
+                    mask(data, y, v)
                     y_value = cost(data, y, v)
                 if np.isnan(x_value) or np.isnan(y_value):
                     break
@@ -200,6 +241,9 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                     x_moved, x_value = move(data, x, u, noise, x_value, x_score)
                 if not y_pauses:
                     y_moved, y_value = move(data, y, v, shared, y_value, y_score)
+                if pays:
+                    x_total += x_value
+                    y_total += y_value
                 time += 1
             budget -= time - times[i]
             times[i] = time
@@ -213,7 +257,7 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
 @lru_cache(maxsize=64)
 def single_step(code: Code) -> Callable[..., None]:
     """One step of each row of `xs` under its own control, coupled with that row of `ys` if there is one."""
-    draw, move, _, share, admit, _ = code
+    draw, move, share, admit = code.draw, code.move, code.share, code.admit
 
     def step(data: Any, xs: Any, us: Any, ys: Any, vs: Any, no_score: Any, rng: Any) -> None:
         for i in range(len(xs)):

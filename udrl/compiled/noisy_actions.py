@@ -32,7 +32,8 @@ def _private(data: _Data) -> _Data:
 @lru_cache(maxsize=64)
 def _code(inner: Code) -> Code:
     """Chains of a pair share the noise of their actions, so equal states get equal actions."""
-    inner_draw, inner_move, inner_cost, _, admit, inner_move_pair = inner
+    inner_draw, inner_move, inner_cost = inner.draw, inner.move, inner.cost
+    admit, inner_move_pair = inner.admit, inner.move_pair
     jit = numba.njit(nogil=True)
 
     @jit

@@ -81,7 +81,8 @@ class CompiledBackend(Backend):
 
     def _check_progress(self, run: Run, before: int, live: np.ndarray, *partners: Run) -> None:
         self.cancellation.check()
-        if run.times.sum() == before:
-            states = self.decode(np.concatenate([each.states[live] for each in (run, *partners)]))
+        runs = (run, *partners)
+        if run.times.sum() == before or any(np.isnan(each.totals).any() for each in runs):
+            states = self.decode(np.concatenate([each.states[live] for each in runs]))
             self.chain.f(states)  # it names a forbidden action
             raise InputError(f"The cost is NaN at or next to the state {states[0]}. It must be finite.")

@@ -116,9 +116,11 @@ def _one_cost(cost: Function, code: UserCode, own_action: Function, own_noise: F
         return float(cost(state[:size].copy(), own_action(action)))
 
     def over_noise(state: Any, action: Any, values: Any, probabilities: Any) -> float:
-        total = 0.0
+        total, own_state = 0.0, np.empty(size, state.dtype)
         for i in range(len(values)):
-            total += probabilities[i] * cost(state[:size].copy(), own_action(action), own_noise(values[i]))
+            for j in range(size):  # far quicker than a new copy
+                own_state[j] = state[j]
+            total += probabilities[i] * cost(own_state, own_action(action), own_noise(values[i]))
         return total
 
     return _jit((of_state, of_action, over_noise)[code.cost_arguments - 1])

@@ -110,11 +110,15 @@ class ClosedLoop(ControlledChain):
         return super().fork(states, rng)
 
     def compiled_form(self) -> CompiledForm | None:
-        mlp = self.controller.mlp
-        if not isinstance(self.system, Compiles) or (mlp is None and not self._constant):
+        mlp, masked = self.controller.mlp, self.controller.masked_mlp
+        if not isinstance(self.system, Compiles) or (mlp is None and masked is None and not self._constant):
             return None
-        constant = self._compiled_control if self._constant else None
-        return CompiledForm(self.system.dynamics(), self.system.actions.width, mlp, constant)
+        dynamics, width = self.system.dynamics(), self.system.actions.width
+        if masked is None:
+            return CompiledForm(dynamics, width, mlp, self._compiled_control if self._constant else None)
+        if dynamics.mask is None:
+            return None
+        return CompiledForm(dynamics._replace(code=dynamics.code._replace(mask=dynamics.mask)), width, masked)
 
     def closed_form(self) -> torch.Tensor | None:
         if self._constant and isinstance(self.system, HasClosedForm):

@@ -29,6 +29,11 @@ class Controller(ABC):
         return None
 
     @property
+    def masked_mlp(self) -> DenseMlp | None:
+        """The network, if the compiled loops can run it once they strike out the system's forbidden actions."""
+        return None
+
+    @property
     def foreign_code(self) -> Any:
         """The user's function or module that it runs, which has to be vetted. None if all the code is ours."""
         return None
@@ -141,6 +146,10 @@ class MaskedController(ModuleController):
     @property
     def mlp(self) -> DenseMlp | None:
         return super().mlp if self._allowed is None else None
+
+    @property
+    def masked_mlp(self) -> DenseMlp | None:
+        return None if self._allowed is None else super().mlp
 
     @property
     def foreign_code(self) -> Any:

@@ -27,6 +27,9 @@ from udrl.simulation.backend import Backend, StateFunction
 _JUDGED_STATES_PER_CHAIN = 512
 # Without forks to time, pairs are taken to meet in this share of a slow meeting time.
 _USUAL_MEETING = 1 / 4
+# Without a table or moments, a critic goes through all successors anew. Past this many numbers in a state's
+# successors, that takes hundreds of times longer than the steps do.
+_MOST_SUCCESSOR_ENTRIES = 256
 
 
 def critic_choice(name: str, value: Any) -> Any:
@@ -63,7 +66,7 @@ class CriticMethod(LaggedMethod):
 
     def fits_critic(self, chain: Chain) -> bool:
         knows_drifts = chain.moves is not None or chain.moments(chain.start[None]) is not None
-        return self.critic in (None, True) and knows_drifts
+        return knows_drifts and (self.critic is True or (self.critic is None and not _has_slow_critic(chain)))
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
@@ -87,7 +90,7 @@ class CriticMethod(LaggedMethod):
                     "Your own critic needs a chain with finitely many moves. Pass critic=None."
                 )
             return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
-        if self.critic is False:
+        if self.critic is False or (self.critic is None and _has_slow_critic(chain)):
             return None
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
         critic: Critic | None
@@ -104,6 +107,13 @@ class CriticMethod(LaggedMethod):
         if critic is None or self.critic or plan.repeated or _helps(backend, f, critic, survey.states):
             return critic
         return None
+
+
+def _has_slow_critic(chain: Chain) -> bool:
+    moves = chain.moves
+    if moves is None or moves.fits_table or moves.count * len(chain.start) <= _MOST_SUCCESSOR_ENTRIES:
+        return False
+    return chain.moments(chain.start[None]) is None
 
 
 def _helps(backend: Backend, f: StateFunction, critic: Critic, sample: np.ndarray) -> bool:
