@@ -3,11 +3,17 @@
 import time
 
 import gymnasium as gym
+import numpy as np
+import scipy.sparse
 import scipy.stats
 from common import run_parts
+from mdptoolbox.mdp import RelativeValueIteration
+from textbook import forest_arrays
 
 import udrl
-from udrl.envs import StepEnv
+from udrl.envs import StepEnv, TabularEnv
+
+PEER_TOLERANCE = 1e-6
 
 
 def report(label, solver, *problem):
@@ -40,5 +46,38 @@ def lost_sales():
     report("optimal, lead time 4", udrl.optimal, StepEnv(step, cost, [0] * 4, 9, scipy.stats.poisson(5)))
 
 
+def random_arrays(states=1000, actions=10):
+    rng = np.random.default_rng(0)
+    return rng.dirichlet(np.ones(states), (actions, states)), rng.random((states, actions))
+
+
+def queue_arrays(states=2000, arrival=0.4, services=(0.3, 0.42, 0.6)):
+    """A queue whose faster speeds cost more."""
+    matrices = []
+    for service in services:
+        moves = scipy.sparse.diags([service, arrival], [-1, 1], (states, states), "csr")
+        matrices.append(moves + scipy.sparse.diags(1 - np.ravel(moves.sum(axis=1))))
+    return matrices, -(0.1 * np.arange(states)[:, None] + 50 * np.square(services))
+
+
+def value_iteration():
+    """Beside pymdptoolbox, whose checks of the arrays are off its clock."""
+    udrl.optimal(TabularEnv(*forest_arrays()))
+    problems = {
+        "Forest, 50 states": forest_arrays(),
+        "Forest, 2,000 states": forest_arrays(2000),
+        "Random and dense, 1,000 states": random_arrays(),
+        "A queue, 2,000 states": queue_arrays(),
+    }
+    for name, arrays in problems.items():
+        peer = RelativeValueIteration(*arrays, epsilon=PEER_TOLERANCE, max_iter=10**6)
+        began = time.process_time()
+        peer.run()
+        middle = time.process_time()
+        ours = -udrl.optimal(TabularEnv(*arrays)).mean
+        seconds = f"{time.process_time() - middle:.3f} s | {middle - began:.3f} s"
+        print(f"| {name} | {ours:.6f} | {peer.average_reward:.6f} | {seconds} |", flush=True)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, n_model, criss_cross, lost_sales)
+    run_parts(__doc__, n_model, criss_cross, lost_sales, value_iteration)

@@ -1,13 +1,17 @@
 """Train on textbook problems with one set of defaults, and evaluate exactly."""
 
+import itertools
 import statistics
 import time
 
 import gymnasium as gym
+import numba
 import numpy as np
 import scipy.linalg
 import scipy.stats
+import torch
 from common import exact_cost, run_parts
+from tuned_ppo import features, make_ppo, ppo_cost
 
 import udrl
 from udrl.agents import UnbiasedPG
@@ -15,6 +19,14 @@ from udrl.envs import OutcomeEnv, StepEnv, TabularEnv
 
 TIMESTEPS, SEEDS = 20_000_000, range(5)
 EVALUATION_SEED = 1000
+LONG_LEAD_TIME = 8
+# These mix within tens of steps, so they get shorter discounts and rollouts than the N-model does.
+PPO_CANDIDATES = [
+    {"gamma": 0.99, "gae_lambda": 0.9, "ent_coef": 0.01, "learning_rate": 3e-3, "n_steps": 64},
+    {"gamma": 0.95, "gae_lambda": 0.8, "ent_coef": 0.003, "learning_rate": 1e-2, "n_steps": 32},
+    {"gamma": 0.99, "gae_lambda": 0.95, "ent_coef": 0.0, "learning_rate": 1e-3, "n_steps": 32, "n_epochs": 8},
+]
+SEARCH_SECONDS, PPO_SECONDS = 20, 120  # of one core. The second is a minute of two.
 
 
 def dual_sourcing():
@@ -164,14 +176,21 @@ FINITE = {
 }
 
 
-def row(name, env, optimum, cost_of):
-    gaps, times = [], []
+def trained_costs(env, cost_of):
+    """Each seed's cost, and the longest run's CPU seconds."""
+    costs, times = [], []
     for seed in SEEDS:
         began = time.process_time()
         agent = UnbiasedPG("MlpPolicy", env, seed=seed, n_jobs=1).learn(TIMESTEPS)
         times.append(time.process_time() - began)
-        gaps.append(max(cost_of(env, agent) - optimum, 0) / abs(optimum))
-    cells = [f"{optimum:.6g}", f"{statistics.median(gaps):.3%}", f"{max(gaps):.3%}", f"{max(times):.0f} s"]
+        costs.append(cost_of(env, agent))
+    return costs, max(times)
+
+
+def row(name, env, optimum, cost_of):
+    costs, seconds = trained_costs(env, cost_of)
+    gaps = [max(cost - optimum, 0) / abs(optimum) for cost in costs]
+    cells = [f"{optimum:.6g}", f"{statistics.median(gaps):.3%}", f"{max(gaps):.3%}", f"{seconds:.0f} s"]
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
@@ -191,5 +210,59 @@ def regulators():
         row(f"LQR, dimension {size}", *regulator(size), simulated_cost)
 
 
+@numba.njit
+def capped_base_stock(level, cap, demands):
+    """Its average cost, by a simulation that owes nothing to udrl. The first place in the line is the shelf."""
+    line, total = np.zeros(LONG_LEAD_TIME, np.int64), 0
+    for demand in demands:
+        order, left = min(max(level - line.sum(), 0), cap), max(line[0] - demand, 0)
+        total += left + 4 * max(demand - line[0], 0)
+        for place in range(LONG_LEAD_TIME - 1):
+            line[place] = line[place + 1]
+        line[0], line[-1] = line[0] + left, order
+    return total / len(demands)
+
+
+def long_lead_time():
+    """Lost sales that is too large to solve. The agent's cost is the upper end of an unbiased 95% interval."""
+    demands = np.random.default_rng(0).poisson(5, (21, 1_000_000))
+    best = min(
+        itertools.product(range(30, 56), range(3, 10)), key=lambda rule: capped_base_stock(*rule, demands[0])
+    )
+    runs = [capped_base_stock(*best, fresh) for fresh in demands[1:]]
+    print(f"The best level and cap are {best}: {np.mean(runs):.3f} ± {scipy.stats.sem(runs):.3f}", flush=True)
+    costs, seconds = trained_costs(lost_sales(LONG_LEAD_TIME), simulated_cost)
+    print(f"The agent: median {statistics.median(costs):.3f}, worst {max(costs):.3f}, {seconds:.0f} s")
+
+
+def trained_ppo_cost(env, inputs, settings, seed, seconds):
+    deadline = time.process_time() + seconds
+
+    def share_left(*_):
+        return max(deadline - time.process_time(), 0) / seconds
+
+    model = make_ppo(settings, seed, share_left, env, inputs)
+    return ppo_cost(model.learn(10**12, lambda *_: share_left() > 0))
+
+
+def ppo():
+    """The best of a few settings for each problem, whose search is not on its clock."""
+    torch.set_num_threads(1)
+    one_hot = np.eye(16)
+    problems = {"Dual sourcing": features, "Lost sales, lead time 4": features}
+    problems["FrozenLake"] = lambda squares: one_hot[squares[..., 0]]
+    for name, inputs in problems.items():
+        env = FINITE[name]()
+        optimum = udrl.optimal(env).mean
+        trials = [
+            trained_ppo_cost(env, inputs, each, EVALUATION_SEED, SEARCH_SECONDS) for each in PPO_CANDIDATES
+        ]
+        cost = trained_ppo_cost(env, inputs, PPO_CANDIDATES[np.argmin(trials)], 0, PPO_SECONDS)
+        print(
+            f"| {name} | {(cost - optimum) / abs(optimum):.2%} | after trials of {np.round(trials, 4)}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, finite, regulators)
+    run_parts(__doc__, finite, regulators, long_lead_time, ppo)
