@@ -16,6 +16,7 @@ import pandas as pd
 from udrl.learned import Transitions
 
 REPEATS = 3
+DAY_FIRST = "%d/%m/%Y %H:%M"
 
 
 def best_times(*calls):
@@ -43,9 +44,14 @@ def files(rows):
     yield "decimal commas", plain.replace(",", ";").replace(".", ","), {"sep": ";", "decimal": ","}, {}
     yield "text labels", log.assign(u=np.where(log["u"], "fast", "slow")).to_csv(index=False), {}, {}
     yield "ISO times, not named", dated, {}, {}
-    yield "ISO times, `time` and `cycle`", dated, {}, {"time": "when", "cycle": "day"}
-    day_first = log.assign(when=minutes.strftime("%d/%m/%Y %H:%M")).to_csv(index=False)
-    yield "day-first times, `time`", day_first, {}, {"time": "when"}
+    yield "ISO times, `time` and `cycle`", dated, {"parse_dates": ["when"]}, {"time": "when", "cycle": "day"}
+    day_first = log.assign(when=minutes.strftime(DAY_FIRST)).to_csv(index=False)
+    yield (
+        "day-first times, `time`",
+        day_first,
+        {"parse_dates": ["when"], "date_format": DAY_FIRST},
+        {"time": "when"},
+    )
     yield "a comment among the rows", plain + "# restarted\n50,0,1\n", {"comment": "#"}, {}
 
 

@@ -9,13 +9,13 @@ _FAR = 3  # times the range of all other values
 _FEWEST_OTHERS = 10  # different values. Beside fewer, a lone one is just another level.
 _MOST_STRAYS = 3  # different values at one end
 _NEGATIVE_NINES, _POSITIVE_NINES = re.compile(r"-99+(\.9+)?"), re.compile(r"(9999+(\.9+)?|999\.9+)")
-_LOWEST_NINES = 99
+_SAMPLED = 10_000
 
 
 def missing_codes(values: np.ndarray) -> list[float]:
     """Numbers of all nines that cannot belong with the rest of the column."""
-    large = np.unique(values[np.abs(values) >= _LOWEST_NINES])
-    ends = np.unique(np.concatenate([large[:_MOST_STRAYS], large[-_MOST_STRAYS:]])).tolist()
+    levels = _levels(values)
+    ends = np.unique(np.concatenate([levels[:_MOST_STRAYS], levels[-_MOST_STRAYS:]])).tolist()
     nines = [end for end in ends if (_NEGATIVE_NINES if end < 0 else _POSITIVE_NINES).fullmatch(f"{end:.7g}")]
     if not nines:
         return []
@@ -31,17 +31,25 @@ def stray_notes(names: Sequence[str], columns: Sequence[np.ndarray]) -> tuple[st
     """A sentence for each column in which a few values lie far from all others."""
     notes = []
     for name, values in zip(names, columns, strict=True):
-        levels = np.unique(values)
-        strays = missing_codes(levels) or _strays(levels)
+        strays = missing_codes(values) or _strays(_levels(values))
         if strays:
-            others = levels[~np.isin(levels, strays)]
+            others = values[~np.isin(values, strays)]
             listed = " and ".join(f"{stray:.10g}" for stray in strays)
             notes.append(
                 f"{name!r} is {listed} in {np.isin(values, strays).sum():,} of {len(values):,} values, and otherwise "
-                f"from {others[0]:.4g} to {others[-1]:.4g}. If that is a code for a missing value, or a fault, "
+                f"from {others.min():.4g} to {others.max():.4g}. If that is a code for a missing value, or a fault, "
                 f"leave those steps out: read the log with missing={{{name!r}: {strays[0]:.10g}}}."
             )
     return tuple(notes)
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    """The different values, sorted. Of a long column, only a sample and all that lie beyond it."""
+    levels = np.unique(values[:: len(values) // _SAMPLED + 1])
+    levels = levels[~np.isnan(levels)]
+    if len(values) < _SAMPLED or not len(levels):
+        return levels
+    return np.union1d(levels, values[(values < levels[0]) | (values > levels[-1])])
 
 
 def _strays(levels: np.ndarray) -> list[float]:

@@ -61,9 +61,11 @@ class Transitions:
         states, actions, next_states, lengths = joined_episodes(states, actions, next_states)
         states, actions = in_order_of(state_names, states), in_order_of(action_names, actions)
         next_states = in_order_of(getattr(states, "columns", state_names), next_states)
-        self.states = matrix("states", states)
-        self.next_states = matrix("next_states", next_states)
-        self.actions = None if actions is None else matrix("actions", actions)
+        self._hold(
+            matrix("states", states),
+            None if actions is None else matrix("actions", actions),
+            matrix("next_states", next_states),
+        )
         if self.next_states.shape != self.states.shape:
             raise InputError(
                 f"states has shape {self.states.shape} and next_states {self.next_states.shape}. "
@@ -75,10 +77,6 @@ class Transitions:
             )
         self.state_names = column_names("state", state_names, states, self.states.shape[1])
         self.action_names = column_names("action", action_names, actions, self.controls.shape[1])
-        self.layout = Layout(self.states.shape[1], action_labels=((),) * self.controls.shape[1])
-        self._notes: tuple[str, ...] = ()
-        # Steps that are known not to follow the one above, even if their values happen to match.
-        self._breaks = np.zeros(len(self), dtype=bool)
         self._breaks[[start for start in np.cumsum(lengths, dtype=int) if start < len(self)]] = True
         shape = getattr(states, "shape", ())
         if states is not next_states and (doubt := shape_doubt(shape, self.states, self.next_states)):
@@ -112,7 +110,7 @@ class Transitions:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was left out when the data were read, and what looks wrong in them. A report repeats these."""
-        ends = np.append(self._run_starts()[1:], True)
+        ends = np.flatnonzero(np.append(self._run_starts()[1:], True))
         named = [np.append(self.states[:, at], self.next_states[ends, at]) for at in range(self.layout.named)]
         names = self.state_names[: self.layout.named] + self.action_names
         return tuple(dict.fromkeys(self._notes + stray_notes(names, [*named, *self.controls.T])))
@@ -367,13 +365,26 @@ class Transitions:
         with atomic_write(path) as file:
             np.savez_compressed(file, format_version=version, **self._arrays())
 
+    def _hold(self, states: np.ndarray, actions: np.ndarray | None, next_states: np.ndarray) -> None:
+        """Take these very arrays, as plain steps."""
+        self.states, self.actions, self.next_states = states, actions, next_states
+        self.layout = Layout(states.shape[1], action_labels=((),) * self.controls.shape[1])
+        self._notes: tuple[str, ...] = ()
+        # Steps that are known not to follow the one above, even if their values happen to match.
+        self._breaks = np.zeros(len(self), dtype=bool)
+
     def _run_starts(self) -> np.ndarray:
-        return np.append(True, (self.states[1:] != self.next_states[:-1]).any(axis=1) | self._breaks[1:])
+        starts = np.append(True, self._breaks[1:])
+        for before, after in zip(self.states.T, self.next_states.T, strict=True):
+            starts[1:] |= before[1:] != after[:-1]
+        return starts
 
     @classmethod
     def _from_steps(cls, steps: Steps) -> "Transitions":
-        names = {"state_names": steps.state_names, "action_names": steps.action_names}
-        data = cls(steps.states, steps.actions, steps.next_states, **names)
+        data = cls.__new__(cls)  # a reader's arrays are fresh and finite, and may be long
+        data._hold(steps.states, steps.actions, steps.next_states)
+        data.state_names = column_names("state", steps.state_names, None, data.states.shape[1])
+        data.action_names = column_names("action", steps.action_names, None, data.controls.shape[1])
         for note in data._described(steps.layout, steps.notes, steps.breaks).notes:
             warnings.warn(note, UdrlWarning, stacklevel=3)  # the caller of the reader
         return data

@@ -9,7 +9,8 @@ import functools
 import io
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,14 +18,22 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.reading.numerals import proven_mark
-from udrl.learned.data.reading.table import HEADER_SEARCH_ROWS, Table, name_key, position, repeats_header
+from udrl.learned.data.reading.table import (
+    HEADER_SEARCH_ROWS,
+    Table,
+    Wanted,
+    name_key,
+    position,
+    repeats_header,
+)
 from udrl.support.files import PathLike
 
 _SEPARATORS = ",;\t| "
-_HEADER_SEARCH_CHARACTERS = 2_000_000
+_HEADER_SEARCH_BYTES = 2_000_000
 _SAMPLED_ROWS = 100  # show whether rows have names, and most often the decimal mark
 _USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL"]
-_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)?")
+_LOOSE_SPACES = (b"  ", b" \n", b" \r", b"\n ")
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)?")
 
 
 @dataclass(frozen=True)
@@ -32,46 +41,47 @@ class _Body:
     """What stands below the header."""
 
     path: PathLike
-    text: str
+    content: bytes  # of the whole file
+    start: int
     separator: str
     header: list[str]
     header_row: int
     has_row_names: bool = False
 
-    def records(self, characters: int | None = None) -> Iterator[tuple[int, list[str]]]:
-        return _records(self.path, self.text[:characters], self.separator, self.header_row)
+    def opened(self) -> io.BytesIO:
+        file = io.BytesIO(self.content)
+        file.seek(self.start)
+        return file
+
+    def records(self) -> Iterator[tuple[int, list[str]]]:
+        lines = io.TextIOWrapper(self.opened(), encoding="utf-8")
+        return _records(self.path, lines, self.separator, self.header_row)
+
+    def sample(self) -> list[list[str]]:
+        """The first rows that have cells."""
+        records = itertools.islice(self.records(), _SAMPLED_ROWS)
+        return [fields for _, fields in records if any(fields) and not fields[0].startswith("#")]
 
 
-def read_delimited(
-    path: PathLike, text: str, numeric: Sequence[str], others: Sequence[str], decimal: str | None
-) -> Table:
-    """The file's table, which has the columns `numeric` and `others`."""
-    separator, header_row, header = _find_header(path, text, [*numeric, *others])
-    for name in [*numeric, *others]:
+def read_delimited(path: PathLike, content: bytes, wanted: Wanted, decimal: str | None) -> Table:
+    """The table in this UTF-8 text, which has the wanted columns."""
+    separator, header_row, header = _find_header(path, content, wanted.names)
+    for name in wanted.names:
         position(path, header, name, header_row)
-    *_, header_line = itertools.islice(_LINE.finditer(text), header_row)
-    body, notes = _with_row_names(_Body(path, text[header_line.end() :], separator, header, header_row))
-    table = _read_regular(body, numeric, others, decimal) or _read_row_by_row(body)
+    *_, header_line = itertools.islice(_LINE.finditer(content), header_row)
+    body, notes = _with_row_names(_Body(path, content, header_line.end(), separator, header, header_row))
+    table = _read_regular(body, wanted, decimal) or _read_row_by_row(body)
     return replace(table, notes=notes)
-
-
-def _sample(body: _Body) -> list[list[str]]:
-    """The first rows that have cells."""
-    records = itertools.islice(body.records(_HEADER_SEARCH_CHARACTERS), _SAMPLED_ROWS)
-    return [fields for _, fields in records if any(fields) and not fields[0].startswith("#")]
 
 
 def _with_row_names(body: _Body) -> tuple[_Body, tuple[str, ...]]:
     """R's `write.table` starts each row with its name, and gives that column no header."""
-    rows, keys = _sample(body), [name_key(name) for name in body.header]
+    rows, keys = body.sample(), [name_key(name) for name in body.header]
     rows = [fields for fields in rows if not repeats_header(fields, keys)]
     if {len(fields) for fields in rows} != {len(keys) + 1} or not any(fields[-1] for fields in rows):
         return body, ()
     names = {fields[0] for fields in rows}
-    quoted, numbered = (
-        body.text[:_HEADER_SEARCH_CHARACTERS].lstrip().startswith('"'),
-        all(map(str.isdigit, names)),
-    )
+    quoted, numbered = body.content.startswith(b'"', body.start), all(map(str.isdigit, names))
     # Between commas, a decimal comma in every row would look the same.
     if len(names) < len(rows) or not (quoted or (numbered and body.separator != ",")):
         return body, ()
@@ -84,47 +94,50 @@ def _with_row_names(body: _Body) -> tuple[_Body, tuple[str, ...]]:
     )
 
 
-def _read_regular(
-    body: _Body, numeric: Sequence[str], others: Sequence[str], decimal: str | None
-) -> Table | None:
+def _read_regular(body: _Body, wanted: Wanted, decimal: str | None) -> Table | None:
     """The table that `_read_row_by_row` would give, or None if this quicker way cannot be sure of that."""
-    content = body.text.rstrip("\r\n").encode(errors="replace") + b"\n"
-    if not _is_regular(content, body.separator, len(body.header)):
+    count = _regular_lines(body)
+    values, times, episodes = ([position(body.path, body.header, name) for name in each] for each in wanted)
+    sample = [fields for fields in body.sample() if len(fields) == len(body.header)]
+    decimal = decimal or proven_mark(fields[at] for at in values for fields in sample)
+    if not count or decimal == body.separator:
         return None
-    numeric_at, others_at = (
-        [position(body.path, body.header, name) for name in each] for each in (numeric, others)
-    )
-    sample = [fields for fields in _sample(body) if len(fields) == len(body.header)]
-    decimal = decimal or proven_mark(fields[at] for at in numeric_at for fields in sample)
-    if decimal == body.separator:
+    try:
+        frame = _parsed(body, count, decimal, as_text=[])
+        # As numbers, the episodes 1.1 and 1.10 would be one.
+        as_text = [at for at in episodes if frame[at].dtype.kind == "f"]
+        as_text += [at for at in values + times + episodes if _is_mixed(frame[at])]
+        if as_text := as_text + _doubtful(body, frame[list({*values, *times})], decimal):
+            frame = _parsed(body, count, decimal, as_text)
+    except (ValueError, OverflowError, KeyError):
         return None
+    if frame.shape != (count, len(body.header)):
+        return None
+    rows = np.arange(body.header_row + 1, body.header_row + 1 + count)
+    table = Table.of(body.path, body.header, frame, rows, separator=body.separator, decimal=decimal)
+    return None if _may_have_other_rows(table, frame, wanted.names) else table
 
-    def parsed(as_text: Sequence[int]) -> pd.DataFrame:
+
+def _parsed(body: _Body, count: int, decimal: str | None, as_text: Sequence[int]) -> pd.DataFrame:
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         return pd.read_csv(
-            io.BytesIO(content),
+            body.opened(),
             sep=body.separator,
             header=None,
+            nrows=count,
             dtype=dict.fromkeys(as_text, str),
             decimal=decimal or ".",
             keep_default_na=False,
             na_values=_USUAL_MISSING,
             skipinitialspace=True,
             skip_blank_lines=False,
-            low_memory=False,
             **_exact_floats(),
         )
 
-    try:
-        frame = parsed(others_at)
-        if doubtful := _doubtful(frame[numeric_at], body.separator, decimal, content):
-            frame = parsed([*others_at, *doubtful])
-    except (ValueError, OverflowError):
-        return None
-    if frame.shape != (content.count(b"\n"), len(body.header)):
-        return None
-    rows = body.header_row + 1 + np.arange(len(frame))
-    table = Table.of(body.path, body.header, frame, rows, separator=body.separator, decimal=decimal)
-    return None if _may_have_other_rows(table, frame, [*numeric, *others]) else table
+
+def _is_mixed(cells: pd.Series) -> bool:
+    """pandas types a long column piece by piece."""
+    return cells.dtype == object and pd.api.types.infer_dtype(cells) != "string"
 
 
 @functools.cache
@@ -140,28 +153,37 @@ def _exact_floats() -> dict[str, str]:
     return {} if is_exact else {"float_precision": "round_trip"}
 
 
-def _is_regular(content: bytes, separator: str, width: int) -> bool:
-    """Whether every line has `width` cells, and no quote runs on to the next."""
-    if separator == " " and any(spaces in content for spaces in (b"  ", b" \n", b" \r", b"\n ")):
-        return False
-    structure = f'{separator}"\r\n\0'.encode()
-    skeleton = content.translate(None, bytes(set(range(256)) - set(structure)))
+def _regular_lines(body: _Body) -> int:
+    """The number of lines, if each has as many cells as the header and no quote runs on. Otherwise 0."""
+    content, separator = body.content, body.separator.encode()
+    if separator == b" " and any(content.find(spaces, body.start - 1) >= 0 for spaces in _LOOSE_SPACES):
+        return 0
+    ending = content[-_HEADER_SEARCH_BYTES:]
+    blank_end = len(ending) - len(ending.rstrip(b"\r\n"))
+    cell_bytes = bytes(set(range(256)) - set(separator + b'"\r\n\0'))
+    skeleton = content.translate(None, cell_bytes)
+    skeleton = (
+        skeleton[len(content[: body.start].translate(None, cell_bytes)) : len(skeleton) - blank_end] + b"\n"
+    )
     if b"\r" in skeleton and content.count(b"\r") == content.count(b"\r\n"):
         skeleton = skeleton.replace(b"\r", b"")
-    skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
-    return skeleton == (separator.encode() * (width - 1) + b"\n") * skeleton.count(b"\n")
+    if b'"' in skeleton:
+        skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
+    line = separator * (len(body.header) - 1) + b"\n"
+    count = len(skeleton) // len(line)
+    return count if skeleton == line * count else 0
 
 
-def _doubtful(numeric: pd.DataFrame, separator: str, decimal: str | None, content: bytes) -> list[int]:
+def _doubtful(body: _Body, numeric: pd.DataFrame, decimal: str | None) -> list[int]:
     """The columns in which a point that pandas took for a decimal mark may group thousands."""
     fractional = [at for at in numeric if numeric[at].dtype.kind == "f"]
     if decimal == ".":
         return []
-    if decimal is None and separator != ";":
+    if decimal is None and body.separator != ";":
         texts = (numeric[at].astype(str) for at in numeric if numeric[at].dtype.kind == "O")
         if not any(cells.str.contains(",").any() for cells in texts):
             return []
-    return fractional if re.search(rb"\.\d{3}(?<=\d.\d{3})(?!\d)", content) else []
+    return fractional if re.search(rb"\.\d{3}(?<=\d.\d{3})(?!\d)", body.content) else []
 
 
 def _may_have_other_rows(table: Table, frame: pd.DataFrame, wanted: Sequence[str]) -> bool:
@@ -202,9 +224,10 @@ def _read_row_by_row(body: _Body) -> Table:
     return Table.of(body.path, body.header[:width], frame, rows, separator=body.separator, **marked)
 
 
-def _records(path: PathLike, text: str, separator: str, skip: int) -> Iterator[tuple[int, list[str]]]:
-    """The trimmed cells of each row of a text that begins `skip` rows into its file."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+def _records(
+    path: PathLike, lines: Iterable[str], separator: str, skip: int
+) -> Iterator[tuple[int, list[str]]]:
+    """The trimmed cells of each row of lines that begin `skip` rows into their file."""
     if separator == " ":
         lines = (line.strip() for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -225,10 +248,10 @@ def _swallows_rows(fields: list[str], separator: str) -> bool:
     return any(line.count(separator) >= len(fields) - 1 and any(map(str.isdigit, line)) for line in lines)
 
 
-def _find_header(path: PathLike, text: str, names: Sequence[str]) -> tuple[str, int, list[str]]:
+def _find_header(path: PathLike, content: bytes, names: Sequence[str]) -> tuple[str, int, list[str]]:
     """The separator, the row and the fields of the first line that holds every name."""
     wanted = {name_key(name) for name in names}
-    start = io.StringIO(text[:_HEADER_SEARCH_CHARACTERS], newline=None)
+    start = io.TextIOWrapper(io.BytesIO(content[:_HEADER_SEARCH_BYTES]), encoding="utf-8", errors="ignore")
     lines = itertools.islice(start, HEADER_SEARCH_ROWS)
     candidates = [
         (separator, row, fields)
@@ -240,13 +263,13 @@ def _find_header(path: PathLike, text: str, names: Sequence[str]) -> tuple[str, 
     if not candidates:
         raise InputError(f"{path} is empty. Give a file with a header row and data.")
 
-    def merit(candidate: tuple[str, int, list[str]]) -> tuple[int, bool, bool]:
-        # A title may mention the names too, but the line below it is not cut like it.
-        separator, row, fields = candidate
-        below = next((other for cut, at, other in candidates if cut == separator and at > row), [])
-        return len(wanted & set(map(name_key, fields))), len(below) == len(fields) > 1, separator != " "
-
-    separator, row, fields = max(candidates, key=merit)
+    # A title may mention the names too, but the line below it is not cut like it.
+    widths_below = [len(fields) for *_, fields in candidates[len(_SEPARATORS) :]] + [0] * len(_SEPARATORS)
+    merits = [
+        (len(wanted & set(map(name_key, fields))), below == len(fields) > 1, separator != " ")
+        for (separator, _, fields), below in zip(candidates, widths_below, strict=True)
+    ]
+    separator, row, fields = candidates[merits.index(max(merits))]
     if len(fields) == 1:
         separator = "\t"  # in a single column, a comma belongs to the number
     return separator, row, [field.strip() for field in fields]

@@ -1,4 +1,4 @@
-"""From a file's bytes to its text."""
+"""From a file's bytes to its text, in UTF-8."""
 
 import codecs
 
@@ -19,7 +19,13 @@ _STRAY_BYTES_AS_CP1252 = {
 }
 
 
-def decode(path: PathLike, content: bytes, encoding: str | None) -> str:
+def as_utf8(path: PathLike, content: bytes, encoding: str | None) -> bytes:
+    if encoding is None and content.isascii() and _detect_encoding(content) == "utf-8":
+        return content.rstrip(b"\x1a\0")  # a long log is spared two copies
+    return _decode(path, content, encoding).encode(errors="replace")
+
+
+def _decode(path: PathLike, content: bytes, encoding: str | None) -> str:
     chosen = encoding or _detect_encoding(content)
     try:
         # Old DOS programs end a file with Ctrl-Z.

@@ -43,8 +43,8 @@ def read_labels(columns: Sequence[Column]) -> tuple[list[np.ndarray], tuple[str,
         keys.sort()
     if len(keys) > _MOST_LABELS:
         raise InputError(
-            f"{columns[0].quote(0)} is one of {len(keys):,} different labels, and a column may have "
-            f"{_MOST_LABELS}. Merge the rare ones, or name another column."
+            f"{columns[0].quote(columns[0].first_with(0))} is one of {len(keys):,} different labels, and a "
+            f"column may have {_MOST_LABELS}. Merge the rare ones, or name another column."
         )
     code = {key: float(number) for number, key in enumerate(keys)}
     coded = [

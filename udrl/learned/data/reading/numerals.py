@@ -42,8 +42,8 @@ def read_numbers(column: Column, decimal: str) -> np.ndarray:
         wrong = int(np.isinf(values).argmax())
         mark = f" with the decimal mark {decimal!r}" if re.search("[.,]", str(cells[wrong])) else ""
         raise InputError(
-            f"{column.quote(wrong)} is not a finite number{mark}. Write it as a plain number, or leave the "
-            "cell empty if the value is missing."
+            f"{column.quote(column.first_with(wrong))} is not a finite number{mark}. Write it as a plain "
+            "number, or leave the cell empty if the value is missing."
         )
     return values[codes]
 
@@ -68,7 +68,7 @@ def decimal_mark(table: Table, columns: Sequence[Column]) -> str:
             # Semicolons are what spreadsheets write where the point groups thousands.
             if _has_mark(cell) and ("," in cell or table.separator == ";") and _marks(cell):
                 raise InputError(
-                    f"{column.quote(index)} may have decimals or be in the thousands. "
+                    f"{column.quote(column.first_with(index))} may have decimals or be in the thousands. "
                     "Set decimal to '.' or to ','."
                 )
     return "."

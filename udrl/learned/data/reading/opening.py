@@ -13,9 +13,9 @@ import pandas as pd
 from udrl.errors import InputError
 from udrl.learned.data.reading.dates import DATE_ORDERS
 from udrl.learned.data.reading.delimited import read_delimited
-from udrl.learned.data.reading.encodings import decode
+from udrl.learned.data.reading.encodings import as_utf8
 from udrl.learned.data.reading.extras import imported
-from udrl.learned.data.reading.table import Table, position
+from udrl.learned.data.reading.table import Table, Wanted, position
 from udrl.learned.data.reading.totals import without_totals
 from udrl.learned.data.reading.workbooks import read_workbook
 from udrl.support.files import PathLike
@@ -41,31 +41,31 @@ class Dialect:
             one_of("date_order", self.date_order, DATE_ORDERS)
 
 
-def open_table(source: Any, numeric: Sequence[str], others: Sequence[str], dialect: Dialect) -> Table:
-    """The table of a path or a data frame, without its totals. A text file's `others` stay text."""
+def open_table(source: Any, wanted: Wanted, dialect: Dialect) -> Table:
+    """The table of a path or a data frame, without its totals."""
     if isinstance(source, str | os.PathLike):
-        table = _file_table(source, numeric, others, dialect)
+        table = _file_table(source, wanted, dialect)
     else:
-        table = _frame_table("the data frame", _as_frame(source), [*numeric, *others])
-    return without_totals(replace(table, decimal=dialect.decimal or table.decimal), numeric)
+        table = _frame_table("the data frame", _as_frame(source), wanted.names)
+    return without_totals(replace(table, decimal=dialect.decimal or table.decimal), wanted.values)
 
 
-def _file_table(path: PathLike, numeric: Sequence[str], others: Sequence[str], dialect: Dialect) -> Table:
+def _file_table(path: PathLike, wanted: Wanted, dialect: Dialect) -> Table:
     try:
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
     if content.startswith(_WORKBOOK):
-        return read_workbook(path, content, [*numeric, *others], dialect.sheet)
+        return read_workbook(path, content, wanted.names, dialect.sheet)
     if dialect.sheet is not None:
         raise InputError(f"{path} is no .xlsx workbook. Leave out sheet={dialect.sheet!r}.")
     if content.startswith(_PARQUET) and b"\0" in content:  # a header may start with these letters too
-        return _frame_table(path, _parquet_frame(path, content), [*numeric, *others])
+        return _frame_table(path, _parquet_frame(path, content), wanted.names)
     if content.startswith(_OLD_WORKBOOK_OR_GZIP):
         raise InputError(
             f"{path} is an .xls or locked workbook, or a compressed file. Save or unpack it as CSV or .xlsx."
         )
-    return read_delimited(path, decode(path, content, dialect.encoding), numeric, others, dialect.decimal)
+    return read_delimited(path, as_utf8(path, content, dialect.encoding), wanted, dialect.decimal)
 
 
 def _parquet_frame(path: PathLike, content: bytes) -> pd.DataFrame:

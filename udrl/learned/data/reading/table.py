@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,18 @@ from udrl.errors import InputError
 HEADER_SEARCH_ROWS = 200
 _NUMBER_START = re.compile(r"[-+.\d]")
 _MOST_NAMES_SHOWN = 30
+
+
+class Wanted(NamedTuple):
+    """The names of the columns to read."""
+
+    values: Sequence[str] = ()
+    times: Sequence[str] = ()
+    episodes: Sequence[str] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.values, *self.times, *self.episodes]
 
 
 @dataclass(frozen=True)
@@ -53,16 +65,20 @@ class Column:
         """The records whose text does not begin as a number does. It is quick, however many cells differ."""
         if not self.is_text:
             return np.empty(0, dtype=int)
-        initials = self.cells.astype(str).str[:1]
-        return np.flatnonzero(~initials.isin(list("0123456789+-.")) & self.cells.notna() & (initials != ""))
+        texts = self.cells.astype(str)
+        is_wordy = (texts >= ":") | ((texts < "+") & (texts != ""))  # the signs and digits lie between these
+        return np.flatnonzero(is_wordy & self.cells.notna())
 
     def place(self, record: int) -> str:
         return f"{self.source}, row {self.rows[record]}, column {self.name!r}"
 
-    def quote(self, index: int) -> str:
-        """The first place and the text of one of the `distinct` cells."""
-        codes, cells = self.distinct
-        return f"{self.place(int(np.argmax(codes == index)))}: {str(cells[index])[:40]!r}"
+    def quote(self, record: Any) -> str:
+        """A cell's place and its text."""
+        return f"{self.place(record)}: {str(self.cells.iloc[record]).strip()[:40]!r}"
+
+    def first_with(self, index: Any) -> int:
+        """The first record that holds this one of the `distinct` cells."""
+        return int(np.argmax(self.distinct[0] == index))
 
     def picked(self, records: Any) -> "Column":
         return replace(self, cells=self.cells.iloc[records].reset_index(drop=True), rows=self.rows[records])

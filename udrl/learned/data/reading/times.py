@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
-from udrl.learned.data.reading.dates import DAY, HOUR, MINUTE, Times, month_number, typed_times, written_times
+from udrl.learned.data.reading.calendar import DAY, HOUR, MINUTE, month_number
+from udrl.learned.data.reading.dates import Times, typed_times, written_times
 from udrl.learned.data.reading.numerals import MISSING, decimal_mark, is_number, read_numbers
 from udrl.learned.data.reading.table import Column, Table, label_key, name_key
 
@@ -67,10 +68,10 @@ def _numbers(table: Table, column: Column) -> np.ndarray:
 
 def _compact_dates(values: np.ndarray) -> Times | None:
     """Numbers such as 20240131 and 202401310930."""
-    known = values[~np.isnan(values)]
-    ends = [f"{end:.0f}" for end in (known.min(), known.max())] if len(known) else [""]
+    ends = [f"{end(values):.0f}" for end in (np.fmin.reduce, np.fmax.reduce)]
     if not all(len(end) in _COMPACT_FORMATS and int(end[:4]) in _COMPACT_YEARS for end in ends):
         return None
+    known = values[~np.isnan(values)]
     if len(ends[0]) != len(ends[1]) or (known % 1).any():
         return None
     digits = pd.Series(known.astype(np.int64)).astype(str)
@@ -85,9 +86,9 @@ def _compact_dates(values: np.ndarray) -> Times | None:
 
 def _unix_times(values: np.ndarray) -> Times | None:
     """Seconds, or thousandths, millionths or billionths of them, since 1970."""
-    known = values[~np.isnan(values)]
-    for per_second in (1, 1e3, 1e6, 1e9) if len(known) else ():
-        if _UNIX_SECONDS[0] < known.min() / per_second and known.max() / per_second < _UNIX_SECONDS[1]:
+    first, last = np.fmin.reduce(values), np.fmax.reduce(values)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if _UNIX_SECONDS[0] < first / per_second and last / per_second < _UNIX_SECONDS[1]:
             return Times(values / per_second, "date")
     return None
 

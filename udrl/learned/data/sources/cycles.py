@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from udrl.errors import InputError
-from udrl.learned.data.reading.dates import DAY, Times
+from udrl.learned.data.reading.calendar import DAY
+from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.sources.timeline import MONTH, duration
 from udrl.support.validation import whole_number
 
 Cycle = str | int | None
 _CYCLES = {"day": DAY, "week": 7 * DAY}
 _FIRST_MONDAY = 4 * DAY  # of 1970
+_SAMPLED = 10_000
 _EARLY = 0.1  # of a step. A logger that is this early belongs to the time that it meant.
 
 
@@ -50,9 +52,16 @@ def clock_of(times: Times, step: float, period: int) -> np.ndarray:
     """By local time: 0 at midnight, on Monday, or in January."""
     local = times.values + times.offsets
     if times.kind == "date" and step >= MONTH and round(step / MONTH, 6) % 1 == 0:
-        months = np.nan_to_num(local).astype("datetime64[s]").astype("datetime64[M]").astype(float)
+        months = np.nan_to_num(local).astype("datetime64[s]").astype("datetime64[M]").astype(int)
         return months // round(step / MONTH) % period
     positions = (local - (_FIRST_MONDAY if times.kind == "date" else 0)) / step
     # Rows need not fall on the hour. Rounding about their usual phase keeps jitter from moving the clock.
-    phase = np.angle(np.nanmean(np.exp(2j * np.pi * (positions % 1)))) / (2 * np.pi)
-    return np.round(positions - ((phase + _EARLY) % 1 - _EARLY)) % period
+    sample = positions[~np.isnan(positions)][:: len(positions) // _SAMPLED + 1]
+    phase = np.angle(np.exp(2j * np.pi * (sample % 1)).mean()) / (2 * np.pi)
+    return np.nan_to_num(np.round(positions - ((phase + _EARLY) % 1 - _EARLY))).astype(int) % period
+
+
+def advances(clock: np.ndarray, period: int) -> np.ndarray:
+    """Whether each time on the clock is one after the one above."""
+    moves = np.diff(clock, prepend=clock[:1])
+    return (moves == 1) | (moves == 1 - period)

@@ -11,11 +11,12 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
-from udrl.learned.data.reading.dates import DAY, AmbiguousDates, Times
+from udrl.learned.data.reading.calendar import DAY
+from udrl.learned.data.reading.dates import AmbiguousDates, Times
 from udrl.learned.data.reading.opening import Dialect, open_table
-from udrl.learned.data.reading.table import Table
+from udrl.learned.data.reading.table import Table, Wanted
 from udrl.learned.data.reading.times import read_times
-from udrl.learned.data.sources.cycles import Cycle, checked_cycle, clock_of, period_of
+from udrl.learned.data.sources.cycles import Cycle, advances, checked_cycle, clock_of, period_of
 from udrl.learned.data.sources.steps import Records, Steps, steps_of
 from udrl.learned.data.sources.timeline import direction, duration
 from udrl.support.validation import positive_number, whole_number
@@ -39,7 +40,7 @@ def read_events(
     lags, cycle = whole_number("lags", lags), checked_cycle(cycle, has_time=True)
     if not arrival or not departure or arrival == departure:
         raise InputError(f"arrival={arrival} and departure={departure} must each name their own column.")
-    table = open_table(source, [], list(dict.fromkeys(arrival + departure)), dialect)
+    table = open_table(source, Wanted(times=arrival + departure), dialect)
     arrivals, departures = _read_both(table, arrival, departure, dialect.date_order)
     step = _step(every, arrivals.kind)
     kept, ends, notes = _visits(table, arrivals.values, departures.values)
@@ -53,7 +54,7 @@ def read_events(
     if cycle is not None:
         period = period_of(cycle, step, arrivals.kind)
         clock = clock_of(Times(grid, arrivals.kind, offsets[arrived - 1]), step, period)
-        follows &= np.diff(clock, prepend=0) % period == 1  # not where summer time begins or ends
+        follows &= advances(clock, period)  # not where summer time begins or ends
     notes += _coverage_notes(table.rows[order], starts, ends[order])
     records = Records(present[:, None].astype(float), np.empty((len(grid), 0)), follows, None, clock)
     layout = Layout(1, lags, period, step_seconds=None if arrivals.kind == "number" else step)

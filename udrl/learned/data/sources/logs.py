@@ -9,7 +9,7 @@ import numpy as np
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
 from udrl.learned.data.reading.opening import Dialect, open_table
-from udrl.learned.data.reading.table import Table, name_key
+from udrl.learned.data.reading.table import Table, Wanted
 from udrl.learned.data.reading.times import read_times
 from udrl.learned.data.sources.cycles import Cycle, checked_cycle
 from udrl.learned.data.sources.ordering import (
@@ -20,7 +20,7 @@ from udrl.learned.data.sources.ordering import (
     only_sorted,
     runs_of,
 )
-from udrl.learned.data.sources.steps import Records, Steps, steps_of
+from udrl.learned.data.sources.steps import Records, Steps, as_slice, steps_of
 from udrl.learned.data.sources.timeline import past_midnights
 from udrl.learned.data.sources.unnamed_time import unnamed_time_notes
 from udrl.learned.data.sources.values import Missing, Values, read_values
@@ -90,9 +90,7 @@ def checked_request(
 
 def read_log(source: Any, request: Request, dialect: Dialect) -> Steps:
     """The steps of a path or a data frame."""
-    keys = set(map(name_key, request.numeric))
-    others = listed(request.episode) + [name for name in request.time if name_key(name) not in keys]
-    table = open_table(source, request.numeric, others, dialect)
+    table = open_table(source, Wanted(request.numeric, request.time, listed(request.episode)), dialect)
     wanted = request.numeric + listed(request.episode)
     if len({id(table[name]) for name in wanted}) < len(wanted):
         raise InputError(f"The columns {wanted} must include a state, and name no column twice.")
@@ -118,7 +116,7 @@ def _ordering(table: Table, request: Request, values: Values, dialect: Dialect) 
         times = past_midnights(read_times(table, [table[name] for name in request.time], dialect.date_order))
         if not request.needs_neighbours:
             return only_sorted(times, runs)
-        ordering = by_times(table, times, runs, values.matrix(request.numeric), request.cycle)
+        ordering = by_times(table, times, runs, list(values.numbers.values()), request.cycle)
     elif not request.needs_neighbours:
         return by_rows(table, runs, "skip", None)
     else:
@@ -135,10 +133,11 @@ def _ordering(table: Table, request: Request, values: Values, dialect: Dialect) 
 
 
 def _records(request: Request, values: Values, ordering: Ordering) -> Records:
-    states, actions = (values.matrix(names, ordering.order) for names in (request.states, request.actions))
+    order = as_slice(ordering.order)
+    states, actions = (values.matrix(names, order) for names in (request.states, request.actions))
     if not request.next_states:
         return Records(states, actions, ordering.follows, None, ordering.clock)
-    next_states = values.matrix(request.next_states, ordering.order)
+    next_states = values.matrix(request.next_states, order)
     continues = (states == np.roll(next_states, 1, axis=0)).all(axis=1)
     return Records(states, actions, ordering.follows & continues, next_states, ordering.clock)
 

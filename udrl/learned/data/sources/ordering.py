@@ -8,7 +8,7 @@ from udrl.errors import InputError
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.labels import read_episodes
 from udrl.learned.data.reading.table import Table
-from udrl.learned.data.sources.cycles import Cycle, clock_of, period_of
+from udrl.learned.data.sources.cycles import Cycle, advances, clock_of, period_of
 from udrl.learned.data.sources.steps import places_in_runs
 from udrl.learned.data.sources.timeline import Timeline, duration, timeline
 
@@ -29,7 +29,7 @@ class Ordering(NamedTuple):
 
 def runs_of(table: Table, episode: str | None) -> np.ndarray:
     """A number for each episode and each pasted file, and -1 for a record that names no episode."""
-    files = np.searchsorted(np.array(table.restarts, dtype=int), table.rows)
+    files = np.searchsorted(table.restarts, table.rows) if table.restarts else np.zeros(len(table), dtype=int)
     if episode is None:
         return files
     episodes = read_episodes(table[episode])
@@ -47,7 +47,7 @@ def check_not_interleaved(table: Table, episode: str, runs: np.ndarray) -> None:
 
 def by_rows(table: Table, runs: np.ndarray, empty_rows: str | None, cycle: Cycle) -> Ordering:
     """Each row follows the one above it in its run. A clock starts at 0 with each run."""
-    in_run = (np.diff(runs, prepend=-1) == 0) & (runs >= 0)
+    in_run = np.append(False, runs[1:] == runs[:-1]) & (runs >= 0)
     follows = np.append(in_run, False)  # for the empty rows below the last record
     after_gaps = table.below(table.gaps)
     if follows[after_gaps].any() and empty_rows is None:
@@ -55,16 +55,19 @@ def by_rows(table: Table, runs: np.ndarray, empty_rows: str | None, cycle: Cycle
             f"{table.source}, row {table.gaps[follows[after_gaps].argmax()]}: every column is empty, so a step may "
             "be missing. Set empty_rows to 'skip' to join the rows around it, or to 'break' to keep them apart."
         )
-    places = places_in_runs(in_run)
     if empty_rows == "break":
         follows[after_gaps] = follows[table.below(table.spaced)] = False
-        lost = np.searchsorted(np.array(table.gaps, dtype=int), table.rows)  # they took their time too
-        places += lost - lost[np.arange(len(table)) - places]
-    ordering = Ordering(np.arange(len(table)), follows[:-1], [])
-    return ordering._replace(clock=places % cycle, period=cycle) if isinstance(cycle, int) else ordering
+    order = np.arange(len(table))
+    if not isinstance(cycle, int):
+        return Ordering(order, follows[:-1], [])
+    # An empty row that is a lost step took its time too.
+    ticks = order + (np.searchsorted(table.gaps, table.rows) if empty_rows == "break" else 0)
+    return Ordering(order, follows[:-1], [], (ticks - ticks[order - places_in_runs(in_run)]) % cycle, cycle)
 
 
-def by_times(table: Table, times: Times, runs: np.ndarray, values: np.ndarray, cycle: Cycle) -> Ordering:
+def by_times(
+    table: Table, times: Times, runs: np.ndarray, values: list[np.ndarray], cycle: Cycle
+) -> Ordering:
     """Each row follows the one that is a step earlier in its run.
 
     Rows that share a time count once if their `values` agree. If not, nothing says which is right, and none counts.
@@ -82,7 +85,7 @@ def by_times(table: Table, times: Times, runs: np.ndarray, values: np.ndarray, c
 
     period = period_of(cycle, line.step, times.kind)
     clock = clock_of(times, line.step, period)[order]
-    jumps = follows & (np.diff(clock, prepend=0) % period != 1)
+    jumps = follows & ~advances(clock, period)
     if jumps.any():
         notes.append(
             f"Left out {jumps.sum():,} steps in which local time jumps against the cycle, as it does when summer "
@@ -99,11 +102,13 @@ def only_sorted(times: Times, runs: np.ndarray) -> Ordering:
     return Ordering(order, follows[order], [])
 
 
-def _without_repeats(line: Timeline, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _without_repeats(line: Timeline, values: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Which of the sorted records to keep, and which share their time with one that says otherwise."""
     later = np.flatnonzero(line.repeats)
-    above, below = values[line.order[later - 1]], values[line.order[later]]
-    differs = ((above != below) & ~(np.isnan(above) & np.isnan(below))).any(axis=1)
+    if not len(later):
+        return ~line.repeats, line.repeats
+    above, below = (np.array([column[line.order[rows]] for column in values]) for rows in (later - 1, later))
+    differs = ((above != below) & ~(np.isnan(above) & np.isnan(below))).any(axis=0)
     moment = np.cumsum(~line.repeats)
     disputed = np.isin(moment, moment[later[differs]])
     return ~line.repeats & ~disputed, disputed

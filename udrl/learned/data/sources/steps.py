@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
@@ -49,27 +50,47 @@ def steps_of(
     notes: Sequence[str],
 ) -> Steps:
     """Every complete step that has its whole history. A history, like a step, spans no gap."""
-    has_state = ~np.isnan(records.states).any(axis=1)
-    earlier = places_in_runs(records.follows & np.roll(has_state, 1))
-    rows = np.flatnonzero(records.possible_steps()[1] & (earlier >= layout.lags - 1))
+    usable = records.possible_steps()[1]
+    if layout.lags > 1:
+        earlier = places_in_runs(records.follows & np.roll(~np.isnan(records.states).any(axis=1), 1))
+        usable &= earlier >= layout.lags - 1
+    rows = np.flatnonzero(usable)
     if not len(rows):
         raise InputError(
-            f"lags={layout.lags} needs {layout.lags + 1} rows in a row without a gap, and the longest run has "
-            f"{earlier.max() + 1}. Give fewer lags, or a longer log."
+            f"lags={layout.lags} needs {layout.lags + 1} rows in a row without a gap or a missing value, and the "
+            "log has none. Give fewer lags, or a longer log."
         )
-    parts = [records.states[rows - lag] for lag in range(layout.lags)]
-    states = np.hstack(parts if records.clock is None else [*parts, records.clock[rows, None]])
-    named = records.states[rows + 1] if records.next_states is None else records.next_states[rows]
-    breaks = np.append(False, (np.diff(rows) > 1) | ~records.follows[rows[1:]])
-    if layout.period is not None and (seen := len(np.unique(states[:, -1]))) < layout.period:
+    now = as_slice(rows)
+    parts = [records.states[now], *(records.states[as_slice(rows - lag)] for lag in range(1, layout.lags))]
+    states = _side_by_side(parts if records.clock is None else [*parts, records.clock[now, None]])
+    named = records.states[as_slice(rows + 1)] if records.next_states is None else records.next_states[now]
+    breaks = ~(records.follows & np.roll(usable, 1))[now]
+    breaks[0] = False
+    if layout.period is not None and (seen := len(pd.unique(states[:, -1]))) < layout.period:
         notes = [
             *notes,
             f"The log has steps at only {seen:,} of the cycle's {layout.period:,} times, so a model must invent "
             "the rest. If it pauses, as a shop does at night, leave out time= and count the cycle in rows.",
         ]
-    actions = records.actions[rows] if records.actions.shape[1] else None
-    next_states = layout.following(states, named)
+    actions = _side_by_side([records.actions[now]]) if records.actions.shape[1] else None
+    next_states = (
+        _side_by_side([named])
+        if layout.width == layout.named
+        else np.ascontiguousarray(layout.following(states, named))
+    )
     return Steps(states, actions, next_states, layout.names(state_names), action_names, layout, breaks, notes)
+
+
+def as_slice(rows: np.ndarray) -> slice | np.ndarray:
+    """Row numbers that merely count up as a slice, which picks them without a copy."""
+    counts_up = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+    return slice(rows[0], rows[-1] + 1) if counts_up else rows
+
+
+def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
+    """A fresh matrix of floats, with each row in one piece."""
+    columns = [column for part in parts for column in part.T]
+    return np.stack(columns, axis=1, out=np.empty((len(columns[0]), len(columns))))
 
 
 def places_in_runs(follows: np.ndarray) -> np.ndarray:

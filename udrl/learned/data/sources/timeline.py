@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.learned.data.reading.dates import DAY, HOUR, MINUTE, Times
+from udrl.learned.data.reading.calendar import DAY, HOUR, MINUTE
+from udrl.learned.data.reading.dates import Times
+from udrl.learned.data.sources.steps import as_slice
 
 MONTH = 365.2425 / 12 * DAY
 _UNITS = {
@@ -18,7 +20,8 @@ _UNITS = {
 }
 _JITTER = 0.25  # of a step. Loggers are late, times are rounded, and months differ.
 _ROUND = 0.01  # a step this near to a round duration is that duration
-_REGULAR = 0.75  # of the intervals are whole numbers of steps. At random times, half are.
+_OFF_GRID = 0.25  # of the intervals may be no whole number of steps. At random times, half are.
+_SAMPLED = 10_000
 _ONE_WAY = 0.8  # of the intervals have the same sign in a log that is in order, either way
 
 
@@ -36,26 +39,31 @@ class Timeline(NamedTuple):
 def timeline(times: Times, runs: np.ndarray) -> Timeline:
     """Records without a time, or of the run -1, are left out."""
     order = np.flatnonzero(~np.isnan(times.values) & (runs >= 0))
-    values, runs = times.values[order], runs[order]
-    if (np.diff(values) < 0).any() or (np.diff(runs) < 0).any():
+    values, runs = times.values[as_slice(order)], runs[as_slice(order)]
+    same_run = runs[1:] == runs[:-1]
+    if ((values[1:] < values[:-1]) & same_run).any() or (runs[1:] < runs[:-1]).any():
         sorting = np.lexsort((values, runs))
-        order, values, runs = order[sorting], values[sorting], runs[sorting]
-    intervals = np.where(np.diff(runs, prepend=-1) == 0, np.diff(values, prepend=np.nan), np.nan)
+        order, values, same_run = order[sorting], values[sorting], np.diff(runs[sorting]) == 0
+    intervals = np.diff(values, prepend=np.nan)
+    intervals[1:][~same_run] = np.nan
     positive = intervals[intervals > 0]
-    step = _step(positive, times.kind) if len(positive) else np.nan
-    multiples = positive / step
-    is_regular = (np.abs(multiples - np.round(multiples).clip(1)) <= _JITTER).sum() >= _REGULAR * len(
-        positive
+    if not len(positive):
+        return Timeline(order, np.nan, True, intervals == 0, intervals > 0, intervals > 0)
+    step = _step(positive, times.kind)
+    follows = _near(intervals, step, _JITTER)
+    gaps = (intervals > 0) & ~follows
+    multiples = intervals[gaps] / step
+    off_grid = np.abs(multiples - np.round(multiples).clip(1)) > _JITTER
+    return Timeline(
+        order, step, bool(off_grid.sum() <= _OFF_GRID * len(positive)), intervals == 0, follows, gaps
     )
-    follows = np.abs(intervals / step - 1) <= _JITTER
-    return Timeline(order, step, bool(is_regular), intervals == 0, follows, (intervals > 0) & ~follows)
 
 
 def past_midnights(times: Times) -> Times:
     """Times of day, counted on from the first day if the rows are in order. Other times stay as they are."""
-    known = ~np.isnan(times.values)
-    if times.kind != "clock" or times.values[known].max() > DAY:
+    if times.kind != "clock" or np.nanmax(times.values) > DAY:
         return times
+    known = ~np.isnan(times.values)
     intervals, values = np.diff(times.values[known]), times.values.copy()
     if sign := direction((intervals + DAY / 2) % DAY - DAY / 2):
         values[known] += sign * DAY * np.append(0, np.cumsum(sign * intervals < -DAY / 2))
@@ -79,11 +87,16 @@ def duration(step: float, kind: str = "date") -> str:
     return f"{count:g} {unit}{'s' * (count != 1)}"
 
 
+def _near(intervals: np.ndarray, step: float, share: float) -> np.ndarray:
+    return (intervals >= (1 - share) * step) & (intervals <= (1 + share) * step)
+
+
 def _step(intervals: np.ndarray, kind: str) -> float:
     """The usual interval. It need not be the median, since most may be gaps."""
-    candidates = np.unique(np.quantile(intervals, np.linspace(0.05, 0.95, 10), method="lower"))
-    usual = max((intervals[np.abs(intervals / each - 1) <= _JITTER / 2] for each in candidates), key=len)
-    usual = intervals[np.abs(intervals / np.median(usual) - 1) <= _JITTER]
+    sample = np.random.default_rng(0).choice(intervals, _SAMPLED) if len(intervals) > _SAMPLED else intervals
+    candidates = np.unique(np.quantile(sample, np.linspace(0.05, 0.95, 10), method="lower"))
+    alike = max((sample[_near(sample, each, _JITTER / 2)] for each in candidates), key=len)
+    usual = intervals[_near(intervals, np.median(alike), _JITTER)]
     step = float(usual.mean())
     if kind == "number":
         return step

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
-from udrl.learned.data.reading.dates import DAY, AmbiguousDates, Times, typed_times, written_times
+from udrl.learned.data.reading.calendar import DAY
+from udrl.learned.data.reading.dates import AmbiguousDates, Times, typed_times, written_times
 from udrl.learned.data.reading.numerals import is_number
 from udrl.learned.data.reading.table import Column, Table, name_key
 from udrl.learned.data.reading.times import part_of_time, read_times, sampled_cells
+from udrl.learned.data.sources.steps import as_slice
 from udrl.learned.data.sources.timeline import direction, duration, past_midnights, timeline
 
 _TIME_NAME = re.compile(
@@ -119,18 +121,21 @@ def _readings(table: Table, columns: list[Column], date_order: str | None) -> li
 def _fault(table: Table, times: Times, runs: np.ndarray) -> str | None:
     """In words. It is empty if there is none, and None if these may be no times at all."""
     known = np.flatnonzero(~np.isnan(times.values) & (runs >= 0))
-    within_run = np.diff(runs[known]) == 0
-    intervals, later = np.diff(times.values[known])[within_run], known[1:][within_run]
-    line = timeline(times, runs)
+    values, known_runs = times.values[as_slice(known)], runs[as_slice(known)]
+    intervals = np.diff(values)
+    intervals[known_runs[1:] != known_runs[:-1]] = 0
     if not intervals.any():
         return None
+    if intervals.min() == intervals.max() > 0:
+        return ""
+    line = timeline(times, runs)
     # A duration is in no order, while a shuffled time still fills its grid.
     if times.kind != "date" and not (direction(intervals) or line.follows.mean() > _FULL):
         return None
     if direction(intervals) < 0:
         return "run backwards"
     if (back := intervals < 0).any():
-        return f"go back at {_count(back, 'place')}, the first in row {table.rows[later[back.argmax()]]}"
+        return f"go back at {_count(back, 'place')}, the first in row {table.rows[known[back.argmax() + 1]]}"
     faults = []
     if not line.is_regular:
         faults.append("are unevenly spaced")

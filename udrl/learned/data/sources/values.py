@@ -21,8 +21,9 @@ class Values(NamedTuple):
     notes: list[str]
 
     def matrix(self, names: Sequence[str], order: Any = slice(None)) -> np.ndarray:
+        """[records, names], with each column in one piece, which makes tests across a row quick."""
         rows = len(next(iter(self.numbers.values()))[order])
-        return np.column_stack([np.empty((rows, 0)), *(self.numbers[name][order] for name in names)])
+        return np.array([self.numbers[name][order] for name in names]).reshape(-1, rows).T
 
 
 def read_values(table: Table, groups: Sequence[Sequence[str]], missing: Missing) -> Values:
@@ -45,7 +46,10 @@ def read_values(table: Table, groups: Sequence[Sequence[str]], missing: Missing)
                 f"{table[name].place(first)}: took {numbers[first]:.7g} for a logger's code for a missing value, in "
                 f"{is_code.sum():,} of {len(numbers):,} rows. If it is a real value, give missing=[]."
             )
-        values.numbers[name], values.labels[name] = np.where(is_code, np.nan, numbers), ()
+        values.numbers[name], values.labels[name] = (
+            np.where(is_code, np.nan, numbers) if is_code.any() else numbers,
+            (),
+        )
     return values
 
 
