@@ -11,6 +11,8 @@ from udrl.agents.gradients import GradientSource, Measurement
 from udrl.agents.hindsight import Hindsight
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.steps import LimitedStep, weights_of
+from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import add_to_grad
@@ -45,7 +47,7 @@ class Updater:
     def __init__(self, policy: AgentPolicy, source: GradientSource, max_kl: float) -> None:
         self._policy, self.source, self._max_kl = policy, source, max_kl
         self.ample_work = source.ample_work
-        policy.standardize(source.tuner.survey.states[:, : source.chain.observed_size])
+        policy.standardize(_observed(source.chain, source.tuner.survey.states))
         self._hindsight = Hindsight(policy, source)
         self._controller = policy.controller()
         self._good: deque[_Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
@@ -154,7 +156,7 @@ class Updater:
         optimizer.zero_grad()
         add_to_grad(parameters, gradient)
         latest = self.source.tuner.survey.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING]
-        states = latest[:, : self.source.chain.observed_size]
+        states = _observed(self.source.chain, latest)
         if entropy_bonus:
             shares = self._controller(states)
             assert isinstance(shares, torch.Tensor)
@@ -171,3 +173,9 @@ class Updater:
         self._policy.optimizer.step()
         for parameter, origin in zip(hidden, origins, strict=True):
             parameter.copy_(origin.lerp(parameter, share))
+
+
+def _observed(chain: Chain, states: np.ndarray) -> np.ndarray:
+    """What the policy sees of them, which for a binned model is values in place of codes."""
+    assert isinstance(chain, ControlledChain)
+    return chain.system.observe(chain.system_states(states))
