@@ -4,26 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from udrl.errors import InputError
-from udrl.learned.common.family import Family, Options
+from udrl.learned.choice import chosen_model
+from udrl.learned.common.family import Options
+from udrl.learned.common.memory import held_steps
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.families import chosen_family
-from udrl.learned.fitting.calibration import calibrate
-from udrl.learned.fitting.information import unchecked_distributions
-from udrl.learned.fitting.rows import merged_rows
-from udrl.learned.fitting.training import polish, train
+from udrl.learned.families import candidate_families
+from udrl.learned.fitting.procedure import Procedure
 from udrl.learned.model import DynamicsModel
+from udrl.support.progress import shown_progress
+from udrl.support.threads import single_threaded
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import positive_number, seed_sequence, whole_number
 
 _FEWEST_ROWS = 50
-_HOLD_OUT_ONE_IN = 10  # for the calibration, and as many again for early stopping
 
 
-@ordinary_torch()
 def fit_dynamics(
     data: Transitions,
     kind: str = "auto",
@@ -35,12 +33,14 @@ def fit_dynamics(
     max_epochs: int = 200,
     learning_rate: float = 5e-3,
     seed: int | None = None,
+    progress: bool = False,
 ) -> DynamicsModel:
     """Fit the law of the next state by minimizing its negative log density.
 
     Args:
         data: at least 50 observed steps.
-        kind: "gaussian", "categorical", or "auto": categorical for whole numbers with few increments.
+        kind: "gaussian", "categorical", "binned", or "auto", which chooses by the look of the data, the fit
+            to held-out steps and the back-test.
         module: your own model in place of ours. `module(states, actions)` gets raw batches and returns
             a torch distribution of the next states. A copy of it is trained.
         hidden: the widths of the hidden layers.
@@ -49,6 +49,7 @@ def fit_dynamics(
         max_epochs: the limit if early stopping does not come first. With 0, nothing is trained.
         learning_rate: Adam's, at the start.
         seed: makes the fit repeatable.
+        progress: whether a fit that takes over five seconds tells of its progress, on standard error.
 
     Returns:
         The model, with the data and its `calibration` on held-out steps.
@@ -76,32 +77,12 @@ def fit_dynamics(
     ensemble, max_epochs = whole_number("ensemble", ensemble), whole_number("max_epochs", max_epochs, 0)
     learning_rate = positive_number("learning_rate", learning_rate)
     optional = {"module": module, "bounds": bounds, "ensemble": ensemble if ensemble > 1 else None}
-    family = chosen_family(data, kind, {name: value for name, value in optional.items() if value is not None})
-
-    rng = np.random.default_rng(seed_sequence(seed))
-    targets = family.prepared(data, rng)
-    held_out, rest = np.split(rng.permutation(len(data)), [len(data) // _HOLD_OUT_ONE_IN])
-
-    def trained(member: Family) -> Family:
-        validation, training = np.split(rng.permutation(rest), [len(held_out)])
-        train(member, targets[training], targets[validation], max_epochs, learning_rate, rng)
-        if max_epochs:
-            polish(member, merged_rows(member, targets[rest]), rng)
-        return member
-
-    with torch.random.fork_rng(devices=[]), unchecked_distributions():
-        torch.default_generator.manual_seed(int(rng.integers(2**63)))
-        first = trained(family.untrained(targets, Options(module, hidden, bounds)))
-        simplest = first.simplified(targets[rest], rng) if max_epochs else first
-        members = [first] if simplest is first else []
-        while len(members) < ensemble:
-            members.append(trained(simplest.fresh()))
-        calibration = calibrate(family.averaged(members), data, held_out, rng)
-        if max_epochs:
-            # Once the held-out steps have judged the model, they can improve it.
-            for member in members:
-                polish(member, merged_rows(member, targets), rng)
-    return DynamicsModel(family.averaged(members), data, calibration)
+    given = {name: value for name, value in optional.items() if value is not None}
+    families = candidate_families(data, kind, given)
+    procedure = Procedure(Options(module, hidden, bounds), ensemble, max_epochs, learning_rate)
+    # Our own perceptrons are too small to gain from threads.
+    with single_threaded() if module is None else ordinary_torch(), shown_progress(progress) as stages:
+        return chosen_model(families, data, procedure, np.random.default_rng(seed_sequence(seed)), stages)
 
 
 def _check_data(data: Any) -> None:
@@ -109,5 +90,5 @@ def _check_data(data: Any) -> None:
         raise InputError(f"data is a {type(data).__name__}. Give Transitions(states, actions, next_states).")
     if len(data) < _FEWEST_ROWS:
         raise InputError(f"{len(data)} steps are too few to fit a model. Give at least {_FEWEST_ROWS}.")
-    if np.array_equal(data.states, data.next_states):
+    if np.array_equal(data.states, held_steps(data).next_states):
         raise InputError("Every next state equals its state, so the system has no noise. Check next_states.")

@@ -1,6 +1,7 @@
 """A fitted model of a system's step, with the data that it rests on."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,20 @@ import torch
 from torch import nn
 
 from udrl.errors import InputError
+from udrl.learned.backtest.paths import Paths, simulate
 from udrl.learned.common.family import Family
+from udrl.learned.common.memory import advanced, held
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families import known_families
 from udrl.learned.fitting.calibration import Calibration
+from udrl.learned.logged_policy import LoggedPolicy
 from udrl.support.archives import read_archive, write_archive
 from udrl.support.files import PathLike
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import seed_sequence
 
-_ARCHIVE_KIND, _FORMAT_VERSION = "dynamics model", 1
+# Version 2 has lags, a clock, labels or bins. A model without them is still saved as version 1.
+_ARCHIVE_KIND, _FORMAT_VERSION = "dynamics model", 2
 _KIND_KEY = "network"  # where a saved file names its family
 
 
@@ -27,6 +32,7 @@ class DynamicsModel:
     Attributes:
         data: the `Transitions` that it was fitted to.
         calibration: how well it predicts held-out steps.
+        choice: if `kind="auto"` compared two families, a sentence on why it took this one. Otherwise None.
 
     Example:
         ```python
@@ -43,6 +49,7 @@ class DynamicsModel:
 
     def __init__(self, network: Family, data: Transitions, calibration: Calibration) -> None:
         self._family, self.data, self.calibration = network.eval(), data, calibration
+        self.choice: str | None = None
 
     def __repr__(self) -> str:
         count = sum(weight.numel() for weight in self.parameters())
@@ -50,7 +57,7 @@ class DynamicsModel:
 
     @property
     def kind(self) -> str:
-        """The name of its family, such as "gaussian", "categorical" or "module"."""
+        """The name of its family, such as "gaussian", "categorical", "binned" or "module"."""
         return self._family.kind
 
     @property
@@ -85,7 +92,9 @@ class DynamicsModel:
         """
         steps = self._checked(states, actions, states)
         law = self._family.frozen_law(steps.states, steps.controls)
-        return law.sample(np.random.default_rng(seed_sequence(seed)))
+        return advanced(
+            self.data.layout, steps.states, law.sample(np.random.default_rng(seed_sequence(seed)))
+        )
 
     def log_density(self, states: Any, actions: Any, next_states: Any) -> torch.Tensor:
         """log p(next state | state, action).
@@ -96,8 +105,11 @@ class DynamicsModel:
         Raises:
             InputError: if a value is not finite, or the columns are not as many as the data's.
         """
-        steps = self._checked(states, actions, next_states)
-        return self._family(*map(torch.from_numpy, (steps.states, steps.controls, steps.next_states)))
+        steps, layout = self._checked(states, actions, next_states), self.data.layout
+        reached = held(layout, steps.states, steps.next_states)
+        log_densities = self._family(*map(torch.from_numpy, (steps.states, steps.controls, reached)))
+        follows = (advanced(layout, steps.states, reached) == steps.next_states).all(axis=1)
+        return torch.where(torch.from_numpy(follows), log_densities, -torch.inf)
 
     def save(self, path: PathLike) -> None:
         """Write the weights and the data, which reports need, to one file that `load` reads.
@@ -106,6 +118,8 @@ class DynamicsModel:
             InputError: if the file cannot be written.
         """
         config = {_KIND_KEY: self.kind, "calibration": self.calibration.to_dict(), **self._family.settings()}
+        config["choice"] = self.choice
+        version = self._family.format_version if self.data.layout.is_plain else _FORMAT_VERSION
         groups = {
             "data": self.data._arrays(),
             "weights": {name: weight.numpy() for name, weight in self._family.state_dict().items()},
@@ -114,7 +128,7 @@ class DynamicsModel:
         arrays = {
             f"{group}/{name}": array for group, named in groups.items() for name, array in named.items()
         }
-        write_archive(path, _ARCHIVE_KIND, _FORMAT_VERSION, config, arrays)
+        write_archive(path, _ARCHIVE_KIND, version, config, arrays)
 
     @classmethod
     @ordinary_torch()
@@ -153,10 +167,22 @@ class DynamicsModel:
                 fitted = family.restored(group("statistics"), config, module)
             fitted.load_state_dict({name: torch.tensor(value) for name, value in group("weights").items()})
             data = Transitions._from_arrays(group("data"))
-            return cls(fitted, data, Calibration.from_dict(data.state_names, config["calibration"]))
+            names = data.state_names[: data.layout.named]
+            model = cls(fitted, data, Calibration.from_dict(names, config["calibration"]))
         except (AttributeError, LookupError, MemoryError, TypeError, ValueError, RuntimeError) as error:
             cause = "is damaged" if module is None else "does not fit this module"
             raise InputError(f"{path} {cause}: {error}") from error
+        model.choice = None if config.get("choice") is None else str(config["choice"])
+        return model
+
+    @cached_property
+    def _logged_policy(self) -> LoggedPolicy:
+        return LoggedPolicy(self.data, self._family.coarsened(self.data.states))
+
+    def _paths(self, rng: np.random.Generator) -> Paths | None:
+        """Under the log's own policy, for a back-test."""
+        policy = None if self.data.actions is None else self._logged_policy.act
+        return simulate(self._family, self.data, policy, rng)
 
     def _checked(self, states: Any, actions: Any, next_states: Any) -> Transitions:
         steps = Transitions(states, actions, next_states)

@@ -13,7 +13,7 @@ import udrl
 from udrl.learned import Transitions, fit_dynamics
 from udrl.learned.assembly import learned_chain
 from udrl.learned.families.gaussian import GaussianSystem
-from udrl.learned.reports.measurements import quadratic_form
+from udrl.learned.reports.measurements import mean_product
 
 pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
 
@@ -232,6 +232,6 @@ def test_data_stderr_counts_heavy_tails_that_the_model_lacks():
 
 def test_a_noisy_gradient_does_not_inflate_its_square():
     samples = 0.1 + np.random.default_rng(0).standard_normal((40, 400))
-    square = quadratic_form(samples, np.eye(400))
+    square = mean_product(samples @ samples.T)
     assert agrees(square, 4, 0.3)
     assert samples.mean(axis=0) @ samples.mean(axis=0) > 4 + 5 * square.stderr

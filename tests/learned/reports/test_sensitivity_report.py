@@ -54,12 +54,6 @@ def two_machines():
     return Transitions(np.hstack([data.states, machine]), None, np.hstack([data.next_states, machine]))
 
 
-def two_wells():
-    rng = np.random.default_rng(0)
-    wells = rng.choice([-2.0, 2.0], 1000)
-    return Transitions(rng.normal(wells, 0.1), None, rng.normal(wells, 0.1))
-
-
 HOPELESS = {
     "explosive": (lambda: independent_steps(lambda x, noise: 1.3 * x + noise), "drifts away"),
     "overloaded": (lambda: queue_log(1000, arrival=0.6, service=(0.2, 0.3)), "drift away"),
@@ -67,16 +61,27 @@ HOPELESS = {
     "deterministic line": (lambda: independent_steps(lambda x, noise: x / 2), "no noise"),
     "deterministic count": (lambda: path_of(lambda x, rng: (x + 1) % 3, [0], 200, 0), "no noise"),
     "frozen column": (two_machines, r"never mixes: 'state\[1\]'"),
-    "two wells": (two_wells, "never mixes"),
 }
 
 
 @pytest.mark.parametrize("name", HOPELESS)
 def test_a_model_without_a_long_run_says_why(name):
     data, message = HOPELESS[name]
-    model = quick_fit(data(), max_epochs=30 if name == "two wells" else 10)
+    model = quick_fit(data())
     with pytest.raises(udrl.CouplingError, match=message):
         quick_report(model)
+
+
+def test_a_second_well_that_the_pilot_cannot_reach_is_found():
+    class Wells(LinearGaussian):
+        def forward(self, states, actions):
+            return super().forward(states.sign(), actions)
+
+    rng = np.random.default_rng(0)
+    wells = rng.choice([-2.0, 2.0], 1000)
+    data = Transitions(rng.normal(wells, 0.1), None, rng.normal(wells, 0.1))
+    with pytest.raises(udrl.CouplingError, match="never mixes"):
+        quick_report(fit_dynamics(data, module=Wells([[2.0]], [0.0], [0.1]), max_epochs=0))
 
 
 def test_a_periodic_model_has_a_long_run():

@@ -33,11 +33,15 @@ class Family(Predictor):
     Attributes:
         kind: the family's name in `fit_dynamics`, in reports and in saved files.
         takes: which of "bounds", "ensemble" and "module" it accepts. The others are refused.
+        is_fallback: whether `kind="auto"` tries it when the preferred family has a fault.
+        format_version: of the first saved format that could hold it.
         statistics: arrays that are read from the data before training, and saved with the weights.
     """
 
     kind: ClassVar[str]
     takes: ClassVar[tuple[str, ...]] = ()
+    is_fallback: ClassVar[bool] = False
+    format_version: ClassVar[int] = 1
 
     def __init__(self, statistics: Statistics) -> None:
         super().__init__()
@@ -45,7 +49,7 @@ class Family(Predictor):
 
     @classmethod
     def preference(cls, data: Transitions) -> float:
-        """`kind="auto"` takes the family with the highest. By default it must be asked for by name."""
+        """`kind="auto"` tries the highest first. By default it must be asked for by name."""
         return -math.inf
 
     @classmethod
@@ -76,6 +80,9 @@ class Family(Predictor):
         """One model from those that were trained. There are several only if it takes "ensemble"."""
         [only] = models
         return only
+
+    def settle(self, data: Transitions) -> None:
+        """A last adjustment of the averaged model to all of the steps."""
 
     def separated(self) -> list[Self]:
         """The reverse of `averaged`."""

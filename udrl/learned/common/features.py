@@ -8,6 +8,8 @@ from udrl.learned.data.columns import is_whole, spread
 from udrl.learned.data.transitions import Transitions
 
 _MAX_ACTION_LEVELS = 32
+# A clock is described by its strongest harmonics: this many, or twice as many from this many steps on.
+_HARMONICS, _LONG_LOG = 12, 20_000
 
 
 def action_levels(data: Transitions) -> list[int]:
@@ -22,13 +24,34 @@ def action_levels(data: Transitions) -> list[int]:
 def input_statistics(data: Transitions) -> dict[str, np.ndarray]:
     """What `Features` needs to know of the data."""
     inputs = np.hstack([data.states, data.controls])
-    return {
+    statistics = {
         "low": inputs.min(axis=0),
         "high": inputs.max(axis=0),
         "center": inputs.mean(axis=0),
         "scale": spread(inputs),
         "action_levels": np.array(action_levels(data), dtype=np.int64),
     }
+    if any(data.layout.labels):
+        statistics["state_levels"] = np.array(
+            [len(labels) for labels in data.layout.labels] * data.layout.lags
+        )
+    if data.layout.period is not None:
+        statistics["frequencies"] = (
+            2 * np.pi * _strongest_harmonics(data, data.layout.period) / data.layout.period
+        )
+    return statistics
+
+
+def _strongest_harmonics(data: Transitions, period: int) -> np.ndarray:
+    """Of the columns' profiles over the cycle. In a week, those of a day are among them."""
+    clock = data.states[:, -1].astype(np.int64)
+    values = np.hstack([data.next_states[:, : data.layout.named], data.controls])
+    values = (values - values.mean(axis=0)) / spread(values)
+    visits = np.maximum(np.bincount(clock, minlength=period), 1)
+    profiles = [np.bincount(clock, column, period) / visits for column in values.T]
+    powers = np.square(abs(np.fft.rfft(profiles))).sum(axis=0)[1:]
+    count = _HARMONICS * (2 if len(data) >= _LONG_LOG else 1)
+    return 1 + np.sort(np.argsort(-powers, kind="stable")[:count])
 
 
 class Features:
@@ -41,20 +64,20 @@ class Features:
         levels = statistics["action_levels"]
         self.state_size = len(self.low) - len(levels)
         # Level 0 is the baseline, so a choice between two actions needs no indicator.
-        indicators = [
-            (self.state_size + column, level)
-            for column, count in enumerate(levels)
-            for level in range(2, count)
-        ]
+        counts = [*enumerate(statistics.get("state_levels", ())), *enumerate(levels, start=self.state_size)]
+        indicators = [(column, level) for column, count in counts for level in range(2, count)]
         pairs = torch.tensor(indicators, dtype=torch.long).reshape(-1, 2)
         self._choice_columns, self._choice_levels = pairs.T
+        self._frequencies = torch.tensor(statistics.get("frequencies", np.zeros(0)))
 
     def standardized(self, inputs: Tensor) -> Tensor:
-        features = (inputs - self.center) / self.scale
-        if not len(self._choice_columns):
-            return features
-        indicators = (1 - (inputs[:, self._choice_columns] - self._choice_levels).abs()).clamp(min=0)
-        return torch.cat([features, indicators], dim=1)
+        parts = [(inputs - self.center) / self.scale]
+        if len(self._choice_columns):
+            parts.append((1 - (inputs[:, self._choice_columns] - self._choice_levels).abs()).clamp(min=0))
+        if len(self._frequencies):
+            angles = inputs[:, self.state_size - 1, None] * self._frequencies
+            parts += [angles.cos(), angles.sin()]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
     def bounded(self, inputs: Tensor) -> Tensor:
         """Beyond the data, a perceptron sees the data's edge: what it would do out there is arbitrary."""

@@ -43,6 +43,8 @@ class Perturbations:
     Attributes:
         names: the kinds of change, which are the table's columns.
         labels: what each kind of change can be applied to, which are its rows.
+        own_labels: by name, the rows of a kind of change that has others than `labels`.
+        meanings: by name, a sentence on how to read the derivative.
         largest_first: whether the text shows only the rows with the largest derivatives in the first name.
         plot_scales: by name, a factor for each row that lets unlike units share an axis.
         plot_note: says under the axis what those factors are.
@@ -51,7 +53,12 @@ class Perturbations:
 
     names: Sequence[str]
     labels: Sequence[str]
+    own_labels: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    meanings: Mapping[str, str] = field(default_factory=dict)
     largest_first: bool = False
     plot_scales: Mapping[str, np.ndarray] = field(default_factory=dict)
     plot_note: str = ""
     increments: np.ndarray | None = None
+
+    def rows(self, name: str) -> list[str]:
+        return list(self.own_labels.get(name, self.labels))

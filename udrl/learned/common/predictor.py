@@ -43,6 +43,10 @@ class Predictor(nn.Module, ABC):
         with torch.no_grad():
             return self.law(torch.tensor(states), torch.tensor(actions))
 
+    def coarsened(self, states: np.ndarray) -> np.ndarray:
+        """For a model that cannot tell some states apart: the one that stands for each."""
+        return states
+
     def outcomes(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For every step that can happen: its row in the batch, its next state and its probability."""
         raise NotImplementedError

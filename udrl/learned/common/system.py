@@ -11,11 +11,12 @@ from gymnasium import spaces
 from udrl.core.couplings import maximal_coupling
 from udrl.core.system import System
 from udrl.errors import InputError, UnstableError
+from udrl.learned.common.memory import advanced, held
 from udrl.learned.common.predictor import Predictor
 from udrl.learned.data.transitions import Transitions
 
 Cost = Callable[[np.ndarray, Any], Any]
-_RUNAWAY = 1e4  # times the range of the data
+RUNAWAY = 1e4  # times the range of the data
 _SHARING_PAIRS = 0.5  # the share of coupled pairs that get the same random numbers
 _LEAST_CHANCE = 1e-300  # keeps the logarithm, and so the gradient, finite
 
@@ -35,13 +36,14 @@ class LearnedSystem(System):
         action_space: spaces.Space,
         choices: np.ndarray | None,
     ) -> None:
-        self.predictor, self.data, self._cost, self.action_space = predictor, data, cost, action_space
+        self.predictor, self.data, self.action_space = predictor, data, action_space
+        self.cost_function, self.layout = cost, data.layout
         self.observation_space = spaces.Box(-np.inf, np.inf, data.states.shape[1:], np.float64)
         if data.actions is None:
-            self.state_cost = partial(self._checked_cost, values=None)
+            self.state_cost = partial(self._state_costs, values=None)
         readable = predictor.perturbations(data)
         self.perturbations = {
-            name: torch.zeros(len(readable.labels), dtype=torch.float64, requires_grad=True)
+            name: torch.zeros(len(readable.rows(name)), dtype=torch.float64, requires_grad=True)
             for name in readable.names
         }
         self._center, self._range = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
@@ -87,16 +89,16 @@ class LearnedSystem(System):
         return states.repeat(len(self.choices), axis=0), np.tile(self.choices, (len(states), 1)), chances
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return self._checked_cost(states, None if self.data.actions is None else self.values(actions))
+        return self._state_costs(states, None if self.data.actions is None else self.values(actions))
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         repeated, values, chances = self.options(states, controls)
-        costs = torch.from_numpy(self._checked_cost(repeated, values)).view_as(chances)
+        costs = torch.from_numpy(self._state_costs(repeated, values)).view_as(chances)
         return (chances * costs).sum(dim=1)
 
     @torch.no_grad()
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.law(states, self.values(actions)).sample(rng)
+        return advanced(self.layout, states, self.law(states, self.values(actions)).sample(rng))
 
     @torch.no_grad()
     def coupled_step(
@@ -108,16 +110,17 @@ class LearnedSystem(System):
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Half of the pairs share the sampler's seed, which draws them together. The others try to meet."""
-        size = x.shape[1]
+        size, named = x.shape[1], self.layout.named
 
         def sample(rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-            return self.law(rows[:, :size], rows[:, size:]).sample(rng)
+            return self.law(rows[:, :size], rows[:, size:]).sample(rng)[:, :named]
 
         def log_density(rows: np.ndarray, next_states: np.ndarray) -> np.ndarray:
-            return self.law(rows[:, :size], rows[:, size:]).log_density_anywhere(next_states)
+            reached = held(self.layout, rows[:, :size], next_states)
+            return self.law(rows[:, :size], rows[:, size:]).log_density_anywhere(reached)
 
         x, y = np.hstack([x, self.values(x_actions)]), np.hstack([y, self.values(y_actions)])
-        next_x, next_y = np.empty((2, len(x), size))
+        next_x, next_y = np.empty((2, len(x), named))
         sharing = (rng.random(len(x)) < _SHARING_PAIRS) & (x != y).any(axis=1)
         if sharing.any():
             seed = rng.integers(2**63)
@@ -127,36 +130,28 @@ class LearnedSystem(System):
             next_x[~sharing], next_y[~sharing] = maximal_coupling(
                 sample, log_density, x[~sharing], y[~sharing], rng
             )
-        return next_x, next_y
+        return advanced(self.layout, x[:, :size], next_x), advanced(self.layout, y[:, :size], next_y)
 
     def log_density(
         self, states: np.ndarray, controls: torch.Tensor, next_states: np.ndarray
     ) -> torch.Tensor:
         repeated, values, chances = self.options(states, controls)
-        observed = self.observe(next_states).repeat(chances.shape[1], axis=0)
+        observed = self.observe(held(self.layout, states, next_states)).repeat(chances.shape[1], axis=0)
         reached = torch.tensor(observed, dtype=torch.float64)
         log_densities = self.law(repeated, values).log_density(reached).view_as(chances)
         return (log_densities + chances.clamp(min=_LEAST_CHANCE).log()).logsumexp(dim=1)
 
-    def _checked_cost(self, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:
-        observations = self.observe(states).astype(np.float64)
-        try:
-            costs = np.array(self._cost(observations, values), dtype=np.float64)
-        except (TypeError, ValueError, IndexError) as error:
-            raise InputError(f"The cost failed: {error}. {_cost_contract(observations, values)}") from error
-        if costs.shape not in ((len(states),), (len(states), 1)):
-            raise InputError(f"The cost returned shape {costs.shape}. {_cost_contract(observations, values)}")
-        costs = costs.reshape(-1)
-        if not np.isfinite(costs).all():
-            row = np.isfinite(costs).argmin()
-            raise InputError(
-                f"The cost is {costs[row]} at the state {observations[row]}, which the model reaches. "
-                "It must be finite there."
-            )
-        return costs
+    def move_chances(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        """For a law with `probabilities`: those of each move, averaged over the actions."""
+        repeated, values, chances = self.options(states, controls)
+        given_action = self.law(repeated, values).probabilities().view(*chances.shape, -1)
+        return (chances[..., None] * given_action).sum(dim=1)
+
+    def _state_costs(self, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+        return checked_costs(self.cost_function, self.observe(states).astype(np.float64), values)
 
     def _check_not_running_away(self, observations: np.ndarray) -> None:
-        reach = _RUNAWAY * np.where(self._range > 0, self._range, np.inf)
+        reach = RUNAWAY * np.where(self._range > 0, self._range, np.inf)
         inside = np.abs(observations - self._center) <= reach
         if not inside.all():
             row, column = np.argwhere(~inside)[0]
@@ -166,6 +161,24 @@ class LearnedSystem(System):
                 f"{self.data.state_names[column]!r} reached {observations[row, column]:.3g}, and the "
                 f"data span {logged.min():.3g} to {logged.max():.3g}. Use a policy that stays near the data."
             )
+
+
+def checked_costs(cost: Cost, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:
+    """A user's cost, as one finite number per row."""
+    try:
+        costs = np.array(cost(states, values), dtype=np.float64)
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(f"The cost failed: {error}. {_cost_contract(states, values)}") from error
+    if costs.shape not in ((len(states),), (len(states), 1)):
+        raise InputError(f"The cost returned shape {costs.shape}. {_cost_contract(states, values)}")
+    costs = costs.reshape(-1)
+    if not np.isfinite(costs).all():
+        row = np.isfinite(costs).argmin()
+        raise InputError(
+            f"The cost is {costs[row]} at the state {states[row]}, which the model reaches. "
+            "It must be finite there."
+        )
+    return costs
 
 
 def _cost_contract(states: np.ndarray, values: np.ndarray | None) -> str:

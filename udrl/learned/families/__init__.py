@@ -1,12 +1,14 @@
 """The families of models, a file each. Every file here is imported, and registers its family."""
 
 import importlib
+import math
 import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
 from udrl.errors import InputError
 from udrl.learned.common.family import FAMILIES, Family
+from udrl.learned.common.memory import held_steps
 from udrl.learned.data.transitions import Transitions
 from udrl.support.validation import one_of
 
@@ -18,19 +20,35 @@ def known_families() -> dict[str, type[Family]]:
     return FAMILIES
 
 
-def chosen_family(data: Transitions, kind: str, given: Mapping[str, Any]) -> type[Family]:
-    """The family for a fit. `given` has those of `bounds`, `ensemble` and `module` that the user set."""
+def candidate_families(data: Transitions, kind: str, given: Mapping[str, Any]) -> list[type[Family]]:
+    """The family for a fit, and with kind="auto" perhaps a second to try.
+
+    `given` has those of `bounds`, `ensemble` and `module` that the user set.
+    """
     has_module = "module" in given
     if has_module and (kind != "auto" or len(given) > 1):
         raise InputError("kind, ensemble and bounds describe udrl's own models. Leave them out with module.")
     families = known_families()
     candidates = {name: each for name, each in families.items() if ("module" in each.takes) == has_module}
-    if one_of("kind", kind, ["auto", *candidates]) == "auto":
-        family = max(candidates.values(), key=lambda each: each.preference(data))
-    else:
-        family = candidates[kind]
+    if one_of("kind", kind, ["auto", *candidates]) != "auto":
+        candidates = {kind: candidates[kind]}
+    ranked = list(candidates.values())
+    if len(ranked) > 1:
+        ranked = _ranked(ranked, data, set(given))
+    family, *others = ranked
     for option, value in given.items():
         if option not in family.takes:
             takers = " and ".join(name for name, each in families.items() if option in each.takes)
             raise InputError(f"{option}={value!r} applies to {takers} models only. Leave it out.")
-    return family
+    if any(data.layout.labels):  # no other family knows that labels have no order
+        return [family]
+    return [family, *[each for each in others if each.is_fallback or family.is_fallback][:1]]
+
+
+def _ranked(families: list[type[Family]], data: Transitions, options: set[str]) -> list[type[Family]]:
+    """Those that suit the data, the most preferred first. If any take the options, only those."""
+    steps = held_steps(data)
+    preferences = {each: each.preference(steps) for each in families}
+    ranked = sorted(families, key=lambda each: -preferences[each])
+    suited = [each for each in ranked if preferences[each] > -math.inf] or ranked
+    return [each for each in suited if options <= set(each.takes)] or suited

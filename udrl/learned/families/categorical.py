@@ -17,11 +17,12 @@ from udrl.errors import InputError
 from udrl.learned.common.family import Options, Statistics, register
 from udrl.learned.common.features import input_statistics
 from udrl.learned.common.law import Law, Perturbations
+from udrl.learned.common.moves import NamedMoves
 from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.columns import distinct_rows, is_whole
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting.rows import mean_loss, merged_rows
+from udrl.learned.fitting.rows import is_deterministic, mean_loss, merged_rows
 from udrl.learned.fitting.training import polish
 
 # How many different increments kind="auto" accepts, and how many the family does when asked for by name.
@@ -98,7 +99,7 @@ class Categorical(PerceptronFamily):
             obstacle = "fractions" if math.isinf(count) else f"{count} different increments"
             raise InputError(
                 f"kind='categorical' needs whole numbers with at most {_INCREMENTS_AT_MOST} different "
-                f"increments, and the states have {obstacle}. Use kind='gaussian'."
+                f"increments, and the states have {obstacle}. Use kind='binned' or 'gaussian'."
             )
         return data
 
@@ -114,9 +115,11 @@ class Categorical(PerceptronFamily):
         never_negative = np.minimum(data.states, data.next_states).min(axis=0) >= 0
         # The last values of a long tail are seen too rarely to say what lies beyond. So the tail is pooled.
         statistics, tail = input_statistics(data), min(_TAIL_ROWS / np.sqrt(len(data)), _LONGEST_TAIL)
-        size = data.states.shape[1]
-        statistics["low"][:size] = np.quantile(data.states, tail, axis=0, method="lower")
-        statistics["high"][:size] = np.quantile(data.states, 1 - tail, axis=0, method="higher")
+        size, counted = data.states.shape[1], data.layout.named * data.layout.lags
+        statistics["low"][:counted] = np.quantile(data.states[:, :counted], tail, axis=0, method="lower")
+        statistics["high"][:counted] = np.quantile(
+            data.states[:, :counted], 1 - tail, axis=0, method="higher"
+        )
         return statistics | {
             "tail_end": statistics["high"][:size].copy(),
             "increments": increments,
@@ -143,7 +146,7 @@ class Categorical(PerceptronFamily):
         # A column's upper part is worth about two parameters for each free probability.
         tolerance = (len(self.increments) - 1) * math.log(len(data)) / len(data)
         simplest, loss = self, mean_loss(self, rows)
-        for column, values in enumerate(data.states.T):
+        for column, values in enumerate(data.states.T[: data.layout.named * data.layout.lags]):
             for level in np.unique(np.quantile(values, _POOLING_QUANTILES, method="lower")):
                 if level >= simplest.statistics["high"][column]:
                     break
@@ -174,10 +177,7 @@ class Categorical(PerceptronFamily):
         return row, states[row] + self.increments[outcome], chances[row, outcome]
 
     def is_noiseless(self, data: Transitions, rng: np.random.Generator) -> bool:
-        """Whether states and actions recur, and each always led to the same next state."""
-        rows = merged_rows(self, data)
-        situations = np.unique(np.hstack([rows.states, rows.actions]), axis=0)
-        return len(situations) == len(rows.states) < len(data) / 2
+        return is_deterministic(data)
 
     def system_type(self, data: Transitions) -> type[LearnedSystem]:
         return CountSystem
@@ -185,7 +185,15 @@ class Categorical(PerceptronFamily):
     def perturbations(self, data: Transitions) -> Perturbations:
         increments = self.statistics["increments"].astype(np.int64)
         labels = [_increment_label(data.state_names, increment) for increment in increments]
-        return Perturbations(names=("log_odds",), labels=labels, largest_first=True, increments=increments)
+        return Perturbations(
+            names=("log_odds",),
+            labels=labels,
+            meanings={
+                "log_odds": "Log odds: 100 times the change in cost if the odds of that step were 1% higher."
+            },
+            largest_first=True,
+            increments=increments,
+        )
 
     def new_member(self) -> Perceptron:
         shared = self.features.bounded(self.features.low[None]).shape[1]
@@ -224,12 +232,18 @@ class CountSystem(IncrementSystem, LearnedSystem):
         assert isinstance(self.predictor, Categorical)
         statistics = self.predictor.statistics
         increments = statistics["increments"].astype(np.int64)
-        moving_columns = int(increments.any(axis=0).sum())
-        self.moves = Increments(increments, fits_table=moving_columns <= _TABLE_COLUMNS)
+        layout = self.layout
+        fits_table = bool(increments.any(axis=0).sum() * layout.lags <= _TABLE_COLUMNS)
+        self.moves: Any = Increments(increments, fits_table)
+        if layout.width > layout.named:
+            self.moves = NamedMoves(layout, increments[:, : layout.named], np.array(True), fits_table)
         # States are integers, but a column that never moves may hold a fraction.
         self._fractions = self.start % 1
         self.start = self.states_of(self.start)
-        self.observation_space = _box(statistics["lower"], statistics["upper"], self._fractions.any())
+        lower, upper = (np.tile(statistics[side][: layout.named], layout.lags) for side in ("lower", "upper"))
+        if layout.period is not None:
+            lower, upper = np.append(lower, 0), np.append(upper, layout.period - 1)
+        self.observation_space = _box(lower, upper, self._fractions.any())
 
     def states_of(self, observations: np.ndarray) -> np.ndarray:
         return np.floor(observations).astype(np.int64)
@@ -238,9 +252,7 @@ class CountSystem(IncrementSystem, LearnedSystem):
         return states + self._fractions if self._fractions.any() else states
 
     def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        repeated, values, chances = self.options(states, controls)
-        given_action = self.law(repeated, values).probabilities().view(*chances.shape, -1)
-        return (chances[..., None] * given_action).sum(dim=1)
+        return self.move_chances(states, controls)
 
     @torch.no_grad()
     def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -280,12 +292,14 @@ def _ceiling(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
 
 
 def _checked_bounds(data: Transitions, bounds: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    named, exact = data.layout.named, data.layout.width - data.layout.named
     try:
-        lower, upper = (np.full(data.states.shape[1], side, dtype=np.float64) for side in bounds)
+        lower, upper = (np.full(named, side, dtype=np.float64) for side in bounds)
     except (TypeError, ValueError):
         raise InputError(
             f"bounds={bounds!r} must be (low, high): numbers, or one per state column."
         ) from None
+    lower, upper = np.append(lower, [-np.inf] * exact), np.append(upper, [np.inf] * exact)
     for states in (data.states, data.next_states):
         outside = ~((lower <= states) & (states <= upper))
         if outside.any():

@@ -21,6 +21,7 @@ from udrl.errors import InputError
 from udrl.learned.common.family import Statistics, register
 from udrl.learned.common.features import Features, input_statistics
 from udrl.learned.common.law import Law, Perturbations
+from udrl.learned.common.memory import advanced
 from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.columns import spread
@@ -182,6 +183,10 @@ def gaussian_perturbations(data: Transitions) -> Perturbations:
     return Perturbations(
         names=("mean_shift", "noise_scale"),
         labels=data.state_names,
+        meanings={
+            "mean_shift": "Mean shift: the change in cost if every predicted next value were 1 higher.",
+            "noise_scale": "Noise scale: 100 times the change in cost if the noise were 1% wider.",
+        },
         plot_scales={"mean_shift": (data.next_states - data.states).std(axis=0)},
         plot_note="mean shift is per standard deviation of a step",
     )
@@ -206,7 +211,8 @@ class GaussianSystem(LearnedSystem):
         x_values, y_values = self.values(x_actions), self.values(y_actions)
         law = self.law(np.concatenate([x, y]), np.concatenate([x_values, y_values]))
         same = (x == y).all(axis=1) & (x_values == y_values).all(axis=1)
-        return couple_gaussians(law, same, rng)
+        next_x, next_y = couple_gaussians(law, same, rng)
+        return advanced(self.layout, x, next_x), advanced(self.layout, y, next_y)
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Two steps that differ in one coordinate of the noise, picked at random.
@@ -227,6 +233,7 @@ class GaussianSystem(LearnedSystem):
         left_score, right_score = (
             -law.noise(torch.from_numpy(side))[picked].square() / 2 for side in (left, right)
         )
+        left, right = (advanced(self.layout, states, side) for side in (left, right))
         return Forks(left, right, size * (left_score - right_score) / 2)
 
     def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments:
@@ -251,10 +258,11 @@ class GaussianSystem(LearnedSystem):
         first, second = np.triu_indices(size, k=1)
         axes = np.diag(self._units)[columns]
         on_axes = 2 * covariance.diagonal(dim1=1, dim2=2) - covariance.sum(dim=2)
+        exact_change = advanced(self.layout, states, states) - states  # of the history and the clock
         return Moments(
             weights=torch.cat([on_axes, covariance[:, first, second]], dim=1),
             directions=np.vstack([axes, axes[first] + axes[second]]),
-            mean=change @ torch.from_numpy(axes),
+            mean=change @ torch.from_numpy(axes) + torch.from_numpy(exact_change),
         )
 
 

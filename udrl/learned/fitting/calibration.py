@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import chdtri, ndtri
 
+from udrl.learned.common.memory import held_steps
 from udrl.learned.common.predictor import Predictor
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.rows import mean_loss, merged_rows
@@ -13,6 +14,18 @@ from udrl.learned.fitting.rows import mean_loss, merged_rows
 LEVELS = (0.5, 0.8, 0.9, 0.95)
 _DRAWS = 199  # so that every level cuts the 200 possible ranks exactly
 _MAX_ROWS = 4000
+# Correlation and shape are judged on all steps, or on so many stretches of them, and need fewer draws.
+_STRETCHES, _FEW_DRAWS = 8, 39
+# Ranks are uneven if their counts between these edges differ from even ones, at this level and by this share.
+_RANK_EDGES, _BY_CHANCE, _TOLERATED_UNEVENNESS = (
+    (0, 0.025, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.975, 1),
+    1e-3,
+    0.03,
+)
+MORE_STATE = (
+    'The state may lack a column: add history with lags=2, or a clock with cycle="day". If the rows have gaps '
+    "or are out of order, name their column with time=."
+)
 _LINKED_SHARE = 0.5  # of rows that lead to the next row, above which the data are in time order
 # A departure is a problem if it exceeds this many standard errors, and is large enough to matter.
 _STANDARD_ERRORS = 4
@@ -24,15 +37,16 @@ _ALWAYS_INSIDE = 0.99
 
 @dataclass(frozen=True)
 class Calibration:
-    """Checks on held-out steps. The arrays have one entry per state column. Print it for a table.
+    """Checks on held-out steps. The arrays have one entry per named column. Print it for a table.
 
     Attributes:
-        names: the state columns.
+        names: the state columns, without their history and the clock.
         rows: how many steps were checked.
         loss: the mean negative log density, in nats per step.
         coverage: by level, how often the model's central interval held the next state.
         autocorrelation: of the errors in consecutive steps. It is 0 if the state is all that matters.
         noiseless: whether the errors are a function of the state and action.
+        pairs: how many pairs of steps the autocorrelation is from, held out or not. None stands for `rows`.
 
     Example:
         ```python
@@ -54,6 +68,7 @@ class Calibration:
     coverage: dict[float, np.ndarray]
     autocorrelation: np.ndarray
     noiseless: bool
+    pairs: int | None = None
 
     def problems(self) -> list[str]:
         """Departures that are both too large for chance and large enough to matter.
@@ -63,10 +78,9 @@ class Calibration:
         """
         by_chance = _STANDARD_ERRORS / np.sqrt(self.rows)
         correlated = [
-            f"Errors in {name!r} have a correlation of {value:.2f} from step to step. "
-            "The state may lack a column."
+            f"Errors in {name!r} have a correlation of {value:.2f} from step to step. {MORE_STATE}"
             for name, value in zip(self.names, self.autocorrelation, strict=True)
-            if abs(value) > max(_TOLERATED_CORRELATION, by_chance)
+            if abs(value) > max(_TOLERATED_CORRELATION, _STANDARD_ERRORS / np.sqrt(self.pairs or self.rows))
         ]
         tolerance = max(_TOLERATED_MISCOVERAGE, _JUDGED_SPREAD * by_chance)
         judged, narrowest = self.coverage[_JUDGED_LEVEL], self.coverage[min(LEVELS)]
@@ -89,6 +103,7 @@ class Calibration:
             "coverage": {str(level): shares.tolist() for level, shares in self.coverage.items()},
             "autocorrelation": self.autocorrelation.tolist(),
             "noiseless": self.noiseless,
+            "pairs": self.pairs,
         }
 
     @classmethod
@@ -100,7 +115,15 @@ class Calibration:
         """
         coverage = {float(level): np.array(shares) for level, shares in saved["coverage"].items()}
         autocorrelation = np.array(saved["autocorrelation"])
-        return cls(names, saved["rows"], saved["loss"], coverage, autocorrelation, saved["noiseless"])
+        return cls(
+            names,
+            saved["rows"],
+            saved["loss"],
+            coverage,
+            autocorrelation,
+            saved["noiseless"],
+            saved.get("pairs"),
+        )
 
     def __str__(self) -> str:
         width = max(map(len, self.names))
@@ -117,31 +140,49 @@ class Calibration:
 def calibrate(
     predictor: Predictor, data: Transitions, held_out: np.ndarray, rng: np.random.Generator
 ) -> Calibration:
-    rows = held_out[:_MAX_ROWS]
-    ranks = _ranks(predictor, data[rows], rng)
-    following = np.minimum(rows + 1, len(data) - 1)
-    linked = (following > rows) & (data.next_states[rows] == data.states[following]).all(axis=1)
-    autocorrelation = np.zeros(data.states.shape[1])
+    steps, rows = held_steps(data), held_out[:_MAX_ROWS]
+    ranks = _ranks(predictor, steps[rows], _DRAWS, rng)
+    ordered = data[_stretches(len(data))]
+    linked = np.ones(len(ordered) - 1, dtype=bool)
+    linked[[run.stop - 1 for run in ordered.runs()[:-1]]] = False
+    autocorrelation = np.zeros(data.layout.named)
     # In shuffled data, a few rows follow each other by accident.
     if linked.mean() > _LINKED_SHARE:
-        later = _ranks(predictor, data[following[linked]], rng)
-        autocorrelation = (norm.ppf(ranks[linked]) * norm.ppf(later)).mean(axis=0)
+        errors = ndtri(_ranks(predictor, ordered, _FEW_DRAWS, rng))
+        autocorrelation = (errors[:-1] * errors[1:])[linked].mean(axis=0) / np.square(errors).mean(axis=0)
     return Calibration(
-        names=data.state_names,
+        names=data.state_names[: data.layout.named],
         rows=len(rows),
-        loss=mean_loss(predictor, merged_rows(predictor, data[rows])),
+        loss=mean_loss(predictor, merged_rows(predictor, steps[rows])),
         coverage={level: (np.abs(ranks - 0.5) < level / 2).mean(axis=0) for level in LEVELS},
         autocorrelation=autocorrelation,
-        noiseless=predictor.is_noiseless(data, rng),
+        noiseless=predictor.is_noiseless(steps, rng),
+        pairs=int(linked.sum()),
     )
 
 
-def _ranks(predictor: Predictor, data: Transitions, rng: np.random.Generator) -> np.ndarray:
-    """Where each next state falls among the model's own draws: uniform on (0, 1) if the model is right."""
-    law = predictor.frozen_law(data.states, data.controls)
-    below, ties = np.zeros((2, *data.states.shape), dtype=np.int64)
-    for _ in range(_DRAWS):
-        draws = law.sample(rng)
-        below += draws < data.next_states
-        ties += draws == data.next_states
-    return (below + rng.integers(ties + 1) + 0.5) / (_DRAWS + 1)
+def is_misshapen(predictor: Predictor, data: Transitions, rng: np.random.Generator) -> bool:
+    """Whether the noise of some column has another shape than the model's, such as a skew or heavy tails."""
+    ranks = _ranks(predictor, data[_stretches(len(data))], _FEW_DRAWS, rng)
+    even = np.diff(_RANK_EDGES)
+    excess = np.array([np.histogram(column, _RANK_EDGES)[0] for column in ranks.T]) / len(ranks) - even
+    is_sure = len(ranks) * (excess**2 / even).sum(axis=1) > chdtri(len(even) - 1, _BY_CHANCE)
+    return bool((is_sure & (abs(excess).sum(axis=1) / 2 > _TOLERATED_UNEVENNESS)).any())
+
+
+def _stretches(count: int) -> np.ndarray:
+    """Consecutive row numbers from all over the data."""
+    return np.concatenate(
+        [part[: _MAX_ROWS // _STRETCHES] for part in np.array_split(np.arange(count), _STRETCHES)]
+    )
+
+
+def _ranks(predictor: Predictor, data: Transitions, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Where each next value falls among the model's own draws: uniform on (0, 1) if the model is right."""
+    law, reached = predictor.frozen_law(data.states, data.controls), data.next_states[:, : data.layout.named]
+    below, ties = np.zeros((2, *reached.shape), dtype=np.int64)
+    for _ in range(count):
+        draws = law.sample(rng)[:, : data.layout.named]
+        below += draws < reached
+        ties += draws == reached
+    return (below + rng.integers(ties + 1) + 0.5) / (count + 1)

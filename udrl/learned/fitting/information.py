@@ -1,4 +1,4 @@
-"""What the data say about the weights nearest the output: Fisher information and sampling covariance."""
+"""What the data say about the weights nearest the output: Fisher information and each step's influence."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,10 +13,11 @@ from torch.distributions import Distribution
 from udrl.errors import InputError
 from udrl.learned.common.predictor import Predictor
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting.rows import Rows, merged_rows
+from udrl.learned.fitting.rows import Rows, merged_positions, merged_rows
 
-# The Fisher information sums over the model's outcomes if they are this few. Otherwise it draws them.
-_ENUMERATED_OUTCOMES, _DRAWS_PER_WEIGHT = 200_000, 30
+# The Fisher information sums over the model's outcomes if they are this few, and at most this many times as many
+# as it would otherwise draw.
+_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW, _DRAWS_PER_WEIGHT = 200_000, 3, 30
 _RIDGE = 1e-6  # of the diagonal, for weights that the data cannot tell apart
 
 
@@ -41,27 +42,38 @@ def fisher(
     return information + np.diag(predictor.prior_precision + ridge)
 
 
-def sampling_covariance(
-    predictor: Predictor, weights: dict[str, torch.nn.Parameter], data: Transitions, rng: np.random.Generator
-) -> np.ndarray:
-    """The sandwich H⁻¹ J H⁻¹, with J from the observed scores, so the noise need not have the model's shape.
+def influences(
+    predictor: Predictor,
+    weights: dict[str, torch.nn.Parameter],
+    data: Transitions,
+    gradients: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the logged steps move a figure, of whose gradient in the weights each row is an estimate.
 
-    Along a Markov chain the scores are uncorrelated, however slowly it mixes.
+    Returns gᵀ H⁻¹ J H⁻¹ g′ for each two estimates, and the series of gᵀ H⁻¹ score for their mean. J is from the
+    observed scores, so the noise need not have the model's shape.
     """
     rows = merged_rows(predictor, data)
-    observed = _score_products(predictor, weights, rows.chunks())
-    observed[np.diag_indices_from(observed)] += predictor.prior_precision
     factor = scipy.linalg.cho_factor(fisher(predictor, weights, rows, rng))
-    return scipy.linalg.cho_solve(factor, scipy.linalg.cho_solve(factor, observed).T)
+    directions = scipy.linalg.cho_solve(factor, gradients.T)
+    products, series = predictor.prior_precision * directions.T @ directions, []
+    for chunk in rows.chunks():
+        moves = _scores(predictor, weights, chunk).double().numpy() @ directions
+        products += moves.T @ (moves * chunk.weights.numpy()[:, None])
+        series.append(moves.mean(axis=1))
+    return products, np.concatenate(series)[merged_positions(predictor, data)]
 
 
 def _model_outcomes(
     predictor: Predictor, rows: Rows, weight_count: int, rng: np.random.Generator
 ) -> Iterator[Rows]:
     """The rows with the model's next states in place of the observed ones."""
-    few_outcomes = len(rows.states) * predictor.outcome_count <= _ENUMERATED_OUTCOMES
     draws = math.ceil(_DRAWS_PER_WEIGHT * weight_count / len(rows.states))
-    for states, actions, _, counts in rows.chunks():
+    situations = rows.by_situation() if predictor.merges_rows else rows
+    outcomes = len(situations.states) * predictor.outcome_count
+    few_outcomes = outcomes <= min(_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW * draws * len(rows.states))
+    for states, actions, _, counts in (situations if few_outcomes else rows).chunks():
         if few_outcomes:
             row, reached, shares = predictor.outcomes(states, actions)
         else:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -27,6 +28,14 @@ class Rows(NamedTuple):
         pieces = [part.split(size) for part in self]
         return (Rows(*parts) for parts in zip(*pieces, strict=True))
 
+    def by_situation(self) -> "Rows":
+        """One row for each state and action, whatever followed."""
+        situations, position = torch.cat([self.states, self.actions], dim=1).unique(
+            dim=0, return_inverse=True
+        )
+        states, actions = situations.split([self.states.shape[1], self.actions.shape[1]], dim=1)
+        return Rows(states, actions, states, torch.bincount(position, self.weights))
+
     def log_likelihood(self, predictor: Predictor) -> Tensor:
         return self.weights @ predictor(self.states, self.actions, self.next_states)
 
@@ -40,10 +49,29 @@ def merged_rows(predictor: Predictor, data: Transitions) -> Rows:
     """Counts repeat themselves so much that a long log shrinks to a few thousand rows."""
     if not predictor.merges_rows:
         return as_rows(data)
-    values, counts = distinct_rows(np.hstack([data.states, data.controls, data.next_states]))
+    values, counts = distinct_rows(_coarse_steps(predictor, data))
     size = data.states.shape[1]
     parts = values[:, :size], values[:, size:-size], values[:, -size:], counts
     return Rows(*map(torch.tensor, parts))
+
+
+def merged_positions(predictor: Predictor, data: Transitions) -> np.ndarray:
+    """Where each step is among the `merged_rows`."""
+    if not predictor.merges_rows:
+        return np.arange(len(data))
+    steps = pd.DataFrame(_coarse_steps(predictor, data))
+    return steps.groupby(list(steps.columns), sort=True).ngroup().to_numpy()
+
+
+def _coarse_steps(predictor: Predictor, data: Transitions) -> np.ndarray:
+    return np.hstack([predictor.coarsened(data.states), data.controls, predictor.coarsened(data.next_states)])
+
+
+def is_deterministic(data: Transitions) -> bool:
+    """Whether states and actions recur, and each always led to the same next state."""
+    situations = np.hstack([data.states, data.controls])
+    steps = np.hstack([situations, data.next_states])
+    return len(distinct_rows(situations)[0]) == len(distinct_rows(steps)[0]) < len(data) / 2
 
 
 @torch.no_grad()

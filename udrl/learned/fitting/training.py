@@ -18,7 +18,8 @@ from udrl.learned.fitting.rows import LOSS_CHUNK, Rows, as_rows, mean_loss, merg
 # An epoch is a pass over the data or over a fresh sample of it. Batches grow with it.
 _ROWS_PER_EPOCH, _STEPS_PER_EPOCH = 100_000, 50
 _SMALLEST_BATCH = 128
-_PROGRESS = 2e-4  # nats per step of the data
+# An epoch makes progress if it gains this many nats on all validation steps, within these limits for each.
+_PROGRESS, _PROGRESS_PER_STEP = 4.0, (2e-4, 1e-3)
 _SLOW_DOWN_AFTER, _STOP_AFTER = 3, 8  # epochs without progress
 _SLOW_DOWN = 0.4  # the factor on the learning rate
 _LONGEST_GRADIENT = 10.0  # so that one outlier cannot throw the weights far
@@ -48,7 +49,7 @@ def train(
             f"The untrained model's loss is {best_loss}. Its distribution must give every observed next "
             "state a finite, positive density: check its support, and that its noise is above zero."
         )
-    idle = 0
+    idle, progress = 0, np.clip(_PROGRESS / len(validation), *_PROGRESS_PER_STEP)
     for _ in range(max_epochs):
         predictor.train()
         order = torch.from_numpy(rng.permutation(len(training))[:epoch_size])
@@ -60,7 +61,7 @@ def train(
             if torch.nn.utils.clip_grad_norm_(weights, _LONGEST_GRADIENT).isfinite():
                 optimizer.step()
         loss = mean_loss(predictor, held_out)
-        idle = 0 if loss < best_loss - _PROGRESS else idle + 1
+        idle = 0 if loss < best_loss - progress else idle + 1
         if loss < best_loss:
             best_loss, best_weights = loss, copy.deepcopy(predictor.state_dict())
         if idle == _STOP_AFTER:

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
@@ -11,23 +11,27 @@ import pandas as pd
 
 from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import UdrlWarning
-from udrl.estimators.api import stationary_mean
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import STRETCHES
 from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.results import Estimate, Gradient
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.learned.assembly import as_model, learned_chain
+from udrl.learned.backtest.columns import Pair
+from udrl.learned.backtest.errors import average
+from udrl.learned.backtest.result import BackTest, cost_pair, logged_costs
 from udrl.learned.common.system import Cost, LearnedSystem
-from udrl.learned.fitting.information import affordable, sampling_covariance
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
-from udrl.learned.reports.estimator import Layout, ReportMethod, probe
-from udrl.learned.reports.measurements import Measurement, jackknife, quadratic_form, shares, square_root
+from udrl.learned.reports.estimator import Layout, MemberMethod, ReportMethod, probe
+from udrl.learned.reports.measurements import Measurement, jackknife, shares
 from udrl.learned.reports.mixing import check_model, tuned_job
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.report import SensitivityReport
 from udrl.learned.reports.support import Support
+from udrl.learned.reports.uncertainty import data_stderr
+from udrl.support.progress import Progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, real_number, seed_sequence, whole_number
 
@@ -37,7 +41,6 @@ _WORK_PER_PATH_STEP = 6  # the path, the forks and the probes
 # The regions are cut from this many paths, which each give this many states.
 _PILOT_PATHS, _STATES_PER_PATH = 4 * CHAINS, 32
 _SECONDS = 4  # that the default number of replications should take
-_UNCERTAIN_WEIGHTS = 2500  # their covariance takes 50 MB
 
 
 def sensitivity(
@@ -51,6 +54,7 @@ def sensitivity(
     n_jobs: int | None = None,
     max_steps: int | None = None,
     action_space: gymnasium.Space | None = None,
+    progress: bool = False,
 ) -> SensitivityReport:
     """The long-run cost of a policy in a model, its uncertainty, and what it depends on.
 
@@ -65,6 +69,7 @@ def sensitivity(
         n_jobs: as in `gradient`.
         max_steps: how long a pair of chains may take to meet.
         action_space: the policy's, if it does not carry one and the log's actions suggest the wrong one.
+        progress: whether a call that takes over five seconds tells of its progress, on standard error.
 
     Returns:
         The report. Print it for a summary.
@@ -94,26 +99,54 @@ def sensitivity(
     kl = real_number("kl", kl, 0)
     if replications is not None:
         replications = whole_number("replications", replications, _FEWEST_REPLICATIONS)
-    policy_seed, pilot_seed, main_seed, member_seed, data_seed = seed_sequence(seed).spawn(5)
-    data, rng = as_model(model).data, np.random.default_rng(data_seed)
-    check_model(model)
-    if policy is None and data.actions is not None:
-        policy, action_space = LoggedPolicy(data, int(policy_seed.generate_state(1)[0])), None
-    chain = learned_chain(model, policy, cost, action_space)
+    max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
+    check_model(as_model(model))
+    request = _Request(kl, replications, job_count(n_jobs), max_steps, action_space)
+    with single_threaded(), shown_progress(progress) as stages:
+        report = _report(model, policy, cost, request, seed_sequence(seed), stages)
+    for message in report.warnings:
+        warnings.warn(message, UdrlWarning, stacklevel=2)
+    return report
+
+
+class _Request(NamedTuple):
+    kl: float
+    replications: int | None
+    n_jobs: int | None
+    max_steps: int | None
+    action_space: gymnasium.Space | None
+
+
+def _report(
+    model: DynamicsModel,
+    policy: Any,
+    cost: Cost,
+    request: _Request,
+    seed: np.random.SeedSequence,
+    progress: Progress,
+) -> SensitivityReport:
+    backtest_seed, pilot_seed, main_seed, member_seed, data_seed = seed.spawn(5)
+    data, rng, is_own_policy = model.data, np.random.default_rng(data_seed), policy is None
+    if is_own_policy and data.actions is not None:
+        progress.stage("imitating the log's policy")
+        policy, request = model._logged_policy, request._replace(action_space=None)
+    chain = learned_chain(model, policy, cost, request.action_space)
     system = chain.system
     assert isinstance(system, LearnedSystem)
-    method, n_jobs = ReportMethod.given(chain, "sensitivity", max_steps=max_steps), job_count(n_jobs)
-    logged = np.hstack([data.states, data.controls])
+    method = ReportMethod(max_steps=request.max_steps)  # type: ignore[arg-type]
+    seen = np.hstack([model._family.coarsened(data.states), data.controls])
 
-    with single_threaded():
-        job, cautions = tuned_job(chain, method, Plan(replications or DEFAULT_REPLICATIONS), pilot_seed)
-        replications = replications or _affordable_replications(job)
-        regions = Regions(*probe(job.backend, _pilot_states(job)), logged, data.states.shape[1])
-        assert isinstance(job.method, ReportMethod)
-        method = replace(job.method, regions=regions, support=Support(logged, rng))
-        batch = Job(method, job.backend).run(replications, main_seed, n_jobs)
+    progress.stage("in the pilot run")
+    job, cautions = tuned_job(chain, method, Plan(request.replications or DEFAULT_REPLICATIONS), pilot_seed)
+    replications = request.replications or _affordable_replications(job)
+    regions = Regions(*probe(job.backend, _pilot_states(job)), seen, data.states.shape[1])
+    assert isinstance(job.method, ReportMethod)
+    method = replace(job.method, regions=regions, support=Support(seen, rng))
+    progress.stage("replications", replications)
+    batch = Job(method, job.backend, progress).run(replications, main_seed, request.n_jobs)
     layout = method.layout(chain)
     fields = partial(_fields, job, batch)
+    performance = Estimate(**fields(layout.performance.start, "lagged coupling"), warnings=cautions)
     weights = slice(0, sum(weight.numel() for weight in model.parameters()))
     named_derivatives, start = {}, weights.stop
     for name, perturbation in system.perturbations.items():
@@ -121,42 +154,65 @@ def sensitivity(
         named_derivatives[name] = Estimate(**fields(slice(start, stop)))
         start = stop
     outside = fields(layout.outside.start)
-    members = model.members
-    member_chains = [learned_chain(each, policy, cost, action_space) for each in members if len(members) > 1]
-    report = SensitivityReport(
+
+    progress.stage("back-testing")
+    logged = Measurement(*average(logged_costs(cost, data)))
+    backtest = _backtest(model, cost, logged, performance if is_own_policy else None, backtest_seed)
+    progress.stage("finding the error from finite data")
+    from_data = data_stderr(model, batch.means[:, weights], rng)
+    if is_own_policy and backtest.is_judged and from_data < logged.stderr:
+        # A model is no surer of the log's own long run than the log is, unless it assumes what may be false.
+        from_data = Measurement(logged.stderr, from_data.stderr)
+    members = model.members if len(model.members) > 1 else []
+    member_chains = [learned_chain(each, policy, cost, request.action_space) for each in members]
+    return SensitivityReport(
         model=model,
-        performance=Estimate(**fields(layout.performance.start, "lagged coupling"), warnings=cautions),
-        data_stderr=_data_stderr(model, batch.means[:, weights], rng),
+        performance=performance,
+        logged=logged,
+        backtest=backtest,
+        data_stderr=from_data,
         gradient=Gradient(**fields(weights), parameters=list(model.parameters())),
         named_derivatives=named_derivatives,
         increments=model._family.perturbations(data).increments,
-        kl=kl,
-        worst_case=_worst_case(batch.means, layout, kl),
-        regions=_region_table(batch.means, layout, regions, logged, data.state_names + data.action_names),
+        kl=request.kl,
+        worst_case=_worst_case(batch.means, layout, request.kl),
+        regions=_region_table(batch.means, layout, regions, seen, data),
         time_outside_data=Measurement(outside["mean"], outside["stderr"]),
-        member_performance=_member_costs(member_chains, replications, member_seed, n_jobs, max_steps),
+        member_performance=_member_costs(
+            member_chains, request._replace(replications=replications), member_seed
+        ),
         policy_is_imitated=isinstance(policy, LoggedPolicy),
     )
-    for message in report.warnings:
-        warnings.warn(message, UdrlWarning, stacklevel=2)
-    return report
+
+
+def _backtest(
+    model: DynamicsModel,
+    cost: Cost,
+    logged: Measurement,
+    performance: Estimate | None,
+    seed: np.random.SeedSequence,
+) -> BackTest:
+    """`performance` is the cost under the log's own policy, if the report has that already."""
+    paths = model._paths(np.random.default_rng(seed))
+    backtest = BackTest.of(model.data, paths)
+    if performance is not None:
+        return backtest.with_cost(Pair(logged.mean, logged.stderr, performance.mean, performance.stderr))
+    return backtest if paths is None else backtest.with_cost(cost_pair(cost, model.data, paths))
 
 
 def _member_costs(
-    chains: list[ControlledChain],
-    replications: int,
-    seed: np.random.SeedSequence,
-    n_jobs: int | None,
-    max_steps: int | None,
+    chains: list[ControlledChain], request: _Request, seed: np.random.SeedSequence
 ) -> tuple[Estimate, ...]:
     """The long-run cost in each member of an ensemble. They share the replications."""
-    if not chains:
-        return ()
-    each = max(replications // len(chains), _FEWEST_REPLICATIONS)
-    return tuple(
-        stationary_mean(chain, replications=each, seed=child, n_jobs=n_jobs, max_steps=max_steps)
-        for chain, child in zip(chains, seed.spawn(len(chains)), strict=True)
-    )
+    costs = []
+    for chain, child in zip(chains, seed.spawn(len(chains)), strict=True):
+        each = max((request.replications or 0) // len(chains), _FEWEST_REPLICATIONS)
+        pilot_seed, main_seed = child.spawn(2)
+        method = MemberMethod(max_steps=request.max_steps)  # type: ignore[arg-type]
+        job, cautions = tuned_job(chain, method, Plan(each), pilot_seed)
+        batch = job.run(each, main_seed, request.n_jobs)
+        costs.append(Estimate(**_fields(job, batch, 0, "lagged coupling"), warnings=cautions))
+    return tuple(costs)
 
 
 def _affordable_replications(job: Job) -> int:
@@ -181,19 +237,6 @@ def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -
     return fields | {"method": method, "bias": None, "settings": job.settings()}
 
 
-def _data_stderr(model: DynamicsModel, gradients: np.ndarray, rng: np.random.Generator) -> Measurement:
-    """The delta method: √(∇γᵀ Cov(weights) ∇γ), over the weights nearest the output."""
-    family = model._family
-    names = family.output_weights()
-    budget = max(_UNCERTAIN_WEIGHTS, family.get_parameter(names[0]).numel())
-    uncertain = affordable(family, names, budget)
-    edges = np.cumsum([weight.numel() for weight in model.parameters()])[:-1]
-    by_weight = dict(zip(model.parameters(), np.split(gradients, edges, axis=1), strict=True))
-    samples = np.hstack([by_weight[weight] for weight in uncertain.values()])
-    covariance = sampling_covariance(family, uncertain, model.data, rng)
-    return square_root(quadratic_form(samples, covariance))
-
-
 def _worst_case(samples: np.ndarray, layout: Layout, kl: float) -> Measurement:
     """γ + √(2 · kl · E Var(g)), which tilting each step's law by exp(g / λ) attains to first order."""
 
@@ -205,7 +248,7 @@ def _worst_case(samples: np.ndarray, layout: Layout, kl: float) -> Measurement:
 
 
 def _region_table(
-    samples: np.ndarray, layout: Layout, regions: Regions, logged: np.ndarray, names: tuple[str, ...]
+    samples: np.ndarray, layout: Layout, regions: Regions, logged: np.ndarray, data: Transitions
 ) -> pd.DataFrame:
     counts = np.bincount(regions.of(logged), minlength=len(regions))
 
@@ -214,7 +257,13 @@ def _region_table(
         # A region's step is learned from its own rows, and its error counts for as long as we stay there.
         return np.array([time, shares(variance), shares(time * variance / (counts + 1))])
 
-    table = pd.DataFrame({"logged_steps": counts}, index=pd.Index(regions.labels(names), name="region"))
+    texts = (
+        data.layout.labels * data.layout.lags
+        + ((),) * (data.layout.period is not None)
+        + data.layout.action_labels
+    )
+    labels = regions.labels(data.state_names + data.action_names, texts)
+    table = pd.DataFrame({"logged_steps": counts}, index=pd.Index(labels, name="region"))
     values, stderrs = jackknife(columns, len(samples))
     for name, value, stderr in zip(("time", "worst_case", "data_need"), values, stderrs, strict=True):
         table[name], table[f"{name}_stderr"] = value, stderr

@@ -48,19 +48,18 @@ def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tup
     return statistic(np.ones(groups, dtype=bool)), np.sqrt((groups - 1) * without_one.var(axis=0))
 
 
-def quadratic_form(samples: np.ndarray, matrix: np.ndarray) -> Measurement:
-    """gᵀ matrix g, from independent unbiased samples of g.
+def mean_product(products: np.ndarray) -> Measurement:
+    """A quadratic form in g, from its values at each two of some independent unbiased samples of g.
 
     The square of a noisy mean is too large, so only products of different samples are used.
     """
-    products = samples @ matrix @ samples.T
-    np.fill_diagonal(products, 0)
+    products = products - np.diag(np.diag(products))
 
-    def mean_product(kept: np.ndarray) -> np.ndarray:
+    def mean(kept: np.ndarray) -> np.ndarray:
         pairs = kept.sum() * (kept.sum() - 1)
         return kept @ products @ kept / pairs
 
-    value, stderr = jackknife(mean_product, len(samples))
+    value, stderr = jackknife(mean, len(products))
     return Measurement(float(value), float(stderr))
 
 

@@ -4,15 +4,15 @@ import numpy as np
 
 from udrl.compiled.jit import generator
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
-from udrl.estimators.tuning.pilot import meeting_times
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.learned.common.system import LearnedSystem
+from udrl.learned.data.transitions import Transitions
 from udrl.learned.model import DynamicsModel
+from udrl.learned.reports.cycles import in_phase, logged_states
 from udrl.simulation.choice import open_backend
 
 # The pilot's default limits. They are lower than the core's, since every new state costs a call of the model.
@@ -29,6 +29,7 @@ def check_model(model: DynamicsModel) -> None:
         raise CouplingError(
             "The model has no noise: in the data, the state and the action determine the next state. Coupled "
             "chains cannot meet without it. Simulate such a system directly, or log it with its disturbances."
+            + _notes(data)
         )
     frozen = (data.states == data.next_states).all(axis=0) & (np.ptp(data.states, axis=0) > 0)
     if frozen.any():
@@ -57,19 +58,19 @@ def tuned_job(
         backend.max_steps = method.max_steps or max(
             _STRETCHES_TO_MEET * job.method.stretch, 2 * backend.patience
         )
-        meeting_times(backend, _logged_states(chain, backend.rng), job.method.start)
+        logged = logged_states(chain, _LOGGED_STARTS, backend.rng)
+        backend.meet(backend.encode(logged), backend.encode(in_phase(chain, job.method.start, logged)))
         backend.max_steps = job.method.max_steps
     except UnstableError:
         raise
     except CouplingError as error:
         raise CouplingError(
             "Under this policy the model never mixes, or too slowly to tell: it may wander off, or "
-            f"have modes that do not connect. {error}"
+            f"have modes that do not connect. {error}{_notes(chain.system.data)}"
         ) from error
     return job, tuner.survey.cautions
 
 
-def _logged_states(chain: ControlledChain, rng: np.random.Generator) -> np.ndarray:
-    assert isinstance(chain.system, LearnedSystem)
-    states = chain.system.states_of(rng.choice(chain.system.data.states, _LOGGED_STARTS))
-    return chain.act_together(states, states, rng)[0] if isinstance(chain, StateActionChain) else states
+def _notes(data: Transitions) -> str:
+    """What looked wrong in the data is often the cause."""
+    return "".join(f" {note}" for note in data.notes)

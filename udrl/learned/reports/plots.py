@@ -1,12 +1,15 @@
 """A report's numbers as one picture. It needs no display and leaves pyplot's state alone."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from udrl.learned.backtest.columns import ColumnTest, Pair
+from udrl.learned.backtest.result import BackTest
 from udrl.learned.common.law import Perturbations
 from udrl.learned.fitting.calibration import Calibration
 from udrl.learned.reports.measurements import Z_95
@@ -15,24 +18,78 @@ from udrl.support.plotting import literal
 _MOST_BARS = 12
 _GROUP_HEIGHT = 0.8  # of a row's bars together, where rows are 1 apart
 _DIAGONAL = (0.4, 1)  # spans the calibration's levels
+_WIDTH, _LOWER_HEIGHT, _COLUMN_HEIGHT, _LINE_HEIGHT = 13, 8, 2.6, 0.25  # in inches
+_LETTERS_PER_LINE = 135
+_MOST_COLUMNS, _MOST_FINDINGS = 3, 3
+_LOG_COLOR, _MODEL_COLOR = "0.55", "C0"
 
 
 def report_figure(
+    backtest: BackTest | None,
     intervals: Mapping[str, tuple[float, float]],
     derivatives: pd.DataFrame,
     perturbations: Perturbations,
     calibration: Calibration,
     regions: pd.DataFrame,
 ) -> Figure:
-    """Four panels. In both tables, each column of values has a `_stderr` column."""
-    figure = Figure(figsize=(13, 8), layout="constrained")
-    top, bottom = figure.subplots(2, 2, width_ratios=[2, 3])
+    """The back-test above four panels. In both tables, each column of values has a `_stderr` column."""
+    lines, columns = ([], []) if backtest is None else _shown_of(backtest)
+    height = _LINE_HEIGHT * (len(lines) + 1) + _COLUMN_HEIGHT * len(columns)
+    figure = Figure(figsize=(_WIDTH, height + _LOWER_HEIGHT), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=[height, _LOWER_HEIGHT])
+    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    top, bottom = lower.subplots(2, 2, width_ratios=[2, 3])
     _cost(top[0], intervals)
     _derivatives(top[1], derivatives, perturbations)
     _calibration(bottom[0], calibration)
     _bars(bottom[1], regions, ["log", "time", "worst_case", "data_need"])
     bottom[1].set(title="Shares by region")
+    color = "darkred" if backtest and backtest.findings else "black"
+    upper.suptitle("\n".join(map(literal, lines)), x=0.01, horizontalalignment="left", color=color)
+    if columns:
+        rows = upper.subplots(len(columns), 2 if columns[0].profile is None else 3, squeeze=False)
+        for row, column in zip(rows, columns, strict=True):
+            _column(row, column)
     return figure
+
+
+def _shown_of(backtest: BackTest) -> tuple[list[str], list[ColumnTest]]:
+    """Its first sentences as lines, and a few columns, those that disagree first."""
+    sentences = [backtest.verdict, *[*backtest.findings, *backtest.drifts][:_MOST_FINDINGS]]
+    lines = [line for sentence in sentences for line in textwrap.wrap(sentence, _LETTERS_PER_LINE)]
+    return lines, sorted(backtest.columns, key=lambda column: not column.distribution_findings())[
+        :_MOST_COLUMNS
+    ]
+
+
+def _column(row: Sequence[Axes], column: ColumnTest) -> None:
+    name, histogram = literal(column.name), column.histogram
+    edges = histogram["edges"] or np.arange(len(histogram["labels"]) + 1) - 0.5
+    row[0].stairs(histogram["log"], edges, fill=True, color=_LOG_COLOR, alpha=0.5, label="log")
+    row[0].stairs(histogram["model"], edges, color=_MODEL_COLOR, linewidth=1.5, label="model")
+    if histogram["labels"] and len(histogram["labels"]) <= _MOST_BARS:
+        labels = list(map(literal, histogram["labels"]))
+        row[0].set_xticks(range(len(labels)), labels, rotation=30, horizontalalignment="right")
+    row[0].set(title=f"Values of {name}", ylabel="share of time")
+    row[0].legend()
+    lags = list(column.autocorrelation)
+    _curves(row[1], list(column.autocorrelation.values()), marker="o")
+    row[1].set_xticks(range(len(lags)), list(map(str, lags)))
+    row[1].set(title=f"Autocorrelation of {name}", xlabel="steps apart")
+    if column.profile is not None:
+        _curves(row[2], column.profile, marker="")
+        row[2].set(title=f"Mean of {name} over the cycle", xlabel="step of the cycle")
+
+
+def _curves(axes: Axes, pairs: Sequence[Pair | None], marker: str) -> None:
+    """The log's figures with their 95% band, and the model's."""
+    figures = [(pair.log, pair.log_stderr, pair.model) if pair else (np.nan,) * 3 for pair in pairs]
+    log, stderr, model = np.reshape(figures, (-1, 3)).T
+    axes.fill_between(
+        range(len(pairs)), log - Z_95 * stderr, log + Z_95 * stderr, color=_LOG_COLOR, alpha=0.3
+    )
+    axes.plot(log, color=_LOG_COLOR, marker=marker)
+    axes.plot(model, color=_MODEL_COLOR, marker=marker)
 
 
 def _cost(axes: Axes, intervals: Mapping[str, tuple[float, float]]) -> None:
@@ -48,9 +105,9 @@ def _derivatives(axes: Axes, table: pd.DataFrame, perturbations: Perturbations) 
         return
     table, names = table.copy(), list(table.columns[::2])
     for name in names:
-        scale = perturbations.plot_scales.get(name, 1.0)
-        table[name] *= scale
-        table[f"{name}_stderr"] *= scale
+        for column in (name, f"{name}_stderr"):
+            table.loc[table[column].notna(), column] *= perturbations.plot_scales.get(name, 1.0)
+    table = table.fillna(0.0)
     sizes = table[names].abs().max(axis=1).to_numpy()
     _bars(axes, table.iloc[np.argsort(-sizes)[:_MOST_BARS]], names)
     axes.set(title="Derivatives of the cost", xlabel=perturbations.plot_note)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.learned.data.columns import is_whole
+from udrl.learned.data.layout import Labels
 
 _MOST_REGIONS = 8
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -59,8 +60,9 @@ class Regions:
         """The number of each point's region."""
         return np.argmax([box.holds(points) for box in self.boxes], axis=0)
 
-    def labels(self, names: Sequence[str]) -> list[str]:
-        return [", ".join(self._conditions(box, names)) or "everywhere" for box in self.boxes]
+    def labels(self, names: Sequence[str], texts: Labels) -> list[str]:
+        """`texts` has, for each column, what its codes stand for."""
+        return [", ".join(self._conditions(box, names, texts)) or "everywhere" for box in self.boxes]
 
     def _cut(self, columns: range) -> bool:
         """Make the best cut along one of these columns, if any leaves enough on both sides."""
@@ -89,9 +91,15 @@ class Regions:
                     gain = unevenness(*part) + unevenness(*(whole - part)) - unevenness(*whole)
                     yield gain, column, threshold
 
-    def _conditions(self, box: Box, names: Sequence[str]) -> Iterator[str]:
+    def _conditions(self, box: Box, names: Sequence[str], texts: Labels) -> Iterator[str]:
         for column in np.flatnonzero(np.isfinite(box.low) | np.isfinite(box.high)).tolist():
-            yield self._condition(names[column], column, box.low[column], box.high[column])
+            low, high = box.low[column], box.high[column]
+            inside = [text for code, text in enumerate(texts[column]) if low < code <= high]
+            yield (
+                f"{names[column]} = {' or '.join(inside)}"
+                if inside
+                else self._condition(names[column], column, low, high)
+            )
 
     def _condition(self, name: str, column: int, low: float, high: float) -> str:
         below, above = "<", ">"

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import scipy.special
-from rich.cells import cell_len, set_cell_size
 
 from udrl.estimators.results import Estimate, Gradient
+from udrl.learned.backtest.result import BackTest
 from udrl.learned.common.law import Perturbations
 from udrl.learned.model import DynamicsModel
+from udrl.learned.reports import text
 from udrl.learned.reports.measurements import Z_95, Measurement, rounded, with_error
 from udrl.support.files import PathLike, atomic_write
 from udrl.support.validation import fraction
@@ -26,7 +27,6 @@ _FORMAT_VERSION = 1
 _TOLERATED_TIME_OUTSIDE = 0.02
 _TOLERATED_MEMORY = 0.25  # the steps that a model takes to forget its start, as a share of the log's
 _TOLERATED_NOISE = 0.25  # in data_stderr, as a share of it
-_SHOWN_DERIVATIVES = 12
 _DOTS_PER_INCH = 130
 # The named derivatives that every report has as attributes and as keys of its JSON, if only as None.
 _SHORTHANDS = ("mean_shift", "noise_scale", "log_odds")
@@ -38,12 +38,16 @@ class SensitivityReport:
 
     Attributes:
         performance: the long-run average cost in the model. Unbiased, as are the derivatives.
+        logged: the log's own average cost. Its `stderr` is from finite data, and allows for correlation.
+        backtest: the model under the log's own policy, beside the log. It has a `verdict` in words, `agrees`,
+            the `findings` where they disagree, and the `drifts` of a log that is not stationary.
         data_stderr: the standard error of the performance that is due to finite data, to first order.
         gradient: in every weight, in the order of `model.parameters()`.
         named_derivatives: by name, the derivatives in the readable changes that the model's family offers.
-        mean_shift, noise_scale: of a Gaussian model, per state column: the derivative in a constant added
+        mean_shift, noise_scale: of a Gaussian or binned model, per state column: the derivative in a constant added
             to the predicted mean, and in the log of the predicted standard deviation.
         log_odds: of a categorical model, the derivative in the log odds of each row of `increments`.
+            Of a binned one, in those of each range of next values.
         worst_case: to first order, the highest cost of a system within `kl` nats per step of the model.
         regions: where the system spends its time, what the worst case owes to each place, and where more
             data would help most.
@@ -70,6 +74,8 @@ class SensitivityReport:
 
     model: DynamicsModel
     performance: Estimate
+    logged: Measurement | None = None
+    backtest: BackTest | None = None
     data_stderr: Measurement
     gradient: Gradient
     named_derivatives: Mapping[str, Estimate] = field(default_factory=dict)
@@ -110,7 +116,8 @@ class SensitivityReport:
     @property
     def warnings(self) -> list[str]:
         """Reasons to trust the numbers less than their errors suggest."""
-        reasons = [*self.model.calibration.problems(), *self.performance.warnings]
+        reasons = [*self._findings(), *self.model.data.notes]
+        reasons += [*self.model.calibration.problems(), *self.performance.warnings]
         if self.time_outside_data > _TOLERATED_TIME_OUTSIDE:
             reasons.append(
                 f"In the long run the model spends {self.time_outside_data:.0%} of its time outside the "
@@ -131,11 +138,15 @@ class SensitivityReport:
 
         Returns:
             A column for each name, and a `_stderr` column beside it. The rows are the state columns of a
-            Gaussian model, and the increments of a categorical one.
+            Gaussian model, and the increments of a categorical one. A binned model has the state columns and
+            then ranges of values, with NaN where a derivative does not apply to a row.
         """
-        table = pd.DataFrame(index=list(self._perturbations().labels))
+        readable = self._perturbations()
+        rows = [*readable.labels, *(row for rows in readable.own_labels.values() for row in rows)]
+        table = pd.DataFrame(index=rows)
         for name, estimate in self.named_derivatives.items():
-            table[name], table[f"{name}_stderr"] = estimate.mean, estimate.stderr
+            applies = np.isin(rows, readable.rows(name))
+            table.loc[applies, name], table.loc[applies, f"{name}_stderr"] = estimate.mean, estimate.stderr
         return table
 
     def to_dict(self) -> dict[str, Any]:
@@ -144,12 +155,17 @@ class SensitivityReport:
         Returns:
             Plain data, with each number as its "mean" and "stderr".
         """
-        data = self.model.data
+        data, readable = self.model.data, self._perturbations()
         headline = ("performance", "data_stderr", "worst_case", "time_outside_data")
         return {
             "kind": "sensitivity report",
             "format_version": _FORMAT_VERSION,
+            "verdict": None if self.backtest is None else self.backtest.verdict,
+            "backtest": None if self.backtest is None else self.backtest.to_dict(),
+            "logged": _plain(self.logged),
             "model": self.model.kind,
+            "choice": self.model.choice,
+            "layout": data.layout.to_dict(),
             "logged_steps": len(data),
             "state_names": list(data.state_names),
             "action_names": list(data.action_names),
@@ -164,14 +180,16 @@ class SensitivityReport:
             "calibration": self.model.calibration.to_dict(),
             "warnings": self.warnings,
             "increments": None if self.increments is None else self.increments.tolist(),
-            "derivative_labels": list(self._perturbations().labels),
+            "derivative_labels": list(readable.labels),
+            "derivative_rows": {name: readable.rows(name) for name in self.named_derivatives},
+            "derivative_meanings": dict(readable.meanings),
             "named_derivatives": {name: _plain(each) for name, each in self.named_derivatives.items()},
             **{name: _plain(getattr(self, name)) for name in _SHORTHANDS},
             "gradient": _plain(self.gradient),
         }
 
     def plot(self) -> "matplotlib.figure.Figure":
-        """The cost's intervals, the derivatives, the calibration and the regions.
+        """The back-test, and below it the cost's intervals, the derivatives, the calibration and the regions.
 
         Returns:
             A matplotlib figure that pyplot does not know of.
@@ -182,13 +200,21 @@ class SensitivityReport:
             "data and Monte Carlo": self.interval(),
             "Monte Carlo alone": self.performance.interval(),
         }
+        if self.logged is not None:
+            margin = Z_95 * self.logged.stderr
+            intervals["the log's own average"] = self.logged - margin, self.logged + margin
         for number, member in enumerate(self.member_performance, start=1):
             intervals[f"member {number}"] = member.interval()
         margin = Z_95 * self.worst_case.stderr
         intervals[f"worst case, KL {self.kl:g}"] = self.worst_case - margin, self.worst_case + margin
         regions = self.regions.assign(log=self.regions["logged_steps"] / len(self.model.data), log_stderr=0.0)
         return report_figure(
-            intervals, self.derivatives(), self._perturbations(), self.model.calibration, regions
+            self.backtest,
+            intervals,
+            self.derivatives(),
+            self._perturbations(),
+            self.model.calibration,
+            regions,
         )
 
     def save(self, folder: PathLike) -> None:
@@ -198,21 +224,29 @@ class SensitivityReport:
             InputError: if the folder cannot be written to.
         """
         texts = {"report.txt": str(self), "report.json": json.dumps(self.to_dict(), indent=1)}
-        for name, text in texts.items():
+        for name, content in texts.items():
             with atomic_write(Path(folder) / name) as file:
-                file.write(f"{text}\n".encode())
+                file.write(f"{content}\n".encode())
         with atomic_write(Path(folder) / "report.png") as file:
             self.plot().savefig(file, format="png", dpi=_DOTS_PER_INCH)
 
     def __repr__(self) -> str:
-        sections = [
-            self._headline(),
-            self._derivative_lines(),
-            self._region_lines(),
-            [str(self.model.calibration)],
-        ]
-        sections.append([f"Warning: {message}" for message in self.warnings])
-        return _for_any_console("\n\n".join("\n".join(lines) for lines in sections if lines))
+        lead = [] if self.backtest is None else [self.backtest.verdict, *self._findings()]
+        others = [f"Warning: {message}" for message in self.warnings if message not in lead]
+        return text.joined(
+            [
+                lead,
+                self._headline(),
+                [] if self.backtest is None else text.backtest_lines(self.backtest),
+                text.derivative_lines(self.named_derivatives, self._perturbations()),
+                text.region_lines(self.regions, self._neediest_region()),
+                [str(self.model.calibration)],
+                others,
+            ]
+        )
+
+    def _findings(self) -> list[str]:
+        return [] if self.backtest is None else [*self.backtest.findings, *self.backtest.drifts]
 
     def _perturbations(self) -> Perturbations:
         return self.model._family.perturbations(self.model.data)
@@ -224,63 +258,24 @@ class SensitivityReport:
     def _headline(self) -> list[str]:
         low, high = self.interval()
         error = (high - low) / 4  # about one standard error
-        policy = ["Policy: an imitation of the one that made the log."] if self.policy_is_imitated else []
         rows = {
             "long-run cost": with_error(self.performance.mean, self.performance.stderr),
             "its error from finite data": repr(self.data_stderr),
             "95% interval from both errors": f"{rounded(low, error)} to {rounded(high, error)}",
             f"worst case at {self.kl:g} nats a step": f"{self.worst_case!r} (first order)",
-            "time outside the data": _percent(self.time_outside_data, self.time_outside_data.stderr),
+            "time outside the data": text.percent(self.time_outside_data, self.time_outside_data.stderr),
         }
         for number, member in enumerate(self.member_performance, start=1):
             rows[f"cost in ensemble member {number}"] = with_error(member.mean, member.stderr)
-        title = f"Model: {self.model.kind}, from {len(self.model.data):,} steps. ± is Monte Carlo error."
-        return [title, *policy, *_aligned([list(row) for row in rows.items()])]
-
-    def _derivative_lines(self) -> list[str]:
-        table, title = self.derivatives(), "Derivatives of the cost"
-        if table.empty:
-            return []
-        names, count = list(self.named_derivatives), len(table)
-        if self._perturbations().largest_first:
-            table = table.sort_values(names[0], key=abs, ascending=False).head(_SHOWN_DERIVATIVES)
-        if len(table) < count:
-            title += f" (the {len(table)} largest)"
-        header = ["", *(name.replace("_", " ") for name in names)]
-        rows = [[label, *_cells(with_error, row)] for label, *row in table.itertuples()]
-        return [title, *_aligned([header, *rows])]
-
-    def _region_lines(self) -> list[str]:
-        rows = [
-            [label, f"{steps / len(self.model.data):.1%}", *_cells(_percent, row)]
-            for label, steps, *row in self.regions.itertuples()
-        ]
-        header = ["", "log", "time", "worst case", "data need"]
-        advice = f"More data would help most where {self._neediest_region()}."
-        return ["Shares by region", *_aligned([header, *rows]), advice]
+        lines = [f"Model: {self.model.kind}, from {len(self.model.data):,} steps. ± is Monte Carlo error."]
+        if self.model.choice:
+            lines.append(self.model.choice)
+        if self.policy_is_imitated:
+            lines.append("Policy: an imitation of the one that made the log.")
+        return [*lines, *text.aligned([list(row) for row in rows.items()])]
 
 
 def _plain(number: Estimate | Measurement | None) -> dict[str, Any] | None:
     if number is None:
         return None
     return {"mean": np.asarray(number.mean).tolist(), "stderr": np.asarray(number.stderr).tolist()}
-
-
-def _cells(show: Callable[[float, float], str], row: list[float]) -> list[str]:
-    """A cell for each value in a row where values and their errors alternate."""
-    return [show(value, stderr) for value, stderr in zip(row[::2], row[1::2], strict=True)]
-
-
-def _percent(share: float, stderr: float) -> str:
-    return f"{share:.1%} ± {100 * stderr:.1f}"
-
-
-def _for_any_console(text: str) -> str:
-    """Windows' code pages lack these signs, and printing them would raise."""
-    return text.replace("≤", "<=").replace("≥", ">=")
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    rows = [[_for_any_console(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "   ".join(map(set_cell_size, row, widths)).rstrip() for row in rows]

@@ -7,6 +7,7 @@ from udrl.learned.data.columns import distinct_rows, spread
 
 _MOST_POINTS = 20_000
 _QUERIES = 2000
+_FEWEST_ON_GRID = 5  # fewer values are settings, and no rounded measurement
 _ROUNDING = 1e-6  # room for a policy that rounds its actions to single precision
 # A gap is wider than this quantile of the distances between logged points, and than this many spreads.
 _GAP_QUANTILE, _NARROWEST_GAP = 0.99, 1e-3
@@ -19,7 +20,7 @@ class Support:
     """
 
     def __init__(self, logged: np.ndarray, rng: np.random.Generator) -> None:
-        self._scale = spread(logged)
+        self._scale, self._values = spread(logged), [np.unique(column) for column in logged.T]
         slack = _ROUNDING * np.where(np.ptp(logged, axis=0) > 0, self._scale, np.abs(logged[0]))
         self._low, self._high = logged.min(axis=0) - slack, logged.max(axis=0) + slack
         # Consecutive rows are close for no reason but time, so the two halves of the log are compared.
@@ -29,8 +30,17 @@ class Support:
         self._reach = max(np.quantile(gaps, _GAP_QUANTILE), _NARROWEST_GAP)
 
     def excludes(self, points: np.ndarray) -> np.ndarray:
+        points = np.column_stack([_on_grid(*each) for each in zip(points.T, self._values, strict=True)])
         beyond = ((points < self._low) | (points > self._high)).any(axis=1)
         return beyond | (self._logged.query(points / self._scale)[0] > self._reach)
 
     def _tree(self, points: np.ndarray, rng: np.random.Generator) -> KDTree:
         return KDTree(rng.permutation(distinct_rows(points)[0])[:_MOST_POINTS] / self._scale)
+
+
+def _on_grid(values: np.ndarray, logged: np.ndarray) -> np.ndarray:
+    """Each value as the logged one that it would have been rounded to, if there is one."""
+    if len(logged) < _FEWEST_ON_GRID:
+        return values
+    nearest = logged[np.searchsorted((logged[:-1] + logged[1:]) / 2, values)]
+    return np.where(abs(values - nearest) <= np.median(np.diff(logged)) / 2, nearest, values)

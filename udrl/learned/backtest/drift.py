@@ -1,0 +1,92 @@
+"""Signs that a log is not stationary, so that its average is no guide to the long run."""
+
+import numpy as np
+import scipy.fft
+from scipy.special import chdtri
+
+from udrl.learned.backtest.errors import shortened, slow_waves, spectral_density
+from udrl.learned.data.transitions import Transitions
+
+_PARTS = ("first", "second", "third", "last")
+# So many of the slowest waves must be too strong for the rest of the series, at this level.
+_WAVES, _BY_CHANCE = 3, 1e-4
+# To matter, levels must differ by this share of the standard deviation, or spreads by this factor.
+_TOLERATED_SHIFT, _TOLERATED_RATIO = 0.25, 1.5
+_FEWEST_RUNS, _STANDARD_ERRORS = 8, 5
+_ONE_WAY = 0.9  # a correlation with time
+
+
+def series_of(data: Transitions) -> dict[str, np.ndarray]:
+    """By name, each named column that varies. For text, it is whether the commonest label holds."""
+    series = {}
+    for index, labels in enumerate(data.layout.labels):
+        name, values = data.state_names[index], data.states[:, index]
+        if labels:
+            commonest = np.bincount(values.astype(np.int64)).argmax()
+            name, values = f"{name} = {labels[commonest]}", 1.0 * (values == commonest)
+        if np.ptp(values) > 0:
+            series[name] = values
+    return series
+
+
+def drifts(data: Transitions) -> list[str]:
+    """A sentence on each column that changes over the log, or over each of its runs."""
+    runs = data.runs()
+    found = (
+        _over_runs(name, values, runs) or _over_time(name, values) for name, values in series_of(data).items()
+    )
+    return [
+        f"The log is not stationary: {sentence}. The figures are for a system that behaves as it did over the "
+        "whole log, and may not hold for the future."
+        for sentence in found
+        if sentence
+    ]
+
+
+def goes_one_way(data: Transitions) -> bool:
+    """Whether a column only rises or only falls. No model with a long run should then reproduce the log."""
+    times = np.arange(len(data))
+    return any(abs(np.corrcoef(times, values)[0, 1]) > _ONE_WAY for values in series_of(data).values())
+
+
+def _over_time(name: str, values: np.ndarray) -> str | None:
+    parts = np.array_split(values, len(_PARTS))
+    means, spreads = np.array([(part.mean(), part.std()) for part in parts]).T
+    if np.ptp(means) > _TOLERATED_SHIFT * values.std() and _wanders(values):
+        return f"{name!r} averages {_extremes(means)}"
+    if spreads.max() > _TOLERATED_RATIO * spreads.min() and _wanders(abs(values - values.mean())):
+        return f"{name!r} has a standard deviation of {_extremes(spreads)}"
+    return None
+
+
+def _extremes(by_part: np.ndarray) -> str:
+    early, late = sorted([by_part.argmin(), by_part.argmax()])
+    return (
+        f"{by_part[early]:.4g} in its {_PARTS[early]} quarter and {by_part[late]:.4g} in its {_PARTS[late]}"
+    )
+
+
+def _wanders(values: np.ndarray) -> bool:
+    """The rest is judged without the slowest waves, or a trend would pass for a long memory."""
+    series = shortened(values - values.mean())
+    waves = scipy.fft.dct(series, norm="ortho")
+    waves[: _WAVES + 1] = 0
+    rest = scipy.fft.idct(waves, norm="ortho")
+    usual = spectral_density(rest) if rest.any() else 0.0
+    return bool(slow_waves(series, _WAVES).sum() > usual * chdtri(_WAVES, _BY_CHANCE))
+
+
+def _over_runs(name: str, values: np.ndarray, runs: list[slice]) -> str | None:
+    """Episodes that all start from a reset have a transient."""
+    halves = [np.array_split(values[run], 2) for run in runs if run.stop - run.start > 1]
+    if len(halves) < _FEWEST_RUNS:
+        return None
+    early, late, lengths = np.array(
+        [(first.mean(), second.mean(), len(second)) for first, second in halves]
+    ).T
+    weights = lengths / lengths.sum()
+    shift = weights @ (late - early)
+    stderr = np.linalg.norm(weights * (late - early - shift))
+    if abs(shift) <= max(_TOLERATED_SHIFT * values.std(), _STANDARD_ERRORS * stderr):
+        return None
+    return f"{name!r} averages {weights @ early:.4g} in the first half of a run and {weights @ late:.4g} in the second"

@@ -1,0 +1,73 @@
+"""The standard error of an average over time, where neighbouring values are correlated."""
+
+import math
+
+import numpy as np
+import scipy.fft
+from scipy.special import chdtri, ndtri, stdtrit
+
+# A longer series is summed in blocks first.
+_LONGEST = 30_000
+_ORDERS_PER_DECADE, _VALUES_PER_ORDER = 10, 10
+# The slowest waves are tested in bands of these sizes, each against chance at this level.
+_BANDS, _BY_CHANCE = (4, 8, 16, 32, 64, 128, 256), 0.01
+_FEWEST_DEGREES = 3
+_QUANTILE = 0.975
+
+
+def average(series: np.ndarray) -> tuple[float, float]:
+    """The mean and its standard error."""
+    return float(series.mean()), math.sqrt(variance_of_sum(series)) / len(series)
+
+
+def variance_of_sum(series: np.ndarray) -> float:
+    """From an autoregression, or from the slowest waves if they are too strong for it, as seasons are.
+
+    Where that rests on few independent values it is raised, so that a normal 95% interval is Student's.
+    """
+    series = shortened(series - series.mean())
+    count = len(series)
+    if count < 2 or not series.any():
+        return 0.0
+    density = spectral_density(series)
+    degrees = count * series.var() / density / 2
+    waves = slow_waves(series, _BANDS[-1])
+    for band in (each for each in _BANDS if each <= len(waves)):
+        strength = waves[:band].mean()
+        if strength > density * chdtri(band, _BY_CHANCE) / band:
+            density, degrees = strength, band
+            break
+    widening = stdtrit(max(degrees, _FEWEST_DEGREES), _QUANTILE) / ndtri(_QUANTILE)
+    return float(count * density * widening**2)
+
+
+def memory(series: np.ndarray) -> float:
+    """How many steps are worth one independent value."""
+    variance = series.var()
+    return variance_of_sum(series) / (len(series) * variance) if variance > 0 else 1.0
+
+
+def shortened(series: np.ndarray) -> np.ndarray:
+    """Sums over blocks, which have the same total."""
+    return np.add.reduceat(series, np.arange(0, len(series), math.ceil(len(series) / _LONGEST)))
+
+
+def slow_waves(series: np.ndarray, most: int) -> np.ndarray:
+    """The squared sizes of the slowest cosines. In a stationary series each estimates `spectral_density`."""
+    return np.square(scipy.fft.dct(series, norm="ortho")[1 : most + 1])
+
+
+def spectral_density(centered: np.ndarray) -> float:
+    """At frequency 0, which is n · Var(mean), of the autoregression with the best information criterion."""
+    count = len(centered)
+    orders = int(min(_ORDERS_PER_DECADE * math.log10(count), count / _VALUES_PER_ORDER))
+    covariances = np.array([centered[lag:] @ centered[: count - lag] for lag in range(orders + 1)]) / count
+    slopes, noise = np.zeros(0), covariances[0]
+    best, density = count * math.log(noise), noise
+    for order in range(1, orders + 1):  # Levinson's recursion
+        newest = (covariances[order] - slopes @ covariances[order - 1 : 0 : -1]) / noise
+        slopes, noise = np.append(slopes - newest * slopes[::-1], newest), noise * (1 - newest**2)
+        criterion = count * math.log(noise) + 2 * order
+        if criterion < best:
+            best, density = criterion, noise / (1 - slopes.sum()) ** 2
+    return float(density)
