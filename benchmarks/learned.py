@@ -1,6 +1,6 @@
 """Learned dynamics: interval coverage, control from a log, and how time and memory grow with the data.
 
-python benchmarks/learned.py coverage | control | scaling
+python benchmarks/learned.py coverage | control | resets | scaling
 """
 
 import argparse
@@ -11,13 +11,16 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import scipy.linalg
-from scipy.stats import norm
+import scipy.signal
+from scipy.stats import gamma, norm
 
 import udrl
 from udrl.learned import Transitions
@@ -67,21 +70,152 @@ def queue_cost():
     return law @ (jobs + fast) / law.sum()
 
 
-def coverage(data_sets):
+def series(values, cost, **options):
+    """A log of one column, no policy, and a cost of its value."""
+    data = Transitions.from_frame(pd.DataFrame({"x": values}), "x", **options)
+    return data, None, lambda states, actions: cost(states[:, 0])
+
+
+SLOPES = (1.2, -0.4)
+
+
+def second_order(seed, lags, steps=2000):
+    noise = np.random.default_rng(seed).standard_normal(steps + 100)
+    return series(
+        1 + scipy.signal.lfilter([1], [1, -SLOPES[0], -SLOPES[1]], noise)[100:], np.square, lags=lags
+    )
+
+
+def second_order_cost():
+    first, second = SLOPES
+    return 1 + (1 - second) / ((1 + second) * ((1 - second) ** 2 - first**2))
+
+
+WET_AFTER, MEAN_RAIN = (0.2, 0.6), 8.0
+
+
+def rain(seed, steps=2000):
+    """Wet days come in spells, and bring an exponential amount."""
+    rng, wet = np.random.default_rng(seed), [False]
+    for draw in rng.random(steps):
+        wet.append(draw < WET_AFTER[int(wet[-1])])
+    return series(wet * rng.exponential(MEAN_RAIN, steps + 1), lambda amount: amount)
+
+
+def rain_cost():
+    return MEAN_RAIN * WET_AFTER[0] / (WET_AFTER[0] + 1 - WET_AFTER[1])
+
+
+STARTS, GOES_ON = 0.05, 0.85
+
+
+def counter(seed, steps=5000):
+    """The length of the present spell."""
+    counts = [0]
+    for draw in np.random.default_rng(seed).random(steps):
+        counts.append(counts[-1] + 1 if draw < (GOES_ON if counts[-1] else STARTS) else 0)
+    return series(counts, lambda count: count)
+
+
+def counter_cost():
+    return STARTS / (1 - GOES_ON) ** 2 / (1 + STARTS / (1 - GOES_ON))
+
+
+HOURS = np.arange(24)
+DAY = 5 + 40 * np.exp(-((HOURS - 8) ** 2) / 4) + 50 * np.exp(-((HOURS - 17) ** 2) / 10)
+PERSISTENCE, VOLATILITY = 0.7, 0.2
+
+
+def daily(seed, cycle, days=100):
+    """Two rush hours, times a lognormal factor that persists."""
+    noise = np.random.default_rng(seed).normal(0, VOLATILITY * (1 - PERSISTENCE**2) ** 0.5, 24 * (days + 1))
+    factors = np.exp(scipy.signal.lfilter([1], [1, -PERSISTENCE], noise)[24:])
+    return series(np.tile(DAY, days) * factors, lambda load: load, cycle=cycle)
+
+
+def daily_cost():
+    return DAY.mean() * np.exp(VOLATILITY**2 / 2)
+
+
+SYSTEMS = {
+    "reactor": (reactor, reactor_cost),
+    "queue": (queue, queue_cost),
+    "ar2-one-lag": (partial(second_order, lags=1), second_order_cost),
+    "ar2-two-lags": (partial(second_order, lags=2), second_order_cost),
+    "rain": (rain, rain_cost),
+    "counter": (counter, counter_cost),
+    "daily": (partial(daily, cycle=24), daily_cost),
+    "daily-no-clock": (partial(daily, cycle=None), daily_cost),
+}
+
+
+def coverage(data_sets, systems):
     """How often the report's 95% interval covers the real system's cost."""
     warnings.simplefilter("ignore", udrl.UdrlWarning)
-    for system, truth in ((reactor, reactor_cost()), (queue, queue_cost())):
-        rows = []
+    for name in systems:
+        system, exact_cost = SYSTEMS[name]
+        rows, kinds, started, truth = [], Counter(), time.process_time(), exact_cost()
         for seed in range(data_sets):
             data, policy, cost = system(seed)
             model = udrl.learned.fit_dynamics(data, seed=seed)
             report = udrl.sensitivity(model, policy, cost, replications=400, seed=seed)
-            rows.append((*report.interval(), report.performance.mean, report.data_stderr))
-        low, high, estimates, stderrs = np.array(rows).T
+            doubts = bool(report.backtest.findings), bool(report.backtest.drifts)
+            rows.append((*report.interval(), report.performance.mean, report.data_stderr, *doubts))
+            kinds[model.kind] += 1
+        low, high, estimates, stderrs, findings, drifts = np.array(rows).T
         print(
-            f"{system.__name__}: covered {((low <= truth) & (truth <= high)).sum()} of {data_sets}; "
+            f"{name}: covered {((low <= truth) & (truth <= high)).sum()} of {data_sets}; "
             f"true cost {truth:.4f}, mean estimate {estimates.mean():.4f}, "
-            f"spread {estimates.std(ddof=1):.4f}, mean data_stderr {stderrs.mean():.4f}",
+            f"spread {estimates.std(ddof=1):.4f}, mean data_stderr {stderrs.mean():.4f}; {dict(kinds)}; "
+            f"back-test failed {findings.sum():.0f}, called not stationary {drifts.sum():.0f}; "
+            f"{(time.process_time() - started) / data_sets:.1f} CPU s each",
+            flush=True,
+        )
+
+
+WEAR_SHAPE, WEAR_SCALE, REPAIR = 2.0, 0.5, 25.0
+
+
+def machine_cost(wear, repaired):
+    return 0.2 * wear[:, 0] ** 2 + REPAIR * repaired[:, 0]
+
+
+def machine_log(steps, seed):
+    """Wear grows by a gamma amount. A repair or a breakdown resets it to 0. Repairs come at random."""
+    rng, wear = np.random.default_rng(seed), [0.0]
+    repaired = rng.random(steps) < 0.1
+    for repair in repaired:
+        resets = repair or rng.random() < breakdown_chance(wear[-1])
+        wear.append(0.0 if resets else wear[-1] + rng.gamma(WEAR_SHAPE, WEAR_SCALE))
+    return Transitions(wear[:-1], repaired, wear[1:])
+
+
+def breakdown_chance(wear):
+    return np.minimum(0.005 * wear, 1)
+
+
+def real_machine_cost(repair_chances):
+    """Exact, on a fine grid, for a function from wear to the chance of a repair."""
+    grid = np.arange(0, 40, 0.02)
+    repairs = repair_chances(grid)
+    growth = np.diff(gamma.cdf(np.append(grid, np.inf) - grid[:, None] - 0.01, WEAR_SHAPE, scale=WEAR_SCALE))
+    goes_on = ((1 - repairs) * (1 - breakdown_chance(grid)))[:, None] * growth
+    visits = scipy.linalg.solve_triangular(np.eye(len(grid)) - goes_on.T, grid == 0, lower=True)
+    return visits @ machine_cost(grid[:, None], repairs[:, None]) / visits.sum()
+
+
+def resets(seeds):
+    """The real cost of a policy that was trained only in a binned model of 20,000 steps of the machine."""
+    optimum = min(real_machine_cost(lambda wear, at=at: 1.0 * (wear >= at)) for at in np.arange(3, 8, 0.1))
+    for seed in range(seeds):
+        model = udrl.learned.fit_dynamics(machine_log(20_000, seed), seed=seed)
+        agent = udrl.agents.UnbiasedPG(
+            "MlpPolicy", udrl.envs.LearnedEnv(model, machine_cost), n_jobs=1, seed=seed
+        )
+        agent.learn(2_000_000)
+        cost = real_machine_cost(lambda wear, agent=agent: agent.action_probabilities(wear[:, None])[:, 1])
+        print(
+            f"seed {seed}: {model.kind}, true cost {cost:.3f}, {cost / optimum - 1:.2%} above {optimum:.3f}",
             flush=True,
         )
 
@@ -160,11 +294,20 @@ def measure(arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(required=True, dest="command")
-    commands.add_parser("coverage").add_argument("--data-sets", type=int, default=100)
+    study = commands.add_parser("coverage")
+    study.add_argument("--data-sets", type=int, default=100)
+    study.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    commands.add_parser("resets").add_argument("--seeds", type=int, default=3)
     commands.add_parser("control").add_argument("--seeds", type=int, default=3)
     commands.add_parser("scaling").add_argument("--sizes", type=int, nargs="+", default=[20_000, 200_000])
     commands.add_parser("measure").add_argument("arguments", type=json.loads)
     options = vars(parser.parse_args())
-    parts = {"coverage": coverage, "control": control, "scaling": scaling, "measure": measure}
+    parts = {
+        "coverage": coverage,
+        "control": control,
+        "resets": resets,
+        "scaling": scaling,
+        "measure": measure,
+    }
     part = parts[options.pop("command")]
     part(**options)
