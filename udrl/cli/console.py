@@ -47,7 +47,8 @@ def _flag(match: re.Match[str]) -> str:
 
 def _log_flag(match: re.Match[str]) -> str:
     value = "none" if match[2] == "[]" else re.sub(r"""["'\[\]{}]""", "", match[2])
-    value = value.replace(", ", ",").replace(": ", "=")
+    name, colon, codes = value.rpartition(": ")
+    value = ",".join(f"{name}={code}" for code in codes.split(", ")) if colon else value.replace(", ", ",")
     return f"--{match[1].replace('_', '-')} {repr(value) if ' ' in value else value}".rstrip()
 
 

@@ -4,11 +4,13 @@ An archive is a zip of `manifest.json` and one `.npy` file per array. The manife
 object and the version of its format. Reading one parses JSON and raw numbers, and never runs code.
 """
 
+import gzip
 import io
 import json
 import math
 import os
 import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -67,6 +69,25 @@ def read_npz(source: Any, version: int) -> dict[str, np.ndarray]:
         return arrays
 
 
+def gunzipped(source: Any, content: bytes) -> bytes:
+    """What gzip packed into these bytes, within the limit of an archive."""
+    limit = _size_limit()
+    try:
+        unpacked = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{source} is a damaged gzip file ({error}). Fetch it again.") from error
+    if len(unpacked) > limit:
+        raise InputError(
+            f"{source} unpacks to over {limit:,} bytes. Unpack it yourself, or raise the limit in the environment "
+            f"variable {_LIMIT_VARIABLE}."
+        )
+    return unpacked
+
+
+def _size_limit() -> int:
+    return whole_number(_LIMIT_VARIABLE, parse_value(os.environ.get(_LIMIT_VARIABLE, str(_MOST_BYTES))))
+
+
 def _check_version(source: Any, saved: Any, newest: int) -> None:
     if saved != int(saved) or saved < 1:
         raise ValueError(f"its format version is {saved!r}")
@@ -79,7 +100,7 @@ def _check_version(source: Any, saved: Any, newest: int) -> None:
 @contextmanager
 def _opened(source: Any, expected: str, fix: str) -> Iterator[zipfile.ZipFile]:
     """Whatever goes wrong while it is read becomes an `InputError`."""
-    limit = whole_number(_LIMIT_VARIABLE, parse_value(os.environ.get(_LIMIT_VARIABLE, str(_MOST_BYTES))))
+    limit = _size_limit()
     try:
         with zipfile.ZipFile(source) as archive:
             size = sum(member.file_size for member in archive.infolist())

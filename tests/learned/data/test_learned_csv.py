@@ -1,5 +1,7 @@
 """A file as people save it gives the clean file's transitions, or an error that says where and why."""
 
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,6 +33,7 @@ def steps(data):
 SAVED_FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "stray byte": b"caf\xe9\n" + CLEAN.encode(),
     "windows lines": CLEAN.replace("\n", "\r\n"),
     "doubled lines": CLEAN.replace("\n", "\r\r\n"),
@@ -79,12 +82,26 @@ def test_saved_forms_give_the_clean_result(read, form):
         (CLEAN.splitlines()[0], r"no rows below its header"),
         ("\n".join(CLEAN.splitlines()[:2]), r"no two rows"),
         ("", r"is empty"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], r"damaged gzip"),
         (b"PK\x03\x04 a workbook", r"Save or unpack it as CSV"),
     ],
 )
 def test_errors_name_the_place_and_the_cause(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_gzip_file_unpacks_only_so_far(read, monkeypatch):
+    monkeypatch.setenv("UDRL_MAX_ARCHIVE_BYTES", "50")
+    with pytest.raises(InputError, match="unpacks to over 50 bytes"):
+        read(gzip.compress(CLEAN.encode()))
+
+
+def test_labels_in_a_guessed_code_page_are_named(read):
+    content = "x\nда\nнет\n".encode("cp1251")
+    with pytest.warns(UdrlWarning, match="not UTF-8, so a label was read as 'äà'"):
+        read(content, "x", None)
+    assert read(content, "x", None, encoding="cp1251").layout.labels == (("да", "нет"),)
 
 
 def test_a_named_encoding_is_used(read):
@@ -125,7 +142,7 @@ def test_a_row_that_may_be_a_missing_step_needs_a_decision(read, content):
 
 def test_no_step_spans_two_episodes_or_two_pasted_files(read):
     content = "run,x\na,1\na,2\nb,3\nb,4\nrun,x\nb,5\nb,6\n,7\n,8\na,9\n"
-    with pytest.warns(UdrlWarning, match="2 rows that name no episode"):
+    with pytest.warns(UdrlWarning, match="2 rows with no episode"):
         assert steps(read(content, "x", None, episode="run")) == [(1, 2), (3, 4), (5, 6)]
 
 
@@ -139,6 +156,7 @@ def test_next_state_columns_need_no_order(read):
         assert steps(read("y,x,u\n2,1,0\n,5,1\n8,9,0\n", "x", next_states="y")) == [(1, 2), (9, 8)]
 
 
+@pytest.mark.filterwarnings("ignore:.*If that is a code")
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(
     values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=2, max_size=6),

@@ -1,5 +1,6 @@
 """Frames, Parquet, Excel, episodes, Minari and event logs give the steps that they hold."""
 
+import json
 import sys
 
 import gymnasium as gym
@@ -15,7 +16,7 @@ LOG = pd.DataFrame(
     {
         "When": pd.date_range("2024-01-31 22:00", periods=5, freq="h"),
         "Load": [1.234, 0, -2.5, 1200, 7.125],
-        "Status": ["up", "Down", "idle", "UP", "down"],
+        "Status": ["up", "Down", "idle", "up", "Down"],
     }
 )
 CODED = np.column_stack([LOG["Load"], [2, 0, 1, 2, 0]])
@@ -79,6 +80,13 @@ def test_two_sheets_that_fit_need_a_choice(tmp_path):
     assert_is_the_log(read_log(tmp_path / "log.xlsx", sheet="Final"))
 
 
+def test_a_workbook_s_numbers_in_text_may_have_points_between_thousands(tmp_path):
+    pd.DataFrame({"x": ["1.200", "950"]}).to_excel(tmp_path / "log.xlsx")
+    with pytest.raises(InputError, match=r"'1\.200' may have decimals"):
+        Transitions.from_csv(tmp_path / "log.xlsx", "x")
+    assert Transitions.from_csv(tmp_path / "log.xlsx", "x", decimal=",").states.tolist() == [[1200]]
+
+
 @pytest.mark.parametrize(
     ("module", "extra", "content"),
     [("pyarrow", "parquet", b"PAR1\0"), ("openpyxl", "excel", b"PK\x03\x04"), ("minari", "minari", None)],
@@ -86,7 +94,7 @@ def test_two_sheets_that_fit_need_a_choice(tmp_path):
 def test_an_absent_extra_gives_the_install_command(tmp_path, monkeypatch, module, extra, content):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / "log").write_bytes(content or b"")
-    with pytest.raises(InputError, match=rf"pip install 'udrl\[{extra}\]'"):
+    with pytest.raises(InputError, match=rf'pip install "?{module}.*pip install "\.\[{extra}\]"'):
         read_log(tmp_path / "log") if content else Transitions.from_minari("mine/walk-v0")
 
 
@@ -96,6 +104,10 @@ def test_episodes_are_laid_end_to_end(form):
     np.testing.assert_array_equal(data.next_states, EPISODES[:, 1:].reshape(33, 2))
     np.testing.assert_array_equal(data.actions[:, 0], data.states[:, 0])
     assert data.runs() == [slice(0, 11), slice(11, 22), slice(22, 33)]
+
+
+def test_episodes_may_have_their_actions_end_to_end():
+    assert Transitions(EPISODES[:, :-1], np.arange(33), EPISODES[:, 1:]).states.shape == (33, 2)
 
 
 def test_episodes_of_unequal_length():
@@ -148,6 +160,13 @@ def test_minari(tmp_path, monkeypatch):
         Transitions.from_minari("absent-v0")
 
 
+def test_a_minari_data_set_that_would_run_its_own_code_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    (tmp_path / "metadata.json").write_text(json.dumps({"env_spec": gym.spec("CartPole-v1").to_json()}))
+    with pytest.raises(InputError, match="would run the code"):
+        Transitions.from_minari(tmp_path)
+
+
 def visits(count):
     """Four arrivals an hour, who stay for 90 minutes on average: 6 are present, by Little's law."""
     rng = np.random.default_rng(0)
@@ -186,6 +205,31 @@ def test_visits_that_lack_a_departure_or_end_before_they_begin():
     assert data.next_states[[8, 9, 19, -1], 0].tolist() == [2, 1, 1, 3]
 
 
+def test_a_departure_in_the_far_future_is_none():
+    log = visits(300)
+    log.loc[10, "out"] = pd.Timestamp("2099-12-31")
+    with pytest.warns(UdrlWarning, match="in 1 row|1 row without a departure"):
+        data = Transitions.from_events(log, "in", "out")
+    np.testing.assert_array_equal(data.states, Transitions.from_events(log.drop(10), "in", "out").states)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda log: log.assign(out=log["out"].dt.tz_localize("Etc/GMT+5")), "only one .* has a time zone"),
+        (lambda log: log.apply(lambda times: times.dt.floor("h")), "rounded to 1 hour"),
+    ],
+)
+def test_times_that_would_distort_the_occupancy_are_named(change, message):
+    with pytest.warns(UdrlWarning, match=message):
+        Transitions.from_events(change(visits(1000)), "in", "out")
+
+
+@pytest.mark.parametrize("every", ["h", "60 MIN", "1 hour", "3600s", pd.Timedelta("1h"), pd.offsets.Hour()])
+def test_ways_to_write_a_step(every):
+    assert Transitions.from_events(visits(300), "in", "out", every).layout.step_seconds == 3600
+
+
 def test_a_visit_with_one_date_may_pass_midnight():
     log = {"day": pd.date_range("2024-01-01", periods=9), "in": ["23:00"] * 9, "out": ["01:00"] * 9}
     data = Transitions.from_events(log, ["day", "in"], ["day", "out"], every="1h")
@@ -204,6 +248,7 @@ def test_a_hole_in_an_event_log_is_named():
         (("in", "stay"), "A length of stay"),
         (("in", "out", 15), "every=15 must be a duration"),
         (("in", "out", "15"), "every='15' must be a duration"),
+        (("in", "out", "1M"), "every='1M' must be a duration"),
         (("in", "out", "1ms"), "a longer one"),
         (("in", "out", "9 weeks"), "a shorter one"),
         (("stay", "later"), "must be a number in the unit"),

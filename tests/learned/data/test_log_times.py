@@ -95,6 +95,22 @@ def test_a_frame_s_index(times):
     assert_hourly(Transitions.from_frame(frame, "x", time="index", cycle="week"))
 
 
+def test_an_index_that_pandas_wrote_without_a_name(tmp_path):
+    pd.DataFrame({"x": range(60)}, index=HOURS)[::-1].to_csv(tmp_path / "log.csv")
+    with pytest.warns(UdrlWarning, match="Give time='index'"):
+        Transitions.from_csv(tmp_path / "log.csv", "x")
+    assert_hourly(Transitions.from_csv(tmp_path / "log.csv", "x", time="index", cycle="week"))
+
+
+def test_frames_of_states_with_times_out_of_step_get_a_warning():
+    frame = pd.DataFrame({"x": range(60)}, index=HOURS)
+    assert Transitions(frame[:-1], None, frame[1:]).notes == ()
+    assert Transitions(frame[:-1][::-1], None, frame[1:][::-1]).notes == ()
+    for wrong, message in [(frame[::-1], "run backwards"), (frame.drop(HOURS[9]), "have 1 gap")]:
+        with pytest.warns(UdrlWarning, match=message):
+            Transitions(wrong[:-1], None, wrong[1:])
+
+
 @pytest.mark.parametrize("form", ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%Y%m", "%d.%m.%Y"])
 def test_months_are_steps_though_their_lengths_differ(read, form):
     months = pd.date_range("1999-03-31", periods=30, freq="ME")
@@ -110,6 +126,7 @@ def test_months_are_steps_though_their_lengths_differ(read, form):
         ["30. Dezember 2023", "31. Dezember 2023", "1. Januar 2024", "2. Januar 2024"],
         ["March 1st, 2024", "March 2nd, 2024", "March 3rd, 2024", "March 4th, 2024"],
         ["2024-01-01 23:00", "2024-01-01 24:00", "2024-01-02 01:00", "2024-01-02 02:00"],
+        ["12/30/68", "12/31/68", "1/1/69", "1/2/69"],
         ["23:30", "23:45", "0:00", "0:15"],
         ["23:00:00", "24:00:00", "25:00:00", "26:00:00"],
         ["2015-02-04 17:51:00", "2015-02-04 17:51:59", "2015-02-04 17:53:00", "2015-02-04 17:54:00"],
@@ -147,6 +164,8 @@ def test_an_ambiguous_day_and_month_is_an_error(read):
         (counting(HOURS), {"cycle": "day", "time": None}, r"needs the times.*cycle=24"),
         (counting(HOURS), {"cycle": "fortnight"}, r"must be 'day', 'week' or"),
         (counting(HOURS), {"cycle": 1}, r"cycle=1"),
+        (counting(HOURS), {"cycle": 10**12}, r"only 59 of .* shorter cycle"),
+        (counting(HOURS[:1]), {"cycle": "day"}, r"no two rows of one episode"),
         (counting(HOURS), {"lags": 60}, r"needs 61 rows in a row"),
         (counting(HOURS.date, shift=[1, 2] * 30), {"time": ["when", "shift"]}, r"which part .* 'shift'"),
         (
@@ -207,7 +226,7 @@ def test_the_clock_keeps_local_time_when_summer_time_begins(read):
     times = pd.date_range("2024-03-30", periods=72, freq="h", tz="Europe/Berlin")
     frame = pd.DataFrame({"when": times, "x": times.hour})
     assert len(read(frame, time="when")) == 71
-    with pytest.warns(UdrlWarning, match="1 steps in which local time jumps"):
+    with pytest.warns(UdrlWarning, match="1 step in which local time jumps"):
         data = read(frame, time="when", cycle="day")
     np.testing.assert_array_equal(data.next_states[:, 0], data.next_states[:, 1])
 

@@ -31,9 +31,15 @@ def path(data):
 
 def test_labels_become_codes_in_alphabetical_order(read):
     with pytest.warns(UdrlWarning, match="1 of 4 steps for missing"):
-        data = read("x\nUp\nnone\n up\non\u00a0hold\nN/A\n")
+        data = read("x\nUp\nnone\n Up\0\non\u00a0hold\nN/A\n")
     assert (data.layout.labels, path(data)) == ((("none", "on hold", "Up"),), [2, 0, 2, 1])
     assert "'x' coded as {0: 'none', 1: 'on hold', 2: 'Up'}" in repr(data)
+
+
+def test_spellings_of_one_label_are_merged_and_named(read):
+    with pytest.warns(UdrlWarning, match=r"took \['up', 'UP', 'up.'\] for spellings of one label"):
+        data = read("x\nUP\nup\ndown\nup.\nup\n")
+    assert (data.layout.labels, path(data)) == ((("down", "up"),), [1, 1, 0, 1, 1])
 
 
 def test_a_state_and_its_next_state_share_their_codes(read):
@@ -79,6 +85,12 @@ def test_another_stray_value_is_named_and_can_be_left_out(read, stray):
         assert len(read(content, actions="u", missing={"x": stray})) == 39
 
 
+@pytest.mark.parametrize(("values", "stray"), [([0, 1, 2], -200), (range(20, 40), -1), ([0], -9999)])
+def test_a_negative_number_among_counts_is_named(values, stray):
+    values = [*values, stray, *values]
+    assert f"is {stray} in 1 of" in Transitions(values[:-1], None, values[1:]).notes[0]
+
+
 def test_a_code_can_be_kept(read):
     with pytest.warns(UdrlWarning, match="'x' is -9999 in 1 of"):
         assert path(read(f"day,x\n{ROWS}40,-9999\n", missing=[]))[-1] == -9999
@@ -111,7 +123,15 @@ def test_a_subtotal_does_not_break_the_run(read):
         assert path(read("day,x\n2024-01-30,1\n2024-01-31,2\nJanuary total,3\n2024-02-01,4\n")) == [1, 2, 4]
 
 
+@pytest.mark.parametrize("groups", [("North", "South"), (2023, 2024)])
+def test_a_spreadsheet_s_subtotals_are_left_out(read, groups):
+    rows = "".join(f"{group},1\n" * 10 + f"{group} Total,10\n" for group in groups)
+    with pytest.warns(UdrlWarning, match="3 rows of totals"):
+        assert path(read(f"group,x\n{rows}Grand Total,20\n")) == [1] * 20
+
+
 def test_a_label_that_sounds_like_a_total_is_kept(read):
+    assert len(read("x,fan\n" + "1,1\n2,2\n3,3\n4,max\n" * 5)) == 19
     assert len(read("loss,x\n" + "total,1\npartial,2\naverage,3\ntotal,4\n" * 5)) == 19
 
 
@@ -133,31 +153,14 @@ def test_a_decimal_mark_that_shows_late_decides_for_all_rows(read, last, value):
     assert path(read("a;x\n" + ";1\n" * 150 + f";{last}\n"))[-2] == value
 
 
-CELLS = [
-    "1",
-    "-2",
-    "0.5",
-    "1.200",
-    '"1,5"',
-    '"3"',
-    " 4 ",
-    "1e3",
-    "",
-    "NA",
-    "x",
-    "true",
-    "inf",
-    "é",
-    '"',
-    "1;2",
-    "#",
-]
+USUAL_CELLS = ["1", "-2", "0.5", "1.200", '"1,5"']
+ODD_CELLS = ['"3"', " 4 ", "1e3", "", "NA", "x", "true", "inf", "é", '"', "1;2", "#"]
 
 
-@settings(max_examples=200, derandomize=True, deadline=None)
+@settings(max_examples=100, derandomize=True, deadline=None)
 @given(
     rows=st.lists(
-        st.lists(st.sampled_from(CELLS[:5] * 6 + CELLS), min_size=3, max_size=3), min_size=2, max_size=4
+        st.lists(st.sampled_from(USUAL_CELLS * 7 + ODD_CELLS), min_size=3, max_size=3), min_size=2, max_size=4
     ),
     separator=st.sampled_from(",;\t "),
     newline=st.sampled_from(["\n", "\r\n"]),

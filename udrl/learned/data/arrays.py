@@ -54,13 +54,16 @@ def in_order_of(names: Any, values: Any) -> Any:
 def joined_episodes(states: Any, actions: Any, next_states: Any) -> tuple[Any, Any, Any, list[int]]:
     """The three with their episodes end to end, and the episodes' lengths. Rows of steps stay as they are."""
     lengths = _episode_lengths(states, next_states)
-    if not lengths or (actions is not None and _lengths(actions) != lengths):
+    if not lengths:
         return states, actions, next_states, []
-    joined_actions = None if actions is None else _joined("actions", actions)
-    return _joined("states", states), joined_actions, _joined("next_states", next_states), lengths
+    if _lengths(actions) == lengths:
+        actions = _joined("actions", actions)
+    elif _lengths([actions]) == [len(lengths)]:  # one for each state, which is then a matrix
+        return states, actions, next_states, []
+    return _joined("states", states), actions, _joined("next_states", next_states), lengths
 
 
-def shape_doubt(shape: tuple[int, ...], states: np.ndarray, next_states: np.ndarray) -> str | None:
+def shape_notes(shape: tuple[int, ...], states: np.ndarray, next_states: np.ndarray) -> list[str]:
     """What to say if an array of this shape, which became the rows `states`, may have held episodes."""
     is_shifted = states.shape[1] > _LONGEST_REGISTER and np.array_equal(states[:, 1:], next_states[:, :-1])
     if len(shape) > 2 and shape[1] > 1:
@@ -68,10 +71,10 @@ def shape_doubt(shape: tuple[int, ...], states: np.ndarray, next_states: np.ndar
     elif is_shifted and not np.array_equal(states[1:], next_states[:-1]):
         fix = "If each row is an episode of one column, give arrays of [episodes, steps, 1]."
     else:
-        return None
-    return (
+        return []
+    return [
         f"states has shape {shape}, and was read as {len(states):,} steps of {states.shape[1]} columns. {fix}"
-    )
+    ]
 
 
 def flat_columns(batch: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from udrl.errors import InputError, UdrlWarning
-from udrl.learned.data.arrays import column_names, in_order_of, joined_episodes, matrix, shape_doubt
+from udrl.learned.data.arrays import column_names, in_order_of, joined_episodes, matrix, shape_notes
 from udrl.learned.data.codes import stray_notes
 from udrl.learned.data.layout import Layout
 from udrl.learned.data.reading.opening import Dialect
@@ -16,6 +16,7 @@ from udrl.learned.data.sources.events import read_events
 from udrl.learned.data.sources.logs import Columns, checked_request, listed, read_log
 from udrl.learned.data.sources.minari import read_minari
 from udrl.learned.data.sources.steps import Steps
+from udrl.learned.data.sources.unnamed_time import index_notes
 from udrl.learned.data.sources.values import Missing
 from udrl.support.archives import read_npz
 from udrl.support.files import PathLike, atomic_write
@@ -49,6 +50,10 @@ class Transitions:
         ```
     """
 
+    _notes: tuple[str, ...]
+    # Steps that are known not to follow the one above, even if their values happen to match.
+    _breaks: np.ndarray
+
     def __init__(
         self,
         states: Any,
@@ -78,10 +83,13 @@ class Transitions:
         self.state_names = column_names("state", state_names, states, self.states.shape[1])
         self.action_names = column_names("action", action_names, actions, self.controls.shape[1])
         self._breaks[[start for start in np.cumsum(lengths, dtype=int) if start < len(self)]] = True
-        shape = getattr(states, "shape", ())
-        if states is not next_states and (doubt := shape_doubt(shape, self.states, self.next_states)):
-            self._notes = (doubt,)
-            warnings.warn(doubt, UdrlWarning, stacklevel=2)
+        if states is not next_states:
+            self._notes = (
+                *shape_notes(getattr(states, "shape", ()), self.states, self.next_states),
+                *index_notes(getattr(states, "index", None), ~self._run_starts()),
+            )
+        for note in self._notes:
+            warnings.warn(note, UdrlWarning, stacklevel=2)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -188,7 +196,7 @@ class Transitions:
         ambiguous.
 
         Args:
-            path: a delimited text file with a header row, a Parquet file or an .xlsx workbook.
+            path: a delimited text file with a header row, gzipped or not, a Parquet file or an .xlsx workbook.
             states: the names of the state columns.
             actions: the names of the action columns, if there are any.
             next_states: the names of the columns that hold each row's next state.
@@ -369,9 +377,7 @@ class Transitions:
         """Take these very arrays, as plain steps."""
         self.states, self.actions, self.next_states = states, actions, next_states
         self.layout = Layout(states.shape[1], action_labels=((),) * self.controls.shape[1])
-        self._notes: tuple[str, ...] = ()
-        # Steps that are known not to follow the one above, even if their values happen to match.
-        self._breaks = np.zeros(len(self), dtype=bool)
+        self._notes, self._breaks = (), np.zeros(len(self), dtype=bool)
 
     def _run_starts(self) -> np.ndarray:
         starts = np.append(True, self._breaks[1:])

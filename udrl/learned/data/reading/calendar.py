@@ -2,12 +2,13 @@
 
 import datetime
 import re
+from typing import Any
 
 import numpy as np
 
 MINUTE, HOUR, DAY = 60, 3600, 86400
 _EPOCH = datetime.date(1970, 1, 1)
-_LAST_SHORT_YEAR = 68  # POSIX: 68 is 2068, and 69 is 1969
+_LAST_SHORT_YEAR = 49  # logs are of the past: 49 is 2049, and 50 is 1950
 # How the months begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = (
     "jan|jän|ene|gen", "feb|f[eé]v", "m[aä]r|mrz|mrt|maa", "apr|avr|abr", "ma[yig]|mei", "jun|juin|giu",
@@ -34,6 +35,10 @@ _DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 
 def month_number(word: str) -> int | None:
     return next((month for month, start in enumerate(_MONTHS, start=1) if re.match(start, word)), None)
+
+
+def with_century(short_years: Any) -> Any:
+    return short_years + 1900 + 100 * (short_years <= _LAST_SHORT_YEAR)
 
 
 def clocks_alone(texts: list[str]) -> np.ndarray | None:
@@ -120,5 +125,4 @@ def _date(tokens: list[str], order: str) -> datetime.date:
         year, month, day = parts["y"], int(parts["m"]), parts["d"]
     if len(year) not in (2, 4):
         raise ValueError(year)
-    century = 0 if len(year) == 4 else 2000 if int(year) <= _LAST_SHORT_YEAR else 1900
-    return datetime.date(century + int(year), month, int(day))
+    return datetime.date(int(year) if len(year) == 4 else with_century(int(year)), month, int(day))

@@ -15,6 +15,7 @@ from udrl.learned.data.reading.numerals import MISSING
 from udrl.learned.data.reading.table import Column, label_key
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+SERIAL_DATES = "If they are a spreadsheet's serial days, such as 45292.5, format them as dates there."
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 
 

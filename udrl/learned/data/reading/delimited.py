@@ -71,7 +71,7 @@ def read_delimited(path: PathLike, content: bytes, wanted: Wanted, decimal: str 
     *_, header_line = itertools.islice(_LINE.finditer(content), header_row)
     body, notes = _with_row_names(_Body(path, content, header_line.end(), separator, header, header_row))
     table = _read_regular(body, wanted, decimal) or _read_row_by_row(body)
-    return replace(table, notes=notes)
+    return replace(table, points_may_group=separator == ";", notes=notes)
 
 
 def _with_row_names(body: _Body) -> tuple[_Body, tuple[str, ...]]:
@@ -85,13 +85,14 @@ def _with_row_names(body: _Body) -> tuple[_Body, tuple[str, ...]]:
     # Between commas, a decimal comma in every row would look the same.
     if len(names) < len(rows) or not (quoted or (numbered and body.separator != ",")):
         return body, ()
+    named = replace(body, header=["", *body.header], has_row_names=True)
+    if quoted and numbered:
+        return named, ()
     note = (
         f"{body.path}: each row has one cell more than the header, so its first cell ({rows[0][0]!r}) was taken "
         "for its name, as R writes it. If that is wrong, complete the header."
     )
-    return replace(body, header=["", *body.header], has_row_names=True), () if quoted and numbered else (
-        note,
-    )
+    return named, (note,)
 
 
 def _read_regular(body: _Body, wanted: Wanted, decimal: str | None) -> Table | None:
@@ -107,14 +108,15 @@ def _read_regular(body: _Body, wanted: Wanted, decimal: str | None) -> Table | N
         # As numbers, the episodes 1.1 and 1.10 would be one.
         as_text = [at for at in episodes if frame[at].dtype.kind == "f"]
         as_text += [at for at in values + times + episodes if _is_mixed(frame[at])]
-        if as_text := as_text + _doubtful(body, frame[list({*values, *times})], decimal):
+        as_text += _doubtful(body, frame[list({*values, *times})], decimal)
+        if as_text:
             frame = _parsed(body, count, decimal, as_text)
     except (ValueError, OverflowError, KeyError):
         return None
     if frame.shape != (count, len(body.header)):
         return None
     rows = np.arange(body.header_row + 1, body.header_row + 1 + count)
-    table = Table.of(body.path, body.header, frame, rows, separator=body.separator, decimal=decimal)
+    table = Table.of(body.path, body.header, frame, rows, decimal=decimal)
     return None if _may_have_other_rows(table, frame, wanted.names) else table
 
 
@@ -161,10 +163,9 @@ def _regular_lines(body: _Body) -> int:
     ending = content[-_HEADER_SEARCH_BYTES:]
     blank_end = len(ending) - len(ending.rstrip(b"\r\n"))
     cell_bytes = bytes(set(range(256)) - set(separator + b'"\r\n\0'))
-    skeleton = content.translate(None, cell_bytes)
-    skeleton = (
-        skeleton[len(content[: body.start].translate(None, cell_bytes)) : len(skeleton) - blank_end] + b"\n"
-    )
+    # Without the cells' own bytes, every line of a regular file is the same.
+    skeleton, heading = (part.translate(None, cell_bytes) for part in (content, content[: body.start]))
+    skeleton = skeleton[len(heading) : len(skeleton) - blank_end] + b"\n"
     if b"\r" in skeleton and content.count(b"\r") == content.count(b"\r\n"):
         skeleton = skeleton.replace(b"\r", b"")
     if b'"' in skeleton:
@@ -221,7 +222,7 @@ def _read_row_by_row(body: _Body) -> Table:
             f"{body.path} has no rows below its header in row {body.header_row}. Give a file with data."
         )
     frame = pd.DataFrame(np.array(cells, dtype=object).reshape(-1, width), dtype=object)
-    return Table.of(body.path, body.header[:width], frame, rows, separator=body.separator, **marked)
+    return Table.of(body.path, body.header[:width], frame, rows, **marked)
 
 
 def _records(

@@ -6,6 +6,7 @@ from udrl.errors import InputError
 from udrl.support.files import PathLike
 
 _SNIFFED_BYTES = 4096
+_PADDING = "\x1a\0"  # old DOS programs end a file with Ctrl-Z
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,24 +20,21 @@ _STRAY_BYTES_AS_CP1252 = {
 }
 
 
-def as_utf8(path: PathLike, content: bytes, encoding: str | None) -> bytes:
-    if encoding is None and content.isascii() and _detect_encoding(content) == "utf-8":
-        return content.rstrip(b"\x1a\0")  # a long log is spared two copies
-    return _decode(path, content, encoding).encode(errors="replace")
-
-
-def _decode(path: PathLike, content: bytes, encoding: str | None) -> str:
-    chosen = encoding or _detect_encoding(content)
+def as_utf8(path: PathLike, content: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    """The text, and whether it is in a code page that had to be guessed."""
+    chosen, is_guessed = encoding or _detect_encoding(content), False
+    if chosen == "utf-8" and content.isascii():
+        return content.rstrip(_PADDING.encode()), False  # a long log is spared two copies
     try:
-        # Old DOS programs end a file with Ctrl-Z.
-        return content.decode(chosen).lstrip("\ufeff").rstrip("\x1a\0")
+        text = content.decode(chosen)
     except LookupError:
         raise InputError(f"encoding={encoding!r} is unknown. Use a name such as 'cp1252'.") from None
     except UnicodeError as error:
-        if chosen == "utf-8" and encoding is None:
-            # Digits are the same in every code page, so a wrong guess can only fail to find a name.
-            return content.decode("utf-8-sig", errors="surrogateescape").translate(_STRAY_BYTES_AS_CP1252)
-        raise InputError(f"{path} is not valid {chosen} ({error}). Name its real encoding.") from None
+        if chosen != "utf-8" or encoding is not None:
+            raise InputError(f"{path} is not valid {chosen} ({error}). Name its real encoding.") from None
+        # Digits are the same in every code page, so a wrong guess can only garble names and labels.
+        text, is_guessed = content.decode(errors="surrogateescape").translate(_STRAY_BYTES_AS_CP1252), True
+    return text.lstrip("\ufeff").rstrip(_PADDING).encode(errors="replace"), is_guessed
 
 
 def _detect_encoding(content: bytes) -> str:

@@ -5,6 +5,8 @@ from typing import Any
 
 from udrl.errors import InputError
 
+_REQUIREMENTS = {"excel": "openpyxl", "minari": '"minari[hdf5]"', "parquet": "pyarrow"}
+
 
 def imported(module: str, extra: str, needed_by: str) -> Any:
     try:
@@ -14,6 +16,8 @@ def imported(module: str, extra: str, needed_by: str) -> Any:
 
 
 def missing_extra(extra: str, needed_by: str, error: ImportError) -> InputError:
+    # udrl is not on PyPI, where its name may be a stranger's.
     return InputError(
-        f"{needed_by} needs a package that is not installed ({error}). Run: pip install 'udrl[{extra}]'"
+        f"{needed_by} needs a package that is not installed ({error}). Run `pip install {_REQUIREMENTS[extra]}`, "
+        f'or `pip install ".[{extra}]"` in the folder of udrl\'s source.'
     )

@@ -16,6 +16,7 @@ from udrl.learned.data.reading.table import Column, Table
 MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "-", "?"})
 TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
+_OF_LABELS = " If these are labels, begin each with a letter, or make the column a data frame's categorical."
 
 
 def _numeral(decimal: str, group: str) -> re.Pattern[str]:
@@ -40,10 +41,11 @@ def read_numbers(column: Column, decimal: str) -> np.ndarray:
         values = np.array([_parsed(cell, decimal) for cell in cells])
     if np.isinf(values).any():
         wrong = int(np.isinf(values).argmax())
-        mark = f" with the decimal mark {decimal!r}" if re.search("[.,]", str(cells[wrong])) else ""
+        mark = f" with the decimal mark {decimal!r}" if _has_mark(cells[wrong]) else ""
+        may_be_labels = column.is_text and np.isinf(values).sum() > max(1, np.isfinite(values).sum())
         raise InputError(
             f"{column.quote(column.first_with(wrong))} is not a finite number{mark}. Write it as a plain "
-            "number, or leave the cell empty if the value is missing."
+            f"number, or leave the cell empty if the value is missing.{_OF_LABELS if may_be_labels else ''}"
         )
     return values[codes]
 
@@ -65,8 +67,7 @@ def decimal_mark(table: Table, columns: Sequence[Column]) -> str:
         return mark
     for column in texts:
         for index, cell in enumerate(column.distinct[1]):
-            # Semicolons are what spreadsheets write where the point groups thousands.
-            if _has_mark(cell) and ("," in cell or table.separator == ";") and _marks(cell):
+            if _has_mark(cell) and ("," in cell or table.points_may_group) and _marks(cell):
                 raise InputError(
                     f"{column.quote(column.first_with(index))} may have decimals or be in the thousands. "
                     "Set decimal to '.' or to ','."

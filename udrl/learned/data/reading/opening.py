@@ -18,11 +18,11 @@ from udrl.learned.data.reading.extras import imported
 from udrl.learned.data.reading.table import Table, Wanted, position
 from udrl.learned.data.reading.totals import without_totals
 from udrl.learned.data.reading.workbooks import read_workbook
+from udrl.support.archives import gunzipped
 from udrl.support.files import PathLike
 from udrl.support.validation import one_of
 
-_WORKBOOK, _PARQUET = b"PK\x03\x04", b"PAR1"
-_OLD_WORKBOOK_OR_GZIP = (b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_WORKBOOK, _OLD_WORKBOOK, _PARQUET, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x1f\x8b"
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,18 @@ def _file_table(path: PathLike, wanted: Wanted, dialect: Dialect) -> Table:
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
+    if content.startswith(_GZIP):
+        content = gunzipped(path, content)
     if content.startswith(_WORKBOOK):
         return read_workbook(path, content, wanted.names, dialect.sheet)
     if dialect.sheet is not None:
         raise InputError(f"{path} is no .xlsx workbook. Leave out sheet={dialect.sheet!r}.")
     if content.startswith(_PARQUET) and b"\0" in content:  # a header may start with these letters too
         return _frame_table(path, _parquet_frame(path, content), wanted.names)
-    if content.startswith(_OLD_WORKBOOK_OR_GZIP):
-        raise InputError(
-            f"{path} is an .xls or locked workbook, or a compressed file. Save or unpack it as CSV or .xlsx."
-        )
-    return read_delimited(path, as_utf8(path, content, dialect.encoding), wanted, dialect.decimal)
+    if content.startswith(_OLD_WORKBOOK):
+        raise InputError(f"{path} is an .xls or locked workbook. Save it as CSV or .xlsx.")
+    text, is_guessed = as_utf8(path, content, dialect.encoding)
+    return replace(read_delimited(path, text, wanted, dialect.decimal), encoding_is_guessed=is_guessed)
 
 
 def _parquet_frame(path: PathLike, content: bytes) -> pd.DataFrame:

@@ -17,7 +17,10 @@ from udrl.errors import InputError
 #: A header is looked for in this many rows.
 HEADER_SEARCH_ROWS = 200
 _NUMBER_START = re.compile(r"[-+.\d]")
+_INVISIBLE = re.compile("[\0\ufeff\u200b]")
 _MOST_NAMES_SHOWN = 30
+#: What a first column without a name is called, as pandas writes its index.
+INDEX = "index"
 
 
 class Wanted(NamedTuple):
@@ -90,7 +93,8 @@ class Table:
 
     source: str
     columns: list[Column]
-    separator: str = ""
+    points_may_group: bool = False  # thousands, as in the countries whose spreadsheets write semicolons
+    encoding_is_guessed: bool = False
     decimal: str | None = None  # the mark, if the reader had to settle it
     restarts: Sequence[int] = ()  # the rows that repeat the header
     gaps: Sequence[int] = ()  # the rows of empty cells
@@ -123,8 +127,17 @@ class Table:
 
 def label_key(label: Any) -> str:
     """Labels match whatever their case and their kinds of space."""
-    visible = re.sub("[\ufeff\u200b]", "", unicodedata.normalize("NFKC", str(label)))
-    return " ".join(visible.casefold().split())
+    return visible(unicodedata.normalize("NFKC", str(label))).casefold()
+
+
+def visible(text: str) -> str:
+    """With single, plain spaces, and without the characters that nobody sees."""
+    return " ".join(_INVISIBLE.sub("", text).split())
+
+
+def counted(count: Any, noun: str) -> str:
+    """Such as "1 row" and "2,000 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def name_key(name: str) -> str:
@@ -137,6 +150,8 @@ def position(source: Any, header: Sequence[str], name: str, row: int | None = No
     keys, key = [name_key(field) for field in header], name_key(name)
     if keys.count(key) == 1:
         return keys.index(key)
+    if key == INDEX and key not in keys and keys[:1] == [""]:
+        return 0
     if key in keys:
         where = source if row is None else f"{source}, row {row}"
         raise InputError(f"{where}: several columns are called {name!r}. Rename all but one.")

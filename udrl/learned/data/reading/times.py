@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
-from udrl.learned.data.reading.calendar import DAY, HOUR, MINUTE, month_number
+from udrl.learned.data.reading.calendar import DAY, HOUR, MINUTE, month_number, with_century
 from udrl.learned.data.reading.dates import Times, typed_times, written_times
 from udrl.learned.data.reading.numerals import MISSING, decimal_mark, is_number, read_numbers
 from udrl.learned.data.reading.table import Column, Table, label_key, name_key
@@ -145,7 +145,7 @@ def _calendar_days(table: Table, parts: dict[str, np.ndarray]) -> np.ndarray:
     year, day = parts["year"], parts.get("day", ones)
     month = parts.get("month", 3 * parts.get("quarter", ones) - 2)
     known = ~np.isnan(year + month + day)
-    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
+    year = np.where(year < 100, with_century(year), year)
     months = np.where(known, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("datetime64[M]")
     first, following = (start.astype("datetime64[D]").astype(float) for start in (months, months + 1))
     wrong = known & ((month < 1) | (month > 12) | (day < 1) | (day > following - first))

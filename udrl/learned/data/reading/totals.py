@@ -14,14 +14,15 @@ _TOTALS = (
     r"(?:sub|grand ?)?tota(?:ls?|le|al|ux)|sum|summe|suma|somme|gesamt\w*|итого|всего|合计|合計|总计|합계"
 )
 _STATISTICS = r"average|avg|mean|median|min|minimum|max|maximum|count|std|stdev|all|mittelwert|moyenne"
-_TOTAL, _SUMMARY = re.compile(rf"\b(?:{_TOTALS})\b"), re.compile(rf"\b(?:{_TOTALS})\b|^(?:{_STATISTICS})\W*$")
+_TOTAL, _STATISTIC = re.compile(rf"\b(?:{_TOTALS})\b"), re.compile(rf"^(?:{_STATISTICS})\W*$")
+_SUBTOTAL = re.compile(rf"\b(?:{_TOTALS})\W*$")
 _FOOTER_ROWS, _SAMPLED_ROWS = 8, 200
 _FEWEST_SUMMED = 10  # in fewer rows, a sum may be chance
 
 
 def without_totals(table: Table, numeric: Sequence[str]) -> Table:
     """The table without its rows of totals, and with a note of them."""
-    found = {record: column for column in table.columns for record in _labelled(column)}
+    found = {record: column for column in table.columns for record in _labelled(table, column)}
     if found:
         first = min(found)
         evidence = f"{found[first].place(first)}, which says {found[first].cells.iloc[first]!r}"
@@ -37,18 +38,32 @@ def without_totals(table: Table, numeric: Sequence[str]) -> Table:
     return replace(table, columns=[column.picked(kept) for column in table.columns], notes=notes)
 
 
-def _labelled(column: Column) -> list[int]:
+def _labelled(table: Table, column: Column) -> list[int]:
     """A word such as Total marks a row among numbers or dates, and among other words only at the foot."""
     if not column.is_text:
         return []
     count, head = len(column.rows), column.picked(slice(_SAMPLED_ROWS))
     filled = (head.cells.notna() & (head.cells.astype(str) != "")).sum()
-    if 2 * len(head.wordy) < filled:
-        return _matching(column, column.wordy, _SUMMARY)
     foot = np.arange(max(count - _FOOTER_ROWS, count // 2, 1), count)
-    records = _matching(column, foot, _TOTAL)
+    if 2 * len(head.wordy) < filled:
+        records = _matching(column, column.wordy, _TOTAL)
+        if column is table.columns[0]:
+            records += _matching(column, column.wordy, _STATISTIC)
+        else:
+            records += _at_foot(column, foot, _STATISTIC)
+    else:
+        records = _at_foot(column, foot, _TOTAL)
+        if filled and count - 1 not in records:
+            return []
+    # Above its grand total, a spreadsheet may have "North Total" or "2024 Total" after each group.
+    return records + _matching(column, np.arange(count), _SUBTOTAL) if records else []
+
+
+def _at_foot(column: Column, foot: np.ndarray, pattern: re.Pattern[str]) -> list[int]:
+    """None if the same words stand further up too, as the "max" of a fan's settings does."""
+    records = _matching(column, foot, pattern)
     is_a_label = bool(records) and column.cells.iloc[: foot[0]].isin(column.cells.iloc[records]).any()
-    return [] if is_a_label or (records and records[-1] < count - 1 and filled) else records
+    return [] if is_a_label else records
 
 
 def _matching(column: Column, records: np.ndarray, pattern: re.Pattern[str]) -> list[int]:

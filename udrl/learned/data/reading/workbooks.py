@@ -86,4 +86,5 @@ def _table(source: str, rows: _Rows, names: Sequence[str]) -> Table:
             f"{source} has no rows below its header in row {header_row}. Give a sheet with data."
         )
     frame = pd.DataFrame(list(records.values()))
-    return Table.of(source, header, frame, list(records), restarts=restarts, gaps=gaps)
+    # A number that a workbook holds as text is often one that it could not read either.
+    return Table.of(source, header, frame, list(records), restarts=restarts, gaps=gaps, points_may_group=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from udrl.errors import InputError
 from udrl.learned.data.reading.calendar import DAY
-from udrl.learned.data.reading.dates import Times
+from udrl.learned.data.reading.dates import SERIAL_DATES, Times
 from udrl.learned.data.sources.timeline import MONTH, duration
 from udrl.support.validation import whole_number
 
@@ -37,7 +37,8 @@ def period_of(cycle: str | int, step: float, kind: str) -> int:
         return cycle
     if kind == "number":
         raise InputError(
-            f"cycle={cycle!r} needs dates, and the times are plain numbers. Give the number of steps in a {cycle}."
+            f"cycle={cycle!r} needs dates, and the times are plain numbers. Give the number of steps in a {cycle}. "
+            f"{SERIAL_DATES}"
         )
     steps = _CYCLES[cycle] / step
     if round(steps) < 2 or abs(steps / round(steps) - 1) > 1e-3:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
-from udrl.learned.data.reading.calendar import DAY
-from udrl.learned.data.reading.dates import AmbiguousDates, Times
+from udrl.learned.data.reading.calendar import DAY, HOUR
+from udrl.learned.data.reading.dates import SERIAL_DATES, AmbiguousDates, Times
 from udrl.learned.data.reading.opening import Dialect, open_table
-from udrl.learned.data.reading.table import Table, Wanted
+from udrl.learned.data.reading.table import Table, Wanted, counted
 from udrl.learned.data.reading.times import read_times
 from udrl.learned.data.sources.cycles import Cycle, advances, checked_cycle, clock_of, period_of
 from udrl.learned.data.sources.steps import Records, Steps, steps_of
@@ -23,6 +23,7 @@ from udrl.support.validation import positive_number, whole_number
 
 STATE_NAME = "occupancy"
 _MOST_STEPS = 20_000_000
+_PLACEHOLDER = 100  # times the median stay
 _START_UP = 0.05  # of the log. A longer mean stay lets the empty start bias the mean by as much.
 _SILENCE, _SILENCE_SHARE = 5, 0.02  # times the 5th longest wait for an arrival, and of the log
 
@@ -55,6 +56,7 @@ def read_events(
         period = period_of(cycle, step, arrivals.kind)
         clock = clock_of(Times(grid, arrivals.kind, offsets[arrived - 1]), step, period)
         follows &= advances(clock, period)  # not where summer time begins or ends
+    notes += _time_notes(table, arrivals, departures, step)
     notes += _coverage_notes(table.rows[order], starts, ends[order])
     records = Records(present[:, None].astype(float), np.empty((len(grid), 0)), follows, None, clock)
     layout = Layout(1, lags, period, step_seconds=None if arrivals.kind == "number" else step)
@@ -96,21 +98,29 @@ def _step(every: Any, kind: str) -> float:
     if kind == "number":
         if not isinstance(every, Real):
             raise InputError(
-                f"every={every!r} must be a number in the unit of the times, which are not dates."
+                f"every={every!r} must be a number in the unit of the times, which are not dates. {SERIAL_DATES}"
             )
         return positive_number("every", every)
     seconds = np.nan
-    # pandas takes a bare number for nanoseconds, and is particular about the case of its units.
-    if isinstance(every, str) and re.search(r"[^\W\d]", every):
-        text = re.sub(r"^(?=\D)", "1", every.strip().lower())
-        with suppress(ValueError, OverflowError):
-            text = re.sub(r"(?<=[\d ])[dw]$", lambda unit: unit[0].upper(), re.sub("weeks?$", "w", text))
-            seconds = pd.Timedelta(text).total_seconds()
-    elif isinstance(every, datetime.timedelta | np.timedelta64):
-        seconds = pd.Timedelta(every).total_seconds()
+    with suppress(ValueError, OverflowError):
+        if isinstance(every, datetime.timedelta | np.timedelta64 | pd.offsets.Tick):
+            seconds = pd.Timedelta(every).total_seconds()
+        # pandas takes a bare number for nanoseconds, and M, which may mean months, for minutes.
+        elif (
+            isinstance(every, str)
+            and re.search(r"[^\W\d]", every)
+            and not re.search(r"(?<![A-Z])MS?$", every)
+        ):
+            seconds = pd.Timedelta(_as_pandas_spells(every)).total_seconds()
     if not seconds > 0:
         raise InputError(f"every={every!r} must be a duration, such as '15min', '1h' or '1D'.")
     return seconds
+
+
+def _as_pandas_spells(text: str) -> str:
+    """With a count, and with only D and W in upper case."""
+    text = re.sub(r"^(?=\D)", "1", text.strip().lower())
+    return re.sub(r"(?<=[\d ])(d|w|weeks?)$", lambda unit: unit[0][0].upper(), text)
 
 
 def _visits(table: Table, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -121,21 +131,42 @@ def _visits(table: Table, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndar
             f"{table.source}: most rows leave before they arrive, or lack a time. Check arrival= and departure=. "
             "A length of stay must first be added to its arrival."
         )
-    is_open = np.isnan(ends) & ~np.isnan(starts)
-    still_there = is_open & (np.nanmax(starts) - starts <= np.nanmax(stays))
-    faults = {
-        "Left out {} rows without an arrival": np.isnan(starts),
-        "Left out {} rows that leave before they arrive": stays < 0,
-        "Left out {} rows without a departure, which came too long ago to be still there": is_open
-        & ~still_there,
-        "Counted {} recent rows without a departure as still there": still_there,
-    }
+    last = np.nanmax(starts)
+    # Databases write a date such as 9999-12-31 for "not yet".
+    is_placeholder = ends - last > max(last - np.nanmin(starts), _PLACEHOLDER * np.nanmedian(stays))
+    stays[is_placeholder] = np.nan
+    is_open = np.isnan(stays) & ~np.isnan(starts)
+    still_there = is_open & (last - starts <= np.nanmax(stays))
+    faults = [
+        (np.isnan(starts), "Left out {} without an arrival"),
+        (stays < 0, "Left out {} with the departure before the arrival"),
+        (is_placeholder, "Took a departure long after the log's end for none, in {}"),
+        (is_open & ~still_there, "Left out {} without a departure, from too long ago to be still there"),
+        (still_there, "Counted {} without a departure, near the log's end, as still there"),
+    ]
     notes = [
-        f"{text.format(f'{marks.sum():,}')}, the first at {table.source}, row {table.rows[marks.argmax()]}."
-        for text, marks in faults.items()
+        f"{text.format(counted(marks.sum(), 'row'))}, the first at {table.source}, row {table.rows[marks.argmax()]}."
+        for marks, text in faults
         if marks.any()
     ]
     return (stays >= 0) | still_there, np.where(still_there, np.inf, ends), notes
+
+
+def _time_notes(table: Table, arrivals: Times, departures: Times, step: float) -> list[str]:
+    notes = []
+    if np.nan_to_num(arrivals.offsets).any() != np.nan_to_num(departures.offsets).any():
+        notes.append(
+            f"{table.source}: only one of arrival and departure has a time zone, and the other was taken as UTC. If "
+            "it is local time, every stay is wrong: give both a zone, or neither."
+        )
+    local = np.concatenate([times.values + times.offsets for times in (arrivals, departures)])
+    units = [] if arrivals.kind == "number" else [unit for unit in (DAY, HOUR) if unit > step]
+    if rounded := [unit for unit in units if not (local % unit > 0).any()]:
+        notes.append(
+            f"{table.source}: the times are rounded to {duration(rounded[0])}, so the occupancy stands still in "
+            f"between. Give every={duration(rounded[0])!r}."
+        )
+    return notes
 
 
 def _grid(table: Table, starts: np.ndarray, offset: float, step: float, kind: str) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
 from udrl.learned.data.reading.opening import Dialect, open_table
-from udrl.learned.data.reading.table import Table, Wanted
+from udrl.learned.data.reading.table import Table, Wanted, counted
 from udrl.learned.data.reading.times import read_times
 from udrl.learned.data.sources.cycles import Cycle, checked_cycle
 from udrl.learned.data.sources.ordering import (
@@ -111,7 +111,7 @@ def _ordering(table: Table, request: Request, values: Values, dialect: Dialect) 
     runs, notes = runs_of(table, request.episode), []
     if request.episode is not None and request.needs_neighbours and (unnamed := runs < 0).any():
         place = table[request.episode].place(int(unnamed.argmax()))
-        notes.append(f"Left out {unnamed.sum():,} rows that name no episode, the first at {place}.")
+        notes.append(f"Left out {counted(unnamed.sum(), 'row')} with no episode, the first at {place}.")
     if request.time:
         times = past_midnights(read_times(table, [table[name] for name in request.time], dialect.date_order))
         if not request.needs_neighbours:

@@ -1,5 +1,6 @@
 """The steps of a Minari data set."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from udrl.learned.data.sources.steps import Records, Steps, steps_of
 from udrl.support.validation import whole_number
 
 _NEEDED_BY = "A Minari data set"
+_METADATA = "metadata.json"
 
 
 def read_minari(dataset: Any, lags: int) -> Steps:
@@ -29,11 +31,8 @@ def read_minari(dataset: Any, lags: int) -> Steps:
         raise missing_extra("minari", _NEEDED_BY, error) from error
     except InputError:
         raise
-    except (OSError, ValueError, LookupError) as error:
-        raise InputError(
-            f"Cannot read the Minari data set {dataset} ({error}). udrl downloads nothing: fetch it with "
-            "`minari download`, or give its folder."
-        ) from error
+    except (AssertionError, LookupError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"The Minari data set {dataset} is damaged ({error!r}). Fetch it again.") from error
     if not episodes or any(len(states) != len(actions) + 1 for states, actions in episodes):
         raise InputError("A Minari data set must have episodes, each with one observation more than actions.")
 
@@ -58,7 +57,21 @@ def _opened(dataset: Any) -> Any:
             f"dataset is a {type(dataset).__name__}. Give a MinariDataset, its id or its folder."
         )
     minari = imported("minari", "minari", _NEEDED_BY)
-    for folder in (Path(dataset, "data"), Path(dataset)):
-        if (folder / "metadata.json").is_file():
-            return minari.MinariDataset(folder)
-    return minari.load_dataset(os.fspath(dataset), download=False)
+    folders = [
+        Path(dataset, "data"),
+        Path(dataset),
+        minari.storage.get_dataset_path(os.fspath(dataset)) / "data",
+    ]
+    folder = next((each for each in folders if (each / _METADATA).is_file()), None)
+    if folder is None:
+        raise InputError(
+            f"There is no Minari data set {dataset} on this machine. udrl downloads nothing: fetch it with "
+            "`minari download`, or give its folder."
+        )
+    metadata = json.loads((folder / _METADATA).read_bytes())
+    if "observation_space" not in metadata or "action_space" not in metadata:
+        raise InputError(
+            f"{folder / _METADATA} lists no spaces, so Minari would run the code that it names to find them. If you "
+            "trust it, open it with Minari yourself, and give that to Transitions.from_minari."
+        )
+    return minari.MinariDataset(folder)

@@ -7,7 +7,7 @@ import numpy as np
 from udrl.errors import InputError
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.labels import read_episodes
-from udrl.learned.data.reading.table import Table
+from udrl.learned.data.reading.table import Table, counted
 from udrl.learned.data.sources.cycles import Cycle, advances, clock_of, period_of
 from udrl.learned.data.sources.steps import places_in_runs
 from udrl.learned.data.sources.timeline import Timeline, duration, timeline
@@ -88,8 +88,8 @@ def by_times(
     jumps = follows & ~advances(clock, period)
     if jumps.any():
         notes.append(
-            f"Left out {jumps.sum():,} steps in which local time jumps against the cycle, as it does when summer "
-            f"time begins. The first ends in row {table.rows[order[jumps.argmax()]]}."
+            f"Left out {counted(jumps.sum(), 'step')} in which local time jumps against the cycle, as it does "
+            f"when summer time begins. The first ends in row {table.rows[order[jumps.argmax()]]}."
         )
     return Ordering(order, follows & ~jumps, notes, clock, period, step_seconds)
 
@@ -123,6 +123,10 @@ def _check_line(table: Table, line: Timeline, disputed: np.ndarray) -> None:
             f"other values, as rows {rows[0]} and {rows[1]} do. If they are of several series, name the column that "
             "tells them apart with episode=. If the time has a finer part, such as an hour, add its column to time=."
         )
+    if np.isnan(line.step):
+        raise InputError(
+            f"{table.source} has no two rows of one episode at different times. Give a longer log."
+        )
     if not line.is_regular:
         raise InputError(
             f"{table.source}: the times are unevenly spaced, so no length of a step fits them. Resample the log "
@@ -135,7 +139,7 @@ def _notes(table: Table, times: Times, line: Timeline, kept: int) -> list[str]:
     notes, causes = [], []
     if (untimed := np.isnan(times.values)).any():
         notes.append(
-            f"Left out {untimed.sum():,} rows that have no time, the first at {table.source}, "
+            f"Left out {counted(untimed.sum(), 'row')} without a time, the first at {table.source}, "
             f"row {table.rows[untimed.argmax()]}."
         )
     for marks, cause in ((line.gaps, "across a gap"), (line.repeats, "at a repeated time")):

@@ -9,6 +9,8 @@ import pandas as pd
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
 
+_LEAST_SEEN = 0.1  # of a cycle's times
+
 
 class Records(NamedTuple):
     """Observations in time order, with NaN for what is missing."""
@@ -66,12 +68,8 @@ def steps_of(
     named = records.states[as_slice(rows + 1)] if records.next_states is None else records.next_states[now]
     breaks = ~(records.follows & np.roll(usable, 1))[now]
     breaks[0] = False
-    if layout.period is not None and (seen := len(pd.unique(states[:, -1]))) < layout.period:
-        notes = [
-            *notes,
-            f"The log has steps at only {seen:,} of the cycle's {layout.period:,} times, so a model must invent "
-            "the rest. If it pauses, as a shop does at night, leave out time= and count the cycle in rows.",
-        ]
+    if layout.period is not None:
+        notes = [*notes, *_unseen_times(states[:, -1], layout.period)]
     actions = _side_by_side([records.actions[now]]) if records.actions.shape[1] else None
     next_states = (
         _side_by_side([named])
@@ -79,6 +77,15 @@ def steps_of(
         else np.ascontiguousarray(layout.following(states, named))
     )
     return Steps(states, actions, next_states, layout.names(state_names), action_names, layout, breaks, notes)
+
+
+def _unseen_times(clock: np.ndarray, period: int) -> list[str]:
+    seen = len(pd.unique(clock))
+    fault = f"The log has steps at only {seen:,} of the cycle's {period:,} times"
+    pause = "If it pauses, as a shop does at night, leave out time= and count the cycle in rows."
+    if seen < _LEAST_SEEN * period:
+        raise InputError(f"{fault}. Give a shorter cycle, or a longer log. {pause}")
+    return [f"{fault}, so a model must invent the rest. {pause}"] if seen < period else []
 
 
 def as_slice(rows: np.ndarray) -> slice | np.ndarray:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from udrl.errors import InputError
 from udrl.learned.data.reading.calendar import DAY
 from udrl.learned.data.reading.dates import AmbiguousDates, Times, typed_times, written_times
 from udrl.learned.data.reading.numerals import is_number
-from udrl.learned.data.reading.table import Column, Table, name_key
+from udrl.learned.data.reading.table import INDEX, Column, Table, counted, name_key
 from udrl.learned.data.reading.times import part_of_time, read_times, sampled_cells
 from udrl.learned.data.sources.steps import as_slice
 from udrl.learned.data.sources.timeline import direction, duration, past_midnights, timeline
@@ -42,17 +43,32 @@ def unnamed_time_notes(
         if "" in faults:
             return []
         if note is None and faults[0] is not None:
-            names = ",".join(column.name for column in columns)
-            option = columns[0].name if len(columns) == 1 else [column.name for column in columns]
-            restarts = " If they start again with each run, give episode= too." * faults[0].startswith(
-                "go back"
-            )
-            note = (
-                f"{table.source}: the times in {names!r} {faults[0]}, but each row was taken to follow the one "
-                f"above. Give time={option!r} to sort the rows, and to let no step span a gap or a repeated time."
-                f"{restarts}"
-            )
+            note = _note(table, [column.name or INDEX for column in columns], faults[0])
     return [note] if note else []
+
+
+def index_notes(index: Any, is_in_a_run: np.ndarray) -> list[str]:
+    """The same for the index of a frame of states. `is_in_a_run`: whether each step starts where the last ended."""
+    if not isinstance(index, pd.DatetimeIndex) or is_in_a_run.mean() < _FULL:
+        return []
+    table = Table.of("states", [INDEX], index.to_frame(), np.arange(len(index)))
+    times = typed_times(table[INDEX].cells)
+    fault = times and _fault(table, times, np.cumsum(~is_in_a_run))
+    if not fault:
+        return []
+    return [
+        f"The times in the index of states {fault}, but each row leads to the next. Transitions.from_frame with "
+        f"time={index.name or INDEX!r} sorts the rows, and lets no step span a gap or a repeated time."
+    ]
+
+
+def _note(table: Table, names: list[str], fault: str) -> str:
+    restarts = " If they start again with each run, give episode= too." if fault.startswith("go back") else ""
+    return (
+        f"{table.source}: the times in {','.join(names)!r} {fault}, but each row was taken to follow the one above. "
+        f"Give time={names[0] if len(names) == 1 else names!r} to sort the rows, and to let no step span a gap or a "
+        f"repeated time.{restarts}"
+    )
 
 
 def _candidates(unread: list[Column]) -> Iterator[list[Column]]:
@@ -135,18 +151,16 @@ def _fault(table: Table, times: Times, runs: np.ndarray) -> str | None:
     if direction(intervals) < 0:
         return "run backwards"
     if (back := intervals < 0).any():
-        return f"go back at {_count(back, 'place')}, the first in row {table.rows[known[back.argmax() + 1]]}"
+        return f"go back at {counted(back.sum(), 'place')}, the first in row {table.rows[known[back.argmax() + 1]]}"
     faults = []
     if not line.is_regular:
         faults.append("are unevenly spaced")
     elif line.gaps.any():
         row, step = table.rows[line.order[line.gaps.argmax()]], duration(line.step, times.kind)
-        faults.append(f"have {_count(line.gaps, 'gap')} in steps of {step} (the first above row {row})")
+        faults.append(
+            f"have {counted(line.gaps.sum(), 'gap')} in steps of {step} (the first above row {row})"
+        )
     if 0 < line.repeats.mean() < _COARSE:
         row = table.rows[line.order[line.repeats.argmax()]]
-        faults.append(f"repeat in {_count(line.repeats, 'row')} (the first is row {row})")
+        faults.append(f"repeat in {counted(line.repeats.sum(), 'row')} (the first is row {row})")
     return " and ".join(faults)
-
-
-def _count(marks: np.ndarray, noun: str) -> str:
-    return f"{marks.sum():,} {noun}{'s' * int(marks.sum() != 1)}"

@@ -31,7 +31,8 @@ def read_values(table: Table, groups: Sequence[Sequence[str]], missing: Missing)
     values = Values({}, {}, [])
     coded = [group for group in groups if all(has_labels(table[name]) for name in group)]
     for group in coded:
-        codes, labels = read_labels([table[name] for name in group])
+        codes, labels, notes = read_labels(table, [table[name] for name in group])
+        values.notes.extend(notes)
         values.numbers.update(zip(group, codes, strict=True))
         values.labels.update(dict.fromkeys(group, labels))
     numeric = [name for group in groups if group not in coded for name in group]
@@ -46,10 +47,8 @@ def read_values(table: Table, groups: Sequence[Sequence[str]], missing: Missing)
                 f"{table[name].place(first)}: took {numbers[first]:.7g} for a logger's code for a missing value, in "
                 f"{is_code.sum():,} of {len(numbers):,} rows. If it is a real value, give missing=[]."
             )
-        values.numbers[name], values.labels[name] = (
-            np.where(is_code, np.nan, numbers) if is_code.any() else numbers,
-            (),
-        )
+        values.numbers[name] = np.where(is_code, np.nan, numbers) if is_code.any() else numbers
+        values.labels[name] = ()
     return values
 
 
