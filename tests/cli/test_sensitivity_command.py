@@ -1,4 +1,5 @@
 import json
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ from stable_baselines3 import A2C
 from typer.testing import CliRunner
 
 from udrl.agents import UnbiasedPG
+from udrl.cli.console import flag_hint, with_flags
+from udrl.cli.costs import WeightedCost
 from udrl.cli.sensitivity import sensitivity
-from udrl.errors import InputError
-from udrl.learned import DynamicsModel, LearnedEnv, fit_dynamics
+from udrl.errors import InputError, UdrlWarning
+from udrl.learned import DynamicsModel, LearnedEnv, Transitions, fit_dynamics
 
 DATA = queue_log(3000, fast=0.8)
 COLUMNS = ["--state", "open jobs", "--action", "fast"]
@@ -24,7 +27,26 @@ def run(tmp_path, monkeypatch):
     log.to_csv("log.csv", sep=";", decimal=",", encoding="utf-16")
     app = typer.Typer()
     app.command()(sensitivity)
-    return lambda *options: CliRunner().invoke(app, ["log.csv", *options], catch_exceptions=False)
+    return lambda *options, log="log.csv": CliRunner().invoke(app, [log, *options], catch_exceptions=False)
+
+
+@pytest.fixture
+def read(run, monkeypatch):
+    """Runs the command as far as the fit, and gives the data that it would fit."""
+
+    class Reached(Exception):
+        pass
+
+    def stop(data, *_, **__):
+        raise Reached(data)
+
+    def read(log, options):
+        with pytest.raises(Reached) as reached:
+            run(*shlex.split(options), log=log)
+        return reached.value.args[0]
+
+    monkeypatch.setattr("udrl.learned.fit_dynamics", stop)
+    return read
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +64,9 @@ def test_a_log_becomes_a_report(run, tmp_path):
     )
     assert report == json.loads((tmp_path / "log-report" / "report.json").read_text())
     assert len(DynamicsModel.load(tmp_path / "log-report" / "model.zip").data) == 2999
+    assert "0.5 × open jobs² + 3 × fast" in (tmp_path / "log-report" / "report.html").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_saved_agent_is_the_policy_under_study(run, env, tmp_path):
@@ -65,6 +90,57 @@ def test_a_saved_agent_is_the_policy_under_study(run, env, tmp_path):
     )
 
 
+def test_a_workbook_with_labels_and_a_daily_cycle(run, tmp_path):
+    hours = pd.date_range("2024-01-01", periods=960, freq="h")
+    is_down = np.random.default_rng(0).random(960) < np.where(hours.hour < 12, 0.1, 0.5)
+    log = pd.DataFrame({"date": hours.date, "hr": hours.hour, "status": np.where(is_down, "down", "up")})
+    log[::-1].to_excel("log.xlsx")
+    options = (
+        "--state status --time date,hr --cycle day --kind binned --cost status:down=10 --replications 200"
+    )
+    report = json.loads(run(*options.split(), "--seed", "0", "--json", log="log.xlsx").stdout)
+    assert (report["model"], report["layout"]["period"]) == ("binned", 24)
+    assert report["performance"]["mean"] == pytest.approx(10 * is_down.mean(), abs=0.15)
+    page = (tmp_path / "log-report" / "report.html").read_text(encoding="utf-8")
+    assert all(text in page for text in ["10 while status is down", "18:00", "steps of 1 hour from midnight"])
+
+
+def test_the_options_of_a_log_reach_its_reader(read):
+    log = pd.DataFrame({"day": ["01/02/2024", "02/02/2024", "03/02/2024", "04/02/2024"], "x": [1, 2, 3, -5]})
+    log[::-1].to_parquet("log.parquet")
+    with pytest.warns(UdrlWarning, match="1 of 3 steps for missing"):
+        data = read("log.parquet", "--state x --cost 1 --time day --date-order dmy --lags 2 --missing x=-5")
+    assert data.next_states.tolist() == [[3, 2]]
+
+
+@pytest.mark.parametrize("state", ["", "--state occupancy"])
+def test_a_log_of_arrivals(read, state):
+    pd.DataFrame({"in": range(100), "out": range(3, 103)}).to_csv("visits.csv.gz")
+    data = read(
+        "visits.csv.gz", f"--arrival in --departure out --every 2 --cycle 5 --cost occupancy=1 {state}"
+    )
+    assert data.states[:3].tolist() == [[1, 0], [3, 1], [3, 2]]
+
+
+def test_a_cost_sees_the_named_columns_and_the_actions():
+    frame = pd.DataFrame({"x": [1, 2, 3, 4], "mode": list("abab"), "u": [5, 6, 7, 8]})
+    data = Transitions.from_frame(frame, ["x", "mode"], "u", lags=2, cycle=2)
+    cost = WeightedCost(["x^2=2", "mode:b=100", "u=-1"], data)
+    assert cost(data.states, data.actions).tolist() == [8 + 100 - 6, 18 - 7]
+    with pytest.raises(InputError, match="holds the labels"):
+        WeightedCost(["mode=1"], data)
+
+
+def test_advice_names_the_command_s_flags():
+    advice = "Give time=['date', 'hr'], or missing={'x': [-1, 999]}, or lags=2."
+    assert with_flags(advice) == "Give --time date,hr, or --missing x=-1,x=999, or --lags 2."
+    assert (
+        flag_hint(["Add lags=2.", "Add lags=2 or time=."])
+        == "In this command, lags=2 is --lags 2; time= is --time."
+    )
+    assert flag_hint(["Raise replications."]) == ""
+
+
 def test_an_sb3_file_is_never_loaded(run, env):
     A2C("MlpPolicy", env).save("a2c.zip")
     with pytest.raises(InputError, match="runs code from its file"):
@@ -79,6 +155,11 @@ def test_an_sb3_file_is_never_loaded(run, env):
         (["--cost", "fast=nan"], "'fast=nan' must be"),
         (["--cost", "1,2,3"], "3 weights"),
         (["--cost", "1", "--episode", "day"], "no column 'day'"),
+        (["--cost", "1", "--cycle", "day"], "needs the times"),
+        (["--cost", "1", "--kind", "bins"], "kind='bins'"),
+        (["--cost", "1", "--every", "1h"], "--state does not apply to a log of arrivals"),
+        (["--cost", "1", "--minari"], "--state does not apply to a Minari"),
+        (["--cost", "1", "--missing", "fast=never"], "--missing='never'"),
         (["--cost", "1", "--kl", "-1"], "--kl=-1"),
         (["--cost", "1", "--out", "log.csv/report"], "log.csv is not a writable folder"),
     ],

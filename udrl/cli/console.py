@@ -40,6 +40,13 @@ def with_flags(message: object) -> str:
     return text
 
 
+def flag_hint(messages: list[str]) -> str:
+    """For messages that have to stay as they are, as those of a saved report do."""
+    flags = {match[0]: _log_flag(match) for message in messages for match in _OF_LOGS.finditer(message)}
+    pairs = "; ".join(f"{argument} is {flag}" for argument, flag in flags.items())
+    return pairs and f"In this command, {pairs}."
+
+
 def _flag(match: re.Match[str]) -> str:
     value = match[2] or match[3] or match[4] or ""
     return f"--{match[1].replace('_', '-')} {value}".rstrip()

@@ -7,40 +7,45 @@ from udrl.errors import InputError
 
 if TYPE_CHECKING:
     from udrl.learned import Transitions
-    from udrl.learned.common.system import Cost
 
 _LINEAR, _SQUARE = "", "^2"
 
 
-def weighted_cost(terms: list[str], data: "Transitions") -> "Cost":
-    import numpy as np
+class WeightedCost:
+    """A cost for `udrl.sensitivity`, which prints as its formula."""
 
-    named = data.layout.named
-    names = [*data.state_names[:named], *data.action_names]
-    if not any("=" in term for term in terms):
-        if len(terms) not in (named, len(names)):
-            raise InputError(
-                f"--cost has {len(terms)} weights for the columns {names}. Write them as NAME=WEIGHT."
-            )
-        terms = [f"{name}={weight}" for name, weight in zip(names, terms, strict=False)]
-    labels = data.layout.labels + data.layout.action_labels
-    linear, quadratic = np.zeros((2, len(names)))
-    indicators = []
-    for term in terms:
-        column, form, weight = _parsed(term, names, labels)
-        if isinstance(form, int):
-            indicators.append((column, form, weight))
-        else:
-            (quadratic if form == _SQUARE else linear)[column] += weight
+    def __init__(self, terms: list[str], data: "Transitions") -> None:
+        self._named = data.layout.named
+        self._names = [*data.state_names[: self._named], *data.action_names]
+        self._labels = data.layout.labels + data.layout.action_labels
+        if not any("=" in term for term in terms):
+            if len(terms) not in (self._named, len(self._names)):
+                raise InputError(
+                    f"--cost has {len(terms)} weights for the columns {self._names}. Write them as NAME=WEIGHT."
+                )
+            terms = [f"{name}={weight}" for name, weight in zip(self._names, terms, strict=False)]
+        self._terms = [_parsed(term, self._names, self._labels) for term in terms]
 
-    def cost(states: Any, actions: Any) -> Any:
-        columns = states[:, :named] if actions is None else np.hstack([states[:, :named], actions])
-        of_labels = sum(
-            weight * (np.round(columns[:, column]) == code) for column, code, weight in indicators
-        )
-        return columns @ linear + columns**2 @ quadratic + of_labels
+    def __call__(self, states: Any, actions: Any) -> Any:
+        total = 0.0
+        for column, form, weight in self._terms:
+            values = states[:, column] if column < self._named else actions[:, column - self._named]
+            if isinstance(form, int):
+                total += weight * (values.round() == form)
+            else:
+                total += weight * (1.0 * values) ** (2 if form == _SQUARE else 1)
+        return total
 
-    return cost
+    def __str__(self) -> str:
+        parts = []
+        for column, form, weight in self._terms:
+            name = self._names[column]
+            if isinstance(form, int):
+                parts.append(f"({weight:g} while {name} is {self._labels[column][form]})")
+            elif weight != 0:
+                factor = "" if weight == 1 else f"{weight:g} × "
+                parts.append(f"{factor}{name}{'²' if form == _SQUARE else ''}")
+        return " + ".join(parts) or "0"
 
 
 def _parsed(term: str, names: list[str], labels: tuple[tuple[str, ...], ...]) -> tuple[int, str | int, float]:

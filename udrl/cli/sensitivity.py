@@ -8,7 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from udrl.cli.costs import weighted_cost
+from udrl.cli.console import flag_hint
+from udrl.cli.costs import WeightedCost
 from udrl.errors import InputError, UdrlWarning
 from udrl.support.files import check_writable
 from udrl.support.parsing import parse_value
@@ -120,18 +121,18 @@ def sensitivity(
             "Name the state columns with --state, or --arrival and --departure for a log with one row per customer."
         )
     # Whatever can be wrong should fail before the fit, not after it.
-    cost_function = weighted_cost(_items(cost), data)
+    cost_function = WeightedCost(_items(cost), data)
     agent = None if policy is None else _agent(policy)
     real_number("--kl", kl, 0)
     if replications is not None:
         whole_number("--replications", replications, _FEWEST_REPLICATIONS)
     if max_steps is not None:
         whole_number("--max-steps", max_steps)
-    folder = out or Path(f"{log.stem}-report")
+    folder = out or Path(f"{Path(log.name.removesuffix('.gz')).stem}-report")
     check_writable(folder / "report.txt")
 
     typer.echo(f"Read {len(data):,} steps. Fitting a model.", err=True)
-    model = learned.fit_dynamics(data, kind, ensemble=ensemble, seed=seed)
+    model = learned.fit_dynamics(data, kind, ensemble=ensemble, seed=seed, progress=True)
     typer.echo(f"Fitted a {model.kind} model. Running it.", err=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UdrlWarning)  # the report lists them
@@ -144,13 +145,16 @@ def sensitivity(
             seed=seed,
             n_jobs=-1,
             max_steps=max_steps,
+            progress=True,
         )
     try:
         model.save(folder / "model.zip")
-        report.save(folder)
+        report.save(folder, about={"Log": log.name, "Cost per step": str(cost_function)})
     finally:  # a full disk must not cost the answer too
         typer.echo(json.dumps(report.to_dict()) if as_json else str(report))
-    typer.echo(f"Wrote report.txt, report.json, report.png and model.zip to {folder}", err=True)
+    if hint := flag_hint(report.warnings):
+        typer.echo(hint, err=True)
+    typer.echo(f"Wrote report.html, report.txt, report.json, report.png and model.zip to {folder}", err=True)
 
 
 def _items(options: list[str] | None) -> list[str]:

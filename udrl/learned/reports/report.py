@@ -17,6 +17,7 @@ from udrl.learned.common.law import Perturbations
 from udrl.learned.model import DynamicsModel
 from udrl.learned.reports import text
 from udrl.learned.reports.measurements import Z_95, Measurement, rounded, with_error
+from udrl.learned.reports.page.document import write_page
 from udrl.support.files import PathLike, atomic_write
 from udrl.support.validation import fraction
 
@@ -217,8 +218,12 @@ class SensitivityReport:
             regions,
         )
 
-    def save(self, folder: PathLike) -> None:
-        """Write report.txt, report.json and report.png.
+    def save(self, folder: PathLike, *, about: Mapping[str, str] | None = None) -> None:
+        """Write report.txt, report.json, report.png and report.html, a page that needs no other file.
+
+        Args:
+            folder: it is made if need be.
+            about: lines for the top of the page, such as `{"Cost": "tickets + 6 × helped"}`.
 
         Raises:
             InputError: if the folder cannot be written to.
@@ -227,6 +232,7 @@ class SensitivityReport:
         for name, content in texts.items():
             with atomic_write(Path(folder) / name) as file:
                 file.write(f"{content}\n".encode())
+        write_page(self.to_dict(), Path(folder) / "report.html", about or {})
         with atomic_write(Path(folder) / "report.png") as file:
             self.plot().savefig(file, format="png", dpi=_DOTS_PER_INCH)
 

@@ -1,0 +1,103 @@
+"""report.html says what the text says, needs no other file, and shows a user's names as text."""
+
+import json
+import re
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+from udrl.learned import Transitions, fit_dynamics, sensitivity
+from udrl.learned.reports.page import charts
+from udrl.learned.reports.page.document import write_page
+
+pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning", "ignore:Glyph")
+NAMES = ['<script>alert("x")</script> & $x$', "待ち行列 עומס"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.attributes, self.texts, self.open = set(), {}, [], []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = "\n".join(self.texts)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.open += [tag] * (tag != "meta")
+        for name, value in attributes:
+            self.attributes.setdefault(name, []).append(value)
+
+    def handle_endtag(self, tag):
+        assert self.open.pop() == tag
+
+    def handle_data(self, text):
+        self.texts.append(text.replace("\u200e", ""))
+
+    def figure(self, after):
+        """The numbers in the cell that follows these texts."""
+        at = 0
+        for text in after:
+            at = self.texts.index(text, at)
+        return [float(part.replace(",", "")) for part in self.texts[at + 1].split(" ± ")]
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """Of a model that lacks a lag, in units far from 1."""
+    rng, path = np.random.default_rng(0), np.zeros((600, 2))
+    for step in range(2, len(path)):
+        path[step] = path[step - 1] - 0.6 * path[step - 2] + rng.normal(size=2)
+    path = (path + 5) * [1000, 0.001]
+    model = fit_dynamics(
+        Transitions(path[:-1], None, path[1:], state_names=NAMES), "gaussian", max_epochs=0, seed=0
+    )
+    report = sensitivity(model, None, lambda states, _: states[:, 0], replications=100, seed=0, n_jobs=1)
+    folder = tmp_path_factory.mktemp("report")
+    report.save(folder, about={"<b>Cost": "</dd><img src=x>"})
+    return report, folder
+
+
+def test_the_page_fetches_nothing_and_names_stay_text(saved):
+    page = Page(saved[1] / "report.html")
+    assert not page.tags & {"script", "link", "img", "iframe", "b"}
+    assert not page.attributes.keys() & {"src", "href"}
+    assert not re.search(r"url\(|@import", page.text)
+    assert {*NAMES, "<b>Cost", "</dd><img src=x>"} <= set(page.texts)
+    assert f"Values of {NAMES[0]}" in page.attributes["aria-label"]
+    assert "nan" not in " ".join(page.attributes["points"])
+
+
+def test_the_verdict_comes_first_and_every_warning_stands_once(saved):
+    report, page = saved[0], Page(saved[1] / "report.html")
+    assert report.backtest.findings
+    assert page.attributes["class"][0] == "notice bad"
+    assert page.texts.index(report.backtest.verdict) < page.texts.index("The answer")
+    assert [page.texts.count(warning) for warning in report.warnings] == [1] * len(report.warnings)
+    assert "differs" in page.texts
+
+
+def test_the_figures_are_those_of_the_text(saved):
+    report, page = saved[0], Page(saved[1] / "report.html")
+    assert page.figure(["The answer"]) == [pytest.approx(report.performance.mean, rel=1e-3)]
+    assert page.figure(["average cost"])[0] == pytest.approx(report.logged, rel=1e-3)
+    for title, estimate in [("Mean shift", report.mean_shift), ("Noise scale", report.noise_scale)]:
+        for name, mean, stderr in zip(NAMES, estimate.mean, estimate.stderr, strict=True):
+            shown = page.figure([title, name])
+            assert shown == [pytest.approx(mean, rel=1e-5, abs=stderr / 10), pytest.approx(stderr, rel=0.05)]
+    neediest = page.texts[page.texts.index("More data would help most where ") + 1]
+    assert f"help most where {neediest.replace('≤', '<=').replace('≥', '>=')}." in str(report)
+
+
+def test_a_report_with_little_in_it_still_has_a_page(saved, tmp_path):
+    contents = json.loads((saved[1] / "report.json").read_text())
+    contents |= {"backtest": None, "logged": None, "named_derivatives": {}, "kl": 0, "interval": [3, 3]}
+    write_page(contents, tmp_path / "report.html", {})
+    assert "95% interval of 3 to 3" in Page(tmp_path / "report.html").text
+
+
+@pytest.mark.parametrize("ends", [(1e6 - 5, 1e6 + 5), (-4e-5, 4e-5), (4.4e8, 5.6e8), (-1, 1)])
+def test_an_axis_says_its_values(ends):
+    ticks = charts.ticks(*ends)
+    assert len(ticks) > 2
+    assert [float(text.replace(",", "")) for text in ticks.values()] == pytest.approx(list(ticks), rel=1e-9)

@@ -1,0 +1,75 @@
+"""The page's first section: the verdict, the long-run cost, and the warnings."""
+
+from udrl.learned.reports.measurements import Z_95
+from udrl.learned.reports.page import charts
+from udrl.learned.reports.page.figures import Report, number
+from udrl.learned.reports.page.markup import Markup, how_to_read, table, tag
+
+
+def answer_section(report: Report) -> Markup:
+    low, high = report["interval"]
+    error = (high - low) / 4  # about one standard error
+    backtest = report["backtest"]
+    findings = [] if backtest is None else backtest["findings"] + backtest["drifts"]
+    warnings = [warning for warning in report["warnings"] if warning not in findings]
+    return tag(
+        "section",
+        backtest and _notice(_tone(backtest), report["verdict"], findings),
+        tag("h2", "The answer"),
+        tag(
+            "p",
+            tag("strong", number(report["performance"]["mean"], error)),
+            f" per step in the long run, with a 95% interval of {number(low, error)} to {number(high, error)}.",
+            class_="answer",
+        ),
+        how_to_read(
+            "The interval allows for having only so much data, and for the simulation's noise. It holds if the "
+            "model is of the right kind, which the back-test checks, and if the system stays as it was."
+        ),
+        _notice("doubt", "Warnings", warnings) if warnings else None,
+        _costs(report, error),
+        how_to_read(_of_worst_case(report["kl"])),
+    )
+
+
+def _tone(backtest: Report) -> str:
+    if backtest["agrees"] is False:
+        return "bad"
+    return "good" if backtest["agrees"] and not backtest["drifts"] else "doubt"
+
+
+def _notice(tone: str, title: str, sentences: list[str]) -> Markup:
+    listed = tag("ul", [tag("li", sentence) for sentence in sentences]) if sentences else None
+    return tag("div", tag("p", tag("strong", title)), listed, class_=f"notice {tone}")
+
+
+def _costs(report: Report, error: float) -> Markup:
+    """All to the digits of the answer."""
+
+    def around(figure: Report, series: str) -> charts.Interval:
+        margin = Z_95 * figure["stderr"]
+        return charts.Interval(figure["mean"] - margin, figure["mean"] + margin, series)
+
+    low, high = report["interval"]
+    costs = {"the model's long-run cost": charts.Interval(low, high, "model")}
+    if report["logged"] is not None:
+        is_other_policy = report["action_names"] and not report["policy_is_imitated"]
+        name = "the log's average, under its own policy" if is_other_policy else "the log's own average"
+        costs[name] = around(report["logged"], "log")
+    for count, member in enumerate(report["member_performance"], start=1):
+        costs[f"in ensemble member {count}*"] = around(member, "model")
+    costs["the worst case*"] = around(report["worst_case"], "model")
+    strips = charts.intervals(list(costs.values()))
+    rows = [
+        [name, number((low + high) / 2, error), f"{number(low, error)} to {number(high, error)}", strip]
+        for (name, (low, high, _)), strip in zip(costs.items(), strips, strict=True)
+    ]
+    return table(["", "Cost", "95% interval", ""], rows)
+
+
+def _of_worst_case(kl: float) -> str:
+    apart = f" It would take about {1 / kl:,.0f} steps to begin to tell the two apart." if 0 < kl < 1 else ""
+    return (
+        "* These intervals allow only for the simulation's noise. The worst case is the highest cost, to first "
+        f"order, of a system that differs from the model by {kl:g} nats a step.{apart}"
+    )
