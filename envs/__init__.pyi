@@ -8,6 +8,7 @@ from .queueing.mm1 import MM1Chain
 from .queueing.n_model import NModelEnv
 from .queueing.network.env import CrissCrossEnv, NetworkEnv, ReentrantEnv
 from .queueing.network.rates import rate_sensitivity
+from .queueing.network.reports.report import network_report
 from .queueing.network.rules import rule
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "ReentrantEnv",
     "StepEnv",
     "TabularEnv",
+    "network_report",
     "rate_sensitivity",
     "rule",
 ]

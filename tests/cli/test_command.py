@@ -66,6 +66,7 @@ def test_networks(udrl_command):
         "priority",
         "cmu",
         "maxweight",
+        "queueweight",
         "proportional",
     ]
     rows = udrl_command("evaluate plant priority:rework,machining --replications 200 --seed 0 --json")[

@@ -12,8 +12,8 @@ def evaluate(
     policies: Annotated[
         list[str] | None,
         typer.Argument(
-            help="Saved policies, or: optimal, threshold:4, constant:1, priority:b,a, cmu, maxweight, "
-            "proportional, module:function. By default, all that suit the environment. "
+            help="Saved policies, or: optimal, threshold:4, constant:1, priority:b,a, cmu, cmutheta, "
+            "maxweight, queueweight, proportional, module:function. By default, all that suit the environment. "
             "An environment here is taken as --env."
         ),
     ] = None,
@@ -32,16 +32,19 @@ def evaluate(
     backend: options.Backend = "auto",
     exact: Annotated[bool, typer.Option("--exact", help="Solve exactly too, however long it takes.")] = False,
 ) -> None:
-    """Compare the long-run costs of policies. A saved policy brings its own environment."""
-    from udrl.cli.comparison import Comparison
+    """Compare the long-run costs of policies. A saved policy brings its own environment.
+
+    A network also gets a table by class and server, for each policy that is named, or else for the best.
+    """
+    from udrl.cli.comparison import Comparison, ranked
     from udrl.cli.policies import environment_for, system_env
     from udrl.core.system import check_stability
 
-    names, env = _split_arguments(policies or [], env)
-    environment = environment_for(names, env, options.parse_settings(option, load, holding_costs))
+    given, env = _split_arguments(policies or [], env)
+    environment = environment_for(given, env, options.parse_settings(option, load, holding_costs))
     inner = system_env(environment)
     check_stability(inner.system)
-    names = names or inner.baselines()
+    names = given or inner.baselines()
     if not names:
         raise InputError("There is nothing to evaluate. Give a saved policy, or an action like constant:1.")
     sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
@@ -52,6 +55,9 @@ def evaluate(
         raise comparison.errors[0]
     if as_json:
         options.print_json({"policies": comparison.rows})
+        return
+    for row in comparison.rows if given else ranked(comparison.rows)[:1]:
+        comparison.print_report(row["policy"])
 
 
 def _split_arguments(arguments: list[str], env: str | None) -> tuple[list[str], str | None]:

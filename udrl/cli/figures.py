@@ -7,10 +7,11 @@ import gymnasium
 import numpy as np
 
 from udrl.agents import UnbiasedPG
-from udrl.cli.comparison import Row, typical_states
+from udrl.cli.comparison import Row
 from udrl.cli.policies import system_env
 from udrl.core.closing import closed_loop
 from udrl.core.policy_maps import PolicyView
+from udrl.estimators.quick import typical_states
 from udrl.support.plotting import literal, new_figure, save_figure
 
 

@@ -47,7 +47,7 @@ def gradient(
 ) -> None:
     """Estimate the gradient of a long-run average, beside the exact one where that is known."""
     import udrl
-    from udrl.cli.comparison import quick_exact
+    from udrl.estimators.quick import quick_exact
 
     chain = _chain(system or env, policy, options.parse_settings(option, load, holding_costs), seed)
     sizing = options.sizing(replications, rtol, budget, seed, n_jobs)

@@ -122,6 +122,7 @@ def train(
         }
         options.print_json(summary)
         return
+    comparison.print_report("trained")
     print("\nSaved")
     for path in files.values():
         print(f"  {path}")

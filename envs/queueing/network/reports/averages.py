@@ -1,0 +1,61 @@
+"""Averages with their errors, and ratios of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.estimators.results import Estimate
+
+# What none of n stretches shows is in fewer than 3 / n of them, with 95% confidence. That is two standard errors.
+_UNSEEN_STRETCHES = 1.5
+# Differences below this share of a figure's scale are rounding, or a sharp policy's slight doubts.
+_SLIGHT = 1e-6
+
+
+class Average(NamedTuple):
+    """Some long-run averages. Those of one simulation have the same groups, so their ratios have errors too."""
+
+    mean: np.ndarray
+    #: [groups, figures]: their squares add up to the variance of the mean.
+    deviations: np.ndarray
+    #: A further standard error, for what was seen too seldom to show in the deviations.
+    allowance: np.ndarray
+
+    @classmethod
+    def known(cls, mean: np.ndarray, allowance: np.ndarray) -> "Average":
+        return cls(mean, np.zeros((1, len(mean))), allowance)
+
+    @classmethod
+    def sampled(cls, estimate: Estimate, columns: slice, scale: np.ndarray) -> "Average":
+        """`scale` is by how much a stretch in which something rare happens might differ from the others."""
+        mean, samples = estimate.mean[columns], estimate.samples[:, columns]
+        groups, stretches = len(samples), estimate.replications * estimate.settings["m"]
+        is_usual = abs(samples - np.median(samples, axis=0)) <= _SLIGHT * scale
+        is_rare = is_usual.sum(axis=0) > groups / 2
+        deviations = (samples - mean) / np.sqrt(groups * (groups - 1))
+        return cls(mean, deviations, is_rare * scale * _UNSEEN_STRETCHES / stretches)
+
+    @property
+    def spread(self) -> np.ndarray:
+        return np.linalg.norm(self.deviations, axis=0)
+
+    @property
+    def stderr(self) -> np.ndarray:
+        return np.hypot(self.spread, self.allowance)
+
+    def times(self, factor: np.ndarray) -> "Average":
+        return Average(self.mean * factor, self.deviations * factor, self.allowance * factor)
+
+    def over(self, other: "Average") -> "Average":
+        """The ratio, with its errors to first order. It is NaN unless the other is above 0."""
+        factor = 1 / np.where(other.mean > 0, other.mean, np.nan)
+        ratio = self.mean * factor
+        return Average(
+            ratio,
+            (self.deviations - ratio * other.deviations) * factor,
+            np.hypot(self.allowance, ratio * other.allowance) * factor,
+        )
+
+    def only(self, applies: np.ndarray) -> "Average":
+        """Exactly 0 where it does not apply."""
+        return Average(*(np.where(applies, part, 0.0) for part in self))
