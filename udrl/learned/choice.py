@@ -51,7 +51,7 @@ def chosen_model(
     def tested(fit: Fit, model: DynamicsModel) -> _Candidate:
         progress.stage(f"back-testing the {model.kind} model")
         is_fair = is_in_runs(data) and not goes_one_way(data)
-        return _Candidate(fit, model, BackTest.of(data, model._paths(rng)) if is_fair else None)
+        return _Candidate(fit, model, BackTest.of(data, model._paths()) if is_fair else None)
 
     fit, model = fitted(families[0])
     if len(families) == 1 or not procedure.max_epochs or fit.calibration.noiseless:

@@ -50,6 +50,7 @@ class DynamicsModel:
     def __init__(self, network: Family, data: Transitions, calibration: Calibration) -> None:
         self._family, self.data, self.calibration = network.eval(), data, calibration
         self.choice: str | None = None
+        self._paths_by_weights: dict[bytes, Paths | None] = {}
 
     def __repr__(self) -> str:
         count = sum(weight.numel() for weight in self.parameters())
@@ -179,10 +180,13 @@ class DynamicsModel:
     def _logged_policy(self) -> LoggedPolicy:
         return LoggedPolicy(self.data, self._family.coarsened(self.data.states))
 
-    def _paths(self, rng: np.random.Generator) -> Paths | None:
-        """Under the log's own policy, for a back-test."""
-        policy = None if self.data.actions is None else self._logged_policy.act
-        return simulate(self._family, self.data, policy, rng)
+    def _paths(self) -> Paths | None:
+        """Under the log's own policy, for a back-test. They have a fixed seed, and last until a weight changes."""
+        weights = b"".join(weight.detach().numpy().tobytes() for weight in self.parameters())
+        if weights not in self._paths_by_weights:
+            policy = None if self.data.actions is None else self._logged_policy.act
+            self._paths_by_weights = {weights: simulate(self._family, self.data, policy, np.random.default_rng(0))}
+        return self._paths_by_weights[weights]
 
     def _checked(self, states: Any, actions: Any, next_states: Any) -> Transitions:
         steps = Transitions(states, actions, next_states)

@@ -32,13 +32,14 @@ class Paths(NamedTuple):
 def simulate(
     predictor: Predictor, data: Transitions, policy: Policy | None, rng: np.random.Generator
 ) -> Paths | None:
-    """From logged states, so that a model which is right needs no burn-in. None if the model drifts away."""
+    """From evenly spaced logged states, where a model that is right has settled. None if it drifts away."""
     longest_memory = max(map(memory, series_of(data).values()), default=1.0)
     steps = int(np.clip(_MEMORIES * longest_memory, _SHORTEST, _LONGEST))
     count = max(math.ceil(np.clip(_LOGS * len(data), _FEWEST_STEPS, _MOST_STEPS) / steps), _FEWEST_PATHS)
     center, extent = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
     reach = RUNAWAY * np.where(extent > 0, extent, np.inf)
-    states, visited, taken = rng.choice(data.states, count), [], []
+    states = data.states[((np.arange(count) + 0.5) * len(data) / count).astype(np.int64)]
+    visited, taken = [], []
     for _ in range(steps // 2 + steps):
         actions = states[:, :0] if policy is None else policy(predictor.coarsened(states), rng)
         visited.append(states)

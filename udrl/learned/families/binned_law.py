@@ -161,6 +161,7 @@ class BinnedLaw(Law):
             ]
         return next_states
 
+    @torch.no_grad()
     def drawn_levels(self, uniforms: np.ndarray) -> np.ndarray:
         """[batch, heads], by inversion."""
         levels: list[Tensor] = []

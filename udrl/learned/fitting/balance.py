@@ -5,8 +5,9 @@ import scipy.optimize
 from scipy.special import logsumexp, softmax
 
 # Of a Gaussian prior on each offset. It keeps that of an outcome which is never wanted finite.
-_PRECISION = 0.01
-_TOLERANCE = 0.01  # in counts
+# Both are tiny, since a slow series crosses some levels only once or twice.
+_PRECISION = 1e-4
+_TOLERANCE = 1e-3  # in counts
 
 
 def balancing_offsets(log_chances: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:

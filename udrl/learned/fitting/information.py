@@ -17,7 +17,9 @@ from udrl.learned.fitting.rows import Rows, merged_positions, merged_rows
 
 # The Fisher information sums over the model's outcomes if they are this few, and at most this many times as many
 # as it would otherwise draw.
-_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW, _DRAWS_PER_WEIGHT = 200_000, 3, 30
+_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW = 200_000, 3
+# It draws for each row often enough to have this many steps for each weight, or this many in all.
+_DRAWS_PER_WEIGHT, _ENOUGH_DRAWS = 30, 30_000
 _RIDGE = 1e-6  # of the diagonal, for weights that the data cannot tell apart
 
 
@@ -69,7 +71,7 @@ def _model_outcomes(
     predictor: Predictor, rows: Rows, weight_count: int, rng: np.random.Generator
 ) -> Iterator[Rows]:
     """The rows with the model's next states in place of the observed ones."""
-    draws = math.ceil(_DRAWS_PER_WEIGHT * weight_count / len(rows.states))
+    draws = math.ceil(min(_DRAWS_PER_WEIGHT * weight_count, _ENOUGH_DRAWS) / len(rows.states))
     situations = rows.by_situation() if predictor.merges_rows else rows
     outcomes = len(situations.states) * predictor.outcome_count
     few_outcomes = outcomes <= min(_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW * draws * len(rows.states))
@@ -86,11 +88,11 @@ def _model_outcomes(
 def _score_products(
     predictor: Predictor, weights: dict[str, torch.nn.Parameter], chunks: Iterator[Rows]
 ) -> np.ndarray:
-    total = torch.zeros((), dtype=torch.float64)
+    total = np.zeros(())
     for chunk in chunks:
-        scores = _scores(predictor, weights, chunk).double() * chunk.weights.sqrt()[:, None]
-        total = total + scores.T @ scores
-    return total.numpy()
+        scores = (_scores(predictor, weights, chunk).double() * chunk.weights.sqrt()[:, None]).numpy()
+        total = total + scores.T @ scores  # NumPy uses the symmetry, and torch does not
+    return total
 
 
 def _scores(predictor: Predictor, weights: dict[str, torch.nn.Parameter], rows: Rows) -> Tensor:

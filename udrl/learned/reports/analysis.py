@@ -125,7 +125,8 @@ def _report(
     seed: np.random.SeedSequence,
     progress: Progress,
 ) -> SensitivityReport:
-    backtest_seed, pilot_seed, main_seed, member_seed, data_seed = seed.spawn(5)
+    # The first child is skipped, so that a seed gives the figures that it always has.
+    pilot_seed, main_seed, member_seed, data_seed = seed.spawn(5)[1:]
     data, rng, is_own_policy = model.data, np.random.default_rng(data_seed), policy is None
     if is_own_policy and data.actions is not None:
         progress.stage("imitating the log's policy")
@@ -157,7 +158,7 @@ def _report(
 
     progress.stage("back-testing")
     logged = Measurement(*average(logged_costs(cost, data)))
-    backtest = _backtest(model, cost, logged, performance if is_own_policy else None, backtest_seed)
+    backtest = _backtest(model, cost, logged, performance if is_own_policy else None)
     progress.stage("finding the error from finite data")
     from_data = data_stderr(model, batch.means[:, weights], rng)
     if is_own_policy and backtest.is_judged and from_data < logged.stderr:
@@ -189,11 +190,10 @@ def _backtest(
     model: DynamicsModel,
     cost: Cost,
     logged: Measurement,
-    performance: Estimate | None,
-    seed: np.random.SeedSequence,
+    performance: Estimate | None
 ) -> BackTest:
     """`performance` is the cost under the log's own policy, if the report has that already."""
-    paths = model._paths(np.random.default_rng(seed))
+    paths = model._paths()
     backtest = BackTest.of(model.data, paths)
     if performance is not None:
         return backtest.with_cost(Pair(logged.mean, logged.stderr, performance.mean, performance.stderr))

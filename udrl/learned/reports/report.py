@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _FORMAT_VERSION = 1
 _TOLERATED_TIME_OUTSIDE = 0.02
 _TOLERATED_MEMORY = 0.25  # the steps that a model takes to forget its start, as a share of the log's
+_SLOW_MEETING = 0.99  # the quantile of the meeting times that stands for those steps
 _TOLERATED_NOISE = 0.25  # in data_stderr, as a share of it
 _DOTS_PER_INCH = 130
 # The named derivatives that every report has as attributes and as keys of its JSON, if only as None.
@@ -124,7 +125,7 @@ class SensitivityReport:
                 f"In the long run the model spends {self.time_outside_data:.0%} of its time outside the "
                 f"region of the data, where it is a guess. Collect data where {self._neediest_region()}."
             )
-        lag = self.performance.settings["L"]
+        lag = int(np.quantile(self.performance.meeting_times, _SLOW_MEETING))
         if lag > _TOLERATED_MEMORY * len(self.model.data):
             reasons.append(
                 f"The model takes about {lag:,} steps to forget its start, and the log has only "
