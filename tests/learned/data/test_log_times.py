@@ -138,6 +138,13 @@ def test_other_regular_times(read, times):
     assert steps(read(counting(times), time="when")) == [(0, 1), (1, 2), (2, 3)]
 
 
+@pytest.mark.parametrize(("form", "zone"), [("%d %b %Y %H:%M", "UTC"), ("%Y-%m-%d %H:%M%z", "Asia/Tokyo")])
+def test_times_that_change_their_form_far_down(read, form, zone):
+    times = pd.date_range("2024-01-01", periods=300, freq="h", tz="UTC")
+    texts = [*times[:200].strftime("%Y-%m-%dT%H:%MZ"), *times[200:].tz_convert(zone).strftime(form)]
+    assert steps(read(counting(texts), time="when")) == [(x, x + 1) for x in range(299)]
+
+
 def test_an_ambiguous_day_and_month_is_an_error(read):
     frame = counting(["01/02/2024", "02/01/2024", "03/01/2024", "01/03/2024"])
     with pytest.raises(InputError, match=r"row 2, column 'when': '01/02/2024' may have the day or the month"):

@@ -101,9 +101,6 @@ def _iso_times(column: Column) -> Times | None:
     cells = column.cells
     if not _ISO.match(str(cells.iloc[0])):
         return None
-    if getattr(cells.dtype, "storage", None) == "pyarrow":
-        with suppress(ValueError):  # Arrow's parser takes fewer forms, and a tenth of the time
-            return typed_times(cells.astype("timestamp[us][pyarrow]"))
     with suppress(ValueError, TypeError, OverflowError), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # of mixed zones, which pandas 3 refuses
         return typed_times(pd.to_datetime(cells, format="ISO8601", cache=False))

@@ -33,6 +33,7 @@ _HEADER_SEARCH_BYTES = 2_000_000
 _SAMPLED_ROWS = 100  # show whether rows have names, and most often the decimal mark
 _USUAL_MISSING = ["", "NA", "N/A", "NaN", "nan", "null", "NULL"]
 _LOOSE_SPACES = (b"  ", b" \n", b" \r", b"\n ")
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+Z?)?")
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)?")
 
 
@@ -103,14 +104,15 @@ def _read_regular(body: _Body, wanted: Wanted, decimal: str | None) -> Table | N
     decimal = decimal or proven_mark(fields[at] for at in values for fields in sample)
     if not count or decimal == body.separator:
         return None
+    dated = [at for at in _iso_columns(sample) if at not in values + episodes]
     try:
-        frame = _parsed(body, count, decimal, as_text=[])
+        frame = _parsed(body, count, decimal, dated, as_text=[])
         # As numbers, the episodes 1.1 and 1.10 would be one.
         as_text = [at for at in episodes if frame[at].dtype.kind == "f"]
-        as_text += [at for at in values + times + episodes if _is_mixed(frame[at])]
+        as_text += [at for at in values + times + episodes + dated if _is_mixed(frame[at])]
         as_text += _doubtful(body, frame[list({*values, *times})], decimal)
         if as_text:
-            frame = _parsed(body, count, decimal, as_text)
+            frame = _parsed(body, count, decimal, [at for at in dated if at not in as_text], as_text)
     except (ValueError, OverflowError, KeyError):
         return None
     if frame.shape != (count, len(body.header)):
@@ -120,14 +122,22 @@ def _read_regular(body: _Body, wanted: Wanted, decimal: str | None) -> Table | N
     return None if _may_have_other_rows(table, frame, wanted.names) else table
 
 
-def _parsed(body: _Body, count: int, decimal: str | None, as_text: Sequence[int]) -> pd.DataFrame:
-    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+def _iso_columns(sample: list[list[str]]) -> list[int]:
+    """pandas reads these as times without making text of them first, which is several times quicker."""
+    return [at for at, cells in enumerate(zip(*sample, strict=True)) if all(map(_ISO_TIME.fullmatch, cells))]
+
+
+def _parsed(body: _Body, count: int, decimal: str | None, dated: list[int], as_text: list[int]) -> pd.DataFrame:
+    # pandas warns of columns that turn out to be mixed, which the caller reads again.
+    with warnings.catch_warnings(action="ignore"):
         return pd.read_csv(
             body.opened(),
             sep=body.separator,
             header=None,
             nrows=count,
             dtype=dict.fromkeys(as_text, str),
+            parse_dates=dated,
+            date_format="ISO8601",
             decimal=decimal or ".",
             keep_default_na=False,
             na_values=_USUAL_MISSING,
