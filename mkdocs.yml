@@ -10,6 +10,7 @@ nav:
   - Guides:
       - Estimating: estimating.md
       - Training: training.md
+      - Logs: logs.md
       - Learned dynamics: learned-dynamics.md
       - Your own system: own-systems.md
       - Environments: environments.md
