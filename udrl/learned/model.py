@@ -185,7 +185,9 @@ class DynamicsModel:
         weights = b"".join(weight.detach().numpy().tobytes() for weight in self.parameters())
         if weights not in self._paths_by_weights:
             policy = None if self.data.actions is None else self._logged_policy.act
-            self._paths_by_weights = {weights: simulate(self._family, self.data, policy, np.random.default_rng(0))}
+            self._paths_by_weights = {
+                weights: simulate(self._family, self.data, policy, np.random.default_rng(0))
+            }
         return self._paths_by_weights[weights]
 
     def _checked(self, states: Any, actions: Any, next_states: Any) -> Transitions:

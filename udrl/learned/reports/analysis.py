@@ -187,10 +187,7 @@ def _report(
 
 
 def _backtest(
-    model: DynamicsModel,
-    cost: Cost,
-    logged: Measurement,
-    performance: Estimate | None
+    model: DynamicsModel, cost: Cost, logged: Measurement, performance: Estimate | None
 ) -> BackTest:
     """`performance` is the cost under the log's own policy, if the report has that already."""
     paths = model._paths()

@@ -127,7 +127,9 @@ def _iso_columns(sample: list[list[str]]) -> list[int]:
     return [at for at, cells in enumerate(zip(*sample, strict=True)) if all(map(_ISO_TIME.fullmatch, cells))]
 
 
-def _parsed(body: _Body, count: int, decimal: str | None, dated: list[int], as_text: list[int]) -> pd.DataFrame:
+def _parsed(
+    body: _Body, count: int, decimal: str | None, dated: list[int], as_text: list[int]
+) -> pd.DataFrame:
     # pandas warns of columns that turn out to be mixed, which the caller reads again.
     with warnings.catch_warnings(action="ignore"):
         return pd.read_csv(

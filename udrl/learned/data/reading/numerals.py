@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from udrl.errors import InputError
-from udrl.learned.data.reading.table import Column, Table
+from udrl.learned.data.reading.table import GARBLED, Column, Table
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "-", "?"})
 TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
@@ -42,10 +42,12 @@ def read_numbers(column: Column, decimal: str) -> np.ndarray:
     if np.isinf(values).any():
         wrong = int(np.isinf(values).argmax())
         mark = f" with the decimal mark {decimal!r}" if _has_mark(cells[wrong]) else ""
-        may_be_labels = column.is_text and np.isinf(values).sum() > max(1, np.isfinite(values).sum())
+        hint = ""
+        if column.is_text and np.isinf(values).sum() > max(1, np.isfinite(values).sum()):
+            hint = _OF_LABELS + ("" if str(cells[wrong]).isascii() else GARBLED)
         raise InputError(
             f"{column.quote(column.first_with(wrong))} is not a finite number{mark}. Write it as a plain "
-            f"number, or leave the cell empty if the value is missing.{_OF_LABELS if may_be_labels else ''}"
+            f"number, or leave the cell empty if the value is missing.{hint}"
         )
     return values[codes]
 

@@ -21,6 +21,7 @@ _INVISIBLE = re.compile("[\0\ufeff\u200b]")
 _MOST_NAMES_SHOWN = 30
 #: What a first column without a name is called, as pandas writes its index.
 INDEX = "index"
+GARBLED = " If they look garbled, name the encoding."
 
 
 class Wanted(NamedTuple):
@@ -157,7 +158,7 @@ def position(source: Any, header: Sequence[str], name: str, row: int | None = No
         raise InputError(f"{where}: several columns are called {name!r}. Rename all but one.")
     close = difflib.get_close_matches(key, keys, n=1)
     guess = f" Did you mean {header[keys.index(close[0])]!r}?" if close else ""
-    hint = "" if "".join([name, *header]).isascii() else " If they look garbled, name the encoding."
+    hint = "" if "".join([name, *header]).isascii() else GARBLED
     raise InputError(
         f"{source} has no column {name!r}. {'It' if row is None else f'Row {row}'} names "
         f"{list(header[:_MOST_NAMES_SHOWN])}.{guess}{hint}"

@@ -55,9 +55,9 @@ svg .zero { stroke: var(--soft); }
 @media (max-width: 40rem) {
   body { padding: 1rem .75rem; }
   table { font-size: .8rem; }
-  th, td { padding: .3rem .25rem; }
+  th, td { padding: .3rem .25rem; white-space: normal; overflow-wrap: normal; }
   thead th { font-size: inherit; }
-  tbody th { min-width: 6rem; }
+  tbody th { min-width: 7rem; }
   td:has(.strip) { min-width: 3.5rem; }
 }
 @media print { body { padding: 0; font-size: 12px; } .scrolls { overflow: visible; } tr { break-inside: avoid; } }
