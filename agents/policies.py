@@ -111,6 +111,7 @@ class MlpPolicy(AgentPolicy):
             highest observation that do.
         joint: whether a `MultiDiscrete` action is one choice among its combinations.
         masked: whether it is trained on a system that forbids some actions.
+        blockers: when an option is blocked, as `DenseMlp` takes it.
     """
 
     def __init__(
@@ -122,6 +123,7 @@ class MlpPolicy(AgentPolicy):
         one_hot: bool | Sequence[Sequence[int]] = False,
         joint: bool = False,
         masked: bool = False,
+        blockers: Sequence[Sequence[int]] = (),
     ) -> None:
         super().__init__(observation_space, action_space)
         self.joint, self.masked = joint, masked
@@ -136,7 +138,7 @@ class MlpPolicy(AgentPolicy):
             )
         hidden = [whole_number("each width in net_arch", width) for width in net_arch]
         # Saved agents know the weights by this attribute's name.
-        self.network = DenseMlp(observation_space.shape[0], hidden, self.actions.width)
+        self.network = DenseMlp(observation_space.shape[0], hidden, self.actions.width, blockers)
         for parameter in self.network.layers[-1].parameters():
             nn.init.zeros_(parameter)
         holds_integers = np.issubdtype(observation_space.dtype, np.integer)

@@ -13,7 +13,7 @@ from udrl.support.archives import read_archive, write_archive
 from udrl.support.files import PathLike
 from udrl.support.spaces import box
 
-KIND, FORMAT_VERSION = "UnbiasedPG agent", 2
+KIND, FORMAT_VERSION = "UnbiasedPG agent", 3
 _ALWAYS_SAVED = ("estimator", "batch_size", "max_kl", "backend", "n_jobs", "verbose", "seed", "policy_kwargs")
 #: The constructor's arguments that are saved as the agent holds them. Early files lack the last three.
 SETTINGS = (*_ALWAYS_SAVED, "tensorboard_log", "start", "max_steps")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels
+from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, MayBlock
 from udrl.core.system import System, forbids, is_smooth_in_action
 from udrl.errors import UnsupportedError
 from udrl.solvers.cut import ENDLESS
@@ -24,6 +24,7 @@ def suitable_options(system: System) -> dict[str, Any]:
         "one_hot": _one_hot(system),
         "joint": isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete),
         "masked": forbids(system),
+        "blockers": isinstance(system, MayBlock) and system.option_blockers(),
     }
     return {name: value for name, value in options.items() if value}
 

@@ -136,7 +136,11 @@ class UnbiasedPG(BaseAlgorithm):
             learning_rate = _annealed
         elif not callable(learning_rate):
             learning_rate = positive_number("learning_rate", learning_rate)
-        known_keys = ["net_arch", "stochastic", "one_hot", "joint", "masked"] if policy == "MlpPolicy" else []
+        known_keys = (
+            ["net_arch", "stochastic", "one_hot", "joint", "masked", "blockers"]
+            if policy == "MlpPolicy"
+            else []
+        )
         for name in policy_kwargs or {}:
             one_of(f"For {policy}, the policy_kwargs key", name, known_keys)
         env = _single_environment(env) if env is not None or _init_setup_model else None

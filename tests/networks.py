@@ -1,5 +1,18 @@
 """Networks that several tests share."""
 
+import copy
+
+
+def changed(description, path, value):
+    result = copy.deepcopy(description)
+    *parents, last = path.split(".")
+    table = result
+    for key in parents:
+        table = table[key]
+    table[last] = value
+    return result
+
+
 # Three servers that can all serve class a, random routing, a loop, and limits that turn away and block.
 TANGLE = {
     "classes": {
@@ -22,7 +35,7 @@ ROUTED = {
     },
     "servers": {"s": {"rates": {"a": 1.5, "c": 1.2}}, "t": {"rates": {"b": 1, "a": 0.5}, "may_idle": True}},
 }
-# Every new key at once: pools beside a single server, impatience, phases, losses, and a class that can be blocked.
+# Every key at once: pools beside a single server, impatience, phases, losses, and a class that can be blocked.
 CLINIC = {
     "classes": {
         "a": {

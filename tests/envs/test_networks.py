@@ -1,4 +1,3 @@
-import copy
 from pathlib import Path
 
 import gymnasium as gym
@@ -6,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_agrees, randomized
-from networks import TANGLE
+from networks import TANGLE, changed
 
 import udrl
 from udrl.agents import UnbiasedPG
@@ -17,16 +16,6 @@ N_MODEL = {
     "classes": {"a": {"arrival_rate": 1.17, "holding_cost": 10}, "b": {"arrival_rate": 0.36}},
     "servers": {"first": {"rates": {"a": 1}}, "second": {"rates": {"a": 0.5, "b": 1}}},
 }
-
-
-def changed(description, path, value):
-    result = copy.deepcopy(description)
-    *parents, last = path.split(".")
-    table = result
-    for key in parents:
-        table = table[key]
-    table[last] = value
-    return result
 
 
 def test_a_description_of_the_n_model_has_its_optimum():

@@ -110,7 +110,13 @@ def _rule_list() -> str:
 
 
 def _optimal(env: SystemEnv, detail: str) -> NamedPolicy:
-    return NamedPolicy("optimal", optimal(env).policy)
+    best = optimal(env)
+    if best.states.shape[1] > env.system.observation_space.shape[0]:
+        raise UnsupportedError(
+            f"No policy that sees only the observations costs less than {best.mean:.6g}. That optimum sees the "
+            "whole state, so it cannot be run as a policy."
+        )
+    return NamedPolicy("optimal", best.policy)
 
 
 def _constant(env: SystemEnv, action: str) -> NamedPolicy:

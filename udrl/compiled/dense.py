@@ -27,7 +27,8 @@ class DenseMlp(nn.Module):
 
     Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
     `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Or, if any radius is set, it is squashed to
-    within `radius[k]` of `center[k]`. An infinite radius leaves it unsquashed.
+    within `radius[k]` of `center[k]`. An infinite radius leaves it unsquashed. An output is also `MASKED` if it
+    has rows (k, j, limit) in `blockers`, which go by k, and x[j] ≥ limit in all of them.
     """
 
     logarithmic: torch.Tensor
@@ -39,8 +40,11 @@ class DenseMlp(nn.Module):
     center: torch.Tensor
     radius: torch.Tensor
 
-    def __init__(self, inputs: int, hidden: Sequence[int], outputs: int) -> None:
+    def __init__(
+        self, inputs: int, hidden: Sequence[int], outputs: int, blockers: Sequence[Sequence[int]] = ()
+    ) -> None:
         super().__init__()
+        self.blockers = np.array(blockers, np.int64).reshape(-1, 3)
         widths = np.cumsum([inputs, *hidden]).tolist()
         self.layers = nn.ModuleList(map(nn.Linear, widths, [*hidden, outputs]))
         self.register_buffer("logarithmic", torch.zeros(inputs, dtype=torch.bool))
@@ -66,9 +70,17 @@ class DenseMlp(nn.Module):
             bounded = self.radius.isfinite()
             squashed = torch.where(bounded, self.radius, 0.0) * outputs.tanh()
             return self.center + torch.where(bounded, squashed, outputs)
+        if len(self.blockers):
+            outputs = outputs.masked_fill(self._blocked(observations), MASKED)
         if self.mask_level.isfinite().any():
             return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
+
+    def _blocked(self, observations: torch.Tensor) -> torch.Tensor:
+        outputs, coordinates, limits = torch.from_numpy(self.blockers).T
+        owners = nn.functional.one_hot(outputs, len(self.mask_level))
+        has_room = (observations[:, coordinates] < limits).float() @ owners.float() > 0
+        return owners.any(dim=0) & ~has_room
 
     def compiled(self) -> "CompiledDense":
         """A snapshot of the weights, cut into strips of `_LANES` outputs, for `decide`."""
@@ -93,6 +105,7 @@ class DenseMlp(nn.Module):
             inputs=np.array([part.numpy() for part in inputs], np.float64),
             outputs=np.array([part.numpy() for part in outputs], np.float64),
             mask_coordinate=self.mask_coordinate.numpy().astype(np.uintp),
+            blockers=self.blockers,
             outputs_at=outputs_at,
             squashes=bool(self.radius.any()),
             seen=np.full(len(self.scale), np.nan),
@@ -106,6 +119,7 @@ class CompiledDense(NamedTuple):
     inputs: np.ndarray
     outputs: np.ndarray
     mask_coordinate: np.ndarray
+    blockers: np.ndarray
     outputs_at: int
     squashes: bool
     seen: np.ndarray  # scratch: the state whose features are in `values`
@@ -128,6 +142,13 @@ def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
     result = values[mlp.outputs_at :]
     for k in range(len(control)):  # arithmetic, since a branch on the mask would be unpredictable
         control[k] = result[k] + MASKED * (state[mlp.mask_coordinate[k]] <= outputs[0, k])
+    blockers, has_room = mlp.blockers, False
+    for row in range(len(blockers)):
+        has_room |= state[blockers[row, 1]] < blockers[row, 2]
+        if row + 1 == len(blockers) or blockers[row + 1, 0] != blockers[row, 0]:
+            if not has_room:
+                control[blockers[row, 0]] = MASKED
+            has_room = False
     if mlp.squashes:
         for k in range(len(control)):
             if outputs[2, k] < math.inf:

@@ -5,6 +5,7 @@ Where that depends on its arguments, it sets the member on the instance. `states
 and `controls` is explained in `udrl.core.actions`.
 """
 
+from collections.abc import Callable
 from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -13,6 +14,9 @@ import torch
 from udrl.compiled.kernels import Dynamics
 from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import Forks, Moments, Moves
+
+#: A policy, from states to controls.
+Controls = Callable[[np.ndarray], torch.Tensor]
 
 
 @runtime_checkable
@@ -196,11 +200,20 @@ class MasksActions(Protocol):
 
 
 @runtime_checkable
-class KnowsUsefulOptions(Protocol):
-    """Finer masks than `MasksActions` can state, for models that take them as an argument."""
+class MayBlock(Protocol):
+    """A system with channels in which a full buffer makes options useless, and can make a policy fail."""
+
+    def option_blockers(self) -> list[list[int]]:
+        """Rows of (option, coordinate, limit), by option. It is blocked once all its coordinates reach their limits."""
 
     def useful_options(self, observations: np.ndarray) -> np.ndarray:
-        """[batch, actions.width]: a flag for each option of each choice."""
+        """[batch, actions.width]: those that are neither masked nor blocked."""
+
+    def check_for_jams(self, controls: Controls) -> None:
+        """Raise `UnstableError` if the policy can reach a deadlock behind which the state grows."""
+
+    def doubts(self, controls: Controls, states: np.ndarray, weights: np.ndarray) -> list[str]:
+        """What to warn of, if the long run gives these states these shares of its time."""
 
 
 @runtime_checkable

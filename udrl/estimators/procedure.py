@@ -67,6 +67,7 @@ def _estimate(
     method.function(chain)(chain.start[None])  # fail now, not after the pilot
     progress.stage("in the pilot run")
     tuner = Tuner(method, backend, plan)
+    doubts = chain.doubts(tuner.survey.states)
     if tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
         tuner.choose(backend, n_jobs=request.n_jobs)
     job = tuner.job(backend)
@@ -78,7 +79,7 @@ def _estimate(
     batch = replace(job, progress=progress).run(replications, main_seed, request.n_jobs)
     fields = batch.fields(backend.work) | {"bias": method.bias, "settings": job.settings()}
     fields["method"] = job.method.reported_as
-    messages = [*tuner.survey.cautions, *precision_warnings(batch, request.rtol)]
+    messages = [*doubts, *tuner.survey.cautions, *precision_warnings(batch, request.rtol)]
     for spot in unseen:
         if spot.widen(fields, method.differentiates):
             messages.append(spot.message)

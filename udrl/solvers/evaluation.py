@@ -95,6 +95,8 @@ def exact(chain: Chain) -> Exact:
         solution = solve(chain)
         assert solution.states is not None
         vet(chain, unlisted(solution.states, chain.start))
+        for doubt in chain.doubts(solution.states, solution.stationary):
+            warnings.warn(doubt, UdrlWarning, stacklevel=3)
     return solution
 
 

@@ -23,6 +23,10 @@ from udrl.support.threads import single_threaded
 _SURVEY = Effort(states=30_000, batches=2_000, moves=3e6)
 #: With more states than this, costly ones near a cut are not improved once that no longer moves the gain.
 _ALWAYS_SETTLED = 10_000
+_SEES_TOO_MUCH = (
+    "The optimum's policy takes whole states, with what observations leave out, such as a network's phases. Its "
+    "cost is a lower bound for policies that see only observations."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,6 +100,7 @@ def optimal(env: Any) -> Optimum:
 
     An infinite cost forbids an action, and with it every action that may lead to a state without an
     allowed one. If chance decides which closed class is entered, the mean is the expectation over them.
+    If observations leave part of the state out, the optimum still sees it. It is then a lower bound, and warns.
 
     Args:
         env: an environment with integer states, finite noise and finitely many actions, or its id.
@@ -130,6 +135,8 @@ def optimal(env: Any) -> Optimum:
     is_cut = len(model.leavers) > 0
     if doubt := _doubt(cut, best):
         warnings.warn(doubt, UdrlWarning, stacklevel=2)
+    if model.states.shape[1] > system.observation_space.shape[0] and len(lister.actions) > 1:
+        warnings.warn(_SEES_TOO_MUCH, UdrlWarning, stacklevel=2)
     return Optimum(
         mean=decision.gain,
         proven=decision.proven and not is_cut,

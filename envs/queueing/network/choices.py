@@ -12,6 +12,8 @@ from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, NetworkSpec
 
 # The rates under a random policy are a sum over the joint choices of a team. Our own policies keep to this many.
 _MOST_JOINT_CHOICES = 512
+#: A lead of this much in logits makes a choice certain.
+CERTAIN = 1024.0
 
 
 class Choices:
@@ -41,6 +43,8 @@ class Choices:
         self.teams = _teams(spec)
         #: Per choice: whether our own policies may leave it to chance.
         self.is_free = np.ones(len(self.sizes), bool) if spec.is_plain else self._affordable()
+        #: Per option: logits that hold each of the other choices to the order of urgency. The free ones have 0.
+        self.held_logits = self._held_logits(by_urgency(spec))
 
     def _affordable(self) -> np.ndarray:
         is_free, joint_choices = np.zeros(len(self.sizes), bool), np.ones(self.teams.max() + 1)
@@ -51,15 +55,24 @@ class Choices:
                 is_free[choice] = True
         return is_free
 
+    def _held_logits(self, urgent_first: list[int]) -> np.ndarray:
+        """Round r prefers the server's r-th class, and then the later ones. Idling comes last."""
+        logits, precedence = np.zeros(len(self.options)), [*urgent_first, NO_ACTIVITY]
+        for choice in np.flatnonzero(~self.is_free):
+            own = slice(*self.first_options[choice : choice + 2])
+            places = np.argsort([precedence.index(a) for a in self.options[own]]).argsort()
+            logits[own] = -CERTAIN * ((places - self.rounds[choice]) % self.sizes[choice])
+        return logits
+
 
 def by_urgency(spec: NetworkSpec) -> list[int]:
     """All activities, by waiting cost × rate. Equals go in the order in which they get jobs."""
     in_turn = [a for claims in spec.claims for a in claims]
-    urgencies = [spec.waiting_costs[each.job_class] * each.rate for each in spec.activities]
+    urgencies = spec.waiting_costs[spec.activity_classes] * spec.activity_rates
     return sorted(in_turn, key=lambda a: -urgencies[a])
 
 
 def _teams(spec: NetworkSpec) -> np.ndarray:
-    servers, classes, _ = zip(*spec.activities, strict=True)
-    skills = coo_array((np.ones(len(servers)), (servers, classes))).tocsr()
+    places = spec.activity_servers, spec.activity_classes
+    skills = coo_array((np.ones(len(spec.activities)), places)).tocsr()
     return connected_components(skills @ skills.T, directed=False)[1]

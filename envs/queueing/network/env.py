@@ -28,8 +28,10 @@ CRISS_CROSS_REGIMES = {
     "BH": (0.9, 1.0),
 }
 
-_MOST_CLASSES_UNBIASED = 4
+_MOST_CLASSES_UNBIASED, _MOST_POOLED_UNBIASED = 4, 8
 _SMALL_TRAINING_EVENTS, _TRAINING_EVENTS = 5 * 10**7, 10**8
+# An event takes several times as long with pools, since it averages over the ways to assign them.
+_SERVICE_TRAINING_EVENTS = 10**7
 
 # The re-entrant line. Each station's three service times add up to 14, so its load is 0.9.
 _CLASSES_PER_STATION = 3
@@ -48,8 +50,8 @@ class NetworkEnv(SystemEnv):
         One choice per server: a position in its `rates`, or the position after them to idle if it
         `may_idle`. A server that chooses a class with no free job does nothing in that step. A pool, which
         is a server with a `count`, names its classes in order: one choice for each but the last (and for that
-        too if it may idle), and at most `count` choices. Its spare servers then take any job that waits,
-        unless it has chosen to idle.
+        too if it may idle), and at most `count` choices. In a network with pools, all spare servers then
+        take any job that waits, unless they have chosen to idle.
 
     Reward:
         Minus the cost per unit of time: of the jobs present, and of losses and abandonments at their present rates.
@@ -100,12 +102,20 @@ class NetworkEnv(SystemEnv):
         return [*([] if has_phases else super().baselines()), *suitable_rules(self.system.spec)]
 
     def training_estimator(self) -> tuple[str, str]:
-        classes = len(self.system.spec.classes)
-        if classes <= _MOST_CLASSES_UNBIASED:
-            return "auto", f"it is unbiased, and on up to {_MOST_CLASSES_UNBIASED} classes precise too"
-        return "damped", f"on {classes} classes the unbiased gradients are too noisy to train as well"
+        spec = self.system.spec
+        classes, pooled = len(spec.classes), spec.counts[spec.is_pool].sum()
+        if classes > _MOST_CLASSES_UNBIASED:
+            return "damped", f"on {classes} classes the unbiased gradients are too noisy to train as well"
+        if pooled > _MOST_POOLED_UNBIASED:
+            return (
+                "damped",
+                f"with {pooled} servers in pools the unbiased gradients are too noisy to train as well",
+            )
+        return "auto", f"it is unbiased, and on up to {_MOST_CLASSES_UNBIASED} classes precise too"
 
     def training_steps(self) -> int:
+        if not self.system.spec.is_plain:
+            return _SERVICE_TRAINING_EVENTS
         is_small = len(self.system.spec.classes) <= _MOST_CLASSES_UNBIASED
         return _SMALL_TRAINING_EVENTS if is_small else _TRAINING_EVENTS
 

@@ -1,7 +1,8 @@
 """A rule that assigns all servers together, as a torch module that the compiled loops can run too.
 
 It ranks the activities, and goes down the ranking. Each gets as many jobs as its class has left and its
-server can still take. The action then names the classes that each server got, in that order.
+server can still take. An idle server then takes over the jobs that the dynamics would give it anyway, which frees
+others. The action names the classes that each server got, in the order of the ranking.
 """
 
 import math
@@ -12,6 +13,7 @@ import torch
 
 from udrl.compiled.dense import MASKED
 from udrl.compiled.jit import Function, inline, kernel
+from udrl.envs.queueing.network.spec import NO_ACTIVITY
 from udrl.envs.queueing.network.system import Network
 
 
@@ -27,9 +29,10 @@ class Ranking(NamedTuple):
 
 class _Plan(NamedTuple):
     ranking: Ranking
-    activities: np.ndarray  # [activities, 3]: server, class, position among the server's options
+    #: [activities, 4]: server, class, position among the server's options, and the next claim on its class, if any.
+    activities: np.ndarray
     servers: np.ndarray  # [servers, 4]: first option, options per choice, choices, count
-    is_pool: np.ndarray
+    has_pools: bool
     may_idle: np.ndarray
     may_draw: np.ndarray
     blockers: np.ndarray  # [pairs, 3]: a class that can be blocked, a class that it feeds, and its buffer
@@ -54,14 +57,18 @@ class JointRule(torch.nn.Module):
         spec, choices = system.spec, system.choices
         firsts = np.flatnonzero(np.array(choices.rounds) == 0)
         positions = [position for own in spec.skills for position in range(len(own))]
-        servers, classes, _ = zip(*spec.activities, strict=True)
+        next_claims = np.full(len(positions), NO_ACTIVITY)
+        for claims in spec.claims:
+            next_claims[claims[:-1]] = claims[1:]
         shapes = choices.first_options[firsts], np.array(choices.sizes)[firsts], np.bincount(choices.servers)
         self._width, self._classes = system.actions.width, len(spec.classes)
         self._plan = _Plan(
             ranking=ranking,
-            activities=np.column_stack([servers, classes, positions]),
+            activities=np.column_stack(
+                [spec.activity_servers, spec.activity_classes, positions, next_claims]
+            ),
             servers=np.column_stack([*shapes, spec.counts]),
-            is_pool=np.array(spec.is_pool),
+            has_pools=spec.has_pools,
             may_idle=np.array(spec.may_idle),
             may_draw=choices.is_free[firsts],
             blockers=spec.blocking_pairs,
@@ -76,12 +83,19 @@ class JointRule(torch.nn.Module):
         return torch.from_numpy(logits)
 
     def compiled_decision(self) -> tuple[Function, Any]:
-        plan = self._plan
+        plan, classes = self._plan, self._classes
+        activities, servers = len(plan.activities), len(plan.servers)
         scratch = _Scratch(
-            plan.ranking.places.argsort(),
-            *np.zeros((2, len(plan.activities))),
-            *np.zeros((4, self._classes)),
-            *np.zeros((3, len(plan.servers)), np.int64),
+            order=plan.ranking.places.argsort(),
+            scores=np.zeros(activities),
+            taken=np.zeros(activities, np.int64),
+            pressures=np.zeros(classes),
+            is_open=np.zeros(classes, bool),
+            left=np.zeros(classes, np.int64),
+            has_idlers=np.zeros(classes, bool),
+            spare=np.zeros(servers, np.int64),
+            named=np.zeros(servers, np.int64),
+            last=np.zeros(servers, np.int64),
         )
         return decide, (plan, scratch)
 
@@ -121,12 +135,49 @@ def _match(plan: _Plan, scratch: _Scratch, state: np.ndarray) -> None:
         scratch.left[k] = state[k] * scratch.is_open[k]
     for server in range(len(plan.servers)):
         scratch.spare[server] = plan.servers[server, 3]
+    for a in range(len(scratch.taken)):
+        scratch.taken[a] = 0
+    while _deal(plan, scratch) and _take_over(plan, scratch):
+        pass
+
+
+@inline
+def _room(plan: _Plan, scratch: _Scratch, a: int) -> int:
+    """The jobs that an activity would still take."""
+    server = plan.activities[a, 0]
+    return 0 if plan.may_idle[server] and scratch.scores[a] < 0 else scratch.spare[server]
+
+
+@inline
+def _deal(plan: _Plan, scratch: _Scratch) -> bool:
+    """Go down the ranking. Returns whether a job is left."""
     for a in scratch.order:
         server, k = plan.activities[a, 0], plan.activities[a, 1]
-        declines = plan.may_idle[server] and scratch.scores[a] < 0
-        scratch.taken[a] = 0.0 if declines else min(scratch.spare[server], scratch.left[k])
-        scratch.spare[server] -= int(scratch.taken[a])
-        scratch.left[k] -= scratch.taken[a]
+        jobs = min(_room(plan, scratch, a), scratch.left[k])
+        scratch.taken[a] += jobs
+        scratch.spare[server] -= jobs
+        scratch.left[k] -= jobs
+    waiting = 0
+    for k in range(len(scratch.left)):
+        waiting += scratch.left[k]
+    return waiting > 0
+
+
+@inline
+def _take_over(plan: _Plan, scratch: _Scratch) -> bool:
+    """Move jobs to idle servers with an earlier claim on them. Returns whether any moved."""
+    activities, has_moved = plan.activities, False
+    for a in scratch.order:
+        later = activities[a, 3]
+        while later != NO_ACTIVITY and _room(plan, scratch, a) > 0:
+            jobs = min(_room(plan, scratch, a), scratch.taken[later])
+            scratch.taken[a] += jobs
+            scratch.spare[activities[a, 0]] -= jobs
+            scratch.taken[later] -= jobs
+            scratch.spare[activities[later, 0]] += jobs
+            has_moved |= jobs > 0
+            later = activities[later, 3]
+    return has_moved
 
 
 @inline
@@ -151,7 +202,7 @@ def _write(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray
     # Rounds may deal a pool other jobs than the ranking did, so it names its other classes too.
     for a in scratch.order:
         server, k = activities[a, 0], activities[a, 1]
-        declines = plan.may_idle[server] and (scratch.scores[a] < 0 or not plan.is_pool[server])
+        declines = plan.may_idle[server] and (scratch.scores[a] < 0 or not plan.has_pools)
         if scratch.taken[a] == 0 and scratch.is_open[k] and not declines:
             if state[k] > 0:
                 _name(plan, scratch, server, activities[a, 2], logits)
@@ -165,7 +216,7 @@ def _write(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray
 
 @inline
 def _draw(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray) -> None:
-    """Servers draw independently, so a single one sets aside a job of each class that it might draw."""
+    """Servers draw independently, so without pools each sets aside a job of every class that it might draw."""
     activities, first = plan.activities, 0
     for k in range(len(scratch.left)):
         scratch.has_idlers[k] = False
@@ -183,7 +234,7 @@ def _draw(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray)
             k = activities[a, 1]
             if scratch.taken[a] > 0 or scratch.left[k] > 0:
                 logits[plan.servers[server, 0] + activities[a, 2]] = math.log(state[k])
-                scratch.left[k] -= scratch.taken[a] == 0 and not plan.is_pool[server]
+                scratch.left[k] -= scratch.taken[a] == 0 and not plan.has_pools
         first = end
 
 

@@ -10,6 +10,7 @@ import torch
 from udrl.compiled.dense import DenseMlp
 from udrl.core.env import NamedPolicy, Rule
 from udrl.core.wrappers import system_of
+from udrl.envs.queueing.network.choices import CERTAIN
 from udrl.envs.queueing.network.joint import JointRule, Ranking
 from udrl.envs.queueing.network.spec import NO_ACTIVITY, NetworkSpec
 from udrl.envs.queueing.network.system import Network
@@ -19,8 +20,6 @@ from udrl.support.validation import one_of
 RULES = ("priority", "cmu", "cmutheta", "maxweight", "queueweight", "proportional")
 _BY_PRESSURE = ("maxweight", "queueweight")
 _REFUSAL = "The rule {name!r} is for queueing networks, not {system}."
-# A lead of this much in logits makes a choice certain.
-_CERTAIN = 1024.0
 # Pressures are rounded to this many levels. It has many divisors, so simple ratios of rates stay exact.
 _PRESSURE_LEVELS = 1680
 # Added to a queue before its logarithm is taken, to keep that finite.
@@ -74,9 +73,13 @@ def rule(env: Any, name: str, order: Sequence[str | int] | None = None) -> torch
         raise UnsupportedError(_REFUSAL.format(name=name, system=type(system).__name__))
     if order is not None and name not in ("priority", "cmu", "cmutheta"):
         raise InputError(f"The rule {name!r} takes no order. Leave it out.")
+    module: Any
     if _needs_joint_assignment(system, name):
-        return JointRule(system, _ranking(system.spec, name, order))
-    return _separate_rule(system, name, order)
+        module = JointRule(system, _ranking(system.spec, name, order))
+    else:
+        module = _separate_rule(system, name, order)
+    module.recipe = name, order  # to make the same rule for a changed network
+    return module
 
 
 def suitable_rules(spec: NetworkSpec) -> list[str]:
@@ -106,7 +109,7 @@ def _pressures(spec: NetworkSpec, name: str) -> np.ndarray:
 
 def _static_keys(spec: NetworkSpec, name: str, order: Sequence[str | int] | None) -> np.ndarray:
     """[keys, activities] for `np.lexsort`, which goes by the last key first."""
-    _, classes, rates = map(np.array, zip(*spec.activities, strict=True))
+    classes, rates = spec.activity_classes, spec.activity_rates
     keys = [_ranks(spec, order)[classes]]
     if name in ("cmu", "cmutheta"):
         keys.append(-spec.waiting_costs[classes] * rates)
@@ -117,7 +120,7 @@ def _static_keys(spec: NetworkSpec, name: str, order: Sequence[str | int] | None
 
 
 def _ranking(spec: NetworkSpec, name: str, order: Sequence[str | int] | None) -> Ranking:
-    rates = np.array([activity.rate for activity in spec.activities])
+    rates = spec.activity_rates
     skills = [len(spec.skills[activity.server]) for activity in spec.activities]
     # Within a class the faster server comes first, and of equals the one that is of less use elsewhere.
     places = np.lexsort(np.vstack([skills, -rates, _static_keys(spec, name, order)])).argsort()
@@ -133,15 +136,14 @@ def _separate_rule(system: Network, name: str, order: Sequence[str | int] | None
     spec, size, options = system.spec, len(system.spec.classes), system.choices.options
     # Per option of each server in turn. The class and rate of an option to idle mean nothing.
     serves = np.array(options) != NO_ACTIVITY
-    classes = np.array([spec.activities[a].job_class for a in options])
-    rates = np.array([spec.activities[a].rate for a in options])
+    classes, rates = spec.activity_classes[options], spec.activity_rates[options]
 
     module = DenseMlp(size, [], len(serves)).requires_grad_(False)
     coordinates, levels = system.action_masks()
     module.mask_coordinate[:] = torch.from_numpy(coordinates)
     module.mask_level[:] = torch.from_numpy(levels)
     weights = np.zeros((len(serves), size))
-    biases = np.where(serves, 0.0, -_CERTAIN * (len(serves) + 1))  # idling is the last resort
+    biases = np.where(serves, 0.0, -CERTAIN * (len(serves) + 1))  # idling is the last resort
     if name == "proportional":
         weights = np.eye(size)[classes]
         module.logarithmic[:] = True
@@ -150,11 +152,11 @@ def _separate_rule(system: Network, name: str, order: Sequence[str | int] | None
         pressures = rates[:, None] * _pressures(spec, name)[classes]
         largest = abs(pressures).max() or 1.0
         # Whole numbers add up exactly in single precision, so that ties are ties in every back end.
-        weights = _CERTAIN * np.round(_PRESSURE_LEVELS * pressures / largest)
-        biases = np.where(serves, 0.0, -_CERTAIN)
+        weights = CERTAIN * np.round(_PRESSURE_LEVELS * pressures / largest)
+        biases = np.where(serves, 0.0, -CERTAIN)
     else:
         places = np.lexsort(_static_keys(spec, name, order)[:, options]).argsort()
-        biases = np.where(serves, -_CERTAIN * places, biases)
+        biases = np.where(serves, -CERTAIN * places, biases)
     layer = {
         "layers.0.weight": torch.tensor(weights * serves[:, None]),
         "layers.0.bias": torch.tensor(biases),

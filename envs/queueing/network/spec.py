@@ -1,10 +1,7 @@
-"""A queueing network's description: reading it, checking it, and finding its load."""
+"""A queueing network's description: checking it, and finding its load."""
 
-import codecs
 import numbers
 import os
-import re
-import tomllib
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from udrl.envs.queueing.network.reading import read_toml
 from udrl.errors import InputError
 from udrl.support.validation import one_of, positive_number, real_number, whole_number
 
@@ -19,7 +17,6 @@ FORMAT_VERSION = 1
 MOST_CLASSES = 64
 MOST_SERVERS = 64
 MOST_IN_POOL = 10_000
-MOST_BYTES = 1 << 20
 #: The range of a squared coefficient of variation. The least takes ten phases.
 LEAST_SCV, MOST_SCV = 0.1, 20.0
 #: The buffer of a class that has none.
@@ -30,7 +27,6 @@ OUTSIDE = -1
 NO_ACTIVITY = -1
 #: A sum of shares this close to 1 counts as 1.
 ROUNDING = 1e-9
-_QUOTED_CHARACTERS = 80  # of a faulty line
 _CLASS_KEYS = [
     "arrival_rate",
     "arrival_scv",
@@ -75,6 +71,10 @@ class NetworkSpec:
         self._check_flows()
         #: Plain data that describes the same network.
         self.description = _plain(description)
+        #: Per activity.
+        self.activity_servers, self.activity_classes, self.activity_rates = map(
+            np.array, zip(*self.activities, strict=True)
+        )
 
     def _read_classes(self, classes: Mapping[str, Any]) -> None:
         size = len(classes)
@@ -141,8 +141,8 @@ class NetworkSpec:
         #: In the order of the description. They are also the servers' choices.
         self.activities: list[Activity] = []
         self.may_idle: list[bool] = []
-        #: Whether it has a count. Only then do its spare servers turn to classes that it did not choose.
-        self.is_pool = ["count" in entry for entry in servers.values() if isinstance(entry, Mapping)]
+        #: Whether it has a count.
+        self.is_pool: list[bool] = []
         self.counts = np.ones(len(servers), np.int64)
         for s, (name, entry) in enumerate(servers.items()):
             key = f"servers.{name}"
@@ -151,6 +151,7 @@ class NetworkSpec:
             if count > MOST_IN_POOL:
                 raise InputError(f"{key}.count={count:,} is too many; give at most {MOST_IN_POOL:,}.")
             self.counts[s] = count
+            self.is_pool.append("count" in entry)
             rates = _table(f"{key}.rates", entry.get("rates", {}), self.classes)
             if not rates:
                 raise InputError(
@@ -181,10 +182,15 @@ class NetworkSpec:
                 )
 
     @property
+    def has_pools(self) -> bool:
+        """If so, every spare server turns to classes that it did not choose, those without a count too."""
+        return any(self.is_pool)
+
+    @property
     def is_plain(self) -> bool:
         """Whether it has only single servers, patient jobs, exponential times and holding costs."""
         is_varied = (self.service_scvs != 1).any() or (self.arrival_scvs != 1).any()
-        return not (any(self.is_pool) or is_varied or self.abandonment_rates.any() or self.loss_costs.any())
+        return not (self.has_pools or is_varied or self.abandonment_rates.any() or self.loss_costs.any())
 
     def blocked(self, jobs: np.ndarray) -> np.ndarray:
         """[batch, classes]: whether a job of the class has nowhere to go."""
@@ -202,11 +208,10 @@ class NetworkSpec:
 
         The faster come first. Of equals the earlier do or, in a network with pools, those with fewer skills.
         """
-        has_pools = any(self.is_pool)
 
         def precedence(a: int) -> tuple[float, int]:
             activity = self.activities[a]
-            return -activity.rate, len(self.skills[activity.server]) * has_pools
+            return -activity.rate, len(self.skills[activity.server]) * self.has_pools
 
         ranked = sorted(range(len(self.activities)), key=precedence)
         return [[a for a in ranked if self.activities[a].job_class == k] for k in range(len(self.classes))]
@@ -241,32 +246,6 @@ class NetworkSpec:
             b_eq=flows / scale,
         ).x
         return float(plan[-1]), plan[:-1]
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"{path} is larger than {MOST_BYTES:,} bytes, so it is no network description.")
-    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    try:
-        text = raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"Line {line} of {path} is not UTF-8. Save the file as UTF-8.") from error
-    try:
-        return tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))  # pasted from a document
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        number = re.search(r"line (\d+)", str(error))
-        faulty = text.split("\n")[int(number[1]) - 1] if number else ""
-        has_decimal_comma = re.search(r"\d,\d", faulty)
-        fix = "Numbers take a decimal point, like 0.5." if has_decimal_comma else "Mend or remove it."
-        raise InputError(
-            f"{path} is not valid TOML: {error}: {faulty[:_QUOTED_CHARACTERS]!r}. {fix}"
-        ) from error
 
 
 def _table(key: str, value: Any, allowed: list[str]) -> Mapping[str, Any]:

@@ -11,10 +11,12 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from udrl.core.abilities import Controls
 from udrl.core.channels import Channels
 from udrl.core.moves import Increments
 from udrl.core.system import IncrementSystem
-from udrl.envs.queueing.network.choices import Choices, by_urgency
+from udrl.envs.queueing.network.blocking import Deadlock, Walkers, find_deadlock, rerouting_doubts
+from udrl.envs.queueing.network.choices import Choices
 from udrl.envs.queueing.network.spec import NO_ACTIVITY, ROUNDING, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
 from udrl.support.spaces import box
@@ -23,6 +25,7 @@ from udrl.support.spaces import box
 _LEAST_SPARE_TIME = 0.01
 # A rate can only rise at the expense of doing nothing, so its score needs steps in which nothing happens.
 _SLACK_FOR_RATE_GRADIENTS = 0.25
+_STATES_AT_ONCE = 1 << 15
 
 
 class Effort(NamedTuple):
@@ -57,15 +60,20 @@ class Traffic(NamedTuple):
 class Network(IncrementSystem):
     """A state begins with the jobs of each class, which are all that a policy sees."""
 
-    def __init__(self, spec: NetworkSpec) -> None:
-        self.spec, self.choices = spec, Choices(spec)
+    #: Per channel: whether it belongs to a stream of arrivals.
+    _is_arrival: np.ndarray
+
+    def __init__(self, spec: NetworkSpec, choices: Choices | None = None) -> None:
+        self.spec, self.choices = spec, choices or Choices(spec)
         highest = spec.buffers if (spec.buffers < UNLIMITED).all() else np.inf
         self.observation_space = box(0, highest, (len(spec.classes),), np.int64)
         self.action_space = spaces.MultiDiscrete(self.choices.sizes)
         #: The classes that arrive from outside.
         self.streams = np.flatnonzero(spec.arrival_rates)
-        service_rates = [activity.rate for activity in spec.activities]
-        self.rates = torch.tensor([*spec.arrival_rates[self.streams], *service_rates], dtype=torch.float64)
+        #: The classes that abandon.
+        self.impatient = np.flatnonzero(spec.abandonment_rates)
+        rates = spec.arrival_rates[self.streams], spec.activity_rates, spec.abandonment_rates[self.impatient]
+        self.rates = torch.from_numpy(np.concatenate(rates))
         self._levels = self._mask_levels()
         self._slack = 0.0
         self._listed_for: tuple[bytes, float] | None = None
@@ -74,6 +82,9 @@ class Network(IncrementSystem):
     @abstractmethod
     def clock_rate(self) -> float:
         """Steps per unit of time."""
+
+    @abstractmethod
+    def channel_rates(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor: ...
 
     @abstractmethod
     def _list_channels(self) -> Channels: ...
@@ -92,21 +103,20 @@ class Network(IncrementSystem):
         """What goes on in these states, when each option is taken with its probability in `controls`."""
         spec, jobs = self.spec, self.observe(states)
         busy, endings, arrivals, abandonments = self._effort(states, controls)
-        servers, classes, _ = map(list, zip(*spec.activities, strict=True))
         has_room, returns = jobs < spec.buffers, spec.routing.diagonal()
         return Traffic(
             jobs=jobs.astype(np.float64),
-            waiting=(jobs - busy @ np.eye(len(spec.classes))[classes]).clip(0),
+            waiting=(jobs - busy @ np.eye(len(spec.classes))[spec.activity_classes]).clip(0),
             arrivals=arrivals,
             losses=arrivals * ~has_room,
             entries=(arrivals + endings @ spec.onward) * has_room + endings * returns,
             completions=endings * (spec.exits + returns + has_room @ spec.onward.T),
             abandonments=abandonments,
-            busy=busy @ np.eye(len(spec.servers))[servers],
+            busy=busy @ np.eye(len(spec.servers))[spec.activity_servers],
         )
 
     def rate_names(self) -> list[tuple[str | None, str]]:
-        """(server, class) for each of `rates`. Arrival streams have no server."""
+        """(server, class) for each of `rates` but those of abandonment, which come last. Streams have no server."""
         spec = self.spec
         arrivals = [(None, spec.classes[k]) for k in self.streams]
         services = [(spec.servers[each.server], spec.classes[each.job_class]) for each in spec.activities]
@@ -125,12 +135,34 @@ class Network(IncrementSystem):
     def check_stability(self, control: np.ndarray | None) -> None:
         load, shares = self.spec.allocation
         if load >= 1 - ROUNDING:
-            busy = np.bincount([activity.server for activity in self.spec.activities], shares)
+            busy = np.bincount(self.spec.activity_servers, shares)
             raise UnstableError(
                 f"The network is unstable under every policy: however the work is shared, its load is {load:.4g} "
                 f"(servers.{self.spec.servers[busy.argmax()]} is the busiest). Raise the rates or a count, or "
                 "lower an arrival_rate, until the load is below 1."
             )
+
+    def check_for_jams(self, controls: Controls) -> None:
+        if deadlock := self._deadlock(controls):
+            deadlock.check_stability()
+
+    @torch.no_grad()
+    def doubts(self, controls: Controls, states: np.ndarray, weights: np.ndarray) -> list[str]:
+        spec, jobs = self.spec, self.observe(states)
+        if not spec.onward[:, spec.buffers < UNLIMITED].any():
+            return []
+        if deadlock := self._deadlock(controls):
+            return [deadlock.doubt(jobs, weights)]
+        parts = np.array_split(states, 1 + len(states) // _STATES_AT_ONCE)
+        endings = np.concatenate([self._effort(part, controls(part)).endings for part in parts])
+        return rerouting_doubts(spec, jobs, weights[:, None] * endings)
+
+    def _deadlock(self, controls: Controls) -> Deadlock | None:
+        def rates(states: np.ndarray) -> np.ndarray:
+            with torch.no_grad():
+                return self.channel_rates(states, controls(states)).numpy()
+
+        return find_deadlock(Walkers(self.spec, self.channels(), self._is_arrival, rates), self.start)
 
     def useful_options(self, observations: np.ndarray) -> np.ndarray:
         classes = self.choices.classes
@@ -138,20 +170,18 @@ class Network(IncrementSystem):
         return is_open | (np.array(self.choices.options) == NO_ACTIVITY)
 
     def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
-        """For our own policies. A choice that is not free is held to its server's order of urgency."""
-        choices, levels = self.choices, self._levels.copy()
-        urgent_first = by_urgency(self.spec)
-        for choice in np.flatnonzero(~choices.is_free):
-            own = self.spec.skills[choices.servers[choice]]
-            held = sorted(own, key=urgent_first.index)[choices.rounds[choice]]
-            options = self.actions.stretches[choice]
-            levels[options] = np.where(np.array(choices.options[options]) == held, -np.inf, np.inf)
-        return choices.classes.clip(0), levels
+        return self.choices.classes.clip(0), self._levels
+
+    def option_blockers(self) -> list[list[int]]:
+        pairs = self.spec.blocking_pairs.tolist()
+        options = enumerate(self.choices.classes)
+        return [[option, full, buffer] for option, own in options for k, full, buffer in pairs if k == own]
 
     def starting_weights(self) -> np.ndarray:
         """Serve in proportion to the queues. Servers that share classes split their time by the load's plan."""
         options = np.array(self.choices.options)
         weights = np.zeros((len(options), len(self.spec.classes) + 1))
+        weights[:, -1] = self.choices.held_logits
         serves = options != NO_ACTIVITY
         if len(self.spec.activities) == len(self.spec.classes):
             weights[serves, self.choices.classes[serves]] = 1.0
@@ -160,7 +190,7 @@ class Network(IncrementSystem):
         # Each option also gets an even part of half of its server's spare time, so that none is ruled out.
         own_options = np.repeat(self.actions.sizes, self.actions.sizes)
         spare = max(1 - load, _LEAST_SPARE_TIME) / (2 * own_options)
-        weights[:, -1] = np.log(np.where(serves, shares[options], 0.0) + spare)
+        weights[:, -1] += np.log(np.where(serves, shares[options], 0.0) + spare)
         return weights
 
     def _mask_levels(self) -> np.ndarray:

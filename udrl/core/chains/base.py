@@ -159,6 +159,10 @@ class Chain(ABC):
     def check_stability(self) -> None:  # noqa: B027
         """Raise `UnstableError` if it is known that there is no stationary law."""
 
+    def doubts(self, states: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
+        """What to warn of, given a sample of its long run, or states and their shares of it."""
+        return []
+
     def check_differentiable(self) -> None:
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise UnsupportedError(

@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 import torch
 
-from udrl.core.abilities import HasChannels
+from udrl.core.abilities import HasChannels, MayBlock
 from udrl.core.chains.base import Chain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.channels import CompilesDecisions
@@ -26,6 +26,17 @@ class EventLoop(ClosedLoop):
     def weighted_rates(self, states: np.ndarray, weights: np.ndarray) -> torch.Tensor:
         """[batch]: Σ rate · weight over the channels."""
         return (self.channel_rates(states) * torch.from_numpy(weights)).sum(dim=1)
+
+    def check_stability(self) -> None:
+        super().check_stability()
+        if isinstance(self.system, MayBlock):
+            self.system.check_for_jams(self.controls)
+
+    def doubts(self, states: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
+        if not isinstance(self.system, MayBlock):
+            return []
+        weights = np.full(len(states), 1 / len(states)) if weights is None else weights
+        return self.system.doubts(self.controls, states, weights)
 
     def trembling(self, tremble: float) -> "EventLoop":
         return EventLoop(cast(System, self.source.trembling(tremble)), self.controller, self.wrt)

@@ -15,7 +15,7 @@ import torch
 from stable_baselines3.common import distributions
 
 from udrl.compiled.dense import DenseMlp
-from udrl.core.abilities import KnowsUsefulOptions, MasksActions
+from udrl.core.abilities import MasksActions, MayBlock
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import Controller, MaskedController, ModuleController, is_altered
 from udrl.core.policies.lens import Lens, mask_source
@@ -280,7 +280,7 @@ def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarra
         source for source in sources if not getattr(source.action_masks, "__module__", "").startswith("udrl.")
     ]
     system = system_in(bases(setting.env)[0])
-    if not own and isinstance(system, KnowsUsefulOptions):
+    if not own and isinstance(system, MayBlock):
         return system.useful_options
     if not own and isinstance(system, MasksActions):
         return partial(_above_levels, *system.action_masks())

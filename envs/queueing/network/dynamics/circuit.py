@@ -40,7 +40,12 @@ def scratch_size(circuit: Circuit) -> int:
 
 
 def torch_sources(
-    circuit: Circuit, layout: Stages, rates: torch.Tensor, states: np.ndarray, controls: torch.Tensor
+    circuit: Circuit,
+    layout: Stages,
+    rates: torch.Tensor,
+    impatience: torch.Tensor,
+    states: np.ndarray,
+    controls: torch.Tensor,
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The sources [batch, sources], and the busy servers [batch, cells]."""
     shares = trembled(circuit.softmax, states.T, controls.T).T
@@ -56,8 +61,10 @@ def torch_sources(
     waiting = torch.from_numpy(layout.jobs_by_stage(states)) - nothing.index_add(1, stages, busy)
     waiting = waiting - waiting.detach().clamp(max=0)  # rounding, which must leave the gradient alone
     crowds = circuit.crowds[classes]
-    impatience = circuit.abandonment_rates[classes] * crowds / np.maximum(states[:, classes], crowds)
-    return torch.cat([arrivals, served, waiting * torch.from_numpy(impatience)], dim=1), busy
+    abandoning = (
+        waiting * impatience[classes] * torch.from_numpy(crowds / np.maximum(states[:, classes], crowds))
+    )
+    return torch.cat([arrivals, served, abandoning], dim=1), busy
 
 
 def torch_totals(circuit: Circuit, states: np.ndarray, sources: torch.Tensor, channels: int) -> torch.Tensor:

@@ -40,6 +40,7 @@ class PlainNetwork(Network):
         self._wiring, self._outcomes = flows.wire(spec, self.choices.options, softmax)
         streams = len(self.streams)
         self._speed_order = np.append(np.arange(streams), streams + self._wiring.activities)
+        self._is_arrival = self._wiring.sources < streams
         self.moves = _NetworkMoves(move_increments(self.channels()))
 
     @property
@@ -58,24 +59,22 @@ class PlainNetwork(Network):
         served = np.minimum(np.linalg.solve(np.eye(len(offered)) - spec.routing.T, offered), capacities)
         # Arrivals to a limited buffer are events only as fast as it is emptied.
         admitted = np.where(spec.buffers == UNLIMITED, offered, np.minimum(offered, served))
-        steady = (wiring.sources < streams) & (wiring.gates == OUTSIDE)
+        steady = self._is_arrival & (wiring.gates == OUTSIDE)
         return Channels(
             increments=unit[destinations] - unit[origins],
             owners=owners,
             shares=shares,
             ceilings=np.append(speeds[:streams], capacities)[wiring.sources] * wiring.shares,
             steady=steady,
-            differentiated=(wiring.sources >= streams) | self.rates.requires_grad,
+            differentiated=~self._is_arrival | self.rates.requires_grad,
             pace=max(1.0, 1 / (admitted.sum() + served @ (1 - spec.routing.diagonal()))),
             service_steps=float(np.average(1 / fastest, weights=served / fastest)),
         )
 
     def _effort(self, states: np.ndarray, controls: torch.Tensor) -> Effort:
         spec, streams, rates = self.spec, len(self.streams), self.rates.detach().numpy()
-        classes = [activity.job_class for activity in spec.activities]
-        busy = (
-            flows.torch_busy(self._wiring, states, controls).numpy().T[:, self._wiring.activities.argsort()]
-        )
+        classes, as_described = spec.activity_classes, self._wiring.activities.argsort()
+        busy = flows.torch_busy(self._wiring, states, controls).numpy().T[:, as_described]
         busy = busy * ~spec.blocked(states)[:, classes]
         arrivals = np.zeros(states.shape)
         arrivals[:, self.streams] = rates[:streams]

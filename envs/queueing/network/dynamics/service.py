@@ -9,6 +9,7 @@ import torch
 from udrl.compiled.dense import MASKED
 from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import STAY, Increments
+from udrl.envs.queueing.network.choices import Choices
 from udrl.envs.queueing.network.dynamics import circuit
 from udrl.envs.queueing.network.dynamics.circuit import Circuit
 from udrl.envs.queueing.network.dynamics.softmax import Softmax
@@ -34,9 +35,9 @@ class _ServiceMoves(Increments):
 
     def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An outcome matters as far as policies differ in its rate."""
-        system, (_, levels) = self._system, self._system.action_masks()
+        system = self._system
         probes = np.random.default_rng(0).standard_normal((_PROBING_POLICIES, system.actions.width))
-        probes += MASKED * (levels == np.inf)
+        probes += system.choices.held_logits
         rates = [system.rates_and_costs(states, np.tile(logits, (len(states), 1)))[0] for logits in probes]
         channels, importance = system.channels(), np.zeros_like(probabilities)
         importance[:, :-1:2] = np.ptp(rates, axis=0)[:, channels.owners] * channels.shares
@@ -47,14 +48,16 @@ class _ServiceMoves(Increments):
 
 class ServiceNetwork(Network):
     @ordinary_torch()
-    def __init__(self, spec: NetworkSpec) -> None:
-        super().__init__(spec)
+    def __init__(self, spec: NetworkSpec, choices: Choices | None = None) -> None:
+        """With the `choices` of a network that has fewer servers in a pool, that one's policies fit."""
+        super().__init__(spec, choices)
         self._layout = layout = Stages(spec, self.streams)
         self.start = np.zeros(layout.size, np.int64)
         choices, phases = self.choices, [law.phases for law in layout.services]
         roster, cells = roster_of(spec, choices, phases, layout.first_phases)
         self._cell_activities = cells[:, 0]
-        self._servers, self._classes, _ = map(np.array, zip(*spec.activities, strict=True))
+        self._servers, self._classes = spec.activity_servers, spec.activity_classes
+        self._is_arrival = layout.per_channel(layout.terms.sources < len(layout.stream_phases)) > 0
         first_stages = np.flatnonzero(layout.stages[:, 1] == 0)
         trembling_classes = np.where(choices.is_free.repeat(choices.sizes), choices.classes, OUTSIDE)
         self._circuit = Circuit(
@@ -67,15 +70,15 @@ class ServiceNetwork(Network):
             rate_places=np.append(layout.stream_phases[:, 0], len(self.streams) + cells[:, 0]),
             buffers=spec.buffers,
             holding_costs=spec.holding_costs,
-            abandonment_rates=spec.abandonment_rates,
-            # These three follow the rates, with the channels.
+            # These four follow the rates, with the channels.
             rates=np.zeros(0),
+            abandonment_rates=np.zeros(0),
             crowds=np.zeros(0),
             tick=0.0,
         )
         self.moves = _ServiceMoves(self)
-        self.cost_has_parameters = bool(spec.loss_costs.any())
-        if not (spec.loss_costs.any() or spec.abandonment_costs.any()):
+        self.cost_has_parameters = bool(spec.loss_costs.any() or spec.abandonment_costs.any())
+        if not self.cost_has_parameters:
             self.state_cost = self._holding_cost
 
     @property
@@ -88,44 +91,52 @@ class ServiceNetwork(Network):
 
     def _list_channels(self) -> Channels:
         spec, layout, rates = self.spec, self._layout, self.rates.detach().numpy().copy()
-        arrival_rates, service_rates = np.split(rates, [len(self.streams)])
+        arrival_rates, service_rates, _ = np.split(
+            rates, np.cumsum([len(self.streams), len(spec.activities)])
+        )
+        impatience = self._impatience().detach().numpy()
         outputs = service_rates * spec.counts[self._servers]  # per activity, with all its servers at work
         capacities = np.bincount(self._classes, outputs)
-        crowds = self._crowds(arrival_rates, capacities)
+        crowds = self._crowds(arrival_rates, capacities, impatience)
 
         peaks = outputs * np.array([law.peak for law in layout.services])[self._classes]
-        clock_rate = arrival_rates @ [law.peak for law in layout.gaps] + spec.abandonment_rates @ crowds
+        clock_rate = arrival_rates @ [law.peak for law in layout.gaps] + impatience @ crowds
         clock_rate += sum(peaks[own].max() for own in spec.skills)
         tick = float((1 - self._slack) / clock_rate)
-        self._circuit = self._circuit._replace(rates=rates, crowds=crowds, tick=tick)
+        self._circuit = self._circuit._replace(
+            rates=rates, abandonment_rates=impatience, crowds=crowds, tick=tick
+        )
 
         classes, streams = layout.stages[:, 0], layout.stream_phases[:, 0]
-        highest = [arrival_rates[streams], capacities[classes], (spec.abandonment_rates * crowds)[classes]]
-        targets, sources, factors, gates, _ = layout.terms
-
-        def per_channel(values: np.ndarray) -> np.ndarray:
-            return np.bincount(targets, values)[: layout.channels]
-
-        is_arrival = sources < len(streams)
+        highest = [arrival_rates[streams], capacities[classes], (impatience * crowds)[classes]]
+        _, sources, factors, gates, _ = layout.terms
         is_poisson = np.isin(sources, np.flatnonzero(np.bincount(streams)[streams] == 1))
         events, service_time = self._usual_events_and_service(arrival_rates, service_rates, capacities)
         return Channels(
             increments=layout.increments,
             owners=layout.owners,
             shares=layout.shares,
-            ceilings=np.minimum(per_channel(np.concatenate(highest)[sources] * factors) * tick, 1.0),
-            steady=per_channel(~is_poisson | (gates != OUTSIDE)) == 0,
-            differentiated=(per_channel(~is_arrival) > 0) | self.rates.requires_grad,
+            ceilings=np.minimum(layout.per_channel(np.concatenate(highest)[sources] * factors) * tick, 1.0),
+            steady=layout.per_channel(~is_poisson | (gates != OUTSIDE)) == 0,
+            differentiated=~self._is_arrival | self.rates.requires_grad,
             pace=max(1.0, 1 / (events * tick)),
             service_steps=service_time / tick,
         )
 
-    def _crowds(self, arrival_rates: np.ndarray, capacities: np.ndarray) -> np.ndarray:
+    def _impatience(self) -> torch.Tensor:
+        """Per class: the rate of abandonment."""
+        own_rates = self.rates[len(self.streams) + len(self.spec.activities) :]
+        nothing = own_rates.new_zeros(len(self.spec.classes))
+        return nothing.index_add(0, torch.from_numpy(self.impatient), own_rates)
+
+    def _crowds(
+        self, arrival_rates: np.ndarray, capacities: np.ndarray, impatience: np.ndarray
+    ) -> np.ndarray:
         """Beyond its servers, a class has no more jobs than an M/M/∞ queue that is fed at its highest rate."""
         spec, layout = self.spec, self._layout
         inflows = (capacities * [law.endings.max() for law in layout.services]) @ spec.onward
         inflows[self.streams] += arrival_rates * [law.endings.max() for law in layout.gaps]
-        means = inflows / np.where(spec.abandonment_rates > 0, spec.abandonment_rates, np.inf)
+        means = inflows / np.where(impatience > 0, impatience, np.inf)
         third = _CROWD_EXPONENT / 3
         margins = third + np.sqrt(third**2 + 2 * _CROWD_EXPONENT * means)  # by Bernstein's inequality
         servers = np.bincount(self._classes, spec.counts[self._servers])
@@ -149,13 +160,18 @@ class ServiceNetwork(Network):
         speeds = np.minimum(capacities, _LARGEST_SPEEDUP * fastest)
         return events, float(np.average((1 + spec.service_scvs) / 2 / speeds, weights=served / fastest))
 
+    def _sources(self, states: np.ndarray, controls: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        return circuit.torch_sources(
+            self._current(), self._layout, self.rates, self._impatience(), states, controls
+        )
+
     def _totals(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        sources, _ = circuit.torch_sources(self._current(), self._layout, self.rates, states, controls)
+        sources, _ = self._sources(states, controls)
         return circuit.torch_totals(self._circuit, states, sources, self._layout.channels)
 
     def _effort(self, states: np.ndarray, controls: torch.Tensor) -> Effort:
         layout, unit = self._layout, np.eye(len(self.spec.classes))
-        sources, busy = circuit.torch_sources(self._current(), layout, self.rates, states, controls)
+        sources, busy = self._sources(states, controls)
         first_service = len(layout.stream_phases)
         running, served, abandoning = np.split(
             sources.numpy(), [first_service, first_service + len(layout.stages)], axis=1

@@ -3,7 +3,7 @@
 Given the action, servers get jobs in three parts, at a cost that does not depend on their number.
 
 1. Round by round, each server or pool takes jobs of the class that it chose. The faster go first.
-2. A pool's spare servers take any jobs that still wait, unless it has chosen to idle.
+2. In a network with pools, spare servers take any jobs that still wait, unless they have chosen to idle.
 3. They then take over the jobs of slower servers, which starts part 2 again.
 
 Of a class's jobs, those furthest through their service get the fastest servers.
@@ -36,7 +36,7 @@ class Roster(NamedTuple):
     places: np.ndarray  # [places + 1, 5]: server, class, first cell, first slower place, end of the class
     choices: np.ndarray  # team by team
     claims: np.ndarray  # [claims, 4]: choice, option, server, and place or _NONE for idling
-    overflows: np.ndarray  # the places of pools, the most urgent first
+    overflows: np.ndarray  # the places for part 2, the most urgent first
     counts: np.ndarray  # per server
     first_options: np.ndarray  # [choices + 1]
     first_phases: np.ndarray  # per class: the coordinate that counts its jobs in phase 1
@@ -72,8 +72,7 @@ def roster_of(
         for option, (choice, a) in enumerate(zip(owners, choices.options, strict=True))
     ]
     claims.sort(key=lambda claim: (choice_teams[claim[0]], choices.rounds[claim[0]], claim[3]))
-    pooled = [a for a in by_urgency(spec) if spec.is_pool[activities[a].server]]
-    overflows = sorted(pooled, key=team_of.__getitem__)
+    overflows = sorted(by_urgency(spec), key=team_of.__getitem__) if spec.has_pools else []
     members = team_of, choice_teams, choice_teams[owners], [team_of[a] for a in overflows]
     boundaries = np.arange(choices.teams.max() + 2)
     roster = Roster(

@@ -121,6 +121,10 @@ class Stages:
             if spec.abandonment_costs[k]:
                 yield source, spec.abandonment_costs[k], OUTSIDE, False
 
+    def per_channel(self, values: np.ndarray) -> np.ndarray:
+        """From a value per term to their sum per channel."""
+        return np.bincount(self.terms.targets, values)[: self.channels]
+
     def jobs_by_stage(self, states: np.ndarray) -> np.ndarray:
         """[batch, stages]"""
         classes, phases, coordinates = self.stages.T
