@@ -58,7 +58,7 @@ svg .zero { stroke: var(--soft); }
   th, td { padding: .3rem .25rem; white-space: normal; overflow-wrap: normal; }
   thead th { font-size: inherit; }
   tbody th { min-width: 7rem; }
-  td:has(.strip) { min-width: 3.5rem; }
+  td:has(.strip) { min-width: 2.75rem; }
 }
 @media print { body { padding: 0; font-size: 12px; } .scrolls { overflow: visible; } tr { break-inside: avoid; } }
 """)
