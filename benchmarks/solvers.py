@@ -47,8 +47,10 @@ def lost_sales():
 
 
 def random_arrays(states=1000, actions=10):
-    rng = np.random.default_rng(0)
-    return rng.dirichlet(np.ones(states), (actions, states)), rng.random((states, actions))
+    """The peer wants rows that sum to 1 to the last bits, so each chance is a count over a power of 2."""
+    rng, draws = np.random.default_rng(0), 2**16
+    counts = rng.multinomial(draws, rng.dirichlet(np.ones(states), (actions, states)))
+    return counts / draws, rng.random((states, actions))
 
 
 def queue_arrays(states=2000, arrival=0.4, services=(0.3, 0.42, 0.6)):

@@ -15,6 +15,7 @@ from udrl.support.spaces import SMALL_BOX, box, points_in
 from udrl.support.validation import whole_number
 
 _MOST_ACTIONS = 1_000_000
+_ROUNDING = 1e-9
 
 
 class CustomSystem(System):
@@ -33,6 +34,16 @@ class CustomSystem(System):
     @property
     def is_small(self) -> bool:
         return points_in(self.observation_space) <= SMALL_BOX
+
+    def check_bounds(self, states: np.ndarray, function: str) -> None:
+        bounds, seen = self.observation_space, self.observe(states)
+        slack = _ROUNDING * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
+        outside = ((seen + slack < bounds.low) | (seen - slack > bounds.high)).any(axis=1)
+        if outside.any():
+            raise InputError(
+                f"{function} reached the state {seen[outside][0]}, which is not between low={bounds.low} and "
+                f"high={bounds.high}. They do not clip it: keep the state within them in {function}, or widen them."
+            )
 
     def flat(self) -> Self:
         twin = copy.copy(self)

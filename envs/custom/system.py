@@ -37,7 +37,6 @@ _TINY = 1e-300
 # How many rows the functions are tried on: in each call, and once after they were compiled. They are
 # primes, so that a function that cycles is unlikely to end where it began.
 _ROWS_PER_CALL, _ROWS_AFTER_COMPILING = 127, 8191
-_ROUNDING = 1e-9
 
 
 @dataclass
@@ -157,14 +156,7 @@ class StepSystem(CustomSystem):
         self._offer()
 
     def vet(self, states: np.ndarray) -> bool:
-        bounds, seen = self.observation_space, self.observe(states)
-        slack = _ROUNDING * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
-        outside = ((seen + slack < bounds.low) | (seen - slack > bounds.high)).any(axis=1)
-        if outside.any():
-            raise InputError(
-                f"step reached the state {seen[outside][0]}, which is not between low={bounds.low} and "
-                f"high={bounds.high}. They do not clip it: keep the state within them in step, or widen them."
-            )
+        self.check_bounds(states, "step")
         is_sound = self._still_smooth(states) & self._try(states, _ROWS_PER_CALL)
         self._offer()
         return is_sound

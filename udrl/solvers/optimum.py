@@ -129,6 +129,8 @@ def optimal(env: Any) -> Optimum:
     vet_system(env, system)
     with single_threaded():
         cut = Cut(lister)
+        if cut.declared_states <= GLANCE.states:  # one solve of it all is quicker than several of its parts
+            cut.look_further(EVERYTHING)
         best = _look_beyond(cut, _solve(cut, None))
     model, decision = best.model, best.decision
     vet_system(env, system, unlisted(model.states, system.start))

@@ -41,13 +41,13 @@ class CompiledLoops:
         self._code = code
         # Functions get copies, which they may change.
         own_action, own_noise = (_copy if example.ndim > 1 else _same for example in (action, noise))
-        step_one = _one_step(_compiled(code.step), code.start, own_action, own_noise)
-        cost_one = _one_cost(_compiled(code.cost), code, own_action, own_noise)
+        step_one = _one_step(compiled(code.step), code.start, own_action, own_noise)
+        cost_one = _one_cost(compiled(code.cost), code, own_action, own_noise)
         if code.allowed is not None:
-            cost_one = _if_allowed(cost_one, _compiled(code.allowed), len(code.start), own_action)
+            cost_one = _if_allowed(cost_one, compiled(code.allowed), len(code.start), own_action)
         draw_one = None
         if code.draw is not None:
-            draw_one = _one_draw(_compiled(code.draw), _array if noise.ndim > 1 else _same)
+            draw_one = _one_draw(compiled(code.draw), _array if noise.ndim > 1 else _same)
             # Its type is that of all the values that it can return, which one draw in Python does not show.
             self._example = np.asarray(draw_one(np.random.default_rng(0)))
             self._draw_rows = _all_draws(draw_one, self._example.shape)
@@ -81,8 +81,24 @@ class CompiledLoops:
         return noises
 
 
-def _compiled(function: Function) -> Function:
+def compiled(function: Function) -> Function:
     return strict(without_numba(function, strict))
+
+
+@_jit
+def store_state(following: Any, out: Any, whole: bool) -> None:
+    """Check a state that a user's function gave, and copy it."""
+    if len(following) != len(out):
+        raise InputError(WRONG_LENGTH)
+    for j in range(len(out)):
+        number = following[j] * 1.0
+        if not np.isfinite(number):
+            raise InputError(NOT_FINITE)
+        if whole and abs(number) >= _LARGEST_INTEGER:
+            raise UnstableError(OVERFLOW)
+        if whole and number != int(number):
+            raise InputError(FRACTION)
+        out[j] = number
 
 
 def _one_step(step: Function, start: np.ndarray, own_action: Function, own_noise: Function) -> Function:
@@ -91,17 +107,7 @@ def _one_step(step: Function, start: np.ndarray, own_action: Function, own_noise
     @_jit
     def step_one(state: Any, action: Any, noise: Any, out: Any) -> None:
         following = np.asarray(step(state[:size].copy(), own_action(action), own_noise(noise))).ravel()
-        if len(following) != size:
-            raise InputError(WRONG_LENGTH)
-        for j in range(size):
-            number = following[j] * 1.0
-            if not np.isfinite(number):
-                raise InputError(NOT_FINITE)
-            if whole and abs(number) >= _LARGEST_INTEGER:
-                raise UnstableError(OVERFLOW)
-            if whole and number != int(number):
-                raise InputError(FRACTION)
-            out[j] = number
+        store_state(following, out[:size], whole)
 
     return step_one
 

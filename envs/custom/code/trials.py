@@ -109,10 +109,14 @@ def _works(function: Callable[..., np.ndarray], row: list[np.ndarray]) -> bool:
 
 def _agrees(compiled: Callable[[], Any], plain: np.ndarray) -> bool:
     try:
-        ours, theirs = compiled(), as_numbers(plain)
-        return ours.shape == theirs.shape and bool(_close(ours, theirs).all())
+        return agree(compiled(), as_numbers(plain))
     except Exception:
         return False
+
+
+def agree(compiled: np.ndarray, plain: np.ndarray) -> bool:
+    """Whether they are the same, up to rounding."""
+    return compiled.shape == plain.shape and bool(_close(compiled, plain).all())
 
 
 def _close(one: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -1,11 +1,14 @@
 """A user's own system, from a function that lists the outcomes of a step."""
 
 import threading
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numba.core.errors import NumbaWarning
 
 from udrl.compiled.states import StateIndex
 from udrl.core.stacks.probes import reachable_states
@@ -13,14 +16,20 @@ from udrl.core.vetting.streams import kept_streams
 from udrl.core.vetting.systems import StaleFormError, without_own_draws
 from udrl.envs.custom.base import CustomEnv
 from udrl.envs.custom.code.arguments import positional_cost
-from udrl.envs.custom.code.plain import Caller, as_costs, as_flags, as_states
+from udrl.envs.custom.code.plain import Caller, UserCode, as_costs, as_flags, as_states
 from udrl.envs.custom.code.reach import Reach
+from udrl.envs.custom.code.runner import is_large
+from udrl.envs.custom.code.trials import agree
+from udrl.envs.custom.listed.compiled import Answers, CompiledOutcomes
 from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Stretches
 from udrl.errors import InputError
 from udrl.support.validation import state_like
 
 _USAGE = "outcomes(state, action) must return a list of (probability, next state)"
-_STATES_VETTED = 8
+# Compiled code is held to Python on more states, since it may differ in any of them.
+_STATES_VETTED, _STATES_COMPARED = 8, 64
+# A large system meets new states for ever, so answers are forgotten once they hold this many numbers.
+_MOST_KEPT = 1 << 24
 _LOCK = threading.RLock()
 
 
@@ -33,9 +42,8 @@ class _Known:
         self.targets, self.chances = np.zeros((0, size), np.int64), np.zeros(0)
         self.entries = 0
 
-    def add(
-        self, states: np.ndarray, costs: np.ndarray, counts: np.ndarray, targets: Any, chances: Any
-    ) -> None:
+    def add(self, states: np.ndarray, answers: Answers) -> None:
+        costs, counts, targets, chances = answers
         first = len(self.index)
         self.costs = _extended(self.costs, first, costs)
         self.starts = _extended(self.starts, 1 + first * costs.shape[1], self.entries + counts.cumsum())
@@ -47,7 +55,8 @@ class _Known:
 
 def _extended(array: np.ndarray, used: int, rows: np.ndarray) -> np.ndarray:
     if used + len(rows) > len(array):
-        array = np.resize(array, (2 * (used + len(rows)), *array.shape[1:]))
+        full, array = array, np.empty((2 * (used + len(rows)), *array.shape[1:]), array.dtype)
+        array[:used] = full[:used]
     array[used : used + len(rows)] = rows
     return array
 
@@ -59,10 +68,11 @@ class _Shared:
     known: _Known
     forbids: bool
     width: int = 1
+    compiled: CompiledOutcomes | None = None
 
 
 class OutcomeSystem(ListedSystem):
-    """The functions run in Python, once for each state and action."""
+    """The functions run once for each state and action. Where no table holds the states, they are compiled."""
 
     def __init__(
         self, outcomes: Any, cost: Any, start: Any, actions: Any, allowed: Any, low: Any, high: Any
@@ -82,8 +92,46 @@ class OutcomeSystem(ListedSystem):
         self._functions = outcomes, cost, allowed
         self._shared = _Shared(self._nothing_known(), forbids=allowed is not None)
         self.vet(first[None])
+        self._compile()
         # Room for twice the outcomes that turn up on a walk.
-        self._shared.width = 2 * self.rows(*self._with_every_choice(reachable_states(self)))[1].shape[1]
+        states = reachable_states(self)
+        self.vet(states)
+        self._shared.width = 2 * self.rows(*self._with_every_choice(states))[1].shape[1]
+
+    def _compile(self) -> None:
+        """Code that may draw stays in Python, where its draws can be seen."""
+        shared, (outcomes, cost, allowed) = self._shared, self._functions
+        shared.compiled = None
+        if not (self.moves.fits_table or shared.known.reach.may_draw):
+            code = UserCode(outcomes, cost, None, self._cost_arguments, self.start, allowed)
+            with suppress(Exception), warnings.catch_warnings():  # numba has many ways to decline
+                warnings.simplefilter("ignore", NumbaWarning)
+                shared.compiled = CompiledOutcomes(code, self.own_actions)
+            self._check_compiled(self.start[None])
+        self._offer()
+
+    def _check_compiled(self, states: np.ndarray) -> bool:
+        """False if the compiled code was found wrong, and given up."""
+        if (compiled := self._shared.compiled) is None:
+            return True
+        plain = self._ask_python(states)
+        with suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumbaWarning)
+            if all(map(agree, compiled.answers(states), plain)):
+                return True
+        self._shared.compiled, self._shared.known = None, self._nothing_known()
+        return False
+
+    def _offer(self) -> None:
+        """A kernel makes one choice."""
+        vars(self).pop("dynamics", None)
+        if self._shared.compiled is not None and len(self.actions.sizes) == 1:
+            self.dynamics = self._shared.compiled.dynamics
+
+    def flat(self) -> Self:
+        twin = super().flat()
+        twin._offer()
+        return twin
 
     @property
     def width(self) -> int:  # type: ignore[override]
@@ -102,21 +150,20 @@ class OutcomeSystem(ListedSystem):
 
     def refresh(self) -> None:
         now = Reach(*self._functions)
-        if now.contents != self._shared.known.reach.contents or not now.is_complete:
+        has_changed = now.contents != self._shared.known.reach.contents
+        if has_changed or not now.is_complete:
             self._shared.known = self._nothing_known()
+        if has_changed:
+            self._compile()
+        self._offer()
 
     def vet(self, states: np.ndarray) -> bool:
-        box = self.observation_space
-        if (outside := ((states < box.low) | (states > box.high)).any(axis=1)).any():
-            raise InputError(
-                f"outcomes reached the state {states[outside][0]}, which is not between low={box.low} and "
-                f"high={box.high}. They do not clip it: keep the state within them, or widen them."
-            )
-        some = states[np.linspace(0, len(states) - 1, min(len(states), _STATES_VETTED)).astype(int)]
+        self.check_bounds(states, "outcomes")
+        some = _spread(states, _STATES_VETTED)
         advice = "List every outcome with its probability, and draw nothing."
         first, again = (
             without_own_draws(
-                lambda: self._ask(some), self._shared.known.reach.generators, "outcomes or cost", advice
+                lambda: self._ask_python(some), self._shared.known.reach.generators, "outcomes or cost", advice
             )
             for _ in range(2)
         )
@@ -124,7 +171,9 @@ class OutcomeSystem(ListedSystem):
             raise InputError(
                 "outcomes or cost gave two answers for the same state and action. Make them fixed functions."
             )
-        return True
+        is_sound = self._check_compiled(_spread(states, _STATES_COMPARED))
+        self._offer()
+        return is_sound
 
     def stretches(self, states: np.ndarray, choices: np.ndarray) -> Stretches:
         with _LOCK:
@@ -142,17 +191,27 @@ class OutcomeSystem(ListedSystem):
 
     def _numbers(self, states: np.ndarray) -> tuple[_Known, np.ndarray]:
         known = self._shared.known
+        if known.entries * self.size > _MOST_KEPT:
+            known = self._shared.known = _Known(self.size, self.choices, known.reach)
         if ((numbers := known.index.find(states)) < 0).any():
             new = np.unique(states[numbers < 0], axis=0)
-            known.add(new, *self._ask(new))
+            known.add(new, self._ask(new))
             numbers = known.index.find(states)
         return known, numbers
 
     def _with_every_choice(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return states.repeat(self.choices, axis=0), np.tile(np.arange(self.choices), len(states))
 
-    def _ask(self, states: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The costs, and for each state and choice in turn: how many outcomes, their states and their chances."""
+    def _ask(self, states: np.ndarray) -> Answers:
+        answers = None
+        if (compiled := self._shared.compiled) is not None and not is_large(states):
+            with suppress(Exception):  # a bug shows in Python, with an ordinary traceback
+                answers = compiled.answers(states)
+        answers = answers or self._ask_python(states)
+        self._shared.forbids |= bool((answers.costs == np.inf).any())
+        return answers
+
+    def _ask_python(self, states: np.ndarray) -> Answers:
         needs_numpy = self._shared.known.reach.needs_numpy
         outcomes, cost, allowed = (Caller(function, needs_numpy) for function in self._functions)
         states, choices = self._with_every_choice(states)
@@ -164,7 +223,6 @@ class OutcomeSystem(ListedSystem):
         )
         costs[is_open] = as_costs(cost.rows(*(states[is_open], actions[is_open])[: self._cost_arguments]))
         is_open = costs != np.inf
-        self._shared.forbids |= not is_open.all()
         answers = iter(outcomes.rows(states[is_open], actions[is_open]))
         lists = [
             _checked(next(answers), state, action) if wanted else [(1.0, state)]
@@ -175,12 +233,12 @@ class OutcomeSystem(ListedSystem):
             following = as_states(list(targets), self.start)
         except InputError as error:
             raise InputError(str(error).replace("step returned", "outcomes gave")) from error
-        return (
-            costs.reshape(-1, self.choices),
-            np.array([len(pairs) for pairs in lists]),
-            following,
-            np.array(chances),
-        )
+        counts = np.array([len(pairs) for pairs in lists])
+        return Answers(costs.reshape(-1, self.choices), counts, following, np.array(chances))
+
+
+def _spread(states: np.ndarray, most: int) -> np.ndarray:
+    return states[np.linspace(0, len(states) - 1, min(len(states), most)).astype(int)]
 
 
 def _checked(answer: Any, state: np.ndarray, action: np.ndarray) -> list[tuple[float, Any]]:
@@ -202,6 +260,7 @@ class OutcomeEnv(CustomEnv):
     """Your own system on integer states, where the chances of a step depend on the state and the action.
 
     The functions run once for each state that is reached, and simulation then runs from a table of their answers.
+    Where no table holds the states, the functions are compiled as `StepEnv`'s are.
 
     Observation:
         The state.

@@ -141,6 +141,10 @@ class Method(ABC):
         method = self.filled(start=survey.typical, max_steps=survey.max_steps, k=self.burn_in(survey))
         return replace(method, stretch=max(survey.stretch, shortest))
 
+    def carried_over(self, tuned: Self) -> Self:
+        """The method with what its next tuning may reuse from this one."""
+        return self
+
     def summand(self, chain: Chain) -> tuple[StateFunction, int]:
         """The function that the back end is to sum, and how many steps apart it may do so if that is costly."""
         return self.function(chain), 1

@@ -88,7 +88,7 @@ class Tuner:
         """Tune the method to the survey as it is now, and make this back end ready to run it."""
         backend.loosening = self.survey.loosening if self.method.runs_pairs else Loosening()
         method = self.method.filled(max_steps=max_steps).tuned(backend, self.survey, self.plan)
-        backend.max_steps = method.max_steps
+        self.method, backend.max_steps = self.method.carried_over(method), method.max_steps
         backend.use(*method.summand(backend.chain))
         return Job(method.refined(backend, self.plan) if refine else method, backend)
 

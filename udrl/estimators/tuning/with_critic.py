@@ -27,9 +27,12 @@ from udrl.simulation.backend import Backend, StateFunction
 _JUDGED_STATES_PER_CHAIN = 512
 # Without forks to time, pairs are taken to meet in this share of a slow meeting time.
 _USUAL_MEETING = 1 / 4
-# Without a table or moments, a critic goes through all successors anew. Past this many numbers in a state's
-# successors, that takes hundreds of times longer than the steps do.
-_MOST_SUCCESSOR_ENTRIES = 256
+# Without a table or moments, a critic goes through all successors anew, which can take far longer than the steps.
+# It gains more the longer pairs stay apart. So a state's successors may hold so many numbers, or so many per step
+# of a slow meeting time.
+_MOST_ENTRIES, _ENTRIES_PER_STEP = 256, 16
+# Such a critic also takes longer to fit than an update does, so each serves this many.
+_USES_OF_SLOW_CRITIC = 8
 
 
 def critic_choice(name: str, value: Any) -> Any:
@@ -59,6 +62,8 @@ class CriticMethod(LaggedMethod):
     fitted: Critic | None = None
     #: Steps between the states at which costly functions are evaluated.
     stride: int = 1
+    #: How many estimates were tuned before this one.
+    estimates: int = 0
 
     def pair_time(self, survey: Survey) -> float:
         """How long the pairs that it runs stay apart, or 0 if that is not known."""
@@ -66,7 +71,7 @@ class CriticMethod(LaggedMethod):
 
     def fits_critic(self, chain: Chain) -> bool:
         knows_drifts = chain.moves is not None or chain.moments(chain.start[None]) is not None
-        return knows_drifts and (self.critic is True or (self.critic is None and not _has_slow_critic(chain)))
+        return self.critic in (None, True) and knows_drifts
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
@@ -74,6 +79,9 @@ class CriticMethod(LaggedMethod):
         return replace(
             method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, survey, plan)
         )
+
+    def carried_over(self, tuned: Self) -> Self:
+        return replace(self, fitted=tuned.fitted, estimates=self.estimates + 1)
 
     def summand(self, chain: Chain) -> tuple[StateFunction, int]:
         f = self.function(chain)
@@ -90,8 +98,12 @@ class CriticMethod(LaggedMethod):
                     "Your own critic needs a chain with finitely many moves. Pass critic=None."
                 )
             return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
-        if self.critic is False or (self.critic is None and _has_slow_critic(chain)):
+        entries = _entries_listed_anew(chain)
+        is_too_slow = entries > max(_MOST_ENTRIES, _ENTRIES_PER_STEP * survey.slow_meeting)
+        if self.critic is False or (self.critic is None and is_too_slow):
             return None
+        if plan.repeated and entries and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
+            return self.fitted
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
         critic: Critic | None
         if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
@@ -109,11 +121,12 @@ class CriticMethod(LaggedMethod):
         return None
 
 
-def _has_slow_critic(chain: Chain) -> bool:
+def _entries_listed_anew(chain: Chain) -> int:
+    """The numbers in a state's successors, if a critic has to list them each time. Otherwise 0."""
     moves = chain.moves
-    if moves is None or moves.fits_table or moves.count * len(chain.start) <= _MOST_SUCCESSOR_ENTRIES:
-        return False
-    return chain.moments(chain.start[None]) is None
+    if moves is None or moves.fits_table or chain.moments(chain.start[None]) is not None:
+        return 0
+    return moves.count * len(chain.start)
 
 
 def _helps(backend: Backend, f: StateFunction, critic: Critic, sample: np.ndarray) -> bool:
