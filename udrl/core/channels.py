@@ -74,6 +74,8 @@ class CompiledRates(NamedTuple):
     scratch_size: int
     #: The functions in other files that `fill` calls.
     parts: tuple[Callable[..., Any], ...] = ()
+    #: Roughly how many times as long `fill` takes under a random policy as under a certain one.
+    slowdown: float = 1.0
 
 
 @runtime_checkable

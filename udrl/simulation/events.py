@@ -204,7 +204,9 @@ class CompiledEvents(EventBackend):
         self._rule = chain.compiled_rule
         self._logits = np.zeros(chain.system.actions.width) if logits is None else logits
         if self._mlp is not None:
-            self._budget = min(self._budget, _PRODUCTS_PER_CALL // self._mlp.weights.size + 1)
+            slowdown = self._rates.slowdown
+            self._budget = min(int(self._budget / slowdown), _PRODUCTS_PER_CALL // self._mlp.weights.size + 1)
+            self.usual_work /= slowdown
         if len(chain.start) > _MANY_CLASSES:
             self.critic_states = _STATES_FOR_MANY_CLASSES
         self._make_sides()

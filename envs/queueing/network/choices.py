@@ -12,6 +12,8 @@ from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, NetworkSpec
 
 # The rates under a random policy are a sum over the joint choices of a team. Our own policies keep to this many.
 _MOST_JOINT_CHOICES = 512
+# Summing over this many takes as long as the rest of an event.
+_JOINT_CHOICES_PER_EVENT = 4
 #: A lead of this much in logits makes a choice certain.
 CERTAIN = 1024.0
 
@@ -42,18 +44,22 @@ class Choices:
         #: Per server: a number that it shares with those that it is linked to by common classes.
         self.teams = _teams(spec)
         #: Per choice: whether our own policies may leave it to chance.
-        self.is_free = np.ones(len(self.sizes), bool) if spec.is_plain else self._affordable()
+        self.is_free = np.ones(len(self.sizes), bool)
+        #: Roughly how many times as long an event then takes.
+        self.slowdown = 1.0
+        if not spec.is_plain:
+            self._limit_chance()
         #: Per option: logits that hold each of the other choices to the order of urgency. The free ones have 0.
         self.held_logits = self._held_logits(by_urgency(spec))
 
-    def _affordable(self) -> np.ndarray:
-        is_free, joint_choices = np.zeros(len(self.sizes), bool), np.ones(self.teams.max() + 1)
+    def _limit_chance(self) -> None:
+        joint_choices = np.ones(self.teams.max() + 1)
         for choice in np.argsort(self.rounds, kind="stable"):
             team = self.teams[self.servers[choice]]
-            if joint_choices[team] * self.sizes[choice] <= _MOST_JOINT_CHOICES:
+            self.is_free[choice] = joint_choices[team] * self.sizes[choice] <= _MOST_JOINT_CHOICES
+            if self.is_free[choice]:
                 joint_choices[team] *= self.sizes[choice]
-                is_free[choice] = True
-        return is_free
+        self.slowdown += (joint_choices - 1).sum() / _JOINT_CHOICES_PER_EVENT
 
     def _held_logits(self, urgent_first: list[int]) -> np.ndarray:
         """Round r prefers the server's r-th class, and then the later ones. Idling comes last."""

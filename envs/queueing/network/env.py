@@ -29,9 +29,7 @@ CRISS_CROSS_REGIMES = {
 }
 
 _MOST_CLASSES_UNBIASED, _MOST_POOLED_UNBIASED = 4, 8
-_SMALL_TRAINING_EVENTS, _TRAINING_EVENTS = 5 * 10**7, 10**8
-# An event takes several times as long with pools, since it averages over the ways to assign them.
-_SERVICE_TRAINING_EVENTS = 10**7
+_FEWEST_TRAINING_EVENTS, _SMALL_TRAINING_EVENTS, _TRAINING_EVENTS = 2 * 10**6, 5 * 10**7, 10**8
 
 # The re-entrant line. Each station's three service times add up to 14, so its load is 0.9.
 _CLASSES_PER_STATION = 3
@@ -114,10 +112,9 @@ class NetworkEnv(SystemEnv):
         return "auto", f"it is unbiased, and on up to {_MOST_CLASSES_UNBIASED} classes precise too"
 
     def training_steps(self) -> int:
-        if not self.system.spec.is_plain:
-            return _SERVICE_TRAINING_EVENTS
         is_small = len(self.system.spec.classes) <= _MOST_CLASSES_UNBIASED
-        return _SMALL_TRAINING_EVENTS if is_small else _TRAINING_EVENTS
+        events = _SMALL_TRAINING_EVENTS if is_small else _TRAINING_EVENTS
+        return max(int(events / self.system.choices.slowdown), _FEWEST_TRAINING_EVENTS)
 
     def policy_map(self, policy: PolicyView) -> "Figure":
         """How likely the server with the most options is to choose its first class."""

@@ -110,9 +110,10 @@ class PlainNetwork(Network):
         return torch.cat([torch.stack([fires, idles], dim=2).flatten(1), rest], dim=1)
 
     def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        channels, (_, data, scratch_size, _) = self.channels(), self.compiled_rates()
+        channels, compiled = self.channels(), self.compiled_rates()
         logits, rates = (1 - self.actions.controls(actions)) * MASKED, np.empty((len(states), channels.size))
-        flows.fill_all_rates(data, np.ascontiguousarray(states), logits, np.empty(scratch_size), rates)
+        scratch = np.empty(compiled.scratch_size)
+        flows.fill_all_rates(compiled.data, np.ascontiguousarray(states), logits, scratch, rates)
         chances = np.full((len(states), self.moves.count), max(1 - channels.ceilings.sum(), 0.0))
         chances[:, :-1:2] = rates[:, channels.owners] * channels.shares
         chances[:, 1::2] = (channels.ceilings - rates).clip(0)[:, channels.owners] * channels.shares

@@ -191,7 +191,9 @@ class ServiceNetwork(Network):
 
     def compiled_rates(self) -> CompiledRates:
         data = self._current()
-        return CompiledRates(circuit.fill_rates, data, circuit.scratch_size(data), circuit.PARTS)
+        return CompiledRates(
+            circuit.fill_rates, data, circuit.scratch_size(data), circuit.PARTS, self.choices.slowdown
+        )
 
     def rates_and_costs(self, states: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By the compiled code: [batch, channels] and [batch]."""
