@@ -1,7 +1,9 @@
 """Small known systems, their logs, and modules that can represent them exactly."""
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
+import scipy.signal
 import torch
 from torch import nn
 from torch.distributions import MultivariateNormal, Normal
@@ -90,3 +92,20 @@ def model_of(module, steps=2000, seed=0):
         lambda x, rng: slope @ x + offset + factor @ rng.standard_normal(size), offset, steps, seed
     )
     return fit_dynamics(data, module=module, max_epochs=0, seed=seed)
+
+
+def series_log(values, **options):
+    return Transitions.from_frame(pd.DataFrame({"x": values}), "x", **options)
+
+
+def autoregression(slopes, steps, seed=0):
+    """With unit noise, and a mean of 0."""
+    noise = np.random.default_rng(seed).standard_normal(steps + 200)
+    return scipy.signal.lfilter([1], [1, *np.negative(slopes)], noise)[200:]
+
+
+def agrees(estimate, truth, resolution):
+    """Within 5 standard errors, which are small enough beside the truth for a wrong answer to fail."""
+    assert np.linalg.norm(estimate.stderr) < resolution * np.linalg.norm(truth)
+    # The slack is for single-precision networks, whose smallest derivatives are all rounding.
+    return bool(np.all(np.abs(estimate.mean - truth) <= 5 * estimate.stderr + 1e-5 * np.abs(truth).max()))

@@ -1,6 +1,7 @@
 """A fitted model of a system's step, with the data that it rests on."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import nn
 from udrl.errors import InputError
 from udrl.learned.backtest.paths import Paths, simulate
 from udrl.learned.common.family import Family
-from udrl.learned.common.memory import advanced, held
+from udrl.learned.common.memory import advanced, held, more_state
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families import known_families
 from udrl.learned.fitting.calibration import Calibration
@@ -169,7 +170,8 @@ class DynamicsModel:
             fitted.load_state_dict({name: torch.tensor(value) for name, value in group("weights").items()})
             data = Transitions._from_arrays(group("data"))
             names = data.state_names[: data.layout.named]
-            model = cls(fitted, data, Calibration.from_dict(names, config["calibration"]))
+            calibration = Calibration.from_dict(names, config["calibration"])
+            model = cls(fitted, data, replace(calibration, advice=more_state(data.layout)))
         except (AttributeError, LookupError, MemoryError, TypeError, ValueError, RuntimeError) as error:
             cause = "is damaged" if module is None else "does not fit this module"
             raise InputError(f"{path} {cause}: {error}") from error

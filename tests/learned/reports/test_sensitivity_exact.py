@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from learned_systems import LinearGaussian, first_column, linear_log, model_of, path_of, queue_log, squares
+from learned_systems import LinearGaussian, agrees, first_column, linear_log, model_of, path_of, queue_log, squares
 from scipy.stats import norm
 from torch.distributions import Normal
 
@@ -16,13 +16,6 @@ from udrl.learned.families.gaussian import GaussianSystem
 from udrl.learned.reports.measurements import mean_product
 
 pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
-
-
-def agrees(estimate, truth, resolution):
-    """Within 5 standard errors, which are small enough beside the truth for a wrong answer to fail."""
-    assert np.linalg.norm(estimate.stderr) < resolution * np.linalg.norm(truth)
-    # The slack is for single-precision networks, whose smallest derivatives are all rounding.
-    return bool(np.all(np.abs(estimate.mean - truth) <= 5 * estimate.stderr + 1e-5 * np.abs(truth).max()))
 
 
 def derivatives(value, parameters):

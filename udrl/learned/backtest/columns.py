@@ -95,7 +95,7 @@ class ColumnTest:
     def distribution_findings(self) -> list[str]:
         """A sentence on the statistics that disagree, if any do."""
         parts = [
-            f"its {name} is {shown(name, pair.model)} in the model and {shown(name, pair.log)} in the log"
+            f"its {name} is {contrasted(name, pair)}"
             for name, pair in self.statistics.items()
             if not pair.agrees
         ]
@@ -128,11 +128,17 @@ class ColumnTest:
         }
 
 
-def shown(statistic: str, value: float) -> str:
-    """To four digits, and without an exponent where that is readable."""
-    if statistic.startswith("share"):
-        return f"{value:.1%}"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+def contrasted(statistic: str, pair: Pair) -> str:
+    model, log = (
+        f"{value:.1%}" if statistic.startswith("share") else shown(value, pair.gap) for value in (pair.model, pair.log)
+    )
+    return f"{model} in the model and {log} in the log"
+
+
+def shown(value: float, resolution: float) -> str:
+    """To the third digit of the resolution, and never coarser than whole numbers."""
+    decimals = max(2 - math.floor(math.log10(resolution)), 0)
+    return f"{round(value, decimals) + 0.0:,.15g}"
 
 
 def _lists(pairs: Sequence[Pair | None]) -> dict[str, list[Any]]:
@@ -154,9 +160,9 @@ def _statistics(values: Series) -> Iterator[tuple[str, Pair]]:
     yield "standard deviation", Pair(spread, errors[0], model_spread, errors[1], _TOLERATED_SHIFT * spread)
     low, high = np.quantile(logged, _TAILS, method="lower")
     if (logged < low).any():
-        yield f"share below {low:.6g}", _share(logged < low, simulated < low)
+        yield f"share below {shown(low, spread)}", _share(logged < low, simulated < low)
     if (logged > high).any():
-        yield f"share above {high:.6g}", _share(logged > high, simulated > high)
+        yield f"share above {shown(high, spread)}", _share(logged > high, simulated > high)
     beyond = (simulated < logged.min()) | (simulated > logged.max())
     if beyond.mean() > _TOLERATED_BEYOND:
         # A fresh path should pass a record about as often as the log's own halves pass each other's.
@@ -165,7 +171,7 @@ def _statistics(values: Series) -> Iterator[tuple[str, Pair]]:
             [((b < a.min()) | (b > a.max())).mean() for a, b in ((first, second), (second, first))]
         )
         pair = paired(np.zeros(2), beyond, _TOLERATED_BEYOND)._replace(log_stderr=usual)
-        yield f"share outside {logged.min():.6g} to {logged.max():.6g}", pair
+        yield f"share outside {shown(logged.min(), spread)} to {shown(logged.max(), spread)}", pair
 
 
 def _autocorrelation(values: Series, runs: np.ndarray) -> Iterator[tuple[int, Pair]]:

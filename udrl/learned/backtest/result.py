@@ -1,17 +1,18 @@
 """The back-test of a model, and what it finds in words."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from udrl.estimators.results import Z_95
-from udrl.learned.backtest.columns import MEAN, ColumnTest, Pair, Series, paired, shown
+from udrl.learned.backtest.columns import MEAN, ColumnTest, Pair, Series, contrasted, paired, shown
 from udrl.learned.backtest.drift import drifts
 from udrl.learned.backtest.paths import Paths
+from udrl.learned.common.memory import more_state
 from udrl.learned.common.system import Cost, checked_costs
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting.calibration import MORE_STATE
 
 # Shorter runs than this, on average, show too little of the long run to judge a model by.
 _SHORTEST_RUNS = 5
@@ -27,6 +28,7 @@ class BackTest:
         runs_away: whether the model drifted away, which leaves nothing to compare.
         columns: for each named column that varies, its statistics, autocorrelation and profile.
         drifts: a sentence on each column that is not stationary in the log.
+        advice: what `findings` suggest where the autocorrelations differ.
         cost: the log's average cost beside the model's.
     """
 
@@ -34,6 +36,7 @@ class BackTest:
     runs_away: bool
     columns: tuple[ColumnTest, ...]
     drifts: tuple[str, ...]
+    advice: str
     cost: Pair | None = None
 
     @classmethod
@@ -41,7 +44,7 @@ class BackTest:
         is_judged, layout = is_in_runs(data), data.layout
         found = tuple(drifts(data)) if is_judged else ()
         if paths is None:
-            return cls(is_judged, True, (), found)
+            return cls(is_judged, True, (), found, more_state(layout))
         lengths = [run.stop - run.start for run in data.runs()]
         runs = np.repeat(np.arange(len(lengths)), lengths)
         series = [Series(data.states[:, i], paths.states[:, :, i]) for i in range(layout.width)]
@@ -51,7 +54,7 @@ class BackTest:
             for name, values, labels in zip(data.state_names, series, layout.labels, strict=False)
             if np.ptp(values.logged) > 0
         )
-        return cls(is_judged, False, columns, found)
+        return cls(is_judged, False, columns, found, more_state(layout))
 
     def with_cost(self, pair: Pair) -> Self:
         """The cost is held to the report's own interval, and no gap in it is too small to matter."""
@@ -67,7 +70,11 @@ class BackTest:
         """A sentence on each way in which the two disagree beyond their errors, the gravest first."""
         if not self.is_judged:
             return []
-        return self._about_values() + [each for column in self.columns for each in _about_time(column)]
+        about_lags = [each for column in self.columns for each in _about_lags(column)]
+        if about_lags:
+            about_lags[-1] += f" {self.advice}"
+        about_cycle = [each for column in self.columns for each in _about_cycle(column)]
+        return self._about_values() + about_lags + about_cycle
 
     @property
     def reproduces_values(self) -> bool:
@@ -120,10 +127,10 @@ class BackTest:
         found = [each for column in self.columns for each in column.distribution_findings()]
         if self.cost is None or self.cost.agrees:
             return found
-        model, log = (shown("cost", each) for each in (self.cost.model, self.cost.log))
+        model, log = (shown(each, self.cost.gap) for each in (self.cost.model, self.cost.log))
         return [
             f"Under the log's own policy the model's long-run cost is {model}, but the log's average is {log} "
-            f"± {self.cost.log_stderr:.2g}.",
+            f"± {shown(self.cost.log_stderr, self.cost.gap)}.",
             *found,
         ]
 
@@ -144,17 +151,15 @@ def logged_costs(cost: Cost, data: Transitions) -> np.ndarray:
     return checked_costs(cost, data.states.copy(), None if data.actions is None else data.actions.copy())
 
 
-def _about_time(column: ColumnTest) -> list[str]:
-    found = []
+def _about_lags(column: ColumnTest) -> Iterator[str]:
     if (lag := column.worst_lag()) is not None:
         pair = column.autocorrelation[lag]
-        found.append(
+        yield (
             f"The correlation of {column.name!r} with its value {lag} step{'s' * (lag > 1)} later is "
-            f"{pair.model:.2f} in the model and {pair.log:.2f} in the log. {MORE_STATE}"
+            f"{pair.model:.2f} in the model and {pair.log:.2f} in the log."
         )
+
+
+def _about_cycle(column: ColumnTest) -> Iterator[str]:
     if column.profile and (time := column.worst_time()) is not None and (mean := column.profile[time]):
-        found.append(
-            f"At step {time} of the cycle {column.name!r} averages {shown(MEAN, mean.model)} in the model and "
-            f"{shown(MEAN, mean.log)} in the log."
-        )
-    return found
+        yield f"At step {time} of the cycle {column.name!r} averages {contrasted(MEAN, mean)}."

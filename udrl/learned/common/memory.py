@@ -19,6 +19,13 @@ def advanced(layout: Layout, states: np.ndarray, drawn: np.ndarray) -> np.ndarra
     return layout.following(states, drawn[:, : layout.named])
 
 
+def more_state(layout: Layout) -> str:
+    """The advice for a model that remembers too little. It names only the options that are left to try."""
+    clock = ', or a clock with cycle="day" or a number of steps' * (layout.period is None)
+    order = " If the rows have gaps or are out of order, name their column with time=." * (layout.step_seconds is None)
+    return f"The state may lack a column: add history with lags={layout.lags + 1}{clock}.{order}"
+
+
 def held_steps(data: Transitions) -> Transitions:
     """The data as a family sees them."""
     if data.layout.width == data.layout.named:

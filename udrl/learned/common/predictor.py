@@ -19,6 +19,7 @@ _COMPARED_STEPS, _NEIGHBOURS_FROM = 500, 20_000
 _ALIKE = 0.3
 # or by less than this share of a typical step.
 _NEGLIGIBLE = 1e-4
+_OUTLYING = 0.99  # the quantile at which errors are capped, or one outlier would make the others look alike
 
 
 class Predictor(nn.Module, ABC):
@@ -53,7 +54,7 @@ class Predictor(nn.Module, ABC):
 
     def perturbations(self, data: Transitions) -> Perturbations:
         """The readable derivatives of a report. By default there are none."""
-        return Perturbations(names=(), labels=data.state_names)
+        return Perturbations(names=(), labels=data.state_names[: data.layout.named])
 
     def weights(self) -> list[nn.Parameter]:
         """What a report's gradient is taken in."""
@@ -83,6 +84,7 @@ class Predictor(nn.Module, ABC):
         errors = data.next_states - self.frozen_law(data.states, data.controls).prediction(rng)
         steps, neighbours = KDTree(inputs).query(inputs[:_COMPARED_STEPS], k=2)[1].T
         gaps = np.abs(errors[steps] - errors[neighbours]).mean(axis=0)
-        typical_error = np.abs(errors - errors.mean(axis=0)).mean(axis=0)
+        sizes = np.abs(errors - np.median(errors, axis=0))
+        typical_error = np.minimum(sizes, np.quantile(sizes, _OUTLYING, axis=0)).mean(axis=0)
         typical_step = spread(data.next_states - data.states)
         return bool(np.all(gaps <= np.maximum(_ALIKE * typical_error, _NEGLIGIBLE * typical_step)))

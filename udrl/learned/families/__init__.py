@@ -40,8 +40,10 @@ def candidate_families(data: Transitions, kind: str, given: Mapping[str, Any]) -
         if option not in family.takes:
             takers = " and ".join(name for name, each in families.items() if option in each.takes)
             raise InputError(f"{option}={value!r} applies to {takers} models only. Leave it out.")
-    if any(data.layout.labels):  # no other family knows that labels have no order
-        return [family]
+    texts = [name for name, labels in zip(data.state_names, data.layout.labels, strict=False) if labels]
+    if texts and family.needs_numbers:
+        raise InputError(f"{texts[0]!r} holds text, and a {family.kind} model needs numbers. Use kind='binned'.")
+    others = [each for each in others if not (texts and each.needs_numbers)]
     return [family, *[each for each in others if each.is_fallback or family.is_fallback][:1]]
 
 

@@ -22,7 +22,7 @@ from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.columns import is_whole, spread
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.families.binned_law import FEW_LEVELS, BinnedLaw, Column, Head
+from udrl.learned.families.binned_law import FEW_LEVELS, BinnedLaw, Column, Head, levels_of
 from udrl.learned.families.binned_system import TABLE_ENTRIES, BinnedSystem, ListedBinnedSystem, table_entries
 from udrl.learned.families.bins import Bins, atoms
 from udrl.learned.families.gaussian import gaussian_perturbations
@@ -117,7 +117,7 @@ class Binned(PerceptronFamily):
         return LinkedPerceptron(inputs, self.hidden, outputs, levels, sum(map(math.prod, self._link_shapes)))
 
     def law(self, states: Tensor, actions: Tensor) -> BinnedLaw:
-        levels = [torch.bucketize(states[:, i].contiguous(), edges) for i, edges in enumerate(self._edges)]
+        levels = [levels_of(states[:, i], edges) for i, edges in enumerate(self._edges)]
         inputs = torch.cat([torch.stack(levels, dim=1), states[:, len(levels) :], actions], dim=1)
         shared = self.features.bounded(inputs).float()
         own = [column.features(levels[column.index]) for column in self.columns]

@@ -67,7 +67,7 @@ class Column:
         self.ranges = torch.tensor(levels if len(self.marked) == size else _ranges(bins, self.marked))
 
     def level(self, values: Tensor) -> Tensor:
-        return torch.bucketize(values.contiguous(), self.edges)
+        return levels_of(values, self.edges)
 
     def features(self, levels: Tensor) -> Tensor:
         """Of order one: how high each level is, and whether it is one of the `marked`."""
@@ -216,6 +216,11 @@ class BinnedLaw(Law):
         )
         shift, scale = (self.amounts[name][column.index] for name in ("mean_shift", "noise_scale"))
         return tilt + shift * deviation / variance + scale * widening
+
+
+def levels_of(values: Tensor, edges: Tensor) -> Tensor:
+    """Torch warns of a column that is not contiguous, and under `vmap` only a copy makes it so."""
+    return torch.bucketize(values.clone(), edges)
 
 
 def _hats(points: np.ndarray, knots: np.ndarray) -> np.ndarray:

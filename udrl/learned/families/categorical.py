@@ -76,6 +76,7 @@ class Categorical(PerceptronFamily):
     kind = "categorical"
     takes = ("bounds", "ensemble")
     merges_rows = True
+    needs_numbers = True
 
     def __init__(self, statistics: Statistics, hidden: Sequence[int], size: int = 1) -> None:
         super().__init__(statistics, hidden, size)

@@ -92,6 +92,7 @@ class GaussianLaw(Law):
 @register
 class Gaussian(PerceptronFamily):
     kind = "gaussian"
+    needs_numbers = True
 
     def __init__(self, statistics: Statistics, hidden: Sequence[int], size: int = 1) -> None:
         super().__init__(statistics, hidden, size)
@@ -179,15 +180,16 @@ class Gaussian(PerceptronFamily):
 
 
 def gaussian_perturbations(data: Transitions) -> Perturbations:
-    """Per state column: a constant added to the mean, and the log of a factor on the noise."""
+    """Per named column: a constant added to the mean, and the log of a factor on the noise."""
+    named = data.layout.named
     return Perturbations(
         names=("mean_shift", "noise_scale"),
-        labels=data.state_names,
+        labels=data.state_names[:named],
         meanings={
             "mean_shift": "Mean shift: the change in cost if every predicted next value were 1 higher.",
             "noise_scale": "Noise scale: 100 times the change in cost if the noise were 1% wider.",
         },
-        plot_scales={"mean_shift": (data.next_states - data.states).std(axis=0)},
+        plot_scales={"mean_shift": (data.next_states - data.states)[:, :named].std(axis=0)},
         plot_note="mean shift is per standard deviation of a step",
     )
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from udrl.learned.common.memory import held_steps
+from udrl.learned.common.memory import held_steps, more_state
 from udrl.learned.common.predictor import Predictor
+from udrl.learned.data.layout import Layout
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.rows import mean_loss, merged_rows
 
@@ -21,10 +22,6 @@ _RANK_EDGES, _BY_CHANCE, _TOLERATED_UNEVENNESS = (
     (0, 0.025, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.975, 1),
     1e-3,
     0.03,
-)
-MORE_STATE = (
-    'The state may lack a column: add history with lags=2, or a clock with cycle="day". If the rows have gaps '
-    "or are out of order, name their column with time=."
 )
 _LINKED_SHARE = 0.5  # of rows that lead to the next row, above which the data are in time order
 # A departure is a problem if it exceeds this many standard errors, and is large enough to matter.
@@ -47,6 +44,7 @@ class Calibration:
         autocorrelation: of the errors in consecutive steps. It is 0 if the state is all that matters.
         noiseless: whether the errors are a function of the state and action.
         pairs: how many pairs of steps the autocorrelation is from, held out or not. None stands for `rows`.
+        advice: what `problems` suggests for correlated errors.
 
     Example:
         ```python
@@ -69,6 +67,7 @@ class Calibration:
     autocorrelation: np.ndarray
     noiseless: bool
     pairs: int | None = None
+    advice: str = more_state(Layout(1))
 
     def problems(self) -> list[str]:
         """Departures that are both too large for chance and large enough to matter.
@@ -78,7 +77,7 @@ class Calibration:
         """
         by_chance = _STANDARD_ERRORS / np.sqrt(self.rows)
         correlated = [
-            f"Errors in {name!r} have a correlation of {value:.2f} from step to step. {MORE_STATE}"
+            f"Errors in {name!r} have a correlation of {value:.2f} from step to step. {self.advice}"
             for name, value in zip(self.names, self.autocorrelation, strict=True)
             if abs(value) > max(_TOLERATED_CORRELATION, _STANDARD_ERRORS / np.sqrt(self.pairs or self.rows))
         ]
@@ -158,6 +157,7 @@ def calibrate(
         autocorrelation=autocorrelation,
         noiseless=predictor.is_noiseless(steps, rng),
         pairs=int(linked.sum()),
+        advice=more_state(data.layout),
     )
 
 

@@ -30,7 +30,7 @@ from udrl.learned.reports.mixing import check_model, tuned_job
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.report import SensitivityReport
 from udrl.learned.reports.support import Support
-from udrl.learned.reports.uncertainty import data_stderr
+from udrl.learned.reports.uncertainty import at_least, data_stderr
 from udrl.support.progress import Progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, real_number, seed_sequence, whole_number
@@ -161,9 +161,9 @@ def _report(
     backtest = _backtest(model, cost, logged, performance if is_own_policy else None)
     progress.stage("finding the error from finite data")
     from_data = data_stderr(model, batch.means[:, weights], rng)
-    if is_own_policy and backtest.is_judged and from_data < logged.stderr:
+    if is_own_policy and backtest.is_judged:
         # A model is no surer of the log's own long run than the log is, unless it assumes what may be false.
-        from_data = Measurement(logged.stderr, from_data.stderr)
+        from_data = at_least(from_data, logged.stderr)
     members = model.members if len(model.members) > 1 else []
     member_chains = [learned_chain(each, policy, cost, request.action_space) for each in members]
     return SensitivityReport(

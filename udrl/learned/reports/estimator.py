@@ -8,7 +8,7 @@ cost-to-go g over a step, which is what the worst case rests on. With Y and Y′
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,7 +20,7 @@ from udrl.core.chains.state_action import StateActionChain
 from udrl.core.system import draw_actions
 from udrl.estimators.critics.critic import Residual
 from udrl.estimators.driver.lagged import Blocks
-from udrl.estimators.driver.survey import Plan
+from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally
 from udrl.estimators.methods.branch import Auto
 from udrl.estimators.methods.mean import Mean, add_averages
@@ -31,6 +31,8 @@ from udrl.learned.reports.support import Support
 from udrl.simulation.backend import Backend
 
 _PROBES_AT_ONCE = 8192
+# Per replication. Rare moves make paths long, which is cheap in a table, but every fork and probe calls the model.
+_MOST_FORKS = 256
 
 
 class Layout(NamedTuple):
@@ -58,6 +60,10 @@ class ReportMethod(InPhase, Auto):
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """A trial would suit the forks to the gradient alone."""
         return self
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        method = super().tuned(backend, survey, plan)
+        return replace(method, forks=min(method.forks, _MOST_FORKS))
 
     def layout(self, chain: Chain) -> Layout:
         assert self.regions is not None

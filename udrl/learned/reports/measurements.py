@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 Z_95 = 1.96  # standard errors on either side of a 95% interval
-_MOST_DIGITS = 6
+_MOST_DIGITS, _DECIMALS = 6, 3
 
 
 class Measurement(float):
@@ -29,17 +29,19 @@ class Measurement(float):
 
 
 def rounded(value: float, error: float) -> str:
-    """To the second digit of the error, and to six digits at most."""
+    """To the second digit of the error. It has six digits at most, or three decimals if that is more."""
     if error == 0:
         return f"{value:.{_MOST_DIGITS}g}"
-    digits = math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)) + 2
-    digits = min(max(digits, 1), _MOST_DIGITS)
+    whole_digits = math.floor(math.log10(abs(value) or error)) + 1
+    digits = min(whole_digits - math.floor(math.log10(error)) + 1, max(_MOST_DIGITS, whole_digits + _DECIMALS))
+    digits = max(digits, whole_digits if whole_digits <= _MOST_DIGITS else 1, 1)
     # "#" keeps trailing zeros, and with them a bare point.
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")
 
 
 def with_error(value: float, stderr: float) -> str:
-    return f"{rounded(value, stderr)} ± {stderr:.2g}"
+    two_digits = float(f"{stderr:.2g}")  # so that 180 is not written with an exponent
+    return f"{rounded(value, stderr)} ± {two_digits:g}"
 
 
 def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tuple[np.ndarray, np.ndarray]:

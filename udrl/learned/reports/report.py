@@ -46,7 +46,7 @@ class SensitivityReport:
         data_stderr: the standard error of the performance that is due to finite data, to first order.
         gradient: in every weight, in the order of `model.parameters()`.
         named_derivatives: by name, the derivatives in the readable changes that the model's family offers.
-        mean_shift, noise_scale: of a Gaussian or binned model, per state column: the derivative in a constant added
+        mean_shift, noise_scale: of a Gaussian or binned model, per named column: the derivative in a constant added
             to the predicted mean, and in the log of the predicted standard deviation.
         log_odds: of a categorical model, the derivative in the log odds of each row of `increments`.
             Of a binned one, in those of each range of next values.
@@ -118,8 +118,11 @@ class SensitivityReport:
     @property
     def warnings(self) -> list[str]:
         """Reasons to trust the numbers less than their errors suggest."""
-        reasons = [*self._findings(), *self.model.data.notes]
-        reasons += [*self.model.calibration.problems(), *self.performance.warnings]
+        reasons, calibration = [*self._findings(), *self.model.data.notes], self.model.calibration
+        for problem in calibration.problems():
+            is_said = any(calibration.advice in reason for reason in reasons)
+            reasons.append(problem.removesuffix(f" {calibration.advice}") if is_said else problem)
+        reasons += self.performance.warnings
         if self.time_outside_data > _TOLERATED_TIME_OUTSIDE:
             reasons.append(
                 f"In the long run the model spends {self.time_outside_data:.0%} of its time outside the "

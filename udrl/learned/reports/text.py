@@ -38,13 +38,15 @@ def backtest_lines(backtest: BackTest) -> list[str]:
 def derivative_lines(derivatives: Mapping[str, Estimate], readable: Perturbations) -> list[str]:
     """A table for the derivatives that share their rows, and one for each of the others."""
     shared = [name for name in derivatives if name not in readable.own_labels]
-    lines = []
+    lines, meanings = [], []
     for names in filter(None, [shared, *([name] for name in readable.own_labels)]):
         labels, sizes = readable.rows(names[0]), np.abs(derivatives[names[0]].mean)
-        shown = np.arange(len(labels))
-        if readable.largest_first or (names != shared and len(labels) > _SHOWN_DERIVATIVES):
+        # Text has no mean to shift, and a column that never changes has no noise.
+        shown = np.flatnonzero(np.any([derivatives[name].stderr for name in names], axis=0))
+        cut = len(labels) > _SHOWN_DERIVATIVES and (readable.largest_first or names != shared)
+        if readable.largest_first or cut:
             shown = np.argsort(-sizes, kind="stable")[:_SHOWN_DERIVATIVES]
-        header = [f"(the {len(shown)} largest)" * (len(shown) < len(labels))]
+        header = [f"(the {len(shown)} largest)" * cut]
         header += [name.replace("_", " ") for name in names]
         rows = [
             [
@@ -53,8 +55,10 @@ def derivative_lines(derivatives: Mapping[str, Estimate], readable: Perturbation
             ]
             for row in shown
         ]
-        lines += aligned([header, *rows])
-    return ["Derivatives of the cost", *lines, *readable.meanings.values()] if lines else []
+        if rows:
+            lines += aligned([header, *rows])
+            meanings += [readable.meanings[name] for name in names if name in readable.meanings]
+    return ["Derivatives of the cost", *lines, *meanings] if lines else []
 
 
 def region_lines(regions: pd.DataFrame, neediest: str) -> list[str]:

@@ -34,8 +34,13 @@ def data_stderr(model: DynamicsModel, gradients: np.ndarray, rng: np.random.Gene
     uncorrelated = mean_product(products)
     variance = math.hypot(max(uncorrelated, 0), _NOISE_MARGIN * uncorrelated.stderr)
     plain, correlated = len(series) * series.var(), variance_of_sum(series)
-    if correlated > plain:
-        variance += correlated - plain
-    elif correlated < _CLEARLY_LESS * plain:
-        variance *= correlated / plain
-    return square_root(Measurement(variance, uncorrelated.stderr))
+    factor = correlated / plain if correlated < _CLEARLY_LESS * plain else 1.0
+    excess = max(correlated - plain, 0.0)
+    return square_root(Measurement(factor * variance + excess, factor * uncorrelated.stderr))
+
+
+def at_least(stderr: Measurement, floor: float) -> Measurement:
+    """Its own error then counts only as far as it reaches above the floor."""
+    if stderr >= floor:
+        return stderr
+    return Measurement(floor, max(stderr + stderr.stderr - floor, 0.0))
