@@ -63,9 +63,8 @@ def chosen_model(
     gains = _scores(second.fit, data, rng) - _scores(first.fit, data, rng)
     reason = _reason_to_change(first, second, gains)
     winner, loser = (second, first) if reason else (first, second)
-    winner.model.choice = f"A {winner.model.kind} model was chosen over a {loser.model.kind} one, " + (
-        f"since it {reason}." if reason else "which was not clearly better."
-    )
+    why = f"since it {reason}" if reason else "which was not clearly better"
+    winner.model.choice = f"A {winner.model.kind} model was chosen over a {loser.model.kind} one, {why}."
     return winner.model
 
 
@@ -74,20 +73,21 @@ def _misses_log(backtest: BackTest | None) -> bool:
 
 
 def _reason_to_change(first: _Candidate, second: _Candidate, gains: np.ndarray) -> str | None:
+    """Why the second is to be taken, if it is. `gains` are its held-out scores less the first's."""
     gain, stderr = gains.mean(), gains.std() / math.sqrt(len(gains))
     predicts_better = gain > max(_STANDARD_ERRORS * stderr, _LEAST_GAIN)
     by_held_out = f"predicts held-out steps better, by {gain:.2g} nats each" if predicts_better else None
     if first.backtest is None or second.backtest is None:
         return by_held_out
     old, new = first.backtest.distance, second.backtest.distance
-    if predicts_better and (new <= max(old, 1) or not _misses_log(second.backtest)):
+    old_misses, new_misses = _misses_log(first.backtest), _misses_log(second.backtest)
+    if predicts_better and (new <= max(old, 1) or not new_misses):
         return by_held_out
-    if first.model.data.actions is not None and (
-        gain < -_WORST_LOSS_WITH_ACTIONS or not _misses_log(first.backtest)
-    ):
+    has_actions = first.model.data.actions is not None
+    if has_actions and (gain < -_WORST_LOSS_WITH_ACTIONS or not old_misses):
         return None
     is_closer = old > 1 and new < _MUCH_CLOSER * old
-    is_mended = _misses_log(first.backtest) and not _misses_log(second.backtest)
+    is_mended = old_misses and not new_misses
     return "reproduces the log better" if is_closer or is_mended else None
 
 

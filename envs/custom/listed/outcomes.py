@@ -163,7 +163,10 @@ class OutcomeSystem(ListedSystem):
         advice = "List every outcome with its probability, and draw nothing."
         first, again = (
             without_own_draws(
-                lambda: self._ask_python(some), self._shared.known.reach.generators, "outcomes or cost", advice
+                lambda: self._ask_python(some),
+                self._shared.known.reach.generators,
+                "outcomes or cost",
+                advice,
             )
             for _ in range(2)
         )

@@ -36,7 +36,9 @@ def machine():
     for _ in range(1500):
         running = rng.random() < (0.9 if running else 0.3)
         rows.append(("up", rng.gamma(4)) if running else ("down", 0.0))
-    return quick_fit(Transitions.from_frame(pd.DataFrame(rows, columns=["status", "load"]), ["status", "load"]))
+    return quick_fit(
+        Transitions.from_frame(pd.DataFrame(rows, columns=["status", "load"]), ["status", "load"])
+    )
 
 
 def test_rain_keeps_its_atom_and_its_bounds(rain):
@@ -53,7 +55,11 @@ def test_the_long_run_has_the_logs_moments(rain, cost):
 
 
 def test_a_slow_series_that_ends_far_from_its_start_keeps_its_mean():
-    values = np.linspace(3, 0, 1500) + np.sin(np.arange(1500) / 60) + np.random.default_rng(0).normal(0, 0.02, 1500)
+    values = (
+        np.linspace(3, 0, 1500)
+        + np.sin(np.arange(1500) / 60)
+        + np.random.default_rng(0).normal(0, 0.02, 1500)
+    )
     exact = udrl.exact(learned_chain(quick_fit(series_log(values), "binned"), None, first_column))
     assert exact.mean == pytest.approx(values.mean(), rel=0.01)
 
@@ -87,7 +93,9 @@ def test_the_report_matches_the_exact_solver_and_dense_algebra(rain):
 
 def test_the_derivatives_mean_what_they_do_for_a_gaussian_step():
     """For x′ = x / 2 + 1 + ε, E x² = 4 + 4 / 3. Its derivatives are 8 in the shift and 8 / 3 in the log noise."""
-    model = quick_fit(path_of(lambda x, rng: rng.normal(x / 2 + 1), [2], 8000, seed=0), "binned", max_epochs=3)
+    model = quick_fit(
+        path_of(lambda x, rng: rng.normal(x / 2 + 1), [2], 8000, seed=0), "binned", max_epochs=3
+    )
     report = udrl.sensitivity(model, None, squares, replications=400, seed=0)
     assert [*report.mean_shift.mean, *report.noise_scale.mean] == pytest.approx([8, 8 / 3], rel=0.1)
 

@@ -46,6 +46,7 @@ def test_disagreement_comes_first_in_the_text_the_json_and_the_picture():
     assert verdict.startswith("The model does NOT reproduce the log")
     assert finding == report.warnings[0] == report.to_dict()["backtest"]["findings"][0]
     assert "in the model and" in finding
+    assert 'Try kind="binned"' in str(report)
     assert list(report.to_dict().items())[2] == ("verdict", verdict)
     assert report.plot().subfigs[0].get_suptitle().startswith(verdict)
 
@@ -54,6 +55,13 @@ def test_a_wrong_cost_is_said_beside_the_logs():
     values = np.random.default_rng(0).exponential(size=2000)
     report = report_of(series_log(values), "gaussian", lambda x, _: 1.0 * (x[:, 0] < 0.5), max_epochs=0)
     assert f"but the log's average is {report.logged:.2f}"[:-1] in report.warnings[0]
+
+
+def test_an_event_too_rare_for_the_log_is_no_disagreement():
+    values = autoregression([0.3], 300)
+    report = report_of(series_log(values), cost=lambda x, _: 1.0 * (x[:, 0] > 3.4), max_epochs=0)
+    assert report.logged == 0 < report.performance.mean
+    assert report.backtest.cost.agrees
 
 
 def test_auto_leaves_a_gaussian_model_that_misses_the_log():
@@ -67,7 +75,9 @@ def test_auto_leaves_a_gaussian_model_that_misses_the_log():
 def test_one_outlier_does_not_pass_for_a_system_without_noise():
     values = 50 + 4 * autoregression([0.6], 1000)
     values[500] = -9999
-    assert not fit_dynamics(Transitions(values[:-1], None, values[1:]), max_epochs=0, seed=0).calibration.noiseless
+    assert not fit_dynamics(
+        Transitions(values[:-1], None, values[1:]), max_epochs=0, seed=0
+    ).calibration.noiseless
 
 
 def test_a_clock_gives_the_profile_and_exact_derivatives():
@@ -106,7 +116,9 @@ def test_a_noisy_gradient_never_collapses_data_stderr(forgetful):
     model, gradients = forgetful
     noise = np.random.default_rng(0).normal(0, 100, gradients.shape)
     # Centred, so that the unbiased square of the gradient comes out negative.
-    assert data_stderr(model, gradients + noise - noise.mean(axis=0), np.random.default_rng(0)) > 1 / 0.2 / 100
+    assert (
+        data_stderr(model, gradients + noise - noise.mean(axis=0), np.random.default_rng(0)) > 1 / 0.2 / 100
+    )
 
 
 @pytest.mark.parametrize(

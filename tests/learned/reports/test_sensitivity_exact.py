@@ -5,7 +5,16 @@ import copy
 import numpy as np
 import pytest
 import torch
-from learned_systems import LinearGaussian, agrees, first_column, linear_log, model_of, path_of, queue_log, squares
+from learned_systems import (
+    LinearGaussian,
+    agrees,
+    first_column,
+    linear_log,
+    model_of,
+    path_of,
+    queue_log,
+    squares,
+)
 from scipy.stats import norm
 from torch.distributions import Normal
 

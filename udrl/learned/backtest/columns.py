@@ -130,7 +130,8 @@ class ColumnTest:
 
 def contrasted(statistic: str, pair: Pair) -> str:
     model, log = (
-        f"{value:.1%}" if statistic.startswith("share") else shown(value, pair.gap) for value in (pair.model, pair.log)
+        f"{value:.1%}" if statistic.startswith("share") else shown(value, pair.gap)
+        for value in (pair.model, pair.log)
     )
     return f"{model} in the model and {log} in the log"
 

@@ -1,5 +1,6 @@
 """The back-test of a model, and what it finds in words."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -143,7 +144,11 @@ def cost_pair(cost: Cost, data: Transitions, paths: Paths) -> Pair:
     count, steps, _ = paths.states.shape
     actions = None if data.actions is None else paths.actions.reshape(count * steps, -1)
     simulated = checked_costs(cost, paths.states.reshape(count * steps, -1).copy(), actions)
-    return paired(logged_costs(cost, data), simulated.reshape(count, steps))
+    pair = paired(logged_costs(cost, data), simulated.reshape(count, steps))
+    # A log in which the cost never changed may just have missed a rare event, as one of the model's own would.
+    return pair._replace(
+        log_stderr=pair.log_stderr or pair.model_stderr * math.sqrt(count * steps / len(data))
+    )
 
 
 def logged_costs(cost: Cost, data: Transitions) -> np.ndarray:

@@ -31,14 +31,11 @@ def input_statistics(data: Transitions) -> dict[str, np.ndarray]:
         "scale": spread(inputs),
         "action_levels": np.array(action_levels(data), dtype=np.int64),
     }
-    if any(data.layout.labels):
-        statistics["state_levels"] = np.array(
-            [len(labels) for labels in data.layout.labels] * data.layout.lags
-        )
-    if data.layout.period is not None:
-        statistics["frequencies"] = (
-            2 * np.pi * _strongest_harmonics(data, data.layout.period) / data.layout.period
-        )
+    layout = data.layout
+    if any(layout.labels):
+        statistics["state_levels"] = np.array([len(labels) for labels in layout.labels] * layout.lags)
+    if layout.period is not None:
+        statistics["frequencies"] = 2 * np.pi * _strongest_harmonics(data, layout.period) / layout.period
     return statistics
 
 

@@ -22,7 +22,9 @@ def advanced(layout: Layout, states: np.ndarray, drawn: np.ndarray) -> np.ndarra
 def more_state(layout: Layout) -> str:
     """The advice for a model that remembers too little. It names only the options that are left to try."""
     clock = ', or a clock with cycle="day" or a number of steps' * (layout.period is None)
-    order = " If the rows have gaps or are out of order, name their column with time=." * (layout.step_seconds is None)
+    order = " If the rows have gaps or are out of order, name their column with time=." * (
+        layout.step_seconds is None
+    )
     return f"The state may lack a column: add history with lags={layout.lags + 1}{clock}.{order}"
 
 

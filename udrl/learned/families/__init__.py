@@ -42,7 +42,9 @@ def candidate_families(data: Transitions, kind: str, given: Mapping[str, Any]) -
             raise InputError(f"{option}={value!r} applies to {takers} models only. Leave it out.")
     texts = [name for name, labels in zip(data.state_names, data.layout.labels, strict=False) if labels]
     if texts and family.needs_numbers:
-        raise InputError(f"{texts[0]!r} holds text, and a {family.kind} model needs numbers. Use kind='binned'.")
+        raise InputError(
+            f"{texts[0]!r} holds text, and a {family.kind} model needs numbers. Use kind='binned'."
+        )
     others = [each for each in others if not (texts and each.needs_numbers)]
     return [family, *[each for each in others if each.is_fallback or family.is_fallback][:1]]
 

@@ -192,7 +192,7 @@ def _backtest(
     """`performance` is the cost under the log's own policy, if the report has that already."""
     paths = model._paths()
     backtest = BackTest.of(model.data, paths)
-    if performance is not None:
+    if performance is not None and (logged.stderr > 0 or paths is None):
         return backtest.with_cost(Pair(logged.mean, logged.stderr, performance.mean, performance.stderr))
     return backtest if paths is None else backtest.with_cost(cost_pair(cost, model.data, paths))
 

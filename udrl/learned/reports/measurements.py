@@ -33,7 +33,9 @@ def rounded(value: float, error: float) -> str:
     if error == 0:
         return f"{value:.{_MOST_DIGITS}g}"
     whole_digits = math.floor(math.log10(abs(value) or error)) + 1
-    digits = min(whole_digits - math.floor(math.log10(error)) + 1, max(_MOST_DIGITS, whole_digits + _DECIMALS))
+    digits = min(
+        whole_digits - math.floor(math.log10(error)) + 1, max(_MOST_DIGITS, whole_digits + _DECIMALS)
+    )
     digits = max(digits, whole_digits if whole_digits <= _MOST_DIGITS else 1, 1)
     # "#" keeps trailing zeros, and with them a bare point.
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".")

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -237,7 +238,9 @@ class SensitivityReport:
             with atomic_write(Path(folder) / name) as file:
                 file.write(f"{content}\n".encode())
         write_page(self.to_dict(), Path(folder) / "report.html", about or {})
-        with atomic_write(Path(folder) / "report.png") as file:
+        with atomic_write(Path(folder) / "report.png") as file, warnings.catch_warnings():
+            # It would warn of each letter that its font lacks. The page shows such names whole.
+            warnings.filterwarnings("ignore", "Glyph .* missing")
             self.plot().savefig(file, format="png", dpi=_DOTS_PER_INCH)
 
     def __repr__(self) -> str:
@@ -256,7 +259,15 @@ class SensitivityReport:
         )
 
     def _findings(self) -> list[str]:
-        return [] if self.backtest is None else [*self.backtest.findings, *self.backtest.drifts]
+        if self.backtest is None:
+            return []
+        findings = [*self.backtest.findings, *self.backtest.drifts]
+        has_tried_bins = self.model.kind == "binned" or self.model.choice is not None
+        if self.backtest.is_judged and not (self.backtest.reproduces_values or has_tried_bins):
+            findings.append(
+                'Try kind="binned", whose steps can take any shape and stay within the log\'s range.'
+            )
+        return findings
 
     def _perturbations(self) -> Perturbations:
         return self.model._family.perturbations(self.model.data)
