@@ -3,7 +3,7 @@
 python benchmarks/service/against_ciw.py
 
 An event is an arrival, a service or an abandonment. Ours are timed over a whole `stationary_mean`, with its
-pilot, once the code is compiled. Ciw's are timed over its event loop alone.
+pilot, once the code is compiled. It has no critic, as Ciw has none. Ciw's are timed over its event loop alone.
 """
 
 import time
@@ -16,7 +16,9 @@ import udrl
 from udrl.envs import CrissCrossEnv, NetworkEnv, rule
 
 REPEATS = 3
-CIW_ARRIVALS, OUR_EVENTS = 40_000, 20_000_000
+CIW_ARRIVALS, OUR_EVENTS = 30_000, 10_000_000
+# Of Ciw's run, at each end, which its mean leaves out.
+MARGIN = 0.1
 # Preempted jobs resume, as ours do.
 RESUME = "resume"
 
@@ -34,19 +36,29 @@ def criss_cross():
     return env, ["3", "1"], network, 1.2
 
 
-def call_centre():
-    """100 agents. Impatient callers come before mail."""
-    calls, mail = {"arrival_rate": 85, "abandonment_rate": 2}, {"arrival_rate": 15}
-    agents = {"count": 100, "rates": {"calls": 1, "mail": 1.5}}
-    env = NetworkEnv({"classes": {"calls": calls, "mail": mail}, "servers": {"agents": agents}})
+def pool(**patient):
+    """100 agents. Impatient callers come before patient classes, each given as (arrival rate, service rate)."""
+    rates = {"calls": (85, 1), **patient}
+    classes = {name: {"arrival_rate": arrivals} for name, (arrivals, _) in rates.items()}
+    classes["calls"]["abandonment_rate"] = 2
+    agents = {"count": 100, "rates": {name: service for name, (_, service) in rates.items()}}
     network = ciw.create_network(
-        arrival_distributions={"calls": [Exponential(85)], "mail": [Exponential(15)]},
-        service_distributions={"calls": [Exponential(1)], "mail": [Exponential(1.5)]},
-        reneging_time_distributions={"calls": [Exponential(2)], "mail": [None]},
+        arrival_distributions={name: [Exponential(arrivals)] for name, (arrivals, _) in rates.items()},
+        service_distributions={name: [Exponential(service)] for name, (_, service) in rates.items()},
+        reneging_time_distributions={"calls": [Exponential(2)]} | {name: [None] for name in patient},
         number_of_servers=[100],
-        priority_classes=({"calls": 0, "mail": 1}, [RESUME]),
+        priority_classes=({name: place for place, name in enumerate(rates)}, [RESUME]),
     )
-    return env, ["calls", "mail"], network, 100
+    env = NetworkEnv({"classes": classes, "servers": {"agents": agents}})
+    return env, list(rates), network, sum(arrivals for arrivals, _ in rates.values())
+
+
+# Two classes run from a table of states, and more by compiled code.
+NETWORKS = {
+    "criss-cross": criss_cross,
+    "pool, 2 classes": lambda: pool(mail=(15, 1.5)),
+    "pool, 3 classes": lambda: pool(chat=(5, 1.25), mail=(9, 1.5)),
+}
 
 
 def theirs(network, arrival_rate, seed):
@@ -58,28 +70,32 @@ def theirs(network, arrival_rate, seed):
     seconds = time.process_time() - began
     visits = simulation.get_all_records(only=["service", "renege"])
     events = simulation.nodes[0].number_of_individuals + len(visits)
-    return events / seconds, sum(visit.exit_date - visit.arrival_date for visit in visits) / end
+    first, last = MARGIN * end, (1 - MARGIN) * end
+    stays = [visit.exit_date - visit.arrival_date for visit in visits if first < visit.arrival_date < last]
+    return events / seconds, sum(stays) / (last - first)
 
 
 def ours(chain, seed):
     began = time.process_time()
-    estimate = udrl.stationary_mean(chain, budget=OUR_EVENTS, seed=seed, n_jobs=1, progress=False)
+    estimate = udrl.stationary_mean(
+        chain, budget=OUR_EVENTS, critic=False, seed=seed, n_jobs=1, progress=False
+    )
     return estimate.work / (time.process_time() - began), estimate.mean
 
 
 def main():
     print(f"Medians of {REPEATS}. The mean numbers of jobs show that the networks are the same.")
     print(
-        f"{'network':<12}{'Ciw events/s':>14}{'udrl events/s':>15}{'ratio':>7}{'Ciw jobs':>10}{'udrl jobs':>11}"
+        f"{'network':<16}{'Ciw events/s':>14}{'udrl events/s':>15}{'ratio':>7}{'Ciw jobs':>10}{'udrl jobs':>11}"
     )
-    for make in (criss_cross, call_centre):
+    for name, make in NETWORKS.items():
         env, order, network, arrival_rate = make()
         chain = udrl.closed_loop(env, rule(env, "priority", order))
-        udrl.stationary_mean(chain, replications=100, seed=0, progress=False)  # compiles
+        udrl.stationary_mean(chain, replications=100, critic=False, seed=0, progress=False)  # compiles
         runs = [(*theirs(network, arrival_rate, seed), *ours(chain, seed)) for seed in range(REPEATS)]
         their_speed, their_jobs, speed, jobs = np.median(runs, axis=0)
         speeds = f"{their_speed:>14,.0f}{speed:>15,.0f}{speed / their_speed:>7.0f}"
-        print(f"{make.__name__:<12}{speeds}{their_jobs:>10.2f}{jobs:>11.2f}", flush=True)
+        print(f"{name:<16}{speeds}{their_jobs:>10.2f}{jobs:>11.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -67,7 +67,8 @@ def run(tmp_path, monkeypatch, capsys):
             if language == "python":
                 exec(compile(code, "<example>", "exec"), names)
             elif language == "toml":
-                Path("plant.toml").write_text(code)
+                named = re.match(r"# (\w+\.toml)\n", code)
+                Path(named[1] if named else "plant.toml").write_text(code)
             else:
                 for line in re.findall("^udrl .*", code.replace("\\\n", " "), re.MULTILINE):
                     run_command(line)

@@ -99,22 +99,19 @@ def rates(
     start: options.Start = None,
     max_steps: options.MaxSteps = None,
     backend: options.Backend = "auto",
+    method: Annotated[
+        str, typer.Option(help="For the derivatives: auto, or damped, which is biased and needs no pairs.")
+    ] = "auto",
 ) -> None:
-    """Which server is worth speeding up? The derivatives of a network's cost in its own rates."""
+    """Which server is worth speeding up, and which pool enlarging? How a network's cost depends on them."""
     from udrl.cli.policies import environment_for, named_policy
     from udrl.envs import rate_sensitivity
 
     env = environment_for([policy], network, options.parse_settings(option))
     sizing = options.sizing(replications, rtol, budget, seed, n_jobs)
     sizing |= options.simulation(start, max_steps, backend)
-    report = rate_sensitivity(env, named_policy(policy, env).policy, **sizing)
-    if not as_json:
+    report = rate_sensitivity(env, named_policy(policy, env).policy, method=method, **sizing)
+    if as_json:
+        options.print_json(report.to_dict())
+    else:
         print(report)
-        return
-    servers = {name: effect._asdict() for name, effect in report.servers.items()}
-    services = [
-        {"server": server, "class": job, **effect._asdict()}
-        for (server, job), effect in report.services.items()
-    ]
-    arrivals = {name: effect._asdict() for name, effect in report.arrivals.items()}
-    options.print_json({"servers": servers, "services": services, "arrivals": arrivals})

@@ -1,6 +1,7 @@
-"""How a network's long-run cost depends on its own rates: which server is worth speeding up?"""
+"""How a network's long-run cost depends on its own rates and counts: which server is worth speeding up, or adding?"""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.closing import closed_loop
 from udrl.core.wrappers import system_of
+from udrl.envs.queueing.network.reports.added_server import AddedServer, added_servers
+from udrl.envs.queueing.network.reports.averages import Average
 from udrl.envs.queueing.network.system import Network
 from udrl.errors import UnsupportedError
 from udrl.estimators.api import gradient
@@ -25,26 +28,31 @@ class Effect(NamedTuple):
 class RateSensitivity:
     """Derivatives of the long-run cost, with the policy held fixed. It prints as a table.
 
-    Each is an `Effect`, with a `mean` and a `stderr`.
+    Each derivative is an `Effect`, with a `mean` and a `stderr`.
 
     Attributes:
         arrivals: by class, in its arrival rate.
         services: by (server, class), in that service rate.
-        servers: by server, in the logarithm of its speed. A server that works 1% faster on every class
+        servers: by server or whole pool, in the logarithm of its speed. One that works 1% faster on every class
             changes the cost by a hundredth of this.
-        gradient: the estimate behind them, in the arrival rates and then the service rates.
+        gradient: the estimate behind them, in the arrival rates, the service rates and the abandonment rates.
+        abandonments: by impatient class, in its abandonment rate.
+        added_servers: by pool, the change in cost from one more server, with its `mean`, `stderr` and 95%
+            `interval`. `rare` says that the server was seldom or never seen to matter, so the error is a bound.
     """
 
     arrivals: dict[str, Effect]
     services: dict[tuple[str, str], Effect]
     servers: dict[str, Effect]
     gradient: Gradient
+    abandonments: dict[str, Effect] = field(default_factory=dict)
+    added_servers: dict[str, AddedServer] = field(default_factory=dict)
 
     def rows(self) -> list[tuple[str, Effect]]:
         """The lines of the printed table.
 
         Returns:
-            Every effect with a label, the most valuable server first.
+            Every derivative with a label, the most valuable server first.
         """
         rows = []
         for name, (mean, stderr) in sorted(self.servers.items(), key=lambda item: item[1].mean):
@@ -53,16 +61,48 @@ class RateSensitivity:
             rows.append((f"server {server} on {job}, per unit of rate", effect))
         for job, effect in self.arrivals.items():
             rows.append((f"arrivals of {job}, per unit of rate", effect))
+        for job, effect in self.abandonments.items():
+            rows.append((f"abandonment of {job}, per unit of rate", effect))
         return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the gradient.
+
+        Returns:
+            Plain data, ready for JSON. `services` is a list, whose entries name their `server` and `class`.
+        """
+        data: dict[str, Any] = {
+            kind: {name: effect._asdict() for name, effect in getattr(self, kind).items()}
+            for kind in ("servers", "arrivals", "abandonments", "added_servers")
+        }
+        services = [
+            {"server": server, "class": job, **effect._asdict()}
+            for (server, job), effect in self.services.items()
+        ]
+        return data | {"services": services, "bias": self.gradient.bias}
 
     def __repr__(self) -> str:
         width = max(len(label) for label, _ in self.rows())
         lines = (f"  {label:<{width}}  {mean:+10.4g} ± {stderr:.2g}" for label, (mean, stderr) in self.rows())
-        return "\n".join(["Change in the long-run cost (± standard error)", *lines])
+        bias = [f"These are biased: {self.gradient.bias}."] if self.gradient.bias else []
+        return "\n".join(
+            ["Change in the long-run cost (± standard error)", *lines, *bias, *self._added_lines()]
+        )
+
+    def _added_lines(self) -> Iterator[str]:
+        if self.added_servers:
+            yield "\nChange in the long-run cost from one more server (95% interval)"
+        for name, added in sorted(self.added_servers.items(), key=lambda item: item[1].mean):
+            (low, high), remark = added.interval, ", hardly seen to matter" * added.rare
+            label = name.ljust(max(map(len, self.added_servers)))
+            yield f"  {label}  {added.mean:+10.4g}  ({low:+.4g} to {high:+.4g}){remark}"
 
 
 def rate_sensitivity(env: Any, policy: Any, **options: Any) -> RateSensitivity:
-    """Estimate the derivatives of a network's long-run cost in its arrival and service rates.
+    """Estimate the derivatives of a network's long-run cost in its rates, and the worth of one more server.
+
+    The latter is for each pool, which is a server with a `count`. It is unbiased whatever the `method`. A rule is
+    applied to the larger pool. Any other policy acts as before, and the new server joins the pool's spare ones.
 
     Args:
         env: a queueing network, wrapped or not, or its id.
@@ -70,7 +110,8 @@ def rate_sensitivity(env: Any, policy: Any, **options: Any) -> RateSensitivity:
         **options: those of `udrl.gradient`, such as `replications` and `seed`.
 
     Returns:
-        The derivatives by server, by service and by arrival stream, with standard errors.
+        The derivatives by server, service, arrival stream and impatient class, and the change in cost from one
+        more server in each pool, with standard errors.
 
     Raises:
         UnsupportedError: if the environment is not a queueing network.
@@ -93,23 +134,30 @@ def rate_sensitivity(env: Any, policy: Any, **options: Any) -> RateSensitivity:
     chain = closed_loop(env, policy, wrt="dynamics")
     assert isinstance(chain, ControlledChain) and isinstance(chain.system, Network)
     estimate = gradient(chain, **options)
-    names = chain.system.rate_names()
+    spec, names = chain.system.spec, chain.system.rate_names()
     rates = chain.system.rates.detach().numpy()
 
+    # A rate that was seldom or never seen to matter may, while it does, matter as much as any other.
+    derivatives = Average.sampled(estimate, slice(None), abs(estimate.mean * rates).max() / rates)
+    stderrs = np.hypot(estimate.stderr, derivatives.allowance)
+    effects = list(map(Effect, estimate.mean.tolist(), stderrs.tolist()))
+
     arrivals, services = {}, {}
-    for index, (server, job) in enumerate(names):
-        effect = Effect(float(estimate.mean[index]), float(estimate.stderr[index]))
+    for (server, job), effect in zip(names, effects, strict=False):
         if server is None:
             arrivals[job] = effect
         else:
             services[server, job] = effect
     servers = {}
-    for name in chain.system.spec.servers:
-        is_own = [server == name for server, _ in names]
-        servers[name] = _effect_along(estimate, np.where(is_own, rates, 0.0))
-    return RateSensitivity(arrivals, services, servers, estimate)
+    for name in spec.servers:
+        own = [index for index, (server, _) in enumerate(names) if server == name]
+        servers[name] = _effect_along(derivatives, rates * np.isin(np.arange(len(rates)), own))
+    impatient = [spec.classes[k] for k in chain.system.impatient]
+    abandonments = dict(zip(impatient, effects[len(names) :], strict=True))
+    added = added_servers(env, policy, options)
+    return RateSensitivity(arrivals, services, servers, estimate, abandonments, added)
 
 
-def _effect_along(estimate: Gradient, direction: np.ndarray) -> Effect:
-    stderr = (estimate.samples @ direction).std(ddof=1) / np.sqrt(len(estimate.samples))
-    return Effect(float(estimate.mean @ direction), float(stderr))
+def _effect_along(derivatives: Average, direction: np.ndarray) -> Effect:
+    parts = np.append(derivatives.deviations @ direction, derivatives.allowance * direction)
+    return Effect(float(derivatives.mean @ direction), float(np.linalg.norm(parts)))

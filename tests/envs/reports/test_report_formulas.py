@@ -144,6 +144,7 @@ def test_a_class_that_no_job_enters_has_no_times():
     assert json.loads(json.dumps(report.to_dict(), allow_nan=False))["classes"]["b"]["time"] is None
 
 
+@pytest.mark.filterwarnings("ignore:.*draws its route again")
 @pytest.mark.parametrize("kind", ["rule", "function", "agent"])
 def test_any_policy_on_a_network_with_loops_and_blocking(kind):
     env = NetworkEnv(TANGLE)
@@ -158,6 +159,7 @@ def test_any_policy_on_a_network_with_loops_and_blocking(kind):
     assert_close(network_report(env, policy, exact=False, replications=4000), truth, 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*draws its route again")
 def test_every_key_at_once_with_and_without_pairs():
     env = NetworkEnv(CLINIC)
     truth = report_of(env, exact=True)

@@ -29,7 +29,7 @@ class Average(NamedTuple):
     def sampled(cls, estimate: Estimate, columns: slice, scale: np.ndarray) -> "Average":
         """`scale` is by how much a stretch in which something rare happens might differ from the others."""
         mean, samples = estimate.mean[columns], estimate.samples[:, columns]
-        groups, stretches = len(samples), estimate.replications * estimate.settings["m"]
+        groups, stretches = len(samples), estimate.replications * estimate.settings.get("m", 1)
         is_usual = abs(samples - np.median(samples, axis=0)) <= _SLIGHT * scale
         is_rare = is_usual.sum(axis=0) > groups / 2
         deviations = (samples - mean) / np.sqrt(groups * (groups - 1))

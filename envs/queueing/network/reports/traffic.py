@@ -129,8 +129,7 @@ def _columns(chain: Chain) -> dict[str, slice]:
 def _scales(system: Network, jobs: np.ndarray) -> dict[str, np.ndarray]:
     """Roughly the most that something rare could change each field by while it lasts. 0 if nothing can."""
     spec, crowd = system.spec, np.maximum(jobs, 1.0)
-    servers, classes, rates = map(np.array, zip(*spec.activities, strict=True))
-    capacities = np.bincount(classes, rates * spec.counts[servers])
+    capacities = np.bincount(spec.activity_classes, spec.activity_rates * spec.counts[spec.activity_servers])
     losses = spec.arrival_rates * (spec.buffers < UNLIMITED)
     bursts = spec.arrival_rates * (spec.arrival_scvs != 1)
     return {
