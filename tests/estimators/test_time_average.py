@@ -54,3 +54,13 @@ def test_pairs_that_stay_apart_lead_to_it(chain, monkeypatch):
     comparison.run(show=False)
     (row,) = comparison.rows
     assert "biased" in row["warnings"][0] and abs(row["mean"] - JACKSON_MEAN) < 4.5 * row["stderr"] < 1
+
+
+def test_it_waits_for_a_crowded_start_to_drain():
+    """The crowd soon stands at the slow station, and is no farther from its start after that."""
+    classes = {"first": {"arrival_rate": LOAD, "routing": {"second": 1}}, "second": {}}
+    servers = {"quick": {"rates": {"first": 100}}, "slow": {"rates": {"second": 1}}}
+    env = NetworkEnv({"classes": classes, "servers": servers})
+    chain = udrl.closed_loop(env, rule(env, "proportional"))
+    options = {"coupled": False, "critic": False, "replications": 100, "start": [1000, 0]}
+    assert_agrees(udrl.stationary_mean(chain, seed=0, **options), LOAD / (100 - LOAD) + LOAD / (1 - LOAD), 0.02)
