@@ -12,6 +12,7 @@ nav:
       - Training: training.md
       - Logs: logs.md
       - Learned dynamics: learned-dynamics.md
+      - Queueing networks: networks.md
       - Your own system: own-systems.md
       - Environments: environments.md
   - Background:

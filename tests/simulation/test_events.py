@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 import torch
 from helpers import assert_agrees, randomized
-from networks import ROUTED, TANGLE
+from networks import ROUTED, TANGLE, changed
 
 import udrl
 from udrl.agents import UnbiasedPG
@@ -20,7 +20,7 @@ def under_agent(description):
 
 
 @pytest.mark.parametrize("tremble", [0, 0.1])
-@pytest.mark.parametrize("description", [TANGLE, ROUTED])
+@pytest.mark.parametrize("description", [TANGLE, ROUTED, changed(TANGLE, "classes.b.routing", {"a": 0.5, "c": 0.5})])
 def test_the_compiled_rates_are_torchs(description, tremble):
     chain = under_agent(description).trembling(tremble)
     backend = CompiledEvents(chain, np.random.default_rng(0))

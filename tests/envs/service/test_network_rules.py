@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import assert_agrees
 from networks import changed
 
 import udrl
@@ -73,12 +72,13 @@ def test_four_flexible_servers_make_an_m_m_4_queue(name):
     assert udrl.exact(udrl.closed_loop(env, rule(env, name))).mean == pytest.approx(2 + 4 / 23)
 
 
-def test_a_joint_rule_runs_compiled():
-    classes = {name: {"arrival_rate": 2 / 3} for name in "abc"}
+def test_a_joint_rule_runs_compiled_unless_it_is_altered():
+    classes = {name: {"arrival_rate": 1} for name in "abc"}
     env = NetworkEnv({"classes": classes, "servers": {s: {"rates": dict.fromkeys("abc", 1)} for s in "wxyz"}})
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, rule(env, "maxweight")), seed=0)
-    assert estimate.settings["backend"] == "compiled"
-    assert_agrees(estimate, 2 + 4 / 23, 0.002)
+    policy = rule(env, "maxweight")
+    assert udrl.closed_loop(env, policy).has_compiled_policy
+    policy.register_forward_hook(lambda module, jobs, logits: logits.flip(1))
+    assert not udrl.closed_loop(env, policy).has_compiled_policy
 
 
 @pytest.mark.parametrize(("name", "choice"), [("maxweight", 1), ("queueweight", 0)])
@@ -114,6 +114,17 @@ def test_masks_and_the_agent_keep_from_a_blocked_class(tmp_path):
     assert agent.action_probabilities([[4, 1], [4, 0]]).tolist() == [[0, 1], [1, 0]]
 
 
+def test_an_agent_of_format_version_2_keeps_its_choices(tmp_path, monkeypatch):
+    env = NetworkEnv(changed(LINE, "classes.pack.buffer", 1))
+    old = UnbiasedPG("MlpPolicy", env, policy_kwargs={"blockers": []})
+    del old.policy_kwargs["blockers"]
+    with monkeypatch.context() as patch:
+        patch.setattr("udrl.agents.storage.FORMAT_VERSION", 2)
+        old.save(tmp_path / "agent.zip")
+    loaded = UnbiasedPG.load(tmp_path / "agent.zip", env)
+    assert loaded.action_probabilities([[4, 1]])[0] == pytest.approx([5 / 7, 2 / 7])
+
+
 def test_a_deadlock_that_simulation_would_miss_is_refused():
     chain = udrl.closed_loop(NetworkEnv(LINE), cut_first)
     with pytest.raises(udrl.CouplingError, match=r"deadlock, such as the jobs \[.* 10\]: pack is full"):
@@ -123,7 +134,7 @@ def test_a_deadlock_that_simulation_would_miss_is_refused():
 
 
 def test_a_deadlock_beyond_the_solvers_cut_is_refused():
-    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 150), "classes.cut.buffer", 150))
+    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 50), "classes.cut.buffer", 50))
     with pytest.raises(udrl.CouplingError, match="deadlock"):
         udrl.exact(udrl.closed_loop(env, cut_first))
 

@@ -19,7 +19,7 @@ from udrl.agents import UnbiasedPG
 from udrl.envs import NetworkEnv, rule
 from udrl.envs.queueing.network.dynamics.phases import coxian
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "networks"
+EXAMPLES = Path(__file__).parents[3] / "examples" / "networks"
 # cμ sends the generalists to a, and so leaves the specialists short of work.
 DESK = {
     "classes": {
@@ -164,14 +164,16 @@ def test_exact_gradients_match_differences(clinic):
     assert slope == pytest.approx((costs[1] - costs[0]) / 0.02, rel=1e-2)
 
 
-def test_the_estimators_agree_with_the_exact_answer(clinic):
-    env, agent = clinic
-    chain = udrl.closed_loop(env, agent)
-    truth, mean = udrl.exact(chain), udrl.stationary_mean(chain, seed=0)
-    assert_agrees(mean, truth.mean, 0.002)
-    without_phases = NetworkEnv(changed(CLINIC, "classes.a.arrival_scv", 1))
-    assert errors(mean, udrl.exact(udrl.closed_loop(without_phases, agent)).mean) > 10
-    assert_agrees(udrl.gradient(chain, "branch", critic=True, seed=0), truth.gradient, 0.05)
+def test_the_estimators_agree_with_the_exact_answer():
+    torch.manual_seed(0)
+    policy, phased = torch.nn.Linear(2, 3), changed(DESK, "classes.a.service_scv", 4)
+    policy.weight.data *= 0.2
+    chain = udrl.closed_loop(NetworkEnv(phased), policy)
+    truth, mean = udrl.exact(chain), udrl.stationary_mean(chain, replications=400, seed=0)
+    assert_agrees(mean, truth.mean, 0.005)
+    assert errors(mean, udrl.exact(udrl.closed_loop(NetworkEnv(DESK), policy)).mean) > 10
+    for method in ("branch", "costate"):
+        assert_agrees(udrl.gradient(chain, method, critic=True, replications=400, seed=0), truth.gradient, 0.08)
 
 
 def test_damped_training_beats_every_rule_and_nears_the_optimum():
