@@ -63,4 +63,6 @@ def test_it_waits_for_a_crowded_start_to_drain():
     env = NetworkEnv({"classes": classes, "servers": servers})
     chain = udrl.closed_loop(env, rule(env, "proportional"))
     options = {"coupled": False, "critic": False, "replications": 100, "start": [1000, 0]}
-    assert_agrees(udrl.stationary_mean(chain, seed=0, **options), LOAD / (100 - LOAD) + LOAD / (1 - LOAD), 0.02)
+    assert_agrees(
+        udrl.stationary_mean(chain, seed=0, **options), LOAD / (100 - LOAD) + LOAD / (1 - LOAD), 0.02
+    )

@@ -20,7 +20,9 @@ def under_agent(description):
 
 
 @pytest.mark.parametrize("tremble", [0, 0.1])
-@pytest.mark.parametrize("description", [TANGLE, ROUTED, changed(TANGLE, "classes.b.routing", {"a": 0.5, "c": 0.5})])
+@pytest.mark.parametrize(
+    "description", [TANGLE, ROUTED, changed(TANGLE, "classes.b.routing", {"a": 0.5, "c": 0.5})]
+)
 def test_the_compiled_rates_are_torchs(description, tremble):
     chain = under_agent(description).trembling(tremble)
     backend = CompiledEvents(chain, np.random.default_rng(0))

@@ -4,6 +4,7 @@ A channel is a stream of events, such as the services of one class. It fires at 
 on the state and the policy. It then draws one of its outcomes, which adds a fixed row to the state.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -33,6 +34,8 @@ class Channels(NamedTuple):
     pace: float
     #: Roughly how many steps a job in service has left, at a random time.
     service_steps: float
+    #: The most events that an estimate takes on unasked, where they are slow.
+    usual_events: float = math.inf
 
     @property
     def size(self) -> int:

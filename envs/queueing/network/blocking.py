@@ -29,14 +29,14 @@ _NEARLY_ALWAYS = 0.99
 
 def rerouting_doubts(spec: NetworkSpec, jobs: np.ndarray, endings: np.ndarray) -> list[str]:
     """`endings` is [states, classes]: the rate at which services end, times the state's share of the time."""
-    totals = endings.sum(axis=0)
-    flows = spec.onward * (endings.T @ (jobs < spec.buffers))
-    completions = flows.sum(axis=1) + totals * (spec.exits + spec.routing.diagonal())
+    # The last column is for the jobs that leave, or return to their own class. They always can.
+    described = np.column_stack([spec.onward, spec.exits + spec.routing.diagonal()])
+    flows = described * (endings.T @ np.column_stack([jobs < spec.buffers, np.ones(len(jobs))]))
     doubts = []
-    for k in np.flatnonzero(completions):
-        shares = flows[k] / completions[k]
-        j = np.argmax(spec.onward[k] - shares)
-        if spec.onward[k, j] - shares[j] > _TOLERATED_SHIFT:
+    for k in np.flatnonzero(flows.any(axis=1)):
+        shares = flows[k] / flows[k].sum()
+        if abs(described[k] - shares).max() > _TOLERATED_SHIFT:
+            j = np.argmax(described[k] - shares)
             origin, target = spec.classes[k], spec.classes[j]
             doubts.append(
                 f"classes.{origin}.routing.{target} is {spec.onward[k, j]:.3g}, but the real share is about "

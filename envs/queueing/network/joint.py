@@ -190,28 +190,36 @@ def _name(plan: _Plan, scratch: _Scratch, server: int, position: int, logits: np
 
 
 @inline
+def _idling(plan: _Plan, server: int) -> int:
+    """The position of the option to idle."""
+    return plan.servers[server, 1] - 1
+
+
+@inline
 def _write(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray) -> None:
     activities = plan.activities
     for option in range(len(logits)):
         logits[option] = MASKED
     for server in range(len(plan.servers)):
-        scratch.named[server] = scratch.last[server] = 0
+        scratch.named[server] = 0
+        scratch.last[server] = _idling(plan, server) if plan.may_idle[server] else 0
     for a in scratch.order:
         if scratch.taken[a] > 0:
             _name(plan, scratch, activities[a, 0], activities[a, 2], logits)
     # Rounds may deal a pool other jobs than the ranking did, so it names its other classes too.
     for a in scratch.order:
         server, k = activities[a, 0], activities[a, 1]
-        declines = plan.may_idle[server] and (scratch.scores[a] < 0 or not plan.has_pools)
-        if scratch.taken[a] == 0 and scratch.is_open[k] and not declines:
-            if state[k] > 0:
-                _name(plan, scratch, server, activities[a, 2], logits)
-            elif scratch.named[server] == 0:
-                scratch.last[server] = activities[a, 2]
+        if scratch.taken[a] > 0 or not scratch.is_open[k]:
+            continue
+        if plan.may_idle[server] and (scratch.scores[a] < 0 or not plan.has_pools):
+            scratch.last[server] = _idling(plan, server)
+        elif state[k] > 0:
+            _name(plan, scratch, server, activities[a, 2], logits)
+        elif scratch.named[server] == 0 and not plan.may_idle[server]:
+            scratch.last[server] = activities[a, 2]
     for server in range(len(plan.servers)):
-        position = plan.servers[server, 1] - 1 if plan.may_idle[server] else scratch.last[server]
         while scratch.named[server] < plan.servers[server, 2]:
-            _name(plan, scratch, server, position, logits)
+            _name(plan, scratch, server, scratch.last[server], logits)
 
 
 @inline

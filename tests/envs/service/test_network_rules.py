@@ -36,6 +36,7 @@ def random_network(rng, has_pools):
     for server in range(rng.integers(1, 7)):
         skills = rng.choice(names, rng.integers(1, len(names) + 1), replace=False).tolist()
         servers[str(server)] = {"rates": {name: rng.choice([1, 1, 2]) for name in skills}}
+        servers[str(server)]["may_idle"] = rng.random() < 0.25
         if has_pools and rng.random() < 0.6:
             servers[str(server)]["count"] = rng.integers(1, 4)
     for name in names:
@@ -62,7 +63,8 @@ def test_no_rule_leaves_a_server_idle_beside_a_job_that_it_could_move(has_pools)
             actions = system.actions.draw(chances, rng.random((len(states), len(system.actions.sizes))))
             traffic = system.traffic(states, torch.from_numpy(system.actions.controls(actions)))
             has_work = (traffic.waiting * ~spec.blocked(states)) @ serves > 0
-            assert not (has_work & (traffic.busy < spec.counts)).any(), (name, description)
+            must_work = ~np.array(spec.may_idle) | (name != "maxweight")
+            assert not (has_work & must_work & (traffic.busy < spec.counts)).any(), (name, description)
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -84,6 +86,15 @@ def test_a_joint_rule_runs_compiled_unless_it_is_altered():
 @pytest.mark.parametrize(("name", "choice"), [("maxweight", 1), ("queueweight", 0)])
 def test_only_maxweight_looks_downstream(name, choice):
     assert rule("udrl/CrissCross-v0", name)(torch.tensor([[5, 3, 3]]))[0, :3].argmax() == choice
+
+
+def test_maxweight_idles_a_pool_rather_than_feed_a_long_queue():
+    classes = {"a": {"arrival_rate": 1, "routing": {"b": 1}}, "b": {}, "c": {"arrival_rate": 1}}
+    pool = {"rates": {"a": 1, "c": 1}, "count": 5, "may_idle": True}
+    env = NetworkEnv({"classes": classes, "servers": {"pool": pool, "next": {"rates": {"b": 2}}}})
+    states = np.array([[3, 9, 1], [3, 1, 1]])
+    controls = udrl.closed_loop(env, rule(env, "maxweight")).controls(states)
+    assert env.system.traffic(states, controls).busy[:, 0].tolist() == [1, 4]
 
 
 @pytest.mark.parametrize(("name", "choice"), [("cmu", 0), ("cmutheta", 1)])
@@ -134,9 +145,10 @@ def test_a_deadlock_that_simulation_would_miss_is_refused():
 
 
 def test_a_deadlock_beyond_the_solvers_cut_is_refused():
-    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 50), "classes.cut.buffer", 50))
+    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 150), "classes.cut.buffer", 150))
+    unaware = rule(NetworkEnv(changed(LINE, "classes.pack", {})), "cmu")
     with pytest.raises(udrl.CouplingError, match="deadlock"):
-        udrl.exact(udrl.closed_loop(env, cut_first))
+        udrl.exact(udrl.closed_loop(env, unaware))
 
 
 def test_a_deadlock_in_one_part_that_makes_a_queue_grow_is_unstable():

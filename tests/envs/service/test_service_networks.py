@@ -173,7 +173,9 @@ def test_the_estimators_agree_with_the_exact_answer():
     assert_agrees(mean, truth.mean, 0.005)
     assert errors(mean, udrl.exact(udrl.closed_loop(NetworkEnv(DESK), policy)).mean) > 10
     for method in ("branch", "costate"):
-        assert_agrees(udrl.gradient(chain, method, critic=True, replications=400, seed=0), truth.gradient, 0.08)
+        assert_agrees(
+            udrl.gradient(chain, method, critic=True, replications=400, seed=0), truth.gradient, 0.08
+        )
 
 
 def test_damped_training_beats_every_rule_and_nears_the_optimum():

@@ -26,6 +26,8 @@ _CROWD_EXPONENT = 40
 _LARGEST_SPEEDUP = 16
 # Where these many arbitrary policies give an outcome the same rate, every policy does.
 _PROBING_POLICIES = 3
+# An event takes several times as long as in a plain network.
+_USUAL_EVENTS = 1e7
 
 
 class _ServiceMoves(Increments):
@@ -121,6 +123,7 @@ class ServiceNetwork(Network):
             differentiated=~self._is_arrival | self.rates.requires_grad,
             pace=max(1.0, 1 / (events * tick)),
             service_steps=service_time / tick,
+            usual_events=_USUAL_EVENTS,
         )
 
     def _impatience(self) -> torch.Tensor:
