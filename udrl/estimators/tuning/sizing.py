@@ -11,6 +11,7 @@ import numpy as np
 from udrl.errors import InputError
 from udrl.estimators.driver.job import GROUPS, Batch, Job
 from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS
+from udrl.simulation.events import EventBackend
 
 # The first trial only measures the cost of a replication. The later ones grow until they know the variance.
 _FIRST_TRIAL, _SECOND_TRIAL, _TRIAL_GROWTH, _LARGEST_TRIAL = 8, 128, 4, 16_384
@@ -28,7 +29,10 @@ _MARGIN = 1.5
 
 def usual_replications(job: Job) -> int:
     """The default, or fewer where replications are so long that it would take minutes."""
-    affordable = job.backend.usual_work * job.backend.pace / job.method.planned_steps()
+    backend, work = job.backend, job.backend.usual_work
+    if isinstance(backend, EventBackend):
+        work = min(work, backend.channels.usual_events)
+    affordable = work * backend.pace / job.method.planned_steps()
     return int(np.clip(affordable, _FEWEST_UNASKED, DEFAULT_REPLICATIONS))
 
 

@@ -22,7 +22,7 @@ from udrl.core.closing import closed_loop
 from udrl.envs.queueing.network.dynamics.service import ServiceNetwork
 from udrl.envs.queueing.network.env import NetworkEnv
 from udrl.envs.queueing.network.reports.averages import Average
-from udrl.envs.queueing.network.reports.traffic import USUAL_SLOW_EVENTS, network_of
+from udrl.envs.queueing.network.reports.traffic import network_of
 from udrl.envs.queueing.network.rules import rule
 from udrl.envs.queueing.network.spec import MOST_IN_POOL, NetworkSpec
 from udrl.errors import CouplingError, UdrlWarning
@@ -113,7 +113,6 @@ class _AddedServers(LaggedMethod):
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
-        backend.usual_work = USUAL_SLOW_EVENTS
         states, backends = survey.states[:: 1 + len(survey.states) // _STATES_FOR_CRITIC], []
         for chain in self.chains:
             larger = open_backend(chain, "auto", backend.rng, backend.tabulates)
@@ -122,6 +121,10 @@ class _AddedServers(LaggedMethod):
             backends.append(larger)
         cost = float(evaluate(backend.chain, backend.chain.f, states).mean())
         return replace(method, backends=tuple(backends), cost=cost)
+
+    def planned_steps(self) -> int:
+        """Each pool's forks take about a third as long as the path."""
+        return int(super().planned_steps() * (1 + len(self.chains) / 3))
 
     def recording(self, backend: Backend) -> Recording:
         return Recording(max(self.L // _STATES_PER_BLOCK, 1))

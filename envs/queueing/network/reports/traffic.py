@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,7 +14,6 @@ from udrl.envs.queueing.network.reports.averages import Average
 from udrl.envs.queueing.network.spec import UNLIMITED
 from udrl.envs.queueing.network.system import Network
 from udrl.estimators.driver.lagged import Blocks, Recording
-from udrl.estimators.driver.survey import Plan
 from udrl.estimators.driver.tally import Tally, by_group
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.time_average import TimeAverage
@@ -23,8 +22,6 @@ from udrl.estimators.results import Estimate
 from udrl.simulation.backend import Backend
 from udrl.solvers.evaluation import Exact
 
-#: The events that an estimate takes on unasked where they are slow, as they are with pools or phases.
-USUAL_SLOW_EVENTS = 5e6
 # The driver sizes and judges a job by the length of its outputs. Scaled by this, only the cost counts.
 _NEGLIGIBLE = 2.0**-100
 
@@ -90,11 +87,6 @@ class _TrafficMean(Mean):
 
     def output_size(self, chain: Chain) -> int:
         return _columns(chain)["busy"].stop + 2
-
-    def refined(self, backend: Backend, plan: Plan) -> Self:
-        if not network_of(backend.chain).spec.is_plain:
-            backend.usual_work = USUAL_SLOW_EVENTS
-        return self
 
     def recording(self, backend: Backend) -> Recording:
         return Recording(self.stride)
