@@ -17,6 +17,8 @@ N_MODEL = {
     "servers": {"first": {"rates": {"a": 1}}, "second": {"rates": {"a": 0.5, "b": 1}}},
 }
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the real share is")
+
 
 def test_a_description_of_the_n_model_has_its_optimum():
     assert udrl.optimal(gym.make("udrl/Network-v0", network=N_MODEL)).mean == pytest.approx(57.3183, abs=1e-4)

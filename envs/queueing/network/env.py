@@ -28,7 +28,7 @@ CRISS_CROSS_REGIMES = {
     "BH": (0.9, 1.0),
 }
 
-_MOST_CLASSES_UNBIASED, _MOST_POOLED_UNBIASED = 4, 8
+_MOST_CLASSES_UNBIASED, _MOST_POOLED_UNBIASED = 4, 50
 _FEWEST_TRAINING_EVENTS, _SMALL_TRAINING_EVENTS, _TRAINING_EVENTS = 2 * 10**6, 5 * 10**7, 10**8
 
 # The re-entrant line. Each station's three service times add up to 14, so its load is 0.9.
@@ -107,12 +107,12 @@ class NetworkEnv(SystemEnv):
         if pooled > _MOST_POOLED_UNBIASED:
             return (
                 "damped",
-                f"with {pooled} servers in pools the unbiased gradients are too noisy to train as well",
+                f"with {pooled} servers in pools the unbiased gradients allow too few updates",
             )
         return "auto", f"it is unbiased, and on up to {_MOST_CLASSES_UNBIASED} classes precise too"
 
     def training_steps(self) -> int:
-        is_small = len(self.system.spec.classes) <= _MOST_CLASSES_UNBIASED
+        is_small = self.training_estimator()[0] == "auto"
         events = _SMALL_TRAINING_EVENTS if is_small else _TRAINING_EVENTS
         return max(int(events / self.system.choices.slowdown), _FEWEST_TRAINING_EVENTS)
 

@@ -129,7 +129,7 @@ class Network(IncrementSystem):
         twin = copy.copy(self)
         twin.rates = torch.nn.Parameter(self.rates.detach().clone())
         twin._slack = _SLACK_FOR_RATE_GRADIENTS
-        twin.moves = Increments(self.moves.increments)
+        twin.moves = Increments(self.moves.increments, self.moves.fits_table)
         return twin
 
     def check_stability(self, control: np.ndarray | None) -> None:

@@ -180,10 +180,14 @@ def test_the_estimators_agree_with_the_exact_answer():
 
 def test_damped_training_beats_every_rule_and_nears_the_optimum():
     env = NetworkEnv(DESK)
-    assert env.training_estimator()[0] == "damped"
     agent = UnbiasedPG("MlpPolicy", env, "damped", batch_size=6000, seed=0).learn(400_000)
     cost, optimum = udrl.exact(udrl.closed_loop(env, agent)).mean, udrl.optimal(env).mean
     assert optimum <= cost < 1.01 * optimum < cost_of(DESK)
+
+
+def test_large_pools_train_with_damped():
+    small, large = (NetworkEnv(changed(DESK, "servers.all.count", count)) for count in (5, 500))
+    assert (small.training_estimator()[0], large.training_estimator()[0]) == ("auto", "damped")
 
 
 def test_a_loss_cost_ends_the_gain_from_a_full_buffer():

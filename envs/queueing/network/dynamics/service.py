@@ -28,11 +28,13 @@ _LARGEST_SPEEDUP = 16
 _PROBING_POLICIES = 3
 # An event takes several times as long as in a plain network.
 _USUAL_EVENTS = 1e7
+# Phases and impatient queues take few values, so a table holds more of their coordinates than usual.
+_TABLE_DIMENSIONS = 5
 
 
 class _ServiceMoves(Increments):
     def __init__(self, system: "ServiceNetwork") -> None:
-        super().__init__(move_increments(system.channels()))
+        super().__init__(move_increments(system.channels()), len(system.start) <= _TABLE_DIMENSIONS)
         self._system = system
 
     def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
