@@ -13,6 +13,7 @@ nav:
       - Logs: logs.md
       - Learned dynamics: learned-dynamics.md
       - Queueing networks: networks.md
+      - A call centre: call-centre.md
       - Your own system: own-systems.md
       - Environments: environments.md
   - Background:

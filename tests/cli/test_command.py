@@ -8,6 +8,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from udrl.agents import UnbiasedPG
@@ -69,13 +70,29 @@ def test_networks(udrl_command):
         "queueweight",
         "proportional",
     ]
+    for row in report["policies"]:
+        jobs = [figures["jobs"] for figures in row["report"]["classes"].values()]
+        cost, stderr = ([each[key] for each in jobs] @ np.array([1, 2, 3]) for key in ("mean", "stderr"))
+        assert abs(cost - row["mean"]) < 4.5 * (stderr + row["stderr"]) < 0.3 * cost
     rows = udrl_command("evaluate plant priority:rework,machining --replications 200 --seed 0 --json")[
         "policies"
     ]
     assert all(row["interval"][0] < row["mean"] < row["interval"][1] for row in rows)
-    assert "maxweight" in udrl_command("evaluate PLANT --replications 100 --seed 0")
+    text = udrl_command("evaluate PLANT --replications 100 --seed 0")
+    assert "maxweight" in text and text.count("utilization") == 1
     rates = udrl_command("rates PLANT --replications 200 --seed 0 --json")
     assert rates["servers"]["lathe"]["mean"] < 0 < rates["arrivals"]["machining"]["mean"]
+
+
+def test_a_pool_gets_its_table_and_the_worth_of_another_server(udrl_command):
+    """M/M/2 at load 0.75 has 24/7 jobs, and M/M/3 with the same arrivals 33/19."""
+    Path("pool.toml").write_text("[classes.a]\narrival_rate = 1.5\n[servers.s]\ncount = 2\nrates = { a = 1 }")
+    (row,) = udrl_command("evaluate pool.toml cmu --seed 0 --json")["policies"]
+    assert row["report"]["exact"] and row["report"]["classes"]["a"]["jobs"]["mean"] == pytest.approx(24 / 7)
+    assert row["report"]["servers"]["s"]["count"] == 2
+    assert "Under trained" in (text := udrl_command("train pool.toml --steps 1e4")) and "75.00%" in text
+    added = udrl_command("rates pool.toml --seed 0 --json")["added_servers"]["s"]
+    assert abs(added["mean"] - (33 / 19 - 24 / 7)) < 4.5 * added["stderr"] < 0.2
 
 
 def test_gradient(udrl_command):

@@ -6,6 +6,7 @@ import runpy
 import shlex
 import sys
 import textwrap
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -134,6 +135,11 @@ def test_links(page):
             headings = re.findall("^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
             anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
             assert anchor in anchors
+
+
+def test_the_call_centres_guide_shows_its_example():
+    _, listing = runnable((DOCS / "call-centre.md").read_text(encoding="utf-8"))[0]
+    assert tomllib.loads(listing) == tomllib.loads((ROOT / "examples/networks/call_centre.toml").read_text())
 
 
 def test_every_page_is_in_the_navigation():

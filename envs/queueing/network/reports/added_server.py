@@ -25,7 +25,7 @@ from udrl.envs.queueing.network.reports.averages import Average
 from udrl.envs.queueing.network.reports.traffic import network_of
 from udrl.envs.queueing.network.rules import rule
 from udrl.envs.queueing.network.spec import MOST_IN_POOL, NetworkSpec
-from udrl.errors import CouplingError, UdrlWarning
+from udrl.errors import CouplingError, InputError, UdrlWarning
 from udrl.estimators.critics.critic import Residual
 from udrl.estimators.critics.equations import Equations
 from udrl.estimators.driver.forks import systematic_sample
@@ -70,7 +70,7 @@ def added_servers(env: Any, policy: Any, options: dict[str, Any]) -> dict[str, A
     method = replace(method, chains=tuple(_with_one_more(chain, policy, name) for name in pools))
     try:
         result = Estimate(**estimate(chain, method, request))
-    except CouplingError as error:  # the derivatives are still worth having
+    except (CouplingError, InputError) as error:  # the derivatives are still worth having
         warnings.warn(f"There is no estimate for one more server. {error}", UdrlWarning, stacklevel=3)
         return {}
     # While a server that is seldom needed is at work, it is worth about as much as the others.
