@@ -5,6 +5,7 @@ python benchmarks/logs/series.py FILE COLUMN [further options of udrl sensitivit
 
 import argparse
 import json
+import resource
 import subprocess
 import sys
 import tempfile
@@ -19,14 +20,15 @@ from udrl.learned import DynamicsModel
 
 
 def run_command(log, column, options):
-    """The report as JSON, the model, and the seconds that they took."""
+    """The report as JSON, the model, and how long they took."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "udrl", "sensitivity", log, "--state", column, "--cost", "1"]
         started = time.perf_counter()
         subprocess.run([*command, "--seed", "0", "--out", folder, *options], check=True, capture_output=True)
-        seconds = time.perf_counter() - started
+        used = resource.getrusage(resource.RUSAGE_CHILDREN)
+        took = f"{time.perf_counter() - started:.0f} s, {used.ru_utime + used.ru_stime:.0f} CPU s"
         report = json.loads((Path(folder) / "report.json").read_text(encoding="utf-8"))
-        return report, DynamicsModel.load(Path(folder) / "model.zip"), seconds
+        return report, DynamicsModel.load(Path(folder) / "model.zip"), took
 
 
 def excess(model, function):
@@ -38,13 +40,13 @@ def excess(model, function):
 
 def main(log, column, options):
     warnings.simplefilter("ignore", udrl.UdrlWarning)
-    report, model, seconds = run_command(log, column, options)
+    report, model, took = run_command(log, column, options)
     values, (low, high) = model.data.states[:, 0], report["interval"]
     top = np.quantile(values, 0.9)
     # Where the top tenth is all one value, nothing lies above it, so that value is counted.
     is_high = np.greater if top < values.max() else np.greater_equal
     print(
-        f"{column}: {model.kind}, {seconds:.0f} s; the log's mean {values.mean():.4g}, the model's "
+        f"{column}: {model.kind}, {took}; the log's mean {values.mean():.4g}, the model's "
         f"{report['performance']['mean']:.4g} in {low:.4g} to {high:.4g}; second moment {excess(model, np.square)}; "
         f"share above the 90th percentile {excess(model, lambda x: 1.0 * is_high(x, top))}"
     )

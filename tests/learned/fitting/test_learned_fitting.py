@@ -61,6 +61,12 @@ def test_the_largest_count_of_a_tail_is_no_bound_unless_given():
     assert bounded.log_density([largest], [0], [largest + 1]).exp().item() == 0
 
 
+def test_a_flag_that_seldom_changes_stays_a_flag():
+    flag = np.arange(400) // 50 % 2
+    model = fit_dynamics(Transitions(flag[:-1], None, flag[1:]), max_epochs=0, seed=0)
+    assert model.log_density([1], None, [2]).exp().item() == 0
+
+
 def test_a_tail_is_pooled_only_where_its_size_makes_no_difference():
     def departures(servers):
         def step(x, rng):

@@ -285,11 +285,12 @@ def _increment_label(names: Sequence[str], increment: np.ndarray) -> str:
 
 
 def _ceiling(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
-    """Each column's largest value if the data pressed against it, and infinity if they merely got there."""
+    """Each column's largest value if the data pressed against it or it is a flag, and otherwise infinity."""
     largest = np.maximum(states, next_states).max(axis=0)
     at_largest = states == largest
     rising_rate = (next_states > states).sum(axis=0) / np.maximum((~at_largest).sum(axis=0), 1)
-    return np.where(at_largest.sum(axis=0) * rising_rate >= _MISSING_CROSSINGS, largest, np.inf)
+    is_flag = np.isin([states, next_states], (0, 1)).all(axis=(0, 1)) & (largest == 1)
+    return np.where(is_flag | (at_largest.sum(axis=0) * rising_rate >= _MISSING_CROSSINGS), largest, np.inf)
 
 
 def _checked_bounds(data: Transitions, bounds: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
