@@ -23,7 +23,7 @@ from udrl.simulation.choice import open_backend
 
 # A policy whose pairs take this many times longer to meet than those before it counts as unstable.
 _PATIENCE, _SPARE_STEPS = 50, 1000
-_PROBES = 16
+_PROBES, _CHECKED_PAIRS = 16, 256
 # Once pairs take this many times longer to meet, another coupling may be better.
 _SLOWER_MEETINGS = 4
 _MOST_THREADS = 4
@@ -120,6 +120,12 @@ class GradientSource:
             backend.begin(backend.encode(backend.rng.choice(survey.states, CHAINS))), steps // 4
         )
         return backend.advance(backend.begin(warm.states), steps).totals / steps
+
+    def check_pairs(self) -> None:
+        """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did."""
+        backend, survey = self._open(self._table_states), self.tuner.survey
+        backend.max_steps, backend.loosening = _PATIENCE * survey.slow_meeting, survey.loosening
+        meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
 
     def _fresh_generator(self) -> np.random.Generator:
         return generator(self._seed.spawn(1)[0])

@@ -1,12 +1,13 @@
-"""Finds out, after training by gradients, whether an earlier policy was better than the last."""
+"""Finds out, after training by gradients, whether an earlier policy or a sharper one is better than the last."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from udrl.agents.gradients import GradientSource
-from udrl.agents.policies import AgentPolicy
-from udrl.agents.steps import weights_of
+from udrl.agents.policies import AgentPolicy, MlpPolicy
+from udrl.agents.steps import SHARPENING, weights_of
+from udrl.errors import CouplingError
 from udrl.estimators.tuning.pilot import CHAINS
 
 _UPDATES_PER_PERIOD = 16
@@ -65,6 +66,22 @@ class Hindsight:
                     break
         finally:
             self._policy.load_state_dict(winner.weights)
+
+    def try_sharper(self) -> None:
+        """Gradients fade as a softmax saturates, which leaves poor actions some chance."""
+        policy, share = self._policy, _SHARES_OF_WORK[-1]
+        assert isinstance(policy, MlpPolicy)
+        winner = soft = _Period.of(weights_of(policy), self._source.chain_averages(share))
+        try:
+            policy.sharpen(SHARPENING)
+            self._source.check_pairs()
+            sharp = _Period.of(weights_of(policy), self._source.chain_averages(share))
+            if sharp.lead_over(soft) > _PLAUSIBLE:
+                winner = sharp
+        except CouplingError:
+            pass  # it is unstable, or could not be evaluated
+        finally:
+            policy.load_state_dict(winner.weights)
 
     def _measured(self, period: _Period, share: float) -> _Period:
         self._policy.load_state_dict(period.weights)

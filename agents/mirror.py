@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from udrl.agents.policies import MlpPolicy
-from udrl.agents.steps import LimitedStep, weights_of
+from udrl.agents.steps import SHARPENING, LimitedStep, weights_of
 from udrl.agents.table import ActionTable, Evaluation
 from udrl.compiled.jit import generator
 from udrl.core.chains.loop import ClosedLoop
@@ -39,7 +39,7 @@ _TIE = 1e-7
 _MOST_FAILURES = 6
 # Updates stop once the best action in every state would gain less than this share of the cost.
 _NEGLIGIBLE = 3e-4
-_SHARPENING, _MOST_SHARPENINGS, _WORTH_SHARPENING = 3.0, 3, 1e-5
+_MOST_SHARPENINGS, _WORTH_SHARPENING = 3, 1e-5
 
 
 class MirrorDescent:
@@ -83,7 +83,7 @@ class MirrorDescent:
             for _ in range(_MOST_SHARPENINGS):
                 cost = self._best_cost
                 self._policy.load_state_dict(self._best)
-                self._policy.sharpen(_SHARPENING)
+                self._policy.sharpen(SHARPENING)
                 self._try()
                 if cost - self._best_cost <= _WORTH_SHARPENING * abs(cost):
                     break

@@ -12,6 +12,8 @@ from udrl.core.policies.controllers import Controller
 
 # A step that is too long is shrunk to a little less than should do, by at most a factor, a few times over.
 _SHRINK_MARGIN, _MOST_SHRINK, _MOST_SHRINKS = 0.9, 0.1, 20
+#: At the end of training, the logits are tried at this many times their size.
+SHARPENING = 3.0
 
 
 class Trainer(Protocol):
@@ -32,7 +34,7 @@ class Trainer(Protocol):
         """
 
     def finish(self) -> None:
-        """Go back to an earlier policy if that was measurably better."""
+        """Go back to an earlier policy, or on to a sharper one, if that is measurably better."""
 
 
 def weights_of(policy: AgentPolicy) -> dict[str, Any]:

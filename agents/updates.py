@@ -13,6 +13,7 @@ from udrl.agents.policies import AgentPolicy
 from udrl.agents.steps import LimitedStep, weights_of
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import add_to_grad
@@ -80,6 +81,10 @@ class Updater:
 
     def finish(self) -> None:
         self._hindsight.restore_best()
+        # A network's pairs take ever longer to meet as its policy sharpens.
+        is_network = isinstance(self.source.chain, EventLoop)
+        if self.source.tuner.method.sharpens and self._policy.actions.finite and not is_network:
+            self._hindsight.try_sharper()
 
     def _step_and_measure(self, work: float, remaining: float) -> Measurement | None:
         """Step along the last gradient, and measure the next one there. None if the step was taken back."""

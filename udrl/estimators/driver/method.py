@@ -79,6 +79,8 @@ class Method(ABC):
     softness: ClassVar[float] = 0.0
     #: In training, the chance that is added to every useful option of a network's servers.
     tremble: ClassVar[float] = 0.0
+    #: Whether training ends by trying a sharper form of its policy.
+    sharpens: ClassVar[bool] = False
     #: What the agent advises when it finds the gradient too noisy, or None if that is to be expected.
     noise_advice: ClassVar[str | None] = None
 

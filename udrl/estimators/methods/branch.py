@@ -130,6 +130,7 @@ class Auto(Branch):
 
     reported_as = "branch"
     ample_batch = 500
+    sharpens = True
     noise_advice = (
         "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, "
         'or use estimator="damped" (on a network) or "truncated", which are biased but far less noisy.'
