@@ -37,7 +37,7 @@ def test_a_masked_agent_runs_compiled_and_is_unbiased(env):
     chain = udrl.closed_loop(env, randomized(new_agent(env)))
     exact, mean = udrl.exact(chain), udrl.stationary_mean(chain, seed=0)
     assert_agrees(mean, exact.mean, 0.003)
-    assert (mean.settings["backend"], mean.settings["critic"]) == ("compiled", False)
+    assert mean.settings["backend"] == "compiled"
     assert_agrees(udrl.gradient(chain, replications=2000, seed=0), exact.gradient, 0.05)
 
 

@@ -106,117 +106,95 @@ def event_loops(code: EventCode) -> Kernels:
     """
     look, fire, parts = code
 
-    @inline
-    def run_one(
-        data: Any, routes: Any, pages: Any, run: Any, i: int, stop: int, budget: int, rng: Any
-    ) -> int:
-        states, times, totals, every, samples, _, stretches = run
-        x, rates, time, total, events = states[i], routes.rates[0], times[i], 0.0, 0
-        due = first_sample(time, every)
-        while time < stop and events < budget:
-            value = look(data, i, x, rates)
-            if np.isnan(value):
-                break
-            rate = _total(rates)
-            wait = _wait(rate, stop - time, rng)
-            steps = min(wait, stop - time)
-            time += steps
-            total += value * steps
-            while 0 <= due < time:
-                record(samples, i, due // every, x)
-                due += every
-            channel = _channel(rates, rate * rng.random()) if steps == wait else NONE
-            _write(pages, stretches[i], x, rates, value, steps, channel)
-            if channel != NONE:
-                fire(data, i, x, _outcome(routes, channel, rng))
-                events += 1
-        times[i] = time
-        totals[i] += total
-        return events
-
-    @inline
-    def run_pair(
-        data: Any,
-        routes: Any,
-        pages: Any,
-        runs: Any,
-        i: int,
-        stop: int,
-        met: Any,
-        halt: bool,
-        budget: int,
-        rng: Any,
-    ) -> int:
-        xs, times, x_totals, every, x_samples, _, x_stretches = runs[0]
-        ys, _, y_totals, y_every, y_samples, _, y_stretches = runs[1]
-        x, y, time, events = xs[i], ys[i], times[i], 0
-        x_rates, y_rates, highest = routes.rates[0], routes.rates[1], routes.rates[2]
-        x_moved = y_moved = True
-        x_value = y_value = x_total = y_total = 0.0
-        x_since = y_since = time
-        due, apart = first_sample(time, every), 0 if met[i] < 0 else -1
-        while True:
-            if apart >= 0:
-                apart = difference(x, y, apart)
-                if apart < 0:
-                    met[i] = time
-            if time == stop or events >= budget or (halt and apart < 0):
-                break
-            if x_moved:
-                x_value = look(data[0], i, x, x_rates)
-            if y_moved:
-                y_value = look(data[1], i, y, y_rates)
-            if np.isnan(x_value) or np.isnan(y_value):
-                break
-            for a in range(len(highest)):
-                if apart < 0:  # a network may round the same row differently elsewhere in a batch
-                    y_rates[a] = x_rates[a]
-                highest[a] = max(x_rates[a], y_rates[a])
-            rate = _total(highest)
-            wait = _wait(rate, stop - time, rng)
-            steps = min(wait, stop - time)
-            time += steps
-            x_total += x_value * steps
-            y_total += y_value * steps
-            while 0 <= due < time:
-                record(x_samples, i, due // every, x)
-                if y_every:
-                    record(y_samples, i, due // every, y)
-                due += every
-            if steps < wait:
-                break
-            channel = _channel(highest, rate * rng.random())
-            outcome, level = _outcome(routes, channel, rng), highest[channel] * rng.random()
-            x_moved, y_moved = level < x_rates[channel], level < y_rates[channel]
-            if x_moved:
-                _write(pages, x_stretches[i], x, x_rates, x_value, time - x_since, channel)
-                fire(data[0], i, x, outcome)
-                x_since = time
-            if y_moved:
-                _write(pages, y_stretches[i], y, y_rates, y_value, time - y_since, channel)
-                fire(data[1], i, y, outcome)
-                y_since = time
-            events += x_moved + y_moved
-        _write(pages, x_stretches[i], x, x_rates, x_value, time - x_since, NONE)
-        _write(pages, y_stretches[i], y, y_rates, y_value, time - y_since, NONE)
-        times[i] = time
-        x_totals[i] += x_total
-        y_totals[i] += y_total
-        return events
-
     def advance(data: Any, routes: Any, pages: Any, run: Any, until: Any, budget: int, rng: Any) -> int:
-        events = 0
+        states, times, totals, every, samples, _, stretches = run
+        rates, events = routes.rates[0], 0
         for i in range(len(until)):
-            events += run_one(data, routes, pages, run, i, until[i], budget - events, rng)
+            x, time, stop, total = states[i], times[i], until[i], 0.0
+            due = first_sample(time, every)
+            while time < stop and events < budget:
+                value = look(data, i, x, rates)
+                if np.isnan(value):
+                    break
+                rate = _total(rates)
+                wait = _wait(rate, stop - time, rng)
+                steps = min(wait, stop - time)
+                time += steps
+                total += value * steps
+                while 0 <= due < time:
+                    record(samples, i, due // every, x)
+                    due += every
+                channel = _channel(rates, rate * rng.random()) if steps == wait else NONE
+                _write(pages, stretches[i], x, rates, value, steps, channel)
+                if channel != NONE:
+                    fire(data, i, x, _outcome(routes, channel, rng))
+                    events += 1
+            times[i] = time
+            totals[i] += total
         return events
 
     def advance_pairs(
         data: Any, routes: Any, pages: Any, runs: Any, until: Any, met: Any, halt: bool, budget: int, rng: Any
     ) -> int:
-        events, times = 0, runs[0][1]
+        xs, times, x_totals, every, x_samples, _, x_stretches = runs[0]
+        ys, _, y_totals, y_every, y_samples, _, y_stretches = runs[1]
+        x_rates, y_rates, highest = routes.rates[0], routes.rates[1], routes.rates[2]
+        events = 0
         for i in range(len(until)):
-            if times[i] < until[i]:
-                events += run_pair(data, routes, pages, runs, i, until[i], met, halt, budget - events, rng)
+            x, y, time, stop = xs[i], ys[i], times[i], until[i]
+            if time >= stop:
+                continue
+            x_moved = y_moved = True
+            x_value = y_value = x_total = y_total = 0.0
+            x_since = y_since = time
+            due, apart = first_sample(time, every), 0 if met[i] < 0 else -1
+            while True:
+                if apart >= 0:
+                    apart = difference(x, y, apart)
+                    if apart < 0:
+                        met[i] = time
+                if time == stop or events >= budget or (halt and apart < 0):
+                    break
+                if x_moved:
+                    x_value = look(data[0], i, x, x_rates)
+                if y_moved:
+                    y_value = look(data[1], i, y, y_rates)
+                if np.isnan(x_value) or np.isnan(y_value):
+                    break
+                for a in range(len(highest)):
+                    if apart < 0:  # a network may round the same row differently elsewhere in a batch
+                        y_rates[a] = x_rates[a]
+                    highest[a] = max(x_rates[a], y_rates[a])
+                rate = _total(highest)
+                wait = _wait(rate, stop - time, rng)
+                steps = min(wait, stop - time)
+                time += steps
+                x_total += x_value * steps
+                y_total += y_value * steps
+                while 0 <= due < time:
+                    record(x_samples, i, due // every, x)
+                    if y_every:
+                        record(y_samples, i, due // every, y)
+                    due += every
+                if steps < wait:
+                    break
+                channel = _channel(highest, rate * rng.random())
+                outcome, level = _outcome(routes, channel, rng), highest[channel] * rng.random()
+                x_moved, y_moved = level < x_rates[channel], level < y_rates[channel]
+                if x_moved:
+                    _write(pages, x_stretches[i], x, x_rates, x_value, time - x_since, channel)
+                    fire(data[0], i, x, outcome)
+                    x_since = time
+                if y_moved:
+                    _write(pages, y_stretches[i], y, y_rates, y_value, time - y_since, channel)
+                    fire(data[1], i, y, outcome)
+                    y_since = time
+                events += x_moved + y_moved
+            _write(pages, x_stretches[i], x, x_rates, x_value, time - x_since, NONE)
+            _write(pages, y_stretches[i], y, y_rates, y_value, time - y_since, NONE)
+            times[i] = time
+            x_totals[i] += x_total
+            y_totals[i] += y_total
         return events
 
     sources = (look, fire, difference, *parts)

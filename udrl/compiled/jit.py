@@ -16,6 +16,8 @@ Function = Callable[..., Any]
 # Without numba's runtime there is no reference counting, which would cost more than a transition
 # does and would make threads contend. Code compiled this way cannot allocate.
 _BARE = {"_nrt": False, "error_model": "numpy"}
+# A wrapper for callers in C would be one more copy of the body to compile.
+_FROM_PYTHON = {"nogil": True, "no_cfunc_wrapper": True}
 # Among this few entries, counting is quicker than bisecting.
 _COUNTED = 24
 
@@ -37,12 +39,12 @@ def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:
     """Compile a function. `parts` are the functions that it closes over."""
     if not all(inspect.isfunction(part) and part.__module__.startswith("udrl.") for part in parts):
         # A user's code may allocate, and we cannot tell when it has changed.
-        return numba.njit(nogil=True)(function)
+        return numba.njit(**_FROM_PYTHON)(function)
     # numba notices edits only in the function's own file, and names cache files after the function.
     identity = [f"{part.__qualname__}{_digest(inspect.getfile(part))}" for part in (*parts, kernel)]
     function.__qualname__ += "_" + hashlib.sha256("".join(identity).encode()).hexdigest()[:12]
     # Only the runtime lets go of a generator after the call. Such kernels must not slice in their inner loops.
-    options = _BARE | {"nogil": True, "_nrt": "rng" in inspect.signature(function).parameters}
+    options = _BARE | _FROM_PYTHON | {"_nrt": "rng" in inspect.signature(function).parameters}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
