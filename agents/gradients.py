@@ -19,6 +19,7 @@ from udrl.estimators.driver.survey import Plan
 from udrl.estimators.tuning.pilot import CHAINS, meeting_times
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend
+from udrl.simulation.batched import BatchedBackend
 from udrl.simulation.choice import open_backend
 
 # A policy whose pairs take this many times longer to meet than those before it counts as unstable.
@@ -32,6 +33,8 @@ _CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
 # Without pairs, a policy counts as unstable at this many times the first one's cost.
 _RUNAWAY_COST = 4
 _LEAST_JUDGING_SECONDS = 0.1
+# The batched back end pays per step and not per chain, so it judges by many short chains.
+_JUDGING_BATCH = 512
 # A first guess of the transitions in one replication, in stretches.
 _FIRST_LENGTH = 20.0
 # After this many estimates, the table forgets where the chains used to go.
@@ -115,10 +118,10 @@ class GradientSource:
         backend = open_backend(self._judged, self._backend_name, self._fresh_generator())
         survey = self.tuner.survey
         work = max(share * self.work, _LEAST_JUDGING_SECONDS * backend.steps_per_second)
-        steps = max(survey.horizon, int(work * backend.pace / CHAINS))
-        warm = backend.advance(
-            backend.begin(backend.encode(backend.rng.choice(survey.states, CHAINS))), steps // 4
-        )
+        chains = _JUDGING_BATCH if isinstance(backend, BatchedBackend) else CHAINS
+        steps = max(survey.horizon, int(work * backend.pace / chains))
+        starts = backend.encode(backend.rng.choice(survey.states, chains))
+        warm = backend.advance(backend.begin(starts), steps // 4)
         return backend.advance(backend.begin(warm.states), steps).totals / steps
 
     def check_pairs(self) -> None:

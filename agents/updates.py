@@ -25,6 +25,8 @@ _HISTORY = 8
 _MOST_FAILURES = 6
 # A step after which pairs take this many times longer to meet, and this many steps more, is taken back.
 _SLOWDOWN, _SLOWDOWN_STEPS = 6.0, 100
+# So is one after which the slowest take this share of the time that any pair is waited for.
+_SHARE_OF_PATIENCE = 0.15
 # After a failure steps are halved, and each success lengthens them by this factor.
 _RECOVERY = 1.1
 # Gradients are cut to this many times their usual length.
@@ -92,10 +94,7 @@ class Updater:
             if self._pending is not None:
                 self._step(self._pending, self._entropy_bonus(remaining))
             measurement = self.source.measure(work)
-            if (
-                measurement.meeting_time
-                > _SLOWDOWN * self._good[-1].survey.meeting_times.mean() + _SLOWDOWN_STEPS
-            ):
+            if self._has_slowed():
                 raise CouplingError(
                     "Chains take far longer to meet than they did: the policy is nearly unstable."
                 )
@@ -117,6 +116,13 @@ class Updater:
             self._variances = self._variances + _NEWEST_WEIGHT * (variances - self._variances)
         self._pending = gradient
         return measurement
+
+    def _has_slowed(self) -> bool:
+        """A few very slow pairs hardly move the mean, but they set the length of every later replication."""
+        good, now = self._good[-1].survey, self.source.tuner.survey
+        most_mean = _SLOWDOWN * good.meeting_times.mean() + _SLOWDOWN_STEPS
+        most_tail = _SHARE_OF_PATIENCE * self.source.patience * good.slow_meeting + _SLOWDOWN_STEPS
+        return bool(now.meeting_times.mean() > most_mean or now.slow_meeting > most_tail)
 
     def tolerable_rate(self) -> float:
         """The learning rate above which noise in the gradient would undo what it teaches.

@@ -139,7 +139,7 @@ def test_steps_are_limited():
 
 
 def test_it_recovers_from_a_step_onto_an_unstable_policy():
-    env, watch = gym.make("udrl/NModel-v0", load=0.95), Watch("train/recoveries")
+    env, watch = gym.make("udrl/NModel-v0"), Watch("train/recoveries")
     agent = UnbiasedPG("MlpPolicy", env, "truncated", batch_size=300_000, seed=0)
 
     def sabotage(*_):
@@ -147,8 +147,9 @@ def test_it_recovers_from_a_step_onto_an_unstable_policy():
             agent.policy.network.layers[-1].bias.data[0] += 100  # always class 1
         return True
 
-    agent.learn(15_000_000, [ConvertCallback(sabotage), watch])
-    assert watch.values[2] == 0 < watch.values[-1]
+    agent.learn(6_000_000, [ConvertCallback(sabotage), watch])
+    assert watch.values[2] == 0 < watch.values[3]
+    assert agent.num_timesteps < 7_000_000
     assert agent.policy.network.layers[-1].bias[0] < 10
     assert udrl.stationary_mean(udrl.closed_loop(env, agent), replications=100, seed=0).mean < 200
 

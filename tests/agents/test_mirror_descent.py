@@ -80,3 +80,13 @@ def test_it_does_not_end_on_a_policy_that_has_become_worse(estimator):
     spoiled = []
     agent.learn(3_000_000, ConvertCallback(spoil))
     assert exact_cost(env, agent) < 1.001 * start < spoiled[0] / 1.05
+
+
+@pytest.mark.parametrize(("best", "least", "most"), [(1, 0, 0.25), (0, 0.999, 1.001)])
+def test_a_sharper_policy_is_kept_only_if_it_is_better(best, least, most):
+    """The policy leans to action 1, and does not learn."""
+    env = OutcomeEnv(lambda state, action: [(0.5, 0), (0.5, 1)], lambda _, action: abs(action - best), [0], 2)
+    agent = UnbiasedPG("MlpPolicy", env, learning_rate=1e-9, batch_size=10_000, backend="batched", seed=0)
+    agent.policy.network.layers[-1].bias.data[1] += 1
+    start = exact_cost(env, agent)
+    assert least < exact_cost(env, agent.learn(400_000)) / start < most

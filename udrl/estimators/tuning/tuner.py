@@ -102,7 +102,9 @@ class Tuner:
         if winner is not None and winner != survey.loosening:
             backend.loosening, backend.max_steps = winner, survey.max_steps
             times = meeting_times(backend, backend.rng.choice(survey.states, _MEETING_TIMES), survey.typical)
-            self.survey = replace(survey, loosening=winner, meeting_times=times)
+            changed = replace(survey, loosening=winner, meeting_times=times)
+            if changed.slow_meeting < survey.slow_meeting:  # the race sees too few pairs to know their tail
+                self.survey = changed
 
     def update(self, batch: Batch) -> None:
         """Let a job's outcome stand in for a new pilot."""
