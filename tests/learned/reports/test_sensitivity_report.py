@@ -57,6 +57,10 @@ def two_machines():
 HOPELESS = {
     "explosive": (lambda: independent_steps(lambda x, noise: 1.3 * x + noise), "drifts away"),
     "overloaded": (lambda: queue_log(1000, arrival=0.6, service=(0.2, 0.3)), "drift away"),
+    "trend": (
+        lambda: path_of(lambda x, rng: x + rng.normal(0.5), [0], 1000, 0),
+        "^The log is not stationary",
+    ),
     "deterministic": (lambda: independent_steps(lambda x, noise: np.sin(2 * x)), "no noise"),
     "deterministic line": (lambda: independent_steps(lambda x, noise: x / 2), "no noise"),
     "deterministic count": (lambda: path_of(lambda x, rng: (x + 1) % 3, [0], 200, 0), "no noise"),

@@ -29,17 +29,21 @@ def series_of(data: Transitions) -> dict[str, np.ndarray]:
     return series
 
 
-def drifts(data: Transitions) -> list[str]:
+def changes(data: Transitions) -> list[str]:
     """A sentence on each column that changes over the log, or over each of its runs."""
     runs = data.runs()
     found = (
         _over_runs(name, values, runs) or _over_time(name, values) for name, values in series_of(data).items()
     )
+    return [f"The log is not stationary: {sentence}." for sentence in found if sentence]
+
+
+def drifts(data: Transitions) -> list[str]:
+    """The `changes`, with what they mean for a report."""
     return [
-        f"The log is not stationary: {sentence}. The figures are for a system that behaves as it did over the "
-        "whole log, and may not hold for the future."
-        for sentence in found
-        if sentence
+        f"{change} The figures are for a system that behaves as it did over the whole log, and may not hold "
+        "for the future."
+        for change in changes(data)
     ]
 
 

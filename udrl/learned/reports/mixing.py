@@ -9,6 +9,8 @@ from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
 from udrl.estimators.tuning.tuner import Tuner
+from udrl.learned.backtest.drift import changes
+from udrl.learned.backtest.result import is_in_runs
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.model import DynamicsModel
@@ -61,14 +63,21 @@ def tuned_job(
         logged = logged_states(chain, _LOGGED_STARTS, backend.rng)
         backend.meet(backend.encode(logged), backend.encode(in_phase(chain, job.method.start, logged)))
         backend.max_steps = job.method.max_steps
-    except UnstableError:
-        raise
+    except UnstableError as error:
+        raise UnstableError(f"{_trend(chain.system.data)}{error}") from error
     except CouplingError as error:
         raise CouplingError(
-            "Under this policy the model never mixes, or too slowly to tell: it may wander off, or "
-            f"have modes that do not connect. {error}{_notes(chain.system.data)}"
+            f"{_trend(chain.system.data)}Under this policy the model never mixes, or too slowly to tell: "
+            f"it may wander off, or have modes that do not connect. {error}{_notes(chain.system.data)}"
         ) from error
     return job, tuner.survey.cautions
+
+
+def _trend(data: Transitions) -> str:
+    found = changes(data) if is_in_runs(data) else []
+    if not found:
+        return ""
+    return f"{found[0]} A trend has no long-run average: model its changes, or a steady part of the log. "
 
 
 def _notes(data: Transitions) -> str:
