@@ -8,11 +8,10 @@ reflected otherwise. y keeps its law whatever the shift is, so nothing is assume
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from udrl.compiled.jit import Function
+from udrl.compiled.jit import Function, inner
 
 _FIRST_DRAWS, _CONFIRMING_DRAWS = 16, 50_000
 _ROUNDING = 1e-9
@@ -96,7 +95,7 @@ def reflect_rows(normals: np.ndarray, shifts: np.ndarray, rng: np.random.Generat
     return others
 
 
-@numba.njit(nogil=True)
+@inner
 def _shifted_vector(reflection: Reflection, normals: np.ndarray) -> np.ndarray:
     noise = reflection.mean.copy()
     for i in range(len(noise)):
@@ -105,7 +104,7 @@ def _shifted_vector(reflection: Reflection, normals: np.ndarray) -> np.ndarray:
     return noise
 
 
-@numba.njit(nogil=True)
+@inner
 def _shifted_number(reflection: Reflection, normals: np.ndarray) -> float:
     return reflection.mean[0] + reflection.factor[0, 0] * normals[0]
 

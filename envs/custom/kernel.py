@@ -3,11 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from udrl.compiled.dense import MASKED
-from udrl.compiled.jit import Function, pick
+from udrl.compiled.jit import Function, assign, inner, pick
 from udrl.compiled.kernels import Code, admit_all, no_pair_move
 from udrl.core.actions import Actions
 from udrl.envs.custom.code.loops import CompiledLoops
@@ -15,7 +14,6 @@ from udrl.envs.custom.code.plain import UserCode
 from udrl.envs.custom.gaussian import Reflection, as_shifted, is_worth_reflecting, reflected
 from udrl.envs.custom.noise import NoiseTable
 
-_jit = numba.njit(nogil=True)
 # Where the mean over the actions takes more calls of the cost than this, a step pays for the action that it drew.
 _MOST_COST_CALLS = 64
 
@@ -51,25 +49,25 @@ def kernel_code(
             data.reflection, rng.standard_normal(data.reflection.factor.shape[1])
         )
 
-    @_jit
+    @inner
     def advance(state: Any, control: Any, uniform: float, noise: Any) -> None:
         choice = choose(control, uniform)
         step_one(state, action_of(control, choice), noise, state)
         state[size:] = choice
 
-    @_jit
+    @inner
     def move(data: KernelData, state: Any, control: Any, noise: Any, old_cost: float, score: Any) -> Any:
         advance(state, control, noise[0], noise[1])
         return True, cost(data, state, control)
 
-    @_jit
+    @inner
     def pay_average(data: KernelData, state: Any, control: Any, noise: Any) -> float:
         paid = cost(data, state, control)
         if not np.isnan(paid):
             advance(state, control, noise[0], noise[1])
         return paid
 
-    @_jit
+    @inner
     def pay_drawn(data: KernelData, state: Any, control: Any, noise: Any) -> float:
         choice = choose(control, noise[0])
         action = action_of(control, choice)
@@ -80,7 +78,7 @@ def kernel_code(
         state[size:] = choice
         return paid
 
-    @_jit
+    @inner
     def move_pair(data: Any, x: Any, y: Any, u: Any, v: Any, rng: Any) -> None:
         """The coupling that `udrl.envs.custom.gaussian` describes."""
         reflection, uniform = data.reflection, rng.random()
@@ -96,13 +94,15 @@ def kernel_code(
             others = reflected(normals, shift, rng.standard_exponential())
         advance(x, u, uniform, from_normals(reflection, normals))
         advance(y, v, uniform, from_normals(reflection, others))
-        if (np.abs(x[:size] - y[:size]) <= reflection.tolerance).all():
-            y[:size] = x[:size]
+        for j in range(size):
+            if not abs(x[j] - y[j]) <= reflection.tolerance[j]:
+                return
+        assign(y[:size], x)
 
     draw = from_gaussian if noise_shape is not None else from_values if draw_one is None else from_function
     reflects = noise_shape is not None and code.start.dtype.kind == "f"
     return Code(
-        _jit(draw),
+        inner(draw),
         move,
         cost,
         admit=admit,
@@ -115,7 +115,7 @@ def mask_code(loops: CompiledLoops, actions: Actions) -> Function:
     """A `mask` for finite actions. One that is forbidden has an infinite cost."""
     cost_one, every = loops.cost_one, actions.every
 
-    @_jit
+    @inner
     def mask(data: KernelData, state: Any, logits: Any) -> None:
         for choice in range(len(logits)):
             if cost_one(state, every[choice], data.table.values, data.table.probabilities) == np.inf:
@@ -132,7 +132,7 @@ def _is_worth_drawing(code: UserCode, actions: Actions, table: NoiseTable) -> bo
     return code.cost_arguments == 1 or len(actions.every) * calls_per_action > _MOST_COST_CALLS
 
 
-@_jit
+@inner
 def _highest(logits: Any) -> float:
     highest = -np.inf
     for logit in logits:  # numba takes seconds to compile `max`
@@ -144,7 +144,7 @@ def _finite_parts(loops: CompiledLoops, code: UserCode, actions: Actions) -> tup
     """A control holds the logits of one choice. `actions` are those that the user's functions take."""
     cost_one, every, reads_action = loops.cost_one, actions.every, code.cost_reads_action
 
-    @_jit
+    @inner
     def choose(logits: Any, uniform: float) -> int:
         sums, highest, total = np.empty(len(logits)), _highest(logits), 0.0
         for choice in range(len(logits)):
@@ -152,11 +152,11 @@ def _finite_parts(loops: CompiledLoops, code: UserCode, actions: Actions) -> tup
             sums[choice] = total
         return pick(sums, uniform * total)
 
-    @_jit
+    @inner
     def action_of(logits: Any, choice: int) -> Any:
         return every[choice]
 
-    @_jit
+    @inner
     def cost(data: KernelData, state: Any, logits: Any) -> float:
         values, probabilities, _ = data.table
         if not reads_action:
@@ -181,14 +181,14 @@ def _continuous_parts(loops: CompiledLoops, code: UserCode, actions: Actions) ->
         space.high.ravel().astype(np.float64),
     )
 
-    @_jit
+    @inner
     def cost(data: KernelData, state: Any, action: Any) -> float:
         value = cost_one(state, action, data.table.values, data.table.probabilities)
         return value if value < np.inf else np.nan
 
-    @_jit
+    @inner
     def admit(data: KernelData, action: Any) -> None:
         for k in range(len(action)):
             action[k] = min(max(action[k], low[k]), high[k])
 
-    return _jit(lambda action, uniform: 0), _jit(lambda action, choice: action), cost, admit
+    return inner(lambda action, uniform: 0), inner(lambda action, choice: action), cost, admit

@@ -261,5 +261,5 @@ def test_a_system_that_was_changed_after_it_was_built_is_followed_or_refused():
 def test_a_cost_of_a_continuous_action_is_no_contradiction():
     box = gym.spaces.Box(0, 1, (2,))
     env = udrl.envs.StepEnv(lambda x, a, w: (w,), lambda x, a: x[0] + a[1], [0], box, {0: 0.5, 2: 0.5})
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, [0.0, 0.5]), seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, [0.0, 0.5]), backend="batched", seed=0)
     assert estimate.mean == pytest.approx(1.5, abs=4.5 * estimate.stderr + 1e-9)

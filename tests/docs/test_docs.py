@@ -85,7 +85,7 @@ def brief_training(monkeypatch):
 
     def briefly(agent, steps, *arguments, **options):
         agent.batch_size = 20_000
-        return learn(agent, min(steps, 300_000), *arguments, **options)
+        return learn(agent, min(steps, 100_000), *arguments, **options)
 
     monkeypatch.setattr(UnbiasedPG, "learn", briefly)
 

@@ -125,8 +125,8 @@ def test_the_starting_policy_is_stable_where_proportional_service_is_not():
         {"classes": classes, "servers": {name: {"rates": r} for name, r in zip("xy", rates, strict=True)}}
     )
     assert udrl.exact(udrl.closed_loop(env, UnbiasedPG("MlpPolicy", env))).mean < 12
-    with pytest.raises(udrl.UnstableError):
-        udrl.stationary_mean(udrl.closed_loop(env, rule(env, "proportional")), seed=0)
+    with pytest.raises(udrl.CouplingError, match="unstable"):
+        udrl.stationary_mean(udrl.closed_loop(env, rule(env, "proportional")), max_steps=20_000, seed=0)
 
 
 @pytest.mark.parametrize(

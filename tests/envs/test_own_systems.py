@@ -120,4 +120,4 @@ def test_mistakes(changes, message):
 def test_shared_noise_that_cannot_meet_says_so():
     env = StepEnv(lambda s, a, n: 0.9999 * s[0] + n, lambda s: s[0] ** 2, 0.0, 1, lambda rng: rng.normal())
     with pytest.raises(udrl.CouplingError, match="never makes states equal"):
-        udrl.stationary_mean(udrl.closed_loop(env, 0), max_steps=2000, seed=0)
+        udrl.stationary_mean(udrl.closed_loop(env, 0), max_steps=2000, backend="batched", seed=0)

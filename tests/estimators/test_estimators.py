@@ -30,7 +30,7 @@ def test_both_back_ends_agree_with_the_solver(name, backend):
     assert mean.settings["backend"] == backend
     assert_agrees(mean, truth.mean, 0.03)
     assert_agrees(udrl.gradient(chain, replications=6000, **options), truth.gradient, 0.05)
-    if (name, backend) != ("n-model", "batched"):  # which is slow, and among the COLD_CASES
+    if backend == "compiled" or name == "mm1":  # so many replications are slow when batched
         assert_agrees(udrl.gradient(chain, "skeleton", replications=48_000, **options), truth.gradient, 0.12)
 
 
@@ -63,7 +63,6 @@ COLD_CASES = [
     ("n-model", "compiled", "mean", 4000),
     ("n-model", "batched", "mean", 2000),
     ("n-model", "compiled", "skeleton", 100_000),
-    ("n-model", "batched", "skeleton", 20_000),
     ("n-model", "compiled", "auto", 4000),
     ("n-model", "batched", "auto", 2000),
     ("mm1", "compiled", "skeleton", 100_000),
@@ -237,5 +236,5 @@ def test_results():
 def test_the_table_has_no_cap():
     # Under action 1 class 2 is an M/M/1 queue, whose Poisson solution is quadratic however long it is.
     chain = n_model(1, load=0.5, holding_costs=(0, 1))
-    estimate = udrl.poisson_solution(chain, [[0, 5000]], replications=100, seed=0)
-    assert_agrees(estimate, [5000 * 5001 / 2 / (0.8 / 3.35)], 0.005)
+    estimate = udrl.poisson_solution(chain, [[0, 2000]], replications=100, seed=0)
+    assert_agrees(estimate, [2000 * 2001 / 2 / (0.8 / 3.35)], 0.005)

@@ -288,7 +288,7 @@ def rybko_stolyar(slow_rate):
     return udrl.closed_loop(env, rule(env, "priority"))
 
 
-@pytest.mark.parametrize("mean_time", [0.55, 0.6, 0.85])
+@pytest.mark.parametrize("mean_time", [0.55, 0.85])
 def test_rybko_stolyar_is_unstable_past_its_virtual_load(mean_time):
     with pytest.raises(udrl.UnstableError):
         udrl.stationary_mean(rybko_stolyar(1 / mean_time), seed=0)

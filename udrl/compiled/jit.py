@@ -35,11 +35,24 @@ def inline_counted(function: Function) -> Function:
     return register_jitable(forceinline=True, _nrt=True)(function)
 
 
+def inner(function: Function, boundscheck: bool = False) -> Function:
+    """Compile a function that may allocate, and that only compiled code calls. A call from Python would crash.
+
+    Leaving out the wrapper for Python saves much of the time to compile it.
+    """
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, boundscheck=boundscheck)(function)
+
+
+def outer(function: Function, boundscheck: bool = False) -> Function:
+    """Like `inner`, for a function that Python calls."""
+    return numba.njit(boundscheck=boundscheck, **_FROM_PYTHON)(function)
+
+
 def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:
     """Compile a function. `parts` are the functions that it closes over."""
     if not all(inspect.isfunction(part) and part.__module__.startswith("udrl.") for part in parts):
         # A user's code may allocate, and we cannot tell when it has changed.
-        return numba.njit(**_FROM_PYTHON)(function)
+        return outer(function)
     # numba notices edits only in the function's own file, and names cache files after the function.
     identity = [f"{part.__qualname__}{_digest(inspect.getfile(part))}" for part in (*parts, kernel)]
     function.__qualname__ += "_" + hashlib.sha256("".join(identity).encode()).hexdigest()[:12]
@@ -70,6 +83,13 @@ def pick(cumulative: np.ndarray, uniform: float) -> int:
     for j in range(low, high):  # counting has no branch to mispredict
         index += uniform >= cumulative[np.uintp(j)]
     return index
+
+
+@inline
+def assign(target: np.ndarray, source: np.ndarray) -> None:
+    """`target[:] = source`, which takes numba seconds to compile. The longer one's extra entries are ignored."""
+    for j in range(min(len(target), len(source))):
+        target[j] = source[j]
 
 
 def cumulative(probabilities: np.ndarray) -> np.ndarray:

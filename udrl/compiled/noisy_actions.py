@@ -3,10 +3,10 @@
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from udrl.compiled.dense import CompiledDense, decide
+from udrl.compiled.jit import assign, inner
 from udrl.compiled.kernels import Code, Dynamics, no_pair_move
 
 
@@ -30,51 +30,51 @@ def _private(data: _Data) -> _Data:
 
 
 @lru_cache(maxsize=64)
-def _code(inner: Code) -> Code:
+def _code(system: Code) -> Code:
     """Chains of a pair share the noise of their actions, so equal states get equal actions."""
-    inner_draw, inner_move, inner_cost = inner.draw, inner.move, inner.cost
-    admit, inner_move_pair = inner.admit, inner.move_pair
-    jit = numba.njit(nogil=True)
+    system_draw, system_move, system_cost = system.draw, system.move, system.cost
+    admit, system_move_pair = system.admit, system.move_pair
 
-    @jit
+    @inner
     def unpack(data: _Data, row: np.ndarray, side: int) -> None:
         size = data.states.shape[1]
-        data.states[side], data.controls[side] = row[:size], row[size:]
+        assign(data.states[side], row)
+        assign(data.controls[side], row[size:])
         admit(data.system, data.controls[side])
 
-    @jit
+    @inner
     def act(data: _Data, row: np.ndarray, side: int, normals: np.ndarray) -> None:
         size = data.states.shape[1]
-        row[:size] = data.states[side]
+        assign(row, data.states[side])
         decide(data.mlp, data.states[side], data.controls[side])
         for k in range(len(normals)):
             row[size + k] = data.controls[side, k] + data.spread[k] * normals[k]
 
-    @jit
+    @inner
     def draw(data: _Data, rng: Any) -> Any:
-        return inner_draw(data.system, rng), rng.standard_normal(len(data.spread))
+        return system_draw(data.system, rng), rng.standard_normal(len(data.spread))
 
-    @jit
+    @inner
     def cost(data: _Data, row: np.ndarray, control: np.ndarray) -> float:
         unpack(data, row, 0)
-        return inner_cost(data.system, data.states[0], data.controls[0])
+        return system_cost(data.system, data.states[0], data.controls[0])
 
-    @jit
+    @inner
     def move(
         data: _Data, row: np.ndarray, control: np.ndarray, noise: Any, old_cost: float, score: Any
     ) -> Any:
         unpack(data, row, 0)
-        inner_move(data.system, data.states[0], data.controls[0], noise[0], old_cost, score)
+        system_move(data.system, data.states[0], data.controls[0], noise[0], old_cost, score)
         act(data, row, 0, noise[1])
         return True, cost(data, row, control)
 
-    @jit
+    @inner
     def move_pair(data: _Data, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray, rng: Any) -> None:
         unpack(data, x, 0)
         unpack(data, y, 1)
-        inner_move_pair(data.system, data.states[0], data.states[1], data.controls[0], data.controls[1], rng)
+        system_move_pair(data.system, data.states[0], data.states[1], data.controls[0], data.controls[1], rng)
         normals = rng.standard_normal(len(data.spread))
         act(data, x, 0, normals)
         act(data, y, 1, normals)
 
-    return Code(draw, move, cost, move_pair=no_pair_move if inner_move_pair is no_pair_move else move_pair)
+    return Code(draw, move, cost, move_pair=no_pair_move if system_move_pair is no_pair_move else move_pair)

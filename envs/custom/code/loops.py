@@ -1,11 +1,11 @@
 """A user's step, cost and noise, compiled: for one row, and in loops over rows."""
 
+from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 
-from udrl.compiled.jit import Function
+from udrl.compiled.jit import Function, inner, outer
 from udrl.envs.custom.code.plain import FRACTION, NOT_FINITE, WRONG_LENGTH, UserCode
 from udrl.envs.custom.code.reach import without_numba
 from udrl.envs.custom.code.strict import OVERFLOW, strict
@@ -15,20 +15,20 @@ from udrl.errors import InputError, UnstableError
 # Arithmetic on whole arrays wraps unchecked, so a growing state is stopped well before it could.
 _LARGEST_INTEGER = 2.0**53
 
-_jit = numba.njit(nogil=True, boundscheck=True)
+_inner, _outer = partial(inner, boundscheck=True), partial(outer, boundscheck=True)
 
 
-@_jit
+@_inner
 def _same(value: Any) -> Any:
     return value
 
 
-@_jit
+@_inner
 def _copy(value: Any) -> Any:
     return value.copy()
 
 
-@_jit
+@_inner
 def _array(value: Any) -> Any:
     return np.asarray(value).copy()
 
@@ -52,12 +52,12 @@ class CompiledLoops:
             self._example = np.asarray(draw_one(np.random.default_rng(0)))
             self._draw_rows = _all_draws(draw_one, self._example.shape)
 
-        @_jit
+        @_outer
         def step_rows(states: Any, actions: Any, noises: Any, out: Any) -> None:
             for i in range(len(states)):
                 step_one(states[i], actions[i], noises[i], out[i])
 
-        @_jit
+        @_outer
         def cost_rows(states: Any, actions: Any, values: Any, probabilities: Any, out: Any) -> None:
             for i in range(len(states)):
                 out[i] = cost_one(states[i], actions[i], values, probabilities)
@@ -85,7 +85,7 @@ def compiled(function: Function) -> Function:
     return strict(without_numba(function, strict))
 
 
-@_jit
+@_inner
 def store_state(following: Any, out: Any, whole: bool) -> None:
     """Check a state that a user's function gave, and copy it."""
     if len(following) != len(out):
@@ -104,7 +104,7 @@ def store_state(following: Any, out: Any, whole: bool) -> None:
 def _one_step(step: Function, start: np.ndarray, own_action: Function, own_noise: Function) -> Function:
     size, whole = len(start), start.dtype.kind == "i"
 
-    @_jit
+    @_inner
     def step_one(state: Any, action: Any, noise: Any, out: Any) -> None:
         following = np.asarray(step(state[:size].copy(), own_action(action), own_noise(noise))).ravel()
         store_state(following, out[:size], whole)
@@ -129,11 +129,11 @@ def _one_cost(cost: Function, code: UserCode, own_action: Function, own_noise: F
             total += probabilities[i] * cost(own_state, own_action(action), own_noise(values[i]))
         return total
 
-    return _jit((of_state, of_action, over_noise)[code.cost_arguments - 1])
+    return _inner((of_state, of_action, over_noise)[code.cost_arguments - 1])
 
 
 def _if_allowed(cost_one: Function, allowed: Function, size: int, own_action: Function) -> Function:
-    @_jit
+    @_inner
     def allowed_cost(state: Any, action: Any, values: Any, probabilities: Any) -> float:
         if not allowed(state[:size].copy(), own_action(action)):
             return np.inf
@@ -144,7 +144,7 @@ def _if_allowed(cost_one: Function, allowed: Function, size: int, own_action: Fu
 
 def _one_draw(draw: Function, as_row: Function) -> Function:
     """A tuple or a list becomes an array, so that a kernel gives `step` what a batch does."""
-    return _jit(lambda rng: as_row(draw(rng)))
+    return _outer(lambda rng: as_row(draw(rng)))
 
 
 def _all_draws(draw_one: Function, shape: tuple[int, ...]) -> Function:
@@ -160,4 +160,4 @@ def _all_draws(draw_one: Function, shape: tuple[int, ...]) -> Function:
             for j, number in enumerate(noise.flat):
                 out[i, j] = number
 
-    return _jit(arrays if shape else numbers)
+    return _outer(arrays if shape else numbers)

@@ -37,7 +37,8 @@ _BITS = 63
 
 
 def strict(function: Function) -> Function:
-    return _StrictDispatcher(function, {}, {"nopython": True, "nogil": True, "boundscheck": True})
+    options = {"nopython": True, "nogil": True, "boundscheck": True, "no_cfunc_wrapper": True}
+    return _StrictDispatcher(function, {}, options)
 
 
 class _StrictLower(Lower):

@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from udrl.compiled.jit import Function
+from udrl.compiled.jit import Function, inner, outer
 from udrl.compiled.kernels import Dynamics
 from udrl.core.actions import Actions
 from udrl.envs.custom.code.loops import CompiledLoops, compiled, store_state
@@ -14,8 +13,6 @@ from udrl.envs.custom.kernel import KernelData, kernel_code, mask_code
 from udrl.envs.custom.listed.system import SUM_TOLERANCE
 from udrl.envs.custom.noise import Noise
 from udrl.errors import InputError
-
-_jit = numba.njit(nogil=True)
 
 
 class Answers(NamedTuple):
@@ -69,7 +66,7 @@ def _uniform(rng: np.random.Generator) -> float:
 
 
 def _possible_outcomes(outcomes: Function) -> Function:
-    @_jit
+    @inner
     def possible(state: Any, action: Any) -> Any:
         """Those with a chance above 0, and the sum of the chances."""
         kept, total, least = [], 0.0, 0.0
@@ -98,7 +95,7 @@ def _step_by_uniform(outcomes: Function) -> Function:
 
 
 def _all_outcomes(outcomes: Function) -> Function:
-    @_jit
+    @outer
     def list_rows(states: Any, actions: Any, is_open: Any) -> Any:
         """A forbidden action stays put."""
         counts, used = np.ones(len(states), np.int64), 0
@@ -122,7 +119,7 @@ def _all_outcomes(outcomes: Function) -> Function:
     return list_rows
 
 
-@_jit
+@inner
 def _with_room(targets: Any, chances: Any, needed: int) -> Any:
     while len(chances) < needed:
         targets, chances = np.concatenate((targets, targets)), np.concatenate((chances, chances))
