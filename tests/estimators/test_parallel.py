@@ -90,7 +90,7 @@ def cluster():
 
 def test_dask_gives_the_serial_result(cluster):
     own = StepEnv(lambda s, a, n: (min(max(s[0] + n - a, 0), 9),), lambda s: s[0], [0], 3, {0: 0.5, 1: 0.5})
-    for chain in (neural_n_model(), udrl.closed_loop(own, torch.nn.Linear(1, 3))):
+    for chain in (neural_n_model(), IsingChain(3), udrl.closed_loop(own, torch.nn.Linear(1, 3))):
         serial = udrl.gradient(chain, replications=200, seed=3)
         with joblib.parallel_config(backend="dask"):
             assert_identical(udrl.gradient(chain, replications=200, seed=3, n_jobs=-1), serial)
