@@ -29,7 +29,8 @@ def plot_learning_curve(curve: list[tuple[int, float]], baselines: list[Row], pa
 def plot_policy(env: gymnasium.Env, agent: UnbiasedPG, optimal_policy: Any, path: Path) -> None:
     """The environment draws it, from a view of the agent."""
     inner, chain = system_env(env), closed_loop(env, agent)
-    states = typical_states(chain, vars(agent))
+    options = {"start": agent.start, "max_steps": agent.max_steps, "backend": agent.backend}
+    states = typical_states(chain, options)
     # The chain of a stochastic continuous policy holds its action after the state, all as floats.
     start = inner.system.start
     states = states[:, : len(start)].astype(start.dtype)

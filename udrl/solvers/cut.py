@@ -25,6 +25,8 @@ HARMLESS_MASS, _DOUBTFUL_MASS, _WORST_MASS = 1e-11, 1e-7, 1e-4
 _COST_ALLOWANCE = 1000
 #: With more mass than this at a side, the law has no tail yet to judge by.
 _PILED_UP = 1e-3
+#: The outer quarter of a cut begins at this share of the way to its side.
+OUTER_QUARTER = 0.75
 #: A law that does not fall off has a quarter of its mass in the outer quarter. This much is nearly as bad.
 _FLAT = 0.2
 #: With more than this in the outer quarter of the largest cut that fits, there is no answer.
@@ -241,7 +243,7 @@ def _volume(radius: np.ndarray) -> float:
 
 
 def _outer_share(distances: np.ndarray, mass: np.ndarray) -> float:
-    return float(mass[distances > 0.75 * distances.max()].sum())
+    return float(mass[distances > OUTER_QUARTER * distances.max()].sum())
 
 
 def _wider(radius: int, distances: np.ndarray, mass: np.ndarray, at_side: float) -> int:

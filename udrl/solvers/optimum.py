@@ -10,7 +10,7 @@ from udrl.core.system import check_stability
 from udrl.core.vetting.calls import vet_system
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning
-from udrl.solvers.cut import EVERYTHING, GLANCE, SEARCH, Cut, describe, long_run
+from udrl.solvers.cut import EVERYTHING, GLANCE, OUTER_QUARTER, SEARCH, Cut, describe, long_run
 from udrl.solvers.decision import Decision, decide
 from udrl.solvers.graph import NONE, closed_classes
 from udrl.solvers.linear.equations import SOLVED
@@ -23,6 +23,8 @@ from udrl.support.threads import single_threaded
 _SURVEY = Effort(states=30_000, batches=2_000, moves=3e6)
 #: With more states than this, costly ones near a cut are not improved once that no longer moves the gain.
 _ALWAYS_SETTLED = 10_000
+#: Costs this near the start, as a share of the way to a side, say nothing of how they go on.
+_INNER_QUARTER = 0.25
 _SEES_TOO_MUCH = (
     "The optimum's policy takes whole states, with what observations leave out, such as a network's phases. Its "
     "cost is a lower bound for policies that see only observations."
@@ -212,8 +214,8 @@ def _is_cheap_far_out(cut: Cut, best: _Best) -> bool:
     states, costs = cut.region.explored()
     gain = best.decision.gain
     for distances in cut.distances(states).T[cut.sides(best.model)]:
-        far = distances >= 0.75 * distances.max()
-        nearer = ~far & (distances >= 0.25 * distances.max())
+        far = distances >= OUTER_QUARTER * distances.max()
+        nearer = ~far & (distances >= _INNER_QUARTER * distances.max())
         least = costs[far].min()
         if least < gain - SOLVED * abs(gain) and least <= costs[nearer].min(initial=np.inf):
             return True
