@@ -18,6 +18,8 @@ _ROUNDING = 1e-9
 # A pair is reflected within this many standard deviations, and further apart with a small chance, for a
 # system that shared noise does not draw together.
 _NEAR, _CHANCE_WHEN_FAR = 1e-3, 1 / 64
+# Finding the shift takes two more steps, so a kernel does it only for a pair that a step may bring near.
+_SOON_NEAR = 4 * _NEAR
 # States are taken as equal within this share of the noise's effect. Where the noise does not reach every
 # coordinate, that is how they meet: a single-precision policy keeps them from coming any closer.
 _EQUAL = 1e-6
@@ -79,6 +81,23 @@ def recognized(draws: Callable[[int, np.random.Generator], np.ndarray]) -> Gauss
 def is_worth_reflecting(square_distance: Any, uniform: Any) -> Any:
     """It serves arrays too."""
     return (square_distance > 0) & ((square_distance < _NEAR**2) | (uniform < _CHANCE_WHEN_FAR))
+
+
+@inner
+def is_worth_a_look(square_distance: float, uniform: float) -> bool:
+    """Like `is_worth_reflecting`, from the distance before the step."""
+    return square_distance < _SOON_NEAR**2 or uniform < _CHANCE_WHEN_FAR
+
+
+@inner
+def gap_in_normals(reflection: Reflection, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The standard normals whose effect comes closest to x − y."""
+    count, size = reflection.inverse.shape
+    gap = np.zeros(count)
+    for k in range(count):
+        for j in range(size):
+            gap[k] += reflection.inverse[k, j] * (x[j] - y[j])
+    return gap
 
 
 @register_jitable

@@ -11,7 +11,14 @@ from udrl.compiled.kernels import Code, admit_all, no_pair_move
 from udrl.core.actions import Actions
 from udrl.envs.custom.code.loops import CompiledLoops
 from udrl.envs.custom.code.plain import UserCode
-from udrl.envs.custom.gaussian import Reflection, as_shifted, is_worth_reflecting, reflected
+from udrl.envs.custom.gaussian import (
+    Reflection,
+    as_shifted,
+    gap_in_normals,
+    is_worth_a_look,
+    is_worth_reflecting,
+    reflected,
+)
 from udrl.envs.custom.noise import NoiseTable
 
 # Where the mean over the actions takes more calls of the cost than this, a step pays for the action that it drew.
@@ -81,17 +88,15 @@ def kernel_code(
     @inner
     def move_pair(data: Any, x: Any, y: Any, u: Any, v: Any, rng: Any) -> None:
         """The coupling that `udrl.envs.custom.gaussian` describes."""
-        reflection, uniform = data.reflection, rng.random()
-        normals, x_next, y_next = rng.standard_normal(reflection.factor.shape[1]), x.copy(), y.copy()
-        advance(x_next, u, uniform, from_normals(reflection, np.zeros_like(normals)))
-        advance(y_next, v, uniform, from_normals(reflection, np.zeros_like(normals)))
-        shift = np.zeros_like(normals)
-        for k in range(len(shift)):
-            for j in range(size):
-                shift[k] += reflection.inverse[k, j] * (x_next[j] - y_next[j])
-        others = normals
-        if is_worth_reflecting((shift**2).sum(), rng.random()):
-            others = reflected(normals, shift, rng.standard_exponential())
+        reflection, uniform, luck = data.reflection, rng.random(), rng.random()
+        normals = others = rng.standard_normal(reflection.factor.shape[1])
+        if is_worth_a_look((gap_in_normals(reflection, x, y) ** 2).sum(), luck):
+            x_next, y_next, mean = x.copy(), y.copy(), from_normals(reflection, np.zeros_like(normals))
+            advance(x_next, u, uniform, mean)
+            advance(y_next, v, uniform, mean)
+            shift = gap_in_normals(reflection, x_next, y_next)
+            if is_worth_reflecting((shift**2).sum(), luck):
+                others = reflected(normals, shift, rng.standard_exponential())
         advance(x, u, uniform, from_normals(reflection, normals))
         advance(y, v, uniform, from_normals(reflection, others))
         for j in range(size):

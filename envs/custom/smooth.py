@@ -89,7 +89,10 @@ class GaussianStep:
         return self._runner.steps(np.ascontiguousarray(states), actions, self.gaussian.values(normals))
 
     def _means(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return self._step(states, actions, np.zeros((len(states), self._count)))
+        mean_noise = self.gaussian.values(np.zeros((1, self._count)))
+        return self._runner.steps(
+            np.ascontiguousarray(states), actions, mean_noise.repeat(len(states), axis=0)
+        )
 
     def _costs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self._runner.costs(np.ascontiguousarray(states), actions)[:, None]
@@ -107,13 +110,17 @@ class GaussianStep:
             return values
         low, high = self._space.low.ravel().astype(np.float64), self._space.high.ravel().astype(np.float64)
         spacings = _SPACING * np.maximum(abs(actions), np.minimum(high - low, 1.0))
-        slopes = []
-        for k, direction in enumerate(np.eye(actions.shape[1])):
-            above, below = (np.clip(actions + sign * direction * spacings, low, high) for sign in (1, -1))
-            slopes.append((at(above) - at(below)) / np.maximum(above - below, 1e-300)[:, [k]])
-        return values + torch.einsum(
-            "kbv,bk->bv", torch.from_numpy(np.array(slopes)), controls - controls.detach()
-        )
+        above, below = np.clip(actions + spacings, low, high), np.clip(actions - spacings, low, high)
+        changes, moved = np.empty((actions.shape[1], *values.shape)), actions.copy()
+        for k, change in enumerate(changes):
+            moved[:, k] = above[:, k]
+            change[:] = at(moved)
+            moved[:, k] = below[:, k]
+            change -= at(moved)
+            moved[:, k] = actions[:, k]
+        widths = torch.from_numpy(np.where(above > below, above - below, np.inf))
+        shares = (controls - controls.detach()) / widths
+        return values + torch.einsum("kbv,bk->bv", torch.from_numpy(changes), shares)
 
 
 def _jumps(

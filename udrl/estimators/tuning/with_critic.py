@@ -31,7 +31,7 @@ _USUAL_MEETING = 1 / 4
 # It gains more the longer pairs stay apart. So a state's successors may hold so many numbers, or so many per step
 # of a slow meeting time.
 _MOST_ENTRIES, _ENTRIES_PER_STEP = 256, 16
-# Such a critic also takes longer to fit than an update does, so each serves this many.
+# Such a critic, like one on continuous states, is also slow to fit, so each serves this many updates.
 _USES_OF_SLOW_CRITIC = 8
 
 
@@ -102,7 +102,8 @@ class CriticMethod(LaggedMethod):
         is_too_slow = entries > max(_MOST_ENTRIES, _ENTRIES_PER_STEP * survey.slow_meeting)
         if self.critic is False or (self.critic is None and is_too_slow):
             return None
-        if plan.repeated and entries and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
+        is_slow_to_fit = entries > 0 or chain.start.dtype.kind == "f"
+        if plan.repeated and is_slow_to_fit and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
             return self.fitted
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
         critic: Critic | None
