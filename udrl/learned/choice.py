@@ -61,7 +61,7 @@ def chosen_model(
         return model
     second = tested(*fitted(families[1], fit.held_out))
     gains = _scores(second.fit, data, rng) - _scores(first.fit, data, rng)
-    reason = _reason_to_change(first, second, gains)
+    reason = _reason_to_change(first, second, gains, rng)
     winner, loser = (second, first) if reason else (first, second)
     why = f"since it {reason}" if reason else "which was not clearly better"
     winner.model.choice = f"A {winner.model.kind} model was chosen over a {loser.model.kind} one, {why}."
@@ -72,7 +72,9 @@ def _misses_log(backtest: BackTest | None) -> bool:
     return backtest is not None and (not backtest.reproduces_values or backtest.shift > _TOLERATED_SHIFT)
 
 
-def _reason_to_change(first: _Candidate, second: _Candidate, gains: np.ndarray) -> str | None:
+def _reason_to_change(
+    first: _Candidate, second: _Candidate, gains: np.ndarray, rng: np.random.Generator
+) -> str | None:
     """Why the second is to be taken, if it is. `gains` are its held-out scores less the first's."""
     gain, stderr = gains.mean(), gains.std() / math.sqrt(len(gains))
     predicts_better = gain > max(_STANDARD_ERRORS * stderr, _LEAST_GAIN)
@@ -83,9 +85,13 @@ def _reason_to_change(first: _Candidate, second: _Candidate, gains: np.ndarray) 
     old_misses, new_misses = _misses_log(first.backtest), _misses_log(second.backtest)
     if predicts_better and (new <= max(old, 1) or not new_misses):
         return by_held_out
-    has_actions = first.model.data.actions is not None
-    if has_actions and (gain < -_WORST_LOSS_WITH_ACTIONS or not old_misses):
-        return None
+    data = first.model.data
+    if data.actions is not None:
+        if gain < -_WORST_LOSS_WITH_ACTIONS or not old_misses:
+            return None
+        # A binned model has the log's values by construction, even where a short log has seen too few of them.
+        if not second.backtest.agrees and not is_misshapen(first.fit.family, data, rng):
+            return None
     is_closer = old > 1 and new < _MUCH_CLOSER * old
     is_mended = old_misses and not new_misses
     return "reproduces the log better" if is_closer or is_mended else None

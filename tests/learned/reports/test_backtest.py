@@ -1,5 +1,6 @@
 """A report beside its log: errors that allow for correlation, disagreement in words, lags and the clock."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from learned_systems import agrees, autoregression, first_column, series_log, squares
@@ -70,6 +71,13 @@ def test_auto_leaves_a_gaussian_model_that_misses_the_log():
     assert report.backtest.reproduces_values
     assert "NOT how they follow each other" in report.backtest.verdict
     assert sum('lags=2, or a clock with cycle="day"' in each for each in report.warnings) == 1
+
+
+def test_auto_keeps_the_right_family_for_a_log_that_saw_no_long_queue():
+    """The log averages 51, and the system 81.6. A binned model would match the log, and be sure of it."""
+    data = Transitions.from_env(gym.make_vec("udrl/NModel-v0", 10, max_episode_steps=20_000), 20_000, seed=0)
+    model = fit_dynamics(data, max_epochs=8, seed=0)
+    assert model.choice.startswith("A categorical model was chosen over a binned one")
 
 
 def test_one_outlier_does_not_pass_for_a_system_without_noise():
