@@ -7,9 +7,11 @@ INSTALLED := .venv/.installed
 
 install: $(INSTALLED)
 
+# pip would make bytecode on one core, for the libraries' own tests too. A file that fails is one that is never imported.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 	touch $@
 
 train: $(INSTALLED)
