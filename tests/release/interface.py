@@ -14,16 +14,19 @@ from udrl.learned import Transitions, fit_dynamics
 MODULES = ("udrl", "udrl.agents", "udrl.envs", "udrl.errors", "udrl.learned")
 ENV_MEMBERS = "reset step render"
 AGENT_MEMBERS = (
-    "learn predict save load set_env set_logger get_parameters set_parameters action_probabilities bias"
+    "learn predict save load set_env set_logger get_parameters set_parameters action_probabilities bias "
+    "imitate"
 )
 ESTIMATE_MEMBERS = (
     "mean stderr interval method biased bias replications samples work pilot_work meeting_times "
-    "longest_meeting settings to_dict"
+    "longest_meeting settings to_dict warnings"
 )
 REPORT_MEMBERS = (
     "performance gradient mean_shift noise_scale log_odds increments time_outside_data member_performance "
-    "data_stderr worst_case regions interval derivatives warnings plot to_dict save"
+    "data_stderr worst_case regions interval derivatives warnings plot to_dict save logged backtest "
+    "named_derivatives policy_is_imitated"
 )
+TRANSITIONS_MEMBERS = "states actions next_states layout notes from_env from_csv from_frame from_events from_minari from_npz save"
 
 
 def documented_objects():
@@ -35,18 +38,30 @@ def documented_objects():
     model = fit_dynamics(Transitions(coin[:-1], None, coin[1:]), max_epochs=0, seed=0)
     report = udrl.sensitivity(model, None, lambda states, _: states[:, 0], **quick)
     rates = udrl.envs.rate_sensitivity(network, udrl.envs.rule(network, "cmu"), **quick)
+    own = udrl.envs.StepEnv(lambda state, action, noise: noise, lambda state: state[0], [0], 2, {0: 1.0})
+    by_class = udrl.envs.network_report(network, udrl.envs.rule(network, "cmu"), exact=False, **quick)
     return {
+        "system": (
+            own.system,
+            "observation_space action_space start step cost coupled_step observe is_state admit",
+        ),
+        "own environment": (own, f"{ENV_MEMBERS} action_masks compiled"),
+        "tabular environment": (udrl.envs.TabularEnv, "from_gymnasium"),
+        "network report": (by_class, "classes servers cost estimate rare bias to_dict"),
         "chain": (chain, "start sample coupled_sample log_density f parameters"),
         "estimate": (udrl.stationary_mean(chain, **quick), ESTIMATE_MEMBERS),
         "gradient": (rates.gradient, f"{ESTIMATE_MEMBERS} backward norm"),
         "mixing bound": (udrl.mixing_bound(chain, **quick), "distance stderr warm_up plot meeting_times"),
         "exact": (udrl.exact(chain), "mean gradient edge_mass states stationary poisson"),
-        "optimum": (udrl.optimal(env), "mean edge_mass states actions policy"),
-        "rates": (rates, "arrivals services servers"),
+        "optimum": (udrl.optimal(env), "mean proven bounds edge_mass states actions policy"),
+        "rates": (rates, "arrivals services servers abandonments added_servers gradient to_dict"),
         "network": (network.unwrapped, f"{ENV_MEMBERS} action_masks"),
         "agent": (udrl.agents.UnbiasedPG("MlpPolicy", env), AGENT_MEMBERS),
-        "transitions": (model.data, "states actions next_states from_env from_csv from_npz save"),
-        "model": (model, "kind data calibration sample log_density module parameters members save load"),
+        "transitions": (model.data, TRANSITIONS_MEMBERS),
+        "model": (
+            model,
+            "kind data choice calibration sample log_density module parameters members save load",
+        ),
         "calibration": (model.calibration, "loss coverage autocorrelation problems"),
         "report": (report, REPORT_MEMBERS),
         "figure": (report.worst_case, "mean stderr"),

@@ -3,10 +3,12 @@
 import json
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import gymnasium as gym
 import interface
+import numpy as np
 import pytest
 from gymnasium.envs.registration import load_env_creator
 from saved_files import AGENTS, COMMANDS, READERS, printed_json
@@ -19,6 +21,17 @@ each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: f
 
 def recorded(release, name):
     return json.loads((release / f"{name}.json").read_text())
+
+
+SAVED_FILES = [
+    path.parent / name
+    for path in sorted(Path(__file__).parent.glob("*/contents.json"))
+    for name in recorded(path.parent, "contents")
+]
+
+
+def short_name(path):
+    return f"{path.parent.name}/{path.name}"
 
 
 def accepts_every_old_call(now, then):
@@ -72,18 +85,27 @@ def test_the_package_runs_as_a_module():
     assert b"sensitivity" in printed.stdout
 
 
-@each_release
-@pytest.mark.parametrize("name", READERS)
-def test_saved_files_open_whole(release, name):
-    read = READERS[name](release / name)
-    for key, values in recorded(release, "contents")[name].items():
+def test_every_released_format_has_a_file():
+    def version(path):
+        if path.suffix == ".npz":
+            return int(np.load(path)["format_version"])
+        with zipfile.ZipFile(path) as archive:
+            return json.loads(archive.read("manifest.json"))["format_version"]
+
+    for kind, versions in {"agent": {1, 2, 3}, "model": {1, 2}, "transitions": {1, 2}}.items():
+        assert {version(path) for path in SAVED_FILES if path.name.startswith(kind)} == versions
+
+
+@pytest.mark.parametrize("path", SAVED_FILES, ids=short_name)
+def test_saved_files_open_whole(path):
+    read = READERS[path.name](path)
+    for key, values in recorded(path.parent, "contents")[path.name].items():
         assert read[key] == pytest.approx(values, rel=1e-5), key
 
 
-@each_release
-@pytest.mark.parametrize("name", AGENTS)
-def test_saved_agents_train_on_in_their_own_environment(release, name):
-    agent = UnbiasedPG.load(release / name)
+@pytest.mark.parametrize("path", [path for path in SAVED_FILES if path.stem in AGENTS], ids=short_name)
+def test_saved_agents_train_on_in_their_own_environment(path):
+    agent = UnbiasedPG.load(path)
     before = agent.num_timesteps
     agent.set_env(gym.make(agent.origin["id"], **agent.origin["options"]))
     assert agent.learn(10_000, reset_num_timesteps=False).num_timesteps >= before + 10_000
