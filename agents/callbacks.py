@@ -31,7 +31,7 @@ def warn_of_silent_ones(callback: BaseCallback, calls: int) -> None:
         message = f"{name} fires every {min(periods):,.0f} steps, and this run has only {calls:,}. Lower its period."
     else:
         return
-    warnings.warn(message, UdrlWarning, stacklevel=3)
+    warnings.warn(message, UdrlWarning, stacklevel=4)
 
 
 def _periods(callback: BaseCallback) -> list[float]:

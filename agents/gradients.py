@@ -4,10 +4,12 @@ Each estimate is tuned from the earlier ones, in place of a pilot of its own. Th
 since nothing is tuned on the samples that it is used on.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
+from udrl.agents.recipes import RECIPES, Recipe
 from udrl.compiled.jit import generator
 from udrl.compiled.states import distinct
 from udrl.core.chains.base import Chain, evaluate
@@ -16,6 +18,7 @@ from udrl.errors import CouplingError
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
+from udrl.estimators.methods.damped import Damped
 from udrl.estimators.tuning.pilot import CHAINS, meeting_times
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend
@@ -51,9 +54,9 @@ class GradientSource:
     def __init__(
         self, chain: Chain, method: Method, backend: str, seed: np.random.SeedSequence, n_jobs: int | None
     ) -> None:
-        self._judged = chain
-        if method.tremble and isinstance(chain, EventLoop):
-            chain = chain.trembling(method.tremble)
+        self._judged, recipe = chain, RECIPES[method.name]
+        if recipe.tremble and isinstance(chain, EventLoop):
+            chain = chain.trembling(recipe.tremble)
         self.chain, self._backend_name = chain, backend
         self._seed, self._n_jobs = seed, n_jobs
         self._work, self.patience = 0, _PATIENCE
@@ -70,11 +73,20 @@ class GradientSource:
         #: At the states that the first policy's pilot visited, chain by chain.
         self.first_costs = costs = evaluate(chain, chain.f, self.tuner.survey.states)
         self.cost_spread, self._first_cost = float(costs.std()), float(costs.mean())
-        self.ample_work = method.ample_work(self._backend, self.tuner.survey)
+        self.ample_work = recipe.ample_batch * self.tuner.survey.stretch / self._backend.pace
+        if isinstance(method, Damped):
+            self.ample_work = method.path_events(self._backend)
         self._table_states = self._backend.explored()
-        stretches = 1 if method.keeps_chains else _FIRST_LENGTH
+        stretches = 1 if recipe.keeps_chains else _FIRST_LENGTH
         self._replication_length = stretches / self._backend.pace
         self._estimates = self._next_choice = self._trial_work = 0
+        #: How many estimates each method has made.
+        self.uses: Counter[str] = Counter()
+
+    @property
+    def recipe(self) -> Recipe:
+        """For the method that is now in use."""
+        return RECIPES[self.tuner.method.name]
 
     @property
     def work(self) -> int:
@@ -100,13 +112,14 @@ class GradientSource:
         self._work += at_risk
         table_states, self._table_states = self._table_states, tuner.survey.states
         batch = job.run(replications, self._seed.spawn(1)[0], self._n_jobs, _groups_for(work, backend))
-        if job.method.keeps_chains:
+        if self.recipe.keeps_chains:
             self._check_cost(batch)
         elif len(batch.meeting_times) == 0:  # the method runs no pairs, and only pairs reveal instability
             batch = batch._replace(meeting_times=self._probe(batch.visited[:_PROBES]))
         self._work += batch.work - at_risk
         self._replication_length = (self._replication_length + batch.work / (replications * stretch)) / 2
         self._estimates += 1
+        self.uses[job.method.name] += 1
         if backend.tabulates and self._estimates % _TABLE_MEMORY:
             self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
         cost = evaluate(self.chain, backend.function, batch.visited).mean()
@@ -116,7 +129,11 @@ class GradientSource:
     def chain_averages(self, share: float) -> np.ndarray:
         """The cost of the policy as it is now, by independent chains that take this share of the work so far."""
         backend = open_backend(self._judged, self._backend_name, self._fresh_generator())
-        survey = self.tuner.survey
+        survey, residual = self.tuner.survey, self._backend.function
+        if self._judged is self.chain and backend.sums_exactly(
+            residual
+        ):  # the critic takes out most of the noise
+            backend.use(residual, 1)
         work = max(share * self.work, _LEAST_JUDGING_SECONDS * backend.steps_per_second)
         chains = _JUDGING_BATCH if isinstance(backend, BatchedBackend) else CHAINS
         steps = max(survey.horizon, int(work * backend.pace / chains))

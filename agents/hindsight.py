@@ -67,8 +67,11 @@ class Hindsight:
         finally:
             self._policy.load_state_dict(winner.weights)
 
-    def try_sharper(self) -> None:
-        """Gradients fade as a softmax saturates, which leaves poor actions some chance."""
+    def try_sharper(self) -> bool:
+        """Gradients fade as a softmax saturates, which leaves poor actions some chance.
+
+        Some best policy is deterministic, so the sharper form is kept unless it is behind. Returns whether it was.
+        """
         policy, share = self._policy, _SHARES_OF_WORK[-1]
         assert isinstance(policy, MlpPolicy)
         winner = soft = _Period.of(weights_of(policy), self._source.chain_averages(share))
@@ -76,12 +79,13 @@ class Hindsight:
             policy.sharpen(SHARPENING)
             self._source.check_pairs()
             sharp = _Period.of(weights_of(policy), self._source.chain_averages(share))
-            if sharp.lead_over(soft) > _PLAUSIBLE:
+            if soft.lead_over(sharp) < _PLAUSIBLE:
                 winner = sharp
         except CouplingError:
             pass  # it is unstable, or could not be evaluated
         finally:
             policy.load_state_dict(winner.weights)
+        return winner is not soft
 
     def _measured(self, period: _Period, share: float) -> _Period:
         self._policy.load_state_dict(period.weights)

@@ -9,6 +9,7 @@ of the wrong action.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from udrl.compiled.jit import generator
 from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnsupportedError
 from udrl.estimators.driver.forks import systematic_sample
+from udrl.solvers.region import Limits
 
 _STEP, _FORGETTING = 0.5, 0.05
 # Log probabilities are floored, so that any action can come back: at first, and at the end.
@@ -43,15 +45,21 @@ _MOST_SHARPENINGS, _WORTH_SHARPENING = 3, 1e-5
 
 
 class MirrorDescent:
-    """A timestep is one state drawn from the policy's stationary law, to weight the fit."""
+    """A timestep is one state drawn from the policy's stationary law, to weight the fit. Nothing is simulated."""
 
+    method = "exact"
     ample_work = math.inf
 
     def __init__(
-        self, policy: MlpPolicy, chain: ClosedLoop, budget: int, max_kl: float, seed: np.random.SeedSequence
+        self,
+        policy: MlpPolicy,
+        chain: ClosedLoop,
+        limits: Limits,
+        max_kl: float,
+        seed: np.random.SeedSequence,
     ) -> None:
         self._policy, self._chain, self._max_kl, self._rng = policy, chain, max_kl, generator(seed)
-        self._table = ActionTable(chain, budget)
+        self._table = ActionTable(chain, limits)
         self._now = self._table.evaluate()
         policy.standardize(self._drawn_states(self._weights(_EXPLORATION), _STATES_PER_STEP))
         self._good = self._best = weights_of(policy)
@@ -59,14 +67,21 @@ class MirrorDescent:
         self.work = self._recoveries = self._failures = 0
         self._caution, self._has_arrived = 1.0, False
 
+    def summary(self) -> str:
+        states, _ = self._table.size
+        return f"mirror descent on an exactly solved table of {states:,} states, with nothing simulated"
+
+    def advice(self) -> None:
+        return None
+
     def peak_rate(self) -> float:
         return _PEAK_RATE
 
-    def update(self, work: float, remaining: float) -> dict[str, float]:
+    def update(self, work: float, remaining: float) -> dict[str, Any]:
         draws = math.ceil(work)
         self.work += draws
         if self._has_arrived:
-            return {"average_cost": self._now.cost, "kl": 0.0, "recoveries": self._recoveries}
+            return self._figures(kl=0.0)
         try:
             kl = self._step(draws, max(remaining - _LAST_PART, 0) / (1 - _LAST_PART))
             if self._solved_at - remaining >= self._gap_between_solves():
@@ -74,7 +89,7 @@ class MirrorDescent:
         except BaseException:
             self._policy.load_state_dict(self._good)
             raise
-        return {"average_cost": self._now.cost, "kl": kl, "recoveries": self._recoveries}
+        return self._figures(kl)
 
     def finish(self) -> None:
         """The fit leaves every action some chance, so sharper forms of the best policy are tried too."""
@@ -89,6 +104,14 @@ class MirrorDescent:
                     break
         finally:
             self._policy.load_state_dict(self._best)
+
+    def _figures(self, kl: float) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "average_cost": self._now.cost,
+            "kl": kl,
+            "recoveries": self._recoveries,
+        }
 
     def _gap_between_solves(self) -> float:
         states, transitions = self._table.size

@@ -24,10 +24,20 @@ class Trainer(Protocol):
     def work(self) -> int:
         """The timesteps so far."""
 
+    @property
+    def method(self) -> str:
+        """The name of what it trains by."""
+
+    def summary(self) -> str:
+        """What it has done so far, to follow "Trained by"."""
+
+    def advice(self) -> str | None:
+        """A warning, if training is going badly."""
+
     def peak_rate(self) -> float:
         """Adam's rate, before it falls towards the end."""
 
-    def update(self, work: float, remaining: float) -> dict[str, float]:
+    def update(self, work: float, remaining: float) -> dict[str, Any]:
         """One update, with this share of the training left. Returns what to log.
 
         Whether it returns or raises, the policy is left at weights that are known to be stable.

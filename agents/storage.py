@@ -13,17 +13,20 @@ from udrl.support.archives import read_archive, write_archive
 from udrl.support.files import PathLike
 from udrl.support.spaces import box
 
-KIND, FORMAT_VERSION = "UnbiasedPG agent", 3
+KIND, FORMAT_VERSION = "UnbiasedPG agent", 4
 _ALWAYS_SAVED = ("estimator", "batch_size", "max_kl", "backend", "n_jobs", "verbose", "seed", "policy_kwargs")
 #: The constructor's arguments that are saved as the agent holds them. Early files lack the last three.
 SETTINGS = (*_ALWAYS_SAVED, "tensorboard_log", "start", "max_steps")
 _REQUIRED_SETTINGS = (*_ALWAYS_SAVED, "policy", "learning_rate")
 KNOWN_SETTINGS = (*SETTINGS, "policy", "learning_rate")
+#: What the last call of `learn` did. Files before version 4 do not say.
+TRAINING = ("method", "reason", "summary")
 
 
 class Saved(NamedTuple):
     settings: dict[str, Any]  # the constructor's arguments
     progress: dict[str, int]  # counters, by attribute name
+    training: dict[str, str | None]
     origin: dict[str, Any] | None  # the id and options that `gym.make` was given, if they are plain data
     observation_space: spaces.Space
     action_space: spaces.Space
@@ -33,6 +36,7 @@ class Saved(NamedTuple):
 
 def write(path: PathLike | io.IOBase, saved: Saved) -> None:
     config: dict[str, Any] = {"settings": saved.settings, "progress": saved.progress, "origin": saved.origin}
+    config["training"] = saved.training
     arrays = {f"weights/{name}": tensor.numpy() for name, tensor in saved.weights.items()}
     arrays |= {
         f"adam/{i}/{name}": tensor.numpy()
@@ -69,13 +73,14 @@ def read(path: PathLike | io.IOBase) -> Saved:
         return Saved(
             dict(config["settings"]),
             {name: int(config["progress"][name]) for name in ("num_timesteps", "_n_updates")},
+            {name: config.get("training", {}).get(name) for name in TRAINING},
             origin,
             _space(config["observation_space"], under("observation_space/")),
             _space(config["action_space"], under("action_space/")),
             {name: torch.tensor(array) for name, array in under("weights/").items()},
             adam,
         )
-    except (AssertionError, LookupError, OverflowError, TypeError, ValueError) as error:
+    except (AssertionError, AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
         raise damaged(path, error) from error
 
 

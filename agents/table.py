@@ -16,11 +16,8 @@ from udrl.solvers.cut import EVERYTHING, GLANCE, Cut, long_run
 from udrl.solvers.graph import closed_classes, sparse_rows
 from udrl.solvers.linear.equations import Equations
 from udrl.solvers.listing import SystemLister, unlisted
-from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Limits
+from udrl.solvers.region import Limits
 
-# What a budget of timesteps can afford to list, though never less than takes a moment.
-_TIMESTEPS_PER_STATE, _TIMESTEPS_PER_TRANSITION = 200, 2
-_FEWEST_STATES, _FEWEST_TRANSITIONS = 20_000, 1_000_000
 # Every allowed action keeps this chance, so that the graph stays the same and no equation grows too stiff.
 _LEAST_CHANCE = 1e-10
 _ACCURACY = 1e-6
@@ -39,15 +36,13 @@ class Evaluation(NamedTuple):
 
 
 class ActionTable:
-    """Raises `UnsupportedError` if the system lists no moves, or has too many states for this budget."""
+    """Raises `UnsupportedError` if the system lists no moves, or passes the limits."""
 
-    def __init__(self, chain: ClosedLoop, budget: int) -> None:
-        states = np.clip(budget / _TIMESTEPS_PER_STATE, _FEWEST_STATES, MOST_STATES)
-        transitions = np.clip(budget / _TIMESTEPS_PER_TRANSITION, _FEWEST_TRANSITIONS, MOST_TRANSITIONS)
+    def __init__(self, chain: ClosedLoop, limits: Limits) -> None:
         self._chain, lister = chain, SystemLister(chain.system)
         vet(chain, differentiated=True)
-        self._cut = cut = Cut(lister, Limits(states, transitions))
-        cut.look_further(EVERYTHING if cut.declared_states <= states else GLANCE)
+        self._cut = cut = Cut(lister, limits)
+        cut.look_further(EVERYTHING if cut.declared_states <= limits.states else GLANCE)
         self._model = cut.model()
         vet(chain, unlisted(self._model.states, chain.start))
         self._latest: Evaluation | None = None

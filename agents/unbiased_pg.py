@@ -5,7 +5,6 @@ import json
 import time
 import warnings
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import gymnasium
@@ -17,28 +16,25 @@ from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
 from stable_baselines3.common.utils import get_system_info, update_learning_rate
 
 from udrl.agents import callbacks, storage
-from udrl.agents.gradients import GradientSource
+from udrl.agents.choice import Request, open_trainer
 from udrl.agents.imitation import imitate
-from udrl.agents.mirror import MirrorDescent
 from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
+from udrl.agents.recipes import ESTIMATORS
 from udrl.agents.steps import Trainer, weights_of
 from udrl.agents.suiting import suitable_options
-from udrl.agents.updates import Updater
 from udrl.compiled.jit import generator
 from udrl.core.actions import Actions
-from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.loop import ClosedLoop
 from udrl.core.closing import closed_loop
 from udrl.core.env import SystemEnv
 from udrl.core.policies.setting import check_raw_observations
 from udrl.core.system import System
 from udrl.core.wrappers import system_of
-from udrl.errors import CouplingError, InputError, UdrlWarning, UnsupportedError
-from udrl.estimators.driver.method import Method
+from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.estimators.methods import METHODS
 from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
+from udrl.support.progress import current_progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import job_count, one_of, positive_number, vector, whole_number
@@ -50,8 +46,8 @@ _ADAM_BETAS = (0.8, 0.95)
 # As good as 0, so that training does not depend on the unit of cost.
 _ADAM_EPSILON = 1e-30
 _FEWEST_UPDATES, _MOST_UPDATES = 200, 800
-# By this update the gradient's noise is known. It is too much if it cuts the learning rate to this share.
-_UPDATES_TO_JUDGE_NOISE, _CRAMPED_RATE = 20, 0.2
+# By this update the gradient's noise is known.
+_UPDATES_TO_JUDGE_NOISE = 20
 _TOO_FEW_UPDATES = 20
 
 
@@ -60,12 +56,15 @@ class UnbiasedPG(BaseAlgorithm):
 
     It simulates the dynamics in bulk and never steps `env`, so time limits and resets play no part.
     A timestep is one simulated transition, and a coupled step counts as two. In a network it is an event.
+    On a table nothing is simulated, and a timestep is one state drawn from the policy's stationary law.
 
     Args:
         policy: "MlpPolicy", or "ConstantPolicy" for one continuous action in all states.
         env: an environment, its id, or a `udrl.System`.
-        estimator: "auto", "branch", "costate" or "skeleton" (the paper's), which are unbiased. Or "damped",
-            "truncated" or "reinforce", which are not, and `bias` then says why. See `udrl.gradient`.
+        estimator: the gradients "branch", "costate" and "skeleton" (the paper's) are unbiased. "damped",
+            "truncated" and "reinforce" are not, and `bias` then says why. See `udrl.gradient`. "exact" is mirror
+            descent on a solved table. "auto" takes "exact" for a system of your own that a table holds, and
+            otherwise "branch" or, on a network, whichever of that and "costate" is less noisy.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
             0.05, or less if the estimator or its noise asks for it, to 0 over each call of `learn`.
         batch_size: transitions per update. The default spreads each call of `learn` over 200 updates,
@@ -82,6 +81,11 @@ class UnbiasedPG(BaseAlgorithm):
         start: as in `udrl.stationary_mean`.
         max_steps: as in `udrl.stationary_mean`.
 
+    Attributes:
+        method: what the last call of `learn` trained by, such as "branch" or "exact". None before the first.
+        reason: why it took that method.
+        summary: a sentence on what that call did.
+
     Raises:
         InputError: if an argument is wrong.
         UnsupportedError: if the environment has no known dynamics, or a wrapper changes them.
@@ -92,7 +96,7 @@ class UnbiasedPG(BaseAlgorithm):
         from udrl.agents import UnbiasedPG
 
         env = udrl.envs.NModelEnv(load=0.5)
-        agent = UnbiasedPG("MlpPolicy", env, seed=0).learn(300_000)
+        agent = UnbiasedPG("MlpPolicy", env, batch_size=20_000, seed=0).learn(400_000)
         print(udrl.exact(udrl.closed_loop(env, agent)).mean, udrl.optimal(env).mean)
         ```
     """
@@ -125,7 +129,7 @@ class UnbiasedPG(BaseAlgorithm):
         max_steps: int | None = None,
     ) -> None:
         self.policy_name = one_of("policy", policy, self.policy_aliases)
-        self.estimator = one_of("estimator", estimator, [name for name in METHODS if METHODS[name].trains])
+        self.estimator = one_of("estimator", estimator, ESTIMATORS)
         self.backend = one_of("backend", backend, BACKENDS)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
         self.max_kl, self.n_jobs = positive_number("max_kl", max_kl), job_count(n_jobs)
@@ -156,6 +160,9 @@ class UnbiasedPG(BaseAlgorithm):
             seed=None if seed is None else whole_number("seed", seed, 0),
         )
         self.origin: dict[str, Any] | None = None
+        self.method: str | None = None
+        self.reason: str | None = None
+        self.summary: str | None = None
         if env is not None:
             self._attach(env)
             self.observation_space, self.action_space = env.observation_space, env.action_space
@@ -170,7 +177,7 @@ class UnbiasedPG(BaseAlgorithm):
     @property
     def bias(self) -> str | None:
         """Why the gradient that it follows is biased, or None if it is not."""
-        return METHODS[self.estimator].bias
+        return None if self.estimator == "exact" else METHODS[self.estimator].bias
 
     def _setup_model(self) -> None:
         self._setup_lr_schedule()
@@ -183,6 +190,7 @@ class UnbiasedPG(BaseAlgorithm):
     def _new_policy(self) -> Any:
         return self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
 
+    @shown_progress()
     def learn(
         self,
         total_timesteps: int,
@@ -192,24 +200,24 @@ class UnbiasedPG(BaseAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """Train for at least this many transitions. Ctrl-C leaves the last good policy in place.
+        """Train for at least this many timesteps. Ctrl-C leaves the last good policy in place.
 
-        The arguments are SB3's. Callbacks count transitions, and `log_interval` counts updates.
+        The arguments are SB3's. Callbacks count timesteps, and `log_interval` counts updates. A call that
+        takes over five seconds tells of its progress on standard error, unless a bar or `verbose` does.
 
         Returns:
             The agent.
 
         Raises:
             InputError: if the agent has no environment.
+            UnsupportedError: if the estimator does not apply, as "exact" does not where no table holds the system.
             CouplingError: if the present policy is unstable, or no step from it is stable.
         """
         budget = whole_number("total_timesteps", total_timesteps)
         chain = closed_loop(self._environment(), self)
         chain.check_differentiable()
-        method = METHODS[self.estimator].given(
-            chain, self.estimator, start=self.start, max_steps=self.max_steps
-        )
-        method.check(chain)
+        assert isinstance(chain, ControlledChain)
+        request = Request(self.estimator, self.max_kl, self.backend, self.n_jobs, self.start, self.max_steps)
         # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
         updates_before = self._n_updates
         seed = np.random.SeedSequence(self.seed, spawn_key=(updates_before,))
@@ -220,12 +228,22 @@ class UnbiasedPG(BaseAlgorithm):
         callback.on_training_start(locals(), globals())
         try:
             with single_threaded():
-                updater = self._trainer(chain, method, budget, seed)
+                updater, self.reason = open_trainer(self.policy, chain, request, seed)
+            self._note(updater)
+            self.logger.log(f"Training by {self.method}, since {self.reason}.")
+            progress = current_progress()
+            if progress_bar or self.verbose:
+                progress.stage("")
+            elif self.method == "exact":
+                progress.stage("training on the table")
+            else:
+                progress.stage(f"transitions for the {self.method} gradient", budget)
             ample_batches = budget / updater.ample_work
             work = self.batch_size or budget / np.clip(ample_batches, _FEWEST_UPDATES, _MOST_UPDATES)
             while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
                 steps = self._update(updater, work, budget)
+                progress.advance(steps)
                 callback.update_locals(locals())
                 go_on = callbacks.call(callback, steps, self.n_envs)
                 callback.on_rollout_end()
@@ -236,26 +254,20 @@ class UnbiasedPG(BaseAlgorithm):
                     break
             with single_threaded():
                 updater.finish()
+            self._note(updater)
         finally:
             callback.on_training_end()
         updates = self._n_updates - updates_before
         if go_on and not self.batch_size and updates < _TOO_FEW_UPDATES:
             message = f"total_timesteps={budget:,} allowed too few updates ({updates}). Steps are cheap here:"
-            warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=2)
+            warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=3)
         return self
 
-    def _trainer(self, chain: Chain, method: Method, budget: int, seed: np.random.SeedSequence) -> Trainer:
-        has_defaults = self.estimator == "auto" and self.backend != "batched" and self.start is None
-        if has_defaults and type(chain) is ClosedLoop and isinstance(self.policy, MlpPolicy):
-            # The gradient serves where no table does, and gives the verdict on an unstable policy.
-            with suppress(CouplingError, UnsupportedError):
-                return MirrorDescent(self.policy, chain, budget, self.max_kl, seed)
-        return Updater(
-            self.policy, GradientSource(chain, method, self.backend, seed, self.n_jobs), self.max_kl
-        )
+    def _note(self, trainer: Trainer) -> None:
+        self.method, self.summary = trainer.method, f"Trained by {trainer.summary()}."
 
     def _update(self, updater: Trainer, work: float, budget: int) -> int:
-        """One update. Returns the transitions since the last."""
+        """One update. Returns the timesteps since the last."""
         self._update_current_progress_remaining(self.num_timesteps - self._num_timesteps_at_start, budget)
         rate = self.lr_schedule(self._current_progress_remaining)
         if self.learning_rate is _annealed:
@@ -265,14 +277,14 @@ class UnbiasedPG(BaseAlgorithm):
             figures = updater.update(work, self._current_progress_remaining)
         before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.work
         self._n_updates += 1
-        advice = METHODS[self.estimator].noise_advice
-        is_noisy = updater.peak_rate() < _CRAMPED_RATE * _PEAK_LEARNING_RATE
-        if self._n_updates == _UPDATES_TO_JUDGE_NOISE and is_noisy and advice:
-            warnings.warn(advice, UdrlWarning, stacklevel=3)
+        self._note(updater)
+        if self._n_updates == _UPDATES_TO_JUDGE_NOISE and (advice := updater.advice()):
+            warnings.warn(advice, UdrlWarning, stacklevel=4)
         for name, value in (figures | {"learning_rate": rate, "n_updates": self._n_updates}).items():
             self.logger.record(f"train/{name}", value)
         return self.num_timesteps - before
 
+    @shown_progress(stage="imitating")
     def imitate(self, policy: Any) -> Self:
         """Fit the agent to another policy, so that `learn` starts from that.
 
@@ -413,9 +425,9 @@ class UnbiasedPG(BaseAlgorithm):
         progress = {"num_timesteps": self.num_timesteps, "_n_updates": self._n_updates}
         spaces = self.observation_space, self.action_space
         tensors = self.policy.state_dict(), self.policy.optimizer.state_dict()["state"]
-        storage.write(
-            path, storage.Saved(settings | {"learning_rate": rate}, progress, self.origin, *spaces, *tensors)
-        )
+        settings["learning_rate"] = rate
+        training = {name: getattr(self, name) for name in storage.TRAINING}
+        storage.write(path, storage.Saved(settings, progress, training, self.origin, *spaces, *tensors))
 
     @classmethod
     @ordinary_torch()
@@ -464,6 +476,7 @@ class UnbiasedPG(BaseAlgorithm):
         agent.policy.optimizer.load_state_dict(agent.policy.optimizer.state_dict() | {"state": saved.adam})
         agent.num_timesteps, agent._n_updates = saved.progress["num_timesteps"], saved.progress["_n_updates"]
         agent.origin = saved.origin
+        vars(agent).update(saved.training)
         if env is not None:
             agent.set_env(env)
         return agent

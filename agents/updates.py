@@ -10,7 +10,7 @@ import torch
 from udrl.agents.gradients import GradientSource, Measurement
 from udrl.agents.hindsight import Hindsight
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.steps import LimitedStep, weights_of
+from udrl.agents.steps import SHARPENING, LimitedStep, weights_of
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
@@ -39,6 +39,8 @@ _FEW_ACTIONS, _ENTROPY_BONUS = 4, 0.05
 _LAST_PART = 0.1
 # The share of the cost's spread that noisy steps may add to the cost.
 _TOLERATED_NOISE = 0.15
+# The gradient is too noisy if it cuts the learning rate to this.
+_CRAMPED_RATE = 0.01
 
 
 class _Checkpoint(NamedTuple):
@@ -57,7 +59,7 @@ class Updater:
         self._pending: np.ndarray | None = None
         self._caution = 1.0
         self._squares, self._variances = np.zeros(1), np.zeros(1)
-        self._failures = 0
+        self._failures, self._is_sharpened = 0, False
         self.recoveries = 0
         self.kl = 0.0
 
@@ -65,16 +67,37 @@ class Updater:
     def work(self) -> int:
         return self.source.work
 
-    def peak_rate(self) -> float:
-        return min(self.source.tuner.method.learning_rate, self.tolerable_rate())
+    @property
+    def method(self) -> str:
+        uses = self.source.uses
+        return max(uses, key=uses.__getitem__, default=self.source.tuner.method.name)
 
-    def update(self, work: float, remaining: float) -> dict[str, float]:
+    def summary(self) -> str:
+        uses, bias = self.source.uses, self.source.tuner.method.bias
+        verdict = f"biased: {bias}" if bias else "unbiased"
+        summary = f"the {self.method} gradient ({verdict}), from {self.work:,} simulated transitions"
+        if len(uses) > 1:
+            shares = " and ".join(f"{name} for {count}" for name, count in uses.most_common())
+            summary += f". Trials of their noise chose {shares} updates"
+        if self._is_sharpened:
+            summary += f". Its logits were then multiplied by {SHARPENING:g}, after a trial by simulation"
+        return summary
+
+    def advice(self) -> str | None:
+        """What to tell the user if noise has cut the learning rate."""
+        is_noisy = self.peak_rate() < _CRAMPED_RATE
+        return self.source.recipe.noise_advice if is_noisy else None
+
+    def peak_rate(self) -> float:
+        return min(self.source.recipe.learning_rate, self.tolerable_rate())
+
+    def update(self, work: float, remaining: float) -> dict[str, Any]:
         measurement = self._step_and_measure(work, remaining)
+        figures = {"method": self.source.tuner.method.name, "recoveries": self.recoveries}
         if measurement is None:
-            return {"recoveries": self.recoveries}
+            return figures
         self._hindsight.note(measurement.cost)
-        return {
-            "recoveries": self.recoveries,
+        return figures | {
             "average_cost": measurement.cost,
             "gradient_norm": float(np.linalg.norm(measurement.gradient)),
             "meeting_time": measurement.meeting_time,
@@ -85,8 +108,8 @@ class Updater:
         self._hindsight.restore_best()
         # A network's pairs take ever longer to meet as its policy sharpens.
         is_network = isinstance(self.source.chain, EventLoop)
-        if self.source.tuner.method.sharpens and self._policy.actions.finite and not is_network:
-            self._hindsight.try_sharper()
+        if self.source.recipe.sharpens and self._policy.actions.finite and not is_network:
+            self._is_sharpened = self._hindsight.try_sharper()
 
     def _step_and_measure(self, work: float, remaining: float) -> Measurement | None:
         """Step along the last gradient, and measure the next one there. None if the step was taken back."""
@@ -132,7 +155,7 @@ class Updater:
         excess = float((self._variances / np.sqrt(self._squares + 1e-300)).sum())
         if excess == 0 or self.source.cost_spread == 0:
             return math.inf
-        return _TOLERATED_NOISE * self.source.tuner.method.noise_tolerance * self.source.cost_spread / excess
+        return _TOLERATED_NOISE * self.source.recipe.noise_tolerance * self.source.cost_spread / excess
 
     def _checkpoint(self) -> _Checkpoint:
         return _Checkpoint(weights_of(self._policy), self.source.tuner.survey)
@@ -156,9 +179,9 @@ class Updater:
         return gradient * (_CLIP * usual / norm) if 0 < _CLIP * usual < norm else gradient
 
     def _entropy_bonus(self, remaining: float) -> float:
-        bonus = self.source.tuner.method.softness * max(remaining - _LAST_PART, 0)
+        bonus = self.source.recipe.softness * max(remaining - _LAST_PART, 0)
         # Among many actions, a softmax settles on the best constant one before it can tell states apart.
-        if max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS and not self.source.tuner.method.tremble:
+        if max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS and not self.source.recipe.tremble:
             bonus = max(bonus, _ENTROPY_BONUS * (2 * remaining - 1))  # it ends halfway
         return bonus * self.source.cost_spread
 
@@ -179,7 +202,7 @@ class Updater:
 
     @torch.no_grad()
     def _adam_step(self) -> None:
-        hidden, share = self._policy.hidden_parameters(), self.source.tuner.method.hidden_rate
+        hidden, share = self._policy.hidden_parameters(), self.source.recipe.hidden_rate
         origins = [parameter.clone() for parameter in hidden]
         self._policy.optimizer.step()
         for parameter, origin in zip(hidden, origins, strict=True):

@@ -23,7 +23,13 @@ from udrl.agents import UnbiasedPG
 from udrl.support.plotting import new_figure, save_figure
 
 TOLERANCE = 0.02
-TRANSITIONS = {"auto": 1e8, "skeleton": 2e9, "reinforce": 2e9}
+TIMESTEPS = {"auto": 1e8, "exact": 1e8, "skeleton": 2e9, "reinforce": 2e9}
+LABELS = {
+    "auto": "udrl, unbiased gradient (the default)",
+    "exact": "udrl, solved on a table",
+    "skeleton": "udrl, the paper's gradient",
+    "reinforce": "REINFORCE",
+}
 SEARCH_SEED = 1000  # not among those that are measured
 # Each snapshot comes 15% later than the last, or 20 seconds if that is sooner.
 SNAPSHOT_GROWTH, LONGEST_GAP = 1.15, 20
@@ -79,7 +85,7 @@ def train_ppo(settings, seed, goal, limit, first_snapshot=5):
 def train_udrl(estimator, seed, goal, limit):
     # Seed 0 is the one in the picture, so it runs on to show where it ends.
     curve = Curve(partial(exact_cost, N_MODEL), goal, first_snapshot=0.1, limit=limit, stop_at_goal=seed > 0)
-    UnbiasedPG("MlpPolicy", N_MODEL, estimator, seed=seed, n_jobs=1).learn(TRANSITIONS[estimator], curve)
+    UnbiasedPG("MlpPolicy", N_MODEL, estimator, seed=seed, n_jobs=1).learn(TIMESTEPS[estimator], curve)
     return curve
 
 
@@ -105,7 +111,7 @@ def print_run(name, seed, curve):
     print(
         f"{name}, seed {seed}: within {TOLERANCE:.0%}: {shown(curve.arrival())}; "
         f"best cost {min(curve.costs):.3f}, and {curve.costs[-1]:.3f} at the end, "
-        f"after {shown(curve.times[-1])} and {curve.model.num_timesteps:.2g} transitions",
+        f"after {shown(curve.times[-1])} and {curve.model.num_timesteps:.2g} timesteps",
         flush=True,
     )
 
@@ -160,8 +166,8 @@ def parse_arguments():
     parser.add_argument(
         "--also",
         nargs="*",
-        choices=["skeleton", "reinforce"],
-        default=["skeleton", "reinforce"],
+        choices=["exact", "skeleton", "reinforce"],
+        default=["exact", "skeleton", "reinforce"],
         help="beside auto",
     )
     parser.add_argument(
@@ -182,7 +188,7 @@ def main():
     for estimator in ("auto", *arguments.also):
         # Compile first, as any second run would have.
         UnbiasedPG("MlpPolicy", N_MODEL, estimator, batch_size=1, n_jobs=1).learn(1)
-        learners[f"udrl, {estimator}"] = partial(train_udrl, estimator)
+        learners[LABELS[estimator]] = partial(train_udrl, estimator)
 
     curves = {name: [] for name in learners}
     for seed in range(arguments.seeds):
@@ -191,7 +197,7 @@ def main():
             print_run(name, seed, curves[name][-1])
 
     print_table(curves)
-    print_ratio(curves["SB3 PPO"], curves["udrl, auto"])
+    print_ratio(curves["SB3 PPO"], curves[LABELS["auto"]])
     draw(curves, optimum, arguments.figure)
 
 

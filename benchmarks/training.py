@@ -15,9 +15,12 @@ OPTIMUM, BEST_THRESHOLD, HEAVY_OPTIMUM = 57.3183, 59.9582, 46.165
 
 
 def train(name, options, steps, seed, estimator):
-    env, began = gym.make(name, **options), time.perf_counter()
+    env = gym.make(name, **options)
+    # Load the libraries and the kernels first.
+    UnbiasedPG("MlpPolicy", env, estimator, batch_size=1, n_jobs=1).learn(1)
+    began = time.process_time()
     agent = UnbiasedPG("MlpPolicy", env, estimator, seed=seed, n_jobs=1).learn(steps)
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     return exact_cost(env, agent), seconds, agent.num_timesteps
 
 
@@ -31,7 +34,7 @@ def over_seeds(label, reference, *, seeds, steps, name=N_MODEL, estimator="auto"
     print(f"{label}: costs {np.round(costs, 3).tolist()}")
     print(
         f"  against {reference:.4f}: median {np.median(gaps):+.3%}, worst {gaps.max():+.3%}; "
-        f"{np.median(seconds):.0f} s a run, at most {transitions.max():.3g} transitions",
+        f"{np.median(seconds):.1f} s a run, at most {seconds.max():.1f} s and {transitions.max():.3g} timesteps",
         flush=True,
     )
     return costs
@@ -39,6 +42,10 @@ def over_seeds(label, reference, *, seeds, steps, name=N_MODEL, estimator="auto"
 
 def default():
     over_seeds("auto", OPTIMUM, seeds=10, steps=1e8)
+
+
+def table():
+    over_seeds("exact", OPTIMUM, seeds=10, steps=1e8, estimator="exact")
 
 
 def reinforce():
@@ -63,4 +70,4 @@ def continuous():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default, reinforce, heavy, skeleton, continuous)
+    run_parts(__doc__, default, table, reinforce, heavy, skeleton, continuous)

@@ -12,6 +12,8 @@ from udrl.core.system import System
 class CompiledSystem(System):
     """Its batched steps are loops over the compiled one, so the dynamics are written once."""
 
+    is_built_in = True
+
     @abstractmethod
     def dynamics(self) -> Dynamics: ...
 

@@ -59,6 +59,8 @@ class _NModelMoves(Increments):
 
 
 class NModel(IncrementSystem):
+    is_built_in = True
+
     def __init__(self, load: float, holding_costs: Any) -> None:
         self.load = positive_number("load", load)
         self.holding_costs = vector("holding_costs", holding_costs, size=2, minimum=0)

@@ -248,7 +248,7 @@ def test_loading_runs_no_code_and_explains_bad_files(tmp_path):
         members = {name: archive.read(name) for name in archive.namelist()}
     pickled = io.BytesIO()
     np.save(pickled, np.array([LeavesAMark(mark)]))
-    newer = members["manifest.json"].replace(b'"format_version": 3', b'"format_version": 99')
+    newer = members["manifest.json"].replace(b'"format_version": 4', b'"format_version": 99')
     bias = "weights/network.layers.0.bias.npy"
     cases = [({bias: pickled.getvalue()}, "damaged"), ({bias: pickle.dumps(LeavesAMark(mark))}, "damaged")]
     cases += [

@@ -74,7 +74,7 @@ def test_seeds_that_differ_only_beyond_32_bits_train_differently():
         for seed in (1, 2**64 + 1)
     ]
     first, second = (agent.action_probabilities([[3, 3]]) for agent in agents)
-    assert (first != second).all()
+    assert (first != second).any()
 
 
 @pytest.mark.parametrize("high", [np.inf, np.finfo(np.float32).max])

@@ -8,6 +8,7 @@ import udrl
 from udrl.agents import UnbiasedPG
 from udrl.agents.table import ActionTable
 from udrl.envs import NModelEnv, OutcomeEnv, StepEnv
+from udrl.solvers.region import Limits
 
 
 def exact_cost(env, policy):
@@ -18,7 +19,7 @@ def test_the_advantages_give_the_exact_gradient():
     policy = torch.nn.Linear(2, 2).double()
     torch.nn.init.constant_(policy.weight[0], 0.1), torch.nn.init.zeros_(policy.weight[1])
     chain = udrl.closed_loop(NModelEnv(load=0.5), policy)
-    now = ActionTable(chain, 10**6).evaluate()
+    now = ActionTable(chain, Limits(20_000, 10**6)).evaluate()
     (chain.controls(now.states) * torch.from_numpy(now.law[:, None] * now.advantages)).sum().backward()
     exact = udrl.exact(chain)
     assert now.cost == pytest.approx(exact.mean)
@@ -65,7 +66,7 @@ def test_a_system_that_is_unstable_at_random_trains_from_a_rule():
     assert exact_cost(env, agent.learn(1_000_000)) == pytest.approx(udrl.optimal(env).mean, rel=0.002)
 
 
-@pytest.mark.parametrize("estimator", ["auto", "branch"])
+@pytest.mark.parametrize("estimator", ["exact", "branch"])
 def test_it_does_not_end_on_a_policy_that_has_become_worse(estimator):
     env = NModelEnv(load=0.7)
     agent = UnbiasedPG("MlpPolicy", env, estimator, learning_rate=1e-9, batch_size=60_000, seed=0)
@@ -86,7 +87,7 @@ def test_it_does_not_end_on_a_policy_that_has_become_worse(estimator):
 def test_a_sharper_policy_is_kept_only_if_it_is_better(best, least, most):
     """The policy leans to action 1, and does not learn."""
     env = OutcomeEnv(lambda state, action: [(0.5, 0), (0.5, 1)], lambda _, action: abs(action - best), [0], 2)
-    agent = UnbiasedPG("MlpPolicy", env, learning_rate=1e-9, batch_size=10_000, backend="batched", seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, "branch", learning_rate=1e-9, batch_size=10_000, seed=0)
     agent.policy.network.layers[-1].bias.data[1] += 1
     start = exact_cost(env, agent)
     assert least < exact_cost(env, agent.learn(400_000)) / start < most

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from udrl.agents import UnbiasedPG
-from udrl.cli import main
+from udrl.cli import app, main
 from udrl.errors import UnsupportedError
 
 PLANT = str(Path(__file__).parents[2] / "examples" / "plant.toml")
@@ -197,9 +198,17 @@ def test_ctrl_c_keeps_the_policy(tmp_path):
     # A test runner in the background ignores SIGINT, and its children would inherit that.
     listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
-        assert "Training with auto, since" in process.stderr.readline()
-        assert "10%" in process.stderr.readline()
+        lines = (line for line in process.stderr if not line.startswith("udrl: "))  # those of a slow pilot
+        assert "Training by branch, since" in next(lines)
+        assert "10%" in next(lines)
         process.send_signal(signal.SIGINT)
         assert "last good policy" in process.stderr.read()
     assert process.returncode == 130
     assert 4e7 <= UnbiasedPG.load(tmp_path / "policy.zip").num_timesteps < 1e8
+
+
+def test_training_names_its_method_and_no_label_is_cut(tmp_path):
+    words = ["train", "--load", "0.5", "--steps", "1e6", "--out", str(tmp_path)]
+    printed = CliRunner().invoke(app, words, catch_exceptions=False).stdout
+    assert "Trained by the branch gradient (unbiased), from 1,0" in printed
+    assert printed.count("best threshold (x1 > 1)") == 2

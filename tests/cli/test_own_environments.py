@@ -92,7 +92,9 @@ def test_an_environment_with_nothing_of_its_own_gets_defaults(run, tmp_path):
 def test_an_environment_gives_its_baselines_budget_and_picture(run):
     report = run("train Own")
     assert list(costs(report)) == ["trained", "always 0"]
-    assert 20_000 <= report["transitions"] < 200_000
+    assert 20_000 <= report["timesteps"] < 200_000
+    assert (report["method"], report["transitions"]) == ("exact", 0)
+    assert report["reason"] == "a table holds this system"
     view = OwnEnv.views.pop()
     assert set(view.visited[:, 0]) == {0, 1}
     assert (view.probabilities(view.visited).argmax(axis=1) == view.actions(view.visited)).all()

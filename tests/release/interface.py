@@ -26,7 +26,10 @@ REPORT_MEMBERS = (
     "data_stderr worst_case regions interval derivatives warnings plot to_dict save logged backtest "
     "named_derivatives policy_is_imitated"
 )
-TRANSITIONS_MEMBERS = "states actions next_states layout notes from_env from_csv from_frame from_events from_minari from_npz save"
+TRANSITIONS_MEMBERS = (
+    "states actions next_states layout notes save from_env from_csv from_frame from_events from_minari "
+    "from_npz"
+)
 
 
 def documented_objects():

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
-from rich.cells import cell_len, set_cell_size
+from rich.cells import cell_len
 
 from udrl.cli.console import with_flags
 from udrl.cli.policies import named_policy, needs_search, system_env
@@ -27,7 +27,8 @@ from udrl.solvers.evaluation import exact
 Row = dict[str, Any]
 
 _HEADINGS = {"estimate": 12, "95% interval": 26, "exact cost": 12}  # and their widths
-_SEARCHED_LABEL_WIDTH = len("best constant action")
+# Rows are printed before the rules that take a search have their labels.
+_SEARCHED_LABEL_WIDTH = len("best threshold (x1 > 100)")
 
 
 class Comparison:
@@ -134,7 +135,7 @@ class Comparison:
 def print_row(row: Row, width: int) -> None:
     if row["error"]:
         verdict = "unstable" if row["unstable"] else "no answer"
-        print(f"{set_cell_size(row['policy'], width)}  {verdict}\n  {row['error']}", flush=True)
+        print(f"{_padded(row['policy'], width)}  {verdict}\n  {row['error']}", flush=True)
         return
     cells: dict[str, str] = {}
     if row["interval"]:
@@ -166,7 +167,11 @@ def _cost(row: Row) -> float:
 
 def _line(label: str, cells: dict[str, str], width: int) -> str:
     columns = [cells.get(heading, "").rjust(size) for heading, size in _HEADINGS.items()]
-    return "  ".join([set_cell_size(label, width), *columns]).rstrip()
+    return "  ".join([_padded(label, width), *columns]).rstrip()
+
+
+def _padded(label: str, width: int) -> str:
+    return label + " " * (width - cell_len(label))
 
 
 def _number(value: float) -> str:

@@ -1,14 +1,21 @@
 """The training progress bar, on standard error so that it stays out of the JSON."""
 
+import sys
+from typing import Any
+
 import rich.progress
 from rich.console import Console
 from stable_baselines3.common.callbacks import BaseCallback
 
+from udrl.support.progress import current_progress
+
 
 class Progress(BaseCallback):
-    def __init__(self) -> None:
+    def __init__(self, reason: str | None) -> None:
+        """`reason` is the command's for its choice of estimator, if it made one."""
         super().__init__()
-        #: (transitions, rough average cost) after each update.
+        self._reason = reason
+        #: (timesteps, rough average cost) after each update.
         self.curve: list[tuple[int, float]] = []
         self._console = Console(stderr=True)
         self._bar = rich.progress.Progress(
@@ -16,7 +23,16 @@ class Progress(BaseCallback):
         )
         self._tenths = 0
 
-    def _on_training_start(self) -> None:
+    def _on_rollout_start(self) -> None:
+        """The bar takes over once the method is known, which is after the pilot."""
+        if self._bar.tasks:
+            return
+        current_progress().stage("")
+        agent: Any = self.model
+        choice = (
+            f"Training by {agent.method}, since {self._reason or agent.reason}. --estimator picks another."
+        )
+        print(choice, file=sys.stderr)
         self._task = self._bar.add_task("training", total=self.locals["total_timesteps"])
         self._bar.start()
 

@@ -27,13 +27,13 @@ _SKELETON_STEPS = 2 * 10**9
 def train(
     environment: Annotated[str | None, typer.Argument(help=f"{options.ENV_HELP} By default, NModel.")] = None,
     steps: Annotated[
-        float | None, typer.Option(help="Transitions to train for. The default suits the environment.")
+        float | None, typer.Option(help="Timesteps to train for. The default suits the environment.")
     ] = None,
     estimator: Annotated[
         str | None,
         typer.Option(
-            help="Unbiased: auto, branch, costate, skeleton. Biased: damped, truncated, reinforce. By default, "
-            "what trains best on the environment."
+            help="Unbiased gradients: branch, costate, skeleton. Biased ones: damped, truncated, reinforce. exact "
+            "solves a table, and auto chooses an unbiased way. By default, what trains best on the environment."
         ),
     ] = None,
     constant: Annotated[
@@ -86,11 +86,9 @@ def train(
         "policy_map": folder / "policy_map.png",
     }
     check_writable(files["policy"])
-    if reason:
-        print(f"Training with {estimator}, since {reason}. --estimator picks another.", file=sys.stderr)
 
     began = time.perf_counter()
-    curve = _learn(agent, budget, files["policy"])
+    curve = _learn(agent, budget, reason, files["policy"])
     seconds = time.perf_counter() - began
     agent.save(files["policy"])
 
@@ -102,9 +100,7 @@ def train(
     comparison.prefers_exact = True
     try:
         if not as_json:
-            bias = f"biased: {agent.bias}" if agent.bias else "unbiased"
-            gradient = f"the {estimator} gradient ({bias})"
-            print(f"Trained on {agent.num_timesteps:,} transitions in {seconds:.0f} s, with {gradient}.\n")
+            print(f"{agent.summary} That took {seconds:.0f} s.\n")
         comparison.run(show=not as_json)
     finally:  # neither Ctrl-C nor a closed pipe costs the pictures
         plot_learning_curve(curve, comparison.rows[1:], files["learning_curve"])
@@ -113,9 +109,12 @@ def train(
     if as_json:
         summary = {
             "estimator": estimator,
-            "reason": reason,
+            "method": agent.method,
+            "reason": reason or agent.reason,
+            "summary": agent.summary,
             "bias": agent.bias,
-            "transitions": agent.num_timesteps,
+            "timesteps": agent.num_timesteps,
+            "transitions": 0 if agent.method == "exact" else agent.num_timesteps,
             "seconds": seconds,
             "policies": comparison.rows,
             "files": {key: str(path) for key, path in files.items()},
@@ -153,11 +152,11 @@ def _agent(env: gymnasium.Env, constant: bool, resume: str | None, **settings: A
     return agent
 
 
-def _learn(agent: "UnbiasedPG", budget: int, rescue: Path) -> list[tuple[int, float]]:
+def _learn(agent: "UnbiasedPG", budget: int, reason: str | None, rescue: Path) -> list[tuple[int, float]]:
     """Returns the learning curve. Ctrl-C saves what has been learned to `rescue`, and exits."""
     from udrl.cli.progress import Progress
 
-    progress = Progress()
+    progress = Progress(reason)
     try:
         agent.learn(budget, progress)
     except KeyboardInterrupt:

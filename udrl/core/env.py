@@ -113,9 +113,9 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
             return ["optimal"]
         return ["constant"] if has_best_constant(self.system) else []
 
-    def training_estimator(self) -> tuple[str, str]:
-        """The estimator to train with, unless one is named, and why."""
-        return "auto", "it is unbiased, and no biased one is known to train better here"
+    def training_estimator(self) -> tuple[str, str | None]:
+        """The estimator to train with, unless one is named, and why. None leaves the reason to the agent."""
+        return "auto", None
 
     def training_steps(self) -> int:
         """The transitions to train for, unless a number is given."""

@@ -59,6 +59,8 @@ class System(ABC):
     observation_space: gymnasium.spaces.Box
     action_space: gymnasium.Space
     start: np.ndarray
+    # Set by the systems that ship with udrl.
+    is_built_in = False
 
     @abstractmethod
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -65,7 +65,6 @@ def _estimate(
     plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     backend = open_backend(chain, request.backend, generator(pilot_seed), allow_table)
     method.function(chain)(chain.start[None])  # fail now, not after the pilot
-    progress.stage("in the pilot run")
     tuner = Tuner(method, backend, plan)
     doubts = chain.doubts(tuner.survey.states)
     if tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:

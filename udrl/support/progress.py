@@ -5,6 +5,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+from udrl.support.clock import COMPILER
 
 # Seconds: before the first line, and between lines on a terminal and in a log.
 _QUIET, _ON_TERMINAL, _IN_LOG = 5.0, 0.5, 15.0
@@ -13,10 +16,11 @@ _QUIET, _ON_TERMINAL, _IN_LOG = 5.0, 0.5, 15.0
 class Progress:
     """Threads may share it."""
 
-    def __init__(self) -> None:
-        self.stage("starting")
+    def __init__(self, name: str = "starting") -> None:
+        self.stage(name)
 
     def stage(self, name: str, total: int = 0) -> None:
+        """`name` says what is going on or, given a total, what is counted. An empty one shows nothing."""
         self._name, self._total, self._began = name, total, time.monotonic()
         self._done: list[int] = []
 
@@ -24,10 +28,12 @@ class Progress:
         self._done.append(count)
 
     def __str__(self) -> str:
-        done = sum(self._done)
+        if self._name and COMPILER.is_busy:
+            return "compiling"
         if not self._total:
             return self._name
-        counted = f"{done:,} of {self._total:,} {self._name}"
+        done = min(sum(self._done), self._total)
+        counted = f"simulating, {done:,} of {self._total:,} {self._name}"
         left = (time.monotonic() - self._began) * (self._total - done) / max(done, 1)
         return f"{counted}, about {left:.0f} s left" if done else counted
 
@@ -35,15 +41,29 @@ class Progress:
         return Progress, ()
 
 
+_CURRENT: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+def current_progress() -> Progress:
+    """That of the call that this thread is in."""
+    return _CURRENT.get() or Progress()
+
+
 @contextmanager
-def shown_progress(show: bool) -> Iterator[Progress]:
-    progress, finished = Progress(), threading.Event()
+def shown_progress(show: bool = True, stage: str = "starting") -> Iterator[Progress]:
+    """It is a decorator too. A call within another speaks through the outer one."""
+    if (outer := _CURRENT.get()) is not None:
+        yield outer
+        return
+    progress, finished = Progress(stage), threading.Event()
     teller = threading.Thread(target=_tell, args=(progress, finished), daemon=True)
     if show and sys.stderr is not None:
         teller.start()
+    token = _CURRENT.set(progress)
     try:
         yield progress
     finally:
+        _CURRENT.reset(token)
         finished.set()
         if teller.is_alive():
             teller.join()
@@ -53,8 +73,10 @@ def _tell(progress: Progress, finished: threading.Event) -> None:
     began, wait, width = time.monotonic(), _QUIET, 0
     redraws = sys.stderr.isatty()
     while not finished.wait(wait):
-        line = f"udrl: {time.monotonic() - began:.0f} s, {progress}"
-        print(line.ljust(width), end="\r" if redraws else "\n", file=sys.stderr, flush=True)
-        wait, width = (_ON_TERMINAL, len(line)) if redraws else (_IN_LOG, 0)
+        wait = _ON_TERMINAL if redraws else _IN_LOG
+        if status := str(progress):
+            line = f"udrl: {time.monotonic() - began:.0f} s, {status}"
+            print(line.ljust(width), end="\r" if redraws else "\n", file=sys.stderr, flush=True)
+            width = len(line) if redraws else 0
     if width:
         print(" " * width, end="\r", file=sys.stderr, flush=True)

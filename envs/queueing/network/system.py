@@ -60,6 +60,7 @@ class Traffic(NamedTuple):
 class Network(IncrementSystem):
     """A state begins with the jobs of each class, which are all that a policy sees."""
 
+    is_built_in = True
     #: Per channel: whether it belongs to a stream of arrivals.
     _is_arrival: np.ndarray
 

@@ -59,30 +59,10 @@ class Method(ABC):
     differentiates: ClassVar[bool] = True
     #: Whether its replications run coupled pairs.
     runs_pairs: ClassVar[bool] = True
-    #: Whether, in training, its chains go on from where the last update left them.
-    keeps_chains: ClassVar[bool] = False
     #: The fields that its result shows.
     shows: ClassVar[tuple[str, ...]] = ()
     #: What its result calls it, if not by the name that it was asked for.
     reported_as: ClassVar[str | None] = None
-    #: Whether the agent may follow it.
-    trains: ClassVar[bool] = False
-    #: In training, a batch of this many meeting times has so little noise that more updates beat larger ones.
-    ample_batch: ClassVar[float] = math.inf
-    #: Adam's rate at the start of training.
-    learning_rate: ClassVar[float] = 0.05
-    #: The share of that rate which the policy's hidden layers get.
-    hidden_rate: ClassVar[float] = 1.0
-    #: How much noise, beside the usual, it takes to lower that rate.
-    noise_tolerance: ClassVar[float] = 1.0
-    #: In training, a bonus for entropy that fades by the end, as a share of the cost's spread.
-    softness: ClassVar[float] = 0.0
-    #: In training, the chance that is added to every useful option of a network's servers.
-    tremble: ClassVar[float] = 0.0
-    #: Whether training ends by trying a sharper form of its policy.
-    sharpens: ClassVar[bool] = False
-    #: What the agent advises when it finds the gradient too noisy, or None if that is to be expected.
-    noise_advice: ClassVar[str | None] = None
 
     start: np.ndarray = state_option()
     max_steps: int = option()
@@ -90,6 +70,11 @@ class Method(ABC):
     k: int = option(partial(whole_number, minimum=0))
     #: Steps in which the chain forgets where it was. Work is planned in such stretches.
     stretch: int = 1
+
+    @property
+    def name(self) -> str:
+        """What a result calls it."""
+        return self.reported_as or next(name for name, kind in METHODS.items() if kind is type(self))
 
     @classmethod
     def options(cls) -> dict[str, Callable[[Chain, str, Any], Any]]:
@@ -154,9 +139,6 @@ class Method(ABC):
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """The method after any trial of it. The back end is ready to run it."""
         return self
-
-    def ample_work(self, backend: Backend, survey: Survey) -> float:
-        return self.ample_batch * survey.stretch / backend.pace
 
     def filled(self, **values: Any) -> Self:
         """A copy with these values for the options that are not set yet."""

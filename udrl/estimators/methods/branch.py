@@ -43,7 +43,6 @@ _FEWER_FORKS, _MORE_FORKS = 0.75, 6
 @named("branch")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Branch(CriticMethod):
-    trains = True
     rich_critic = True
 
     critic: bool | StateFunction | None = option(critic_choice, default=False)
@@ -129,12 +128,6 @@ class Auto(Branch):
     """`branch`, with a critic where one helps. On a network, `costate` if a trial shows it to be better."""
 
     reported_as = "branch"
-    ample_batch = 500
-    sharpens = True
-    noise_advice = (
-        "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, "
-        'or use estimator="damped" (on a network) or "truncated", which are biased but far less noisy.'
-    )
 
     critic: bool | StateFunction | None = option(critic_choice)
 

@@ -42,12 +42,7 @@ _MOST_GROWTH = 1000
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Costate(CriticMethod):
     reported_as = "costate"
-    trains = True
     quadratic_critic = True
-    ample_batch = 50
-    learning_rate = 0.02
-    # The sweep grows noisy as a policy sharpens, which then stays as it is.
-    softness = 0.05
 
     critic: bool | None = option(quadratic_choice)
     #: A channel is live from this share of its ceiling.

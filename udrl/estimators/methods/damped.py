@@ -41,12 +41,6 @@ class Damped(Method):
     bias = "the costates fade towards the critic's, and are clipped"
     shows = ("k", "memory", "clip")
     runs_pairs = False
-    keeps_chains = True
-    trains = True
-    learning_rate = 0.025
-    hidden_rate = 0.15
-    noise_tolerance = 10.0
-    tremble = 0.08
 
     #: Steps over which a costate fades.
     memory: float = option(positive_number)
@@ -88,7 +82,8 @@ class Damped(Method):
         assert self.running is not None
         return Residual(chain.f, self.running.critic), 1
 
-    def ample_work(self, backend: Backend, survey: Survey) -> float:
+    def path_events(self, backend: Backend) -> float:
+        """The length of a path whose last memory is a small part of it."""
         return _MEMORIES_PER_PATH * self._memory(backend) / backend.pace
 
     def planned_steps(self) -> int:

@@ -22,7 +22,6 @@ _TRAINING_HORIZON = 4  # slow meeting times
 class Reinforce(LikelihoodRatio):
     bias = "later costs are discounted"
     shows = ("discount", "horizon", "k")
-    trains = True
 
     discount: float = option(fraction, default=0.998)
 

@@ -79,8 +79,6 @@ class H4(PaperMethod):
 class Skeleton(H4):
     """H4, under the name that the agent knows it by."""
 
-    trains = True
-
 
 @named("h2")
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -18,6 +18,7 @@ from udrl.estimators.tuning.coverage import covering_survey
 from udrl.estimators.tuning.loosening import FRESH, PAUSES, race
 from udrl.estimators.tuning.pilot import CHAINS, Pilot, meeting_times, run_on, typical_state
 from udrl.simulation.backend import Backend, Cancellation
+from udrl.support.progress import current_progress
 
 # What repeated estimates remember of the earlier ones.
 _STATES_PER_COORDINATE, _FEWEST_STATES, _MOST_STATES = 1536, 8192, 32768
@@ -40,6 +41,7 @@ class Tuner:
 
     def __init__(self, method: Method, backend: Backend, plan: Plan) -> None:
         chain = backend.chain
+        current_progress().stage("in the pilot run")
         self.chain, self.method, self.plan = chain, method, plan
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
         start = chain.start if method.start is None else method.start
