@@ -11,7 +11,6 @@ from udrl.core.chains.state_action import StateActionChain
 from udrl.core.system import allowed_actions, forbids
 from udrl.core.vetting.calls import vet
 from udrl.estimators.tuning.pilot import sample_paths
-from udrl.simulation.batched import BatchedBackend
 from udrl.simulation.choice import open_backend
 
 _WALKERS, _STATES_PER_WALKER = 64, 64
@@ -27,7 +26,7 @@ def imitate(
 ) -> None:
     vet(teacher)
     backend = open_backend(teacher, "auto", rng)
-    steps = _BATCHED_STEPS if isinstance(backend, BatchedBackend) else _COMPILED_STEPS
+    steps = _BATCHED_STEPS if backend.name == "batched" else _COMPILED_STEPS
     rows, _ = sample_paths(
         backend, backend.copies(teacher.start, _WALKERS), int(steps * backend.pace), _STATES_PER_WALKER
     )

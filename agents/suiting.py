@@ -14,6 +14,7 @@ from udrl.solvers.region import Effort, Region
 from udrl.support.spaces import SMALL_BOX, points_in
 
 _GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
+_FEW_COMBINATIONS = 1024
 
 
 def suitable_options(system: System) -> dict[str, Any]:
@@ -22,17 +23,25 @@ def suitable_options(system: System) -> dict[str, Any]:
         return {"stochastic": not is_smooth_in_action(system)}
     options = {
         "one_hot": _one_hot(system),
-        "joint": isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete),
+        "joint": _is_joint(system),
         "masked": forbids(system),
         "blockers": isinstance(system, MayBlock) and system.option_blockers(),
     }
     return {name: value for name, value in options.items() if value}
 
 
+def _is_joint(system: System) -> bool:
+    """Masks need it. Otherwise each choice has its own logits, unless their combinations are few."""
+    has_choices = isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete)
+    return has_choices and (forbids(system) or system.actions.count <= _FEW_COMBINATIONS)
+
+
 def _one_hot(system: System) -> bool | list[list[int]]:
     if isinstance(system, HasLabels):
         return True
-    if isinstance(system, HasChannels):
+    if isinstance(system, HasChannels) or (
+        len(system.actions.sizes) > 1 and system.actions.count > _FEW_COMBINATIONS
+    ):
         return False
     try:
         lister = SystemLister(system)

@@ -16,12 +16,12 @@ from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
 from stable_baselines3.common.utils import get_system_info, update_learning_rate
 
 from udrl.agents import callbacks, storage
-from udrl.agents.choice import Request, open_trainer
 from udrl.agents.imitation import imitate
 from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
-from udrl.agents.recipes import ESTIMATORS
-from udrl.agents.steps import Trainer, weights_of
 from udrl.agents.suiting import suitable_options
+from udrl.agents.trainers.choice import Request, open_trainer
+from udrl.agents.trainers.recipes import ESTIMATORS
+from udrl.agents.trainers.steps import Trainer, weights_of
 from udrl.compiled.jit import generator
 from udrl.core.actions import Actions
 from udrl.core.chains.controlled import ControlledChain

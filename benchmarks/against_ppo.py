@@ -149,7 +149,7 @@ def draw(curves, optimum, path):
         axes.semilogx(runs[0].times, [min(cost, 2 * top) for cost in runs[0].costs], label=name)
     axes.axhline(optimum, color="black", linewidth=0.8, linestyle="--", label="optimum")
     axes.set_ylim(bottom, top)
-    axes.legend()
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     save_figure(figure, path)
 
 

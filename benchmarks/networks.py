@@ -15,8 +15,8 @@ from common import run_parts
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import rate_sensitivity, rule
-from udrl.estimators.costates.settling import settled_survey
 from udrl.estimators.tuning.pilot import run_on
+from udrl.estimators.tuning.settling import settled_survey
 from udrl.simulation.choice import open_backend
 
 # From Dai & Gluzman, "Queueing network controls via deep reinforcement learning". BH is approximate.

@@ -1,7 +1,6 @@
 """What the systems and environments that are made from a user's own description have in common."""
 
 import copy
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -9,31 +8,37 @@ from gymnasium import spaces
 
 from udrl.core.actions import Actions
 from udrl.core.env import SystemEnv
-from udrl.core.system import System, allowed_actions
+from udrl.core.system import System, allowed_actions, forbids
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.spaces import SMALL_BOX, box, points_in
 from udrl.support.validation import whole_number
 
-_MOST_ACTIONS = 1_000_000
 _ROUNDING = 1e-9
+# Among more actions than this, none is taken to be forbidden until one has been seen to be.
+_MOST_TRIED = 4096
 
 
 class CustomSystem(System):
-    """Its finite actions are all listed, so a policy may treat their combinations as one choice."""
+    """A policy may treat the combinations of its finite choices as one choice."""
 
     def __init__(self, start: np.ndarray, actions: Any, low: Any, high: Any) -> None:
         self.start, self.size = start, len(start)
         self.observation_space, self.action_space = _box(low, high, start), _action_space(actions)
         #: The actions as the user wrote them. `actions` differs from it in the flat form.
         self.own_actions = Actions(self.action_space)
-        if math.prod(self.own_actions.sizes) > _MOST_ACTIONS:
-            raise UnsupportedError(
-                f"actions={actions} has over {_MOST_ACTIONS:,} combinations. Use fewer, or a Box."
-            )
 
     @property
     def is_small(self) -> bool:
         return points_in(self.observation_space) <= SMALL_BOX
+
+    @property
+    def is_flattened(self) -> bool:
+        return self.actions.shape != self.own_actions.shape
+
+    def combinations(self) -> np.ndarray:
+        """For a `NativeSystem`."""
+        every = self.own_actions.every if self.is_flattened else np.zeros((0, 0))
+        return every.reshape(len(every), len(self.own_actions.sizes) * self.is_flattened).astype(np.float64)
 
     def check_bounds(self, states: np.ndarray, function: str) -> None:
         bounds, seen = self.observation_space, self.observe(states)
@@ -66,6 +71,8 @@ class CustomEnv(SystemEnv):
         actions = self.system.actions
         if not actions.finite:
             raise UnsupportedError(f"Actions in {self.action_space} have no masks.")
+        if not forbids(self.system) and actions.count > _MOST_TRIED:
+            return np.ones(actions.width, bool)
         allowed = allowed_actions(self.system, self._state)[0]
         return actions.controls(actions.every[allowed]).sum(axis=0) > 0
 

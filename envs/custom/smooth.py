@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection, join_close, reflect
 from udrl.core.moves import Forks, Moments
 from udrl.envs.custom.code.runner import Runner
-from udrl.envs.custom.gaussian import Gaussian, Reflection, reflect_rows
+from udrl.envs.custom.noise.gaussian import Gaussian
 
 # The spacing, beside the action's size, at which rounding and curvature do equal harm.
 _SPACING = 6e-6
@@ -28,28 +29,33 @@ class GaussianStep:
     def __init__(
         self, runner: Runner, gaussian: Gaussian, first_action: np.ndarray, space: spaces.Space
     ) -> None:
-        self._runner, self.gaussian, self._space = runner, gaussian, space
+        self._runner, self._gaussian, self._space = runner, gaussian, space
         self._count = count = gaussian.factor.shape[1]
         starts, actions = np.tile(runner.code.start, (count, 1)), first_action.repeat(count, axis=0)
         effect = (self._step(starts, actions, np.eye(count)) - self._means(starts, actions)).T
-        self.reflection = Reflection.of(gaussian, effect.astype(np.float64))
+        self._effect = effect.astype(np.float64)
+        self.reflection = Reflection.of(*gaussian, self._effect)
 
     def coupled(
         self,
-        x: np.ndarray,
-        y: np.ndarray,
-        x_actions: np.ndarray,
-        y_actions: np.ndarray,
+        states: np.ndarray,
+        actions: np.ndarray,
+        noises: np.ndarray,
+        leaders: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
-        normals = rng.standard_normal((len(x), self._count))
-        shifts = (self._means(x, x_actions) - self._means(y, y_actions)) @ self.reflection.inverse.T
-        x, y = self._step(x, x_actions, normals), self._step(y, y_actions, reflect_rows(normals, shifts, rng))
-        return x, np.where((abs(x - y) <= self.reflection.tolerance).all(axis=1, keepdims=True), x, y)
+        """The next states and the costs, with the noise of each row reflected if that helps it to meet its leader."""
+        noise, count = self._runner.noise, len(states)
+        matrix, rows = np.tile(noise.matrix(noises), (2, 1)), np.arange(count)  # with a spare row for each
+        uniforms = rng.random(UNIFORMS_TO_REFLECT * count)
+        reflect(self.reflection, self._means(states, actions), leaders, count, matrix, rows, count, uniforms)
+        following, costs = self._runner.both(states, actions, noise.rows(matrix[rows]))
+        join_close(self.reflection, following, leaders, count)
+        return following, costs
 
     def has_smooth_density(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> bool:
         """Whether, here, the noise is added to every coordinate, and neither the step nor the cost jumps."""
-        effect = self.reflection.effect
+        effect = self._effect
         if len(effect) != self._count or np.linalg.cond(effect) > _WORST_CONDITION:
             return False
         normals, means = 3 * rng.standard_normal((len(states), self._count)), self._means(states, actions)
@@ -71,9 +77,7 @@ class GaussianStep:
 
     def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments:
         change = self._differentiable(self._means, states, controls) - torch.tensor(states)
-        return Moments(
-            torch.ones(len(states), self._count, dtype=torch.float64), self.reflection.effect.T, change
-        )
+        return Moments(torch.ones(len(states), self._count, dtype=torch.float64), self._effect.T, change)
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Opposite noises."""
@@ -82,14 +86,15 @@ class GaussianStep:
             rng.standard_normal(states.shape),
         )
         term = (means * torch.from_numpy(normals @ self.reflection.inverse)).sum(dim=1) / 2
-        spread = normals @ self.reflection.effect.T
+        spread = normals @ self._effect.T
         return Forks(means.detach().numpy() + spread, means.detach().numpy() - spread, term)
 
     def _step(self, states: np.ndarray, actions: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        return self._runner.steps(np.ascontiguousarray(states), actions, self.gaussian.values(normals))
+        noises = self._runner.noise.rows(self._gaussian.mean + normals @ self._gaussian.factor.T)
+        return self._runner.steps(np.ascontiguousarray(states), actions, noises)
 
     def _means(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        mean_noise = self.gaussian.values(np.zeros((1, self._count)))
+        mean_noise = self._runner.noise.table.values
         return self._runner.steps(
             np.ascontiguousarray(states), actions, mean_noise.repeat(len(states), axis=0)
         )

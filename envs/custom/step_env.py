@@ -7,7 +7,9 @@ import numpy as np
 from gymnasium import spaces
 
 from udrl.envs.custom.base import CustomEnv
+from udrl.envs.custom.forms import step_system
 from udrl.envs.custom.system import StepSystem
+from udrl.support.progress import shown_progress
 
 
 class StepEnv(CustomEnv):
@@ -25,27 +27,31 @@ class StepEnv(CustomEnv):
         `step`, a forbidden action gives way to the nearest one that is allowed.
 
     Reward:
-        Minus the cost.
+        Minus the cost. A cost function is averaged over finite noise.
 
     Start:
         `start`.
 
     Args:
         step: (state, action, noise) -> the next state, as a tuple or an array.
-        cost: a function of (state), (state, action) or, with finite noise, (state, action, noise). The
-            last is averaged over the noise. An infinite cost forbids the action.
+        cost: a function of (state), (state, action) or (state, action, noise). An infinite cost forbids the
+            action. If it is None, `step` returns (the next state, the cost).
         start: the first state. Integers make the states integers, so write 0.0 for continuous ones.
         actions: the number of actions, a `gymnasium.spaces.MultiDiscrete` or its list of sizes, or a `Box`.
         noise: a dict of values and probabilities, a frozen `scipy.stats` distribution, a function that
             draws one value from a NumPy generator, or a torch distribution. If the last has parameters that
-            require a gradient, `closed_loop(..., wrt="dynamics")` differentiates in them.
+            require a gradient, `closed_loop(..., wrt="dynamics")` differentiates in them. A list of
+            these is drawn independently, and handed over as a tuple.
         low: the least value that `step` gives each coordinate: one number, or one each.
         high: likewise the greatest. The two set the scale of the agent's inputs, and clip nothing.
         render_mode: "rgb_array", "ansi" or None.
         allowed: (state, action) -> whether that finite action is allowed. The other functions get only those that are.
+        batched: whether `step`, `cost` and `allowed` take and give batches, in NumPy or in torch. States are then
+            [batch, d]. A function for the noise may take (generator, count).
 
     Attributes:
-        compiled: whether the functions now run compiled.
+        compiled: whether `step` and `cost` now run compiled.
+        in_python: which of the functions run in Python and why, or None.
 
     Raises:
         InputError: if an argument is malformed, `step` returns a state that does not match `start`, or a
@@ -73,10 +79,11 @@ class StepEnv(CustomEnv):
 
     system: StepSystem
 
+    @shown_progress(stage="trying the functions")
     def __init__(
         self,
         step: Callable[..., Any],
-        cost: Callable[..., float],
+        cost: Callable[..., float] | None,
         start: Any,
         actions: int | list[int] | spaces.Space,
         noise: Any,
@@ -84,9 +91,17 @@ class StepEnv(CustomEnv):
         high: Any = np.inf,
         render_mode: str | None = None,
         allowed: Callable[..., bool] | None = None,
+        *,
+        batched: bool = False,
     ) -> None:
-        super().__init__(StepSystem(step, cost, start, actions, noise, low, high, allowed), render_mode)
+        super().__init__(
+            step_system(step, cost, start, actions, noise, low, high, allowed, batched), render_mode
+        )
 
     @property
     def compiled(self) -> bool:
         return self.system.compiled
+
+    @property
+    def in_python(self) -> str | None:
+        return self.system.in_python

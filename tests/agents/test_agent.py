@@ -15,7 +15,7 @@ from stable_baselines3.common.monitor import Monitor
 
 import udrl
 from udrl.agents import UnbiasedPG
-from udrl.agents.gradients import GradientSource
+from udrl.agents.trainers.gradients import GradientSource
 from udrl.solvers.constant import best_constant_action
 
 STATES = np.array([[0, 0], [3, 2], [9, 30]])

@@ -6,7 +6,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 
 import udrl
 from udrl.agents import UnbiasedPG
-from udrl.agents.table import ActionTable
+from udrl.agents.trainers.table import ActionTable
 from udrl.envs import NModelEnv, OutcomeEnv, StepEnv
 from udrl.solvers.region import Limits
 

@@ -15,7 +15,7 @@ def test_a_chain_from_a_sampler_and_a_density(method):
     chain = linear_gaussian()
     (theta,) = chain.parameters()
     mean = second_moment(theta)
-    assert_agrees(udrl.stationary_mean(chain, replications=4000, seed=0), mean.item(), 0.02)
+    assert_agrees(udrl.stationary_mean(chain, replications=12_000, seed=0), mean.item(), 0.02)
     assert_agrees(udrl.gradient(chain, method, replications=6000, seed=0), derivative(mean, theta), 0.05)
 
 

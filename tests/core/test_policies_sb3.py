@@ -166,7 +166,7 @@ def test_a_users_f_sees_the_action_that_takes_effect(algorithm):
     model = model_of(algorithm, wrappers.RescaleAction(urns(), np.float32(-1), np.float32(1)))
     chain = udrl.closed_loop(urns(), model)
     rows = chain.sample(np.tile(chain.start, (20_000, 1)), np.random.default_rng(0))
-    ours = chain.on_actions_taken(lambda rows: rows[:, 2], rows)
+    ours = chain.shown(rows)[:, 2]
     theirs = 0.05 + 1.95 * (model.predict(rows[:, :2])[0][:, 0] + 1) / 2
     assert (ours - theirs).mean() == pytest.approx(0, abs=4.5 * (ours - theirs).std() / len(rows) ** 0.5)
     if algorithm is SAC:

@@ -8,6 +8,7 @@ import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import OutcomeEnv
 from udrl.envs.custom.listed import outcomes as module
+from udrl.simulation.choice import open_backend
 
 MACHINES, WORST, REPAIR = 4, 3, 0.4
 
@@ -48,7 +49,7 @@ def test_it_runs_compiled_and_agrees_with_python(env, wear, monkeypatch):
     options = {"one_hot": False, "net_arch": []}
     agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs=options, seed=0))
     with monkeypatch.context() as patch:
-        patch.setattr(module, "CompiledOutcomes", None)
+        patch.setattr(module.OutcomeSystem, "_compile", lambda self: None)
         exact = udrl.exact(udrl.closed_loop(wearing(wear), agent))
     chain = udrl.closed_loop(env, agent)
     mean = udrl.stationary_mean(chain, critic=False, seed=0)
@@ -76,6 +77,6 @@ def test_compiled_code_that_differs_from_python_is_given_up():
 
 
 def test_a_compiled_step_names_a_state_whose_chances_do_not_sum_to_one(env):
-    step, far_out = env.system._shared.compiled._loops.steps, np.array([[0, 0, 0, -1]])
+    backend = open_backend(udrl.closed_loop(env, 0), "compiled", np.random.default_rng(0))
     with pytest.raises(udrl.InputError, match=r"At the state \[ 0  0  0 -1\] and the action 0"):
-        step(far_out, np.zeros(1, int), np.zeros(1))
+        backend.advance(backend.begin(backend.copies(np.array([0, 0, 0, -1]), 2)), 1)

@@ -109,7 +109,15 @@ def test_continuous_states_and_actions():
         ({"noise": 3}, "noise=3 must be"),
         ({"actions": 0}, "actions=0"),
         ({"low": 1}, "must lie between"),
-        ({"cost": lambda s, a, n: 0.0, "noise": draw_demand}, "needs finite noise"),
+        ({"cost": None, "step": lambda s, a, n: [0, 0]}, r"\(next state, cost\)"),
+        ({"noise": [DEMAND, 3]}, "or a list of those"),
+        ({"batched": "yes"}, "must be True or False"),
+        (
+            {"step": lambda s, a, n: s[:, 0], "batched": True, "cost": lambda s: s[:, 0]},
+            "a tuple of its columns",
+        ),
+        ({"step": lambda s, a, n: s, "batched": True, "cost": lambda s: s.sum()}, "one number for each"),
+        ({"step": lambda s, a, n: s, "batched": True, "cost": lambda s: s[:, 0] + len(s)}, "one row"),
     ],
 )
 def test_mistakes(changes, message):

@@ -16,10 +16,10 @@ import torch
 from helpers import assert_agrees
 
 import udrl
+from udrl.compiled.user.rules import CompiledRule
 from udrl.core.moves import Increments
 from udrl.envs import StepEnv
 from udrl.envs.custom.code.runner import Runner
-from udrl.envs.custom.code.strict import strict
 
 COIN = {-1: 0.5, 1: 0.5}
 
@@ -52,10 +52,10 @@ def uncompiled(monkeypatch):
     ],
 )
 def test_compiled_code_raises_where_numba_would_go_on(function, fine, wraps):
-    compiled = strict(function)
-    assert compiled(fine) == function(fine)
+    compiled = CompiledRule.of(lambda row: function(row[0]), np.array([0]), 1, False).answers
+    assert compiled(np.array([[fine]])) == function(fine)
     with pytest.raises((udrl.UnstableError, IndexError)):
-        compiled(wraps)
+        compiled(np.array([[wraps]]))
 
 
 @pytest.mark.parametrize("cost", [lambda s: 2 ** -s[0], lambda s: (s[0] * 1000) ** 7 / 1e21])

@@ -1,7 +1,7 @@
 """The mean without pairs, for networks whose pairs do not meet."""
 
 import pytest
-from helpers import assert_agrees, errors, n_model
+from helpers import assert_agrees, errors
 
 import udrl
 from udrl.cli.comparison import Comparison
@@ -35,11 +35,6 @@ def test_it_finds_jacksons_mean_and_says_that_it_is_biased(chain, critic, precis
 def test_without_a_burn_in_its_bias_shows(chain):
     options = {"start": [0] * STATIONS, "k": 0, "L": 200, "critic": False}
     assert errors(udrl.stationary_mean(chain, coupled=False, seed=0, **options), JACKSON_MEAN) > 20
-
-
-def test_it_is_only_for_networks():
-    with pytest.raises(udrl.UnsupportedError, match="coupled=False"):
-        udrl.stationary_mean(n_model(), coupled=False)
 
 
 def test_pairs_that_stay_apart_lead_to_it(chain, monkeypatch):

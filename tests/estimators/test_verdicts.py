@@ -81,18 +81,27 @@ def in_the_bias(gradient):
     return type(gradient)(**vars(gradient) | {"mean": gradient.mean[4:], "stderr": gradient.stderr[4:]})
 
 
+@pytest.fixture
+def unseen_clock(monkeypatch):
+    """As if the period showed in no coordinate, which leaves only pauses."""
+    monkeypatch.setattr("udrl.estimators.tuning.pilot.find_clock", lambda backend, start: None)
+
+
+@pytest.mark.parametrize("by", ["pause", "period"])
 @pytest.mark.parametrize("period", [2, 4, 7, 24])
-def test_periodic_chains_get_their_average_and_its_gradient(period):
+def test_periodic_chains_get_their_average_and_its_gradient(period, by, request):
+    if by == "pause":
+        request.getfixturevalue("unseen_clock")
     system, policy = Shifts(period), linear_policy()
     chain, (mean, gradient) = udrl.closed_loop(system.env(), policy), system.truth(policy)
     estimate = udrl.stationary_mean(chain, seed=0, critic=False)
-    assert estimate.settings["pause"] > 0
+    assert estimate.settings[by] > 0
     assert_agrees(estimate, mean, 0.01)
     assert_agrees(in_the_bias(udrl.gradient(chain, seed=0)), gradient, 0.1)
 
 
 @pytest.mark.parametrize(("method", "replications"), [("branch", 2000), ("skeleton", 30_000), ("h3", 20_000)])
-def test_pauses_do_not_rescale_a_gradient(method, replications):
+def test_pauses_do_not_rescale_a_gradient(method, replications, unseen_clock):
     system, policy = Shifts(2), linear_policy()
     estimate = udrl.gradient(
         udrl.closed_loop(system.env(), policy), method, replications=replications, seed=0

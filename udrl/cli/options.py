@@ -54,7 +54,9 @@ Start = Annotated[
 MaxSteps = Annotated[
     float | None, typer.Option(help="How long coupled chains may take to meet.", rich_help_panel=_SIMULATION)
 ]
-Backend = Annotated[str, typer.Option(help="auto, compiled or batched.", rich_help_panel=_SIMULATION)]
+Backend = Annotated[
+    str, typer.Option(help="auto, compiled, lockstep or batched.", rich_help_panel=_SIMULATION)
+]
 
 
 def simulation(start: str | None, max_steps: float | None, backend: str) -> dict[str, Any]:

@@ -56,6 +56,10 @@ class DenseMlp(nn.Module):
         self.register_buffer("center", torch.zeros(outputs))
         self.register_buffer("radius", torch.zeros(outputs))
 
+    @property
+    def has_masks(self) -> bool:
+        return bool(len(self.blockers) or self.mask_level.isfinite().any())
+
     def features(self, observations: torch.Tensor) -> torch.Tensor:
         x = observations.to(self.scale.dtype)
         return torch.where(self.logarithmic, (x.abs() + self.shift).log(), x) * self.scale + self.offset

@@ -13,6 +13,8 @@ from numba.extending import register_jitable
 
 Function = Callable[..., Any]
 
+_HERE = Path(__file__).parent
+
 # Without numba's runtime there is no reference counting, which would cost more than a transition
 # does and would make threads contend. Code compiled this way cannot allocate.
 _BARE = {"_nrt": False, "error_model": "numpy"}
@@ -30,31 +32,16 @@ def inline(function: Function) -> Function:
     return register_jitable(forceinline=True, **_BARE)(function)
 
 
-def inline_counted(function: Function) -> Function:
-    """Like `inline`, for a function that may return what a user's code has allocated."""
-    return register_jitable(forceinline=True, _nrt=True)(function)
-
-
-def inner(function: Function, boundscheck: bool = False) -> Function:
-    """Compile a function that may allocate, and that only compiled code calls. A call from Python would crash.
-
-    Leaving out the wrapper for Python saves much of the time to compile it.
-    """
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, boundscheck=boundscheck)(function)
-
-
-def outer(function: Function, boundscheck: bool = False) -> Function:
-    """Like `inner`, for a function that Python calls."""
-    return numba.njit(boundscheck=boundscheck, **_FROM_PYTHON)(function)
-
-
 def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:
     """Compile a function. `parts` are the functions that it closes over."""
-    if not all(inspect.isfunction(part) and part.__module__.startswith("udrl.") for part in parts):
-        # A user's code may allocate, and we cannot tell when it has changed.
-        return outer(function)
     # numba notices edits only in the function's own file, and names cache files after the function.
     identity = [f"{part.__qualname__}{_digest(inspect.getfile(part))}" for part in (*parts, kernel)]
+    if (
+        folder := Path(inspect.getfile(function)).parent
+    ).parent == _HERE:  # these kernels call those in other files
+        identity += [
+            _digest(str(path)) for path in sorted([*folder.glob("*.py"), _HERE / "user" / "rows.py"])
+        ]
     function.__qualname__ += "_" + hashlib.sha256("".join(identity).encode()).hexdigest()[:12]
     # Only the runtime lets go of a generator after the call. Such kernels must not slice in their inner loops.
     options = _BARE | _FROM_PYTHON | {"_nrt": "rng" in inspect.signature(function).parameters}
@@ -83,13 +70,6 @@ def pick(cumulative: np.ndarray, uniform: float) -> int:
     for j in range(low, high):  # counting has no branch to mispredict
         index += uniform >= cumulative[np.uintp(j)]
     return index
-
-
-@inline
-def assign(target: np.ndarray, source: np.ndarray) -> None:
-    """`target[:] = source`, which takes numba seconds to compile. The longer one's extra entries are ignored."""
-    for j in range(min(len(target), len(source))):
-        target[j] = source[j]
 
 
 def cumulative(probabilities: np.ndarray) -> np.ndarray:

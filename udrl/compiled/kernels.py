@@ -1,4 +1,4 @@
-"""The compiled loops, written once and specialized to each system and kind of policy."""
+"""The loops for the built-in systems and the table, which run one chain at a time. They are cached on disk."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.compiled.jit import Function, inline, inline_counted, kernel
+from udrl.compiled.jit import Function, inline, kernel
 
 
-@inline_counted
+@inline
 def same_noise(data: Any, x: np.ndarray, y: np.ndarray, noise: Any) -> Any:
     return noise
 
@@ -22,21 +22,6 @@ def admit_all(data: Any, control: np.ndarray) -> None:
 @inline
 def keep_control(policy: Any, state: np.ndarray, control: np.ndarray) -> None:
     pass
-
-
-@inline
-def no_pair_move(data: Any, x: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray, rng: Any) -> None:
-    pass
-
-
-@inline
-def mask_nothing(data: Any, state: np.ndarray, control: np.ndarray) -> None:
-    pass
-
-
-@inline
-def no_paid_move(data: Any, state: np.ndarray, control: np.ndarray, noise: Any) -> float:
-    return 0.0
 
 
 class Code(NamedTuple):
@@ -53,22 +38,11 @@ class Code(NamedTuple):
     share: Function = same_noise
     #: (data, control) -> None. Brings a continuous action within bounds, in place.
     admit: Function = admit_all
-    #: (data, x, y, x's control, y's control, rng) -> None. A whole step of a pair, in place of `share`.
-    move_pair: Function = no_pair_move
-    #: (data, state, control, noise) -> the cost of the step that it takes, or an unbiased draw of that. Under a
-    #: network it stands in for `move` and `cost`. NaN leaves the state as it is, and spoils the total.
-    paid_move: Function = no_paid_move
-    #: (data, state, control) -> None. Strikes the forbidden actions from a network's logits, in place.
-    mask: Function = mask_nothing
 
 
 class Dynamics(NamedTuple):
     code: Code
     data: tuple[Any, ...]
-    #: data -> a copy for another thread, if it holds scratch.
-    private: Callable[[Any], Any] | None = None
-    #: The code's `mask` under a policy that heeds which actions are allowed.
-    mask: Function | None = None
 
 
 class Loosening(NamedTuple):
@@ -114,22 +88,6 @@ def difference(x: np.ndarray, y: np.ndarray, last: int) -> int:
     return j
 
 
-@inline
-def _nothing_in_advance(data: Any, state: np.ndarray, control: np.ndarray) -> float:
-    return 0.0
-
-
-def _paying(paid_move: Function) -> Function:
-    """A `move` that returns the cost of the step that it took. After NaN the loops look no further."""
-
-    @inline_counted
-    def move(data: Any, state: np.ndarray, control: np.ndarray, noise: Any, cost: float, score: Any) -> Any:
-        paid = paid_move(data, state, control, noise)
-        return not np.isnan(paid), paid
-
-    return move
-
-
 @lru_cache(maxsize=64)
 def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     """The two bulk operations. `decide(policy, state, control)` fills in the control of a state.
@@ -137,12 +95,8 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
     Both give up after `budget` steps and resume when called again, which keeps Ctrl-C quick. They follow
     `loosening` only if `loose`, so that the usual loops pay nothing for it.
     """
-    draw, move, cost, share, admit, move_pair, paid_move, mask = code
-    moves_pairs = move_pair is not no_pair_move and not loose
+    draw, move, cost, share, admit = code
     reactive = decide is not keep_control
-    pays = paid_move is not no_paid_move and reactive and not loose and not moves_pairs
-    if pays:
-        move, cost = _paying(paid_move), _nothing_in_advance
 
     def advance(
         data: Any, policy: Any, controls: Any, run: Any, until: Any, budget: int, loosening: Any, rng: Any
@@ -157,7 +111,6 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 if reactive and moved:
                     decide(policy, x, u)
                     admit(data, u)
-                    mask(data, x, u)
                     value = cost(data, x, u)
                 if np.isnan(value):
                     break
@@ -168,8 +121,6 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 moved = False
                 if not (loose and rng.random() < loosening.pause):
                     moved, value = move(data, x, u, draw(data, rng), value, score)
-                if pays:
-                    total += value
                 time += 1
             budget -= time - times[i]
             times[i] = time
@@ -208,12 +159,10 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                 if reactive and x_moved:
                     decide(policy, x, u)
                     admit(data, u)
-                    mask(data, x, u)
                     x_value = cost(data, x, u)
                 if reactive and y_moved:
                     decide(policy, y, v)
                     admit(data, v)
-                    mask(data, y, v)
                     y_value = cost(data, y, v)
                 if np.isnan(x_value) or np.isnan(y_value):
                     break
@@ -224,12 +173,6 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                     due += every
                 x_total += x_value
                 y_total += y_value
-                if moves_pairs:
-                    move_pair(data, x, y, u, v, rng)
-                    if not reactive:
-                        x_value, y_value = cost(data, x, u), cost(data, y, v)
-                    time += 1
-                    continue
                 noise = draw(data, rng)
                 shared = share(data, x, y, noise)
                 x_pauses = y_pauses = x_moved = y_moved = False
@@ -241,9 +184,6 @@ def loops(code: Code, decide: Function, loose: bool = False) -> Kernels:
                     x_moved, x_value = move(data, x, u, noise, x_value, x_score)
                 if not y_pauses:
                     y_moved, y_value = move(data, y, v, shared, y_value, y_score)
-                if pays:
-                    x_total += x_value
-                    y_total += y_value
                 time += 1
             budget -= time - times[i]
             times[i] = time

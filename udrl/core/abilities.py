@@ -1,7 +1,7 @@
 """What a system may know about itself beyond its step and its cost.
 
 A system has an ability if it has the members of the protocol: there is nothing to inherit or declare.
-Where that depends on its arguments, it sets the member on the instance. `states` is always [batch, d],
+Its abilities are fixed once it is made. `states` is always [batch, d],
 and `controls` is explained in `udrl.core.actions`.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from udrl.compiled.kernels import Dynamics
+from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import Forks, Moments, Moves
 
@@ -77,8 +78,8 @@ class HasDensity(Protocol):
 class HasMoments(Protocol):
     """Brings a quadratic critic to a system without moves."""
 
-    def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments:
-        """The mean and covariance of the change in one step."""
+    def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments | None:
+        """The mean and covariance of the change in one step, or None if they are not known after all."""
 
 
 @runtime_checkable
@@ -107,10 +108,62 @@ class HasDifferentiableForm(Protocol):
 
 @runtime_checkable
 class Compiles(Protocol):
-    """Brings the compiled back end for constant actions, rules and the agent's network."""
+    """Brings a kernel of its own, for constant actions and the agent's network."""
 
     def dynamics(self) -> Dynamics:
         """The step as compiled code."""
+
+
+@runtime_checkable
+class HasNoise(Protocol):
+    """Its step is a fixed function of a draw of noise, which any number of chains can share. Brings riders."""
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A row for each of so many steps."""
+
+    def advance(
+        self,
+        states: np.ndarray,
+        actions: np.ndarray,
+        noise: np.ndarray,
+        leaders: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next states, and the costs that were paid. It may help each row to meet its leader's row."""
+
+
+@runtime_checkable
+class HasNativeForm(Protocol):
+    """Lets the lockstep engine call its compiled step with no Python in between."""
+
+    @property
+    def in_python(self) -> str | None:
+        """Which of its functions run in Python, and why."""
+
+    def native(self) -> NativeSystem | None:
+        """None while its step runs in Python."""
+
+    def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
+        """Draw into each row."""
+
+    def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Take in Python a step that failed when compiled, so that a bug shows as usual. Returns the costs."""
+
+    def give_up_compiling(self) -> None:
+        """Run in Python from now on."""
+
+
+@runtime_checkable
+class HasDrawnCost(Protocol):
+    """Its cost may read the noise, or have too many actions to average over."""
+
+    #: Whether `cost` is the mean over the noise. If not, it is the cost under one fixed draw.
+    knows_cost: bool
+
+    def drawn_cost(
+        self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator
+    ) -> torch.Tensor:
+        """[batch]: unbiased for the cost under a control, and for its gradient."""
 
 
 @runtime_checkable

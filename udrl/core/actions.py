@@ -4,6 +4,7 @@ A control is one flat row per state. For finite actions it holds their probabili
 each independent choice. For continuous actions it is the action itself.
 """
 
+import math
 from functools import cached_property
 from itertools import pairwise, product
 
@@ -13,6 +14,8 @@ from gymnasium import spaces
 
 from udrl.core.couplings import choose
 from udrl.errors import InputError, UnsupportedError
+
+_MOST_LISTED = 10_000_000
 
 
 class Actions:
@@ -29,6 +32,8 @@ class Actions:
                 "space that starts at 0."
             )
         self.finite = bool(self.sizes)
+        #: How many finite actions there are.
+        self.count = math.prod(self.sizes)
         self.offsets = np.cumsum([0, *self.sizes])
         self.stretches = [slice(low, high) for low, high in pairwise(self.offsets.tolist())]
         self.width = sum(self.sizes) if self.finite else int(np.prod(self.shape))
@@ -36,6 +41,11 @@ class Actions:
     @cached_property
     def every(self) -> np.ndarray:
         """Every finite action: [count, *shape]."""
+        if self.count > _MOST_LISTED:
+            raise UnsupportedError(
+                f"This needs a list of all actions, and there are {self.count:.3g}, where {_MOST_LISTED:,} can be "
+                "listed. stationary_mean, gradient and UnbiasedPG need none, unless some actions are forbidden."
+            )
         return np.array(list(product(*map(range, self.sizes))), np.int64).reshape(-1, *self.shape)
 
     def positions(self, actions: np.ndarray) -> np.ndarray:
@@ -60,6 +70,10 @@ class Actions:
         if not self.finite:
             return controls
         choices = [choose(controls[:, part], uniforms[:, i]) for i, part in enumerate(self.stretches)]
+        return np.stack(choices, axis=1).reshape(len(controls), *self.shape)
+
+    def likeliest(self, controls: np.ndarray) -> np.ndarray:
+        choices = [controls[:, part].argmax(axis=1) for part in self.stretches]
         return np.stack(choices, axis=1).reshape(len(controls), *self.shape)
 
     def controls(self, actions: np.ndarray) -> np.ndarray:

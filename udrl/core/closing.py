@@ -11,12 +11,14 @@ from udrl.core.abilities import (
     HasChannels,
     HasDifferentiableForm,
     HasFlatForm,
+    HasNoise,
     HasParameters,
+    ListsMoves,
 )
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
-from udrl.core.chains.loop import ClosedLoop
+from udrl.core.chains.loop import CarryingLoop, ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
 from udrl.core.policies.recognition import controller_for
 from udrl.core.policies.setting import Setting
@@ -73,12 +75,18 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
         kind: type[ControlledChain] = EventLoop if isinstance(system, HasChannels) else ClosedLoop
         if isinstance(controller(start), Distribution):
             kind = StateActionChain
+        elif wrt == "policy" and system.actions.finite and _has_only_noise(system):
+            kind = CarryingLoop
         chain = kind(system, controller, wrt)
         states = None if controller.foreign_code is None else near_start(chain)
     chain.env = env
     if states is not None:
         check_policy(chain, states)
     return chain
+
+
+def _has_only_noise(system: System) -> bool:
+    return isinstance(system, HasNoise) and not isinstance(system, ListsMoves)
 
 
 def _differentiable(system: System) -> System:

@@ -95,11 +95,10 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         actions = permitted(self.system, self._state, self.system.actions.checked(action, 1))
-        reward = -float(self.system.cost(self._state, actions)[0])
-        self._state = self.system.step(self._state, actions, self.np_random)
+        self._state, costs = self.system.paid_step(self._state, actions, self.np_random)
         self._steps += 1
         truncated = self.spec is None and self._steps >= (self.max_episode_steps or math.inf)
-        return observations(self.system, self._state)[0], reward, False, truncated, {}
+        return observations(self.system, self._state)[0], -float(costs[0]), False, truncated, {}
 
     def render(self) -> Any:
         return self.draw(self.system.observe(self._state)[0]) if self.render_mode else None

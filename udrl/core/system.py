@@ -5,6 +5,7 @@ description.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import gymnasium
@@ -15,7 +16,7 @@ from udrl.core.abilities import HasDensity, HasExpectedCost, KnowsStability, Lis
 from udrl.core.actions import Actions
 from udrl.core.couplings import choose
 from udrl.core.moves import Forks, Increments
-from udrl.errors import InputError
+from udrl.errors import InputError, UnsupportedError
 
 
 class System(ABC):
@@ -95,6 +96,13 @@ class System(ABC):
         next_x = self.step(x, x_actions, np.random.default_rng(seed))
         next_y = self.step(y, y_actions, np.random.default_rng(seed))
         return next_x, np.where(_same_inputs(x, y, x_actions, y_actions), next_x, next_y)
+
+    def paid_step(
+        self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        # What an environment runs: the next states and the costs. The two may come from one draw of the noise.
+        costs = self.cost(states, actions)
+        return self.step(states, actions, rng), costs
 
     def observe(self, states: np.ndarray) -> np.ndarray:
         """What a policy sees.
@@ -184,7 +192,9 @@ def expected_cost(system: System, states: np.ndarray, controls: torch.Tensor) ->
 def forbidden_action(system: System, state: np.ndarray, control: torch.Tensor) -> InputError:
     """The error for a control whose cost is infinite."""
     action, chance = control.numpy(), 1.0
-    if system.actions.finite:
+    if system.actions.finite and is_certain(control):
+        action = system.actions.likeliest(action[None])[0]
+    elif system.actions.finite:
         is_forbidden = action_costs(system, state[None])[0] == np.inf
         chances = system.actions.chances(control[None])[0].numpy() * is_forbidden
         action, chance = system.actions.every[chances.argmax()], chances.max()
@@ -193,6 +203,24 @@ def forbidden_action(system: System, state: np.ndarray, control: torch.Tensor) -
         f"{chance:.2g}, which is not allowed there: its cost is infinite. Give it probability 0, as a logit of -inf "
         "does. UnbiasedPG and MaskablePPO do so by themselves."
     )
+
+
+def check_paid(system: System, states: np.ndarray, actions: np.ndarray, costs: np.ndarray) -> None:
+    """Raise `InputError` unless the costs of these steps are finite."""
+    if np.isfinite(costs).all():
+        return
+    row = np.isfinite(costs).argmin()
+    if costs[row] == np.inf:
+        raise forbidden_action(
+            system, states[row], torch.from_numpy(system.actions.controls(actions[[row]])[0])
+        )
+    raise InputError(
+        f"The cost is {costs[row]} at the state {system.observe(states)[row]}. It must be finite."
+    )
+
+
+def is_certain(controls: torch.Tensor) -> bool:
+    return bool(((controls == 0) | (controls == 1)).all())
 
 
 def average_cost(chances: torch.Tensor, costs: np.ndarray) -> torch.Tensor:
@@ -234,13 +262,38 @@ def draw_actions(system: System, controls: torch.Tensor, rng: np.random.Generato
 
 
 def fork_actions(
-    system: System, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator
+    system: System,
+    states: np.ndarray,
+    controls: torch.Tensor,
+    rng: np.random.Generator,
+    reached: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda next_states, actions: next_states,
 ) -> Forks:
     """For a gradient in a policy with finite actions: two actions, and the same noise after both."""
-    left, right = draw_actions(system, controls, rng), draw_actions(system, controls, rng)
-    contrast = torch.from_numpy(system.actions.controls(left) - system.actions.controls(right))
-    term = (contrast * controls.clamp(min=1e-300).log()).sum(dim=1) / 2
-    return Forks(*system.coupled_step(states, states, left, right, rng), term)
+    left, right, term = rival_actions(system.actions, controls, rng)
+    next_left, next_right = system.coupled_step(states, states, left, right, rng)
+    return Forks(reached(next_left, left), reached(next_right, right), term)
+
+
+def rival_actions(
+    actions: Actions, controls: torch.Tensor, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
+    """Two actions that differ in one choice, such that ∇term · (Q(left) − Q(right)) is unbiased for ∇ Σ π Q.
+
+    Right takes that choice's likeliest option, and left one of the others.
+    """
+    rows, chances = np.arange(len(controls)), controls.detach().numpy()
+    likeliest = actions.likeliest(chances).reshape(len(rows), -1)
+    others = chances.copy()
+    others[rows[:, None], likeliest + actions.offsets[:-1]] = 0.0
+    is_sure = ~others.any(axis=1)  # then the two actions are the same
+    others[is_sure, likeliest[is_sure, 0]] = 1.0
+    option = choose(others, rng.random(len(rows)))
+    choice = np.searchsorted(actions.offsets, option, side="right") - 1
+    left = actions.draw(chances, rng.random(likeliest.shape)).reshape(likeliest.shape)
+    right = left.copy()
+    left[rows, choice], right[rows, choice] = option - actions.offsets[choice], likeliest[rows, choice]
+    term = controls[rows, option] * torch.from_numpy(others.sum(axis=1) / others[rows, option])
+    return left.reshape(len(rows), *actions.shape), right.reshape(len(rows), *actions.shape), term
 
 
 @torch.enable_grad()
@@ -254,7 +307,10 @@ def is_smooth_in_action(system: System) -> bool:
         law = system.probabilities(states, control)
     elif isinstance(system, HasDensity):
         next_states = system.step(states, control.detach().numpy(), np.random.default_rng(0))
-        law = system.log_density(states, control, next_states)
+        try:
+            law = system.log_density(states, control, next_states)
+        except UnsupportedError:
+            return False
     else:
         return False
     return law.requires_grad and torch.autograd.grad(law.sum(), control, allow_unused=True)[0] is not None

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from udrl.core.chains.base import Chain, one_value_each
+from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.density import for_one_call
-from udrl.core.chains.state_action import StateActionChain
 from udrl.core.vetting.calls import vet_function
 from udrl.errors import InputError
 from udrl.estimators.methods import METHODS
@@ -56,22 +56,22 @@ def stationary_mean(
         n_jobs: threads to use, -1 for one per core. `joblib.parallel_config` can send the work elsewhere.
         critic: None fits one and uses it if it helps. True insists and False declines. A function from
             a batch of states to values is used as it is. No critic can bias the estimate.
-        backend: "compiled", "batched", or "auto" for the first of them that applies.
+        backend: "auto" takes the quickest. "compiled" refuses to step in Python, "lockstep" takes the general
+            engine, and "batched" has that make every tick in Python.
         L: the lag. A pilot run chooses it, and the four options below, unless they are given.
         k: the steps of burn-in.
         m: the number of blocks that a replication averages.
         start: the state that replications start from.
         max_steps: how long a pair may take to meet before `CouplingError` is raised.
         progress: whether a call that takes over five seconds tells of its progress, on standard error.
-        coupled: False averages long runs of single chains. That is biased, and is for a queueing network so
-            large that its pairs do not meet.
+        coupled: False averages long runs of single chains. That is biased, and is for a system whose pairs
+            do not meet.
 
     Returns:
         An `Estimate`, whose `mean` and `stderr` are floats.
 
     Raises:
         InputError: if an argument is wrong.
-        UnsupportedError: if `coupled` is False and the chain is no queueing network.
         UnstableError: if the chain drifts away, so that it has no long-run average.
         CouplingError: if its copies do not meet within `max_steps`.
 
@@ -87,11 +87,10 @@ def stationary_mean(
     request = Request(replications, rtol, budget, seed, n_jobs, backend, progress)
     chain = for_one_call(chain)
     kind = Mean if coupled else TimeAverage
-    kind.check(chain)
     method = kind.given(chain, "mean", critic=critic, L=L, k=k, m=m, start=start, max_steps=max_steps)
     if f is not None:
-        if isinstance(chain, StateActionChain):
-            f = partial(chain.on_actions_taken, f)
+        if isinstance(chain, ControlledChain):
+            f = partial(_on_shown_states, chain, f)
         checked_f = partial(one_value_each, "f", f)
         with single_threaded():
             vet_function(chain, "f", checked_f)
@@ -101,6 +100,10 @@ def stationary_mean(
     fields["method"] = fields["method"] or "lagged coupling"
     fields["samples"] = fields["samples"][:, 0]
     return Estimate(**fields)
+
+
+def _on_shown_states(chain: ControlledChain, f: StateFunction, rows: np.ndarray) -> Any:
+    return f(chain.shown(rows))
 
 
 def gradient(

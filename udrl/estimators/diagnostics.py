@@ -9,7 +9,7 @@ import scipy.stats
 import torch
 
 from udrl.compiled.jit import generator
-from udrl.core.chains.base import Chain, flat_gradient
+from udrl.core.chains.base import Chain, flat_gradient, sampled
 from udrl.core.chains.density import for_one_call
 from udrl.core.vetting.calls import vet
 from udrl.core.vetting.chains import changed_law, comes_apart, differ
@@ -17,6 +17,7 @@ from udrl.errors import CouplingError, InputError, UnsupportedError
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.backend import StateFunction
 from udrl.simulation.choice import open_backend
+from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import seed_sequence, whole_number
 
@@ -35,6 +36,7 @@ _METROPOLIS_STEPS, _PROPOSAL_WIDTH = 20, 1.5
 _GROUPS, _DIRECTIONS = 32, 4
 
 
+@shown_progress(stage="checking the chain")
 def check(chain: Chain, *, samples: int = 20_000, seed: int | None = 0, max_steps: int | None = None) -> None:
     """Test a chain's sampler, density and coupling against each other. Passing is evidence, not proof.
 
@@ -104,7 +106,7 @@ def _vetting_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
 def _sampler_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
     batch = np.repeat(states, _DRAWS_PER_STATE, axis=0)
     first, second = (chain.sample(batch, np.random.default_rng(0)) for _ in range(2))
-    if not (np.isfinite(first).all() and np.isfinite(chain.f(first)).all()):
+    if not (np.isfinite(first).all() and np.isfinite(sampled(chain, chain.f, first)).all()):
         yield "The sampler or f gives values that are not finite."
     elif not np.array_equal(first, second):
         yield "The sampler gives different draws for the same generator. Take all randomness from its rng."

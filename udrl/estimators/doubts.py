@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.core.chains.base import evaluate
+from udrl.core.chains.base import sampled
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import STRETCHES
 from udrl.estimators.driver.survey import Survey
@@ -41,7 +41,7 @@ class BlindSpot(NamedTuple):
 
 def blind_spots(job: Job, survey: Survey, replications: int) -> list[BlindSpot]:
     chain, sizes = job.backend.chain, {}
-    if unseen := overlooked(job.backend, survey, replications * job.method.stretch):
+    if unseen := overlooked(job.backend, survey, job.method, replications):
         size, worst = sum(each.effect for each in unseen), max(unseen, key=lambda each: each.effect)
         message = (
             f"{worst}, too rarely for the replications to see, and yet shift the long-run average by about "
@@ -55,7 +55,7 @@ def blind_spots(job: Job, survey: Survey, replications: int) -> list[BlindSpot]:
         sizes[str(tail)] = tail.shortfall(STRETCHES * replications)
     if not sizes:
         return []
-    values = evaluate(chain, f, survey.states[:: 1 + len(survey.states) // _STATES_FOR_SCALE])
+    values = sampled(chain, f, survey.states[:: 1 + len(survey.states) // _STATES_FOR_SCALE])
     scale = max(math.hypot(values.mean(), values.std()), 1e-300)
     return [BlindSpot(message, size, min(size, scale) / scale) for message, size in sizes.items()]
 

@@ -24,6 +24,7 @@ from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.files import PathLike
 from udrl.support.plotting import new_figure, save_figure
+from udrl.support.progress import current_progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import fraction, seed_sequence, whole_number
 
@@ -104,6 +105,7 @@ class MixingBound:
         )
 
 
+@shown_progress(stage="in the pilot run")
 def mixing_bound(
     chain: Chain,
     *,
@@ -148,11 +150,13 @@ def mixing_bound(
                 f"from there in {well.steps:,} steps."
             )
         lag = lag or 2 * (survey.least_stretch if survey.cautions else survey.horizon)
-        times = []
+        times, progress = [], current_progress()
+        progress.stage("pairs", replications)
         for first in range(0, replications, simulator.batch_size):
             y = simulator.copies(origin, min(simulator.batch_size, replications - first))
             x = simulator.advance(simulator.begin(y), lag).states
             times.append(simulator.meet(x, y)[1])
+            progress.advance(len(x))
     survey.warn()
     return MixingBound(np.concatenate(times), lag, simulator.work)
 

@@ -18,6 +18,7 @@ from udrl.estimators.tuning.coverage import covering_survey
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
+from udrl.support.progress import current_progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, seed_sequence, whole_number
 
@@ -49,6 +50,7 @@ class _Differences(Method):
         tally.note_meetings(times)
 
 
+@shown_progress(stage="in the pilot run")
 def poisson_solution(
     chain: Chain,
     states: Any,
@@ -98,11 +100,12 @@ def poisson_solution(
         simulator = open_backend(chain, backend, generator(pilot_seed))
         survey = covering_survey(Pilot(simulator, max_steps), chain.start, chain.f, Plan(replications))
         simulator.max_steps = max_steps or max(survey.max_steps, simulator.patience)
-        job = Job(_Differences(states=points, z=reference), simulator)
+        job = Job(_Differences(states=points, z=reference), simulator, current_progress())
+        job.progress.stage("replications", replications)
         batch = job.run(replications, main_seed, job_count(n_jobs))
-    settings = {"z": reference, "backend": simulator.name}
+    settings = {"z": reference} | simulator.settings()
     survey.warn()
-    fields = batch.fields(simulator.work)
+    fields = batch.fields(simulator)
     return Estimate(
         **fields, method="coupling with z", bias=None, settings=settings, warnings=survey.cautions
     )

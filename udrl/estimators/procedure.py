@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from udrl.compiled.jit import generator
-from udrl.core.chains.base import Chain
+from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning
 from udrl.estimators.doubts import blind_spots, precision_warnings
@@ -64,7 +64,7 @@ def _estimate(
     pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
     plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     backend = open_backend(chain, request.backend, generator(pilot_seed), allow_table)
-    method.function(chain)(chain.start[None])  # fail now, not after the pilot
+    sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
     tuner = Tuner(method, backend, plan)
     doubts = chain.doubts(tuner.survey.states)
     if tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
@@ -76,7 +76,7 @@ def _estimate(
     unseen = blind_spots(job, tuner.survey, replications)
     progress.stage("replications", replications)
     batch = replace(job, progress=progress).run(replications, main_seed, request.n_jobs)
-    fields = batch.fields(backend.work) | {"bias": method.bias, "settings": job.settings()}
+    fields = batch.fields(backend) | {"bias": method.bias, "settings": job.settings()}
     fields["method"] = job.method.reported_as
     messages = [*doubts, *tuner.survey.cautions, *precision_warnings(batch, request.rtol)]
     for spot in unseen:

@@ -10,9 +10,9 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.env import QUICK_COORDINATES
 from udrl.errors import UnstableError, UnsupportedError
-from udrl.estimators.costates.settling import settled_survey
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.settling import settled_survey
 from udrl.simulation.choice import open_backend
 from udrl.simulation.events import EventBackend
 from udrl.solvers.evaluation import Exact, exact

@@ -33,6 +33,7 @@ class Estimate:
         settings: what was given or tuned: L, k, m and so on.
         samples: the up to 40 independent group means that `mean` is the weighted average of.
         warnings: reasons to trust it less than usual. Each was also issued as a `UdrlWarning`.
+        in_python: which part of the simulation ran in Python and why, or None if it all ran compiled.
     """
 
     mean: Any
@@ -47,6 +48,7 @@ class Estimate:
     settings: dict[str, Any]
     samples: np.ndarray
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    in_python: str | None = field(default=None, kw_only=True)
 
     @property
     def biased(self) -> bool:
@@ -71,7 +73,17 @@ class Estimate:
         Returns:
             Plain data, ready for JSON.
         """
-        names = ("method", "mean", "stderr", "biased", "bias", "replications", "work", "pilot_work")
+        names = (
+            "method",
+            "mean",
+            "stderr",
+            "biased",
+            "bias",
+            "replications",
+            "work",
+            "pilot_work",
+            "in_python",
+        )
         values = {name: getattr(self, name) for name in names} | {"interval": self.interval()}
         return _plain(values) | {"settings": _plain(self.settings), "warnings": list(self.warnings)}
 
@@ -87,6 +99,8 @@ class Estimate:
         if len(self.meeting_times):
             average = self.meeting_times.mean()
             lines.append(f"pairs met after {average:,.0f} steps on average, {self.longest_meeting:,} at most")
+        if self.in_python:
+            lines.append(f"It ran in Python, which is slower, since {self.in_python}.")
         lines += [f"Warning: {message}" for message in self.warnings]
         return "\n  ".join(lines)
 

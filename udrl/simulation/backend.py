@@ -15,8 +15,10 @@ import torch
 from udrl.compiled.events import NONE
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.states import merged
-from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.base import Chain, sampled
 from udrl.errors import CouplingError
+from udrl.simulation.clock import Clock
+from udrl.support.timing import working_seconds
 
 StateFunction = Callable[[np.ndarray], np.ndarray]
 APART = -1
@@ -41,11 +43,28 @@ class Run(NamedTuple):
     stretches: np.ndarray  # [batch]: the chains' numbers in the back end's journal, or NONE
 
 
+class Ride(NamedTuple):
+    """An entry for each rider. `udrl.compiled.lockstep.riders` explains them."""
+
+    parents: np.ndarray
+    origins: np.ndarray
+    actions: np.ndarray
+    weights: np.ndarray
+    sums: np.ndarray
+    lives: np.ndarray
+
+
+class OutOfTimeError(CouplingError):
+    """A deadline has passed."""
+
+
 class Cancellation:
-    """Lets Ctrl-C reach worker threads. A copy in another process starts afresh."""
+    """Lets Ctrl-C reach worker threads, and a deadline end the pilot. A copy in another process starts afresh."""
 
     def __init__(self) -> None:
         self._event = threading.Event()
+        #: In `working_seconds`.
+        self.deadline = math.inf
 
     def cancel(self) -> None:
         self._event.set()
@@ -53,6 +72,8 @@ class Cancellation:
     def check(self) -> None:
         if self._event.is_set():
             raise CancelledError
+        if self.deadline < math.inf and working_seconds() > self.deadline:
+            raise OutOfTimeError
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cancellation, ()
@@ -65,7 +86,14 @@ class Backend(ABC):
     are in steps. One that skips idle steps counts only events, of which there is one in about `pace` steps.
     """
 
+    #: "compiled", or "batched" if each step of its chains takes a turn in Python.
     name: str
+    #: "lockstep", "table", "kernel" or "events".
+    engine: str
+    #: What it runs in Python, and why.
+    in_python: str | None = None
+    #: Whether it can `ride`.
+    rides = False
     #: How many chains it likes to advance at once.
     batch_size: int
     #: Advancing fewer chains than this takes it no less time.
@@ -97,6 +125,7 @@ class Backend(ABC):
         self.max_steps = self.patience
         self.cancellation = Cancellation()
         self.loosening = Loosening()
+        self.clock: Clock | None = None
         self.function: StateFunction = chain.f
         #: 0 while `Run.totals` sums `function`. Otherwise it is applied to every `stride`-th state.
         self.stride = 0
@@ -171,7 +200,7 @@ class Backend(ABC):
     def values(self, codes: np.ndarray) -> np.ndarray:
         """`function` of encoded states, with any leading shape."""
         states = self.decode(codes.reshape(-1, codes.shape[-1]))
-        return evaluate(self.chain, self.function, states).reshape(codes.shape[:-1])
+        return sampled(self.chain, self.function, states, self.rng).reshape(codes.shape[:-1])
 
     def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct states among encoded ones [batch, n, width], and their total weights."""
@@ -221,6 +250,16 @@ class Backend(ABC):
     def _count_steps(self, steps: int) -> None:
         self.work += steps
 
+    @property
+    def period(self) -> int:
+        return 1 if self.clock is None else self.clock.period
+
+    def in_phase(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Encoded states x, each run on until its clock agrees with y's."""
+        if self.clock is None:
+            return x
+        return self.advance(self.begin(x), self.clock.steps_between(self.decode(x), self.decode(y))).states
+
     def meet(
         self, x: np.ndarray, y: np.ndarray, skip: int = 1, horizon: int = 0
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -256,6 +295,16 @@ class Backend(ABC):
                 going_on &= times[apart] < horizon - every
             apart, window = apart[going_on], _WINDOW_GROWTH * window
         return sums * (1 - self.loosening.pause), times
+
+    def ride(self, codes: np.ndarray, steps: int, rate: float) -> Ride:
+        """Run a parent from each state, which spawns riders for so many steps. They sum the chain's own cost."""
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """What a result shows of it."""
+        loosening = {name: chance for name, chance in self.loosening._asdict().items() if chance}
+        cycle = {"period": self.period} if self.clock else {}
+        return loosening | cycle | {"backend": self.name, "engine": self.engine}
 
     def _recorded_differences(self, x: Run, y: Run) -> np.ndarray:
         """Σ function(X_t) − function(Y_t) over the states that each pair recorded before it stopped."""

@@ -1,48 +1,84 @@
-"""Which back end runs a chain."""
+"""Which back end runs a chain. The lockstep engine runs any, and the others are taken where they are quicker."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from udrl.compiled.states import distinct
+from udrl.core.abilities import HasNativeForm
 from udrl.core.chains.base import Chain
+from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.vetting.systems import refresh
 from udrl.errors import UnsupportedError
 from udrl.simulation.backend import Backend
-from udrl.simulation.batched import BatchedBackend
 from udrl.simulation.compiled import CompiledBackend
 from udrl.simulation.events import BatchedEvents, CompiledEvents, TableEvents
+from udrl.simulation.lockstep.backend import open_lockstep
+from udrl.simulation.lockstep.engine import Engine
 from udrl.simulation.table import TableBackend
 from udrl.support.validation import one_of
 
-BACKENDS = ("auto", "compiled", "batched")
-_Opener = Callable[..., Backend]
+BACKENDS = ("auto", "compiled", "lockstep", "batched")
+
+# Past so many dimensions a table outgrows the processor's cache, so a built-in kernel goes before it.
+_FLAT = 2
+# A table is worth filling if the states of so many short walks have no more moves than this in all.
+_WALKERS, _WALK_STEPS, _AFFORDABLE_MOVES = 16, 128, 1 << 20
+
+
+Opener = Callable[[np.random.Generator], Backend]
 
 
 def open_backend(chain: Chain, name: str, rng: np.random.Generator, allow_table: bool = True) -> Backend:
+    return backend_opener(chain, name, allow_table)(rng)
+
+
+def backend_opener(chain: Chain, name: str, allow_table: bool = True) -> Opener:
+    """Chooses once. Each back end that it opens has the chain's parameters as they are then."""
     refresh(chain)
     one_of("backend", name, BACKENDS)
-    table, compiled, batched = _openers(chain)
-    if name == "batched":
-        return batched(chain, rng)
     fits_table = allow_table and chain.moves is not None and chain.moves.fits_table
-    # Past two dimensions a table outgrows the processor's cache, so it is only the second choice.
-    if fits_table and (len(chain.start) <= 2 or compiled is None):
-        return table(chain, rng)
-    if compiled is not None:
-        return compiled(chain, rng)
-    if name == "compiled":
-        raise UnsupportedError(
-            f"{chain!r} cannot be compiled. That takes few enough states for a table, or compiled dynamics "
-            'under a constant action, a built-in rule or our agent. Pass backend="auto".'
-        )
-    return batched(chain, rng)
-
-
-def _openers(chain: Chain) -> tuple[_Opener, _Opener | None, _Opener]:
-    """The table, the compiled back end if it applies, and the batched one."""
     if isinstance(chain, EventLoop):
-        return TableEvents, CompiledEvents if chain.has_compiled_policy else None, BatchedEvents
-    form = chain.compiled_form()
-    return TableBackend, None if form is None else partial(CompiledBackend, form=form), BatchedBackend
+        return _event_opener(chain, name, fits_table)
+    if name in ("lockstep", "batched"):
+        return partial(open_lockstep, chain, compiles=name == "lockstep")
+    if (form := chain.compiled_form()) is not None and not (fits_table and len(chain.start) <= _FLAT):
+        return partial(CompiledBackend, chain, form=form)
+    if fits_table and _is_worth_filling(chain):
+        return partial(TableBackend, chain)
+    if name == "compiled" and not (engine := Engine(chain, compiles=True)).is_native:
+        raise _not_compiled(chain, engine.in_python)
+    return partial(open_lockstep, chain)
+
+
+def _event_opener(chain: EventLoop, name: str, fits_table: bool) -> Opener:
+    if name == "lockstep":
+        raise UnsupportedError('A queueing network is run from event to event. Pass backend="auto".')
+    if name != "batched" and fits_table and (len(chain.start) <= _FLAT or not chain.has_compiled_policy):
+        return partial(TableEvents, chain)
+    if name != "batched" and chain.has_compiled_policy:
+        return partial(CompiledEvents, chain)
+    if name == "compiled":
+        raise _not_compiled(
+            chain, "it has too many states for a table, and neither a built-in rule nor our agent"
+        )
+    return partial(BatchedEvents, chain)
+
+
+def _not_compiled(chain: Chain, reason: str | None) -> UnsupportedError:
+    return UnsupportedError(f'{chain!r} cannot be compiled, since {reason}. Pass backend="auto".')
+
+
+def _is_worth_filling(chain: Chain) -> bool:
+    """A table takes every move from each of its states. That is a waste only beside a compiled step."""
+    assert chain.moves is not None
+    is_compiled = isinstance(chain, ControlledChain) and isinstance(chain.system, HasNativeForm)
+    is_compiled = is_compiled and chain.system.native() is not None  # type: ignore[attr-defined]
+    if not is_compiled or _WALKERS * _WALK_STEPS * chain.moves.count <= _AFFORDABLE_MOVES:
+        return True
+    rng, walk = np.random.default_rng(0), [np.tile(chain.start, (_WALKERS, 1))]
+    for _ in range(_WALK_STEPS):
+        walk.append(chain.sample(walk[-1], rng))
+    return len(distinct(np.concatenate(walk))[0]) * chain.moves.count <= _AFFORDABLE_MOVES

@@ -1,4 +1,4 @@
-"""The back end that runs compiled dynamics under a constant control or a small dense network."""
+"""The back end that runs a built-in system's compiled dynamics under a constant control or a small dense network."""
 
 import math
 from typing import Any, Self
@@ -20,7 +20,7 @@ _PRODUCTS_PER_STEP = 999  # what the rest of a step is worth, beside one product
 
 
 class CompiledBackend(Backend):
-    name = "compiled"
+    name, engine = "compiled", "kernel"
     batch_size = 256
     fewest_chains = 1
     shortest_stretch = 128
@@ -52,8 +52,6 @@ class CompiledBackend(Backend):
         child = super().spawn(rng)
         child._controls = self._controls.copy()
         child._mlp = None if self._mlp is None else self._mlp.private()
-        if self.dynamics.private is not None:
-            child.dynamics = self.dynamics._replace(data=self.dynamics.private(self.dynamics.data))
         return child
 
     def _advance(self, run: Run, until: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 They run the same loops, and differ in where a state's rates come from: compiled code, a table, or torch.
 """
 
+import math
 from abc import abstractmethod
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
@@ -18,8 +19,8 @@ from udrl.core.chains.eventful import EventLoop
 from udrl.core.channels import Channels, Gains
 from udrl.errors import InputError
 from udrl.simulation.backend import APART, Backend, Run, StateFunction
-from udrl.simulation.batched import BatchedBackend
 from udrl.simulation.journal import Journal
+from udrl.simulation.lockstep.backend import Lockstep
 from udrl.simulation.table import TableBackend
 
 # A kernel returns after about a twentieth of a second, so that Ctrl-C works.
@@ -42,6 +43,7 @@ class MayHaveGains(Protocol):
 
 class EventBackend(Backend):
     chain: EventLoop
+    engine = "events"
     # Any two states can empty together, and a step can always be idle.
     loosens = False
     _code: EventCode
@@ -311,15 +313,25 @@ def _move_and_wait(data: _Given, row: int, state: np.ndarray, outcome: int) -> N
     data.values[row] = np.nan
 
 
-class BatchedEvents(EventBackend, BatchedBackend):
+class BatchedEvents(EventBackend):
     """One torch call gives every chain its rates, and the kernel then takes each to its next event."""
 
     _code = EventCode(_read, _move_and_wait)
+    name, batch_size, fewest_chains = Lockstep.name, Lockstep.batch_size, Lockstep.fewest_chains
+    shortest_stretch, steps_per_second, patience = (
+        Lockstep.shortest_stretch,
+        Lockstep.steps_per_second,
+        Lockstep.patience,
+    )
 
     def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
         super().__init__(chain, rng)
         self._set_up()
         self._changes = _Changes.of(self.channels)
+        self.in_python = "the network's rates are worked out in torch, at every event"
+
+    def units_for(self, replications: int, steps: int) -> int:
+        return math.ceil(replications / self.batch_size)
 
     @torch.no_grad()
     def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:

@@ -78,6 +78,7 @@ def _tally_moves(paths: np.ndarray, weights: np.ndarray, targets: np.ndarray, to
 
 
 class TableBackend(CompiledBackend):
+    engine = "table"
     tabulates = True
     critic_states = 4096  # they repeat
 

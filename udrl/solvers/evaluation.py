@@ -16,6 +16,7 @@ from udrl.solvers.graph import NONE, among, closed_classes, least_of_each
 from udrl.solvers.linear.equations import LONGEST_TIME, ROUNDING, SOLVED, Equations, Values
 from udrl.solvers.listing import ChainLister, listed_chain, unlisted
 from udrl.solvers.region import Model
+from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 
 #: A chain with no more points than this within its declared bounds is never cut.
@@ -55,6 +56,7 @@ class Exact:
         return f"Exact mean {self.mean:.7g} ({how}){gradient}"
 
 
+@shown_progress(stage="solving")
 @restarting
 def exact(chain: Chain) -> Exact:
     """The long-run average of a chain and its gradient, by a formula or a checked linear solve.

@@ -17,6 +17,7 @@ from udrl.solvers.linear.equations import SOLVED
 from udrl.solvers.listing import SystemLister, unlisted
 from udrl.solvers.lookup import Lookup, rows_of
 from udrl.solvers.region import MOST_STATES, Effort, Model
+from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 
 #: How far to look for the end of a system that declares no bounds.
@@ -93,6 +94,7 @@ class Optimum:
         return f"Optimal long-run cost {self.mean:.7g} ({states}; {proof})"
 
 
+@shown_progress(stage="solving")
 def optimal(env: Any) -> Optimum:
     """The least long-run cost from the start, and a policy that achieves it, by policy iteration.
 

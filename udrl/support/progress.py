@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from udrl.support.clock import COMPILER
+from udrl.support.timing import COMPILER
 
-# Seconds: before the first line, and between lines on a terminal and in a log.
-_QUIET, _ON_TERMINAL, _IN_LOG = 5.0, 0.5, 15.0
+# Seconds: before the first line, between looks, and between lines of one stage in a log.
+_QUIET, _BETWEEN_LOOKS, _IN_LOG = 5.0, 0.5, 15.0
 
 
 class Progress:
@@ -51,9 +51,13 @@ def current_progress() -> Progress:
 
 @contextmanager
 def shown_progress(show: bool = True, stage: str = "starting") -> Iterator[Progress]:
-    """It is a decorator too. A call within another speaks through the outer one."""
+    """It is a decorator too. A call within another speaks through the outer one, while it lasts."""
     if (outer := _CURRENT.get()) is not None:
-        yield outer
+        before = dict(vars(outer))
+        try:
+            yield outer
+        finally:
+            vars(outer).update(before)
         return
     progress, finished = Progress(stage), threading.Event()
     teller = threading.Thread(target=_tell, args=(progress, finished), daemon=True)
@@ -70,13 +74,16 @@ def shown_progress(show: bool = True, stage: str = "starting") -> Iterator[Progr
 
 
 def _tell(progress: Progress, finished: threading.Event) -> None:
+    """A terminal's line is redrawn. A log gets a new one now and then, and when the stage changes."""
     began, wait, width = time.monotonic(), _QUIET, 0
-    redraws = sys.stderr.isatty()
+    redraws, told_at, told_stage = sys.stderr.isatty(), 0.0, None
     while not finished.wait(wait):
-        wait = _ON_TERMINAL if redraws else _IN_LOG
-        if status := str(progress):
-            line = f"udrl: {time.monotonic() - began:.0f} s, {status}"
+        wait, seconds, status = _BETWEEN_LOOKS, time.monotonic() - began, str(progress)
+        stage = status.partition(",")[0]
+        is_due = seconds - told_at >= (_IN_LOG if stage == told_stage else _QUIET)
+        if status and (redraws or is_due):
+            line = f"udrl: {seconds:.0f} s, {status}"
             print(line.ljust(width), end="\r" if redraws else "\n", file=sys.stderr, flush=True)
-            width = len(line) if redraws else 0
+            told_at, told_stage, width = seconds, stage, len(line) * redraws
     if width:
         print(" " * width, end="\r", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""A user's step, cost and noise, run row by row in Python. This is what they mean."""
+"""A user's step and cost, run row by row in Python. This is what they mean."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.compiled.jit import Function
-from udrl.envs.custom.code.strict import OVERFLOW
-from udrl.envs.custom.noise import NoiseTable, as_numbers, packed
+from udrl.compiled.user.strict import OVERFLOW
+from udrl.envs.custom.noise.values import NoiseTable, as_numbers
 from udrl.errors import InputError, UnstableError
 
 WRONG_LENGTH = "step returned a state of another length than start. Return as many numbers."
@@ -17,55 +17,98 @@ FRACTION = "step returned a fraction, but start holds integers. Write start with
 
 class UserCode(NamedTuple):
     step: Function
-    cost: Function
-    #: None unless the noise is a function.
-    draw: Function | None
-    #: How many of the state, the action and the noise the cost takes.
+    #: None if the step returns its cost.
+    cost: Function | None
+    #: How many of the state, the action and the noise the cost reads.
     cost_arguments: int
     start: np.ndarray
     #: (state, action) -> whether it is allowed.
     allowed: Function | None = None
+    batched: bool = False
 
     @property
     def cost_reads_action(self) -> bool:
         """A forbidden action's cost is infinite."""
         return self.cost_arguments > 1 or self.allowed is not None
 
+    @property
+    def cost_reads_noise(self) -> bool:
+        return self.cost_arguments > 2
+
 
 class PlainLoops:
+    """The functions on batches, whose rows are a state, an action and a draw of the noise."""
+
     def __init__(self, code: UserCode, needs_numpy: bool) -> None:
         self._code = code
-        self._step, self._cost = Caller(code.step, needs_numpy), Caller(code.cost, needs_numpy)
-        self._allowed = None if code.allowed is None else Caller(code.allowed, needs_numpy)
+        self._step, self._cost, self._allowed = (
+            None if function is None else Caller(function, needs_numpy)
+            for function in (code.step, code.cost, code.allowed)
+        )
 
     def steps(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        return as_states(self._step.rows(states, actions, noises), self._code.start)
+        """For actions that are allowed."""
+        return self._stepped(states, actions, noises)[0]
 
-    def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
-        if self._allowed is None:
-            return self._allowed_costs(states, actions, table)
-        allowed, costs = as_flags(self._allowed.rows(states, actions)), np.full(len(states), np.inf)
-        costs[allowed] = self._allowed_costs(states[allowed], actions[allowed], table)
+    def paid(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
+        """Infinite for an action that is not allowed."""
+        rows, costs = self._open_rows(states, actions), np.full(len(states), np.inf)
+        columns = states[rows], actions[rows], noises[rows]
+        costs[rows] = self._stepped(*columns)[1] if self._cost is None else self._priced(*columns)
         return costs
 
-    def _allowed_costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
-        if self._code.cost_arguments < 3:
-            return as_costs(self._cost.rows(*(states, actions)[: self._code.cost_arguments]))
-        values, probabilities, _ = table
-        rows, draws = np.divmod(np.arange(len(states) * len(values)), len(values))
-        costs = as_costs(self._cost.rows(states[rows], actions[rows], values[draws]))
-        return np.bincount(rows, probabilities[draws] * costs, len(states))
+    def both(
+        self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next states and the costs. A forbidden action leaves the state as it is."""
+        following, costs = states.copy(), np.full(len(states), np.inf)
+        if self._cost is None:
+            rows = self._open_rows(states, actions)
+            following[rows], costs[rows] = self._stepped(states[rows], actions[rows], noises[rows])
+        else:
+            costs = self.paid(states, actions, noises)
+            rows = slice(None) if (costs != np.inf).all() else costs != np.inf
+            following[rows] = self.steps(states[rows], actions[rows], noises[rows])
+        return following, costs
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        draw = self._code.draw
-        assert draw is not None
-        # A function may fill the same array each time.
-        values = (draw(rng) for _ in range(count))
-        return packed([value.copy() if isinstance(value, np.ndarray | list) else value for value in values])
+    def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
+        """Averaged over the table."""
+        rows, draws = np.divmod(np.arange(len(states) * len(table.values)), len(table.values))
+        costs = self.paid(states[rows], actions[rows], table.values[draws])
+        return np.bincount(rows, table.probabilities[draws] * costs, len(states))
+
+    def allows_any(self, states: np.ndarray, actions: np.ndarray) -> bool:
+        return len(states[self._open_rows(states, actions)]) > 0
+
+    def _open_rows(self, states: np.ndarray, actions: np.ndarray) -> Any:
+        return slice(None) if self._allowed is None else as_flags(self._allowed.rows(states, actions))
+
+    def _stepped(self, *columns: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The next states, and the costs if the step returns them."""
+        assert self._step is not None
+        results = self._step.rows(*columns)
+        if self._cost is not None:
+            return as_states(results, self._code.start), None
+        pairs = list(map(as_pair, results))
+        return as_states([pair[0] for pair in pairs], self._code.start), as_costs([pair[1] for pair in pairs])
+
+    def _priced(self, *columns: np.ndarray) -> np.ndarray:
+        assert self._cost is not None
+        return as_costs(self._cost.rows(*columns[: self._code.cost_arguments]))
+
+
+def as_pair(result: Any) -> tuple[Any, Any]:
+    if not (isinstance(result, tuple) and len(result) == 2):
+        raise InputError(
+            f"step returned {result!r}. Without a cost function it must return a tuple of two: (next state, cost)."
+        )
+    return result
 
 
 def _with_python_numbers(column: np.ndarray) -> Any:
     """They never wrap, 2 ** -1 is a half, and True + True is 2."""
+    if column.dtype.names:
+        return list(zip(*(_with_python_numbers(column[name]) for name in column.dtype.names), strict=True))
     if column.ndim > 1:
         return column.astype(object)
     values = column.tolist()
@@ -77,6 +120,8 @@ def _with_python_numbers(column: np.ndarray) -> Any:
 
 
 def _with_numpy_numbers(column: np.ndarray) -> Any:
+    if column.dtype.names:
+        return list(zip(*(_with_numpy_numbers(column[name]) for name in column.dtype.names), strict=True))
     if column.ndim == 1 and column.dtype == object:
         return [np.array(value)[()] for value in column]
     return as_numbers(column).copy()
@@ -137,11 +182,16 @@ def as_states(results: list[Any], start: np.ndarray) -> np.ndarray:
     except (TypeError, ValueError):
         values = np.array([_flat_state(result, len(start)) for result in results], object)
         floats = values.astype(np.float64)
+    return checked_states(values, floats, start)
+
+
+def checked_states(values: np.ndarray, floats: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """`floats` are the same numbers as `values`."""
     if not np.isfinite(floats).all():
         raise InputError(NOT_FINITE)
     if start.dtype.kind == "f":
         return floats
-    if (floats % 1).any():
+    if (floats != np.floor(floats)).any():
         raise InputError(FRACTION)
     if (abs(floats) >= np.iinfo(np.int64).max).any():
         raise UnstableError(OVERFLOW)

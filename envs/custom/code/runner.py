@@ -1,28 +1,26 @@
 """Runs a user's functions: compiled while that gives what Python gives, and otherwise in Python."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numba.core.errors import NumbaWarning
 
 from udrl.compiled.states import Memo
+from udrl.compiled.user.native import Declined
+from udrl.compiled.user.reach import Reach, without_numba
+from udrl.compiled.user.rows import Layout
 from udrl.core.vetting.systems import without_own_draws
+from udrl.envs.custom.code.batched import BatchedLoops
 from udrl.envs.custom.code.loops import CompiledLoops
 from udrl.envs.custom.code.plain import PlainLoops, UserCode
-from udrl.envs.custom.code.reach import Reach, without_numba
-from udrl.envs.custom.noise import Noise, NoiseTable, as_numbers
+from udrl.envs.custom.noise.noise import Noise
+from udrl.envs.custom.noise.values import NoiseTable
 
 #: The product of two larger integers may not fit into 64 bits.
 LARGE_INTEGER = 1 << 31
-_ADVICE = {
-    "steps": "Pass them in as noise, which may be a tuple: noise=lambda rng: (rng.random(), rng.poisson(2)).",
-    "costs": "Use their expectation, or make them part of finite noise and write cost(state, action, noise).",
-    "draws": "Draw from its argument: noise=lambda rng: rng.normal(), or rvs(random_state=rng) for SciPy.",
-}
-NAMES = {"steps": "step", "costs": "cost", "draws": "noise"}
+_ADVICE = "Pass them in as noise, which may be a list: noise=[scipy.stats.uniform(), scipy.stats.poisson(2)]."
+NAMES = {"steps": "step", "costs": "cost", "paid": "cost", "both": "step or cost"}
 
 
 class Runner:
@@ -32,47 +30,63 @@ class Runner:
         self.code, self.noise, self._first_action = code, noise, first_action
         #: Changes whenever earlier results may no longer hold.
         self.version = 0
-        #: Whether some action was seen to have an infinite cost.
-        self.forbids = code.allowed is not None
+        #: Whether the cost itself was seen to be infinite, where `allowed` does not say so.
+        self.has_infinite_costs = False
         #: Whether they write outside themselves or may draw, and yet gave the same results in a long trial.
         self.passed_long_trial = False
         self.load()
+
+    @property
+    def forbids(self) -> bool:
+        return self.code.allowed is not None or self.has_infinite_costs
+
+    @property
+    def cost_table(self) -> NoiseTable:
+        """The values of the noise that the cost has to be averaged over."""
+        table = self.noise.table
+        return table if self.code.cost_reads_noise else NoiseTable.of(table.values[:1], np.ones(1))
 
     def load(self) -> None:
         """Read the functions, and all that they refer to, as they are now."""
         code = self.code
         self.version += 1
         self.reach = self.snapshot()
-        self.may_draw = Reach(code.step, code.cost, code.allowed).may_draw
-        functions = code.step, code.cost, code.draw, code.allowed
-        step, cost, draw, allowed = (without_numba(function, lambda source: source) for function in functions)
-        self.plain = PlainLoops(
-            code._replace(step=step, cost=cost, draw=draw, allowed=allowed), self.reach.needs_numpy
-        )
+        step, cost, allowed = map(without_numba, (code.step, code.cost, code.allowed))
+        plain = code._replace(step=step, cost=cost, allowed=allowed)
+        self.plain = BatchedLoops(code) if code.batched else PlainLoops(plain, self.reach.needs_numpy)
         self.compiled: CompiledLoops | None = None
+        #: Why they are not compiled.
+        self.in_python: str | None = "step and cost take batches"
 
     def snapshot(self) -> Reach:
-        return Reach(self.code.step, self.code.cost, self.code.draw, self.code.allowed)
+        return Reach(self.code.step, self.code.cost, self.code.allowed)
 
     def compile(self) -> None:
-        """Code that may draw stays in Python, where its draws can be seen."""
-        if self.may_draw or self.reach.generators or self.passed_long_trial:
+        if self.code.batched:
             return
-        noise, state, action = (
-            self.draws(1, np.random.default_rng(0)),
-            self.code.start[None],
-            self._first_action,
-        )
-        if as_numbers(noise).dtype == object:
+        self.in_python = "the noise is not a fixed number of real numbers"
+        for layout in self.noise.layouts:
+            try:
+                self.compiled = CompiledLoops(self.code, self.noise, Layout.of(self._first_action[0]), layout)
+            except Declined as error:
+                self.in_python = f"numba does not take step or cost: {error}"
+            else:
+                self.in_python = None
+                return
+
+    def catch_up(self) -> None:
+        """Read the functions' values again, with no new trial."""
+        if self.compiled is None:
+            self.version += 1
             return
-        with suppress(Exception), warnings.catch_warnings():  # numba has many ways to decline
-            warnings.simplefilter("ignore", NumbaWarning)
-            loops = CompiledLoops(self.code, action, noise)
-            if self.code.draw is not None:
-                noise = loops.draws(1, np.random.default_rng(0))
-            rows = 0 if loops.costs(state, action, self.noise.table)[0] == np.inf else 1
-            loops.steps(state[:rows], action[:rows], noise[:rows])
-            self.compiled = loops
+        before = self.compiled.native.values
+        self.compiled = None
+        self.compile()
+        self.version += self.compiled is None or not np.array_equal(before, self.compiled.native.values)
+
+    def give_up(self) -> None:
+        self.compiled, self.in_python = None, "the compiled step or cost did not do what Python does"
+        self.version += 1
 
     def steps(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
         """A forbidden action leaves the state as it is, since `step` need not be valid for it."""
@@ -86,50 +100,43 @@ class Runner:
         following[allowed] = self._run("steps", states[allowed], actions[allowed], noises[allowed])
         return following
 
+    def paid(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
+        return self._run("paid", states, actions, noises)
+
+    def both(
+        self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._run("both", states, actions, noises)
+
     def allowed(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         if not self.code.cost_reads_action:
             return np.ones(len(states), bool)
         return self.costs(states, actions) != np.inf
 
-    def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable | None = None) -> np.ndarray:
-        """Averaged over the table, which by default is the noise's."""
-        costs = self._run("costs", states, actions, table or self.noise.table)
-        if not self.forbids and self.code.cost_arguments > 1 and (costs == np.inf).any():
-            self.forbids = True
+    def costs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Averaged over the noise, or under one fixed draw if that can only be sampled."""
+        costs = self._run("costs", states, actions, self.cost_table)
+        if not self.has_infinite_costs and self.code.cost_arguments > 1 and (rows := costs == np.inf).any():
+            self.has_infinite_costs = self.plain.allows_any(states[rows][:1], actions[rows][:1])
         return costs
 
-    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        if self.code.draw is None:
-            return self.noise.draw(count, rng)
-        if (compiled := self.compiled) is not None:
-            before = rng.bit_generator.state
-            try:
-                return compiled.draws(count, rng)
-            except Exception:
-                rng.bit_generator.state, self.compiled = before, None
-        if self.reach.generators:
-            return self.watched("draws", count, rng)
-        return self.plain.draws(count, rng)
-
-    def watched(self, method: str, *arguments: Any) -> np.ndarray:
+    def watched(self, method: str, *arguments: Any) -> Any:
         """Run in Python, and refuse code that draws random numbers of its own."""
         run = getattr(self.plain, method)
-        return without_own_draws(
-            lambda: run(*arguments), self.reach.generators, NAMES[method], _ADVICE[method]
-        )
+        return without_own_draws(lambda: run(*arguments), self.reach.generators, NAMES[method], _ADVICE)
 
-    def _run(self, method: str, states: np.ndarray, *others: Any) -> np.ndarray:
-        if self.may_draw:  # perhaps only in a rare state
-            return self.watched(method, states, *others)
+    def _run(self, method: str, states: np.ndarray, *others: Any) -> Any:
         compiled = self.compiled
+        if compiled is None and self.reach.may_draw:  # perhaps only in a rare state
+            return self.watched(method, states, *others)
         # One row, as in an environment's own step, costs little in Python, which sees every change at once.
-        if compiled is None or len(states) == 1 or is_large(states):
+        if compiled is None or len(states) <= 1 or is_large(states):
             return getattr(self.plain, method)(states, *others)
         with suppress(Exception):
             return getattr(compiled, method)(states, *others)
         result = getattr(self.plain, method)(states, *others)  # a bug shows here, with an ordinary traceback
-        if not is_large(result):
-            self.compiled = None
+        if not is_large(result[0] if method == "both" else result):
+            self.give_up()
         return result
 
 

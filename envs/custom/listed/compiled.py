@@ -1,18 +1,21 @@
-"""A user's list of outcomes, compiled: as a list for many states, and as the step of a kernel."""
+"""A user's list of outcomes, compiled: as a list for many states, and as a step."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.compiled.jit import Function, inner, outer
-from udrl.compiled.kernels import Dynamics
+from udrl.compiled.jit import Function
+from udrl.compiled.lockstep.moving import STEP_SIGNATURE, StepFault, run_loop
+from udrl.compiled.user.native import Native, native
+from udrl.compiled.user.rows import Layout, reader, write
 from udrl.core.actions import Actions
-from udrl.envs.custom.code.loops import CompiledLoops, compiled, store_state
-from udrl.envs.custom.code.plain import UserCode
-from udrl.envs.custom.kernel import KernelData, kernel_code, mask_code
+from udrl.envs.custom.code.loops import CompiledLoops, as_matrix
+from udrl.envs.custom.code.plain import UserCode, checked_states
 from udrl.envs.custom.listed.system import SUM_TOLERANCE
-from udrl.envs.custom.noise import Noise
-from udrl.errors import InputError
+from udrl.envs.custom.noise.noise import Noise
+
+_FIRST_ROOM = 8  # outcomes for each state and action
 
 
 class Answers(NamedTuple):
@@ -24,103 +27,93 @@ class Answers(NamedTuple):
     chances: np.ndarray
 
 
-class _NoLawError(InputError):
-    """Compiled code can pass values to an error, but cannot format them."""
-
-    def __str__(self) -> str:
-        state, action = self.args
-        return (
-            f"At the state {state} and the action {action}, outcomes gives no probability law. The probabilities "
-            "must not be negative, and must sum to 1, staying put included."
-        )
-
-
 class CompiledOutcomes:
-    """numba compiles each part at its first call, and may then refuse it."""
+    """Making one raises `Declined` unless numba takes the functions."""
 
     def __init__(self, code: UserCode, actions: Actions) -> None:
         """`code.step` lists the outcomes."""
-        outcomes, self._every = _possible_outcomes(compiled(code.step)), actions.every
-        sampler = code._replace(step=_step_by_uniform(outcomes), draw=_uniform)
-        self._loops, self._table = CompiledLoops(sampler, self._every[:1], np.zeros(1)), Noise(_uniform).table
-        self._list_rows = _all_outcomes(outcomes)
-        self._dynamics = Dynamics(
-            kernel_code(self._loops, sampler, actions, self._table, None),
-            KernelData(self._table, None),
-            mask=mask_code(self._loops, actions),
-        )
-
-    def dynamics(self) -> Dynamics:
-        return self._dynamics
+        self._code, self._every, self._noise = code, actions.every, Noise(_uniforms)
+        sampler = code._replace(step=_step_by_uniform(code.step))
+        self.loops = CompiledLoops(sampler, self._noise, Layout.of(self._every[0]), self._noise.layouts[0])
 
     def answers(self, states: np.ndarray) -> Answers:
         choices = len(self._every)
         actions = self._every[np.tile(np.arange(choices), len(states))]
-        states = states.astype(np.int64).repeat(choices, axis=0)
-        costs = self._loops.costs(states, actions, self._table)
-        return Answers(costs.reshape(-1, choices), *self._list_rows(states, actions, costs != np.inf))
+        states = states.repeat(choices, axis=0)
+        costs = self.loops.costs(states, actions, self._noise.table)
+        room, loop, no_noise = _FIRST_ROOM * len(states), self._listing, np.zeros((0, 0))
+        while True:
+            counts, targets, chances = (
+                np.zeros(len(states), np.int64),
+                np.empty((room, states.shape[1])),
+                np.empty(room),
+            )
+            rows = as_matrix(states), as_matrix(actions), no_noise, counts, costs, len(states)
+            run_loop(loop.address, loop.values, *rows, targets, chances)
+            if (needed := counts.sum()) <= room:
+                break
+            room = needed
+        targets = checked_states(targets[:needed], targets[:needed], self._code.start)
+        return Answers(costs.reshape(-1, choices), counts, targets, chances[:needed])
+
+    @cached_property
+    def _listing(self) -> Native:
+        layouts = Layout.of(self._code.start), Layout.of(self._every[0])
+        return native(_listing_loop(self._code.step, *layouts), STEP_SIGNATURE)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process compiles it for itself."""
+        return {name: value for name, value in vars(self).items() if name != "_listing"}
 
 
-def _uniform(rng: np.random.Generator) -> float:
-    return rng.random()
+def _uniforms(rng: np.random.Generator, count: int) -> np.ndarray:
+    return rng.random(count)
 
 
-def _possible_outcomes(outcomes: Function) -> Function:
-    @inner
-    def possible(state: Any, action: Any) -> Any:
-        """Those with a chance above 0, and the sum of the chances."""
-        kept, total, least = [], 0.0, 0.0
-        for chance, following in outcomes(state.copy(), action):
-            total, least = total + chance, min(least, chance)
-            if chance > 0:
-                kept.append((float(chance), following))
-        if not (abs(total - 1) <= SUM_TOLERANCE and least >= -SUM_TOLERANCE):
-            raise _NoLawError(state, action)
-        return kept, total
-
-    return possible
+def _total(listed: Any) -> float:
+    total = least = 0.0
+    for chance, _ in listed:
+        total, least = total + chance, min(least, chance)
+    if not (abs(total - 1) <= SUM_TOLERANCE and least >= -SUM_TOLERANCE):
+        raise StepFault
+    return total
 
 
 def _step_by_uniform(outcomes: Function) -> Function:
     def step(state: Any, action: Any, uniform: float) -> Any:
-        listed, total = outcomes(state, action)
-        left = uniform * total
-        for chance, following in listed:
-            left -= chance
-            if left < 0:
-                return following
-        return listed[-1][1]
+        listed = outcomes(state, action)
+        left, chosen = uniform * _total(listed), 0
+        for k in range(len(listed)):
+            if listed[k][0] > 0 and left >= 0:
+                chosen = k
+            left -= listed[k][0]
+        return listed[chosen][1]
 
     return step
 
 
-def _all_outcomes(outcomes: Function) -> Function:
-    @outer
-    def list_rows(states: Any, actions: Any, is_open: Any) -> Any:
-        """A forbidden action stays put."""
-        counts, used = np.ones(len(states), np.int64), 0
-        targets, chances = np.empty_like(states), np.empty(len(states))
-        for row in range(len(states)):
-            if not is_open[row]:
-                targets, chances = _with_room(targets, chances, used + 1)
-                store_state(states[row], targets[used], True)
-                chances[used] = 1.0
+def _listing_loop(outcomes: Function, state_layout: Layout, action_layout: Layout) -> Function:
+    """It has the types of a step's loop, so that one kernel calls both. A forbidden action stays put."""
+    state_of, action_of, size = reader(state_layout), reader(action_layout), state_layout.size
+
+    def loop(
+        states: Any, actions: Any, _: Any, counts: Any, costs: Any, count: int, targets: Any, chances: Any
+    ) -> None:
+        used, last = 0, len(chances) - 1  # past the room it only counts
+        for i in range(count):
+            if costs[i] == np.inf:
+                write(state_of(states, i), targets, min(used, last))  # type: ignore
+                chances[min(used, last)], counts[i] = 1.0, 1
                 used += 1
                 continue
-            listed, total = outcomes(states[row], actions[row])
-            counts[row] = len(listed)
-            targets, chances = _with_room(targets, chances, used + len(listed))
+            listed = outcomes(state_of(states, i), action_of(actions, i))
+            total = _total(listed)
             for chance, following in listed:
-                store_state(np.asarray(following).ravel(), targets[used], True)
-                chances[used] = chance / total
-                used += 1
-        return counts, targets[:used], chances[:used]
+                if chance > 0:
+                    if write(following, targets, min(used, last)) != size:  # type: ignore
+                        raise StepFault
+                    chances[min(used, last)] = chance / total
+                    counts[i] += 1
+                    used += 1
 
-    return list_rows
-
-
-@inner
-def _with_room(targets: Any, chances: Any, needed: int) -> Any:
-    while len(chances) < needed:
-        targets, chances = np.concatenate((targets, targets)), np.concatenate((chances, chances))
-    return targets, chances
+    return loop

@@ -1,28 +1,30 @@
 """A user's own system, from a function that lists the outcomes of a step."""
 
 import threading
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numba.core.errors import NumbaWarning
 
+from udrl.compiled.lockstep.moving import NativeSystem
+from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.states import StateIndex
+from udrl.compiled.user.native import Declined, StaleFormError
+from udrl.compiled.user.reach import Reach
 from udrl.core.stacks.probes import reachable_states
 from udrl.core.vetting.streams import kept_streams
-from udrl.core.vetting.systems import StaleFormError, without_own_draws
+from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.base import CustomEnv
 from udrl.envs.custom.code.arguments import positional_cost
 from udrl.envs.custom.code.plain import Caller, UserCode, as_costs, as_flags, as_states
-from udrl.envs.custom.code.reach import Reach
 from udrl.envs.custom.code.runner import is_large
 from udrl.envs.custom.code.trials import agree
 from udrl.envs.custom.listed.compiled import Answers, CompiledOutcomes
 from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Stretches
 from udrl.errors import InputError
+from udrl.support.progress import shown_progress
 from udrl.support.validation import state_like
 
 _USAGE = "outcomes(state, action) must return a list of (probability, next state)"
@@ -69,6 +71,7 @@ class _Shared:
     forbids: bool
     width: int = 1
     compiled: CompiledOutcomes | None = None
+    in_python: str | None = None
 
 
 class OutcomeSystem(ListedSystem):
@@ -99,39 +102,59 @@ class OutcomeSystem(ListedSystem):
         self._shared.width = 2 * self.rows(*self._with_every_choice(states))[1].shape[1]
 
     def _compile(self) -> None:
-        """Code that may draw stays in Python, where its draws can be seen."""
         shared, (outcomes, cost, allowed) = self._shared, self._functions
-        shared.compiled = None
-        if not (self.moves.fits_table or shared.known.reach.may_draw):
-            code = UserCode(outcomes, cost, None, self._cost_arguments, self.start, allowed)
-            with suppress(Exception), warnings.catch_warnings():  # numba has many ways to decline
-                warnings.simplefilter("ignore", NumbaWarning)
-                shared.compiled = CompiledOutcomes(code, self.own_actions)
-            self._check_compiled(self.start[None])
-        self._offer()
+        shared.compiled, shared.in_python = (
+            None,
+            "outcomes runs once for each state, since a table holds them",
+        )
+        if self.moves.fits_table:
+            return
+        try:
+            code = UserCode(outcomes, cost, self._cost_arguments, self.start, allowed)
+            shared.compiled, shared.in_python = CompiledOutcomes(code, self.own_actions), None
+        except Declined as error:
+            shared.in_python = f"numba does not take outcomes or cost: {error}"
+        self._check_compiled(self.start[None])
 
     def _check_compiled(self, states: np.ndarray) -> bool:
         """False if the compiled code was found wrong, and given up."""
         if (compiled := self._shared.compiled) is None:
             return True
         plain = self._ask_python(states)
-        with suppress(Exception), warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumbaWarning)
+        with suppress(Exception):
             if all(map(agree, compiled.answers(states), plain)):
                 return True
-        self._shared.compiled, self._shared.known = None, self._nothing_known()
+        self.give_up_compiling()
         return False
 
-    def _offer(self) -> None:
-        """A kernel makes one choice."""
-        vars(self).pop("dynamics", None)
-        if self._shared.compiled is not None and len(self.actions.sizes) == 1:
-            self.dynamics = self._shared.compiled.dynamics
+    @property
+    def in_python(self) -> str | None:
+        return self._shared.in_python
 
-    def flat(self) -> Self:
-        twin = super().flat()
-        twin._offer()
-        return twin
+    def native(self) -> NativeSystem | None:
+        if (compiled := self._shared.compiled) is None:
+            return None
+        loop, no_chances = compiled.loops.native, np.zeros(0)
+        parts = (
+            np.zeros((1, 1)),
+            no_chances,
+            np.ones(1),
+            self.combinations(),
+            np.zeros((2, 0)),
+            Reflection.none(),
+        )
+        return NativeSystem(loop.address, loop.values, *parts)
+
+    def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
+        rng.random(out=matrix)
+
+    def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return self._ask_python(states).costs[np.arange(len(states)), self.actions.positions(actions)]
+
+    def give_up_compiling(self) -> None:
+        shared = self._shared
+        shared.compiled, shared.in_python = None, "the compiled outcomes or cost did not do what Python does"
+        shared.known = self._nothing_known()
 
     @property
     def width(self) -> int:  # type: ignore[override]
@@ -155,7 +178,6 @@ class OutcomeSystem(ListedSystem):
             self._shared.known = self._nothing_known()
         if has_changed:
             self._compile()
-        self._offer()
 
     def vet(self, states: np.ndarray) -> bool:
         self.check_bounds(states, "outcomes")
@@ -174,9 +196,7 @@ class OutcomeSystem(ListedSystem):
             raise InputError(
                 "outcomes or cost gave two answers for the same state and action. Make them fixed functions."
             )
-        is_sound = self._check_compiled(_spread(states, _STATES_COMPARED))
-        self._offer()
-        return is_sound
+        return self._check_compiled(_spread(states, _STATES_COMPARED))
 
     def stretches(self, states: np.ndarray, choices: np.ndarray) -> Stretches:
         with _LOCK:
@@ -311,6 +331,7 @@ class OutcomeEnv(CustomEnv):
         ```
     """
 
+    @shown_progress(stage="trying the functions")
     def __init__(
         self,
         outcomes: Callable[..., Any],

@@ -71,8 +71,24 @@ class ListedSystem(CustomSystem):
         return self.rows(states, self.actions.positions(actions))
 
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._moved(states, actions, self.draw_noise(len(states), rng))
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.random(count)
+
+    def advance(
+        self,
+        states: np.ndarray,
+        actions: np.ndarray,
+        noise: np.ndarray,
+        leaders: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._moved(states, actions, noise), self.cost(states, actions)
+
+    def _moved(self, states: np.ndarray, actions: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         following, chances = self.outcomes(states, actions)
-        return following[np.arange(len(states)), choose(chances, rng.random(len(states)))]
+        return following[np.arange(len(states)), choose(chances, uniforms)]
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.choice_costs(states)[np.arange(len(states)), self.actions.positions(actions)]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import vector
 
 # A batch holds at most this many numbers, and between the fewest and the most states. Scalars get more.
-_BATCH_NUMBERS, _FEWEST_STATES, _MOST_STATES, _MOST_SCALARS = 1 << 20, 64, 1 << 13, 1 << 16
+_BATCH_NUMBERS, _FEWEST_STATES, _MOST_STATES, _MOST_SCALARS = 1 << 20, 16, 1 << 13, 1 << 16
 
 
 class CompiledForm(NamedTuple):
@@ -74,6 +74,8 @@ class Chain(ABC):
     # What follows the public members is optional knowledge, which makes estimates cheaper.
     moves: Moves | None = None
     f_depends_on_parameters = False
+    #: Whether `draw_f` is a draw, and not f itself.
+    draws_f = False
     #: False if `log_density` leaves out terms that depend on the next state.
     has_whole_density = True
 
@@ -130,6 +132,14 @@ class Chain(ABC):
 
     def _plain_log_density(self, states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
         return self.log_density(states, next_states).detach().numpy()
+
+    def draw_f(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Unbiased for f. It may be far quicker, or be all that can be had."""
+        return self.f(states)
+
+    def draw_differentiable_f(self, states: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
+        """Likewise for `differentiable_f` and its gradient."""
+        return self.differentiable_f(states)
 
     def differentiable_f(self, states: np.ndarray) -> torch.Tensor:
         """f as a tensor, for a chain with `f_depends_on_parameters`."""
@@ -220,13 +230,15 @@ def log_probability(chain: Chain, states: np.ndarray, next_states: np.ndarray) -
     return (probabilities * torch.from_numpy(chain.moves.leads_to(states, next_states))).sum(dim=1).log()
 
 
-def batches(chain: Chain, count: int, lists_successors: bool = False) -> Iterator[slice]:
+def batches(
+    chain: Chain, count: int, lists_successors: bool = False, lists_moves: bool = True
+) -> Iterator[slice]:
     """Slices of `count` states, each small enough to push through the chain's networks at once.
 
     They are as large as memory allows, since threads contend for the GIL between array operations.
     """
     width = len(chain.start)
-    if chain.moves is not None:
+    if chain.moves is not None and lists_moves:
         listed = lists_successors or not isinstance(chain.moves, Increments)
         width = width * chain.moves.count if listed else max(width, chain.moves.count)
     most = _MOST_SCALARS if width == 1 else _MOST_STATES
@@ -234,11 +246,26 @@ def batches(chain: Chain, count: int, lists_successors: bool = False) -> Iterato
     return (slice(first, first + size) for first in range(0, count, size))
 
 
-def evaluate(chain: Chain, function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+def evaluate(
+    chain: Chain, function: Callable[[np.ndarray], np.ndarray], states: np.ndarray, lists_moves: bool = True
+) -> np.ndarray:
     """A function of the state on any number of states, in bounded memory and without autograd."""
     with torch.no_grad():
-        parts = [function(states[part]) for part in batches(chain, len(states))]
+        parts = [function(states[part]) for part in batches(chain, len(states), lists_moves=lists_moves)]
     return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def sampled(
+    chain: Chain,
+    function: Callable[[np.ndarray], np.ndarray],
+    states: np.ndarray,
+    rng: np.random.Generator | None = None,
+) -> np.ndarray:
+    """Like `evaluate`, with a draw in place of the chain's own f. Without `rng` it is only for tuning."""
+    if function != chain.f:
+        return evaluate(chain, function, states)
+    draw = partial(chain.draw_f, rng=rng or np.random.default_rng(0))
+    return evaluate(chain, draw, states, lists_moves=not chain.draws_f)
 
 
 def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:

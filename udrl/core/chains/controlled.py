@@ -1,12 +1,13 @@
 """What the two kinds of closed loop have in common."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from udrl.core.abilities import HasDensity, HasParameters
+from udrl.core.abilities import HasDensity, HasDrawnCost, HasParameters, HasParametricCost
 from udrl.core.chains.base import Chain
 from udrl.core.policies.controllers import Controller
 from udrl.core.system import System, check_stability
@@ -24,6 +25,43 @@ class ControlledChain(Chain):
         self.system, self.controller, self.wrt = system, controller, wrt
         self.start = system.start
         self._system_parameters = system.parameters if isinstance(system, HasParameters) else list
+        self._drawn = system if isinstance(system, HasDrawnCost) else None
+        self._has_parametric_cost = isinstance(system, HasParametricCost) and system.cost_has_parameters
+
+    @abstractmethod
+    def controlled(self, rows: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
+        """The system's states, and their controls."""
+
+    @abstractmethod
+    def log_odds(self, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
+        """log π(second | state) − log π(first | state), for pairs of actions as riders record them."""
+
+    def shown(self, rows: np.ndarray) -> np.ndarray:
+        """What a user's function of the chain's states gets."""
+        return rows
+
+    @property
+    def draws_f(self) -> bool:  # type: ignore[override]
+        """Where a table holds the states, their costs are remembered."""
+        return self._drawn is not None and not (self.moves is not None and self.moves.fits_table)
+
+    def draw_f(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self._drawn is None or not self.draws_f:
+            return self.f(states)
+        with torch.no_grad():
+            return self._drawn.drawn_cost(*self.controlled(states), rng).numpy()
+
+    def draw_differentiable_f(self, states: np.ndarray, rng: np.random.Generator) -> torch.Tensor:
+        if self._drawn is None or self.moves is not None:  # listed moves are few enough to average over
+            return self.differentiable_f(states)
+        return self._drawn.drawn_cost(*self.controlled(states), rng)
+
+    def _check_cost_is_known(self) -> None:
+        if self._drawn is not None and not self._drawn.knows_cost:
+            raise UnsupportedError(
+                "The cost reads noise that can only be sampled, so its mean in a state is not known. "
+                "udrl.stationary_mean and udrl.gradient do not need it."
+            )
 
     def parameters(self) -> Sequence[torch.Tensor]:
         return self.controller.parameters() if self.wrt == "policy" else self._system_parameters()

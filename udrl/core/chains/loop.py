@@ -10,7 +10,6 @@ from udrl.core.abilities import (
     HasExpectedCost,
     HasForks,
     HasMoments,
-    HasParametricCost,
     HasStateCost,
     ListsMoves,
 )
@@ -28,6 +27,8 @@ from udrl.core.system import (
 )
 from udrl.errors import UnsupportedError
 
+_LEAST_CHANCE = 1e-300
+
 
 class ClosedLoop(ControlledChain):
     """The chain of states. Finite actions are summed out, and a continuous action is deterministic."""
@@ -40,8 +41,9 @@ class ClosedLoop(ControlledChain):
         self._constant = isinstance(controller, ConstantController)
         self.moves = None if self._listed is None else self._listed.moves
         self.has_whole_density = self.moves is not None
-        has_parametric_cost = isinstance(system, HasParametricCost) and system.cost_has_parameters
-        self.f_depends_on_parameters = self._state_cost is None and (wrt == "policy" or has_parametric_cost)
+        self.f_depends_on_parameters = self._state_cost is None and (
+            wrt == "policy" or self._has_parametric_cost
+        )
 
     def controls(self, states: np.ndarray) -> torch.Tensor:
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.wrt == "policy"):
@@ -49,6 +51,13 @@ class ClosedLoop(ControlledChain):
         assert isinstance(output, torch.Tensor)
         admitted = output if self.system.actions.finite else self.system.admit(output)
         return admitted.expand(len(states), -1)
+
+    def controlled(self, rows: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
+        return rows[:, : len(self.system.start)], self.controls(rows)
+
+    def log_odds(self, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
+        options = torch.from_numpy(actions[:, :, 0].astype(np.int64))
+        return self.controls(states).gather(1, options).clamp(min=_LEAST_CHANCE).log().diff(dim=1)[:, 0]
 
     def check_differentiable(self) -> None:
         super().check_differentiable()
@@ -62,7 +71,8 @@ class ClosedLoop(ControlledChain):
             )
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.system.step(states, self._actions(states, self._uniforms(states, rng)), rng)
+        actions = self._actions(states, self._uniforms(states, rng))
+        return self._reached(self.system.step(states, actions, rng), actions)
 
     def coupled_sample(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
@@ -72,7 +82,8 @@ class ClosedLoop(ControlledChain):
         x_actions, y_actions = actions[: len(x)], actions[len(x) :].copy()
         met = (x == y).all(axis=1)  # a network may round the same row differently elsewhere in a batch
         y_actions[met] = x_actions[met]
-        return self.system.coupled_step(x, y, x_actions, y_actions, rng)
+        next_x, next_y = self.system.coupled_step(x, y, x_actions, y_actions, rng)
+        return self._reached(next_x, x_actions), self._reached(next_y, y_actions)
 
     def f(self, states: np.ndarray) -> np.ndarray:
         if self._state_cost is not None:
@@ -81,6 +92,7 @@ class ClosedLoop(ControlledChain):
             return self.differentiable_f(states).numpy()
 
     def differentiable_f(self, states: np.ndarray) -> torch.Tensor:
+        self._check_cost_is_known()
         controls = self.controls(states)
         costs = expected_cost(self.system, states, controls)
         if (is_infinite := costs.detach().numpy() == np.inf).any():
@@ -106,19 +118,15 @@ class ClosedLoop(ControlledChain):
         if isinstance(self.system, HasForks):
             return self.system.fork(states, self.controls(states), rng)
         if self.wrt == "policy" and self.system.actions.finite:
-            return fork_actions(self.system, states, self.controls(states), rng)
+            return fork_actions(self.system, states, self.controls(states), rng, self._reached)
         return super().fork(states, rng)
 
     def compiled_form(self) -> CompiledForm | None:
-        mlp, masked = self.controller.mlp, self.controller.masked_mlp
-        if not isinstance(self.system, Compiles) or (mlp is None and masked is None and not self._constant):
+        mlp = self.controller.mlp
+        if not isinstance(self.system, Compiles) or (mlp is None and not self._constant):
             return None
-        dynamics, width = self.system.dynamics(), self.system.actions.width
-        if masked is None:
-            return CompiledForm(dynamics, width, mlp, self._compiled_control if self._constant else None)
-        if dynamics.mask is None:
-            return None
-        return CompiledForm(dynamics._replace(code=dynamics.code._replace(mask=dynamics.mask)), width, masked)
+        constant = self._compiled_control if self._constant else None
+        return CompiledForm(self.system.dynamics(), self.system.actions.width, mlp, constant)
 
     def closed_form(self) -> torch.Tensor | None:
         if self._constant and isinstance(self.system, HasClosedForm):
@@ -128,6 +136,10 @@ class ClosedLoop(ControlledChain):
     @torch.no_grad()
     def check_stability(self) -> None:
         check_stability(self.system, self._constant_control().numpy() if self._constant else None)
+
+    def _reached(self, next_states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """The chain's rows after a step."""
+        return next_states
 
     def _constant_control(self) -> torch.Tensor:
         return self.controls(self.start[None])[0]
@@ -142,3 +154,21 @@ class ClosedLoop(ControlledChain):
     def _actions(self, states: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         with torch.no_grad():
             return self.system.actions.draw(self.controls(states).numpy(), uniforms)
+
+
+class CarryingLoop(ClosedLoop):
+    """A row ends with the last finite action, whose probability stands in for a density that the step lacks."""
+
+    def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
+        super().__init__(system, controller, wrt)
+        self.start = np.append(system.start, np.zeros(len(system.actions.sizes), system.start.dtype))
+
+    def shown(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, : len(self.system.start)]
+
+    def log_density(self, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
+        options = next_states[:, len(self.system.start) :].astype(np.int64) + self.system.actions.offsets[:-1]
+        return self.controls(states).gather(1, torch.from_numpy(options)).log().sum(dim=1)
+
+    def _reached(self, next_states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return np.column_stack([next_states, actions.astype(next_states.dtype)])

@@ -1,15 +1,10 @@
 """The closed loop of a stochastic policy with continuous actions (Wang & Rhee, section 5.1)."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import torch
 from torch.distributions import Distribution, Independent, Normal
 
-from udrl.compiled.noisy_actions import with_noisy_actions
-from udrl.core.abilities import Compiles, HasForks, HasMoments, WrapsFunctions
-from udrl.core.chains.base import CompiledForm
+from udrl.core.abilities import HasForks, HasMoments
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.couplings import maximal_coupling
 from udrl.core.moves import Forks, Moments
@@ -28,15 +23,19 @@ class StateActionChain(ControlledChain):
     def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
         super().__init__(system, controller, wrt)
         self._size = len(system.start)
+        self.f_depends_on_parameters = self._has_parametric_cost
         self.start = self.act(system.start[None], np.random.default_rng(0))[0]
 
     def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The system's states, and the actions that are sent to it."""
         return self.system_states(rows), self.controller.finish(rows[:, self._size :])
 
-    def on_actions_taken(self, function: Callable[[np.ndarray], Any], rows: np.ndarray) -> Any:
-        """A user's function, of rows that hold the action that takes effect in place of the draw."""
-        return function(np.hstack([rows[:, : self._size], self._controlled(rows)[1].numpy()]))
+    def shown(self, rows: np.ndarray) -> np.ndarray:
+        """With the action that takes effect in place of the draw."""
+        return np.hstack([rows[:, : self._size], self.controlled(rows)[1].numpy()])
+
+    def log_odds(self, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
+        return self._log_policy(states, actions[:, 1]) - self._log_policy(states, actions[:, 0])
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.act(self.system.step(*self.split(states), rng), rng)
@@ -48,17 +47,18 @@ class StateActionChain(ControlledChain):
         return self.act_together(*self.system.coupled_step(x, y, x_actions, y_actions, rng), rng)
 
     def f(self, states: np.ndarray) -> np.ndarray:
+        self._check_cost_is_known()
         return self.system.cost(*self.split(states))
 
     def log_density(self, states: np.ndarray, next_states: np.ndarray) -> torch.Tensor:
         if self.wrt == "policy":
             return self._log_policy(self.system_states(next_states), next_states[:, self._size :])
-        return self.system_density(*self._controlled(states), self.system_states(next_states))
+        return self.system_density(*self.controlled(states), self.system_states(next_states))
 
     def moments(self, states: np.ndarray) -> Moments | None:
         """Of the system's coordinates alone. A function of those says nothing about the policy."""
         if self.wrt == "dynamics" and isinstance(self.system, HasMoments):
-            return self.system.moments(*self._controlled(states))
+            return self.system.moments(*self.controlled(states))
         return None
 
     def fork(self, states: np.ndarray, rng: np.random.Generator) -> Forks:
@@ -67,30 +67,20 @@ class StateActionChain(ControlledChain):
             return Forks(left, right, (self.log_density(states, left) - self.log_density(states, right)) / 2)
         if not isinstance(self.system, HasForks):
             return super().fork(states, rng)
-        forks = self.system.fork(*self._controlled(states), rng)
+        forks = self.system.fork(*self.controlled(states), rng)
         return Forks(*self.act_together(forks.left, forks.right, rng), forks.term)
 
-    def compiled_form(self) -> CompiledForm | None:
-        system, gaussian = self.system, self.controller.gaussian
-        # The built-in systems meet sooner under the maximal coupling of their actions.
-        if gaussian is None or not (isinstance(system, Compiles) and isinstance(system, WrapsFunctions)):
-            return None
-        mlp, spread = gaussian
-        return CompiledForm(
-            with_noisy_actions(system.dynamics(), self.system.start, mlp.compiled(), spread), 0
-        )
-
-    def _controlled(self, rows: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
+    def controlled(self, rows: np.ndarray) -> tuple[np.ndarray, torch.Tensor]:
         states, actions = self.split(rows)
         return states, self.system.admit(torch.tensor(actions))
 
-    def _law(self, states: np.ndarray) -> Distribution:
+    def law(self, states: np.ndarray) -> Distribution:
         law = self.controller(self.system.observe(states))
         assert isinstance(law, Distribution)
         return law.base_dist if isinstance(law, Independent) else law
 
     def _log_policy(self, states: np.ndarray, draws: np.ndarray) -> torch.Tensor:
-        law = self._law(states)
+        law = self.law(states)
         dtype = next((p.dtype for p in self.controller.parameters()), torch.get_default_dtype())
         values = torch.tensor(draws, dtype=torch.float64 if isinstance(law, Normal) else dtype)
         return (
@@ -101,7 +91,7 @@ class StateActionChain(ControlledChain):
 
     @torch.no_grad()
     def _draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        law = self._law(states)
+        law = self.law(states)
         if isinstance(law, Normal):
             draws = law.loc.numpy() + law.scale.numpy() * rng.standard_normal(law.batch_shape)
             return draws.reshape(len(states), -1)
@@ -114,7 +104,7 @@ class StateActionChain(ControlledChain):
     def act_together(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        law = self._law(np.concatenate([x, y])) if x.dtype.kind == "f" else None
+        law = self.law(np.concatenate([x, y])) if x.dtype.kind == "f" else None
         if isinstance(law, Normal):
             # Continuous states must first come close, and shared noise lets the feedback draw them in.
             shape = (2, len(x), -1)

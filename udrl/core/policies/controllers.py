@@ -10,6 +10,7 @@ from torch import nn
 from torch.distributions import Categorical, Distribution
 
 from udrl.compiled.dense import MASKED, DenseMlp
+from udrl.compiled.user.rules import CompiledRule
 from udrl.core.actions import Actions
 from udrl.errors import InputError
 
@@ -31,6 +32,15 @@ class Controller(ABC):
     @property
     def masked_mlp(self) -> DenseMlp | None:
         """The network, if the compiled loops can run it once they strike out the system's forbidden actions."""
+        return None
+
+    @property
+    def in_python(self) -> str:
+        """Why the lockstep engine runs it in Python, if it does."""
+        return "the policy is a torch module"
+
+    def compiled_rule(self) -> CompiledRule | None:
+        """A user's function, with the values that it reads as they are now, if numba takes it."""
         return None
 
     @property

@@ -1,11 +1,15 @@
 """Plain functions as controllers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
+from udrl.compiled.lockstep.choosing import SUM_TOLERANCE
+from udrl.compiled.user.native import Declined, StaleFormError
+from udrl.compiled.user.rules import CompiledRule
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import Controller
 from udrl.errors import InputError
@@ -30,10 +34,46 @@ class FunctionController(Controller):
         self._takes_batches = _attempt(self._answer, batch) is not None
         self._takes_rows = not self._takes_batches or _attempt(self._by_row, example) is not None
         self._rows_checked, self._low, self._high = 0, example[0], example[0]
+        self._example, self._is_compiled = example, False
+        self._refusal = None if self._takes_rows else "the policy takes only batches"
 
     @property
     def foreign_code(self) -> Any:
         return self.function
+
+    @property
+    def takes_batches(self) -> bool:
+        return self._takes_batches
+
+    @property
+    def in_python(self) -> str:
+        return self._refusal or "the policy takes batches, like the system"
+
+    def compiled_rule(self) -> CompiledRule | None:
+        if self._refusal is not None:
+            return None
+        answer = self._answer(self._example[0].copy())
+        gives_chances = self.actions.finite and answer.size == self.actions.width and answer.dtype.kind == "f"
+        try:
+            rule = CompiledRule.of(self.function, self._example[0], answer.size, gives_chances)
+        except Declined as error:
+            self._refusal = f"numba does not take the policy: {error}"
+            return None
+        self._is_compiled = True
+        return rule
+
+    def check(self, observations: np.ndarray) -> None:
+        """A rule that has been compiled must do what Python does."""
+        if not self._is_compiled or (rule := self.compiled_rule()) is None:
+            return
+        plain = _attempt(self._by_row, observations)
+        compiled = _attempt(partial(self._by_rule, rule), observations)
+        if plain is not None and (compiled is None or not np.allclose(compiled, plain, _ROUNDING, _ROUNDING)):
+            self.give_up_compiling()
+            raise StaleFormError
+
+    def give_up_compiling(self) -> None:
+        self._refusal = "the compiled policy did not do what Python does"
 
     def __call__(self, observations: np.ndarray) -> torch.Tensor:
         if self._takes_batches and not self._takes_rows:
@@ -62,6 +102,12 @@ class FunctionController(Controller):
         self._rows_checked, self._low, self._high = self._rows_checked + len(rows), low, high
         return np.allclose(alone, controls[rows], rtol=_ROUNDING, atol=_ROUNDING)
 
+    def _by_rule(self, rule: CompiledRule, observations: np.ndarray) -> np.ndarray:
+        answers = rule.answers(observations)
+        if rule.gives_chances:
+            return self._controls(answers, observations)
+        return self.actions.controls(self.actions.checked(answers, len(answers)))
+
     def _by_batch(self, observations: np.ndarray) -> np.ndarray:
         output = self._answer(observations.copy())
         if len(observations) == 1 and output.shape == (self.actions.width,):  # it was squeezed
@@ -84,7 +130,7 @@ class FunctionController(Controller):
         if not (actions.finite and output.shape == (count, actions.width) and output.dtype.kind == "f"):
             return actions.controls(actions.checked(output, count))
         sums = np.add.reduceat(output.astype(np.float64), actions.offsets[:-1], axis=1)
-        valid = (output >= 0).all(axis=1) & (abs(sums - 1) < _ROUNDING).all(axis=1)
+        valid = (output >= 0).all(axis=1) & (abs(sums - 1) < SUM_TOLERANCE).all(axis=1)
         if not valid.all():
             raise InputError(
                 f"The policy gives {output[~valid][0]} at {observations[~valid][0]}. A function must return "

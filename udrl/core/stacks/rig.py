@@ -72,7 +72,7 @@ class Rig:
             _quieten(layer)
         for base in bases(self.env):
             if (system := system_in(base)) is not None:
-                vars(system)["step"] = self._move
+                vars(system).update(step=self._move, paid_step=partial(System.paid_step, system))
             else:
                 self._replace_dynamics(base)
 
@@ -129,6 +129,7 @@ def untapped(system: System) -> System:
     """A rig's system as it is by now, with its own step again."""
     own = copy.copy(system)
     vars(own).pop("step", None)
+    vars(own).pop("paid_step", None)
     return own
 
 

@@ -25,7 +25,7 @@ from udrl.core.vetting.gradients import check_autograd, check_trainable
 from udrl.core.vetting.policies import check_policy
 from udrl.core.vetting.scores import check_score, check_support
 from udrl.core.vetting.states import near_start, varied
-from udrl.core.vetting.systems import check_dynamics, check_step_and_cost, ready
+from udrl.core.vetting.systems import check_allowed, check_dynamics, check_step_and_cost, ready
 
 Test = Callable[[Chain, np.ndarray], None]
 
@@ -33,6 +33,7 @@ Test = Callable[[Chain, np.ndarray], None]
 _TESTS: tuple[Test, ...] = (
     check_policy,
     check_dynamics,
+    check_allowed,
     check_environment,
     check_forms,
     check_sampler,

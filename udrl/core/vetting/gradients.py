@@ -77,6 +77,8 @@ def differentiated_parts(chain: Chain, states: np.ndarray, rng: np.random.Genera
         is_policy = isinstance(chain, StateActionChain) and chain.wrt == "policy"
         name = "The policy" if is_policy else "The log density"
         parts[name] = partial(chain.log_density, states, chain.sample(states, rng))
+    if chain.draws_f and chain.moves is None:  # its cost is our own code, and there is no mean to compare
+        return parts
     if chain.f_depends_on_parameters:
         parts["The cost" if controlled else "f"] = partial(chain.differentiable_f, states)
     else:

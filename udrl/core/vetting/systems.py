@@ -8,11 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 
+from udrl.compiled.user.native import StaleFormError
 from udrl.core.abilities import ListsMoves, WrapsFunctions
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.loop import ClosedLoop
 from udrl.core.stacks.probes import for_system, random_actions
-from udrl.core.system import System
+from udrl.core.system import System, expected_cost, forbidden_action, forbids
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
 
@@ -30,10 +32,6 @@ _ROUNDING = 1e-6
 
 class OwnDrawsError(InputError):
     """A user's code drew random numbers that it was not given."""
-
-
-class StaleFormError(InputError):
-    """What a call has simulated so far came from compiled code that was wrong. It must start again."""
 
 
 def restarting(call: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -66,13 +64,20 @@ def check_dynamics(chain: Chain, states: np.ndarray) -> None:
         check_step_and_cost(chain.system, chain.system_states(states))
 
 
+def check_allowed(chain: Chain, states: np.ndarray) -> None:
+    """Simulation pays only for the actions that it draws, so it could miss a forbidden one that is unlikely."""
+    if isinstance(chain, ClosedLoop) and chain.draws_f and forbids(chain.system):
+        with torch.no_grad():
+            controls = chain.controls(states)
+            costs = expected_cost(chain.system, states, controls).numpy()
+        if (costs == np.inf).any():
+            raise forbidden_action(chain.system, states[costs.argmax()], controls[costs.argmax()])
+
+
 def check_step_and_cost(system: System, states: np.ndarray) -> None:
     if isinstance(system, WrapsFunctions):
         if not system.vet(states):
-            raise StaleFormError(
-                "The compiled functions differ from Python's at states that this call reached. They now run in "
-                "Python, so repeat the call."
-            )
+            raise StaleFormError
     elif _is_users(system):
         probe = _Probe(system, states)
         probe.check_cost()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.gradients import differentiated_parts
 from udrl.core.vetting.nudges import Nudger
 
@@ -23,7 +23,7 @@ def fingerprint(
     found = {
         "a step": states,
         "a coupled step": np.stack(chain.coupled_sample(walk[-1], walk[1], rng)),
-        "f": evaluate(chain, function, states),
+        "f": sampled(chain, function, states),
     }
     nudger = Nudger(chain)
     for name, part in differentiated_parts(chain, states, rng).items():

@@ -50,14 +50,15 @@ class Batch(NamedTuple):
         """Of `mean`, from the spread between groups."""
         return self.sizes @ np.square(self.means - self.mean) / (self.sizes.sum() * (len(self.sizes) - 1))
 
-    def fields(self, pilot_work: int) -> dict[str, Any]:
-        """The fields of an `Estimate` that the replications determine."""
+    def fields(self, backend: Backend) -> dict[str, Any]:
+        """The fields of an `Estimate` that the replications determine, with the back end that ran the pilot."""
         return {
             "mean": self.mean,
             "stderr": np.hypot(np.sqrt(self.variance), _ROUNDING * self.mean),
             "replications": int(self.sizes.sum()),
-            "work": pilot_work + self.work,
-            "pilot_work": pilot_work,
+            "work": backend.work + self.work,
+            "pilot_work": backend.work,
+            "in_python": backend.in_python,
             "meeting_times": self.meeting_times,
             "longest_meeting": self.longest_meeting,
             "samples": self.means,
@@ -73,8 +74,7 @@ class Job:
     progress: Progress = field(default_factory=Progress)
 
     def settings(self) -> dict[str, Any]:
-        loosening = {name: chance for name, chance in self.backend.loosening._asdict().items() if chance}
-        return self.method.settings() | loosening | {"backend": self.backend.name}
+        return self.method.settings() | self.backend.settings()
 
     def run(
         self, replications: int, seed: np.random.SeedSequence, n_jobs: int | None, groups: int = GROUPS

@@ -59,6 +59,8 @@ class Method(ABC):
     differentiates: ClassVar[bool] = True
     #: Whether its replications run coupled pairs.
     runs_pairs: ClassVar[bool] = True
+    #: Whether all its pairs can start with their clocks in step, if the state has one.
+    keeps_phase: ClassVar[bool] = False
     #: The fields that its result shows.
     shows: ClassVar[tuple[str, ...]] = ()
     #: What its result calls it, if not by the name that it was asked for.
@@ -110,7 +112,7 @@ class Method(ABC):
         """The survey, with whatever else this method needs the pilot to measure."""
         return survey
 
-    def fits_critic(self, chain: Chain) -> bool:
+    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
         """Whether it needs a long sample of states in the survey."""
         return False
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from udrl.compiled.kernels import Loosening
 from udrl.errors import UdrlWarning
+from udrl.simulation.clock import Clock
 
 DEFAULT_REPLICATIONS = 1000
 # Room for the slowest of any number of pairs, in units of the time by which nearly all have met.
@@ -41,6 +42,7 @@ class Survey:
     cautions: tuple[str, ...] = ()  # what the pilot could not afford to make sure of
     fork_time: float = 0.0  # the mean meeting time of neighbouring states
     pairs_lag: bool = False  # whether pairs take far longer to meet than chains take to settle
+    clock: Clock | None = None  # that the pairs were kept in phase by
 
     @property
     def stretch(self) -> int:
@@ -68,7 +70,7 @@ class Survey:
     def warn(self) -> None:
         """Issue the cautions, on behalf of the public call that this is called from."""
         for message in self.cautions:
-            warnings.warn(message, UdrlWarning, stacklevel=3)
+            warnings.warn(message, UdrlWarning, stacklevel=4)
 
 
 def step_limit(meeting_time: int) -> int:

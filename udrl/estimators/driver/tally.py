@@ -83,12 +83,15 @@ class Tally:
         shares[stays] = own / (own + pause)
         return shares
 
+    def drawn_f(self, states: np.ndarray) -> torch.Tensor:
+        return self.chain.draw_differentiable_f(states, self.backend.rng)
+
     def add_direct_effect(self, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
         """Add Σ weight · ∇f over encoded states [batch, n, width], where f itself has parameters."""
         if self.chain.f_depends_on_parameters:
             for group, members in by_group(groups):
                 states, totals = self.backend.visits(codes[members], weights[members])
-                self.add_gradient(group, self.chain.differentiable_f, totals, states)
+                self.add_gradient(group, self.drawn_f, totals, states)
 
 
 def by_group(groups: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:

@@ -6,12 +6,14 @@ For any critic ĝ, with f̃ = f + Pĝ − ĝ and G̃ the sum of differences of f
 
 The first two terms are averaged over the states of a block. The last is sampled, with known
 probabilities and weights that undo them. A poor ĝ, or none, costs variance and never bias.
+
+Without a critic, forks are riders wherever the back end has them, which takes half the steps.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -22,6 +24,7 @@ from udrl.core.moves import Forks
 from udrl.estimators.driver.forks import draw_forks, with_fork_time
 from udrl.estimators.driver.lagged import Blocks, Recording
 from udrl.estimators.driver.method import Method, named, option
+from udrl.estimators.driver.riders import add_riders, with_rider_time
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally, by_group
 from udrl.estimators.methods.costate import Costate
@@ -34,6 +37,8 @@ _WAITING_PER_CHAIN = 256
 _COST_OF_DRAWING = 4
 # In training, noise in the path only reweights states, while noise in the forks can point the wrong way.
 _TRAINING_EMPHASIS = 3.0
+# How many riders a parent has at a time, on average.
+_RIDERS_PER_PARENT = 6
 _TRIAL_REPLICATIONS, _WORTH_A_TRIAL = 8, 100
 # The most that a trial may change the number of forks by. With very few of them, the rare large ones would
 # be missing from the standard error.
@@ -44,13 +49,16 @@ _FEWER_FORKS, _MORE_FORKS = 0.75, 6
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Branch(CriticMethod):
     rich_critic = True
+    may_ride: ClassVar[bool] = True
 
     critic: bool | StateFunction | None = option(critic_choice, default=False)
     #: Forks per replication.
     forks: float = 0.0
+    #: Whether they are riders.
+    rides: bool = False
 
     def surveyed(self, backend: Backend, survey: Survey) -> Survey:
-        return with_fork_time(backend, survey)
+        return (with_rider_time if backend.rides else with_fork_time)(backend, survey)
 
     def pair_time(self, survey: Survey) -> float:
         return survey.fork_time
@@ -58,6 +66,9 @@ class Branch(CriticMethod):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         """As much work goes to the forks as to the path."""
         method = super().tuned(backend, survey, plan)
+        if backend.rides and method.fitted is None and self.may_ride:
+            per_step = min(_RIDERS_PER_PARENT / (self.pair_time(survey) + _COST_OF_DRAWING), 1.0)
+            return replace(method, rides=True, forks=per_step * method.m * method.L)
         forks = method.m * method.L / (2 * self.pair_time(survey) + _COST_OF_DRAWING * backend.pace)
         return replace(method, forks=forks * _TRAINING_EMPHASIS if plan.repeated else forks)
 
@@ -77,8 +88,16 @@ class Branch(CriticMethod):
     def recording(self, backend: Backend) -> Recording:
         return Recording(self.stride)
 
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | ({"riders": True} if self.rides else {})
+
     def add(self, tally: Tally, blocks: Blocks) -> None:
         backend, chain = tally.backend, tally.chain
+        if self.rides:
+            add_riders(
+                tally, blocks.groups, blocks.weights, blocks.last, self.L, self.forks / (self.m * self.L)
+            )
+            return
         waiting: list[tuple[int, Forks]] = []
         weights_of_samples = blocks.weights[:, None] / blocks.samples.shape[1]
         for group, members in by_group(blocks.groups):
@@ -86,7 +105,7 @@ class Branch(CriticMethod):
             if self.fitted is not None:
                 tally.add_gradient(group, self.fitted.drift, weights, states)
             if chain.f_depends_on_parameters:
-                tally.add_gradient(group, chain.differentiable_f, weights, states)
+                tally.add_gradient(group, tally.drawn_f, weights, states)
             for forks in self._forks(backend, states, weights):
                 waiting.append((group, forks))
                 if sum(each.left.size for _, each in waiting) > _WAITING_PER_CHAIN * backend.batch_size:

@@ -13,7 +13,6 @@ import numpy as np
 from udrl.compiled.events import NONE
 from udrl.core.chains.base import Chain, evaluate
 from udrl.core.chains.eventful import as_event_loop
-from udrl.estimators.costates.settling import settled_survey
 from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
 from udrl.estimators.costates.terms import Samples, add_terms
 from udrl.estimators.critics.critic import Residual
@@ -21,6 +20,7 @@ from udrl.estimators.critics.running import RunningCritic, informed_critic
 from udrl.estimators.driver.method import STRETCHES, Method, named, option
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally
+from udrl.estimators.tuning.settling import settled_survey
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.events import EventBackend
 from udrl.support.validation import positive_number
@@ -58,7 +58,7 @@ class Damped(Method):
         assert isinstance(backend, EventBackend)
         return settled_survey(backend, start, self.max_steps, differentiated=True)
 
-    def fits_critic(self, chain: Chain) -> bool:
+    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
         return True
 
     def informed(self, chain: Chain, states: np.ndarray) -> Self:

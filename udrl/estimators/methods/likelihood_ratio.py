@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from udrl.core.chains.base import evaluate
+from udrl.core.chains.base import sampled
 from udrl.estimators.driver.method import Method, named, option
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally, path_of
@@ -33,7 +33,7 @@ class LikelihoodRatio(Method):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         chain = backend.chain
         known = chain.closed_form()
-        baseline = float(evaluate(chain, chain.f, survey.states).mean()) if known is None else known.item()
+        baseline = float(sampled(chain, chain.f, survey.states).mean()) if known is None else known.item()
         method = super().tuned(backend, survey, plan).filled(horizon=_HORIZON * survey.slow_meeting)
         return replace(method, baseline=baseline)
 

@@ -1,14 +1,19 @@
 """The stationary mean: H is the average over a block of the back end's function."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from udrl.core.chains.base import Chain
 from udrl.estimators.driver.lagged import Blocks, Recording
+from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally
 from udrl.estimators.tuning.with_critic import CriticMethod
 from udrl.simulation.backend import Backend, StateFunction
+
+_MOST_BLOCKS = 64
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -23,6 +28,14 @@ class Mean(CriticMethod):
 
     def output_size(self, chain: Chain) -> int:
         return 1
+
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        """An ample budget goes to longer replications, of which the burn-in is a smaller part."""
+        method = super().tuned(backend, survey, plan)
+        if self.m is not None or plan.work == math.inf:
+            return method
+        affordable = plan.work * backend.pace / (plan.replications * method.L)
+        return replace(method, m=int(np.clip(affordable, method.m, _MOST_BLOCKS)))
 
     def recording(self, backend: Backend) -> Recording:
         return Recording(backend.stride)

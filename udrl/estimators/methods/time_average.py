@@ -1,7 +1,7 @@
-"""The mean over long runs of single chains, for a network so large that coupled pairs never meet.
+"""The mean over long runs of single chains, for a system whose coupled pairs never meet.
 
-One job more can upset the order of service all along a line, and each upset causes others. Pairs then stay as
-far apart as strangers, however quickly each chain settles.
+In a large network, one job more can upset the order of service all along a line, and each upset causes others.
+Pairs then stay as far apart as strangers, however quickly each chain settles.
 """
 
 from collections.abc import Iterator
@@ -9,15 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from udrl.core.chains.base import Chain
-from udrl.core.chains.eventful import as_event_loop
-from udrl.estimators.costates.settling import settled_survey
 from udrl.estimators.driver.lagged import Blocks
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.driver.tally import Tally
 from udrl.estimators.methods.mean import Mean
+from udrl.estimators.tuning.settling import settled_survey
 from udrl.simulation.backend import Backend
-from udrl.simulation.events import EventBackend
 
 # The burn-in, and each block, is this many times as long as the pilot's chains took to settle.
 _SETTLING_TIMES = 3
@@ -29,12 +26,7 @@ class TimeAverage(Mean):
     reported_as = "time average"
     runs_pairs = False
 
-    @classmethod
-    def check(cls, chain: Chain) -> None:
-        as_event_loop(chain, "coupled=False")
-
     def own_survey(self, backend: Backend, start: np.ndarray) -> Survey:
-        assert isinstance(backend, EventBackend)
         survey = settled_survey(backend, start, self.max_steps)
         return replace(survey, least_stretch=_SETTLING_TIMES * survey.horizon)
 

@@ -23,7 +23,7 @@ _HORIZON_PER_COORDINATE = 40
 class Truncated(Branch):
     bias = "pairs are stopped at the horizon, and the critic stands in for the rest"
     shows = ("L", "k", "m", "horizon")
-    rich_critic = False
+    rich_critic = may_ride = False
 
     critic: bool | StateFunction | None = option(critic_choice)
     horizon: int = option()

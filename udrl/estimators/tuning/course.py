@@ -1,11 +1,15 @@
 """Where the pilot's chains are heading while its horizon doubles, and whether that is for ever."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
 from udrl.errors import CouplingError, UnstableError
-from udrl.simulation.backend import Backend
+from udrl.simulation.backend import Backend, OutOfTimeError
+from udrl.support.timing import working_seconds
 
 # Chains must have come this far, or have run for this share of the step limit, to be suspected.
 _FAR, _LONG = 2048, 1 / 64
@@ -20,6 +24,11 @@ _CLOSER, _MORE_MEETINGS = 0.75, 0.1
 # Queues swing if, over some doublings, their total grows this many times while single ones fall back.
 _SWING_DOUBLINGS, _SWING_GROWTH, _FALL = 4, 8, 0.25
 _LONG_RUNNERS, _LONG_FOR_SWINGS = 4, 1 / 512
+_WITHOUT_PAIRS = (
+    "If the system is stable, stationary_mean(chain, coupled=False) needs no pairs, and is biased."
+)
+#: How long a pilot may go without progress, in seconds of the processor, unless it is given `max_steps`.
+PILOT_SECONDS = 30
 
 
 class Round(NamedTuple):
@@ -38,8 +47,14 @@ class Course:
         self._rounds: list[Round] = []
         self._drift_ends = False
 
+    def restart(self) -> None:
+        """Forget the rounds, as for another coupling."""
+        self._rounds, self._drift_ends = [], False
+
     def note(self, latest: Round) -> None:
         """Raise `UnstableError` if the chains are now known to escape."""
+        if latest.met > max((each.met for each in self._rounds), default=0) + _MORE_MEETINGS:
+            self.renew_budget()
         self._rounds.append(latest)
         limit = self._backend.max_steps
         is_long = latest.steps >= _LONG * limit
@@ -50,6 +65,38 @@ class Course:
             raise self._unstable("chains drift away at a steady speed")
         if latest.steps >= _LONG_FOR_SWINGS * limit and self._swings() and self._growth_persists(latest):
             raise self._unstable("chains swing ever wider")
+
+    @contextmanager
+    def budgeted(self, max_steps: int | None) -> Iterator[None]:
+        """Raise `OutOfTimeError`, with what was found, if the budget runs out. A network's is counted in events."""
+        cancellation = self._backend.cancellation
+        if max_steps is None and self._backend.loosens:
+            cancellation.deadline = working_seconds() + PILOT_SECONDS
+        try:
+            yield
+        except OutOfTimeError as error:
+            raise OutOfTimeError(str(error) or self._findings()) from None
+        finally:
+            cancellation.deadline = math.inf
+
+    def renew_budget(self) -> None:
+        if self._backend.cancellation.deadline < math.inf:
+            self._backend.cancellation.deadline = working_seconds() + PILOT_SECONDS
+
+    def _findings(self) -> str:
+        found = f"It had taken {self._backend.work:,} transitions."
+        if self._rounds:
+            latest = self._rounds[-1]
+            trend = "had stopped spreading" if self._has_settled() else "may still have been spreading"
+            found = (
+                f"In {latest.steps:,} steps, {latest.met:.0%} of its pairs met. The chains {trend} (one is at "
+                f"{self._example()})."
+            )
+        slow = f" It ran in Python, since {self._backend.in_python}." if self._backend.in_python else ""
+        return (
+            f"The pilot used up its budget of {PILOT_SECONDS} s. {found}{slow} Give max_steps to let it run for as "
+            f"long as that takes. {_WITHOUT_PAIRS}"
+        )
 
     def has_stalled(self) -> bool:
         """Whether the chains have long stopped spreading, and yet the pairs come no closer."""
@@ -82,7 +129,7 @@ class Course:
             )
         return CouplingError(
             f"Only {latest.met:.0%} of the coupled pairs met within {latest.steps:,} steps (one chain is at "
-            f"{self._example()}). {cause}"
+            f"{self._example()}). {cause} {_WITHOUT_PAIRS}"
         )
 
     def _has_settled(self) -> bool:

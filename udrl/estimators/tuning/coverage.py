@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from udrl.core.chains.base import evaluate
-from udrl.estimators.driver.method import STRETCHES
+from udrl.core.chains.base import sampled
+from udrl.estimators.driver.method import STRETCHES, Method
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.tuning.pilot import CHAINS, Pilot, sample_paths
 from udrl.estimators.tuning.rare import Rarity, Sample, rarities
@@ -37,11 +37,19 @@ def covering_survey(pilot: Pilot, start: np.ndarray, f: StateFunction, plan: Pla
     return survey
 
 
-def overlooked(backend: Backend, survey: Survey, steps: int) -> list[Rarity]:
-    """The moves that replications with lags of this many steps in all have hardly seen."""
+def overlooked(backend: Backend, survey: Survey, method: Method, replications: int) -> list[Rarity]:
+    """The moves that the replications have hardly seen. Many rare ones of a kind add up to a common one."""
     if backend.chain.moves is None:
         return []
-    return rarities(backend, Sample.of(backend.chain, survey.states), _FEW_SIGHTINGS / steps)
+
+    def sightings(rarity: Rarity) -> float:
+        """One that outlasts the lag counts only if it happens within that."""
+        steps = method.planned_steps() if rarity.slow_time <= method.stretch else method.stretch
+        return rarity.rate * steps * replications
+
+    below = _FEW_SIGHTINGS / (replications * method.stretch)
+    rare = rarities(backend, Sample.of(backend.chain, survey.states), below)
+    return [each for each in rare if sightings(each) < _FEW_SIGHTINGS]
 
 
 def _for_rare_moves(pilot: Pilot, survey: Survey, f: StateFunction, plan: Plan) -> Survey:
@@ -55,7 +63,7 @@ def _for_rare_moves(pilot: Pilot, survey: Survey, f: StateFunction, plan: Plan) 
         )
     if not rare:
         return survey
-    averages = evaluate(backend.chain, f, survey.states).reshape(CHAINS, -1).mean(axis=1)
+    averages = sampled(backend.chain, f, survey.states).reshape(CHAINS, -1).mean(axis=1)
     stderr = averages.std() * math.sqrt(survey.horizon / (plan.replications * STRETCHES * stretch))
     weighty = [
         each

@@ -28,8 +28,9 @@ def race(
     with backend.aside() as trial:
         trial.loosening = Loosening()
         codes = trial.encode(trial.rng.choice(states, 2 * _PAIRS))
-        # Each x is a different number of steps ahead, so that the pairs are in all phases.
+        # Each x is a different number of steps ahead, so that the pairs are in all phases but a known clock's.
         x = trial.advance(trial.begin(codes[:_PAIRS]), np.arange(_PAIRS)).states
+        x = trial.in_phase(x, codes[_PAIRS:])
         pairs = [(trial.begin(x), trial.begin(codes[_PAIRS:])) for _ in candidates]
         until = _FIRST_ROUND
         while until <= limit:

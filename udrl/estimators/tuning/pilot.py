@@ -1,20 +1,22 @@
 """The pilot run. It uses its own random stream, so what is tuned from it adds no bias."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
-from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, InputError, UnstableError
 from udrl.estimators.critics.features import standardization
 from udrl.estimators.driver.survey import Survey, step_limit
+from udrl.estimators.tuning.clocks import find_clock
 from udrl.estimators.tuning.course import Course, Round
 from udrl.estimators.tuning.loosening import FRESH, NEARLY_ALL, PAUSES, race
 from udrl.estimators.tuning.rare import Sample
-from udrl.simulation.backend import APART, Backend
+from udrl.simulation.backend import APART, Backend, OutOfTimeError
 from udrl.simulation.table import TableFullError
 
 CHAINS = 32
@@ -46,21 +48,30 @@ class Pilot:
         max_steps: int | None = None,
         differentiated: bool = False,
         loosenings: Sequence[Loosening] = FRESH + PAUSES,
+        keeps_phase: bool = False,
     ) -> None:
+        """With `keeps_phase` it looks for a clock, and pairs only the states whose clocks agree."""
         self.backend, self._max_steps, self._differentiated = backend, max_steps, differentiated
         self._loosenings, self._origin = loosenings if backend.loosens else (), backend.chain.start
-        self._pairs_lag = False
+        self._keeps_phase, self._pairs_lag = keeps_phase, False
 
     def run(self, start: np.ndarray) -> Survey:
         """Raises `CouplingError` if the chain's copies do not meet under any coupling."""
         self._origin = start
         self.backend.chain.check_stability()
         vet(self.backend.chain, differentiated=self._differentiated)
+        self._course = Course(self.backend, start)
+        with self._course.budgeted(self._max_steps):
+            self.backend.clock = find_clock(self.backend, start) if self._keeps_phase else None
+            return self._surveyed(start)
+
+    def _surveyed(self, start: np.ndarray) -> Survey:
         codes, horizon = self._warm_up(start)
+        self._course.renew_budget()
         states = self.backend.decode(codes)
         if not self._phases_meet(states, _PHASE_PATIENCE * horizon):
             if self._loosen(states, keep=True):
-                return self.run(start)
+                return self._surveyed(start)
             if not self._phases_meet(states, self._max_steps or step_limit(horizon)):
                 raise CouplingError(
                     "The chain is periodic, or nearly so, and copies that are one step apart do not meet in time "
@@ -68,7 +79,7 @@ class Pilot:
                 )
         try:
             return self.survey_from(states, horizon)
-        except (UnstableError, TableFullError):
+        except (UnstableError, TableFullError, OutOfTimeError):
             raise
         except CouplingError as error:  # pairs from one start meet, but some others do not
             if self._pairs_lag:
@@ -79,7 +90,7 @@ class Pilot:
                 ) from error
             if not self._loosen(states, keep=False):
                 raise
-        return self.run(start)
+        return self._surveyed(start)
 
     def survey_from(self, states: np.ndarray, horizon: int) -> Survey:
         """Run chains on from these states, which have forgotten their start, for this many steps."""
@@ -95,15 +106,16 @@ class Pilot:
         times = meeting_times(backend, probes[:first], typical)
         if (count := backend.affordable_chains(_PROBES, 1 + int(times.mean()))) > first:
             times = np.append(times, meeting_times(backend, probes[first:count], typical))
-        return Survey(
-            self._origin, states, ends, typical, times, horizon, backend.loosening, pairs_lag=self._pairs_lag
-        )
+        survey = Survey(self._origin, states, ends, typical, times, horizon, backend.loosening)
+        return replace(survey, pairs_lag=self._pairs_lag, clock=backend.clock)
 
     def _warm_up(self, start: np.ndarray) -> tuple[np.ndarray, int]:
         """Double the horizon until chains that have run that long meet fresh ones in as long again."""
-        backend, horizon, has_raced = self.backend, int(_FIRST_HORIZON * self.backend.pace), False
+        backend, course, has_raced = self.backend, self._course, False
+        horizon = whole_cycles(backend, _FIRST_HORIZON * backend.pace)
         backend.max_steps = self._max_steps or backend.patience
-        origin, course = backend.copies(start, CHAINS), Course(backend, start)
+        origin = backend.copies(start, CHAINS)
+        course.restart()
         run = backend.advance(backend.begin(origin), horizon)
         while True:
             before, fresh = backend.decode(run.states).astype(np.float64), backend.begin(origin)
@@ -128,7 +140,7 @@ class Pilot:
             horizon *= 2
 
     def _phases_meet(self, states: np.ndarray, steps: int) -> bool:
-        """Whether chains meet their own next step. The pairs so far may have been whole periods apart."""
+        """Whether chains meet their own next step or cycle. The pairs so far may have been whole periods apart."""
         chain = self.backend.chain
         if self.backend.loosening.pause or not self.backend.loosens:
             return True
@@ -136,7 +148,7 @@ class Pilot:
             return True
         with self.backend.aside() as trial:
             codes = trial.encode(states)
-            ahead = trial.advance(trial.begin(codes), 1).states
+            ahead = trial.advance(trial.begin(codes), trial.period).states
             met = trial.advance_pairs(trial.begin(ahead), trial.begin(codes), steps) != APART
         return met.mean() >= NEARLY_ALL
 
@@ -150,6 +162,8 @@ class Pilot:
             return False
         assert winner is not None
         self.backend.loosening = winner
+        self.backend.clock = None if winner.pause else self.backend.clock  # pauses stop it
+        self._course.renew_budget()
         return True
 
 
@@ -161,21 +175,27 @@ def run_on(backend: Backend, survey: Survey, steps: int, states_per_chain: int) 
 
 def meeting_times(backend: Backend, states: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """How long a chain from each of the states takes to meet one from the reference."""
-    return backend.meet(backend.encode(states), backend.encode(reference[None]))[1]
+    y = backend.encode(reference[None])
+    return backend.meet(backend.in_phase(backend.encode(states), y), y)[1]
+
+
+def whole_cycles(backend: Backend, steps: float) -> int:
+    return backend.period * math.ceil(int(steps) / backend.period)
 
 
 def sample_paths(
     backend: Backend, codes: np.ndarray, steps: int, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """About `count` evenly spaced states of the next `steps` steps, chain after chain, and their ends."""
-    every = max(1, steps // count)
+    # They must fall on all times of a cycle.
+    every = next(each for each in range(max(1, steps // count), 0, -1) if math.gcd(each, backend.period) == 1)
     run = backend.advance(backend.begin(codes, steps, every), steps)
     return backend.decode(run.samples.reshape(-1, codes.shape[1])), backend.decode(run.states)
 
 
 def typical_state(chain: Chain, states: np.ndarray) -> np.ndarray:
     """Of the states whose f is nearest the average, the most central."""
-    values = evaluate(chain, chain.f, states)
+    values = sampled(chain, chain.f, states)
     if not np.isfinite(values).all():
         raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
     gaps = abs(values - values.mean())

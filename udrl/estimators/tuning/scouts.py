@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.abilities import KnowsStability
-from udrl.core.chains.base import evaluate
+from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.survey import Survey
 from udrl.simulation.backend import APART, Backend, StateFunction
@@ -42,11 +42,12 @@ def second_well(backend: Backend, survey: Survey, f: StateFunction) -> Well | No
     steps = min(survey.max_steps, max(backend.patience, _LEAST_WAIT * survey.horizon))
     with backend.aside() as trial:
         try:
-            scouts = trial.begin(_bred(trial, survey))
-            home = trial.begin(trial.copies(survey.typical, len(scouts.states)))
+            bred = _bred(trial, survey)
+            home = trial.begin(trial.copies(survey.typical, len(bred)))
+            scouts = trial.begin(trial.in_phase(bred, home.states))
             stranded = trial.advance_pairs(scouts, home, steps) == APART
             states = trial.decode(scouts.states[stranded])
-            gaps = abs(evaluate(chain, f, states) - evaluate(chain, f, survey.ends).mean())
+            gaps = abs(sampled(chain, f, states) - sampled(chain, f, survey.ends).mean())
         except Exception:  # the policy and f need not be defined where no chain goes
             return None
     if not stranded.any():
@@ -62,7 +63,7 @@ def _bred(backend: Backend, survey: Survey) -> np.ndarray:
     codes = backend.encode(np.tile(starts, (2, 1)))
     for _ in range(_ROUNDS):
         codes = backend.advance(backend.begin(codes), steps).states
-        low, high = evaluate(chain, chain.f, backend.decode(codes)).reshape(2, _SCOUTS)
+        low, high = sampled(chain, chain.f, backend.decode(codes)).reshape(2, _SCOUTS)
         leaders = codes[np.concatenate([low.argsort()[:_LEADERS], _SCOUTS + high.argsort()[-_LEADERS:]])]
         codes = leaders.repeat(_SCOUTS // _LEADERS, axis=0)
     return leaders

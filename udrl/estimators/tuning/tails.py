@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.core.chains.base import evaluate
+from udrl.core.chains.base import sampled
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.tuning.pilot import run_on
 from udrl.simulation.backend import Backend, StateFunction
@@ -38,12 +38,12 @@ class Tail(NamedTuple):
 
 
 def heavy_tail(backend: Backend, survey: Survey, f: StateFunction) -> Tail | None:
-    tail = _hill(evaluate(backend.chain, f, survey.states))
+    tail = _hill(sampled(backend.chain, f, survey.states))
     if tail is None or tail.power > _SUSPECT_INDEX:
         return None
     with backend.aside() as trial:
         longer = run_on(trial, survey, _LONGER_LOOK * survey.horizon, _STATES_PER_CHAIN)
-    tail = _hill(evaluate(backend.chain, f, longer.states))
+    tail = _hill(sampled(backend.chain, f, longer.states))
     return tail if tail is not None and tail.power < _HEAVY_INDEX else None
 
 

@@ -45,14 +45,14 @@ class Tuner:
         self.chain, self.method, self.plan = chain, method, plan
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
         start = chain.start if method.start is None else method.start
-        pilot = Pilot(backend, method.max_steps, method.differentiates)
+        pilot = Pilot(backend, method.max_steps, method.differentiates, keeps_phase=method.keeps_phase)
         survey = method.own_survey(backend, start) or covering_survey(
             pilot, start, method.function(chain), plan
         )
         survey = method.surveyed(backend, survey)
         if plan.repeated:
             survey = run_on(backend, survey, survey.stretch, self._memory // CHAINS)
-        elif method.fits_critic(chain):
+        elif method.fits_critic(backend, survey):
             steps = _critic_steps(backend, survey.horizon if survey.pairs_lag else survey.slow_meeting, plan)
             survey = run_on(backend, survey, steps, backend.critic_states)
         self.survey, self.method = survey, method.informed(chain, survey.states)
@@ -89,6 +89,7 @@ class Tuner:
     def job(self, backend: Backend, max_steps: int | None = None, refine: bool = True) -> Job:
         """Tune the method to the survey as it is now, and make this back end ready to run it."""
         backend.loosening = self.survey.loosening if self.method.runs_pairs else Loosening()
+        backend.clock = self.survey.clock
         method = self.method.filled(max_steps=max_steps).tuned(backend, self.survey, self.plan)
         self.method, backend.max_steps = self.method.carried_over(method), method.max_steps
         backend.use(*method.summand(backend.chain))
@@ -99,7 +100,8 @@ class Tuner:
         survey = self.survey
         if not backend.loosens:
             return
-        candidates = list(dict.fromkeys([survey.loosening, Loosening(), *FRESH, *PAUSES]))
+        backend.clock, pauses = survey.clock, () if survey.clock else PAUSES
+        candidates = list(dict.fromkeys([survey.loosening, Loosening(), *FRESH, *pauses]))
         winner = race(backend, survey.states, candidates, survey.slow_meeting // _MUCH_SOONER)
         if winner is not None and winner != survey.loosening:
             backend.loosening, backend.max_steps = winner, survey.max_steps

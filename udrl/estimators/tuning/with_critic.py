@@ -1,5 +1,6 @@
 """The base of the methods that can sum the residual of a critic in place of f."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -28,8 +29,8 @@ _JUDGED_STATES_PER_CHAIN = 512
 # Without forks to time, pairs are taken to meet in this share of a slow meeting time.
 _USUAL_MEETING = 1 / 4
 # Without a table or moments, a critic goes through all successors anew, which can take far longer than the steps.
-# It gains more the longer pairs stay apart. So a state's successors may hold so many numbers, or so many per step
-# of a slow meeting time.
+# A gradient gains more the longer pairs stay apart. So a state's successors may hold so many numbers or, for a
+# gradient, so many per step of the mean meeting time.
 _MOST_ENTRIES, _ENTRIES_PER_STEP = 256, 16
 # Such a critic, like one on continuous states, is also slow to fit, so each serves this many updates.
 _USES_OF_SLOW_CRITIC = 8
@@ -51,6 +52,7 @@ def quadratic_choice(name: str, value: Any) -> bool:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CriticMethod(LaggedMethod):
+    keeps_phase = True
     #: Whether slower features in more dimensions pay, as they do when pairs run until they meet.
     rich_critic: ClassVar[bool] = False
     #: Whether it needs a critic with `gains`, however few the dimensions.
@@ -69,16 +71,31 @@ class CriticMethod(LaggedMethod):
         """How long the pairs that it runs stay apart, or 0 if that is not known."""
         return 0.0
 
-    def fits_critic(self, chain: Chain) -> bool:
+    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
+        chain = backend.chain
+        if self.critic is None and _entries_listed_anew(backend) > self._affordable_entries(survey):
+            return False
         knows_drifts = chain.moves is not None or chain.moments(chain.start[None]) is not None
         return self.critic in (None, True) and knows_drifts
+
+    def _affordable_entries(self, survey: Survey) -> float:
+        meeting_time = float(survey.meeting_times.mean()) if self.differentiates else 0.0
+        return max(_MOST_ENTRIES, _ENTRIES_PER_STEP * meeting_time)
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
         stride = backend.stride_for(self.pair_time(survey) or _USUAL_MEETING * survey.slow_meeting)
-        return replace(
+        method = replace(
             method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, survey, plan)
         )
+        return method if backend.clock is None else method._in_cycles(backend.period)
+
+    def _in_cycles(self, period: int) -> Self:
+        """The lag is a whole number of cycles, and the states that it samples fall on all times of the cycle alike."""
+        most = max(min(self.stride, self.L // period), 1)
+        stride = next(each for each in range(most, 0, -1) if math.gcd(each, period) == 1)
+        lag = stride * period * math.ceil(self.L / (stride * period))
+        return replace(self, L=lag, stretch=lag, stride=stride)
 
     def carried_over(self, tuned: Self) -> Self:
         return replace(self, fitted=tuned.fitted, estimates=self.estimates + 1)
@@ -98,11 +115,9 @@ class CriticMethod(LaggedMethod):
                     "Your own critic needs a chain with finitely many moves. Pass critic=None."
                 )
             return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
-        entries = _entries_listed_anew(chain)
-        is_too_slow = entries > max(_MOST_ENTRIES, _ENTRIES_PER_STEP * survey.slow_meeting)
-        if self.critic is False or (self.critic is None and is_too_slow):
+        if not (self.critic or self.fits_critic(backend, survey)):
             return None
-        is_slow_to_fit = entries > 0 or chain.start.dtype.kind == "f"
+        is_slow_to_fit = _entries_listed_anew(backend) > 0 or chain.start.dtype.kind == "f"
         if plan.repeated and is_slow_to_fit and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
             return self.fitted
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
@@ -122,10 +137,10 @@ class CriticMethod(LaggedMethod):
         return None
 
 
-def _entries_listed_anew(chain: Chain) -> int:
+def _entries_listed_anew(backend: Backend) -> int:
     """The numbers in a state's successors, if a critic has to list them each time. Otherwise 0."""
-    moves = chain.moves
-    if moves is None or moves.fits_table or chain.moments(chain.start[None]) is not None:
+    chain, moves = backend.chain, backend.chain.moves
+    if moves is None or backend.tabulates or chain.moments(chain.start[None]) is not None:
         return 0
     return moves.count * len(chain.start)
 

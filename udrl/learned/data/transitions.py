@@ -20,6 +20,7 @@ from udrl.learned.data.sources.unnamed_time import index_notes
 from udrl.learned.data.sources.values import Missing
 from udrl.support.archives import read_npz
 from udrl.support.files import PathLike, atomic_write
+from udrl.support.progress import shown_progress
 
 # Version 2 has lags, a clock or labels. Data without them are still saved as version 1.
 _PLAIN_VERSION, _FORMAT_VERSION = 1, 2
@@ -138,6 +139,7 @@ class Transitions:
         return list(map(slice, starts, [*starts[1:], len(self)]))
 
     @classmethod
+    @shown_progress(stage="stepping the environment")
     def from_env(cls, env: Any, steps: int, policy: Any = None, seed: int | None = None) -> "Transitions":
         """Run a Gymnasium environment or vector environment. No transition spans a reset.
 

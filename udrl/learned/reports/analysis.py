@@ -14,6 +14,7 @@ from udrl.errors import UdrlWarning
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import STRETCHES
 from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
+from udrl.estimators.methods.mean import Mean
 from udrl.estimators.results import Estimate, Gradient
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.learned.assembly import as_model, learned_chain
@@ -24,7 +25,7 @@ from udrl.learned.common.system import Cost, LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
-from udrl.learned.reports.estimator import Layout, MemberMethod, ReportMethod, probe
+from udrl.learned.reports.estimator import Layout, ReportMethod, probe
 from udrl.learned.reports.measurements import Measurement, jackknife, shares
 from udrl.learned.reports.mixing import check_model, tuned_job
 from udrl.learned.reports.regions import Regions
@@ -205,7 +206,7 @@ def _member_costs(
     for chain, child in zip(chains, seed.spawn(len(chains)), strict=True):
         each = max((request.replications or 0) // len(chains), _FEWEST_REPLICATIONS)
         pilot_seed, main_seed = child.spawn(2)
-        method = MemberMethod(max_steps=request.max_steps)  # type: ignore[arg-type]
+        method = Mean(max_steps=request.max_steps)  # type: ignore[arg-type]
         job, cautions = tuned_job(chain, method, Plan(each), pilot_seed)
         batch = job.run(each, main_seed, request.n_jobs)
         costs.append(Estimate(**_fields(job, batch, 0, "lagged coupling"), warnings=cautions))
@@ -227,7 +228,7 @@ def _pilot_states(job: Job) -> np.ndarray:
 
 def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -> dict[str, Any]:
     """The fields of an `Estimate` of some of the outputs."""
-    fields = batch.fields(job.backend.work)
+    fields = batch.fields(job.backend)
     fields |= {name: fields[name][..., part] for name in ("mean", "stderr", "samples")}
     if isinstance(part, int):
         fields |= {name: float(fields[name]) for name in ("mean", "stderr")}

@@ -23,9 +23,8 @@ from udrl.estimators.driver.lagged import Blocks
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally
 from udrl.estimators.methods.branch import Auto
-from udrl.estimators.methods.mean import Mean, add_averages
+from udrl.estimators.methods.mean import add_averages
 from udrl.learned.common.system import LearnedSystem
-from udrl.learned.reports.cycles import InPhase
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.support import Support
 from udrl.simulation.backend import Backend
@@ -51,7 +50,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ReportMethod(InPhase, Auto):
+class ReportMethod(Auto):
     """`auto`, and the report's other outputs. The regions are chosen after it is tuned."""
 
     regions: Regions | None = None
@@ -90,11 +89,6 @@ class ReportMethod(InPhase, Auto):
         np.add.at(tally.sums, (groups, layout.outside.start), weights * self.support.excludes(points))
         np.add.at(tally.sums, (groups, layout.time.start + region), weights)
         np.add.at(tally.sums, (groups, layout.variance.start + region), weights * variances)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class MemberMethod(InPhase, Mean):
-    """The long-run cost alone, for a member of an ensemble."""
 
 
 @torch.no_grad()

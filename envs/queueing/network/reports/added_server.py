@@ -105,7 +105,7 @@ class _AddedServers(LaggedMethod):
     #: Roughly, from the pilot.
     cost: float = 0.0
 
-    def fits_critic(self, chain: Chain) -> bool:
+    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
         return True
 
     def output_size(self, chain: Chain) -> int:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.agents.gradients import GradientSource
-from udrl.agents.mirror import MirrorDescent
 from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.agents.steps import Trainer
-from udrl.agents.updates import Updater
+from udrl.agents.trainers.gradients import GradientSource
+from udrl.agents.trainers.mirror import MirrorDescent
+from udrl.agents.trainers.steps import Trainer
+from udrl.agents.trainers.updates import Updater
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnsupportedError

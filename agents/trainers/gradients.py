@@ -9,21 +9,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.agents.recipes import RECIPES, Recipe
+from udrl.agents.trainers.recipes import RECIPES, Recipe
 from udrl.compiled.jit import generator
 from udrl.compiled.states import distinct
-from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.base import Chain, sampled
 from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import Plan
 from udrl.estimators.methods.damped import Damped
-from udrl.estimators.tuning.pilot import CHAINS, meeting_times
+from udrl.estimators.tuning.pilot import CHAINS, meeting_times, whole_cycles
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend
-from udrl.simulation.batched import BatchedBackend
-from udrl.simulation.choice import open_backend
+from udrl.simulation.choice import backend_opener, open_backend
 
 # A policy whose pairs take this many times longer to meet than those before it counts as unstable.
 _PATIENCE, _SPARE_STEPS = 50, 1000
@@ -36,8 +35,8 @@ _CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
 # Without pairs, a policy counts as unstable at this many times the first one's cost.
 _RUNAWAY_COST = 4
 _LEAST_JUDGING_SECONDS = 0.1
-# The batched back end pays per step and not per chain, so it judges by many short chains.
-_JUDGING_BATCH = 512
+# A back end that pays per tick and not per chain judges by many short chains: so many times its fewest.
+_JUDGING_BATCH = 8
 # A first guess of the transitions in one replication, in stretches.
 _FIRST_LENGTH = 20.0
 # After this many estimates, the table forgets where the chains used to go.
@@ -60,6 +59,7 @@ class GradientSource:
         self.chain, self._backend_name = chain, backend
         self._seed, self._n_jobs = seed, n_jobs
         self._work, self.patience = 0, _PATIENCE
+        self._opener = backend_opener(chain, backend)
         self._backend = self._open(chain.start[None])
         chain.check_stability()
         try:
@@ -71,7 +71,7 @@ class GradientSource:
             ) from None
         self._first_slow_meeting = self._coupling_chosen_at = self.tuner.survey.slow_meeting
         #: At the states that the first policy's pilot visited, chain by chain.
-        self.first_costs = costs = evaluate(chain, chain.f, self.tuner.survey.states)
+        self.first_costs = costs = sampled(chain, chain.f, self.tuner.survey.states)
         self.cost_spread, self._first_cost = float(costs.std()), float(costs.mean())
         self.ample_work = recipe.ample_batch * self.tuner.survey.stretch / self._backend.pace
         if isinstance(method, Damped):
@@ -122,7 +122,7 @@ class GradientSource:
         self.uses[job.method.name] += 1
         if backend.tabulates and self._estimates % _TABLE_MEMORY:
             self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
-        cost = evaluate(self.chain, backend.function, batch.visited).mean()
+        cost = sampled(self.chain, backend.function, batch.visited).mean()
         tuner.update(batch)
         return Measurement(batch.mean, float(cost), float(tuner.survey.meeting_times.mean()))
 
@@ -135,8 +135,9 @@ class GradientSource:
         ):  # the critic takes out most of the noise
             backend.use(residual, 1)
         work = max(share * self.work, _LEAST_JUDGING_SECONDS * backend.steps_per_second)
-        chains = _JUDGING_BATCH if isinstance(backend, BatchedBackend) else CHAINS
-        steps = max(survey.horizon, int(work * backend.pace / chains))
+        chains = max(_JUDGING_BATCH * backend.fewest_chains, CHAINS)
+        backend.clock = survey.clock
+        steps = whole_cycles(backend, max(survey.horizon, work * backend.pace / chains))
         starts = backend.encode(backend.rng.choice(survey.states, chains))
         warm = backend.advance(backend.begin(starts), steps // 4)
         return backend.advance(backend.begin(warm.states), steps).totals / steps
@@ -145,6 +146,7 @@ class GradientSource:
         """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did."""
         backend, survey = self._open(self._table_states), self.tuner.survey
         backend.max_steps, backend.loosening = _PATIENCE * survey.slow_meeting, survey.loosening
+        backend.clock = survey.clock
         meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
 
     def _fresh_generator(self) -> np.random.Generator:
@@ -161,7 +163,7 @@ class GradientSource:
     def _check_cost(self, batch: Batch) -> None:
         if len(batch.visited) == 0:
             raise CouplingError(f"No job can move at the state {batch.ends[0]}: the network is deadlocked.")
-        cost = evaluate(self.chain, self.chain.f, batch.visited).mean()
+        cost = sampled(self.chain, self.chain.f, batch.visited).mean()
         if cost > _RUNAWAY_COST * (self._first_cost + self.cost_spread):
             raise CouplingError(
                 f"The cost has risen from {self._first_cost:.4g} to {cost:.4g}: the policy is unstable."
@@ -179,7 +181,7 @@ class GradientSource:
         return meeting_times(self._backend, states, self.tuner.survey.typical)
 
     def _open(self, states: np.ndarray) -> Backend:
-        backend = open_backend(self.chain, self._backend_name, self._fresh_generator())
+        backend = self._opener(self._fresh_generator())
         backend.preload(states)
         return backend
 

@@ -7,16 +7,17 @@ import torch
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from udrl.core.sampling import seeded_torch
-from udrl.errors import UnsupportedError
+from udrl.envs.custom.noise.laws import MOST_VALUES, Law
+from udrl.envs.custom.noise.values import NoiseTable
+from udrl.errors import InputError, UnsupportedError
 from udrl.support.torch_modes import ordinary_torch
 
-_MOST_VALUES = 10_000
 # A value this rare is below what a double-precision uniform can resolve.
 _NEGLIGIBLE = 2.0**-56
 _SINGLE_ROUNDING = 1e-4
 
 
-class TorchNoise:
+class TorchLaw(Law):
     @ordinary_torch()
     def __init__(self, law: Distribution) -> None:
         self.law = law
@@ -24,27 +25,41 @@ class TorchNoise:
         self._dtype, self._is_discrete = example.dtype, bool(getattr(law.support, "is_discrete", False))
         #: The tensors that require a gradient, in the order in which the distribution takes them.
         self.parameters = _leaves(*_arguments(law), law.log_prob(example))
+        self._known_state = self._state()
+        self._set_up(self._finite_law())
 
-    def state(self) -> list[bytes]:
+    def refresh(self) -> bool:
+        if self._state() == self._known_state:
+            return False
+        if self.table is not None:
+            if (table := self._finite_law()) is None:
+                raise InputError(
+                    f"The noise {self.law} now has too many values. Build the environment again."
+                )
+            self._set_up(table)
+        self._known_state = self._state()
+        return True
+
+    def _state(self) -> list[bytes]:
         """It changes when the parameters do."""
         return [parameter.detach().numpy().tobytes() for parameter in self.parameters]
 
     @torch.no_grad()
-    def finite_law(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def _finite_law(self) -> NoiseTable | None:
         """The values and probabilities of one discrete number. None for whatever can only be sampled."""
         if not self._is_discrete or self.law.batch_shape + self.law.event_shape:
             return None
-        values = np.arange(_MOST_VALUES)
+        values = np.arange(MOST_VALUES)
         if self.law.has_enumerate_support:
             values = self.law.enumerate_support().numpy().astype(np.int64)
         probabilities = self.log_density(values).exp().numpy()
         is_cut = not self.law.has_enumerate_support and probabilities[-1] > _NEGLIGIBLE
         if is_cut or abs(probabilities.sum() - 1) > _SINGLE_ROUNDING:
             return None
-        return values[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE]
+        return NoiseTable.of(values[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE])
 
     @torch.no_grad()
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         law = self.law.base_dist if isinstance(self.law, Independent) else self.law
         # NumPy's normals let the noise be recognized as Gaussian.
         if type(law) is Normal:

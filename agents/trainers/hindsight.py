@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.agents.gradients import GradientSource
 from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.agents.steps import SHARPENING, weights_of
+from udrl.agents.trainers.gradients import GradientSource
+from udrl.agents.trainers.steps import SHARPENING, weights_of
 from udrl.errors import CouplingError
 from udrl.estimators.tuning.pilot import CHAINS
 

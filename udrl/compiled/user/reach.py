@@ -4,7 +4,7 @@ import dis
 import random
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, partial
 from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -17,7 +17,7 @@ from numba.core.dispatcher import Dispatcher
 _MOST_OBJECTS = 2000
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "torch", "numba", "pandas", "gymnasium", "udrl"}
 _SCALARS = (int, float, complex, str, bytes, range, type(None), np.generic)
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 _DRAWING_NAMES = {"random", "default_rng", "rvs", "sample", "rand", "randn", "randint", "bernoulli", "normal"}
 # With these, Python's numbers would not do what NumPy's are meant to: ~True is -2.
 _NUMPY_NAMES = {"UNARY_INVERT", "tobytes", "dtype"}
@@ -47,6 +47,7 @@ class Reach:
 
     @property
     def may_draw(self) -> bool:
+        """A suspicion, which has the code watched for as long as it runs in Python."""
         return bool(self.generators or self._names & _DRAWING_NAMES)
 
     @property
@@ -56,7 +57,7 @@ class Reach:
     def _open(self, value: Any) -> list[Any]:
         """Note what the value holds itself, and return its parts."""
         self.contents.append(type(value).__qualname__)
-        if isinstance(value, _GENERATORS):
+        if isinstance(value, GENERATORS):
             self.generators.append(value)
         elif isinstance(value, np.ndarray) and value.dtype != object:
             self.contents.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
@@ -71,16 +72,16 @@ class Reach:
             return [value.func, value.args, value.keywords]
         elif isinstance(value, MethodType):
             return [value.__self__, value.__func__]
-        elif isinstance(value, FunctionType) and _is_users(value):
+        elif isinstance(value, FunctionType) and is_users(value):
             self.contents.append(value.__code__.co_code)
-            self._names |= _names_in(value.__code__)
+            self._names |= names_in(value.__code__)
             return _read_by(value)
-        elif isinstance(value, type) and _is_users(value):
+        elif isinstance(value, type) and is_users(value):
             members = [v for name, v in vars(value).items() if name == "__call__" or name[:2] != "__"]
             return [*members, *value.__bases__]
-        elif _is_users(type(value)) and hasattr(value, "__dict__"):
+        elif is_users(type(value)) and hasattr(value, "__dict__"):
             return [type(value), *vars(value).values()]
-        elif isinstance(getattr(value, "__self__", None), _GENERATORS):
+        elif isinstance(getattr(value, "__self__", None), GENERATORS):
             return [value.__self__]
         else:
             self.contents.append(getattr(value, "__name__", None))
@@ -89,33 +90,30 @@ class Reach:
         return []
 
 
-def without_numba(function: Any, convert: Callable[[Any], Any], callers: tuple[Any, ...] = ()) -> Any:
-    """The function in plain Python, with `convert(its source)` in place of each `@njit` function that it calls.
+def without_numba(function: Any, callers: tuple[Any, ...] = ()) -> Any:
+    """The function in plain Python, down to each `@njit` function that it calls.
 
     As the user compiled them, those would check no index and keep old values of their globals.
     """
     if isinstance(function, partial):
-        inner, *parts = (without_numba(part, convert, callers) for part in (function.func, *function.args))
+        inner, *parts = (without_numba(part, callers) for part in (function.func, *function.args))
         return partial(inner, *parts, **function.keywords)
     if isinstance(function, MethodType):
-        return MethodType(without_numba(function.__func__, convert, callers), function.__self__)
+        return MethodType(without_numba(function.__func__, callers), function.__self__)
     source = function.py_func if isinstance(function, Dispatcher) else function
-    if not (isinstance(source, FunctionType) and _is_users(source)) or source in callers:
+    if not (isinstance(source, FunctionType) and is_users(source)) or source in callers:
         return source
-    names = _names_in(source.__code__)
+    names = names_in(source.__code__)
 
     def replace(value: Any) -> Any:
-        if isinstance(value, ModuleType) and _is_users(value) and value not in callers:
+        if isinstance(value, ModuleType) and is_users(value) and value not in callers:
             members = {k: v for k, v in vars(value).items() if k in names and not isinstance(v, ModuleType)}
             if changed := replacements(members):
                 twin = ModuleType(value.__name__)
                 vars(twin).update(vars(value) | changed)
                 return twin
-        if not isinstance(value, Dispatcher | FunctionType):
-            return value
-        plain = without_numba(value, convert, (*callers, source))
-        is_recursive = plain in (*callers, source)  # compiled, it could overflow the stack
-        return convert(plain) if isinstance(value, Dispatcher) and not is_recursive else plain
+        is_code = isinstance(value, Dispatcher | FunctionType)
+        return without_numba(value, (*callers, source)) if is_code else value
 
     def replacements(values: dict[Any, Any]) -> dict[Any, Any]:
         return {key: new for key, value in values.items() if (new := replace(value)) is not value}
@@ -131,13 +129,13 @@ def without_numba(function: Any, convert: Callable[[Any], Any], callers: tuple[A
     return twin
 
 
-def _is_users(value: Any) -> bool:
+def is_users(value: Any) -> bool:
     module = value.__name__ if isinstance(value, ModuleType) else value.__module__
     return str(module).partition(".")[0] not in _LIBRARIES - {"__main__"}
 
 
 def _read_by(function: FunctionType) -> list[Any]:
-    names = sorted(_names_in(function.__code__))
+    names = sorted(names_in(function.__code__))
     values = [function.__globals__[name] for name in names if name in function.__globals__]
     values += _cell_values(function).values()
     modules = [value for value in values if isinstance(value, ModuleType)]
@@ -157,7 +155,7 @@ def _cell_values(function: FunctionType) -> dict[int, Any]:
 
 
 @cache
-def _names_in(code: CodeType) -> frozenset[str]:
+def names_in(code: CodeType) -> frozenset[str]:
     """The globals, attributes and operations that the code uses."""
 
     def names(code: CodeType) -> Iterator[str]:

@@ -8,16 +8,13 @@ from typing import Any
 
 from llvmlite.ir import Constant, DoubleType
 from numba.core import ir, types
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.errors import UnsupportedError
 from numba.core.lowering import Lower
-from numba.core.registry import CPUDispatcher
 from numba.core.typed_passes import NativeLowering, NativeParforLowering
 from numba.core.types.containers import BaseTuple, List
 from numba.cpython.listobj import ListInstance
 
-from udrl.compiled.jit import Function
 from udrl.errors import UnstableError
 
 OVERFLOW = (
@@ -34,11 +31,6 @@ _WITH_OVERFLOW = {
 }
 _POWERS, _SHIFTS = (operator.pow, operator.ipow), (operator.lshift, operator.ilshift)
 _BITS = 63
-
-
-def strict(function: Function) -> Function:
-    options = {"nopython": True, "nogil": True, "boundscheck": True, "no_cfunc_wrapper": True}
-    return _StrictDispatcher(function, {}, options)
 
 
 class _StrictLower(Lower):
@@ -105,19 +97,7 @@ class _StrictLowering(NativeLowering):
     lowering_class = _StrictLower
 
 
-class _StrictCompiler(CompilerBase):
-    def define_pipelines(self) -> list[Any]:
-        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = [
-            (_StrictLowering if stage in (NativeLowering, NativeParforLowering) else stage, description)
-            for stage, description in pipeline.passes
-        ]
-        pipeline.finalize()
-        return [pipeline]
-
-
-class _StrictDispatcher(CPUDispatcher):
-    """A class of its own, since a dispatcher forgets its pipeline on the way to a worker process."""
-
-    def __init__(self, function: Function, local_types: Any, options: Any) -> None:
-        super().__init__(function, local_types, options, pipeline_class=_StrictCompiler)
+def strict_passes(passes: list[Any]) -> list[Any]:
+    """numba's pipeline, with the strict lowering in place of its own."""
+    lowerings = (NativeLowering, NativeParforLowering)
+    return [(_StrictLowering if stage in lowerings else stage, name) for stage, name in passes]

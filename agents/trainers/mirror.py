@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from udrl.agents.policies import MlpPolicy
-from udrl.agents.steps import SHARPENING, LimitedStep, weights_of
-from udrl.agents.table import ActionTable, Evaluation
+from udrl.agents.trainers.steps import SHARPENING, LimitedStep, weights_of
+from udrl.agents.trainers.table import ActionTable, Evaluation
 from udrl.compiled.jit import generator
 from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnsupportedError

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from udrl.agents.gradients import GradientSource, Measurement
-from udrl.agents.hindsight import Hindsight
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.steps import SHARPENING, LimitedStep, weights_of
+from udrl.agents.trainers.gradients import GradientSource, Measurement
+from udrl.agents.trainers.hindsight import Hindsight
+from udrl.agents.trainers.steps import SHARPENING, LimitedStep, weights_of
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop

@@ -1,0 +1,157 @@
+"""One law of noise, given by its values and probabilities or as a distribution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from udrl.compiled.jit import kernel
+from udrl.envs.custom.noise.values import NoiseTable, RowType, packed
+from udrl.errors import InputError
+from udrl.support.validation import vector
+
+MOST_VALUES = 10_000
+# A tail this thin is below what a double-precision uniform can resolve.
+_NEGLIGIBLE = 2.0**-53
+# SciPy cannot invert an upper tail quite that thin. So values are tried to twice the range that this
+# one gives, and a few more.
+_INVERTIBLE_TAIL, _FEW_MORE = 1e-15, 16
+# How far from 1 probabilities may sum: those that a user typed, and those that SciPy computed.
+_TYPED_ROUNDING, _COMPUTED_ROUNDING = 1e-6, 1e-12
+#: A law shows the type of its draws by so many of them.
+EXAMPLES = 127
+# A search among the values starts from the right one of so many equal slices of the probability.
+_SLICES = 256
+
+
+class Law(ABC):
+    """Draws come as one array with a row each. It holds objects where no one type would keep their values."""
+
+    #: None if it can only be sampled.
+    table: NoiseTable | None = None
+    #: None if compiled code cannot take its draws.
+    row_type: RowType | None = None
+    #: Why it is drawn one value at a time, if it is.
+    in_python: str | None = None
+
+    @abstractmethod
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """For a law without a table."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self.table is None:
+            return self.sample(count, rng)
+        return self.table.values[np.searchsorted(self.table.thresholds, rng.random(count), side="right")]
+
+    def fill(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
+        """Draw into each row. Raises `ValueError` if the draws have changed their type."""
+        assert self.row_type is not None
+        if self.table is None:
+            matrix[:] = self.row_type.matrix(self.sample(len(matrix), rng))
+        else:
+            _look_up(rng.random(len(matrix)), self._slices, self.table.thresholds, self._listed, matrix)
+
+    def refresh(self) -> bool:
+        """Catch up with whatever it depends on. Returns whether that has changed."""
+        return False
+
+    def vet(self) -> bool:
+        """Raise `InputError` if it is unsound. False if compiled code was wrong, and is now dropped."""
+        return True
+
+    def _set_up(self, table: NoiseTable | None) -> None:
+        self.table = table
+        self.row_type = RowType.of(
+            self.sample(EXAMPLES, np.random.default_rng(0)) if table is None else table.values
+        )
+        if table is not None and self.row_type is not None:
+            self._listed = self.row_type.matrix(table.values)
+            self._slices = np.searchsorted(table.thresholds, np.arange(_SLICES) / _SLICES, side="right")
+
+
+class ListedLaw(Law):
+    def __init__(self, table: NoiseTable) -> None:
+        self._set_up(table)
+
+    @classmethod
+    def typed(cls, noise: Mapping[Any, float]) -> "ListedLaw":
+        probabilities = vector("the probabilities of noise", list(noise.values()), minimum=0)
+        if abs(probabilities.sum() - 1) > _TYPED_ROUNDING:
+            raise InputError(f"noise={noise!r} must map values to probabilities that sum to 1.")
+        return cls(NoiseTable.of(packed(list(noise)), probabilities))
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.draw(count, rng)
+
+
+class SciPyLaw(Law):
+    def __init__(self, distribution: Any) -> None:
+        self._distribution = distribution
+        listed = _scipy_law(distribution)
+        self._set_up(None if listed is None else NoiseTable.of(*listed))
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        # One too many, since SciPy drops an axis of length 1.
+        return np.ascontiguousarray(_scipy_draws(self._distribution, count + 1, rng)[:count])
+
+
+@kernel
+def _look_up(
+    uniforms: np.ndarray, slices: np.ndarray, thresholds: np.ndarray, values: np.ndarray, matrix: np.ndarray
+) -> None:
+    for row in range(len(uniforms)):
+        position = slices[np.uintp(int(uniforms[row] * _SLICES))]
+        while thresholds[np.uintp(position)] <= uniforms[row]:
+            position += 1
+        for j in range(values.shape[1]):
+            matrix[row, j] = values[np.uintp(position), j]
+
+
+def _scipy_law(noise: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The values and probabilities of one discrete number. None for whatever can only be sampled."""
+    if not hasattr(noise, "support"):
+        return None
+    try:
+        first, last = noise.support()
+    except TypeError as error:
+        raise InputError("noise lacks its parameters. Give them, as in scipy.stats.poisson(5).") from error
+    if np.isnan(first).any():
+        raise InputError("noise has no valid law. Check the distribution's parameters.")
+    if np.ndim(first) or not hasattr(noise, "pmf"):
+        return None
+    listing = getattr(noise, "dist", noise)
+    if hasattr(listing, "xk"):  # rv_discrete(values=...), perhaps shifted
+        return _whole_if_possible(listing.xk + (first - listing.xk[0])), listing.pk
+    is_classic = hasattr(noise, "ppf")
+    if not is_classic and not noise.pmf(noise.median()) > 0:  # a continuous one has a pmf too
+        return None
+    quantile, upper_quantile = (noise.ppf, noise.isf) if is_classic else (noise.icdf, noise.iccdf)
+    low, high = quantile(_NEGLIGIBLE), upper_quantile(_INVERTIBLE_TAIL)
+    if not high - low < MOST_VALUES:
+        return None
+    values = low + np.arange(round(min(2 * (high - low) + _FEW_MORE, last - low)) + 1)
+    values = values[(noise.sf if is_classic else noise.ccdf)(values - 1) > _NEGLIGIBLE]
+    probabilities = noise.pmf(values)
+    if abs(probabilities.sum() - 1) > _COMPUTED_ROUNDING:
+        return None  # its tail is long
+    return _whole_if_possible(values), probabilities
+
+
+def _whole_if_possible(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.int64 if (values % 1 == 0).all() else np.float64)
+
+
+def _scipy_draws(noise: Any, count: int, rng: np.random.Generator) -> np.ndarray:
+    if not hasattr(noise, "rvs"):
+        return noise.sample(count, rng=rng)
+    if not hasattr(noise, "support"):  # a multivariate law
+        return noise.rvs(size=count, random_state=rng)
+    if hasattr(noise, "pmf"):
+        median = noise.median()
+        size = (count, *np.shape(median))
+        if np.any(median % 1):  # rvs would cut the values to integers
+            return noise.ppf(rng.uniform(_NEGLIGIBLE, 1, size))
+    else:
+        size = (count, *np.shape(noise.support()[0]))
+    return noise.rvs(size=size, random_state=rng)

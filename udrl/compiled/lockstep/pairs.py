@@ -1,0 +1,124 @@
+"""The books of single chains, and of pairs in which y follows x."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from udrl.compiled.jit import inline, kernel
+from udrl.compiled.kernels import first_sample, who_pauses
+from udrl.compiled.lockstep.lanes import UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
+
+
+class Side(NamedTuple):
+    """These are the fields of a `Run`."""
+
+    states: np.ndarray
+    totals: np.ndarray
+    every: int
+    samples: np.ndarray
+
+
+class Pairs(NamedTuple):
+    x: Side
+    y: Side
+    #: The lanes of each: 1 for single chains, whose y is not used.
+    span: int
+    times: np.ndarray
+    until: np.ndarray
+    met: np.ndarray  # negative while a pair is apart
+    halts: bool
+
+
+@kernel
+def load(pairs: Pairs, lanes: Lanes, states: np.ndarray) -> None:
+    """A lane's mark is the time of its next sample."""
+    count = 0
+    for row in range(len(pairs.times)):
+        if _is_live(pairs, row):
+            copy_row(states, count, pairs.x.states, row)
+            if pairs.span == 2:
+                copy_row(states, count + 1, pairs.y.states, row)
+            lanes.tags[count], lanes.marks[count] = row, first_sample(pairs.times[row], pairs.x.every)
+            for _ in range(pairs.span):
+                lanes.leaders[count] = count - count % pairs.span
+                count += 1
+    lanes.live[0] = count
+
+
+@kernel
+def settle(
+    pairs: Pairs, form: Form, lanes: Lanes, states: np.ndarray, following: np.ndarray, supply: Supply
+) -> None:
+    """Enter the step in the books. Chains that are done go back to their run, and the others close ranks."""
+    x, y, span, count, live = pairs.x, pairs.y, pairs.span, lanes.live[0], 0
+    if states.shape[1] > form.size:
+        _carry_actions(form, lanes, following)
+    if form.pause:
+        _pause(form, lanes, span, states, following, supply)
+    for pair in range(count // span):
+        lane = np.uintp(pair * span)
+        row, due, other = np.uintp(lanes.tags[lane]), lanes.marks[lane], lane + np.uintp(1)
+        time = pairs.times[row]
+        if time == due:
+            _record(x, row, time, states, lane)
+            if span == 2 and y.every:
+                _record(y, row, time, states, other)
+            due += x.every
+        pairs.times[row] = time + 1
+        x.totals[row] += lanes.costs[lane]
+        if span == 2:
+            if pairs.met[row] >= 0:  # a policy may round the same state otherwise in another lane
+                other = lane
+            elif same_rows(following, lane, other):
+                pairs.met[row] = time + 1
+            y.totals[row] += lanes.costs[other]
+        if _is_live(pairs, row):
+            copy_row(states, live, following, lane)
+            if span == 2:
+                copy_row(states, live + 1, following, other)
+            lanes.tags[np.uintp(live)], lanes.marks[np.uintp(live)] = row, due
+            live += span
+        else:
+            copy_row(x.states, row, following, lane)
+            if span == 2:
+                copy_row(y.states, row, following, other)
+    lanes.live[0] = live
+
+
+@inline
+def take_actions(form: Form, lanes: Lanes, states: np.ndarray) -> None:
+    for lane in range(lanes.live[0]):
+        for k in range(lanes.chosen.shape[1]):
+            lanes.chosen[lane, k] = states[lane, form.size + k]
+
+
+@inline
+def _carry_actions(form: Form, lanes: Lanes, following: np.ndarray) -> None:
+    for lane in range(lanes.live[0]):
+        for k in range(following.shape[1] - form.size):
+            following[lane, np.uintp(form.size + k)] = lanes.chosen[lane, k]
+
+
+@inline
+def _pause(
+    form: Form, lanes: Lanes, span: int, states: np.ndarray, following: np.ndarray, supply: Supply
+) -> None:
+    first = take(supply, UNIFORMS, lanes.live[0])
+    for lane in range(0, lanes.live[0], span):
+        x_pauses, y_pauses = who_pauses(form.pause, supply.uniforms[first + lane], True)
+        if x_pauses:
+            copy_row(following, lane, states, lane)
+        if y_pauses and span == 2:
+            copy_row(following, lane + 1, states, lane + 1)
+
+
+@inline
+def _is_live(pairs: Pairs, row: Any) -> bool:
+    return pairs.times[row] < pairs.until[row] and not (pairs.halts and pairs.met[row] >= 0)
+
+
+@inline
+def _record(side: Side, row: Any, time: int, states: np.ndarray, lane: Any) -> None:
+    position = np.uintp(time // side.every)
+    for j in range(states.shape[1]):
+        side.samples[row, position, j] = states[lane, j]

@@ -1,0 +1,149 @@
+"""The books of riders.
+
+A rider starts at its parent's state with another action, and then follows that parent until their states are equal.
+The sum G of its extra costs is unbiased for Q(x, b) − Q(x, a). With a and b drawn from the policy,
+
+    ∇ Σ_a π(a|x) Q(x, a) = E[ ½ · G · ∇(log π(b|x) − log π(a|x)) ].
+
+Nothing comes of b = a. So one of the choices is redrawn among its other options, the more often the more the policy
+doubts it, and the rider's weight undoes that. A Gaussian action is simply drawn again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.compiled.jit import inline, kernel
+from udrl.compiled.lockstep.lanes import NORMALS, UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
+
+#: Places in `Riders.counts`.
+PARENTS, TICKS, SPAWNED, OLDEST, WORK = range(5)
+#: That `spawn` takes for each parent.
+UNIFORMS_TO_SPAWN = 2
+
+
+class Riders(NamedTuple):
+    """The parents are the first lanes. The arrays after `counts` have an entry for each rider so far."""
+
+    #: For how many ticks the parents spawn.
+    steps: int
+    #: The chance of spawning in a step is this times the policy's doubt, and at most 1.
+    rate: float
+    #: The most steps to follow a rider for. Then the run stops.
+    patience: int
+    counts: np.ndarray
+    parents: np.ndarray
+    origins: np.ndarray
+    actions: (
+        np.ndarray
+    )  # [rider, 2, number]: the parent's and its own. Of a finite one, its place among the controls.
+    weights: np.ndarray
+    sums: np.ndarray
+    lives: np.ndarray
+
+
+@inline
+def has_room(riders: Riders, lanes: Lanes) -> bool:
+    """For another tick."""
+    parents = riders.counts[PARENTS]
+    return lanes.live[0] + parents <= len(lanes.tags) and riders.counts[SPAWNED] + parents <= len(riders.sums)
+
+
+@kernel
+def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: Supply) -> None:
+    parents, is_finite = riders.counts[PARENTS], len(form.offsets) > 1
+    if riders.counts[TICKS] >= riders.steps:
+        return
+    first = take(supply, UNIFORMS, UNIFORMS_TO_SPAWN * parents)
+    for parent in range(parents):
+        doubt = 0.0 if is_finite else 1.0
+        for choice in range(len(form.offsets) - 1):
+            others, own = _weights(form, lanes, parent, choice)
+            doubt += others / (others + own)
+        chance = min(riders.rate * doubt, 1.0)
+        luck = supply.uniforms[first + UNIFORMS_TO_SPAWN * parent]
+        if luck >= chance:
+            continue
+        lane, rider = lanes.live[0], riders.counts[SPAWNED]
+        lanes.live[0], riders.counts[SPAWNED] = lane + 1, rider + 1
+        lanes.leaders[lane], lanes.tags[lane] = parent, rider
+        copy_row(states, lane, states, parent)
+        copy_row(lanes.chosen, lane, lanes.chosen, parent)
+        copy_row(riders.origins, rider, states, parent)
+        riders.parents[rider], riders.weights[rider] = lanes.tags[parent], doubt / chance / 2
+        riders.sums[rider], riders.lives[rider] = 0.0, 0
+        if is_finite:  # given that it spawns, luck / chance is a fresh uniform
+            uniform = supply.uniforms[first + UNIFORMS_TO_SPAWN * parent + 1]
+            _redraw_choice(riders, form, lanes, lane, doubt * luck / chance, uniform)
+        else:
+            _redraw_normals(riders, lanes, lane, supply)
+
+
+@kernel
+def settle(riders: Riders, lanes: Lanes, states: np.ndarray, following: np.ndarray) -> None:
+    """Enter the step in the books. Riders that have met drop out, and so do parents that have nothing left to do."""
+    counts, count, stays = riders.counts, lanes.live[0], lanes.marks
+    parents, oldest = counts[PARENTS], 0
+    counts[TICKS] += 1
+    counts[WORK] += count
+    for lane in range(parents):
+        stays[lane] = counts[TICKS] < riders.steps
+    for lane in range(parents, count):
+        parent, rider = np.uintp(lanes.leaders[lane]), np.uintp(lanes.tags[lane])
+        riders.sums[rider] += lanes.costs[lane] - lanes.costs[parent]
+        riders.lives[rider] += 1
+        stays[lane] = is_apart = not same_rows(following, lane, parent)
+        stays[parent] |= is_apart
+        oldest = max(oldest, riders.lives[rider] * is_apart)
+    live = counts[PARENTS] = 0
+    for lane in range(count):
+        if stays[lane]:
+            stays[lane] = live  # from here on, a mark is the lane's new place
+            copy_row(states, live, following, lane)
+            lanes.tags[live], lanes.leaders[live] = lanes.tags[lane], stays[np.uintp(lanes.leaders[lane])]
+            counts[PARENTS] += lane < parents
+            live += 1
+    lanes.live[0], counts[OLDEST] = live, oldest
+
+
+@inline
+def _weights(form: Form, lanes: Lanes, parent: int, choice: int) -> tuple[float, float]:
+    """Of the options that the parent passed over, and of the one that it took."""
+    taken, others = form.offsets[choice] + int(lanes.chosen[parent, choice]), 0.0
+    for option in range(form.offsets[choice], form.offsets[choice + 1]):
+        others += lanes.controls[np.uintp(option), parent] * (option != taken)
+    return others, lanes.controls[taken, parent]
+
+
+@inline
+def _redraw_choice(riders: Riders, form: Form, lanes: Lanes, lane: int, point: float, uniform: float) -> None:
+    """`point` lies between 0 and the parent's doubt. Rounding must not lead to anything of weight 0."""
+    parent, rider, choice, total = lanes.leaders[lane], lanes.tags[lane], 0, 0.0
+    for each in range(len(form.offsets) - 1):
+        others, own = _weights(form, lanes, parent, each)
+        if others > 0 and point >= 0:
+            choice, total = each, others
+        point -= others / (others + own)
+    low = form.offsets[choice]
+    taken = other = low + int(lanes.chosen[parent, choice])
+    point = uniform * total
+    for option in range(low, form.offsets[choice + 1]):
+        weight = lanes.controls[option, parent] * (option != taken)
+        if weight > 0 and point >= 0:
+            other = option
+        point -= weight
+    lanes.chosen[lane, choice] = other - low
+    riders.actions[rider, 0, 0], riders.actions[rider, 1, 0] = taken, other
+
+
+@inline
+def _redraw_normals(riders: Riders, lanes: Lanes, lane: int, supply: Supply) -> None:
+    parent, rider, width = lanes.leaders[lane], lanes.tags[lane], lanes.chosen.shape[1]
+    first = take(supply, NORMALS, width)
+    for k in range(width):
+        mean, spread = lanes.controls[k, parent], lanes.controls[width + k, parent]
+        lanes.chosen[lane, k] = mean + spread * supply.normals[first + k]
+        riders.actions[rider, 0, k], riders.actions[rider, 1, k] = (
+            lanes.chosen[parent, k],
+            lanes.chosen[lane, k],
+        )

@@ -1,0 +1,63 @@
+"""A gradient in the policy from riders, which are forks whose partner is the path that they came from.
+
+The block term H is the average of the riders' terms over L more steps from the block's last state. Its stationary
+mean is the gradient, with the effect of the action on its own cost included.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from udrl.core.chains.base import batches, flat_gradient
+from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.tally import Tally, by_group
+from udrl.simulation.backend import Backend
+
+_TIMED_RIDERS, _STATES_FOR_DOUBT = 256, 256
+_LEAST_DOUBT = 1e-7
+# A ride keeps about this many numbers of its riders, and has at most this share of a batch as its parents.
+_NUMBERS_PER_RIDE, _SHARE_OF_BATCH = 1 << 21, 1 / 2
+
+
+def with_rider_time(backend: Backend, survey: Survey) -> Survey:
+    """The survey, with how long riders last."""
+    parents = backend.encode(backend.rng.choice(survey.states, _TIMED_RIDERS))
+    lives = backend.ride(parents, 1, _spawning_rate(backend, survey.states, 1.0)).lives
+    return replace(survey, fork_time=float(lives.mean())) if len(lives) else survey
+
+
+def add_riders(
+    tally: Tally, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray, steps: int, per_step: float
+) -> None:
+    """Add Σ weight · H over parents that start at these states, and spawn about `per_step` riders in each step."""
+    backend, chain = tally.backend, tally.chain
+    assert isinstance(chain, ControlledChain)
+    rate = _spawning_rate(backend, backend.decode(codes), per_step)
+    affordable = _NUMBERS_PER_RIDE / (len(chain.start) * steps * min(per_step, 1.0) + 1)
+    size = max(1, int(min(affordable, _SHARE_OF_BATCH * backend.batch_size)))
+    for first in range(0, len(codes), size):
+        ride = backend.ride(codes[first : first + size], steps, rate)
+        tally.fork_steps += int(ride.lives.sum())
+        tally.fork_count += len(ride.lives)
+        telling = np.flatnonzero(ride.sums)
+        parents = first + ride.parents[telling]
+        terms = weights[parents] * (ride.weights * ride.sums)[telling] / steps
+        for group, members in by_group(groups[parents]):
+            riders, own_terms = telling[members], torch.from_numpy(terms[members])
+            for part in batches(chain, len(riders), lists_moves=False):
+                log_odds = chain.log_odds(ride.origins[riders[part]], ride.actions[riders[part]])
+                tally.fork_sums[group] += flat_gradient(chain, log_odds.double() @ own_terms[part])
+
+
+@torch.no_grad()
+def _spawning_rate(backend: Backend, states: np.ndarray, per_step: float) -> float:
+    """Any rate is unbiased, since the riders' weights undo it."""
+    chain = backend.chain
+    assert isinstance(chain, ControlledChain)
+    if not chain.system.actions.finite:
+        return per_step
+    _, chances = chain.controlled(states[:: 1 + len(states) // _STATES_FOR_DOUBT])
+    doubt = float((chances * (1 - chances)).sum(dim=1).mean())
+    return per_step / max(doubt, _LEAST_DOUBT)

@@ -1,0 +1,71 @@
+"""A pilot without pairs, which may never meet, or take far longer to meet than chains take to settle."""
+
+import math
+
+import numpy as np
+
+from udrl.compiled.kernels import Loosening
+from udrl.core.vetting.calls import vet
+from udrl.errors import CouplingError
+from udrl.estimators.driver.survey import Survey
+from udrl.estimators.tuning.clocks import find_clock
+from udrl.estimators.tuning.course import Course, Round
+from udrl.estimators.tuning.pilot import CHAINS, sample_paths, typical_state, whole_cycles
+from udrl.simulation.backend import Backend
+from udrl.simulation.events import EventBackend
+
+_STATES_PER_CHAIN = 64
+_FIRST_SERVICES = 128  # or steps, outside a network
+# Chains have settled once doubling their time changes their distance from the start by less than this share.
+_SETTLED = 0.1
+# From a crowded start that distance soon levels off. The crowd is still leaving if it falls by so many standard errors.
+_DRAINING = 3.0
+
+
+def settled_survey(
+    backend: Backend, start: np.ndarray, max_steps: int | None, differentiated: bool = False
+) -> Survey:
+    """Its horizon stands in for a meeting time."""
+    chain = backend.chain
+    chain.check_stability()
+    vet(chain)
+    backend.max_steps = max_steps or backend.patience
+    course = Course(backend, start)
+    with course.budgeted(max_steps):
+        backend.clock = find_clock(backend, start)
+        states, ends, horizon = _settle(backend, start, course)
+    vet(chain, states, differentiated)
+    typical = typical_state(chain, states)
+    return Survey(
+        start, states, ends, typical, np.array([horizon]), horizon, Loosening(), clock=backend.clock
+    )
+
+
+def _settle(backend: Backend, start: np.ndarray, course: Course) -> tuple[np.ndarray, np.ndarray, int]:
+    """Double the horizon until the chains stop spreading or draining. Returns a sample, their ends, and it."""
+    unit = backend.channels.service_steps if isinstance(backend, EventBackend) else 1
+    horizon = whole_cycles(backend, math.ceil(_FIRST_SERVICES * unit))
+    counts = np.ones(len(start))  # a clock says nothing about settling
+    counts[[] if backend.clock is None else backend.clock.columns] = 0
+
+    def reach(states: np.ndarray) -> float:
+        return float(abs((states - start) * counts).mean())
+
+    states, ends = sample_paths(backend, backend.copies(start, CHAINS), horizon, _STATES_PER_CHAIN)
+    while True:
+        before, earlier_reach = ends, reach(states)
+        states, ends = sample_paths(backend, backend.encode(ends), horizon, _STATES_PER_CHAIN)
+        if reach(states) <= (1 + _SETTLED) * earlier_reach and not _is_draining(before, ends):
+            return states, ends, horizon
+        course.note(Round(horizon, before.astype(np.float64), ends.astype(np.float64), met=0.0, gap=0.0))
+        if horizon >= backend.max_steps:
+            raise CouplingError(
+                f"The chains have not settled after {2 * horizon:,} steps (one is at {ends[0]}). The system is "
+                "unstable, or mixes very slowly (then raise max_steps)."
+            )
+        horizon *= 2
+
+
+def _is_draining(before: np.ndarray, after: np.ndarray) -> bool:
+    falls = before.sum(axis=1) - after.sum(axis=1)
+    return bool(falls.mean() > _DRAINING * falls.std() / math.sqrt(len(falls)))

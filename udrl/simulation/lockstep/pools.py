@@ -1,0 +1,40 @@
+"""Random numbers for the engine, drawn in bulk."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from udrl.compiled.lockstep.lanes import NOISE, NORMALS, UNIFORMS, Supply
+
+# A pool starts with enough for this many ticks, and doubles with each refill until it holds this many numbers.
+# That is some milliseconds of work, after which Ctrl-C gets its turn.
+_FIRST_TICKS, _MOST_NUMBERS = 8, 1 << 17
+
+NewNoise = Callable[[int, np.random.Generator], tuple[np.ndarray, int]]
+
+
+class Pools:
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self._pools = [np.zeros(0), np.zeros(0), np.zeros((0, 0))]
+        self._used = np.zeros(len(self._pools), np.int64)
+
+    @property
+    def noise(self) -> np.ndarray:
+        return self._pools[NOISE]
+
+    def supply(self, lanes: int, per_lane: np.ndarray, new_noise: NewNoise, is_native: bool) -> Supply:
+        """With enough for a tick of this many lanes. Only a native system has its noise in the supply itself."""
+        for kind, needed in enumerate((lanes * per_lane).tolist()):
+            pool = self._pools[kind]
+            if self._used[kind] + needed <= len(pool):
+                continue
+            most = _MOST_NUMBERS // max(pool[:1].size, 1)
+            count = max(min(max(2 * len(pool), _FIRST_TICKS * needed), most), 2 * needed)
+            if kind == NOISE:
+                self._pools[kind], self._used[kind] = new_noise(count, self.rng)
+            else:
+                draw = self.rng.random if kind == UNIFORMS else self.rng.standard_normal
+                self._pools[kind], self._used[kind] = draw(count), 0
+        noise = self.noise if is_native else np.zeros((len(self.noise), 0))
+        return Supply(self._pools[UNIFORMS], self._pools[NORMALS], noise, self._used, per_lane)
