@@ -49,7 +49,7 @@ def _strayed(student: ControlledChain, states: np.ndarray, rng: np.random.Genera
     walk = [student.act(states, rng) if isinstance(student, StateActionChain) else states]
     for _ in range(_STUDENT_STEPS):
         walk.append(student.sample(walk[-1], rng))
-    return student.system_states(np.concatenate(walk))
+    return np.concatenate([student.system_states(rows) for rows in walk])
 
 
 @torch.no_grad()

@@ -51,7 +51,7 @@ def open_trainer(
             CouplingError,
             UnsupportedError,
         ) as error:  # the pilot gives the verdict on an unstable policy
-            reason = f"no quick table holds this system ({str(error).split('. ')[0].rstrip('.')})"
+            reason = f"no quick table holds this system: {_first_clause(error)}"
     source = GradientSource(chain, method, request.backend, seed, request.n_jobs)
     return Updater(policy, source, request.max_kl), reason
 
@@ -74,3 +74,8 @@ def _on_table(
         )
     current_progress().stage("listing the states")
     return MirrorDescent(policy, chain, limits, max_kl, seed)
+
+
+def _first_clause(error: Exception) -> str:
+    sentence = str(error).partition(". ")[0].rstrip(".")
+    return sentence[:1].lower() + sentence[1:]

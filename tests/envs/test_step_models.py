@@ -211,3 +211,12 @@ def test_more_moves_bring_no_cliff(orders):
     assert (
         estimate.mean == pytest.approx(35.0216, abs=4.5 * estimate.stderr + 1e-4) and estimate.stderr < 0.05
     )
+
+
+def test_an_agent_imitates_a_rule_where_the_noise_is_sampled():
+    def admit(jobs, admits, luck):
+        return jobs[0] + admits if luck < 0.45 else max(jobs[0] - 1, 0)
+
+    env = StepEnv(admit, lambda jobs: jobs[0], [0], 2, scipy.stats.uniform())
+    agent = UnbiasedPG("MlpPolicy", env, seed=0).imitate(lambda jobs: int(jobs[0] < 2))
+    assert agent.action_probabilities([[0], [1], [2]])[:, 1] == pytest.approx([1, 1, 0], abs=0.05)

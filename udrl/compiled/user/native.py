@@ -94,6 +94,8 @@ def _reason(error: Exception) -> str:
     gist = next((line for line in lines if not line.startswith("Failed in ")), type(error).__name__)
     if name := re.match(r"(?:Untyped global|NameError:) name '(\w+)'", gist):
         gist = f"it cannot use {name[1]}"
+    elif name := re.search(r"attribute '(\w+)' of type Module\(<module '([\w.]+)'", gist):
+        gist = f"it cannot use {name[2]}.{name[1]}"
     places = re.findall(r'File "([^"]+)", line (\d+)', text)
     own = [
         f" ({path}, line {line})" for path, line in places if not re.search("udrl|numba|envs.custom", path)
