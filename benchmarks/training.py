@@ -12,6 +12,7 @@ from udrl.solvers.constant import best_constant_action
 
 # tests/solvers/test_exact.py derives them.
 OPTIMUM, BEST_THRESHOLD, HEAVY_OPTIMUM = 57.3183, 59.9582, 46.165
+FIRST_SEED = 1000
 
 
 def train(name, options, steps, seed, estimator):
@@ -27,7 +28,8 @@ def train(name, options, steps, seed, estimator):
 def over_seeds(label, reference, *, seeds, steps, name=N_MODEL, estimator="auto", **options):
     """Each run has one core. The options are the environment's."""
     runs = joblib.Parallel(-1)(
-        joblib.delayed(train)(name, options, steps, seed, estimator) for seed in range(seeds)
+        joblib.delayed(train)(name, options, steps, seed, estimator)
+        for seed in range(FIRST_SEED, FIRST_SEED + seeds)
     )
     costs, seconds, transitions = np.array(runs).T
     gaps = (costs - reference) / abs(reference)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.user.native import StaleFormError
@@ -197,6 +198,9 @@ class StepSystem(CustomSystem):
             bounds=bounds,
             reflection=Reflection.none() if findings.gaussian is None else findings.gaussian.reflection,
         )
+
+    def luck(self) -> Luck:
+        return self.noise.luck()
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         try:

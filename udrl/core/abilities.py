@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from udrl.compiled.kernels import Dynamics
+from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import Forks, Moments, Moves
@@ -145,6 +146,9 @@ class HasNativeForm(Protocol):
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         """Draw into each row."""
+
+    def luck(self) -> Luck:
+        """The sums of such rows whose means it knows."""
 
     def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Take in Python a step that failed when compiled, so that a bug shows as usual. Returns the costs."""

@@ -39,7 +39,7 @@ class Run(NamedTuple):
     totals: np.ndarray  # Σ f over the states left so far
     every: int  # 0 records nothing
     samples: np.ndarray  # [batch, n, width]: the states at times 0, every, 2·every, ...
-    scores: np.ndarray  # [batch, c]: Σ ∂ log p / ∂ control, if asked for
+    scores: np.ndarray  # [batch, c], if asked for: Σ ∂ log p / ∂ control, or see `follow_luck`
     stretches: np.ndarray  # [batch]: the chains' numbers in the back end's journal, or NONE
 
 
@@ -162,6 +162,10 @@ class Backend(ABC):
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
         return codes
+
+    def follow_luck(self) -> np.ndarray:
+        """From now on, `Run.scores` sums features of the noise, if it has any. Returns their means in a step."""
+        return np.zeros(0)
 
     def explored(self) -> np.ndarray:
         """The states that it had to prepare on the way. The next back end can start with them."""

@@ -8,7 +8,7 @@ import numpy as np
 from udrl.compiled.jit import Function
 from udrl.compiled.lockstep.moving import STEP_SIGNATURE, StepFault, run_loop
 from udrl.compiled.user.native import Native, native
-from udrl.compiled.user.rows import Layout, as_number, reader, write
+from udrl.compiled.user.rows import Layout, as_number, holds_integers, reader, writer
 from udrl.compiled.user.strict import OVERFLOW
 from udrl.envs.custom.code.plain import UserCode
 from udrl.envs.custom.noise.noise import Noise
@@ -73,6 +73,7 @@ def _loop(code: UserCode, state_layout: Layout, action_layout: Layout, noise_lay
     state_of, action_of, noise_of = map(reader, (state_layout, action_layout, noise_layout))
     step, cost, allowed, arguments = code.step, code.cost, code.allowed, code.cost_arguments
     size, is_whole = len(code.start), code.start.dtype.kind == "i"
+    write = writer(size)
     is_restricted, returns_cost = allowed is not None, cost is None
 
     def loop(
@@ -109,19 +110,18 @@ def _loop(code: UserCode, state_layout: Layout, action_layout: Layout, noise_lay
             if moves and paid != np.inf:
                 result = step(state_of(states, i), action_of(actions, i), noise_of(noise, noise_rows[i]))
                 if returns_cost:
-                    written = write(result[0], following, i)  # type: ignore
+                    reached = result[0]
                     paid = paid if listed else as_number(result[1])  # type: ignore
                 else:
-                    written = write(result, following, i)  # type: ignore
-                faults = overflows = 0
+                    reached = result
+                is_sound, overflows = write(reached, following, i), False
                 for j in range(size):
                     number = following[np.uintp(i), j]
+                    if not holds_integers(reached):  # type: ignore
+                        is_sound &= number == np.floor(number) if is_whole else abs(number) < np.inf
                     if is_whole:
-                        faults += number != np.floor(number)
-                        overflows += abs(number) >= LARGEST_WHOLE
-                    else:
-                        faults += not abs(number) < np.inf
-                if faults or written != size:
+                        overflows |= abs(number) >= LARGEST_WHOLE
+                if not is_sound:
                     raise StepFault
                 if overflows:
                     raise UnstableError(OVERFLOW)

@@ -8,7 +8,7 @@ import numpy as np
 from udrl.compiled.jit import Function
 from udrl.compiled.lockstep.moving import STEP_SIGNATURE, StepFault, run_loop
 from udrl.compiled.user.native import Native, native
-from udrl.compiled.user.rows import Layout, reader, write
+from udrl.compiled.user.rows import Layout, reader, writer
 from udrl.core.actions import Actions
 from udrl.envs.custom.code.loops import CompiledLoops, as_matrix
 from udrl.envs.custom.code.plain import UserCode, checked_states
@@ -94,7 +94,7 @@ def _step_by_uniform(outcomes: Function) -> Function:
 
 def _listing_loop(outcomes: Function, state_layout: Layout, action_layout: Layout) -> Function:
     """It has the types of a step's loop, so that one kernel calls both. A forbidden action stays put."""
-    state_of, action_of, size = reader(state_layout), reader(action_layout), state_layout.size
+    state_of, action_of, write = reader(state_layout), reader(action_layout), writer(state_layout.size)
 
     def loop(
         states: Any, actions: Any, _: Any, counts: Any, costs: Any, count: int, targets: Any, chances: Any
@@ -102,7 +102,7 @@ def _listing_loop(outcomes: Function, state_layout: Layout, action_layout: Layou
         used, last = 0, len(chances) - 1  # past the room it only counts
         for i in range(count):
             if costs[i] == np.inf:
-                write(state_of(states, i), targets, min(used, last))  # type: ignore
+                write(state_of(states, i), targets, min(used, last))
                 chances[min(used, last)], counts[i] = 1.0, 1
                 used += 1
                 continue
@@ -110,7 +110,7 @@ def _listing_loop(outcomes: Function, state_layout: Layout, action_layout: Layou
             total = _total(listed)
             for chance, following in listed:
                 if chance > 0:
-                    if write(following, targets, min(used, last)) != size:  # type: ignore
+                    if not write(following, targets, min(used, last)):
                         raise StepFault
                     chances[min(used, last)] = chance / total
                     counts[i] += 1

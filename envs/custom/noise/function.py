@@ -11,7 +11,7 @@ from numba import types
 from udrl.compiled.jit import Function
 from udrl.compiled.user.native import Declined, Native, native
 from udrl.compiled.user.reach import Reach, without_numba
-from udrl.compiled.user.rows import MATRIX, write
+from udrl.compiled.user.rows import MATRIX, writer
 from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.noise.laws import EXAMPLES, Law
 from udrl.envs.custom.noise.values import packed
@@ -83,11 +83,11 @@ class FunctionLaw(Law):
     @cached_property
     def _compiled(self) -> Native | None:
         assert self.row_type is not None
-        function, width = self._function, len(self.row_type.dtypes)
+        function, write = self._function, writer(len(self.row_type.dtypes))
 
         def loop(rng: Any, matrix: Any) -> None:
             for row in range(len(matrix)):
-                if write(function(rng), matrix, row) != width:  # type: ignore
+                if not write(function(rng), matrix, row):
                     raise ValueError("The noise has changed its shape.")
 
         try:

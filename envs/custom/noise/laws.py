@@ -23,6 +23,7 @@ _TYPED_ROUNDING, _COMPUTED_ROUNDING = 1e-6, 1e-12
 EXAMPLES = 127
 # A search among the values starts from the right one of so many equal slices of the probability.
 _SLICES = 256
+_CHECKED_DRAWS, _STANDARD_ERRORS = 10_000, 5
 
 
 class Law(ABC):
@@ -51,6 +52,10 @@ class Law(ABC):
             matrix[:] = self.row_type.matrix(self.sample(len(matrix), rng))
         else:
             _look_up(rng.random(len(matrix)), self._slices, self.table.thresholds, self._listed, matrix)
+
+    def known_means(self) -> list[float]:
+        """Of the numbers in a draw, for a law without a table. None are given unless they are exact."""
+        return []
 
     def refresh(self) -> bool:
         """Catch up with whatever it depends on. Returns whether that has changed."""
@@ -94,6 +99,17 @@ class SciPyLaw(Law):
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         # One too many, since SciPy drops an axis of length 1.
         return np.ascontiguousarray(_scipy_draws(self._distribution, count + 1, rng)[:count])
+
+    def known_means(self) -> list[float]:
+        """Only where SciPy has formulas of its own, the variance is finite, and draws bear the mean out."""
+        family = vars(type(getattr(self._distribution, "dist", None)))
+        if "_stats" not in family or not family["__module__"].startswith("scipy."):
+            return []
+        means, variances = map(np.ravel, self._distribution.stats("mv"))
+        draws = self.sample(_CHECKED_DRAWS, np.random.default_rng(0)).reshape(_CHECKED_DRAWS, -1)
+        tolerances = _STANDARD_ERRORS * np.sqrt(variances / _CHECKED_DRAWS)
+        is_borne_out = np.isfinite(variances) & (abs(draws.mean(axis=0) - means) <= tolerances)
+        return means.tolist() if is_borne_out.all() else []
 
 
 @kernel

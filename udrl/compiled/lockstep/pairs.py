@@ -7,6 +7,7 @@ import numpy as np
 from udrl.compiled.jit import inline, kernel
 from udrl.compiled.kernels import first_sample, who_pauses
 from udrl.compiled.lockstep.lanes import UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
+from udrl.compiled.lockstep.luck import Luck, note_draw
 
 
 class Side(NamedTuple):
@@ -16,6 +17,7 @@ class Side(NamedTuple):
     totals: np.ndarray
     every: int
     samples: np.ndarray
+    scores: np.ndarray
 
 
 class Pairs(NamedTuple):
@@ -27,6 +29,8 @@ class Pairs(NamedTuple):
     until: np.ndarray
     met: np.ndarray  # negative while a pair is apart
     halts: bool
+    #: What the scores sum, if they have any columns.
+    luck: Luck
 
 
 @kernel
@@ -55,6 +59,8 @@ def settle(
         _carry_actions(form, lanes, following)
     if form.pause:
         _pause(form, lanes, span, states, following, supply)
+    if x.scores.shape[1]:
+        _note_luck(pairs, lanes, supply)
     for pair in range(count // span):
         lane = np.uintp(pair * span)
         row, due, other = np.uintp(lanes.tags[lane]), lanes.marks[lane], lane + np.uintp(1)
@@ -97,6 +103,17 @@ def _carry_actions(form: Form, lanes: Lanes, following: np.ndarray) -> None:
     for lane in range(lanes.live[0]):
         for k in range(following.shape[1] - form.size):
             following[lane, np.uintp(form.size + k)] = lanes.chosen[lane, k]
+
+
+@inline
+def _note_luck(pairs: Pairs, lanes: Lanes, supply: Supply) -> None:
+    for pair in range(lanes.live[0] // pairs.span):
+        lane = pair * pairs.span
+        row = lanes.tags[np.uintp(lane)]
+        note_draw(pairs.luck, pairs.x.scores, row, supply.noise, lanes.noise_rows[np.uintp(lane)])
+        if pairs.span == 2 and pairs.y.scores.shape[1]:
+            other = lane + (pairs.met[row] < 0)
+            note_draw(pairs.luck, pairs.y.scores, row, supply.noise, lanes.noise_rows[other])
 
 
 @inline

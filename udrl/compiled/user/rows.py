@@ -90,10 +90,12 @@ def constant_reader(part: Part, offset: int) -> Function:
     return intrinsic(lambda typing, values: (kind(INDICES), emit))
 
 
-@intrinsic
-def write(typing: Any, value: Any, matrix: Any, row: Any) -> Any:
-    """Put the numbers of a value, however it is nested, into a row as far as they fit. Returns how many it has."""
-    _check_numbers(value)
+@cache
+def writer(size: int) -> Function:
+    """The compiled (value, matrix, row) -> whether the value, however it is nested, has this many numbers.
+
+    They are put into the row as far as they fit.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def put(kind: Any, part: Any, written: Any) -> Any:
@@ -127,11 +129,14 @@ def write(typing: Any, value: Any, matrix: Any, row: Any) -> Any:
                 builder.store(context.cast(builder, number, kind, types.float64), place)
             return total
 
-        numbers = _row(context, builder, *arguments[1:])
-        width = builder.extract_value(context.make_array(MATRIX)(context, builder, arguments[1]).shape, 1)
-        return put(signature.args[0], arguments[0], context.get_constant(types.intp, 0))
+        numbers, width = _row(context, builder, *arguments[1:]), context.get_constant(types.intp, size)
+        return builder.icmp_signed("==", put(signature.args[0], arguments[0], width.type(0)), width)
 
-    return types.intp(types.unliteral(value), MATRIX, types.intp), emit
+    def typed(typing: Any, value: Any, matrix: Any, row: Any) -> Any:
+        _check_numbers(value)
+        return types.boolean(types.unliteral(value), MATRIX, types.intp), emit
+
+    return intrinsic(typed)
 
 
 @intrinsic
@@ -148,13 +153,21 @@ def as_number(typing: Any, value: Any) -> Any:
     return (types.float64(types.unliteral(value)), emit) if is_number else None
 
 
-def _check_numbers(kind: Any) -> None:
+@intrinsic
+def holds_integers(typing: Any, value: Any) -> Any:
+    """Whether its type leaves no room for a fraction."""
+    is_whole = not any(isinstance(number, types.Float) for number in _number_types(value))
+    return types.boolean(value), lambda context, *_: context.get_constant(types.boolean, is_whole)
+
+
+def _number_types(kind: Any) -> list[Any]:
     if isinstance(kind, types.BaseTuple):
-        for part in kind:
-            _check_numbers(part)
-        return
-    number = kind.dtype if isinstance(kind, types.Array | types.List) else kind
-    if not isinstance(number, types.Integer | types.Float | types.Boolean):
+        return [number for part in kind for number in _number_types(part)]
+    return [kind.dtype if isinstance(kind, types.Array | types.List) else kind]
+
+
+def _check_numbers(kind: Any) -> None:
+    if not all(isinstance(each, types.Integer | types.Float | types.Boolean) for each in _number_types(kind)):
         raise TypingError(f"It returns {kind}, where real numbers are needed.")
 
 
@@ -165,14 +178,23 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         convention, kinds = context.call_conv, tuple(arguments)
         loop = builder.inttoptr(given[0], convention.get_function_type(types.none, kinds).as_pointer())
-        status, _ = convention.call_function(
-            builder, loop, types.none, kinds, cgutils.unpack_tuple(builder, given[1])
-        )
+        values = zip(kinds, cgutils.unpack_tuple(builder, given[1]), strict=True)
+        lent = [_unowned(context, builder, kind, value) for kind, value in values]
+        status, _ = convention.call_function(builder, loop, types.none, kinds, lent)
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)
         return context.get_dummy_value()
 
     return types.none(types.int64, arguments), emit
+
+
+def _unowned(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """The caller keeps an array alive. Counting references to it would make threads contend."""
+    if not isinstance(kind, types.Array):
+        return value
+    array = context.make_array(kind)(context, builder, value)
+    array.meminfo = array.meminfo.type(None)
+    return array._getvalue()
 
 
 def _type_of(part: Part, readonly: bool = False) -> Any:

@@ -7,7 +7,7 @@ from numba import types
 
 from udrl.compiled.jit import Function, kernel
 from udrl.compiled.user.native import native
-from udrl.compiled.user.rows import MATRIX, Layout, call, reader, write
+from udrl.compiled.user.rows import MATRIX, Layout, call, reader, writer
 
 
 class CompiledRule(NamedTuple):
@@ -23,11 +23,11 @@ class CompiledRule(NamedTuple):
     @classmethod
     def of(cls, rule: Function, observation: np.ndarray, width: int, gives_chances: bool) -> "CompiledRule":
         """Raises `Declined`."""
-        read = reader(Layout.of(observation))
+        read, write = reader(Layout.of(observation)), writer(width)
 
         def loop(states: Any, count: int, answers: Any) -> None:
             for i in range(count):
-                if write(rule(read(states, i)), answers, i) != width:  # type: ignore
+                if not write(rule(read(states, i)), answers, i):
                     raise ValueError("The policy's answer has changed its length.")
 
         compiled = native(loop, (MATRIX, types.int64, MATRIX))

@@ -33,7 +33,8 @@ class TimeAverage(Mean):
     def blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
         backend, count = tally.backend, len(groups)
         labels = groups, np.full(count, 1 / self.m), np.arange(count), np.full(count, False)
+        every, scores, _ = self.recording(backend)
         run = backend.advance(backend.begin(backend.copies(self.start, count)), self.k)
         for _ in range(self.m):
-            run = backend.advance(backend.begin(run.states, self.L, backend.stride), self.L)
+            run = backend.advance(backend.begin(run.states, self.L, every, scores), self.L)
             yield Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.stretches)

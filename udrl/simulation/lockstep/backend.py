@@ -7,6 +7,7 @@ import numpy as np
 
 from udrl.compiled.lockstep import pairs, riders
 from udrl.compiled.lockstep.lanes import Tick
+from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.riders import OLDEST, PARENTS, SPAWNED, WORK, Riders
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
@@ -33,7 +34,7 @@ class Lockstep(Backend):
     def __init__(self, chain: Chain, rng: np.random.Generator, engine: Engine) -> None:
         super().__init__(chain, rng)
         self._engine, self._pools = engine, Pools(rng)
-        self.in_python = engine.in_python
+        self.in_python, self._luck = engine.in_python, Luck.none()
 
     @property
     def rides(self) -> bool:  # type: ignore[override]
@@ -42,6 +43,11 @@ class Lockstep(Backend):
         in_policy = isinstance(chain, ControlledChain) and chain.wrt == "policy"
         is_random = in_policy and (chain.system.actions.finite or len(chain.start) > len(chain.system.start))  # type: ignore
         return is_random and engine.decider.draws and engine.mover.shares_noise and not self.loosening.pause
+
+    def follow_luck(self) -> np.ndarray:
+        self._luck = self._engine.mover.luck()
+        self.score_width = len(self._luck.means)
+        return self._luck.means
 
     def units_for(self, replications: int, steps: int) -> int:
         return math.ceil(replications / self.batch_size)
@@ -66,10 +72,11 @@ class Lockstep(Backend):
         return super().transitions(self.decode(paths), weights)
 
     def _advance(self, run: Run, until: np.ndarray) -> None:
-        self._run(pairs.Pairs(_side(run), _side(run), 1, run.times, until, np.full(len(until), APART), False))
+        met = np.full(len(until), APART)
+        self._run(pairs.Pairs(_side(run), _side(run), 1, run.times, until, met, False, self._luck))
 
     def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None:
-        self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt))
+        self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt, self._luck))
 
     def _run(self, books: pairs.Pairs) -> None:
         tick = self._engine.new_tick(books.span * len(books.times), self.loosening)
@@ -153,4 +160,4 @@ def open_lockstep(chain: Chain, rng: np.random.Generator, compiles: bool = True)
 
 
 def _side(run: Run) -> pairs.Side:
-    return pairs.Side(run.states, run.totals, int(run.every), run.samples)
+    return pairs.Side(run.states, run.totals, int(run.every), run.samples, run.scores)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from udrl.compiled.lockstep.lanes import Tick
+from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem, share_noise
 from udrl.core.abilities import HasNativeForm, HasNoise
 from udrl.core.chains.base import Chain
@@ -24,6 +25,9 @@ class Mover(ABC):
     def new_noise(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
         """A pool with at least so many draws, and the row at which they begin."""
         return np.zeros((0, 0)), 0
+
+    def luck(self) -> Luck:
+        return Luck.none()
 
     @abstractmethod
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
@@ -117,6 +121,9 @@ class NoiseMover(Mover):
         matrix[: len(listed)] = listed
         self._system.fill_noise(matrix[len(listed) :], rng)  # type: ignore[attr-defined]
         return matrix, len(listed)
+
+    def luck(self) -> Luck:
+        return Luck.none() if self.native is None else self._system.luck()  # type: ignore[attr-defined]
 
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
         lanes, count = tick.lanes, tick.lanes.live[0]

@@ -1,0 +1,34 @@
+"""Keeps sums of each chain's noise, whose means are known. They show how lucky the chain has been."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.compiled.jit import inline
+
+
+class Luck(NamedTuple):
+    """The first four have an entry for each number of the noise that is followed."""
+
+    columns: np.ndarray
+    #: Where its sums begin.
+    places: np.ndarray
+    #: Whether there is a count of each whole value from `lowest` on, and not one sum of the values.
+    is_counted: np.ndarray
+    lowest: np.ndarray
+    #: What a step adds to each sum, on average.
+    means: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Luck":
+        return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0), np.zeros(0))
+
+
+@inline
+def note_draw(luck: Luck, sums: np.ndarray, row: int, noise: np.ndarray, noise_row: int) -> None:
+    for j in range(len(luck.columns)):
+        value = noise[np.uintp(noise_row), np.uintp(luck.columns[j])]
+        if luck.is_counted[j]:
+            sums[np.uintp(row), np.uintp(luck.places[j] + int(value - luck.lowest[j]))] += 1
+        else:
+            sums[np.uintp(row), np.uintp(luck.places[j])] += value

@@ -1,0 +1,42 @@
+"""Control variates from the noise: how much of a chain's average cost is put down to its luck."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.simulation.backend import Backend
+
+_MOST_CHAINS, _CHAINS_PER_SLOPE = 256, 8
+# A slope is found only by runs that last much longer than a draw has any effect.
+_BLOCKS = 4
+# They are used if they leave at most this share of the variance, in runs that they were not fitted on.
+_WORTH_KEEPING = 0.8
+
+
+class LuckSlopes(NamedTuple):
+    means: np.ndarray
+    slopes: np.ndarray
+
+    def effect(self, sums: np.ndarray, steps: int) -> np.ndarray:
+        """On the totals of runs with these sums of their noise. Its mean is 0, whatever the slopes."""
+        return (sums - steps * self.means) @ self.slopes
+
+
+def fit_luck(backend: Backend, start: np.ndarray, block: int, work: float) -> LuckSlopes | None:
+    """By a trial of at most this much work. None if that is too little, or they do not help."""
+    means, steps = backend.follow_luck(), _BLOCKS * block
+    chains = int(min(work / steps, _MOST_CHAINS))
+    if backend.stride or not 0 < _CHAINS_PER_SLOPE * len(means) <= chains:
+        return None
+    with backend.aside() as trial:
+        run = trial.advance(trial.begin(trial.copies(start, chains), scores=True), steps)
+    averages = (run.totals - run.totals.mean()) / steps
+    luck = (run.scores - run.scores.mean(axis=0)) / steps
+    scales = np.where(np.ptp(luck, axis=0) > 0, luck.std(axis=0), np.inf)
+    luck /= scales
+    # The counts of all values have a fixed total, so the fit needs a ridge.
+    solver = np.linalg.solve(luck.T @ luck + np.eye(len(means)), luck.T)
+    slopes, leverages = solver @ averages, (luck * solver.T).sum(axis=1)
+    left_out_errors = (averages - luck @ slopes) / (1 - leverages)
+    helps = np.square(left_out_errors).sum() < _WORTH_KEEPING * np.square(averages).sum()
+    return LuckSlopes(means, slopes / scales) if helps else None
