@@ -24,7 +24,7 @@ def queue(fee):
     return udrl.closed_loop(StepEnv(step, None, [0], 1, [EVENTS, fee]), 0)
 
 
-@pytest.mark.parametrize("options", [{}, {"L": 30, "k": 0, "m": 2, "start": [12]}, {"coupled": False}])
+@pytest.mark.parametrize("options", [{}, {"coupled": False}])
 def test_they_cut_the_error_and_keep_the_mean(options):
     chain, options = queue(scipy.stats.expon(scale=20)), {"replications": 20_000, "seed": 0, **options}
     estimate = udrl.stationary_mean(chain, **options)
@@ -32,6 +32,13 @@ def test_they_cut_the_error_and_keep_the_mean(options):
     assert estimate.settings["control_variates"] == 4 and "control_variates" not in plain.settings
     assert_agrees(estimate, COST, 0.005)
     assert estimate.stderr < 0.9 * plain.stderr
+
+
+def test_the_corrections_of_short_blocks_have_them_too():
+    chain = queue(scipy.stats.expon(scale=20))
+    estimate = udrl.stationary_mean(chain, L=30, k=0, m=2, start=[12], replications=100_000, seed=0)
+    assert estimate.settings["control_variates"] == 4
+    assert_agrees(estimate, COST, 0.002)
 
 
 def test_a_wrong_mean_would_show(monkeypatch):

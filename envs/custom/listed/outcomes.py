@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.states import StateIndex
@@ -144,6 +145,9 @@ class OutcomeSystem(ListedSystem):
             Reflection.none(),
         )
         return NativeSystem(loop.address, loop.values, *parts)
+
+    def luck(self) -> Luck:
+        return Luck.none()
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         rng.random(out=matrix)
