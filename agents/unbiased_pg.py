@@ -252,6 +252,8 @@ class UnbiasedPG(BaseAlgorithm):
                     self.dump_logs()
                 if not go_on:
                     break
+            if not (progress_bar or self.verbose):
+                progress.stage("choosing the final policy")
             with single_threaded():
                 updater.finish()
             self._note(updater)

@@ -143,10 +143,13 @@ class GradientSource:
         return backend.advance(backend.begin(warm.states), steps).totals / steps
 
     def check_pairs(self) -> None:
-        """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did."""
+        """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did.
+
+        So that the check does not outlast the training, longer than that is too long as well.
+        """
         backend, survey = self._open(self._table_states), self.tuner.survey
-        backend.max_steps, backend.loosening = _PATIENCE * survey.slow_meeting, survey.loosening
-        backend.clock = survey.clock
+        backend.max_steps = min(_PATIENCE * survey.slow_meeting, _SPARE_STEPS + self.work // _CHECKED_PAIRS)
+        backend.loosening, backend.clock = survey.loosening, survey.clock
         meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
 
     def _fresh_generator(self) -> np.random.Generator:
