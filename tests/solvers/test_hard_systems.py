@@ -201,16 +201,15 @@ def test_a_thousand_actions():
     assert (best.mean, best.policy([0])) == (0.25, 702)
 
 
-def test_more_moves_than_the_estimators_list():
-    """Zheng and Federgruen's (s, S) = (14, 62), among 1,000 actions with 68 demands each."""
+def test_more_moves_than_the_estimators_list(monkeypatch):
+    """Zheng and Federgruen's (s, S) = (14, 62), among 100 actions with 68 demands each."""
+    monkeypatch.setattr("udrl.envs.custom.forms._MOST_SUCCESSOR_NUMBERS", 4096)
 
     def cost(state, level, demand):
         left = max(state[0], level) - demand
         return 64 * (level > state[0]) + max(left, -9 * left)
 
-    env = StepEnv(
-        lambda s, level, demand: max(s[0], level) - demand, cost, [0], 1000, scipy.stats.poisson(20)
-    )
+    env = StepEnv(lambda s, level, demand: max(s[0], level) - demand, cost, [0], 100, scipy.stats.poisson(20))
     best = udrl.optimal(env)
     assert (best.mean, exact(env, best.policy).mean) == pytest.approx((49.173036, 49.173036), abs=1e-6)
     assert best.policy([[14], [-5]]).tolist() == [62, 62]
