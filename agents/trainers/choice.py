@@ -47,10 +47,8 @@ def open_trainer(
     elif request.estimator == "auto":
         try:
             return _on_table(policy, chain, _QUICK_TABLE, request.max_kl, seed), "a table holds this system"
-        except (
-            CouplingError,
-            UnsupportedError,
-        ) as error:  # the pilot gives the verdict on an unstable policy
+        except (CouplingError, UnsupportedError) as error:
+            # The pilot gives the verdict on an unstable policy.
             reason = f"no quick table holds this system: {_first_clause(error)}"
     source = GradientSource(chain, method, request.backend, seed, request.n_jobs)
     return Updater(policy, source, request.max_kl), reason

@@ -130,9 +130,8 @@ class GradientSource:
         """The cost of the policy as it is now, by independent chains that take this share of the work so far."""
         backend = open_backend(self._judged, self._backend_name, self._fresh_generator())
         survey, residual = self.tuner.survey, self._backend.function
-        if self._judged is self.chain and backend.sums_exactly(
-            residual
-        ):  # the critic takes out most of the noise
+        # The critic takes out most of the noise.
+        if self._judged is self.chain and backend.sums_exactly(residual):
             backend.use(residual, 1)
         work = max(share * self.work, _LEAST_JUDGING_SECONDS * backend.steps_per_second)
         chains = max(_JUDGING_BATCH * backend.fewest_chains, CHAINS)

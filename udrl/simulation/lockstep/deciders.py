@@ -18,7 +18,8 @@ from udrl.core.policies.controllers import ConstantController
 from udrl.core.policies.functions import FunctionController
 from udrl.core.system import is_certain
 
-_NO_VALUES = np.zeros(0, np.int64)
+#: Neither a network nor a rule: the lanes keep the controls or actions that they were given.
+NO_POLICY = NativePolicy(Network.none(), False, 0, np.zeros(0, np.int64))
 
 
 class Decider:
@@ -65,7 +66,7 @@ def decider_for(chain: ControlledChain, has_native_system: bool, compiles: bool)
     )
     if not is_quick and (rule := controller.compiled_rule()) is not None:
         decider = Decider()
-        decider.native = NativePolicy(Network.none(), False, rule.address, rule.values)
+        decider.native = NO_POLICY._replace(address=rule.address, values=rule.values)
         decider.draws = rule.gives_chances
         return decider
     return _Controls(chain)
@@ -75,7 +76,7 @@ class _Constant(Decider):
     def __init__(self, chain: ClosedLoop) -> None:
         with torch.no_grad():
             control, actions = chain.controls(chain.start[None]), chain.system.actions
-        self.native = NativePolicy(Network.none(), False, 0, _NO_VALUES)
+        self.native = NO_POLICY
         self.draws, self._control = actions.finite and not is_certain(control), control.detach().numpy()
         self._action = actions.likeliest(self._control).ravel() if actions.finite else self._control[0]
 
@@ -89,7 +90,7 @@ class _Network(Decider):
     draws = True
 
     def __init__(self, mlp: DenseMlp, is_masked: bool = False, spread: np.ndarray | float = 0.0) -> None:
-        self.native = NativePolicy(Network.of(mlp), is_masked, 0, _NO_VALUES)
+        self.native = NO_POLICY._replace(network=Network.of(mlp), is_masked=is_masked)
         self._spread = np.reshape(spread, (-1, 1))
 
     def prepare(self, lanes: Lanes) -> None:

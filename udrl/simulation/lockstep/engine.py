@@ -9,11 +9,10 @@ import torch
 from torch.distributions import Normal
 
 from udrl.compiled.kernels import Loosening
-from udrl.compiled.lockstep.choosing import NativePolicy, decide
+from udrl.compiled.lockstep.choosing import decide
 from udrl.compiled.lockstep.lanes import CHOOSING, Form, Lanes, Tick
 from udrl.compiled.lockstep.loops import NATIVE_LOOPS, NativeParts, loops
 from udrl.compiled.lockstep.moving import NativeSystem, move
-from udrl.compiled.lockstep.network import Network
 from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection
 from udrl.compiled.lockstep.riders import UNIFORMS_TO_SPAWN
 from udrl.compiled.user.native import StaleFormError
@@ -25,7 +24,7 @@ from udrl.core.chains.state_action import StateActionChain
 from udrl.core.policies.functions import FunctionController
 from udrl.core.system import check_paid
 from udrl.errors import UnstableError
-from udrl.simulation.lockstep.deciders import Decider, decider_for
+from udrl.simulation.lockstep.deciders import NO_POLICY, Decider, decider_for
 from udrl.simulation.lockstep.movers import ChainMover, Mover, NoiseMover, SystemMover, chosen_actions
 from udrl.simulation.lockstep.pools import Pools
 
@@ -36,7 +35,6 @@ _UNIFORMS_TO_LOOSEN = 2
 _CACHE_LINE = 8  # numbers
 
 _EMPTY, _NO_VALUES = np.zeros((0, 0)), np.zeros(0, np.int64)
-_NO_POLICY = NativePolicy(Network.none(), False, 0, _NO_VALUES)
 _NO_SYSTEM = NativeSystem(0, _NO_VALUES, _EMPTY, np.zeros(0), np.zeros(0), _EMPTY, _EMPTY, Reflection.none())
 
 
@@ -150,7 +148,7 @@ class Engine:
             self._natively(tick, move, self.mover.native, *tick)
 
     def _set_natives(self) -> None:
-        policy, system = self.decider.native or _NO_POLICY, self.mover.native or _NO_SYSTEM
+        policy, system = self.decider.native or NO_POLICY, self.mover.native or _NO_SYSTEM
         self._natives = NativeParts(policy, system)
 
     def _natively(self, tick: Tick, kernel: Callable[..., None], *arguments: Any) -> None:
