@@ -5,18 +5,19 @@ import torch
 from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.core.actions import Actions
+from udrl.core.actions import Actions, planned_chances
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.state_action import StateActionChain
 from udrl.core.system import allowed_actions, forbids
 from udrl.core.vetting.calls import vet
 from udrl.estimators.tuning.pilot import sample_paths
 from udrl.simulation.choice import open_backend
 
 _WALKERS, _STATES_PER_WALKER = 64, 64
-# The teacher runs for so many steps, on a compiled back end and otherwise. The student then runs on from there.
-_COMPILED_STEPS, _BATCHED_STEPS, _STUDENT_STEPS = 8192, 512, 64
-_ROUNDS, _FITTING_STEPS, _STATES_PER_STEP, _RATE = 3, 300, 512, 0.05
+# The teacher runs for so many steps, on a compiled back end and otherwise.
+_COMPILED_STEPS, _BATCHED_STEPS = 8192, 512
+# The student runs on from there for this share of them: before it is fitted, and after each round.
+_FIRST_STRAYING, _STRAYING = 1 / 64, 1 / 8
+_ROUNDS, _FITTING_STEPS, _STATES_PER_STEP = 3, 300, 512
 # The share of a finite choice that goes to all allowed actions alike, so that training can try them.
 _DOUBT = 0.01
 
@@ -25,31 +26,29 @@ def imitate(
     policy: AgentPolicy, student: ControlledChain, teacher: ControlledChain, rng: np.random.Generator
 ) -> None:
     vet(teacher)
-    backend = open_backend(teacher, "auto", rng)
-    steps = _BATCHED_STEPS if backend.name == "batched" else _COMPILED_STEPS
-    rows, _ = sample_paths(
-        backend, backend.copies(teacher.start, _WALKERS), int(steps * backend.pace), _STATES_PER_WALKER
-    )
-    states = teacher.system_states(rows)
+    states = _visited(teacher, teacher.system.start[None], rng)
+    policy.soften()
     policy.standardize(teacher.system.observe(states))
+    # A student that has only seen the teacher's states may find no way back to them.
+    states = np.concatenate([states, _visited(student, states, rng, _FIRST_STRAYING)])
     targets = _targets(teacher, student, states)
     for later_rounds in reversed(range(_ROUNDS)):
         _fit(policy, student, states, targets, rng)
         if later_rounds:
-            more = _strayed(student, rng.choice(states, _WALKERS), rng)
-            states, targets = (
-                np.concatenate([states, more]),
-                torch.cat([targets, _targets(teacher, student, more)]),
-            )
+            more = _visited(student, states, rng, _STRAYING)
+            states = np.concatenate([states, more])
+            targets = torch.cat([targets, _targets(teacher, student, more)])
 
 
-@torch.no_grad()
-def _strayed(student: ControlledChain, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Where the student's own mistakes lead."""
-    walk = [student.act(states, rng) if isinstance(student, StateActionChain) else states]
-    for _ in range(_STUDENT_STEPS):
-        walk.append(student.sample(walk[-1], rng))
-    return np.concatenate([student.system_states(rows) for rows in walk])
+def _visited(
+    chain: ControlledChain, starts: np.ndarray, rng: np.random.Generator, share: float = 1.0
+) -> np.ndarray:
+    """The system's states on walks from some of these."""
+    backend = open_backend(chain, "auto", rng)
+    steps = share * backend.pace * (_BATCHED_STEPS if backend.name == "batched" else _COMPILED_STEPS)
+    codes = backend.encode(chain.rows_at(rng.choice(starts, _WALKERS), rng))
+    rows, _ = sample_paths(backend, codes, max(int(steps), _STATES_PER_WALKER), _STATES_PER_WALKER)
+    return chain.system_states(rows)
 
 
 @torch.no_grad()
@@ -64,13 +63,23 @@ def _targets(teacher: ControlledChain, student: ControlledChain, states: np.ndar
     output = output.expand(len(states), -1)
     if not own.finite:
         return teacher.system.admit(output)
-    if own.sizes != theirs.sizes:
-        is_joint = len(own.sizes) == 1
-        output = theirs.chances(output) if is_joint else output @ torch.from_numpy(own.controls(own.every))
+    if own.sizes != theirs.sizes or student.controller.plans > 1:
+        own = own if student.controller.is_joint else student.system.own_actions  # type: ignore[attr-defined]
+        output = _in_own_form(output, teacher, student)
     others = np.ones((len(states), own.width))
     if forbids(student.system) and len(own.sizes) == 1:
         others = 1.0 * allowed_actions(student.system, states)
     return (1 - _DOUBT) * output + _DOUBT * _per_choice(own, others)
+
+
+def _in_own_form(controls: torch.Tensor, teacher: ControlledChain, student: ControlledChain) -> torch.Tensor:
+    """Either may choose among combinations, or among plans. The student's plans share one set of chances."""
+    choices: Actions = student.system.own_actions  # type: ignore[attr-defined]
+    if teacher.controller.is_joint:
+        controls = controls @ torch.from_numpy(choices.controls(choices.every))
+    elif teacher.controller.plans > 1:
+        controls = torch.from_numpy(planned_chances(controls.numpy(), teacher.controller.plans))
+    return choices.chances(controls) if student.controller.is_joint else controls
 
 
 def _per_choice(actions: Actions, weights: np.ndarray) -> torch.Tensor:
@@ -92,12 +101,12 @@ def _fit(
         output = student.controller(observations[rows])
         if policy.actions.finite:
             assert isinstance(output, torch.Tensor)
-            losses = -targets[rows] * (output + 1e-300).log()
+            losses = policy.cross_entropy(output, targets[rows])
         else:
             losses = ((output.mean if isinstance(output, Distribution) else output) - targets[rows]).square()
-        optimizer.param_groups[0]["lr"] = _RATE * (1 - step / _FITTING_STEPS)
+        optimizer.param_groups[0]["lr"] = policy.greatest_rate * (1 - step / _FITTING_STEPS)
         optimizer.zero_grad()
         losses.mean().backward()
-        optimizer.step()
-    if isinstance(policy, MlpPolicy) and policy.own_logits is not None and len(policy.actions.sizes) == 1:
+        policy.step(optimizer)
+    if isinstance(policy, MlpPolicy) and policy.has_own_logits:
         policy.set_logits(observations, (targets + 1e-30).log())

@@ -1,26 +1,33 @@
 """Policy gradient for long-run average cost, with an unbiased gradient in place of REINFORCE."""
 
+import copy
 import io
 import json
+import math
 import time
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import gymnasium
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
 from stable_baselines3.common.utils import get_system_info, update_learning_rate
+from torch import nn
 
 from udrl.agents import callbacks, storage
+from udrl.agents.budget import Budget
 from udrl.agents.imitation import imitate
-from udrl.agents.policies import AgentPolicy, ConstantPolicy, MlpPolicy
-from udrl.agents.suiting import suitable_options
-from udrl.agents.trainers.choice import Request, open_trainer
+from udrl.agents.policies import AgentPolicy, CnnPolicy, ConstantPolicy, MlpPolicy, ModulePolicy
+from udrl.agents.policies.suiting import suitable_options
+from udrl.agents.trainers.choice import open_trainer
 from udrl.agents.trainers.recipes import ESTIMATORS
+from udrl.agents.trainers.sources.simulation import Request
 from udrl.agents.trainers.steps import Trainer, weights_of
 from udrl.compiled.jit import generator
 from udrl.core.actions import Actions
@@ -28,6 +35,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.closing import closed_loop
 from udrl.core.env import SystemEnv
 from udrl.core.policies.setting import check_raw_observations
+from udrl.core.stacks.layers import bases
 from udrl.core.system import System
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
@@ -36,19 +44,18 @@ from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
 from udrl.support.progress import current_progress, shown_progress
 from udrl.support.threads import single_threaded
+from udrl.support.timing import TimeUp, time_limit
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import job_count, one_of, positive_number, vector, whole_number
 
 # The default learning rate stays at its peak for a third of a call, and then falls to 0.
 _PEAK_LEARNING_RATE, _ANNEALING_SLOPE = 0.05, 1.5
-# A call has only some hundreds of updates, so Adam's memories are short.
 _ADAM_BETAS = (0.8, 0.95)
 # As good as 0, so that training does not depend on the unit of cost.
 _ADAM_EPSILON = 1e-30
-_FEWEST_UPDATES, _MOST_UPDATES = 200, 800
-# By this update the gradient's noise is known.
-_UPDATES_TO_JUDGE_NOISE = 20
-_TOO_FEW_UPDATES = 20
+# Fewer updates than the first train next to nothing, and the second is what the warning advises.
+_TOO_FEW_UPDATES, _ENOUGH_UPDATES = 20, 200
+_LONGER_IF_NO_GAIN = 10
 
 
 class UnbiasedPG(BaseAlgorithm):
@@ -59,20 +66,24 @@ class UnbiasedPG(BaseAlgorithm):
     On a table nothing is simulated, and a timestep is one state drawn from the policy's stationary law.
 
     Args:
-        policy: "MlpPolicy", or "ConstantPolicy" for one continuous action in all states.
+        policy: "MlpPolicy"; "CnnPolicy" for a lattice; "ConstantPolicy" for one continuous action in all states;
+            or any torch module that `udrl.closed_loop` takes, which is trained in place.
         env: an environment, its id, or a `udrl.System`.
         estimator: the gradients "branch", "costate" and "skeleton" (the paper's) are unbiased. "damped",
             "truncated" and "reinforce" are not, and `bias` then says why. See `udrl.gradient`. "exact" is mirror
             descent on a solved table. "auto" takes "exact" for a system of your own that a table holds, and
-            otherwise "branch" or, on a network, whichever of that and "costate" is less noisy.
+            otherwise "branch" or, on a network, whichever of that and "costate" is less noisy. "any" is "auto",
+            except that it takes a biased gradient where the unbiased ones are too noisy, as `udrl train` does.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
             0.05, or less if the estimator or its noise asks for it, to 0 over each call of `learn`.
-        batch_size: transitions per update. The default spreads each call of `learn` over 200 updates,
-            or up to 800 if the budget is ample.
+        batch_size: transitions per update. The default spreads each call of `learn` over some hundreds of
+            updates, or some thousands where it takes riders or short pairs.
         max_kl: the most that one update may change the policy, as a mean KL divergence.
-        policy_kwargs: for "MlpPolicy", `net_arch` (hidden widths, by default [32]), `stochastic` (noise on a
-            continuous action, by default only if the dynamics are not differentiable in it) and `one_hot` (logits
-            for each observation, by default if they are labels or few).
+        policy_kwargs: `net_arch` (hidden widths), `activation_fn` and `stochastic` (noise on a continuous action,
+            by default only if the dynamics are not differentiable in it). "MlpPolicy" also takes SB3's
+            `features_extractor_class` and `features_extractor_kwargs`, `one_hot` (logits for each observation, by
+            default if they are labels or few) and `plans` (for many choices that must act together). "CnnPolicy"
+            takes the lattice's `shape`, by default a square.
         backend: as in `udrl.stationary_mean`.
         n_jobs: threads to use, -1 for one per core. The result does not depend on it.
         tensorboard_log: the folder for TensorBoard's logs.
@@ -84,7 +95,7 @@ class UnbiasedPG(BaseAlgorithm):
     Attributes:
         method: what the last call of `learn` trained by, such as "branch" or "exact". None before the first.
         reason: why it took that method.
-        summary: a sentence on what that call did.
+        summary: what that call did, and the cost that it measured at the end.
 
     Raises:
         InputError: if an argument is wrong.
@@ -104,13 +115,14 @@ class UnbiasedPG(BaseAlgorithm):
     policy: AgentPolicy
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {
         "MlpPolicy": MlpPolicy,
+        "CnnPolicy": CnnPolicy,
         "ConstantPolicy": ConstantPolicy,
     }
 
     @ordinary_torch()
     def __init__(
         self,
-        policy: str,
+        policy: str | nn.Module,
         env: Any,
         estimator: str = "auto",
         learning_rate: float | Schedule | None = None,
@@ -128,7 +140,10 @@ class UnbiasedPG(BaseAlgorithm):
         start: Any = None,
         max_steps: int | None = None,
     ) -> None:
-        self.policy_name = one_of("policy", policy, self.policy_aliases)
+        self._module = policy if isinstance(policy, nn.Module) else None
+        is_module = self._module is not None
+        self.policy_name = storage.MODULE if is_module else one_of("policy", policy, self.policy_aliases)
+        kind: Any = ModulePolicy if is_module else self.policy_aliases[self.policy_name]
         self.estimator = one_of("estimator", estimator, ESTIMATORS)
         self.backend = one_of("backend", backend, BACKENDS)
         self.batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
@@ -140,16 +155,12 @@ class UnbiasedPG(BaseAlgorithm):
             learning_rate = _annealed
         elif not callable(learning_rate):
             learning_rate = positive_number("learning_rate", learning_rate)
-        known_keys = (
-            ["net_arch", "stochastic", "one_hot", "joint", "masked", "blockers"]
-            if policy == "MlpPolicy"
-            else []
-        )
         for name in policy_kwargs or {}:
-            one_of(f"For {policy}, the policy_kwargs key", name, known_keys)
+            one_of(f"For {self.policy_name}, the policy_kwargs key", name, kind.options)
+        self._given_options = dict(policy_kwargs or {})
         env = _single_environment(env) if env is not None or _init_setup_model else None
         super().__init__(
-            policy,
+            kind,
             None,  # SB3 would refuse unbounded actions
             learning_rate,
             policy_kwargs=dict(policy_kwargs or {}),
@@ -168,120 +179,170 @@ class UnbiasedPG(BaseAlgorithm):
             self.observation_space, self.action_space = env.observation_space, env.action_space
         if _init_setup_model:
             system = system_of(self.env)
-            if policy == "MlpPolicy":
-                self.policy_kwargs = suitable_options(system) | self.policy_kwargs
+            self.policy_kwargs = suitable_options(kind, system, self.policy_kwargs)
             self._setup_model()
             self.policy.adapt(system)
             self.policy.attach(system)
+            if is_module:
+                closed_loop(
+                    self.env, self
+                ).check_differentiable()  # a module that does not fit fails here and now
 
     @property
     def bias(self) -> str | None:
         """Why the gradient that it follows is biased, or None if it is not."""
-        return None if self.estimator == "exact" else METHODS[self.estimator].bias
+        name = self.method if self.estimator == "any" else self.estimator
+        return METHODS[name].bias if name in METHODS else None
 
     def _setup_model(self) -> None:
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
-        self.policy = self._new_policy()
+        self.policy = self._new_policy().eval()  # dropout would make it no function of the state
+        parameters = list(self.policy.parameters())
+        if not parameters:
+            raise InputError(f"The module {self._module} has no parameters, so there is nothing to train.")
         self.policy.optimizer = torch.optim.Adam(
-            self.policy.parameters(), lr=self.lr_schedule(1.0), betas=_ADAM_BETAS, eps=_ADAM_EPSILON
+            parameters, lr=self.lr_schedule(1.0), betas=_ADAM_BETAS, eps=_ADAM_EPSILON, fused=True
         )
 
     def _new_policy(self) -> Any:
-        return self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs)
+        options = self.policy_kwargs | ({} if self._module is None else {"module": self._module})
+        return self.policy_class(self.observation_space, self.action_space, **options)
 
     @shown_progress()
-    def learn(
+    def learn(  # type: ignore[override]
         self,
-        total_timesteps: int,
+        total_timesteps: int | None = None,
         callback: MaybeCallback = None,
         log_interval: int = 10,
         tb_log_name: str = "UnbiasedPG",
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
+        *,
+        seconds: float | None = None,
     ) -> Self:
-        """Train for at least this many timesteps. Ctrl-C leaves the last good policy in place.
+        """Train for at least this many timesteps, or for about so many `seconds`, whichever ends first.
 
-        The arguments are SB3's. Callbacks count timesteps, and `log_interval` counts updates. A call that
+        It ends by measuring the policy, and keeps the one that it began with if that is better. Ctrl-C leaves the
+        last good policy in place. The seconds are wall time for the whole call, so with them a seed does not fix
+        the result.
+
+        The other arguments are SB3's. Callbacks count timesteps, and `log_interval` counts updates. A call that
         takes over five seconds tells of its progress on standard error, unless a bar or `verbose` does.
 
         Returns:
             The agent.
 
         Raises:
-            InputError: if the agent has no environment.
+            InputError: if the agent has no environment, or no budget is given.
             UnsupportedError: if the estimator does not apply, as "exact" does not where no table holds the system.
-            CouplingError: if the present policy is unstable, or no step from it is stable.
+            CouplingError: if no stable policy is found, or no step from the present one is stable.
         """
-        budget = whole_number("total_timesteps", total_timesteps)
+        budget = Budget(total_timesteps, seconds)
         chain = closed_loop(self._environment(), self)
         chain.check_differentiable()
         assert isinstance(chain, ControlledChain)
-        request = Request(self.estimator, self.max_kl, self.backend, self.n_jobs, self.start, self.max_steps)
         # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
-        updates_before = self._n_updates
-        seed = np.random.SeedSequence(self.seed, spawn_key=(updates_before,))
+        seed = np.random.SeedSequence(self.seed, spawn_key=(self._n_updates,))
+        has_bar = progress_bar and total_timesteps is not None
         total_timesteps, callback = self._setup_learn(
-            budget, callback, reset_num_timesteps, tb_log_name, progress_bar
+            budget.timesteps, callback, reset_num_timesteps, tb_log_name, has_bar
         )
-        callbacks.warn_of_silent_ones(callback, budget // self.n_envs)
+        callbacks.warn_of_silent_ones(callback, budget.timesteps // self.n_envs)
         callback.on_training_start(locals(), globals())
         try:
-            with single_threaded():
-                updater, self.reason = open_trainer(self.policy, chain, request, seed)
-            self._note(updater)
-            self.logger.log(f"Training by {self.method}, since {self.reason}.")
-            progress = current_progress()
-            if progress_bar or self.verbose:
-                progress.stage("")
-            elif self.method == "exact":
-                progress.stage("training on the table")
-            else:
-                progress.stage(f"transitions for the {self.method} gradient", budget)
-            ample_batches = budget / updater.ample_work
-            work = self.batch_size or budget / np.clip(ample_batches, _FEWEST_UPDATES, _MOST_UPDATES)
-            while self.num_timesteps < total_timesteps:
+            self._train(chain, seed, budget, callback, log_interval, is_quiet=has_bar or self.verbose > 0)
+        finally:
+            callback.on_training_end()
+        return self
+
+    def _train(
+        self,
+        chain: ControlledChain,
+        seed: np.random.SeedSequence,
+        budget: Budget,
+        callback: BaseCallback,
+        log_interval: int,
+        is_quiet: bool,
+    ) -> None:
+        trainer = self._open_trainer(chain, seed, budget)
+        if trainer is None:
+            return
+        progress, first_update, go_on = current_progress(), self._n_updates, True
+        progress.stage("" if is_quiet else f"training by {self.method}")
+        budget.begin(trainer.work)
+        with time_limit(budget.time_limit), suppress(TimeUp):
+            while go_on and (self._n_updates == first_update or budget.remaining(trainer.work) > 0):
                 callback.on_rollout_start()
-                steps = self._update(updater, work, budget)
-                progress.advance(steps)
+                steps = self._update(trainer, budget)
+                progress.reach(1 - self._current_progress_remaining)
                 callback.update_locals(locals())
                 go_on = callbacks.call(callback, steps, self.n_envs)
                 callback.on_rollout_end()
-                is_last = self.num_timesteps >= total_timesteps
-                if log_interval and (self._n_updates % log_interval == 0 or is_last):
+                if log_interval and self._n_updates % log_interval == 0:
                     self.dump_logs()
-                if not go_on:
-                    break
-            if not (progress_bar or self.verbose):
-                progress.stage("choosing the final policy")
-            with single_threaded():
-                updater.finish()
-            self._note(updater)
-        finally:
-            callback.on_training_end()
-        updates = self._n_updates - updates_before
-        if go_on and not self.batch_size and updates < _TOO_FEW_UPDATES:
-            message = f"total_timesteps={budget:,} allowed too few updates ({updates}). Steps are cheap here:"
-            warnings.warn(f"{message} give about {_FEWEST_UPDATES * steps:.0e}.", UdrlWarning, stacklevel=3)
-        return self
+        if log_interval and self._n_updates % log_interval:
+            self.dump_logs()
+        updates = self._n_updates - first_update
+        is_short = updates < _TOO_FEW_UPDATES and not self.batch_size
+        longer = budget.scaled(
+            trainer.work, _ENOUGH_UPDATES / max(updates, 1) if is_short else _LONGER_IF_NO_GAIN
+        )
+        progress.stage("" if is_quiet else "measuring the result")
+        with single_threaded():
+            has_gained = trainer.finish()
+        self._note(trainer)
+        if go_on and (is_short or not has_gained):
+            outcome = (
+                f"allowed too few updates ({updates})"
+                if is_short
+                else "found no better policy than the first"
+            )
+            message = f"{budget.given(trainer.work)} {outcome}. Give about {longer}."
+            warnings.warn(message, UdrlWarning, stacklevel=4)
+
+    def _open_trainer(
+        self, chain: ControlledChain, seed: np.random.SeedSequence, budget: Budget
+    ) -> Trainer | None:
+        """None if the time ran out first. The policy is then as it was."""
+        estimator, reason = self.estimator, None
+        if estimator == "any" and isinstance(own := bases(self.env)[0], SystemEnv):
+            estimator, reason = own.training_estimator()
+        request = Request(estimator, self.max_kl, self.backend, self.n_jobs, self.start, self.max_steps)
+        try:
+            with single_threaded(), time_limit(budget.time_limit):
+                trainer = open_trainer(self.policy, chain, request, seed)
+        except TimeUp:
+            self.summary = "Not trained, since the time ran out in the pilot run."
+            message = f"seconds={budget.seconds:g} ran out in the pilot run, so nothing was trained."
+            advice = f"Give about seconds={math.ceil(_LONGER_IF_NO_GAIN * budget.seconds)}."
+            warnings.warn(f"{message} {advice}", UdrlWarning, stacklevel=5)
+            return None
+        self._chosen_since = reason
+        self._note(trainer)
+        self.logger.log(f"Training by {self.method}, since {self.reason}.")
+        return trainer
 
     def _note(self, trainer: Trainer) -> None:
         self.method, self.summary = trainer.method, f"Trained by {trainer.summary()}."
+        self.reason = self._chosen_since or trainer.reason
 
-    def _update(self, updater: Trainer, work: float, budget: int) -> int:
+    def _update(self, trainer: Trainer, budget: Budget) -> int:
         """One update. Returns the timesteps since the last."""
-        self._update_current_progress_remaining(self.num_timesteps - self._num_timesteps_at_start, budget)
-        rate = self.lr_schedule(self._current_progress_remaining)
+        remaining = budget.remaining(self.num_timesteps - self._num_timesteps_at_start)
+        rate = self.lr_schedule(remaining)
         if self.learning_rate is _annealed:
-            rate *= updater.peak_rate() / _PEAK_LEARNING_RATE
+            rate *= trainer.peak_rate() / _PEAK_LEARNING_RATE
         update_learning_rate(self.policy.optimizer, rate)
+        work = self.batch_size or trainer.batch_size(budget.expected_timesteps(trainer.work))
         with single_threaded():
-            figures = updater.update(work, self._current_progress_remaining)
-        before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + updater.work
+            figures = trainer.update(work, remaining)
+        before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + trainer.work
+        self._current_progress_remaining = budget.remaining(trainer.work)
         self._n_updates += 1
-        self._note(updater)
-        if self._n_updates == _UPDATES_TO_JUDGE_NOISE and (advice := updater.advice()):
-            warnings.warn(advice, UdrlWarning, stacklevel=4)
+        self._note(trainer)
+        if advice := trainer.advice():
+            warnings.warn(advice, UdrlWarning, stacklevel=5)
         for name, value in (figures | {"learning_rate": rate, "n_updates": self._n_updates}).items():
             self.logger.record(f"train/{name}", value)
         return self.num_timesteps - before
@@ -343,16 +404,14 @@ class UnbiasedPG(BaseAlgorithm):
         Raises:
             InputError: if it needs masks and has none, or they have the wrong shape.
         """
-        if action_masks is None or not isinstance(self.policy, MlpPolicy):
+        if action_masks is None or not self.policy.actions.finite:
             return super().predict(observation, state, episode_start, deterministic)
         own = Actions(self.action_space)
         masks = np.asarray(action_masks, bool)
         if masks.shape[-1:] != (own.width,):
             raise InputError(f"action_masks has shape {masks.shape}; give {own.width} flags per observation.")
         masks = masks.reshape(-1, own.width)
-        if self.policy.joint:
-            masks = own.chances(torch.from_numpy(1.0 * masks)).numpy() > 0
-        self.policy.given_masks = masks
+        self.policy.given_masks = self.policy.own_masks(masks)
         try:
             return super().predict(observation, state, episode_start, deterministic)
         finally:
@@ -385,10 +444,7 @@ class UnbiasedPG(BaseAlgorithm):
             )
         with torch.no_grad():
             chances = np.ascontiguousarray(self.policy.controller()(batch))
-        if not getattr(self.policy, "joint", False):
-            return chances
-        own = Actions(self.action_space)
-        return chances @ own.controls(own.every)
+        return self.policy.own_chances(chances)
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         """Train on this environment from now on.
@@ -441,18 +497,22 @@ class UnbiasedPG(BaseAlgorithm):
         custom_objects: dict[str, Any] | None = None,
         print_system_info: bool = False,
         force_reset: bool = True,
+        *,
+        module: nn.Module | None = None,
         **overrides: Any,
     ) -> Self:
         """Read an agent, running no code from the file. Training on needs `env`.
 
         The arguments are SB3's. `overrides` replace settings. So do `custom_objects`, where any other key
-        is ignored.
+        is ignored. An agent whose policy is your own module needs a like `module`, which gets the saved weights.
+        One with a features extractor or an activation of your own needs its class again, in `policy_kwargs`.
 
         Returns:
             The agent.
 
         Raises:
-            InputError: if the file is missing, damaged or too new, or the policy does not fit `env`.
+            InputError: if the file is missing, damaged or too new, if code of yours is not handed back, or if
+                the policy does not fit `env`.
         """
         if print_system_info:
             get_system_info()
@@ -462,16 +522,29 @@ class UnbiasedPG(BaseAlgorithm):
         custom = {
             name: value for name, value in (custom_objects or {}).items() if name in storage.KNOWN_SETTINGS
         }
+        changes = custom | overrides
+        if (saved.settings["policy"] == storage.MODULE) != (module is not None):
+            raise InputError(
+                f"{path} holds the weights of a module of your own, and no code. Make a like module, and hand it "
+                "back: UnbiasedPG.load(path, module=module)."
+                if module is None
+                else f"{path} holds a {saved.settings['policy']}, and no module of your own. Leave out module=."
+            )
         try:
-            settings = saved.settings | custom | overrides
+            settings = saved.settings | changes | ({} if module is None else {"policy": module})
+            given = changes.get("policy_kwargs") or {}
+            settings["policy_kwargs"] = storage.policy_options(path, saved.settings["policy_kwargs"], given)
             agent = cls(**settings, env=None, device=device, _init_setup_model=False)
             agent.observation_space, agent.action_space = saved.observation_space, saved.action_space
             agent.n_envs = 1
-            with torch.device("meta"):  # takes no memory, whatever sizes the file claims
+            # The meta device takes no memory, whatever sizes the file claims. The user's own code may not run on it.
+            with torch.device("cpu" if given or module is not None else "meta"):
                 storage.check_tensors(saved, agent._new_policy())
+        except storage.MissingCodeError:
+            raise
         except (AttributeError, LookupError, OverflowError, RuntimeError, TypeError, ValueError) as error:
-            if custom or overrides:
-                raise InputError(f"Cannot load {path} with {custom | overrides}: {error}") from error
+            if changes or module is not None:
+                raise InputError(f"Cannot load {path} with {changes or 'this module'}: {error}") from error
             raise storage.damaged(path, error) from error
         agent._setup_model()
         agent.policy.load_state_dict(saved.weights)
@@ -487,8 +560,23 @@ class UnbiasedPG(BaseAlgorithm):
         self, load_path_or_dict: Any, exact_match: bool = True, device: torch.device | str = "cpu"
     ) -> None:
         if not isinstance(load_path_or_dict, dict):
-            load_path_or_dict = self.load(load_path_or_dict).get_parameters()
+            saved = self.load(
+                load_path_or_dict, module=copy.deepcopy(self._module), policy_kwargs=self._given_options
+            )
+            if saved.policy_name == self.policy_name and saved.policy_kwargs != self.policy_kwargs:
+                self._take_options_of(saved)
+            load_path_or_dict = saved.get_parameters()
+        if "policy" in load_path_or_dict:
+            weights = storage.with_later_buffers(load_path_or_dict["policy"])
+            load_path_or_dict = load_path_or_dict | {"policy": weights}
         super().set_parameters(load_path_or_dict, exact_match, "cpu")
+
+    def _take_options_of(self, saved: "UnbiasedPG") -> None:
+        """Weights mean nothing in another network, and an earlier release may have had other defaults."""
+        self.policy_kwargs = saved.policy_kwargs
+        self._setup_model()
+        if self.env is not None:
+            self.policy.attach(system_of(self.env))
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []

@@ -1,77 +1,166 @@
 """Which way the agent trains, and why. That depends on `estimator` and the system, and on nothing else."""
 
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 
-from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.agents.trainers.gradients import GradientSource
+from udrl.agents.policies import AgentPolicy
 from udrl.agents.trainers.mirror import MirrorDescent
-from udrl.agents.trainers.steps import Trainer
+from udrl.agents.trainers.sources.base import Source
+from udrl.agents.trainers.sources.jobs import JobSource
+from udrl.agents.trainers.sources.riders import RiderSource, heed_noise
+from udrl.agents.trainers.sources.short import short_source
+from udrl.agents.trainers.sources.simulation import Request, Simulation
+from udrl.agents.trainers.steps import Trainer, weights_of
 from udrl.agents.trainers.updates import Updater
+from udrl.agents.trainers.warm_up import WarmUp
+from udrl.compiled.states import distinct
+from udrl.core.abilities import HasNativeForm
+from udrl.core.chains.base import short_walks
 from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.eventful import EventLoop
 from udrl.core.chains.loop import ClosedLoop
-from udrl.errors import CouplingError, UnsupportedError
+from udrl.errors import CouplingError, UnstableError, UnsupportedError
 from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.riders import with_rider_time
+from udrl.estimators.driver.survey import Survey
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.branch import Branch
+from udrl.estimators.tuning.horizon import measured_horizon, measured_life, noisy_life
+from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.settling import settled_survey
+from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Limits
 from udrl.support.progress import current_progress
 
 # The table that "auto" takes is solved in about a second. "exact" goes as far as the solvers do.
 _QUICK_TABLE, _LARGEST_TABLE = Limits(100_000, 10_000_000), Limits(MOST_STATES, MOST_TRANSITIONS)
-
-
-class Request(NamedTuple):
-    """The agent's settings that bear on its trainer."""
-
-    estimator: str
-    max_kl: float
-    backend: str
-    n_jobs: int | None
-    start: Any
-    max_steps: int | None
+# Listing so many moves takes some seconds.
+_QUICK_MOVES = 2e7
+_WALKERS, _WALK_STEPS = 1024, 64
+_CHOOSING = ("auto", "any")
 
 
 def open_trainer(
     policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence
-) -> tuple[Trainer, str]:
-    """The trainer, and the reason for it."""
+) -> Trainer:
     method = _gradient_method(chain, request)
-    reason = f'estimator="{request.estimator}" asks for it'
-    if request.estimator == "exact":
-        return _on_table(policy, chain, _LARGEST_TABLE, request.max_kl, seed), reason
-    if request.estimator == "auto" and chain.system.is_built_in:
-        reason = "the built-in systems train by the unbiased gradient"
-    elif request.estimator == "auto":
-        try:
-            return _on_table(policy, chain, _QUICK_TABLE, request.max_kl, seed), "a table holds this system"
-        except (CouplingError, UnsupportedError) as error:
-            # The pilot gives the verdict on an unstable policy.
-            reason = f"no quick table holds this system: {_first_clause(error)}"
-    source = GradientSource(chain, method, request.backend, seed, request.n_jobs)
-    return Updater(policy, source, request.max_kl), reason
+    chain.check_stability()
+    start = chain.start if method.start is None else method.start
+    opener = partial(_open, policy, chain, request, method, start, seed)
+    try:
+        return opener()
+    except CouplingError as error:
+        fault = error
+    simulation = Simulation(chain, request, seed)
+    if not (isinstance(fault, UnstableError) or simulation.drifts(start)):
+        raise type(fault)(f"Training cannot start from the present policy. {fault}")
+    return WarmUp(policy, simulation, start, fault, opener)
 
 
 def _gradient_method(chain: ControlledChain, request: Request) -> Method:
     """Making it checks the options, whether or not it comes to run."""
-    kind = METHODS["auto" if request.estimator == "exact" else request.estimator]
+    kind = METHODS["auto" if request.estimator in ("exact", "any") else request.estimator]
     kind.check(chain)
     method = kind.given(chain, request.estimator, start=request.start, max_steps=request.max_steps)
     # Without a critic, noise soars near instability. That cuts the learning rate, and strands the policy there.
     return replace(method, critic=None) if isinstance(method, Branch) else method
 
 
+def _open(
+    policy: AgentPolicy,
+    chain: ControlledChain,
+    request: Request,
+    method: Method,
+    start: np.ndarray,
+    seed: np.random.SeedSequence,
+) -> Trainer:
+    """Raises `CouplingError` if the policy is unstable."""
+    reason = f'estimator="{request.estimator}" asks for it'
+    if request.estimator == "exact":
+        trainer = _on_table(policy, chain, _LARGEST_TABLE, request.max_kl, seed)
+        trainer.reason = reason
+        return trainer
+    if request.estimator in _CHOOSING and chain.system.is_built_in:
+        reason = "the built-in systems train by the unbiased gradient"
+    elif request.estimator in _CHOOSING:
+        try:
+            _check_listing_is_quick(chain)
+            return _on_table(policy, chain, _QUICK_TABLE, request.max_kl, seed)
+        except (CouplingError, UnsupportedError) as error:
+            # The pilot gives the verdict on an unstable policy.
+            reason = f"no quick table holds this system: {_first_clause(error)}"
+    current_progress().stage("in the pilot run")
+    first = weights_of(policy)
+    policy.soften()
+    try:
+        source, finding = _source(Simulation(chain, request, seed), method, start)
+    except BaseException as error:
+        policy.load_state_dict(first)
+        if not (isinstance(error, CouplingError) and policy.sharpness != 1):
+            raise
+        source, finding = _source(
+            Simulation(chain, request, seed), method, start
+        )  # only its sharp form is stable
+    return Updater(policy, source, finding or reason, first)
+
+
+def _source(simulation: Simulation, method: Method, start: np.ndarray) -> tuple[Source, str | None]:
+    """With the reason, if a measurement chose it."""
+    if method.name == "truncated":
+        return short_source(simulation, _settled(simulation, start)), None
+    # A table sums its critic in every step, and a network has its own trials.
+    if (
+        not isinstance(method, Branch)
+        or simulation.backend.tabulates
+        or isinstance(simulation.chain, EventLoop)
+    ):
+        return JobSource(simulation, method), None
+    survey = _settled(simulation, start)
+    limit = noisy_life(measured_horizon(simulation.backend, survey.states))
+    life = measured_life(simulation.backend, survey.states, limit)
+    if life > limit and (reason := heed_noise(simulation, life)):
+        return short_source(simulation, survey), reason
+    backend = simulation.backend
+    if backend.rides:
+        survey = Pilot(backend, method.max_steps, differentiated=True, keeps_phase=True).run(start)
+        # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
+        if backend.rides and not (life > limit and method.fits_critic(backend, survey)):
+            return RiderSource(
+                simulation, with_rider_time(backend, survey), math.inf if life > limit else limit
+            ), None
+    simulation.renewed(start[None])
+    return JobSource(simulation, method), None
+
+
+def _settled(simulation: Simulation, start: np.ndarray) -> Survey:
+    return settled_survey(simulation.backend, start, simulation.request.max_steps, differentiated=True)
+
+
 def _on_table(
     policy: AgentPolicy, chain: ControlledChain, limits: Limits, max_kl: float, seed: np.random.SeedSequence
 ) -> MirrorDescent:
-    if not (isinstance(chain, ClosedLoop) and isinstance(policy, MlpPolicy) and chain.system.actions.finite):
+    if not (isinstance(chain, ClosedLoop) and chain.system.actions.finite):
         raise UnsupportedError(
             f'A table needs finitely many actions, not {chain.system.action_space}. Use estimator="auto".'
         )
     current_progress().stage("listing the states")
     return MirrorDescent(policy, chain, limits, max_kl, seed)
+
+
+def _check_listing_is_quick(chain: ControlledChain) -> None:
+    """A short walk can show that it is not, far sooner than listing would."""
+    system = chain.system
+    if not (isinstance(system, HasNativeForm) and system.in_python is None and system.actions.finite):
+        return
+    moves = SystemLister(system).moves_per_state
+    if moves * _QUICK_TABLE.states <= _QUICK_MOVES:
+        return
+    states = len(distinct(chain.system_states(short_walks(chain, _WALKERS, _WALK_STEPS)))[0])
+    if states * moves > _QUICK_MOVES:
+        raise UnsupportedError(f"A short run saw {states:,} states, with {moves:,} moves from each.")
 
 
 def _first_clause(error: Exception) -> str:

@@ -1,92 +1,164 @@
-"""Finds out, after training by gradients, whether an earlier policy or a sharper one is better than the last."""
+"""After training by gradients: measures the last policy beside the first, the best on record, and sharper forms."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.agents.trainers.gradients import GradientSource
-from udrl.agents.trainers.steps import SHARPENING, weights_of
+from udrl.agents.policies import AgentPolicy
+from udrl.agents.trainers.sources.base import Source
+from udrl.agents.trainers.steps import weights_of
+from udrl.core.chains.eventful import EventLoop
+from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import CouplingError
+from udrl.estimators.driver.survey import Survey
+from udrl.estimators.results import with_error
 from udrl.estimators.tuning.pilot import CHAINS
 
-_UPDATES_PER_PERIOD = 16
-# An earlier policy is simulated beside the last if the record puts it ahead by the first of these, in standard
-# errors, and takes its place if that run does by the second.
-_SUSPECT, _PROVEN = 2.0, 3.0
-_PLAUSIBLE = 1.0
-# The length of that run beside the training, and of a second one if the first leaves that plausible.
-_SHARES_OF_WORK = (0.02, 0.15)
+# The record has periods of at least so many updates, and at least this share of those so far.
+_UPDATES_PER_PERIOD, _SHARE_PER_PERIOD = 16, 0.05
+# Leads, in standard errors.
+_PLAUSIBLE, _SUSPECT, _PROVEN = 1.0, 2.0, 3.0
+# The length of a run beside the training, and of a second one if the first leaves a doubt.
+_SHARES_OF_WORK = (0.015, 0.06)
+_LEAST_SECONDS = 0.02
+# What the logits are multiplied by. The first makes a policy as good as deterministic.
+_SHARPENINGS = (100.0, 10.0, 3.0)
+
+
+class Checkpoint(NamedTuple):
+    weights: dict[str, Any]
+    survey: Survey
 
 
 class _Period(NamedTuple):
-    weights: dict[str, Any]
-    cost: float
-    stderr: float
+    """A policy, and independent measurements of its cost."""
 
-    @classmethod
-    def of(cls, weights: dict[str, Any], costs: Any) -> "_Period":
-        return cls(weights, float(np.mean(costs)), float(np.std(costs) / np.sqrt(len(costs))))
+    checkpoint: Checkpoint
+    costs: np.ndarray
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean())
+
+    @property
+    def stderr(self) -> float:
+        return float(self.costs.std() / np.sqrt(len(self.costs)))
+
+    def bound(self) -> float:
+        return self.cost + self.stderr
 
     def lead_over(self, other: "_Period") -> float:
         return (other.cost - self.cost) / max(float(np.hypot(self.stderr, other.stderr)), 1e-300)
 
+    def paired_lead_over(self, other: "_Period") -> float:
+        """For runs that shared their noise."""
+        count = min(len(self.costs), len(other.costs))
+        gains = other.costs[:count] - self.costs[:count]
+        return float(gains.mean() / max(gains.std() / np.sqrt(count), 1e-300))
+
 
 class Hindsight:
-    def __init__(self, policy: AgentPolicy, source: GradientSource) -> None:
-        self._policy, self._source = policy, source
-        averages = [costs.mean() for costs in np.array_split(source.first_costs, CHAINS)]
-        self._periods = [_Period.of(weights_of(policy), averages)]
+    def __init__(self, policy: AgentPolicy, source: Source, first: dict[str, Any]) -> None:
+        self._policy, self.source = policy, source
+        averages = np.array([costs.mean() for costs in np.array_split(source.first_costs, CHAINS)])
+        self._first = _Period(Checkpoint(first, source.survey), averages)
+        self._periods: list[_Period] = []
         self._costs: list[float] = []
+        self._period_began = 0
+        #: Sentences on what `choose` found.
+        self.findings: list[str] = []
 
-    def note(self, cost: float) -> None:
+    def note(self, checkpoint: Checkpoint, cost: float) -> Checkpoint | None:
+        """Returns the best one on record, if the cost has since risen by more than it varies from state to state."""
         self._costs.append(cost)
-        if len(self._costs) % _UPDATES_PER_PERIOD == 0:
-            self._periods.append(_Period.of(weights_of(self._policy), self._costs[-_UPDATES_PER_PERIOD:]))
+        updates = len(self._costs)
+        if updates - self._period_began < max(_UPDATES_PER_PERIOD, _SHARE_PER_PERIOD * updates):
+            return None
+        latest, self._period_began = _Period(checkpoint, np.array(self._costs[self._period_began :])), updates
+        self._periods.append(latest)
+        best = min(self._periods, key=_Period.bound)
+        has_collapsed = (
+            latest.cost - best.cost > self.source.first_costs.std() and best.lead_over(latest) > _PROVEN
+        )
+        return best.checkpoint if has_collapsed else None
 
-    def restore_best(self) -> None:
-        if not self._costs:
-            return
-        last = _Period.of(weights_of(self._policy), self._costs[-_UPDATES_PER_PERIOD:])
-        suspects = [period for period in self._periods if period.lead_over(last) > _SUSPECT]
-        if not suspects:
-            return
-        first, best = self._periods[0], min(suspects, key=lambda period: period.cost + period.stderr)
-        candidates = [best, first] if suspects[0] is first and best is not first else [best]
-        winner = last
+    def choose(self) -> bool:
+        """Leave the policy at the best that it can find. False if that is the one that training began with."""
+        last = winner = Checkpoint(weights_of(self._policy), self.source.survey)
+        self._seed = self.source.simulation.new_seed()
+        self._runs: dict[tuple[int, float], _Period] = {}
         try:
-            for share in _SHARES_OF_WORK:
-                final = self._measured(last, share)
-                leader = min(
-                    (self._measured(each, share) for each in candidates), key=lambda period: period.cost
-                )
-                if leader.lead_over(final) > _PROVEN:
-                    winner = leader
-                if not _PLAUSIBLE < leader.lead_over(final) <= _PROVEN:
-                    break
+            winner = self._sharpest(last)
+            if (earlier := self._best_on_record()) is not None:
+                winner = self._better(winner, self._sharpest(earlier), _PROVEN)
+            first = self._sharpest(self._first.checkpoint)
+            winner = self._better(winner, first, _PLAUSIBLE)
+            self._describe(winner, first)
         finally:
             self._policy.load_state_dict(winner.weights)
+        return winner is not first
 
-    def try_sharper(self) -> bool:
+    def _best_on_record(self) -> Checkpoint | None:
+        """None unless it seems to be ahead of the last policy."""
+        if not self._periods:
+            return None
+        best = min(self._periods, key=_Period.bound)
+        latest = np.array(self._costs[-len(self._periods[-1].costs) :])
+        return best.checkpoint if best.lead_over(best._replace(costs=latest)) > _SUSPECT else None
+
+    def _sharpest(self, soft: Checkpoint) -> Checkpoint:
         """Gradients fade as a softmax saturates, which leaves poor actions some chance.
 
-        Some best policy is deterministic, so the sharper form is kept unless it is behind. Returns whether it was.
+        Some best policy is deterministic, so the sharpest form is taken that is not behind and can be evaluated.
         """
-        policy, share = self._policy, _SHARES_OF_WORK[-1]
-        assert isinstance(policy, MlpPolicy)
-        winner = soft = _Period.of(weights_of(policy), self._source.chain_averages(share))
-        try:
-            policy.sharpen(SHARPENING)
-            self._source.check_pairs()
-            sharp = _Period.of(weights_of(policy), self._source.chain_averages(share))
-            if soft.lead_over(sharp) < _PLAUSIBLE:
-                winner = sharp
-        except CouplingError:
-            pass  # it is unstable, or could not be evaluated
-        finally:
-            policy.load_state_dict(winner.weights)
-        return winner is not soft
+        source, chain = self.source, self.source.chain
+        is_random = chain.system.actions.finite or (
+            isinstance(chain, StateActionChain) and source.recipe.rescales
+        )
+        # A network's pairs take ever longer to meet as its policy sharpens.
+        if (
+            not (source.recipe.sharpens and is_random)
+            or isinstance(chain, EventLoop)
+            or soft.weights["sharpness"] != 1
+        ):
+            return soft
+        for factor in _SHARPENINGS:
+            self._policy.load_state_dict(soft.weights)
+            self._policy.sharpen(factor)
+            sharp = soft._replace(weights=weights_of(self._policy))
+            try:
+                source.check_sharper(soft.survey)
+            except CouplingError:
+                continue
+            if self._better(sharp, soft, _SUSPECT) is sharp:
+                return sharp
+        return soft
 
-    def _measured(self, period: _Period, share: float) -> _Period:
-        self._policy.load_state_dict(period.weights)
-        return _Period.of(period.weights, self._source.chain_averages(share))
+    def _better(self, holder: Checkpoint, challenger: Checkpoint, needed_lead: float) -> Checkpoint:
+        for share in _SHARES_OF_WORK:
+            lead = self._measured(challenger, share).paired_lead_over(self._measured(holder, share))
+            if not 0 < lead < _PROVEN:
+                break
+        return challenger if lead > needed_lead else holder
+
+    def _measured(self, checkpoint: Checkpoint, share: float) -> _Period:
+        if (key := (id(checkpoint), share)) not in self._runs:
+            simulation = self.source.simulation
+            work = max(share * simulation.work, _LEAST_SECONDS * simulation.backend.steps_per_second)
+            self._policy.load_state_dict(checkpoint.weights)
+            self._runs[key] = _Period(
+                checkpoint, self.source.chain_averages(checkpoint.survey, work, self._seed)
+            )
+        return self._runs[key]
+
+    def _describe(self, winner: Checkpoint, first: Checkpoint) -> None:
+        if (factor := float(winner.weights["sharpness"])) != 1:
+            self.findings.append(f"It was then made {factor:g} times as sharp, after a trial")
+        now, before = (self._measured(each, _SHARES_OF_WORK[0]) for each in (winner, first))
+        measured = f"Plain simulation puts its cost at about {with_error(now.cost, now.stderr)}"
+        if winner is first:
+            self.findings.append(
+                f"That did no better than the policy that it began with, which it kept. {measured}"
+            )
+        else:
+            self.findings.append(f"{measured}, from {with_error(before.cost, before.stderr)}")

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from udrl.agents.policies import MlpPolicy
-from udrl.agents.trainers.steps import SHARPENING, LimitedStep, weights_of
+from udrl.agents.policies import AgentPolicy, MlpPolicy
+from udrl.agents.trainers.steps import LimitedStep, weights_of
 from udrl.agents.trainers.table import ActionTable, Evaluation
 from udrl.compiled.jit import generator
 from udrl.core.chains.loop import ClosedLoop
@@ -41,18 +41,20 @@ _TIE = 1e-7
 _MOST_FAILURES = 6
 # Updates stop once the best action in every state would gain less than this share of the cost.
 _NEGLIGIBLE = 3e-4
-_MOST_SHARPENINGS, _WORTH_SHARPENING = 3, 1e-5
+# At the end, the logits are tried at this many times their size, a few times over.
+_SHARPENING, _MOST_SHARPENINGS, _WORTH_SHARPENING = 3.0, 3, 1e-5
+_UPDATES = 200
 
 
 class MirrorDescent:
     """A timestep is one state drawn from the policy's stationary law, to weight the fit. Nothing is simulated."""
 
     method = "exact"
-    ample_work = math.inf
+    reason = "a table holds this system"
 
     def __init__(
         self,
-        policy: MlpPolicy,
+        policy: AgentPolicy,
         chain: ClosedLoop,
         limits: Limits,
         max_kl: float,
@@ -61,6 +63,7 @@ class MirrorDescent:
         self._policy, self._chain, self._max_kl, self._rng = policy, chain, max_kl, generator(seed)
         self._table = ActionTable(chain, limits)
         self._now = self._table.evaluate()
+        self._first_cost, self._result = self._now.cost, ""
         policy.standardize(self._drawn_states(self._weights(_EXPLORATION), _STATES_PER_STEP))
         self._good = self._best = weights_of(policy)
         self._best_cost, self._solved_at = self._now.cost, 1.0
@@ -69,13 +72,16 @@ class MirrorDescent:
 
     def summary(self) -> str:
         states, _ = self._table.size
-        return f"mirror descent on an exactly solved table of {states:,} states, with nothing simulated"
+        return f"mirror descent on an exactly solved table of {states:,} states, with nothing simulated{self._result}"
 
     def advice(self) -> None:
         return None
 
+    def batch_size(self, budget: float) -> float:
+        return budget / _UPDATES
+
     def peak_rate(self) -> float:
-        return _PEAK_RATE
+        return min(_PEAK_RATE, self._policy.greatest_rate)
 
     def update(self, work: float, remaining: float) -> dict[str, Any]:
         draws = math.ceil(work)
@@ -91,19 +97,21 @@ class MirrorDescent:
             raise
         return self._figures(kl)
 
-    def finish(self) -> None:
+    def finish(self) -> bool:
         """The fit leaves every action some chance, so sharper forms of the best policy are tried too."""
         try:
             self._try()
             for _ in range(_MOST_SHARPENINGS):
                 cost = self._best_cost
                 self._policy.load_state_dict(self._best)
-                self._policy.sharpen(SHARPENING)
+                self._policy.sharpen(_SHARPENING)
                 self._try()
                 if cost - self._best_cost <= _WORTH_SHARPENING * abs(cost):
                     break
         finally:
             self._policy.load_state_dict(self._best)
+        self._result = f". Its exact cost is {self._best_cost:.6g}, and was {self._first_cost:.6g} before"
+        return True  # even the first policy is then known to be about the best
 
     def _figures(self, kl: float) -> dict[str, Any]:
         return {
@@ -162,7 +170,7 @@ class MirrorDescent:
         """`early` falls from 1 to 0. Returns the KL divergence."""
         visits = self._rng.multinomial(draws, self._weights(max(_EXPLORATION * early, _LAST_EXPLORATION)))
         limited = LimitedStep(self._policy, self._chain.controller, self._drawn_states(visits, _KL_STATES))
-        if self._policy.own_logits is not None and len(self._policy.actions.sizes) == 1:
+        if isinstance(self._policy, MlpPolicy) and self._policy.has_own_logits:
             rows = np.arange(len(visits))
             self._policy.set_logits(
                 self._chain.system.observe(self._now.states), self._targets(rows, visits, early)

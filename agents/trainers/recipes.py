@@ -22,6 +22,18 @@ class Recipe:
     keeps_chains: bool = False
     #: Whether training ends by trying sharper forms of its policy.
     sharpens: bool = False
+    #: Whether the policy's inputs are scaled again as the visited states move.
+    rescales: bool = False
+    #: The fewest and the most updates that a call is spread over.
+    updates: tuple[float, float] = (200, 800)
+    #: Adam's memories, which are short where a call has only some hundreds of updates.
+    betas: tuple[float, float] = (0.8, 0.95)
+    #: An entropy bonus that falls to 0 as a square, as a share of the size of the advantages.
+    exploration: float = 0.0
+    #: The weight of a logarithmic barrier on the chances, beside that bonus.
+    barrier: float = 0.0
+    #: Whether it goes back to the best policy on record if the cost collapses.
+    watches_cost: bool = False
     #: What to advise when the gradient is too noisy, or None if that is to be expected.
     noise_advice: str | None = None
 
@@ -35,6 +47,23 @@ _BRANCH = Recipe(
     ),
 )
 
+_SMALL_STEPS = Recipe(
+    learning_rate=0.01,
+    noise_tolerance=math.inf,
+    sharpens=True,
+    rescales=True,
+    updates=(1000, math.inf),
+    betas=(0.9, 0.99),
+    exploration=0.1,
+    watches_cost=True,
+)
+#: For `branch` where it takes riders.
+RIDERS = _SMALL_STEPS
+
+_TRUNCATED = replace(_SMALL_STEPS, exploration=0.015, barrier=0.8)
+#: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
+WARM_UP = replace(_TRUNCATED, exploration=0.03, barrier=0.1, watches_cost=False)
+
 #: By the name of the method that runs.
 RECIPES = {
     "branch": _BRANCH,
@@ -44,9 +73,9 @@ RECIPES = {
         learning_rate=0.025, hidden_rate=0.15, noise_tolerance=10.0, tremble=0.08, keeps_chains=True
     ),
     "skeleton": Recipe(),
-    "truncated": Recipe(),
+    "truncated": _TRUNCATED,
     "reinforce": Recipe(),
 }
 
-#: What `estimator` may be. "exact" is no gradient, and "auto" chooses.
-ESTIMATORS = ("auto", "exact", *RECIPES)
+#: What `estimator` may be. "exact" is no gradient. "auto" chooses among the unbiased ways, and "any" among all.
+ESTIMATORS = ("auto", "any", "exact", *RECIPES)

@@ -1,6 +1,5 @@
 """What the agent's two ways of updating a policy have in common."""
 
-import copy
 import math
 from typing import Any, Protocol
 
@@ -12,13 +11,11 @@ from udrl.core.policies.controllers import Controller
 
 # A step that is too long is shrunk to a little less than should do, by at most a factor, a few times over.
 _SHRINK_MARGIN, _MOST_SHRINK, _MOST_SHRINKS = 0.9, 0.1, 20
-#: At the end of training, the logits are tried at this many times their size.
-SHARPENING = 3.0
 
 
 class Trainer(Protocol):
-    #: With so much work in an update, more updates beat larger ones.
-    ample_work: float
+    #: Why it trains as it does.
+    reason: str
 
     @property
     def work(self) -> int:
@@ -34,6 +31,9 @@ class Trainer(Protocol):
     def advice(self) -> str | None:
         """A warning, if training is going badly."""
 
+    def batch_size(self, budget: float) -> float:
+        """The timesteps for the next update, in a call of about this many."""
+
     def peak_rate(self) -> float:
         """Adam's rate, before it falls towards the end."""
 
@@ -43,28 +43,32 @@ class Trainer(Protocol):
         Whether it returns or raises, the policy is left at weights that are known to be stable.
         """
 
-    def finish(self) -> None:
-        """Go back to an earlier policy, or on to a sharper one, if that is measurably better."""
+    def finish(self) -> bool:
+        """Measure the policy, and take an earlier or a sharper one if that is better. False if it is the first."""
 
 
 def weights_of(policy: AgentPolicy) -> dict[str, Any]:
-    return copy.deepcopy(policy.state_dict())
+    return {name: tensor.clone() for name, tensor in policy.state_dict().items()}
 
 
 class LimitedStep:
     """Remembers a policy, so that whatever is then done to its weights can be shortened."""
 
     @torch.no_grad()
-    def __init__(self, policy: AgentPolicy, controller: Controller, observations: np.ndarray) -> None:
+    def __init__(
+        self, policy: AgentPolicy, controller: Controller, observations: np.ndarray, before: Any = None
+    ) -> None:
+        """`before` is the controller's output on the observations, if that is at hand."""
         self._policy, self._controller, self._observations = policy, controller, observations
-        self._origins = [parameter.clone() for parameter in controller.parameters()]
-        self._before = controller(observations)
+        self._parameters = controller.parameters()
+        self._origins = [parameter.clone() for parameter in self._parameters]
+        self._before = controller(observations) if before is None else before
 
     @torch.no_grad()
     def shorten(self, max_kl: float, share: float = 1.0) -> float:
         """Keep this share of the step, or less until its mean KL divergence is within the limit. Returns that."""
         for _ in range(_MOST_SHRINKS):
-            for parameter, origin in zip(self._controller.parameters(), self._origins, strict=True):
+            for parameter, origin in zip(self._parameters, self._origins, strict=True) if share < 1 else ():
                 parameter.copy_(origin.lerp(parameter, share))
             kl = self._policy.divergence(self._before, self._controller(self._observations))
             if kl <= max_kl:

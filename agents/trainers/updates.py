@@ -2,20 +2,19 @@
 
 import math
 from collections import deque
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.trainers.gradients import GradientSource, Measurement
-from udrl.agents.trainers.hindsight import Hindsight
-from udrl.agents.trainers.steps import SHARPENING, LimitedStep, weights_of
-from udrl.core.chains.base import Chain
-from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.eventful import EventLoop
+from udrl.agents.trainers.hindsight import Checkpoint, Hindsight
+from udrl.agents.trainers.running_cost import RunningCost
+from udrl.agents.trainers.sources.base import Measurement, Source
+from udrl.agents.trainers.steps import LimitedStep, weights_of
 from udrl.errors import CouplingError
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.methods import METHODS
 from udrl.estimators.results import add_to_grad
 
 # A step's divergence is judged on every few of the latest states.
@@ -23,10 +22,6 @@ _KL_STATES, _KL_SPACING = 512, 4
 # Instability can show a few steps late, so each failure in a row goes further back.
 _HISTORY = 8
 _MOST_FAILURES = 6
-# A step after which pairs take this many times longer to meet, and this many steps more, is taken back.
-_SLOWDOWN, _SLOWDOWN_STEPS = 6.0, 100
-# So is one after which the slowest take this share of the time that any pair is waited for.
-_SHARE_OF_PATIENCE = 0.15
 # After a failure steps are halved, and each success lengthens them by this factor.
 _RECOVERY = 1.1
 # Gradients are cut to this many times their usual length.
@@ -39,88 +34,100 @@ _FEW_ACTIONS, _ENTROPY_BONUS = 4, 0.05
 _LAST_PART = 0.1
 # The share of the cost's spread that noisy steps may add to the cost.
 _TOLERATED_NOISE = 0.15
-# The gradient is too noisy if it cuts the learning rate to this.
-_CRAMPED_RATE = 0.01
-
-
-class _Checkpoint(NamedTuple):
-    weights: dict[str, Any]
-    survey: Survey
+# The gradient is too noisy if by this update it has cut the learning rate to this.
+_UPDATES_TO_JUDGE_NOISE, _CRAMPED_RATE = 20, 0.01
+# The inputs are rescaled every so many updates, while this share of the training is left.
+_UPDATES_PER_RESCALING, _LAST_RESCALING = 25, 0.5
 
 
 class Updater:
-    def __init__(self, policy: AgentPolicy, source: GradientSource, max_kl: float) -> None:
-        self._policy, self.source, self._max_kl = policy, source, max_kl
-        self.ample_work = source.ample_work
-        policy.standardize(_observed(source.chain, source.tuner.survey.states))
-        self._hindsight = Hindsight(policy, source)
-        self._controller = policy.controller()
-        self._good: deque[_Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
+    def __init__(self, policy: AgentPolicy, source: Source, reason: str, first: dict[str, Any]) -> None:
+        """`first` has the weights that the call began with, before any sharpening was undone."""
+        self._policy, self.source, self.reason = policy, source, reason
+        policy.standardize(self._observed(source.survey.states))
+        for group in policy.optimizer.param_groups:
+            group["betas"] = source.recipe.betas
+        self._hindsight, self._cost = Hindsight(policy, source, first), RunningCost()
+        self._good: deque[Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
         self._pending: np.ndarray | None = None
         self._caution = 1.0
         self._squares, self._variances = np.zeros(1), np.zeros(1)
-        self._failures, self._is_sharpened = 0, False
-        self.recoveries = 0
+        self._failures = self.recoveries = 0
         self.kl = 0.0
 
     @property
     def work(self) -> int:
-        return self.source.work
+        return self.source.simulation.work
 
     @property
     def method(self) -> str:
         uses = self.source.uses
-        return max(uses, key=uses.__getitem__, default=self.source.tuner.method.name)
+        if METHODS[self.source.method].bias:  # it does not go back to an unbiased one
+            return self.source.method
+        return max(uses, key=uses.__getitem__, default=self.source.method)
 
     def summary(self) -> str:
-        uses, bias = self.source.uses, self.source.tuner.method.bias
+        uses, bias = self.source.uses, METHODS[self.method].bias
         verdict = f"biased: {bias}" if bias else "unbiased"
         summary = f"the {self.method} gradient ({verdict}), from {self.work:,} simulated transitions"
         if len(uses) > 1:
             shares = " and ".join(f"{name} for {count}" for name, count in uses.most_common())
             summary += f". Trials of their noise chose {shares} updates"
-        if self._is_sharpened:
-            summary += f". Its logits were then multiplied by {SHARPENING:g}, after a trial by simulation"
-        return summary
+        return ". ".join([summary, *self.source.findings(), *self._hindsight.findings])
 
     def advice(self) -> str | None:
         """What to tell the user if noise has cut the learning rate."""
-        is_noisy = self.peak_rate() < _CRAMPED_RATE
+        is_noisy = (
+            self.source.uses.total() == _UPDATES_TO_JUDGE_NOISE and self.tolerable_rate() < _CRAMPED_RATE
+        )
         return self.source.recipe.noise_advice if is_noisy else None
 
+    def batch_size(self, budget: float) -> float:
+        return float(budget / np.clip(budget / self.source.ample_work, *self.source.recipe.updates))
+
     def peak_rate(self) -> float:
-        return min(self.source.recipe.learning_rate, self.tolerable_rate())
+        return min(self.source.recipe.learning_rate, self._policy.greatest_rate, self.tolerable_rate())
 
     def update(self, work: float, remaining: float) -> dict[str, Any]:
+        self._reconsider_source(remaining)
         measurement = self._step_and_measure(work, remaining)
-        figures = {"method": self.source.tuner.method.name, "recoveries": self.recoveries}
+        figures = {"method": self.source.method, "recoveries": self.recoveries}
         if measurement is None:
             return figures
-        self._hindsight.note(measurement.cost)
+        if measurement.gradient is not None:
+            self._note_cost(measurement.cost)
         return figures | {
-            "average_cost": measurement.cost,
-            "gradient_norm": float(np.linalg.norm(measurement.gradient)),
+            "average_cost": self._cost.after(measurement.cost),
+            "gradient_norm": 0.0
+            if measurement.gradient is None
+            else float(np.linalg.norm(measurement.gradient)),
             "meeting_time": measurement.meeting_time,
             "kl": self.kl,
         }
 
-    def finish(self) -> None:
-        self._hindsight.restore_best()
-        # A network's pairs take ever longer to meet as its policy sharpens.
-        is_network = isinstance(self.source.chain, EventLoop)
-        if self.source.recipe.sharpens and self._policy.actions.finite and not is_network:
-            self._is_sharpened = self._hindsight.try_sharper()
+    def finish(self) -> bool:
+        return self._hindsight.choose()
+
+    def _note_cost(self, cost: float) -> None:
+        """Chains that go on from update to update meet no partner that could show that a policy has collapsed."""
+        better = self._hindsight.note(self._good[-1], cost)
+        if better is not None and self.source.recipe.watches_cost:
+            self._good = deque([better], maxlen=_HISTORY)
+            self._go_back()
+
+    def _reconsider_source(self, remaining: float) -> None:
+        source, reason = self.source.reconsidered(remaining)
+        if reason is not None:
+            source.uses, self.source, self.reason = self.source.uses, source, reason
+            self._hindsight.source, self._pending, self._squares = source, None, np.zeros(1)
 
     def _step_and_measure(self, work: float, remaining: float) -> Measurement | None:
         """Step along the last gradient, and measure the next one there. None if the step was taken back."""
         try:
             if self._pending is not None:
                 self._step(self._pending, self._entropy_bonus(remaining))
-            measurement = self.source.measure(work)
-            if self._has_slowed():
-                raise CouplingError(
-                    "Chains take far longer to meet than they did: the policy is nearly unstable."
-                )
+            self._rescale(remaining)
+            measurement = self.source.measure(work, remaining)
         except CouplingError:
             self._go_back()
             if self._failures > _MOST_FAILURES:
@@ -131,21 +138,23 @@ class Updater:
             raise
         self._good.append(self._checkpoint())
         self._failures, self._caution = 0, min(1.0, _RECOVERY * self._caution)
-        gradient = self._clipped(measurement.gradient)
+        if measurement.gradient is not None:
+            self._take_in(self._clipped(measurement.gradient))
+        return measurement
+
+    def _take_in(self, gradient: np.ndarray) -> None:
         weight = _NEWEST_WEIGHT if self._squares.any() else 1.0
         self._squares = self._squares + weight * (gradient**2 - self._squares)
         if self._pending is not None:  # the true gradient changes little from one step to the next
             variances = (gradient - self._pending) ** 2 / 2
             self._variances = self._variances + _NEWEST_WEIGHT * (variances - self._variances)
         self._pending = gradient
-        return measurement
 
-    def _has_slowed(self) -> bool:
-        """A few very slow pairs hardly move the mean, but they set the length of every later replication."""
-        good, now = self._good[-1].survey, self.source.tuner.survey
-        most_mean = _SLOWDOWN * good.meeting_times.mean() + _SLOWDOWN_STEPS
-        most_tail = _SHARE_OF_PATIENCE * self.source.patience * good.slow_meeting + _SLOWDOWN_STEPS
-        return bool(now.meeting_times.mean() > most_mean or now.slow_meeting > most_tail)
+    def _rescale(self, remaining: float) -> None:
+        """The first policy's states may be nothing like those of a good one."""
+        is_due = self.source.uses.total() % _UPDATES_PER_RESCALING == 0 and remaining > _LAST_RESCALING
+        if is_due and self.source.recipe.rescales:
+            self._policy.rescale(self._latest_observations())
 
     def tolerable_rate(self) -> float:
         """The learning rate above which noise in the gradient would undo what it teaches.
@@ -157,14 +166,16 @@ class Updater:
             return math.inf
         return _TOLERATED_NOISE * self.source.recipe.noise_tolerance * self.source.cost_spread / excess
 
-    def _checkpoint(self) -> _Checkpoint:
-        return _Checkpoint(weights_of(self._policy), self.source.tuner.survey)
+    def _checkpoint(self) -> Checkpoint:
+        return Checkpoint(weights_of(self._policy), self.source.survey)
 
     def _go_back(self) -> None:
         for _ in range(min(2 ** (self._failures + 1) - 1, len(self._good) - 1)):
             self._good.pop()
         self._policy.load_state_dict(self._good[-1].weights)
-        self.source.tuner.survey, self._pending = self._good[-1].survey, None
+        # A looser coupling that was found on the way stays.
+        self.source.survey = replace(self._good[-1].survey, loosening=self.source.survey.loosening)
+        self._pending = None
         if self._failures:  # failing again at good weights means that the limit was too tight
             self.source.patience *= 2
         for state in self._policy.optimizer.state.values():
@@ -179,37 +190,31 @@ class Updater:
         return gradient * (_CLIP * usual / norm) if 0 < _CLIP * usual < norm else gradient
 
     def _entropy_bonus(self, remaining: float) -> float:
-        bonus = self.source.recipe.softness * max(remaining - _LAST_PART, 0)
-        # Among many actions, a softmax settles on the best constant one before it can tell states apart.
-        if max(self._policy.actions.sizes, default=0) > _FEW_ACTIONS and not self.source.recipe.tremble:
+        recipe, actions = self.source.recipe, self._policy.actions
+        bonus = recipe.softness * max(remaining - _LAST_PART, 0)
+        if recipe.exploration:
+            bonus = recipe.exploration * remaining**2
+        elif max(actions.sizes, default=0) > _FEW_ACTIONS and not recipe.tremble:
+            # Among many actions, a softmax settles on the best constant one before it can tell states apart.
             bonus = max(bonus, _ENTROPY_BONUS * (2 * remaining - 1))  # it ends halfway
-        return bonus * self.source.cost_spread
+        return bonus * self.source.cost_spread if actions.finite else 0.0
 
     def _step(self, gradient: np.ndarray, entropy_bonus: float) -> None:
-        parameters, optimizer = self._controller.parameters(), self._policy.optimizer
-        optimizer.zero_grad()
-        add_to_grad(parameters, gradient)
-        latest = self.source.tuner.survey.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING]
-        states = _observed(self.source.chain, latest)
-        if entropy_bonus:
-            shares = self._controller(states)
-            assert isinstance(shares, torch.Tensor)
-            entropy = -(shares * shares.clamp(min=1e-300).log()).sum(dim=1).mean()
-            (-entropy_bonus * entropy).backward()
-        limited = LimitedStep(self._policy, self._controller, states)
-        self._adam_step()
-        self.kl = limited.shorten(self._max_kl, self._caution)
+        controller, observations = self.source.chain.controller, self._latest_observations()
+        self._policy.optimizer.zero_grad()
+        add_to_grad(controller.parameters(), gradient)
+        with torch.set_grad_enabled(entropy_bonus > 0):
+            before: Any = controller(observations)
+        if entropy_bonus > 0:
+            (-entropy_bonus * self._policy.doubt(before, self.source.recipe.barrier)).backward()
+        limited = LimitedStep(self._policy, controller, observations, before)
+        self._policy.step(self._policy.optimizer, self.source.recipe.hidden_rate)
+        self.kl = limited.shorten(self.source.simulation.request.max_kl, self._caution)
 
-    @torch.no_grad()
-    def _adam_step(self) -> None:
-        hidden, share = self._policy.hidden_parameters(), self.source.recipe.hidden_rate
-        origins = [parameter.clone() for parameter in hidden]
-        self._policy.optimizer.step()
-        for parameter, origin in zip(hidden, origins, strict=True):
-            parameter.copy_(origin.lerp(parameter, share))
+    def _latest_observations(self) -> np.ndarray:
+        return self._observed(self.source.survey.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING])
 
-
-def _observed(chain: Chain, states: np.ndarray) -> np.ndarray:
-    """What the policy sees of them, which for a binned model is values in place of codes."""
-    assert isinstance(chain, ControlledChain)
-    return chain.system.observe(chain.system_states(states))
+    def _observed(self, states: np.ndarray) -> np.ndarray:
+        """What the policy sees of them, which for a binned model is values in place of codes."""
+        chain = self.source.chain
+        return chain.system.observe(chain.system_states(states))

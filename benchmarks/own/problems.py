@@ -127,7 +127,11 @@ def day():
     return StepEnv(step, lambda state: state[1], [0, 0], max(STAFF) + 1, scipy.stats.uniform(), low=0), roster
 
 
-def lost_sales(lead_time=8, penalty=4):
+#: Demand with a mean of 5, and the number of order sizes that it calls for.
+DEMANDS = {"Poisson": (scipy.stats.poisson(5), 13), "geometric": (scipy.stats.geom(1 / 6, loc=-1), 21)}
+
+
+def lost_sales(lead_time=8, penalty=4, demand="Poisson"):
     """Zipkin's. The state is the stock and then the orders on their way."""
 
     def step(line, order, demand):
@@ -141,4 +145,5 @@ def lost_sales(lead_time=8, penalty=4):
     def capped_base_stock(line):
         return min(max(42 - line.sum(), 0), 5)
 
-    return StepEnv(step, None, [0] * lead_time, 13, scipy.stats.poisson(5), low=0), capped_base_stock
+    law, orders = DEMANDS[demand]
+    return StepEnv(step, None, [0] * lead_time, orders, law, low=0), capped_base_stock

@@ -21,19 +21,17 @@ _MOST_TRIED = 4096
 class CustomSystem(System):
     """A policy may treat the combinations of its finite choices as one choice."""
 
+    is_flattened = False
+
     def __init__(self, start: np.ndarray, actions: Any, low: Any, high: Any) -> None:
         self.start, self.size = start, len(start)
         self.observation_space, self.action_space = _box(low, high, start), _action_space(actions)
-        #: The actions as the user wrote them. `actions` differs from it in the flat form.
+        #: The actions as the user wrote them. `actions` differs from it in a flat or planned form.
         self.own_actions = Actions(self.action_space)
 
     @property
     def is_small(self) -> bool:
         return points_in(self.observation_space) <= SMALL_BOX
-
-    @property
-    def is_flattened(self) -> bool:
-        return self.actions.shape != self.own_actions.shape
 
     def combinations(self) -> np.ndarray:
         """For a `NativeSystem`."""
@@ -51,9 +49,14 @@ class CustomSystem(System):
             )
 
     def flat(self) -> Self:
+        twin = self._acting_in(spaces.Discrete(len(self.own_actions.every)))
+        twin.is_flattened = twin.actions.shape != self.own_actions.shape
+        return twin
+
+    def _acting_in(self, space: spaces.Space) -> Self:
         twin = copy.copy(self)
         vars(twin).pop("actions", None)
-        twin.action_space = spaces.Discrete(len(self.own_actions.every))
+        twin.action_space = space
         return twin
 
 

@@ -11,6 +11,7 @@ from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.user.native import StaleFormError
+from udrl.core.actions import planned_actions, planned_space
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
 from udrl.core.system import action_costs, average_cost, draw_actions, is_certain, rival_actions
 from udrl.core.vetting.streams import kept_streams
@@ -45,6 +46,8 @@ class Findings:
 class StepSystem(CustomSystem):
     """All that a step can do by itself. `udrl.envs.custom.forms` has the forms that can do more."""
 
+    _plans = 1
+
     def __init__(
         self,
         step: Any,
@@ -78,6 +81,11 @@ class StepSystem(CustomSystem):
 
     def _set_up(self) -> None:
         """Whatever a form adds."""
+
+    def planned(self, plans: int) -> Self:
+        twin = self._acting_in(planned_space(self.own_actions, plans))
+        twin._plans = plans
+        return twin
 
     def _user_code(self, step: Any, cost: Any, allowed: Any, batched: Any) -> UserCode:
         if allowed is not None and not (callable(allowed) and self.actions.finite):
@@ -301,6 +309,8 @@ class StepSystem(CustomSystem):
         """Actions as the user's functions take them."""
         if isinstance(space := self.action_space, spaces.Box):
             return np.ascontiguousarray(np.clip(actions, space.low.ravel(), space.high.ravel()), np.float64)
+        if self._plans > 1:
+            actions = planned_actions(actions, self._plans)
         return self.own_actions.every[actions] if self.is_flattened else actions.astype(np.int64)
 
     def _first_action(self) -> np.ndarray:

@@ -1,11 +1,11 @@
 """A small dense policy network that runs inside the compiled loops.
 
-Every layer reads the features and all earlier layers. Hidden layers end in softsign, which unlike
-tanh needs no exponential.
+Every layer reads the features and all earlier layers. Hidden layers end in softsign or ReLU, which unlike
+tanh need no exponential. With any other activation it runs in torch.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,37 +20,53 @@ from udrl.compiled.jit import inline
 
 MASKED = -1e30
 _LANES = 32
+_LINEAR, _SOFTSIGN, _RELU = range(3)
+#: The activations that compiled code has, with their codes.
+COMPILED_ACTIVATIONS: dict[type[nn.Module], int] = {nn.Softsign: _SOFTSIGN, nn.ReLU: _RELU}
 
 
 class DenseMlp(nn.Module):
     """Raw observations to logits, or to continuous actions within bounds.
 
-    Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`. Output k is
+    Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`, clipped
+    to ±`limit`. Output k is
     `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Or, if any radius is set, it is squashed to
     within `radius[k]` of `center[k]`. An infinite radius leaves it unsquashed. An output is also `MASKED` if it
     has rows (k, j, limit) in `blockers`, which go by k, and x[j] ≥ limit in all of them.
+
+    With `sorts`, x is the observation followed by its coordinates in rising order. Only the lockstep engine does that.
     """
 
     logarithmic: torch.Tensor
     shift: torch.Tensor
     scale: torch.Tensor
     offset: torch.Tensor
+    limit: torch.Tensor
     mask_coordinate: torch.Tensor
     mask_level: torch.Tensor
     center: torch.Tensor
     radius: torch.Tensor
 
     def __init__(
-        self, inputs: int, hidden: Sequence[int], outputs: int, blockers: Sequence[Sequence[int]] = ()
+        self,
+        inputs: int,
+        hidden: Sequence[int],
+        outputs: int,
+        blockers: Sequence[Sequence[int]] = (),
+        activation: Callable[[], nn.Module] = nn.Softsign,
+        sorts: bool = False,
     ) -> None:
         super().__init__()
+        self.sorts, inputs = sorts, inputs * (1 + sorts)
         self.blockers = np.array(blockers, np.int64).reshape(-1, 3)
         widths = np.cumsum([inputs, *hidden]).tolist()
         self.layers = nn.ModuleList(map(nn.Linear, widths, [*hidden, outputs]))
+        self.activation = activation()
         self.register_buffer("logarithmic", torch.zeros(inputs, dtype=torch.bool))
         self.register_buffer("shift", torch.ones(()))
         self.register_buffer("scale", torch.ones(inputs))
         self.register_buffer("offset", torch.zeros(inputs))
+        self.register_buffer("limit", torch.full((), math.inf))
         self.register_buffer("mask_coordinate", torch.zeros(outputs, dtype=torch.int64))
         self.register_buffer("mask_level", torch.full((outputs,), -math.inf))
         self.register_buffer("center", torch.zeros(outputs))
@@ -58,25 +74,39 @@ class DenseMlp(nn.Module):
 
     @property
     def has_masks(self) -> bool:
-        return bool(len(self.blockers) or self.mask_level.isfinite().any())
+        return bool(len(self.blockers) or self.mask_level.max() > -math.inf)
 
     def features(self, observations: torch.Tensor) -> torch.Tensor:
+        return self.unclipped_features(observations).clamp(-float(self.limit), float(self.limit))
+
+    def unclipped_features(self, observations: torch.Tensor) -> torch.Tensor:
         x = observations.to(self.scale.dtype)
-        return torch.where(self.logarithmic, (x.abs() + self.shift).log(), x) * self.scale + self.offset
+        if self.sorts:  # NumPy sorts short rows many times sooner
+            order = torch.from_numpy(x.detach().numpy().argsort(axis=1))
+            x = torch.cat([x, x.gather(1, order)], dim=1)
+        if self.logarithmic.any():
+            x = torch.where(self.logarithmic, (x.abs() + self.shift).log(), x)
+        return x * self.scale + self.offset
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        values = self.features(observations)
+        return self.masked(self.unmasked(observations), observations)
+
+    def unmasked(self, inputs: torch.Tensor) -> torch.Tensor:
+        values = self.features(inputs)
         *hidden, last = self.layers
         for layer in hidden:
-            values = torch.cat([values, nn.functional.softsign(layer(values))], dim=1)
+            values = torch.cat([values, self.activation(layer(values))], dim=1)
         outputs = last(values)
         if self.radius.any():
             bounded = self.radius.isfinite()
             squashed = torch.where(bounded, self.radius, 0.0) * outputs.tanh()
             return self.center + torch.where(bounded, squashed, outputs)
+        return outputs
+
+    def masked(self, outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
         if len(self.blockers):
             outputs = outputs.masked_fill(self._blocked(observations), MASKED)
-        if self.mask_level.isfinite().any():
+        if self.mask_level.max() > -math.inf:
             return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
 
@@ -85,6 +115,14 @@ class DenseMlp(nn.Module):
         owners = nn.functional.one_hot(outputs, len(self.mask_level))
         has_room = (observations[:, coordinates] < limits).float() @ owners.float() > 0
         return owners.any(dim=0) & ~has_room
+
+    def input_table(self) -> np.ndarray:
+        """For compiled code: rows for logarithmic, scale, offset, shift and limit."""
+        parts = self.logarithmic, self.scale, self.offset, self.shift, self.limit
+        return np.array(np.broadcast_arrays(*(part.numpy() for part in parts)), np.float64)
+
+    def activation_code(self, layer: nn.Module) -> int:
+        return _LINEAR if layer is self.layers[-1] else COMPILED_ACTIVATIONS[type(self.activation)]
 
     def compiled(self) -> "CompiledDense":
         """A snapshot of the weights, cut into strips of `_LANES` outputs, for `decide`."""
@@ -96,17 +134,16 @@ class DenseMlp(nn.Module):
             matrix = np.pad(matrix, ((0, -len(matrix) % _LANES), (0, 0)))
             for first in range(0, len(matrix), _LANES):
                 strips.append(matrix[first : first + _LANES].T.ravel())
-                plan.append((position, matrix.shape[1], written + first, layer is not self.layers[-1]))
+                plan.append((position, matrix.shape[1], written + first, self.activation_code(layer)))
                 position += strips[-1].size
             outputs_at, written = written, written + layer.out_features
         values = np.zeros(written + _LANES, np.float32)
         values[0] = 1.0  # multiplies the biases
-        inputs = [self.logarithmic, self.scale, self.offset, self.shift.expand_as(self.scale)]
         outputs = [self.mask_level, self.center, self.radius]
         return CompiledDense(
             weights=np.concatenate(strips).astype(np.float32),
             plan=np.array(plan, np.int64),
-            inputs=np.array([part.numpy() for part in inputs], np.float64),
+            inputs=self.input_table(),
             outputs=np.array([part.numpy() for part in outputs], np.float64),
             mask_coordinate=self.mask_coordinate.numpy().astype(np.uintp),
             blockers=self.blockers,
@@ -119,7 +156,7 @@ class DenseMlp(nn.Module):
 
 class CompiledDense(NamedTuple):
     weights: np.ndarray
-    plan: np.ndarray  # per strip: first weight, inputs, first output, whether hidden
+    plan: np.ndarray  # per strip: first weight, inputs, first output, activation
     inputs: np.ndarray
     outputs: np.ndarray
     mask_coordinate: np.ndarray
@@ -140,7 +177,7 @@ def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
         if state[j] != mlp.seen[j]:  # a step changes few coordinates, and logarithms are slow
             mlp.seen[j] = state[j]
             raw = math.log(abs(state[j]) + inputs[3, j]) if inputs[0, j] else float(state[j])
-            values[j + 1] = raw * inputs[1, j] + inputs[2, j]
+            values[j + 1] = min(max(raw * inputs[1, j] + inputs[2, j], -inputs[4, j]), inputs[4, j])
     for strip in mlp.plan:
         _strip(mlp.weights[strip[0] :], values, strip[1], values[strip[2] :], strip[3])  # type: ignore
     result = values[mlp.outputs_at :]
@@ -160,9 +197,22 @@ def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
             control[k] += outputs[1, k]
 
 
+def activated(builder: Any, linear: Any, code: Any) -> Any:
+    """Emits the activation with this code, on a vector."""
+    zeros, ones = ir.Constant(linear.type, None), ir.Constant(linear.type, [1.0] * linear.type.count)
+    is_negative = builder.fcmp_ordered("<", linear, zeros)
+    result = cgutils.alloca_once_value(builder, linear)
+    with builder.if_then(builder.icmp_signed("==", code, code.type(_RELU))):
+        builder.store(builder.select(is_negative, zeros, linear), result)
+    with builder.if_then(builder.icmp_signed("==", code, code.type(_SOFTSIGN))):
+        size = builder.select(is_negative, builder.fsub(zeros, linear), linear)
+        builder.store(builder.fdiv(linear, builder.fadd(ones, size)), result)
+    return builder.load(result)
+
+
 @intrinsic
-def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, hidden: Any) -> Any:
-    """out[:_LANES] = values[:count] @ weights.reshape(-1, _LANES), then softsign if `hidden`.
+def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, activation: Any) -> Any:
+    """out[:_LANES] = activation(values[:count] @ weights.reshape(-1, _LANES)).
 
     Written as vector instructions: from loops this short, LLVM makes code that is several times slower.
     """
@@ -173,7 +223,7 @@ def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, hidden:
 
         vector = ir.VectorType(ir.FloatType(), _LANES)
         lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
-        zeros, ones = ir.Constant(vector, None), ir.Constant(vector, [1.0] * _LANES)
+        zeros = ir.Constant(vector, None)
         rows = builder.bitcast(data(0), vector.as_pointer())
         total = cgutils.alloca_once_value(builder, zeros)
         with cgutils.for_range(builder, arguments[2]) as loop:
@@ -182,10 +232,7 @@ def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, hidden:
             spread = builder.shuffle_vector(spread, zeros, lane_zero)
             product = builder.fmul(spread, builder.load(builder.gep(rows, [loop.index]), align=4))
             builder.store(builder.fadd(builder.load(total), product), total)
-        linear = builder.load(total)
-        size = builder.select(builder.fcmp_ordered("<", linear, zeros), builder.fsub(zeros, linear), linear)
-        softsign = builder.fdiv(linear, builder.fadd(ones, size))
-        result = builder.select(cgutils.is_not_null(builder, arguments[4]), softsign, linear)
+        result = activated(builder, builder.load(total), arguments[4])
         builder.store(result, builder.bitcast(data(3), vector.as_pointer()), align=4)
         return context.get_dummy_value()
 

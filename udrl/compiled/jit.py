@@ -39,9 +39,8 @@ def kernel(function: Function, parts: Sequence[Function] = ()) -> Function:
     if (
         folder := Path(inspect.getfile(function)).parent
     ).parent == _HERE:  # these kernels call those in other files
-        identity += [
-            _digest(str(path)) for path in sorted([*folder.glob("*.py"), _HERE / "user" / "rows.py"])
-        ]
+        called = [*folder.glob("*.py"), _HERE / "user" / "rows.py", _HERE / "dense.py"]
+        identity += [_digest(str(path)) for path in sorted(called)]
     function.__qualname__ += "_" + hashlib.sha256("".join(identity).encode()).hexdigest()[:12]
     # Only the runtime lets go of a generator after the call. Such kernels must not slice in their inner loops.
     options = _BARE | _FROM_PYTHON | {"_nrt": "rng" in inspect.signature(function).parameters}

@@ -235,6 +235,14 @@ class HasFlatForm(Protocol):
 
 
 @runtime_checkable
+class HasPlannedForm(Protocol):
+    """Lets the agent's many choices act together."""
+
+    def planned(self, plans: int) -> Self:
+        """A copy whose actions are those of `planned_space`."""
+
+
+@runtime_checkable
 class HasLabels(Protocol):
     """Its states are names without an order, so the agent gets one-hot inputs however many there are."""
 

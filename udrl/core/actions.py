@@ -6,7 +6,7 @@ each independent choice. For continuous actions it is the action itself.
 
 import math
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import groupby, pairwise, product
 
 import numpy as np
 import torch
@@ -63,7 +63,14 @@ class Actions:
     def softmax(self, logits: torch.Tensor) -> torch.Tensor:
         # torch's softmax is several times quicker down columns than along short rows.
         columns = logits.T.to(torch.float64).contiguous()
-        return torch.cat([part.softmax(dim=0) for part in columns.split(self.sizes)]).T
+        runs = [
+            (len(list(run)), size) for size, run in groupby(self.sizes)
+        ]  # choices of one size go together
+        parts = columns.split([count * size for count, size in runs])
+        shares = [
+            part.unflatten(0, run).softmax(dim=1).flatten(0, 1) for part, run in zip(parts, runs, strict=True)
+        ]
+        return torch.cat(shares).T
 
     def draw(self, controls: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """Actions from controls, given one uniform per state and choice."""
@@ -98,3 +105,23 @@ class Actions:
         wanted = "an action" if count == 1 else f"{count} actions"
         shown = np.array2string(array, threshold=12)
         raise InputError(f"Got {shown} of shape {array.shape}; give {wanted} from {self.space}.")
+
+
+def planned_space(choices: Actions, plans: int) -> spaces.MultiDiscrete:
+    """A choice of plan, and then all of the choices once for each plan. Only the chosen plan's take effect.
+
+    Choices that are drawn independently can then change together, as they must to share a set-up cost.
+    """
+    return spaces.MultiDiscrete([plans, *choices.sizes * plans])
+
+
+def planned_chances(controls: np.ndarray, plans: int) -> np.ndarray:
+    """The chance that each option takes effect, for a batch of controls in a `planned_space`."""
+    by_plan = controls[:, plans:].reshape(len(controls), plans, -1)
+    return (controls[:, :plans, None] * by_plan).sum(axis=1)
+
+
+def planned_actions(chosen: np.ndarray, plans: int) -> np.ndarray:
+    """The choices that take effect, for a batch of actions in a `planned_space`."""
+    by_plan = chosen[:, 1:].reshape(len(chosen), plans, (chosen.shape[1] - 1) // plans)
+    return by_plan[np.arange(len(chosen)), chosen[:, 0].astype(np.int64)]

@@ -13,6 +13,7 @@ from udrl.core.abilities import (
     HasFlatForm,
     HasNoise,
     HasParameters,
+    HasPlannedForm,
     ListsMoves,
 )
 from udrl.core.chains.base import Chain
@@ -72,6 +73,8 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
         controller = controller_for(policy, Setting(system.observation_space, system.actions, start[:1], env))
         if controller.is_joint and isinstance(system, HasFlatForm):
             system = system.flat()
+        if controller.plans > 1:
+            system = _planned(system, controller.plans)
         kind: type[ControlledChain] = EventLoop if isinstance(system, HasChannels) else ClosedLoop
         if isinstance(controller(start), Distribution):
             kind = StateActionChain
@@ -87,6 +90,15 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
 
 def _has_only_noise(system: System) -> bool:
     return isinstance(system, HasNoise) and not isinstance(system, ListsMoves)
+
+
+def _planned(system: System, plans: int) -> System:
+    if not isinstance(system, HasPlannedForm):
+        raise UnsupportedError(
+            f"An agent with plans={plans} runs only on a StepEnv, not on {type(system).__name__}. Make it with "
+            'policy_kwargs={"plans": 1}.'
+        )
+    return system.planned(plans)
 
 
 def _differentiable(system: System) -> System:

@@ -114,7 +114,7 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
 
     def training_estimator(self) -> tuple[str, str | None]:
         """The estimator to train with, unless one is named, and why. None leaves the reason to the agent."""
-        return "auto", None
+        return "any", None
 
     def training_steps(self) -> int:
         """The transitions to train for, unless a number is given."""

@@ -148,7 +148,16 @@ def _shown(value: Any) -> str:
     return value if isinstance(value, str) else np.array2string(np.asarray(value), threshold=8, precision=4)
 
 
+def with_error(mean: float, stderr: float) -> str:
+    digits = _digits(stderr)
+    return f"{mean:.{digits}f} ± {stderr:.{digits}f}"
+
+
 def _rounded(mean: float, stderr: float, low: float, high: float) -> str:
-    """Rounded to the second digit of the standard error."""
-    digits = int(np.clip(1 - math.floor(math.log10(stderr)), 0, 12)) if stderr > 0 else 6
-    return f"{mean:.{digits}f} ± {stderr:.{digits}f}  (95% interval {low:.{digits}f} to {high:.{digits}f})"
+    digits = _digits(stderr)
+    return f"{with_error(mean, stderr)}  (95% interval {low:.{digits}f} to {high:.{digits}f})"
+
+
+def _digits(stderr: float) -> int:
+    """Up to the second digit of the standard error."""
+    return int(np.clip(1 - math.floor(math.log10(stderr)), 0, 12)) if stderr > 0 else 6

@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
@@ -18,7 +19,7 @@ from udrl.compiled.states import merged
 from udrl.core.chains.base import Chain, sampled
 from udrl.errors import CouplingError
 from udrl.simulation.clock import Clock
-from udrl.support.timing import working_seconds
+from udrl.support.timing import TIME_LIMIT, TimeUp, working_seconds
 
 StateFunction = Callable[[np.ndarray], np.ndarray]
 APART = -1
@@ -44,14 +45,28 @@ class Run(NamedTuple):
 
 
 class Ride(NamedTuple):
-    """An entry for each rider. `udrl.compiled.lockstep.riders` explains them."""
+    """An entry for each parent in the first two, and for each rider in the rest. `Riders` explains them."""
 
+    ends: np.ndarray
+    totals: np.ndarray
     parents: np.ndarray
     origins: np.ndarray
     actions: np.ndarray
     weights: np.ndarray
     sums: np.ndarray
     lives: np.ndarray
+    first_sums: np.ndarray
+    firsts: np.ndarray
+    lasts: np.ndarray
+
+
+class Meeting(NamedTuple):
+    """An entry for each pair."""
+
+    sums: np.ndarray
+    times: np.ndarray
+    #: [pair, 2, width]: where its two chains stopped, encoded.
+    lasts: np.ndarray
 
 
 class OutOfTimeError(CouplingError):
@@ -65,6 +80,7 @@ class Cancellation:
         self._event = threading.Event()
         #: In `working_seconds`.
         self.deadline = math.inf
+        self._time_limit = TIME_LIMIT.get()
 
     def cancel(self) -> None:
         self._event.set()
@@ -74,6 +90,8 @@ class Cancellation:
             raise CancelledError
         if self.deadline < math.inf and working_seconds() > self.deadline:
             raise OutOfTimeError
+        if time.monotonic() > self._time_limit:
+            raise TimeUp
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cancellation, ()
@@ -186,6 +204,10 @@ class Backend(ABC):
         """Whether, after `use`, it would sum this function in every step."""
         return self.tabulates or function == self.chain.f
 
+    def follow_policy(self) -> bool:
+        """Catch up with a change to the policy's weights. False if that takes a new back end."""
+        return False
+
     def spawn(self, rng: np.random.Generator) -> Self:
         """A copy for one unit of work. Nothing that it does affects this one."""
         child = copy.copy(self)
@@ -264,15 +286,17 @@ class Backend(ABC):
             return x
         return self.advance(self.begin(x), self.clock.steps_between(self.decode(x), self.decode(y))).states
 
-    def meet(
-        self, x: np.ndarray, y: np.ndarray, skip: int = 1, horizon: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def meet(self, x: np.ndarray, y: np.ndarray, skip: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Run pairs until they meet. Returns G = Σ_t function(X_t) − function(Y_t), and the times.
 
         `y` may be a single row, which then serves every x. The sum is over t = 0, skip, 2·skip, ...
-        A `stride` thins it further, from a random offset. A `horizon` stops the pairs after about that
-        many steps, which biases G. Pauses stretch the sum, so it is scaled back to the chain's own steps.
+        A `stride` thins it further, from a random offset. Pauses stretch the sum, so it is scaled back to the
+        chain's own steps.
         """
+        return self.follow(x, y, skip)[:2]
+
+    def follow(self, x: np.ndarray, y: np.ndarray, skip: int = 1, horizon: int = 0) -> Meeting:
+        """As `meet`. A `horizon` stops the pairs after about that many steps, which biases G."""
         x, y = x.copy(), np.broadcast_to(y, x.shape).copy()
         sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
         every, weight = (skip, 1) if skip > 1 else (self.stride, self.stride)
@@ -298,9 +322,9 @@ class Backend(ABC):
             if horizon:
                 going_on &= times[apart] < horizon - every
             apart, window = apart[going_on], _WINDOW_GROWTH * window
-        return sums * (1 - self.loosening.pause), times
+        return Meeting(sums * (1 - self.loosening.pause), times, np.stack([x, y], axis=1))
 
-    def ride(self, codes: np.ndarray, steps: int, rate: float) -> Ride:
+    def ride(self, codes: np.ndarray, steps: int, rate: float, horizon: int = 0) -> Ride:
         """Run a parent from each state, which spawns riders for so many steps. They sum the chain's own cost."""
         raise NotImplementedError
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from udrl.compiled.states import distinct
 from udrl.core.abilities import HasNativeForm
-from udrl.core.chains.base import Chain
+from udrl.core.chains.base import Chain, short_walks
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.vetting.systems import refresh
@@ -78,7 +78,6 @@ def _is_worth_filling(chain: Chain) -> bool:
     is_compiled = is_compiled and chain.system.native() is not None  # type: ignore[attr-defined]
     if not is_compiled or _WALKERS * _WALK_STEPS * chain.moves.count <= _AFFORDABLE_MOVES:
         return True
-    rng, walk = np.random.default_rng(0), [np.tile(chain.start, (_WALKERS, 1))]
-    for _ in range(_WALK_STEPS):
-        walk.append(chain.sample(walk[-1], rng))
-    return len(distinct(np.concatenate(walk))[0]) * chain.moves.count <= _AFFORDABLE_MOVES
+    return (
+        len(distinct(short_walks(chain, _WALKERS, _WALK_STEPS))[0]) * chain.moves.count <= _AFFORDABLE_MOVES
+    )

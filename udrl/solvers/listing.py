@@ -120,7 +120,7 @@ class SystemLister:
         _check_count(count, "actions")
         self._system, self._moves, self._probabilities = system, system.moves, system.probabilities
         self._outcomes = system.outcomes if isinstance(system, ListsOutcomes) else None
-        moves = system.moves.count * (1 if self._outcomes else count)
+        self.moves_per_state = moves = system.moves.count * (1 if self._outcomes else count)
         _check_count(moves, "moves from each state, over all its actions")
         self.start, self.bounds, self.actions = system.start, system.observation_space, system.actions.every
         self.batch = max(1, _BATCH_NUMBERS // (moves * len(self.start)))

@@ -23,6 +23,11 @@ class Progress:
         """`name` says what is going on or, given a total, what is counted. An empty one shows nothing."""
         self._name, self._total, self._began = name, total, time.monotonic()
         self._done: list[int] = []
+        self._share = 0.0
+
+    def reach(self, share: float) -> None:
+        """For a stage that counts nothing, but knows how much of it is done."""
+        self._share = share
 
     def advance(self, count: int) -> None:
         self._done.append(count)
@@ -30,6 +35,9 @@ class Progress:
     def __str__(self) -> str:
         if self._name and COMPILER.is_busy:
             return "compiling"
+        if self._name and self._share:
+            left = (time.monotonic() - self._began) * (1 - self._share) / self._share
+            return f"{self._name}, {self._share:.0%} done, about {left:.0f} s left"
         if not self._total:
             return self._name
         done = min(sum(self._done), self._total)

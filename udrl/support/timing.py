@@ -1,7 +1,11 @@
 """Keeps the time that numba spends compiling apart from the time that udrl spends working."""
 
+import math
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from numba.core import event
 
@@ -40,3 +44,20 @@ event.register("numba:compile", COMPILER)
 def working_seconds() -> float:
     """This thread's processor time, without compiling. Other programs on the machine do not change it."""
     return time.thread_time() - COMPILER.seconds
+
+
+class TimeUp(BaseException):
+    """The caller's time limit has passed. It is no fault of the chain's, so no `except Exception` may catch it."""
+
+
+#: By `time.monotonic`. A simulation that is opened under it raises `TimeUp` from then on.
+TIME_LIMIT: ContextVar[float] = ContextVar("time_limit", default=math.inf)
+
+
+@contextmanager
+def time_limit(end: float) -> Iterator[None]:
+    token = TIME_LIMIT.set(end)
+    try:
+        yield
+    finally:
+        TIME_LIMIT.reset(token)

@@ -23,6 +23,8 @@ class Form(NamedTuple):
     draws: bool
     #: Whether a row's action is the one that is about to be taken, and not the last one.
     acts_last: bool
+    #: If above 1, the first choice says which of so many runs of the others take effect.
+    plans: int
     #: As in `Loosening`.
     fresh: float
     pause: float
@@ -82,6 +84,17 @@ def take(supply: Supply, kind: int, count: int) -> int:
     first = supply.used[kind]
     supply.used[kind] = first + count
     return first
+
+
+@inline
+def planned_choices(form: Form, lanes: Lanes, lane: int) -> tuple[int, int]:
+    """The first and the end of the choices that take effect, beside that of the plan."""
+    choices = len(form.offsets) - 1
+    if form.plans == 1:
+        return 0, choices
+    each = (choices - 1) // form.plans
+    first = 1 + each * int(lanes.chosen[lane, 0])
+    return first, first + each
 
 
 @inline

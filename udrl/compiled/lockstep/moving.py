@@ -6,7 +6,17 @@ import numpy as np
 from numba import types
 
 from udrl.compiled.jit import inline, kernel
-from udrl.compiled.lockstep.lanes import MOVING, NOISE, UNIFORMS, Form, Lanes, Supply, copy_row, take
+from udrl.compiled.lockstep.lanes import (
+    MOVING,
+    NOISE,
+    UNIFORMS,
+    Form,
+    Lanes,
+    Supply,
+    copy_row,
+    planned_choices,
+    take,
+)
 from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection, join_close, reflect
 from udrl.compiled.user.rows import INDICES, MATRIX, NUMBERS, call
 
@@ -70,6 +80,10 @@ def move(
     count, reflection = lanes.live[0], system.reflection
     lanes.stage[0] = MOVING
     _admit(system, lanes)
+    for lane in range(count if form.plans > 1 else 0):
+        first, end = planned_choices(form, lanes, lane)
+        for choice in range(first, end):
+            lanes.actions[lane, np.uintp(choice - first)] = lanes.chosen[lane, np.uintp(choice)]
     reflects = len(reflection.tolerance) > 0 and lanes.leaders[count - 1] != count - 1
     if reflects:  # where the mean noise would lead
         for lane in range(count):

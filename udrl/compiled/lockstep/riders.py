@@ -7,14 +7,26 @@ The sum G of its extra costs is unbiased for Q(x, b) − Q(x, a). With a and b d
 
 Nothing comes of b = a. So one of the choices is redrawn among its other options, the more often the more the policy
 doubts it, and the rider's weight undoes that. A Gaussian action is simply drawn again.
+
+A *short* rider stops at a horizon. Its states and its parent's are kept, so that a critic can stand in for the rest.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from udrl.compiled.jit import inline, kernel
-from udrl.compiled.lockstep.lanes import NORMALS, UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
+from udrl.compiled.lockstep.lanes import (
+    NORMALS,
+    UNIFORMS,
+    Form,
+    Lanes,
+    Supply,
+    copy_row,
+    planned_choices,
+    same_rows,
+    take,
+)
 
 #: Places in `Riders.counts`.
 PARENTS, TICKS, SPAWNED, OLDEST, WORK = range(5)
@@ -23,7 +35,7 @@ UNIFORMS_TO_SPAWN = 2
 
 
 class Riders(NamedTuple):
-    """The parents are the first lanes. The arrays after `counts` have an entry for each rider so far."""
+    """The parents are the first lanes. `ends` and `totals` have an entry for each, and the rest for each rider."""
 
     #: For how many ticks the parents spawn.
     steps: int
@@ -31,15 +43,24 @@ class Riders(NamedTuple):
     rate: float
     #: The most steps to follow a rider for. Then the run stops.
     patience: int
+    #: The steps after which a rider is stopped, or 0.
+    horizon: int
     counts: np.ndarray
+    #: Where the parents are when they stop spawning, and what they have paid until then.
+    ends: np.ndarray
+    totals: np.ndarray
     parents: np.ndarray
     origins: np.ndarray
-    actions: (
-        np.ndarray
-    )  # [rider, 2, number]: the parent's and its own. Of a finite one, its place among the controls.
+    #: [rider, 2, number]: the parent's and its own. Of a finite one, its place among the controls.
+    actions: np.ndarray
     weights: np.ndarray
     sums: np.ndarray
     lives: np.ndarray
+    #: Only with a horizon: the sum after one step, and [rider, 2, coordinate] for its state and its parent's,
+    #: then and at the end.
+    first_sums: np.ndarray
+    firsts: np.ndarray
+    lasts: np.ndarray
 
 
 @inline
@@ -88,13 +109,25 @@ def settle(riders: Riders, lanes: Lanes, states: np.ndarray, following: np.ndarr
     counts[WORK] += count
     for lane in range(parents):
         stays[lane] = counts[TICKS] < riders.steps
+        if counts[TICKS] <= riders.steps:  # so far no parent has left its lane
+            riders.totals[lane] += lanes.costs[lane]
+        if counts[TICKS] == riders.steps:
+            copy_row(riders.ends, lane, following, lane)
     for lane in range(parents, count):
         parent, rider = np.uintp(lanes.leaders[lane]), np.uintp(lanes.tags[lane])
         riders.sums[rider] += lanes.costs[lane] - lanes.costs[parent]
         riders.lives[rider] += 1
-        stays[lane] = is_apart = not same_rows(following, lane, parent)
-        stays[parent] |= is_apart
-        oldest = max(oldest, riders.lives[rider] * is_apart)
+        goes_on = not same_rows(following, lane, parent)
+        if riders.horizon:
+            goes_on &= riders.lives[rider] < riders.horizon
+            if riders.lives[rider] == 1:
+                riders.first_sums[rider] = riders.sums[rider]
+                _keep_pair(riders.firsts, rider, following, lane, parent)
+            if not goes_on:
+                _keep_pair(riders.lasts, rider, following, lane, parent)
+        stays[lane] = goes_on
+        stays[parent] |= goes_on
+        oldest = max(oldest, riders.lives[rider] * goes_on)
     live = counts[PARENTS] = 0
     for lane in range(count):
         if stays[lane]:
@@ -107,8 +140,20 @@ def settle(riders: Riders, lanes: Lanes, states: np.ndarray, following: np.ndarr
 
 
 @inline
+def _keep_pair(pairs: np.ndarray, rider: Any, states: np.ndarray, lane: int, parent: Any) -> None:
+    for j in range(pairs.shape[2]):
+        pairs[rider, 0, j], pairs[rider, 1, j] = states[np.uintp(lane), j], states[parent, j]
+
+
+@inline
 def _weights(form: Form, lanes: Lanes, parent: int, choice: int) -> tuple[float, float]:
-    """Of the options that the parent passed over, and of the one that it took."""
+    """Of the options that the parent passed over, and of the one that it took.
+
+    Nothing comes of redrawing a choice of another plan, so that has none.
+    """
+    first, end = planned_choices(form, lanes, parent)
+    if choice > 0 and not first <= choice < end:
+        return 0.0, 1.0
     taken, others = form.offsets[choice] + int(lanes.chosen[parent, choice]), 0.0
     for option in range(form.offsets[choice], form.offsets[choice + 1]):
         others += lanes.controls[np.uintp(option), parent] * (option != taken)

@@ -268,6 +268,14 @@ def sampled(
     return evaluate(chain, draw, states, lists_moves=not chain.draws_f)
 
 
+def short_walks(chain: Chain, walkers: int, steps: int) -> np.ndarray:
+    """All the states of so many walks from the start. They are the same in every call."""
+    rng, walk = np.random.default_rng(0), [np.tile(chain.start, (walkers, 1))]
+    for _ in range(steps):
+        walk.append(chain.sample(walk[-1], rng))
+    return np.concatenate(walk)
+
+
 def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
     """∇value in the order of the parameters. It leaves `.grad` alone, so threads may share a chain."""
     parameters = list(chain.parameters())

@@ -36,6 +36,12 @@ class ControlledChain(Chain):
     def log_odds(self, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
         """log π(second | state) − log π(first | state), for pairs of actions as riders record them."""
 
+    def rows_at(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The chain's rows for these states of the system."""
+        rows = np.tile(self.start, (len(states), 1))
+        rows[:, : states.shape[1]] = states
+        return rows
+
     def shown(self, rows: np.ndarray) -> np.ndarray:
         """What a user's function of the chain's states gets."""
         return rows

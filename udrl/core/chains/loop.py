@@ -27,8 +27,6 @@ from udrl.core.system import (
 )
 from udrl.errors import UnsupportedError
 
-_LEAST_CHANCE = 1e-300
-
 
 class ClosedLoop(ControlledChain):
     """The chain of states. Finite actions are summed out, and a continuous action is deterministic."""
@@ -57,7 +55,7 @@ class ClosedLoop(ControlledChain):
 
     def log_odds(self, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
         options = torch.from_numpy(actions[:, :, 0].astype(np.int64))
-        return self.controls(states).gather(1, options).clamp(min=_LEAST_CHANCE).log().diff(dim=1)[:, 0]
+        return self.controller.logits(self.system.observe(states)).gather(1, options).diff(dim=1)[:, 0]
 
     def check_differentiable(self) -> None:
         super().check_differentiable()

@@ -34,6 +34,9 @@ class StateActionChain(ControlledChain):
         """With the action that takes effect in place of the draw."""
         return np.hstack([rows[:, : self._size], self.controlled(rows)[1].numpy()])
 
+    def rows_at(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.act(self.system_states(states), rng)
+
     def log_odds(self, states: np.ndarray, actions: np.ndarray) -> torch.Tensor:
         return self._log_policy(states, actions[:, 1]) - self._log_policy(states, actions[:, 0])
 

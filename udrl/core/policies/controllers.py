@@ -9,15 +9,19 @@ import torch
 from torch import nn
 from torch.distributions import Categorical, Distribution
 
-from udrl.compiled.dense import MASKED, DenseMlp
+from udrl.compiled.dense import COMPILED_ACTIVATIONS, MASKED, DenseMlp
 from udrl.compiled.user.rules import CompiledRule
 from udrl.core.actions import Actions
 from udrl.errors import InputError
+
+_LEAST_CHANCE = 1e-300
 
 
 class Controller(ABC):
     #: Whether it gives a probability per combination of a `MultiDiscrete` action, not per choice.
     is_joint = False
+    #: If above 1, its choices are those of `planned_space`.
+    plans = 1
 
     @property
     def gaussian(self) -> tuple[DenseMlp, np.ndarray] | None:
@@ -52,6 +56,11 @@ class Controller(ABC):
     def __call__(self, observations: np.ndarray) -> torch.Tensor | Distribution:
         """[batch, width] controls in float64, or the law of a stochastic continuous action."""
 
+    def logits(self, observations: np.ndarray) -> torch.Tensor:
+        """[batch, width]: the log probabilities of finite actions, up to a constant for each choice."""
+        controls = cast(torch.Tensor, self(observations))
+        return controls.expand(len(observations), -1).clamp(min=_LEAST_CHANCE).log()
+
     def parameters(self) -> list[torch.Tensor]:
         return []
 
@@ -85,14 +94,7 @@ class ModuleController(Controller):
 
     @property
     def mlp(self) -> DenseMlp | None:
-        """The compiled twin knows nothing of subclasses, hooks or other layers."""
-        kinds = [type(part) for part in self.module.modules()]
-        is_plain = kinds[:2] == [DenseMlp, nn.ModuleList] and set(kinds[2:]) == {nn.Linear}
-        return (
-            cast(DenseMlp, self.module)
-            if is_plain and not any(map(is_altered, self.module.modules()))
-            else None
-        )
+        return _compilable(self.module)
 
     @property
     def foreign_code(self) -> Any:
@@ -144,32 +146,73 @@ class ModuleController(Controller):
             )
 
 
-class MaskedController(ModuleController):
-    """One of our own modules, whose logits count only where `allowed(observations)` says."""
+class AgentController(ModuleController):
+    """One of the agent's policies. Its logits count only where `allowed(observations)` says.
+
+    Args:
+        network: what the policy computes, if that is a `DenseMlp` alone.
+        spread: gives that of a normal law around the network's output.
+        is_foreign: whether it runs any code of the user's.
+    """
+
+    module: Any
 
     def __init__(
-        self, module: nn.Module, actions: Actions, allowed: Callable[[np.ndarray], np.ndarray] | None
+        self,
+        policy: nn.Module,
+        actions: Actions,
+        allowed: Callable[[np.ndarray], np.ndarray] | None,
+        network: DenseMlp | None = None,
+        spread: Callable[[], torch.Tensor] | None = None,
+        is_foreign: bool = False,
     ) -> None:
-        super().__init__(module, actions)
-        self._allowed = allowed
+        super().__init__(policy, actions)
+        self._allowed, self._network, self._spread, self._is_foreign = allowed, network, spread, is_foreign
+
+    @property
+    def _compiled(self) -> DenseMlp | None:
+        return None if self._network is None or is_altered(self.module) else _compilable(self._network)
 
     @property
     def mlp(self) -> DenseMlp | None:
-        return super().mlp if self._allowed is None else None
+        return self._compiled if self._allowed is None and self._spread is None else None
 
     @property
     def masked_mlp(self) -> DenseMlp | None:
-        return None if self._allowed is None else super().mlp
+        return None if self._allowed is None else self._compiled
+
+    @property
+    def gaussian(self) -> tuple[DenseMlp, np.ndarray] | None:
+        if self._spread is None or (mlp := self._compiled) is None:
+            return None
+        return mlp, self._spread().detach().double().numpy()
 
     @property
     def foreign_code(self) -> Any:
-        return self.module if any(map(is_altered, self.module.modules())) else None
+        return self.module if self._is_foreign or any(map(is_altered, self.module.modules())) else None
 
     def forward(self, observations: np.ndarray) -> Any:
         logits = super().forward(observations)
         if self._allowed is None:
             return logits
         return logits.masked_fill(torch.from_numpy(~self._allowed(observations)), MASKED)
+
+    def logits(self, observations: np.ndarray) -> torch.Tensor:
+        return self.forward(observations)
+
+    def finish(self, draws: np.ndarray) -> np.ndarray:
+        """As its `predict` clips them."""
+        space = self.module.action_space
+        return np.clip(draws, space.low.ravel(), space.high.ravel())
+
+
+def _compilable(module: nn.Module) -> DenseMlp | None:
+    """The compiled twin knows nothing of subclasses, hooks or other layers."""
+    parts = list(module.modules())
+    kinds = [type(part) for part in parts]
+    has_layers = kinds[:2] == [DenseMlp, nn.ModuleList] and set(kinds[2:-1]) == {nn.Linear}
+    is_plain = has_layers and kinds[-1] in COMPILED_ACTIVATIONS and not any(map(is_altered, parts))
+    return cast(DenseMlp, module) if is_plain else None
 
 
 def is_altered(module: nn.Module) -> bool:

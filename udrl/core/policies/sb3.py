@@ -14,10 +14,9 @@ import numpy as np
 import torch
 from stable_baselines3.common import distributions
 
-from udrl.compiled.dense import DenseMlp
 from udrl.core.abilities import MasksActions, MayBlock
 from udrl.core.actions import Actions
-from udrl.core.policies.controllers import Controller, MaskedController, ModuleController, is_altered
+from udrl.core.policies.controllers import Controller, ModuleController
 from udrl.core.policies.lens import Lens, mask_source
 from udrl.core.policies.setting import Setting, check_raw_observations
 from udrl.core.policies.training import check_nothing_lost, check_spaces, lens_for
@@ -37,26 +36,7 @@ def sb3_controller(model: Any, setting: Setting) -> Controller:
     check_spaces(policy, setting)
     check_raw_observations(setting.env, "UnbiasedPG scales its own inputs. It")
     system = None if setting.env is None else system_in(bases(setting.env)[0])
-    controller = policy.controller(system)
-    if isinstance(controller, MaskedController):
-        return controller
-    is_stochastic = getattr(controller, "module", None) is policy
-    return _AgentController(policy, setting.actions) if is_stochastic or is_altered(policy) else controller
-
-
-class _AgentController(ModuleController):
-    """Our agent's policy as a whole, with its draws clipped as its `predict` clips them."""
-
-    @property
-    def gaussian(self) -> tuple[DenseMlp, np.ndarray] | None:
-        policy: Any = self.module
-        mlp = ModuleController(policy.network, self.actions).mlp if hasattr(policy, "network") else None
-        if mlp is None or policy.log_spread is None or is_altered(policy):
-            return None
-        return mlp, policy.spread().detach().double().numpy()
-
-    def finish(self, draws: np.ndarray) -> np.ndarray:
-        return _clipped(draws, self.module.action_space)
+    return policy.controller(system)
 
 
 class SB3Controller(ModuleController):

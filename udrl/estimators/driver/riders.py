@@ -4,6 +4,7 @@ The block term H is the average of the riders' terms over L more steps from the 
 mean is the gradient, with the effect of the action on its own cost included.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,13 @@ import torch
 
 from udrl.core.chains.base import batches, flat_gradient
 from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.lagged import Blocks
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.driver.tally import Tally, by_group
-from udrl.simulation.backend import Backend
+from udrl.simulation.backend import Backend, Ride
+
+#: (back end, encoded parents, steps, rate) -> their ride
+RideFrom = Callable[[Backend, np.ndarray, int, float], Ride]
 
 _TIMED_RIDERS, _STATES_FOR_DOUBT = 256, 256
 _LEAST_DOUBT = 1e-7
@@ -24,35 +29,40 @@ _NUMBERS_PER_RIDE, _SHARE_OF_BATCH = 1 << 21, 1 / 2
 def with_rider_time(backend: Backend, survey: Survey) -> Survey:
     """The survey, with how long riders last."""
     parents = backend.encode(backend.rng.choice(survey.states, _TIMED_RIDERS))
-    lives = backend.ride(parents, 1, _spawning_rate(backend, survey.states, 1.0)).lives
+    lives = backend.ride(parents, 1, spawning_rate(backend, survey.states, 1.0)).lives
     return replace(survey, fork_time=float(lives.mean())) if len(lives) else survey
 
 
-def add_riders(
-    tally: Tally, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray, steps: int, per_step: float
-) -> None:
-    """Add Σ weight · H over parents that start at these states, and spawn about `per_step` riders in each step."""
-    backend, chain = tally.backend, tally.chain
+def add_riders(tally: Tally, blocks: Blocks, steps: int, per_step: float, ride_from: RideFrom) -> None:
+    """Add Σ weight · H over parents that start where the blocks end, and spawn about `per_step` riders a step."""
+    backend, chain, codes = tally.backend, tally.chain, blocks.last
     assert isinstance(chain, ControlledChain)
-    rate = _spawning_rate(backend, backend.decode(codes), per_step)
+    rate = spawning_rate(backend, backend.decode(codes), per_step)
     affordable = _NUMBERS_PER_RIDE / (len(chain.start) * steps * min(per_step, 1.0) + 1)
     size = max(1, int(min(affordable, _SHARE_OF_BATCH * backend.batch_size)))
     for first in range(0, len(codes), size):
-        ride = backend.ride(codes[first : first + size], steps, rate)
+        ride = ride_from(backend, codes[first : first + size], steps, rate)
         tally.fork_steps += int(ride.lives.sum())
         tally.fork_count += len(ride.lives)
-        telling = np.flatnonzero(ride.sums)
-        parents = first + ride.parents[telling]
-        terms = weights[parents] * (ride.weights * ride.sums)[telling] / steps
-        for group, members in by_group(groups[parents]):
-            riders, own_terms = telling[members], torch.from_numpy(terms[members])
-            for part in batches(chain, len(riders), lists_moves=False):
-                log_odds = chain.log_odds(ride.origins[riders[part]], ride.actions[riders[part]])
-                tally.fork_sums[group] += flat_gradient(chain, log_odds.double() @ own_terms[part])
+        parents = first + ride.parents
+        terms = blocks.weights[parents] * ride.weights * ride.sums / steps
+        for group, members in by_group(blocks.groups[parents]):
+            own = ride._replace(origins=ride.origins[members], actions=ride.actions[members])
+            tally.fork_sums[group] += riders_gradient(chain, own, terms[members])
+
+
+def riders_gradient(chain: ControlledChain, ride: Ride, terms: np.ndarray) -> np.ndarray:
+    """Σ term · ∇(log π(the rider's action) − log π(its parent's))."""
+    telling, gradient = np.flatnonzero(terms), flat_gradient(chain, torch.zeros(()))
+    for part in batches(chain, len(telling), lists_moves=False):
+        riders = telling[part]
+        log_odds = chain.log_odds(ride.origins[riders], ride.actions[riders])
+        gradient += flat_gradient(chain, log_odds.double() @ torch.from_numpy(terms[riders]))
+    return gradient
 
 
 @torch.no_grad()
-def _spawning_rate(backend: Backend, states: np.ndarray, per_step: float) -> float:
+def spawning_rate(backend: Backend, states: np.ndarray, per_step: float) -> float:
     """Any rate is unbiased, since the riders' weights undo it."""
     chain = backend.chain
     assert isinstance(chain, ControlledChain)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ class Survey:
         lagging = max(self.least_stretch, self.horizon, int(self.meeting_times.mean()))
         return min(self.slow_meeting, lagging)
 
-    @property
+    @cached_property
     def slow_meeting(self) -> int:
         """A time by which most pairs have met, stretched if the rest have a long tail."""
         times = self.meeting_times.astype(np.float64)

@@ -13,7 +13,7 @@ Without a critic, forks are riders wherever the back end has them, which takes h
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally, by_group
 from udrl.estimators.methods.costate import Costate
 from udrl.estimators.tuning.with_critic import CriticMethod, critic_choice
-from udrl.simulation.backend import Backend, StateFunction
+from udrl.simulation.backend import Backend, Ride, StateFunction
 
 # Waiting forks hold their autograd graphs, so their number is bounded.
 _WAITING_PER_CHAIN = 256
@@ -49,7 +49,6 @@ _FEWER_FORKS, _MORE_FORKS = 0.75, 6
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Branch(CriticMethod):
     rich_critic = True
-    may_ride: ClassVar[bool] = True
 
     critic: bool | StateFunction | None = option(critic_choice, default=False)
     #: Forks per replication.
@@ -66,7 +65,7 @@ class Branch(CriticMethod):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         """As much work goes to the forks as to the path."""
         method = super().tuned(backend, survey, plan)
-        if backend.rides and method.fitted is None and self.may_ride:
+        if backend.rides and method.fitted is None:
             per_step = min(_RIDERS_PER_PARENT / (self.pair_time(survey) + _COST_OF_DRAWING), 1.0)
             return replace(method, rides=True, forks=per_step * method.m * method.L)
         forks = method.m * method.L / (2 * self.pair_time(survey) + _COST_OF_DRAWING * backend.pace)
@@ -94,9 +93,7 @@ class Branch(CriticMethod):
     def add(self, tally: Tally, blocks: Blocks) -> None:
         backend, chain = tally.backend, tally.chain
         if self.rides:
-            add_riders(
-                tally, blocks.groups, blocks.weights, blocks.last, self.L, self.forks / (self.m * self.L)
-            )
+            add_riders(tally, blocks, self.L, self.forks / (self.m * self.L), self.ride)
             return
         waiting: list[tuple[int, Forks]] = []
         weights_of_samples = blocks.weights[:, None] / blocks.samples.shape[1]
@@ -116,6 +113,9 @@ class Branch(CriticMethod):
     def meet(self, backend: Backend, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """G̃ of each fork, and the steps that it took."""
         return backend.meet(left, right)
+
+    def ride(self, backend: Backend, codes: np.ndarray, steps: int, rate: float) -> Ride:
+        return backend.ride(codes, steps, rate)
 
     def _forks(self, backend: Backend, states: np.ndarray, weights: np.ndarray) -> Iterator[Forks]:
         chain = backend.chain

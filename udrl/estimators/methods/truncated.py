@@ -1,21 +1,28 @@
-"""`branch`, with each pair stopped after `horizon` steps. The critic stands in for the rest.
+"""`branch`, with each pair stopped after `horizon` steps. A critic stands in for the rest.
 
-In a large queueing network nearly all of the noise comes from the few pairs that stay apart for long,
-while the effects that the critic misses are mostly over quickly.
+Nearly all of the noise comes from the few pairs that stay apart for long, while the effects that a critic misses
+are mostly over quickly. Where no critic has an exact drift, one is learned from such pairs before the replications.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+import torch
 
+from udrl.estimators.critics.learned import PairCritic, ShortPairs, decoded_pairs
+from udrl.estimators.driver.forks import draw_forks
 from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.riders import spawning_rate
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.methods.branch import Branch
+from udrl.estimators.tuning.horizon import measured_horizon
 from udrl.estimators.tuning.with_critic import critic_choice
-from udrl.simulation.backend import Backend, StateFunction
+from udrl.simulation.backend import Backend, Ride, StateFunction
 
-_HORIZON_PER_COORDINATE = 40
+_FITTING_STEPS, _PAIRS_PER_STEP = 200, 512
+# One estimate has no later updates to mend its critic, so it trusts that less than training does.
+_CAUTION = 4
 
 
 @named("truncated")
@@ -23,22 +30,54 @@ _HORIZON_PER_COORDINATE = 40
 class Truncated(Branch):
     bias = "pairs are stopped at the horizon, and the critic stands in for the rest"
     shows = ("L", "k", "m", "horizon")
-    rich_critic = may_ride = False
+    rich_critic = False
 
     critic: bool | StateFunction | None = option(critic_choice)
     horizon: int = option()
+    learned: PairCritic | None = None
 
     def pair_time(self, survey: Survey) -> float:
-        return min(survey.fork_time, self._horizon(survey))
+        return min(survey.fork_time, self.horizon)
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        return super().tuned(backend, survey, plan).filled(horizon=self._horizon(survey))
+        method = replace(self, horizon=self.horizon or _CAUTION * measured_horizon(backend, survey.states))
+        method = super(Truncated, method).tuned(backend, survey, plan)
+        if method.fitted is not None or self.critic is False:
+            return method
+        return replace(method, learned=method._learned_critic(backend, survey.states))
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         return self
 
-    def meet(self, backend: Backend, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return backend.meet(left, right, horizon=self.horizon)
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | ({} if self.learned is None else {"critic": "learned"})
 
-    def _horizon(self, survey: Survey) -> int:
-        return self.horizon or _HORIZON_PER_COORDINATE * len(survey.typical)
+    def meet(self, backend: Backend, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sums, times, lasts = backend.follow(left, right, horizon=self.horizon)
+        return sums + self._rest(decoded_pairs(backend, lasts)), times
+
+    def ride(self, backend: Backend, codes: np.ndarray, steps: int, rate: float) -> Ride:
+        ride = backend.ride(codes, steps, rate, self.horizon)
+        return ride._replace(sums=ride.sums + self._rest(ride.lasts))
+
+    def _rest(self, lasts: np.ndarray) -> np.ndarray | float:
+        return 0.0 if self.learned is None else self.learned.rest(lasts)
+
+    @torch.no_grad()
+    def _learned_critic(self, backend: Backend, sample: np.ndarray) -> PairCritic:
+        critic = PairCritic(backend.rng)
+        rate = spawning_rate(backend, sample, 1.0) if self.rides else 0.0
+        for step in range(_FITTING_STEPS):
+            states = backend.rng.choice(sample, _PAIRS_PER_STEP)
+            if self.rides:
+                pairs = ShortPairs.of_riders(backend.ride(backend.encode(states), 1, rate, self.horizon))
+            else:
+                forks = draw_forks(backend.chain, states, np.ones(len(states)), len(states), backend.rng)
+                left, right = backend.encode(forks.left), backend.encode(forks.right)
+                pairs = ShortPairs.of_forks(backend, forks, backend.follow(left, right, horizon=self.horizon))
+            critic.advantages(pairs, 1 - step / _FITTING_STEPS)
+            if not (
+                pairs.lasts[:, 0] != pairs.lasts[:, 1]
+            ).any():  # they all met, so it has nothing to finish
+                break
+        return critic

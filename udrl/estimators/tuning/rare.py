@@ -98,7 +98,7 @@ def _effects(backend: Backend, origins: np.ndarray, successors: np.ndarray) -> t
     try:
         with torch.no_grad():
             ordinary = backend.chain.sample(origins, backend.rng)
-        sums, times = backend.meet(backend.encode(successors), backend.encode(ordinary), horizon=steps)
+        sums, times, _ = backend.follow(backend.encode(successors), backend.encode(ordinary), horizon=steps)
     except CouplingError:  # the move leads to where the system is unstable
         return np.full(len(origins), np.inf), np.full(len(origins), float(steps))
     except Exception:

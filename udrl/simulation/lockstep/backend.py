@@ -16,9 +16,10 @@ from udrl.simulation.lockstep.engine import Engine
 from udrl.simulation.lockstep.pools import Pools
 
 # A ride starts with room for this many lanes, and this many riders in all, for each parent.
-_LANES_PER_PARENT, _RIDERS_PER_PARENT = 8, 64
+_LANES_PER_PARENT, _RIDERS_PER_PARENT = 16, 64
 # For threads to share. More would leave each with too few lanes.
 _FEWEST_UNITS = 8
+_FOR_EACH_RIDER = Ride._fields[Ride._fields.index("parents") :]
 
 
 class Lockstep(Backend):
@@ -52,6 +53,10 @@ class Lockstep(Backend):
     def units_for(self, replications: int, steps: int) -> int:
         return math.ceil(replications / self.batch_size)
 
+    def follow_policy(self) -> bool:
+        self._engine.follow_policy()
+        return True
+
     def spawn(self, rng: np.random.Generator) -> Self:
         child = super().spawn(rng)
         child._engine, child._pools = self._engine.private(), Pools(rng)
@@ -84,13 +89,13 @@ class Lockstep(Backend):
         while tick.lanes.live[0]:
             self._engine.run("advance", tick, books, self._pools, not self.stride, self.cancellation.check)
 
-    def ride(self, codes: np.ndarray, steps: int, rate: float) -> Ride:
+    def ride(self, codes: np.ndarray, steps: int, rate: float, horizon: int = 0) -> Ride:
         count, chain = len(codes), self.chain
         assert isinstance(chain, ControlledChain)
         tick = self._engine.new_tick(_LANES_PER_PARENT * count, self.loosening, for_riders=True)
         tick.lanes.live[0], tick.states[:count] = count, codes[:, : tick.form.size]
         tick.lanes.leaders[:count] = tick.lanes.tags[:count] = np.arange(count)
-        books = self._new_books(tick, steps, rate)
+        books = self._new_books(tick, steps, rate, horizon)
         while tick.lanes.live[0]:
             self._engine.run("ride", tick, books, self._pools, True, self.cancellation.check)
             lanes, counts = tick.lanes, books.counts
@@ -101,32 +106,40 @@ class Lockstep(Backend):
             if not riders.has_room(books, lanes):
                 tick, books = self._with_room(tick, books)
         self.work += int(books.counts[WORK])
-        ride = Ride(*(getattr(books, name)[: books.counts[SPAWNED]] for name in Ride._fields))
+        spawned = {name: getattr(books, name)[: books.counts[SPAWNED]] for name in _FOR_EACH_RIDER}
+        ride = Ride(books.ends, books.totals, **spawned)
         return ride._replace(origins=chain.system_states(ride.origins))
 
-    def _new_books(self, tick: Tick, steps: int, rate: float) -> Riders:
+    def _new_books(self, tick: Tick, steps: int, rate: float, horizon: int) -> Riders:
         count = int(tick.lanes.live[0])
         room, counts = _RIDERS_PER_PARENT * count, np.zeros(WORK + 1, np.int64)
         counts[PARENTS] = count
         numbers = 1 if len(tick.form.offsets) > 1 else tick.lanes.chosen.shape[1]
+        kept = tick.form.size if horizon else 0
         return Riders(
             int(steps),
             float(rate),
             int(self.max_steps),
+            int(horizon),
             counts,
+            ends=np.empty((count, tick.form.size), tick.states.dtype),
+            totals=np.zeros(count),
             parents=np.empty(room, np.int64),
             origins=np.empty((room, tick.form.size), tick.states.dtype),
             actions=np.empty((room, 2, numbers)),
             weights=np.empty(room),
             sums=np.empty(room),
             lives=np.empty(room, np.int64),
+            first_sums=np.empty(room),
+            firsts=np.empty((room, 2, kept), tick.states.dtype),
+            lasts=np.empty((room, 2, kept), tick.states.dtype),
         )
 
     def _with_room(self, tick: Tick, books: Riders) -> tuple[Tick, Riders]:
         count, parents = tick.lanes.live[0], books.counts[PARENTS]
         if books.counts[SPAWNED] + parents > len(books.sums):
             doubled: dict[str, Any] = {
-                name: np.concatenate([getattr(books, name)] * 2) for name in Ride._fields
+                name: np.concatenate([getattr(books, name)] * 2) for name in _FOR_EACH_RIDER
             }
             books = books._replace(**doubled)
         if count + parents <= len(tick.states):

@@ -14,7 +14,7 @@ from udrl.compiled.lockstep.network import Network
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
-from udrl.core.policies.controllers import ConstantController
+from udrl.core.policies.controllers import ConstantController, Controller
 from udrl.core.policies.functions import FunctionController
 from udrl.core.system import is_certain
 
@@ -37,6 +37,9 @@ class Decider:
     def decide(self, tick: Tick, states: np.ndarray) -> None:
         """Fill in the chosen actions, unless it is native."""
 
+    def follow_policy(self) -> None:
+        """Catch up with a change to the weights, if it has a copy of them."""
+
     def private(self) -> Self:
         """A copy for another thread."""
         twin = copy.copy(self)
@@ -50,16 +53,16 @@ def decider_for(chain: ControlledChain, has_native_system: bool, compiles: bool)
     controller = chain.controller
     if isinstance(chain, StateActionChain):
         gaussian = controller.gaussian if compiles else None
-        return _NormalLaw(chain) if gaussian is None else _Network(gaussian[0], spread=gaussian[1])
+        return _NormalLaw(chain) if gaussian is None else _Network(controller, gaussian[0])
     assert isinstance(chain, ClosedLoop)
     if isinstance(controller, ConstantController):
         return _Constant(chain)
     if not compiles:
         return _Controls(chain)
     if controller.mlp is not None and not controller.mlp.has_masks:
-        return _Network(controller.mlp)
+        return _Network(controller, controller.mlp)
     if controller.masked_mlp is not None and has_native_system:
-        return _Network(controller.masked_mlp, is_masked=True)
+        return _Network(controller, controller.masked_mlp, is_masked=True)
     # Beside a system in Python, a rule that takes batches is not worth compiling.
     is_quick = (
         isinstance(controller, FunctionController) and controller.takes_batches and not has_native_system
@@ -74,6 +77,11 @@ def decider_for(chain: ControlledChain, has_native_system: bool, compiles: bool)
 
 class _Constant(Decider):
     def __init__(self, chain: ClosedLoop) -> None:
+        self._chain = chain
+        self.follow_policy()
+
+    def follow_policy(self) -> None:
+        chain = self._chain
         with torch.no_grad():
             control, actions = chain.controls(chain.start[None]), chain.system.actions
         self.native = NO_POLICY
@@ -89,9 +97,14 @@ class _Constant(Decider):
 class _Network(Decider):
     draws = True
 
-    def __init__(self, mlp: DenseMlp, is_masked: bool = False, spread: np.ndarray | float = 0.0) -> None:
-        self.native = NO_POLICY._replace(network=Network.of(mlp), is_masked=is_masked)
-        self._spread = np.reshape(spread, (-1, 1))
+    def __init__(self, controller: Controller, mlp: DenseMlp, is_masked: bool = False) -> None:
+        self._controller, self._mlp, self._is_masked = controller, mlp, is_masked
+        self.follow_policy()
+
+    def follow_policy(self) -> None:
+        self.native = NO_POLICY._replace(network=Network.of(self._mlp), is_masked=self._is_masked)
+        gaussian = self._controller.gaussian
+        self._spread = np.reshape(0.0 if gaussian is None else gaussian[1], (-1, 1))
 
     def prepare(self, lanes: Lanes) -> None:
         lanes.controls[lanes.chosen.shape[1] :] = self._spread
@@ -101,10 +114,25 @@ class _Controls(Decider):
     def __init__(self, chain: ClosedLoop) -> None:
         self._chain, self.draws = chain, chain.system.actions.finite
         self.in_python = chain.controller.in_python
+        self._states = self._controls = np.zeros((0, 0))
+
+    def prepare(self, lanes: Lanes) -> None:
+        self._states = np.zeros((0, 0))  # the policy may have changed
+
+    def _controls_at(self, states: np.ndarray) -> np.ndarray:
+        """Where most steps change nothing, as on a lattice, the policy is asked only about the lanes that moved."""
+        moved = (states != self._states).any(axis=1) if states.shape == self._states.shape else None
+        if moved is None or 2 * moved.sum() > len(states):
+            self._controls = self._chain.controls(states).numpy()
+        elif moved.any():
+            self._controls = self._controls.copy()
+            self._controls[moved] = self._chain.controls(states[moved]).numpy()
+        self._states = states
+        return self._controls
 
     def decide(self, tick: Tick, states: np.ndarray) -> None:
         lanes, count = tick.lanes, tick.lanes.live[0]
-        controls = self._chain.controls(self._chain.system_states(states[:count])).numpy()
+        controls = self._controls_at(self._chain.system_states(states[:count]))
         if self.draws:
             lanes.controls[:, :count] = controls.T
             draw(tick.form, lanes, tick.supply)

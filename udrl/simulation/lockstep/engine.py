@@ -58,6 +58,10 @@ class Engine:
             return 'backend="batched" asks for it'
         return "; ".join(filter(None, [self.mover.in_python, self.decider.in_python])) or None
 
+    def follow_policy(self) -> None:
+        self.decider.follow_policy()
+        self._set_natives()
+
     def private(self) -> Self:
         """A copy for another thread."""
         twin = copy.copy(self)
@@ -80,14 +84,15 @@ class Engine:
         size = len(chain.start) if actions is None else len(chain.system.start)  # type: ignore[attr-defined]
         acts_last = actions is not None and isinstance(chain, StateActionChain) and not for_riders
         offsets = np.zeros(1, np.int64) if actions is None else actions.offsets.astype(np.int64)
-        form = Form(size, offsets, self.decider.draws, acts_last, *map(float, loosening))
+        plans = chain.controller.plans if isinstance(chain, ControlledChain) else 1
+        form = Form(size, offsets, self.decider.draws, acts_last, plans, *map(float, loosening))
         choices, controls = 0, 0
         if actions is not None:
             choices = len(actions.sizes) or actions.width
             controls = actions.width if actions.finite else 2 * actions.width
         padded = (capacity // (2 * _CACHE_LINE) + 1) * 2 * _CACHE_LINE + _CACHE_LINE
         chosen = taken = answers = np.zeros((capacity, choices))
-        if native is not None and (native.combinations.size or native.bounds.size):
+        if native is not None and (native.combinations.size or plans > 1 or native.bounds.size):
             taken = np.zeros((capacity, max(native.combinations.shape[1], choices)))
         if self.decider.draws and self._natives.policy.address:
             answers = np.empty((capacity, controls))

@@ -1,0 +1,65 @@
+"""How much of a call of `learn` is left, in timesteps and in seconds."""
+
+import math
+import time
+
+from udrl.errors import InputError
+from udrl.support.validation import positive_number, whole_number
+
+# This share of the seconds is kept for measuring the result.
+_FOR_MEASURING = 0.06
+# An update that is under way is given up once it has run this share of the seconds past the end of training.
+_GRACE = 0.03
+# Until it has seen an update, it guesses so many timesteps a second.
+_FIRST_SPEED = 1e6
+#: What SB3 is told where only the seconds count.
+_ENDLESS = 1 << 62
+
+
+class Budget:
+    """Whichever of the two is further along sets the progress."""
+
+    def __init__(self, timesteps: int | None, seconds: float | None) -> None:
+        if timesteps is None and seconds is None:
+            raise InputError(
+                "Say how long to train: give total_timesteps, seconds or both, as in learn(seconds=60)."
+            )
+        self.timesteps = _ENDLESS if timesteps is None else whole_number("total_timesteps", timesteps)
+        self.seconds = math.inf if seconds is None else positive_number("seconds", seconds)
+        self._called = time.monotonic()
+        self._end = self._called + (1 - _FOR_MEASURING) * self.seconds
+        #: By `time.monotonic`.
+        self.time_limit = self._end + _GRACE * self.seconds
+        self.begin(0)
+
+    def begin(self, pilot_work: int) -> None:
+        """The schedules start once the trainer is ready."""
+        self._began, self._pilot_work = time.monotonic(), pilot_work
+
+    def remaining(self, work: int) -> float:
+        return max(1 - max(work / self.timesteps, self._share_of_time()), 0.0)
+
+    def expected_timesteps(self, work: int) -> float:
+        """In the whole call."""
+        if self.seconds == math.inf:
+            return self.timesteps
+        done, share = work - self._pilot_work, self._share_of_time()
+        return min(self.timesteps, done / share if done else _FIRST_SPEED * self.seconds)
+
+    def given(self, work: int) -> str:
+        """The limit that was reached, as an argument of `learn`."""
+        return (
+            f"total_timesteps={self.timesteps:,}" if work >= self.timesteps else f"seconds={self.seconds:g}"
+        )
+
+    def scaled(self, work: int, factor: float) -> str:
+        """The same, for this many times the training that was done."""
+        if work >= self.timesteps:
+            return f"total_timesteps={self._pilot_work + factor * (work - self._pilot_work):.0e}"
+        training = time.monotonic() - self._began
+        return f"seconds={math.ceil(self._began - self._called + factor * training)}"
+
+    def _share_of_time(self) -> float:
+        if self._end <= self._began:
+            return 1.0
+        return max(time.monotonic() - self._began, 1e-9) / (self._end - self._began)

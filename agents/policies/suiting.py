@@ -1,0 +1,90 @@
+"""The options of a new policy that depend on the system."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from torch import nn
+
+from udrl.agents.policies.base import AgentPolicy
+from udrl.agents.policies.mlp import MlpPolicy
+from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, HasPlannedForm, ListsMoves, MayBlock
+from udrl.core.system import System, forbids, is_smooth_in_action
+from udrl.errors import UnsupportedError
+from udrl.solvers.cut import ENDLESS
+from udrl.solvers.listing import SystemLister
+from udrl.solvers.region import Effort, Region
+from udrl.support.spaces import SMALL_BOX, points_in
+
+_GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
+# So many combinations of choices may have a logit each: if the solvers can list the system, and otherwise.
+_FEW_COMBINATIONS, _FEW_UNLISTED = 1024, 64
+# On a simulator's own counts, sums matter more than ratios, and training has the many updates that depth needs.
+_FOR_SIMULATORS = {"net_arch": [32, 32], "activation_fn": nn.ReLU, "logarithmic": False}
+_PLANS = 2
+
+
+def suitable_options(kind: type[AgentPolicy], system: System, given: dict[str, Any]) -> dict[str, Any]:
+    """The given options, and those that suit the system. Ones that are False by default are left out."""
+    options: dict[str, Any] = {}
+    if not system.actions.finite:
+        options["stochastic"] = not is_smooth_in_action(system)
+    elif forbids(system):
+        options["masked"] = True
+    if kind is MlpPolicy and system.actions.finite:
+        options |= _for_finite_actions(system, given)
+    return {name: value for name, value in options.items() if name in kind.options} | given
+
+
+def _for_finite_actions(system: System, given: dict[str, Any]) -> dict[str, Any]:
+    options = {
+        "one_hot": given["one_hot"] if "one_hot" in given else _one_hot(system),
+        "joint": given.get("joint", given.get("plans", 1) == 1 and _is_joint(system)),
+        "blockers": isinstance(system, MayBlock) and system.option_blockers(),
+    }
+    options = {name: value for name, value in options.items() if value}
+    is_tabled = isinstance(system, ListsMoves) and system.moves.fits_table
+    if not isinstance(system, HasPlannedForm) or "one_hot" in options or is_tabled:
+        return options
+    has_choices = (
+        len(system.actions.sizes) > 1 and "joint" not in options and not isinstance(system, ListsMoves)
+    )
+    return options | _FOR_SIMULATORS | ({"plans": _PLANS} if has_choices else {})
+
+
+def _is_joint(system: System) -> bool:
+    """Masks need it. Otherwise each choice has its own logits, unless their combinations are few."""
+    has_choices = isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete)
+    is_unlisted = isinstance(system, HasPlannedForm) and not isinstance(system, ListsMoves)
+    most = _FEW_UNLISTED if is_unlisted else _FEW_COMBINATIONS
+    return has_choices and (forbids(system) or system.actions.count <= most)
+
+
+def _one_hot(system: System) -> bool | list[list[int]]:
+    if isinstance(system, HasLabels):
+        return True
+    if isinstance(system, HasChannels) or (
+        len(system.actions.sizes) > 1 and system.actions.count > _FEW_COMBINATIONS
+    ):
+        return False
+    try:
+        lister = SystemLister(system)
+    except UnsupportedError:  # it has no table, and its network alone can run compiled
+        return False
+    if points_in(system.observation_space) <= SMALL_BOX:
+        return True
+    return _reachable_box(lister) if isinstance(system, HasFlatForm) else False
+
+
+def _reachable_box(lister: SystemLister) -> bool | list[list[int]]:
+    """A user's system may be small without saying so."""
+    try:
+        region = Region(lister)
+        region.explore(region.start - ENDLESS, region.start + ENDLESS, _GLANCE)
+    except Exception:  # whatever is wrong shows when it is trained
+        return False
+    if not region.is_whole:
+        return False
+    states, _ = region.explored()
+    low, high = states.min(axis=0), states.max(axis=0)
+    return [low.tolist(), high.tolist()] if np.prod(high - low + 1.0) <= SMALL_BOX else False

@@ -1,0 +1,104 @@
+"""One gradient after another for a policy that changes slowly.
+
+Each estimate is tuned from the earlier ones, in place of a pilot of its own. That keeps it unbiased,
+since nothing is tuned on the samples that it is used on.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.agents.trainers.recipes import Recipe
+from udrl.agents.trainers.sources.simulation import PATIENCE, SPARE_STEPS, Simulation
+from udrl.core.chains.base import sampled
+from udrl.core.chains.controlled import ControlledChain
+from udrl.errors import CouplingError
+from udrl.estimators.driver.survey import Survey
+from udrl.simulation.backend import StateFunction
+
+# Without pairs, a policy counts as unstable at this many times the size of the first one's cost.
+_RUNAWAY_COST = 4
+_REMEMBERED_STATES, _REMEMBERED_MEETINGS = 2048, 256
+
+
+class Measurement(NamedTuple):
+    gradient: np.ndarray | None  # None if it is too early to step
+    cost: float  # roughly: the average over some of the visited states, less any critic's drift
+    meeting_time: float
+
+
+class Source(ABC):
+    recipe: Recipe
+    #: The name of the estimator that is now in use.
+    method: str
+    #: With so much work in an update, more updates beat larger ones.
+    ample_work: float
+    #: What is known of the present policy. Going back to an earlier one puts back its survey.
+    survey: Survey
+    remembered_states = _REMEMBERED_STATES
+
+    def __init__(self, simulation: Simulation, survey: Survey) -> None:
+        self.simulation, self.survey, self.patience = simulation, survey, PATIENCE
+        #: At the states that the first policy's pilot visited, chain by chain.
+        self.first_costs = costs = sampled(self.chain, self.chain.f, survey.states)
+        #: The unit of the entropy bonus, and of the noise that steps may add.
+        self.cost_spread = float(costs.std())
+        self._runaway_cost = _RUNAWAY_COST * (abs(costs.mean()) + costs.std())
+        #: How many estimates each method has made.
+        self.uses: Counter[str] = Counter()
+
+    @property
+    def chain(self) -> ControlledChain:
+        return self.simulation.chain
+
+    @abstractmethod
+    def measure(self, work: float, remaining: float) -> Measurement:
+        """A gradient from about this many transitions. Raises `CouplingError` at an unstable policy."""
+
+    def findings(self) -> list[str]:
+        """Sentences for the agent's summary."""
+        return []
+
+    def reconsidered(self, remaining: float) -> tuple["Source", str | None]:
+        """The source to go on with and, if that is another, the reason."""
+        return self, None
+
+    def chain_averages(self, survey: Survey, work: float, seed: np.random.SeedSequence) -> np.ndarray:
+        return self.simulation.chain_averages(survey, work, seed, self._residual())
+
+    def check_sharper(self, survey: Survey) -> None:
+        """Raise `CouplingError` if the policy, which has been sharpened, could no longer be evaluated."""
+        self.simulation.check_pairs(survey)
+
+    def _residual(self) -> StateFunction | None:
+        """The cost plus the drift of a critic, if it has one."""
+        return None
+
+    def _step_limit(self) -> int:
+        return self.patience * self.survey.slow_meeting + int(SPARE_STEPS * self.simulation.backend.pace)
+
+    def _check_cost(self, cost: float) -> None:
+        if not cost <= self._runaway_cost:
+            first = self.first_costs.mean()
+            raise CouplingError(f"The cost has risen from {first:.4g} to {cost:.4g}: the policy is unstable.")
+
+    def _remember(
+        self, ends: np.ndarray, visited: np.ndarray, meeting_times: np.ndarray | None = None
+    ) -> None:
+        """For chains that go on from these ends."""
+        old, times = self.survey, self.survey.meeting_times
+        if meeting_times is not None:
+            times = np.concatenate([times, meeting_times])[-_REMEMBERED_MEETINGS:]
+        states = np.concatenate([old.states, visited])[-self.remembered_states :]
+        self.survey = replace(old, ends=ends, states=states, typical=ends[0], meeting_times=times)
+        self.uses[self.method] += 1
+
+    def _starts(self, count: int) -> np.ndarray:
+        """Where the last update's chains ended. Further ones start at recent states."""
+        ends, rng = self.survey.ends[:count], self.simulation.backend.rng
+        if len(ends) == count:
+            return ends
+        return np.concatenate([ends, rng.choice(self.survey.states, count - len(ends))])

@@ -1,0 +1,150 @@
+"""Gradients from whole estimates, by any of the estimators' methods."""
+
+import numpy as np
+
+from udrl.agents.trainers.recipes import RECIPES, Recipe
+from udrl.agents.trainers.sources.base import Measurement, Source
+from udrl.agents.trainers.sources.simulation import SPARE_STEPS, Simulation
+from udrl.compiled.states import distinct
+from udrl.core.chains.base import sampled
+from udrl.core.chains.eventful import EventLoop
+from udrl.errors import CouplingError
+from udrl.estimators.driver.job import Batch
+from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.methods.damped import Damped
+from udrl.estimators.tuning.pilot import meeting_times
+from udrl.estimators.tuning.tuner import Tuner
+from udrl.simulation.backend import Backend, StateFunction
+
+_PROBES = 16
+# Once pairs take this many times longer to meet, another coupling may be better.
+_SLOWER_MEETINGS = 4
+# A step after which pairs take this many times longer to meet, and this many steps more, is taken back.
+_SLOWDOWN, _SLOWDOWN_STEPS = 6.0, 100
+# So is one after which the slowest take this share of the time that any pair is waited for.
+_SHARE_OF_PATIENCE = 0.15
+_MOST_THREADS = 4
+# A choice of method is tried again after this many estimates, while trials are at most this share of the work.
+_CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
+# A first guess of the transitions in one replication, in stretches.
+_FIRST_LENGTH = 20.0
+# After this many estimates, the table forgets where the chains used to go.
+_TABLE_MEMORY = 64
+
+
+class JobSource(Source):
+    def __init__(self, simulation: Simulation, method: Method) -> None:
+        self._judged, recipe, chain = simulation, RECIPES[method.name], simulation.chain
+        if recipe.tremble and isinstance(chain, EventLoop):
+            simulation = simulation.of(chain.trembling(recipe.tremble))
+        backend, self._n_jobs = simulation.backend, simulation.request.n_jobs
+        self.tuner = Tuner(method, backend, Plan(repeated=True))
+        super().__init__(simulation, self.tuner.survey)
+        self._first_slow_meeting = self._coupling_chosen_at = self.survey.slow_meeting
+        self.ample_work = recipe.ample_batch * self.survey.stretch / backend.pace
+        if isinstance(method, Damped):
+            self.ample_work = method.path_events(backend)
+        self._table_states = backend.explored()
+        stretches = 1 if recipe.keeps_chains else _FIRST_LENGTH
+        self._replication_length = stretches / backend.pace
+        self._next_choice = self._trial_work = 0
+
+    @property
+    def survey(self) -> Survey:
+        return self.tuner.survey
+
+    @survey.setter
+    def survey(self, survey: Survey) -> None:
+        self.tuner.survey = survey
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        return self.tuner.method.name
+
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return RECIPES[self.method]
+
+    def measure(self, work: float, remaining: float) -> Measurement:
+        tuner, simulation = self.tuner, self.simulation
+        backend = simulation.renewed(self._table_states)
+        if tuner.survey.slow_meeting > _SLOWER_MEETINGS * self._coupling_chosen_at + SPARE_STEPS:
+            tuner.reconsider_coupling(backend)
+            self._coupling_chosen_at = tuner.survey.slow_meeting
+        tuner.plan = tuner.plan._replace(work=work)
+        max_steps = self._step_limit()
+        self._reconsider_method(max_steps)
+        job = tuner.job(backend, max_steps)
+        stretch = job.method.stretch
+        replications = max(2, backend.fewest_chains, round(work / (self._replication_length * stretch)))
+        # Counted now and corrected afterwards, so that failed estimates use up the budget too.
+        at_risk = int(2 * job.method.max_steps / backend.pace)
+        simulation.other_work += at_risk
+        table_states, self._table_states = self._table_states, tuner.survey.states
+        batch = job.run(replications, simulation.new_seed(), self._n_jobs, _groups_for(work, backend))
+        if self.recipe.keeps_chains:
+            self._check_progress(batch)
+        elif len(batch.meeting_times) == 0:  # the method runs no pairs, and only pairs reveal instability
+            batch = batch._replace(meeting_times=self._probe(batch.visited[:_PROBES]))
+        simulation.other_work += batch.work - at_risk
+        self._replication_length = (self._replication_length + batch.work / (replications * stretch)) / 2
+        self.uses[job.method.name] += 1
+        if backend.tabulates and self.uses.total() % _TABLE_MEMORY:
+            self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
+        cost = sampled(self.chain, backend.function, batch.visited).mean()
+        before = tuner.survey
+        tuner.update(batch)
+        if self._has_slowed(before):
+            raise CouplingError(
+                "Chains take far longer to meet than they did: the policy is nearly unstable."
+            )
+        return Measurement(batch.mean, float(cost), float(tuner.survey.meeting_times.mean()))
+
+    def chain_averages(self, survey: Survey, work: float, seed: np.random.SeedSequence) -> np.ndarray:
+        """The trained policy does not tremble."""
+        if self._judged is self.simulation:
+            return super().chain_averages(survey, work, seed)
+        return self._judged.chain_averages(survey, work, seed, None)
+
+    def _residual(self) -> StateFunction:
+        return self.simulation.backend.function
+
+    def _reconsider_method(self, max_steps: int) -> None:
+        """The best method changes as the policy sharpens."""
+        estimates, before = self.uses.total(), self.simulation.work
+        if (
+            self.tuner.has_choice
+            and estimates >= self._next_choice
+            and self._trial_work <= _TRIAL_SHARE * before
+        ):
+            self._next_choice = estimates + _CHOICE_LASTS
+            self.tuner.choose(self.simulation.backend, max_steps, self._n_jobs)
+            self._trial_work += self.simulation.work - before
+
+    def _has_slowed(self, good: Survey) -> bool:
+        """A few very slow pairs hardly move the mean, but they set the length of every later replication."""
+        most_mean = _SLOWDOWN * good.meeting_times.mean() + _SLOWDOWN_STEPS
+        most_tail = _SHARE_OF_PATIENCE * self.patience * good.slow_meeting + _SLOWDOWN_STEPS
+        return bool(self.survey.meeting_times.mean() > most_mean or self.survey.slow_meeting > most_tail)
+
+    def _check_progress(self, batch: Batch) -> None:
+        if len(batch.visited) == 0:
+            raise CouplingError(f"No job can move at the state {batch.ends[0]}: the network is deadlocked.")
+        self._check_cost(sampled(self.chain, self.chain.f, batch.visited).mean())
+
+    def _probe(self, states: np.ndarray) -> np.ndarray:
+        """Meeting times with the typical state.
+
+        The limit is tied to the first policy. One that followed the policy would let it creep up to
+        instability, where a single probe costs more than the whole budget.
+        """
+        backend, limit = self.simulation.backend, 2 * self.patience * self._first_slow_meeting + SPARE_STEPS
+        backend.max_steps, backend.loosening = min(backend.max_steps, limit), self.survey.loosening
+        return meeting_times(backend, states, self.survey.typical)
+
+
+def _groups_for(work: float, backend: Backend) -> int:
+    """One, or an even number so that two threads share them equally."""
+    pairs_of_threads = int(work // backend.thread_work) // 2
+    return max(1, min(2 * pairs_of_threads, _MOST_THREADS))

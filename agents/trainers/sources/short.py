@@ -1,0 +1,193 @@
+"""The `truncated` gradient in training: chains that go on from update to update, short pairs, and a learned critic."""
+
+import math
+from abc import abstractmethod
+from functools import partial
+
+import numpy as np
+import torch
+
+from udrl.agents.trainers.recipes import RECIPES, WARM_UP
+from udrl.agents.trainers.sources.base import Measurement, Source
+from udrl.agents.trainers.sources.riding import Riding
+from udrl.agents.trainers.sources.simulation import Simulation
+from udrl.core.chains.base import flat_gradient, sampled
+from udrl.errors import CouplingError
+from udrl.estimators.critics.critic import Critic, Residual, fit_critic
+from udrl.estimators.critics.learned import PairCritic, ShortPairs
+from udrl.estimators.driver.forks import draw_forks
+from udrl.estimators.driver.riders import riders_gradient
+from udrl.estimators.driver.survey import Survey
+from udrl.estimators.tuning.horizon import measured_horizon
+from udrl.estimators.tuning.pilot import CHAINS, sample_paths
+from udrl.simulation.backend import Backend, StateFunction
+
+# The policy waits for the critic: for so many updates, or this share of the training.
+_HEAD_START, _HEAD_START_SHARE = 60, 0.04
+# In a warm-up the chains start afresh after so many horizons on average, and each horizon discounts what follows.
+_HORIZONS_TO_RESTART, _WARM_UP_DISCOUNT = 4, 0.9
+# Under an unstable policy many pairs wait for ever, so this share of them may outlast the delay.
+_SLOW_IN_WARM_UP = 0.5
+# The delay depends on the policy, so riders' is measured again after these updates.
+_NEW_HORIZONS = (200, 600)
+_AMPLE_FORKS, _STATES_PER_FORK = 500, 2
+# Fewer forks than this add more noise to an exact critic's gradient than they take off its bias.
+_TELLING_FORKS = 128
+# An exact critic is fitted again once the updates have grown by this factor, on up to so many states.
+_REFIT_GROWTH, _CRITIC_STATES = 1.25, 16384
+_NEWEST_WEIGHT = 0.1
+# Of each chain that judges a policy, for an exact critic's residual.
+_JUDGED_STATES = 128
+
+
+class ShortSource(Source):
+    """With `restart`, it is a warm-up: chains start again from that state, so the policy need not be stable."""
+
+    recipe, method = RECIPES["truncated"], "truncated"
+
+    def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
+        super().__init__(simulation, survey)
+        self._restart, self._first_states, self._first_remaining = restart, survey.states, 0.0
+        backend = simulation.backend
+        if restart is None:
+            self.horizon, self._critic = measured_horizon(backend, survey.states), PairCritic(backend.rng)
+        else:
+            self.recipe, self._critic = WARM_UP, PairCritic(backend.rng, _WARM_UP_DISCOUNT)
+            self.horizon = measured_horizon(backend, survey.states, _SLOW_IN_WARM_UP)
+
+    def measure(self, work: float, remaining: float) -> Measurement:
+        backend = self.simulation.followed(self.survey)
+        measurement = self._measure(backend, work, remaining)
+        self._first_remaining = max(self._first_remaining, remaining)
+        is_early = (
+            self.uses[self.method] <= _HEAD_START and self._first_remaining - remaining < _HEAD_START_SHARE
+        )
+        return measurement._replace(gradient=None) if is_early else measurement
+
+    @abstractmethod
+    def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement: ...
+
+    def findings(self) -> list[str]:
+        return [f"Its pairs had a horizon of {self.horizon:,} steps"]
+
+    def check_sharper(self, survey: Survey) -> None:
+        """Its pairs need not have met before."""
+        if self.simulation.drifts(survey.typical) and self.simulation.drifts(survey.origin):
+            raise CouplingError("The chains drift away.")
+
+    def _without_runaways(self, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """A chain that has found a trap has shown it to the policy, and would now drown out the others."""
+        if self._restart is not None:
+            return ends
+        self._check_cost(float(np.median(costs)))
+        fresh = self.simulation.backend.rng.choice(self._first_states, len(ends))
+        return np.where(costs[:, None] > self._runaway_cost, fresh, ends)
+
+    def _restarted(self, backend: Backend, count: int, steps: int) -> np.ndarray:
+        """Encoded starts for a run of so many steps."""
+        starts = self._starts(count).copy()
+        if self._restart is not None:
+            chance = -math.expm1(-steps / (_HORIZONS_TO_RESTART * self.horizon))
+            starts[backend.rng.random(count) < chance] = self._restart
+        return backend.encode(starts)
+
+
+class ShortRiders(ShortSource):
+    def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
+        super().__init__(simulation, survey, restart)
+        self._riding = Riding(simulation.backend, survey.states, self.horizon / 2)
+
+    @property
+    def ample_work(self) -> float:  # type: ignore[override]
+        return self._riding.ample_work
+
+    def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
+        riding = self._riding
+        if self.uses[self.method] in _NEW_HORIZONS and self._restart is None:
+            self.horizon = measured_horizon(backend, self.survey.states)
+        parents, steps = riding.sizes(backend, work, self.horizon)
+        ride = backend.ride(self._restarted(backend, parents, steps), steps, riding.rate, self.horizon)
+        advantages = self._critic.advantages(ShortPairs.of_riders(ride), remaining)
+        terms = ride.weights * advantages / (parents * steps)
+        gradient = riders_gradient(self.chain, ride, terms)
+        riding.note(ride, steps, advantages)
+        self.cost_spread = riding.spread
+        ends = self._without_runaways(self.chain.rows_at(ride.ends, backend.rng), ride.totals / steps)
+        self._remember(ends, ends)
+        return Measurement(gradient, float(ride.totals.mean() / steps), riding.life)
+
+
+class ShortForks(ShortSource):
+    """For a system that has no riders. Where a critic's drift is exact, the learned one adds what that one misses."""
+
+    remembered_states = _CRITIC_STATES
+
+    def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
+        super().__init__(simulation, survey, restart)
+        self._life = float(self.horizon)
+        self._exact: Critic | None = None
+        self._next_fit, self._updates_without_forks = 0.0, 0
+
+    @property
+    def ample_work(self) -> float:  # type: ignore[override]
+        return 4 * _AMPLE_FORKS * self._life / self.simulation.backend.pace
+
+    def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
+        """Half of the work goes to the chains and half to the forks, unless an exact critic has to do without them."""
+        chain, steps_in_all, chains = self.chain, work * backend.pace, max(CHAINS, backend.fewest_chains)
+        self._prepare_exact_critic(backend)
+        count = int(steps_in_all / (4 * self._life))
+        has_forks = count >= _TELLING_FORKS or self._exact is None
+        steps = math.ceil(steps_in_all / (1 + has_forks) / chains)
+        per_chain = _STATES_PER_FORK * max(count // chains, 1)
+        states, ends = sample_paths(backend, self._restarted(backend, chains, steps), steps, per_chain)
+        objective = (
+            self._forked(backend, states, max(count, chains), remaining) if has_forks else torch.zeros(())
+        )
+        self._updates_without_forks += not has_forks
+        if self._exact is not None:
+            objective = objective + self._exact.drift(states).mean()
+        if chain.f_depends_on_parameters:
+            objective = objective + chain.draw_differentiable_f(states, backend.rng).mean()
+        costs = sampled(chain, chain.f, states).reshape(chains, -1).mean(axis=1)
+        self._remember(self._without_runaways(ends, costs), states)
+        cost = sampled(chain, backend.function, states).mean()
+        return Measurement(flat_gradient(chain, objective), float(cost), self._life)
+
+    def _forked(self, backend: Backend, states: np.ndarray, count: int, remaining: float) -> torch.Tensor:
+        """What so many forks add to the objective."""
+        forks = draw_forks(self.chain, states, np.full(len(states), 1 / len(states)), count, backend.rng)
+        if len(forks.left) == 0:
+            return torch.zeros(())
+        meeting = backend.follow(
+            backend.encode(forks.left), backend.encode(forks.right), horizon=self.horizon
+        )
+        advantages = self._critic.advantages(ShortPairs.of_forks(backend, forks, meeting), remaining)
+        self._life += _NEWEST_WEIGHT * (meeting.times.mean() + backend.pace - self._life)
+        spread = float(np.sqrt(np.square(advantages).mean()))
+        self.cost_spread += _NEWEST_WEIGHT * (spread - self.cost_spread)
+        return forks.term @ torch.from_numpy(advantages)
+
+    def chain_averages(self, survey: Survey, work: float, seed: np.random.SeedSequence) -> np.ndarray:
+        return self.simulation.chain_averages(survey, work, seed, self._residual(), _JUDGED_STATES)
+
+    def findings(self) -> list[str]:
+        if not self._updates_without_forks:
+            return super().findings()
+        alone = f"{self._updates_without_forks:,} updates could afford too few of them, and followed a critic alone"
+        return [*super().findings(), alone]
+
+    def _prepare_exact_critic(self, backend: Backend) -> None:
+        """A warm-up has no stationary law to fit one on."""
+        chain, updates = self.chain, self.uses[self.method]
+        if updates >= self._next_fit and self._restart is None:
+            self._next_fit = _REFIT_GROWTH * updates
+            self._exact = fit_critic(chain, chain.f, self.survey.states, backend.rng, rich=False)
+        backend.use(self._residual() or chain.f, min(backend.stride_for(self._life), self.horizon))
+
+    def _residual(self) -> StateFunction | None:
+        return None if self._exact is None else Residual(self.chain.f, self._exact)
+
+
+def short_source(simulation: Simulation, survey: Survey, restart: np.ndarray | None = None) -> ShortSource:
+    return (ShortRiders if simulation.backend.rides else ShortForks)(simulation, survey, restart)

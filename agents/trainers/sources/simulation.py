@@ -1,0 +1,124 @@
+"""The back ends of a policy in training, and the work that they have done."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from udrl.compiled.jit import generator
+from udrl.core.chains.base import evaluate
+from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.survey import Survey
+from udrl.estimators.tuning.pilot import CHAINS, meeting_times, sample_paths, whole_cycles
+from udrl.simulation.backend import Backend, StateFunction
+from udrl.simulation.choice import backend_opener
+
+#: A policy whose pairs take this many times longer to meet than those before it counts as unstable.
+PATIENCE, SPARE_STEPS = 50, 1000
+_CHECKED_PAIRS = 256
+# A back end that pays per tick and not per chain judges by many short chains: so many times its fewest.
+_JUDGING_BATCH = 8
+# Chains that drift at a steady speed get 7/3 times as far in the last quarter of a run as in the second.
+_DRIFTING = 1.6
+_SHARE_OF_PATIENCE = 1 / 1024
+
+
+class Request(NamedTuple):
+    """The agent's settings that bear on its trainer."""
+
+    estimator: str
+    max_kl: float
+    backend: str
+    n_jobs: int | None
+    start: Any
+    max_steps: int | None
+
+
+class Simulation:
+    def __init__(self, chain: ControlledChain, request: Request, seed: np.random.SeedSequence) -> None:
+        self.chain, self.request, self._seed = chain, request, seed
+        self._opener = backend_opener(chain, request.backend)
+        #: Transitions that its present back end does not count.
+        self.other_work = 0
+        self.backend = self.opened(chain.start[None])
+
+    @property
+    def work(self) -> int:
+        return self.other_work + self.backend.work
+
+    def of(self, chain: ControlledChain) -> "Simulation":
+        """One that takes over the count of work, and the random streams, for another form of the chain."""
+        other = Simulation(chain, self.request, self._seed)
+        other.other_work = self.work
+        return other
+
+    def new_seed(self) -> np.random.SeedSequence:
+        return self._seed.spawn(1)[0]
+
+    def opened(self, states: np.ndarray, seed: np.random.SeedSequence | None = None) -> Backend:
+        """A back end for the policy as it is now, whose work is not counted. It is ready for these states."""
+        backend = self._opener(generator(seed or self.new_seed()))
+        backend.preload(states)
+        return backend
+
+    def renewed(self, states: np.ndarray) -> Backend:
+        """The same, to take the place of `backend`."""
+        self.other_work += self.backend.work
+        self.backend = self.opened(states)
+        return self.backend
+
+    def followed(self, survey: Survey) -> Backend:
+        """`backend`, after a change of policy. It may keep what was set on it."""
+        if not self.backend.follow_policy():
+            self.renewed(survey.states)
+        self.backend.loosening, self.backend.clock = survey.loosening, survey.clock
+        return self.backend
+
+    def chain_averages(
+        self,
+        survey: Survey,
+        work: float,
+        seed: np.random.SeedSequence,
+        residual: StateFunction | None,
+        sampled_states: int = 0,
+    ) -> np.ndarray:
+        """The policy's cost, by independent chains from the survey's ends. One seed gives them the same noise.
+
+        A critic's residual takes out most of that noise. It is summed in every step if the back end can do so, and
+        otherwise at so many states of each chain, if any.
+        """
+        backend = self.opened(survey.states, seed)
+        if residual is not None and backend.sums_exactly(residual):
+            backend.use(residual, 1)
+        backend.clock, steps_in_all = survey.clock, work * backend.pace
+        most_chains = max(_JUDGING_BATCH * backend.fewest_chains, CHAINS)
+        chains = int(np.clip(steps_in_all / survey.horizon, CHAINS, most_chains))
+        steps = whole_cycles(backend, max(survey.horizon, steps_in_all / chains))
+        starts = backend.encode(np.resize(survey.ends, (chains, survey.ends.shape[1])))
+        warm = backend.advance(backend.begin(starts), steps // 4)
+        if residual is None or backend.function is residual or not sampled_states:
+            return backend.advance(backend.begin(warm.states), steps).totals / steps
+        states, _ = sample_paths(backend, warm.states, steps, sampled_states)
+        return evaluate(self.chain, residual, states).reshape(chains, -1).mean(axis=1)
+
+    def check_pairs(self, survey: Survey) -> None:
+        """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did.
+
+        So that the check does not outlast the training, longer than that is too long as well.
+        """
+        backend = self.opened(survey.states)
+        backend.max_steps = min(PATIENCE * survey.slow_meeting, SPARE_STEPS + self.work // _CHECKED_PAIRS)
+        backend.loosening, backend.clock = survey.loosening, survey.clock
+        meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
+
+    def drifts(self, start: np.ndarray) -> bool:
+        """Whether chains from this state are still moving away from it at the end of a quick run."""
+        backend = self.renewed(start[None])
+        steps, ends, reach = (
+            int(_SHARE_OF_PATIENCE * backend.patience),
+            start[None].repeat(CHAINS, axis=0),
+            [],
+        )
+        for _ in range(4):
+            states, ends = sample_paths(backend, backend.encode(ends), steps, CHAINS)
+            reach.append(abs(states - start).mean())
+        return bool(reach[-1] > _DRIFTING * reach[1])

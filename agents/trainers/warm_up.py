@@ -1,0 +1,109 @@
+"""Finds a stable policy to start from, by short pairs on chains that keep starting afresh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from udrl.agents.policies import AgentPolicy
+from udrl.agents.trainers.sources.short import short_source
+from udrl.agents.trainers.sources.simulation import Simulation
+from udrl.agents.trainers.steps import Trainer, weights_of
+from udrl.agents.trainers.updates import Updater
+from udrl.compiled.kernels import Loosening
+from udrl.errors import CouplingError
+from udrl.estimators.driver.survey import Survey
+from udrl.estimators.tuning.pilot import CHAINS, sample_paths
+
+_FIRST_STEPS = 128
+# The policy is first tried after so many updates, and again whenever their number has grown by this factor.
+_FIRST_TRIAL, _TRIAL_GROWTH = 100, 1.5
+
+
+class WarmUp:
+    """Hands over to the trainer that `take_over` opens, once that no longer finds the policy unstable."""
+
+    def __init__(
+        self,
+        policy: AgentPolicy,
+        simulation: Simulation,
+        start: np.ndarray,
+        fault: CouplingError,
+        take_over: Callable[[], Trainer],
+    ) -> None:
+        self._policy, self._simulation, self._start = policy, simulation, start
+        self._fault, self._take_over, self._first_weights = fault, take_over, weights_of(policy)
+        backend = simulation.renewed(start[None])
+        steps = int(_FIRST_STEPS * backend.pace)
+        states, ends = sample_paths(backend, backend.copies(start, CHAINS), steps, CHAINS)
+        survey = Survey(start, states, ends, start, np.array([steps]), steps, Loosening())
+        reason = "the first policy is unstable, so a warm-up looks for a stable one"
+        self._warming = Updater(
+            policy, short_source(simulation, survey, restart=start), reason, self._first_weights
+        )
+        self._trainer: Trainer = self._warming
+        self._updates, self._next_trial, self._own_work = 0, float(_FIRST_TRIAL), 0
+
+    @property
+    def _is_over(self) -> bool:
+        return self._trainer is not self._warming
+
+    @property
+    def reason(self) -> str:
+        return self._trainer.reason
+
+    @property
+    def work(self) -> int:
+        return self._own_work + self._trainer.work
+
+    @property
+    def method(self) -> str:
+        return self._trainer.method
+
+    def summary(self) -> str:
+        if not self._is_over:
+            return f"{self._trainer.summary()}, as a warm-up that has found no stable policy yet"
+        return (
+            f"{self._trainer.summary()}. The first policy was unstable, so before that a warm-up found a stable "
+            f"one, by the biased truncated gradient, in {self._own_work:,} transitions"
+        )
+
+    def advice(self) -> str | None:
+        return self._trainer.advice()
+
+    def batch_size(self, budget: float) -> float:
+        return self._trainer.batch_size(budget)
+
+    def peak_rate(self) -> float:
+        return self._trainer.peak_rate()
+
+    def update(self, work: float, remaining: float) -> dict[str, Any]:
+        if self._is_over:
+            return self._trainer.update(work, remaining)
+        figures = self._warming.update(work, remaining) | {"method": "warm-up"}
+        self._updates += 1
+        if self._updates >= self._next_trial:
+            self._next_trial *= _TRIAL_GROWTH
+            self._try_handing_over()
+        return figures
+
+    def finish(self) -> bool:
+        if not self._is_over:
+            self._try_handing_over()
+        if self._is_over:
+            self._trainer.finish()
+            return True
+        self._policy.load_state_dict(self._first_weights)
+        raise type(self._fault)(
+            f"Training cannot start from the present policy. {self._fault} A warm-up of {self.work:,} transitions "
+            "found no stable policy. Train for longer, or start from a rule that keeps the system stable, with "
+            "agent.imitate(rule)."
+        )
+
+    def _try_handing_over(self) -> None:
+        try:
+            if not self._simulation.drifts(self._start):
+                self._trainer, self._own_work = self._take_over(), self._warming.work
+                self._policy.optimizer.state.clear()
+        except CouplingError:
+            pass  # not yet

@@ -1,0 +1,133 @@
+"""A critic V that is learned from pairs which are stopped at a horizon. It needs no list of moves.
+
+For a pair that goes from (x, y) to (x′, y′), and pays the extra costs C on the way,
+
+    V(x) − V(y)  should equal  C + V(x′) − V(y′).
+
+The noise that the two chains share cancels in that equation, and so does the average cost.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from udrl.core.moves import Forks
+from udrl.core.sampling import seeded_torch
+from udrl.simulation.backend import Backend, Meeting, Ride
+
+_WIDTH, _MOST_QUADRATIC_COORDINATES = 64, 64
+_RATE, _LEAST_RATE_SHARE, _ADAM_BETAS = 0.005, 0.05, (0.9, 0.99)
+# The inputs are standardized to a running mean and spread, in which the latest pairs have this weight.
+_NEWEST_WEIGHT = 0.02
+# V's unit is this many times the first pairs' mean extra cost.
+_UNIT = 3.0
+# An advantage lies this far from what its pair paid towards what V says. That trades noise for bias.
+_BLEND = 0.75
+
+
+class ShortPairs(NamedTuple):
+    """An entry for each pair. The states are [pair, 2, coordinate]."""
+
+    #: The extra cost of the step that parted it, and where that step led.
+    first_sums: np.ndarray
+    firsts: np.ndarray
+    #: The extra cost from there on, and where it met or was stopped.
+    later_sums: np.ndarray
+    lasts: np.ndarray
+
+    @classmethod
+    def of_riders(cls, ride: Ride) -> "ShortPairs":
+        return cls(ride.first_sums, ride.firsts, ride.sums - ride.first_sums, ride.lasts)
+
+    @classmethod
+    def of_forks(cls, backend: Backend, forks: Forks, meeting: Meeting) -> "ShortPairs":
+        firsts = np.stack([forks.left, forks.right], axis=1)
+        return cls(np.zeros(len(firsts)), firsts, meeting.sums, decoded_pairs(backend, meeting.lasts))
+
+
+def decoded_pairs(backend: Backend, codes: np.ndarray) -> np.ndarray:
+    return backend.decode(codes.reshape(-1, codes.shape[2])).reshape(len(codes), 2, -1)
+
+
+class PairCritic:
+    """V is a quadratic plus a small network. A `discount` on each stop keeps it finite where a policy is unstable."""
+
+    def __init__(self, rng: np.random.Generator, discount: float = 1.0) -> None:
+        self._seed, self._discount = int(rng.integers(1 << 31)), discount
+        self._values: _Values | None = None
+
+    @torch.no_grad()
+    def rest(self, pairs: np.ndarray) -> np.ndarray:
+        """V(x) − V(y) for [pair, 2, coordinate], after the discount."""
+        gaps, apart = np.zeros(len(pairs)), _apart(pairs)
+        if self._values is not None and len(apart):
+            gaps[apart] = self._values.gaps(pairs[apart]).double().numpy() * self._values.unit
+        return self._discount * gaps
+
+    @torch.enable_grad()
+    def advantages(self, pairs: ShortPairs, remaining: float) -> np.ndarray:
+        """Of each pair's first chain. It takes a step of fitting on them, at a rate that falls with `remaining`.
+
+        They lie between what the pair paid, with V for the rest, and what V says after the first step.
+        """
+        later, apart = pairs.later_sums + self.rest(pairs.lasts), _apart(pairs.firsts)
+        if self._values is None and later[apart].any():
+            self._begin(pairs.firsts[apart, 1], _UNIT * abs(later[later != 0]).mean())
+        if self._values is None or len(apart) == 0:
+            return pairs.first_sums + later
+        values, firsts = self._values, pairs.firsts[apart]
+        values.follow(firsts[:, 1], _NEWEST_WEIGHT)
+        guesses = values.gaps(firsts)
+        self._optimizer.param_groups[0]["lr"] = _RATE * min(1.0, 1.5 * remaining + _LEAST_RATE_SHARE)
+        self._optimizer.zero_grad()
+        (guesses - torch.from_numpy(later[apart] / values.unit).float()).square().mean().backward()
+        self._optimizer.step()
+        later[apart] += _BLEND * (guesses.detach().double().numpy() * values.unit - later[apart])
+        return pairs.first_sums + later
+
+    def _begin(self, states: np.ndarray, unit: float) -> None:
+        with seeded_torch(self._seed):
+            self._values = _Values(states, unit).float()
+        parameters = self._values.parameters()
+        self._optimizer = torch.optim.Adam(parameters, _RATE, betas=_ADAM_BETAS, fused=True)
+
+
+class _Values(nn.Module):
+    def __init__(self, states: np.ndarray, unit: float) -> None:
+        super().__init__()
+        states = _with_sorted(states)
+        size, self.unit = states.shape[1], float(unit)
+        self._center, self._variance = states.mean(axis=0), states.var(axis=0)
+        # A count that has always been the same may yet change by 1.
+        self._least_spread = 0.5 * (states == states.round()).all(axis=0) + 1e-30
+        layers = nn.Linear(size, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()
+        self.hidden, self.head = nn.Sequential(*layers), nn.Parameter(torch.zeros(_WIDTH))
+        self.slope = nn.Parameter(torch.zeros(size))
+        is_small = size <= _MOST_QUADRATIC_COORDINATES
+        self.curvature = nn.Parameter(torch.zeros(size, size)) if is_small else None
+
+    def follow(self, states: np.ndarray, weight: float) -> None:
+        states = _with_sorted(states)
+        self._center = self._center + weight * (states.mean(axis=0) - self._center)
+        self._variance = self._variance + weight * (
+            np.square(states - self._center).mean(axis=0) - self._variance
+        )
+
+    def gaps(self, pairs: np.ndarray) -> torch.Tensor:
+        """In its own unit."""
+        spread = np.sqrt(self._variance) + self._least_spread
+        z = torch.from_numpy((_with_sorted(pairs) - self._center) / spread).float()
+        slopes = self.slope if self.curvature is None else self.slope + z @ self.curvature
+        values = self.hidden(z) @ self.head + (slopes * z).sum(dim=2)
+        return values[:, 0] - values[:, 1]
+
+
+def _with_sorted(states: np.ndarray) -> np.ndarray:
+    """Where coordinates are of one kind, what counts is often the largest or the least, whichever that is."""
+    return np.concatenate([states, np.sort(states, axis=-1)], axis=-1)
+
+
+def _apart(pairs: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((pairs[:, 0] != pairs[:, 1]).any(axis=1))
