@@ -7,7 +7,7 @@ from udrl.errors import InputError
 from udrl.support.validation import positive_number, whole_number
 
 # This share of the seconds is kept for measuring the result.
-_FOR_MEASURING = 0.06
+_FOR_MEASURING = 0.05
 # An update that is under way is given up once it has run this share of the seconds past the end of training.
 _GRACE = 0.03
 # Until it has seen an update, it guesses so many timesteps a second.

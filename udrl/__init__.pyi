@@ -6,6 +6,7 @@ from .core.system import System
 from .errors import CouplingError, InputError, UdrlError, UdrlWarning, UnstableError, UnsupportedError
 from .estimators.api import gradient, stationary_mean
 from .estimators.diagnostics import check
+from .estimators.kept import Tuning
 from .estimators.mixing import mixing_bound
 from .estimators.poisson import poisson_solution
 from .learned import sensitivity
@@ -18,6 +19,7 @@ __all__ = [
     "DensityChain",
     "InputError",
     "System",
+    "Tuning",
     "UdrlError",
     "UdrlWarning",
     "UnstableError",

@@ -103,8 +103,7 @@ class AgentPolicy(BasePolicy):
 
         Entropy lets the chance of a poor option fall exponentially, and it is then never tried where it is good.
         """
-        sizes = torch.tensor(self.actions.sizes)
-        pulls = barrier / sizes.repeat_interleave(sizes) * (controls > 0) - controls
+        pulls = barrier / self.actions.width * (controls > 0) - controls
         return (self._in_effect(controls) * pulls * controls.clamp(min=1e-300).log()).sum(dim=1).mean()
 
     def _in_effect(self, controls: torch.Tensor) -> torch.Tensor | float:

@@ -185,7 +185,9 @@ class MlpPolicy(AgentPolicy):
             return super().cross_entropy(controls, chances)
         logs = (controls + 1e-300).log()
         by_plan = (logs[:, self.plans :].unflatten(1, (self.plans, -1)) * chances[:, None]).sum(dim=2)
-        return -(logs[:, : self.plans] + by_plan).logsumexp(dim=1) - _PLAN_DOUBT * logs[:, : self.plans].mean(dim=1)
+        return -(logs[:, : self.plans] + by_plan).logsumexp(dim=1) - _PLAN_DOUBT * logs[:, : self.plans].mean(
+            dim=1
+        )
 
     def own_chances(self, controls: np.ndarray) -> np.ndarray:
         if self.joint:

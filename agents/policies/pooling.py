@@ -2,7 +2,8 @@
 
 Each has weights of its own, which only its own riders inform. So a step is split into what the choices have in
 common, which has far less noise, and the rest, of which only a share is taken. Choice j is taken to belong to
-coordinate j of each run of as many coordinates as there are choices. Where that is wrong, the weights learn more slowly.
+coordinate j of each run of as many coordinates as there are choices.
+Where that is wrong, the weights only learn more slowly.
 """
 
 import torch

@@ -20,6 +20,8 @@ _UPDATES_PER_PERIOD, _SHARE_PER_PERIOD = 16, 0.05
 _PLAUSIBLE, _SUSPECT, _PROVEN = 1.0, 2.0, 3.0
 # The length of a run beside the training, and of a second one if the first leaves a doubt.
 _SHARES_OF_WORK = (0.015, 0.06)
+# The way on from a policy may have to lead uphill, so each return to one allows a rise so many times as large.
+_GROWING_TOLERANCE = 3
 _LEAST_SECONDS = 0.02
 # What the logits are multiplied by. The first makes a policy as good as deterministic.
 _SHARPENINGS = (100.0, 10.0, 3.0)
@@ -64,12 +66,12 @@ class Hindsight:
         self._first = _Period(Checkpoint(first, source.survey), averages)
         self._periods: list[_Period] = []
         self._costs: list[float] = []
-        self._period_began = 0
+        self._period_began, self._spread = 0, float(source.first_costs.std())
         #: Sentences on what `choose` found.
         self.findings: list[str] = []
 
-    def note(self, checkpoint: Checkpoint, cost: float) -> Checkpoint | None:
-        """Returns the best one on record, if the cost has since risen by more than it varies from state to state."""
+    def note(self, checkpoint: Checkpoint, cost: float, may_go_back: bool) -> Checkpoint | None:
+        """Returns the best one on record, if the cost has since risen by more than the recipe allows."""
         self._costs.append(cost)
         updates = len(self._costs)
         if updates - self._period_began < max(_UPDATES_PER_PERIOD, _SHARE_PER_PERIOD * updates):
@@ -77,10 +79,11 @@ class Hindsight:
         latest, self._period_began = _Period(checkpoint, np.array(self._costs[self._period_began :])), updates
         self._periods.append(latest)
         best = min(self._periods, key=_Period.bound)
-        has_collapsed = (
-            latest.cost - best.cost > self.source.first_costs.std() and best.lead_over(latest) > _PROVEN
-        )
-        return best.checkpoint if has_collapsed else None
+        has_risen = latest.cost - best.cost > self.source.recipe.tolerated_rise * self._spread
+        if not (may_go_back and has_risen and best.lead_over(latest) > _PROVEN):
+            return None
+        self._spread *= _GROWING_TOLERANCE
+        return best.checkpoint
 
     def choose(self) -> bool:
         """Leave the policy at the best that it can find. False if that is the one that training began with."""

@@ -32,8 +32,8 @@ class Recipe:
     exploration: float = 0.0
     #: The weight of a logarithmic barrier on the chances, beside that bonus.
     barrier: float = 0.0
-    #: Whether it goes back to the best policy on record if the cost collapses.
-    watches_cost: bool = False
+    #: It goes back to the best policy on record once the cost has risen by this share of the cost's spread.
+    tolerated_rise: float = math.inf
     #: What to advise when the gradient is too noisy, or None if that is to be expected.
     noise_advice: str | None = None
 
@@ -55,14 +55,14 @@ _SMALL_STEPS = Recipe(
     updates=(1000, math.inf),
     betas=(0.9, 0.99),
     exploration=0.1,
-    watches_cost=True,
+    tolerated_rise=1.0,
 )
 #: For `branch` where it takes riders.
 RIDERS = _SMALL_STEPS
 
-_TRUNCATED = replace(_SMALL_STEPS, exploration=0.015, barrier=0.8)
+_TRUNCATED = replace(_SMALL_STEPS, exploration=0.015, barrier=6.0)
 #: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
-WARM_UP = replace(_TRUNCATED, exploration=0.03, barrier=0.1, watches_cost=False)
+WARM_UP = replace(_TRUNCATED, barrier=0.5, tolerated_rise=math.inf)
 
 #: By the name of the method that runs.
 RECIPES = {
@@ -70,7 +70,12 @@ RECIPES = {
     # The sweep grows noisy as a policy sharpens, which then stays as it is.
     "costate": replace(_BRANCH, learning_rate=0.02, ample_batch=50, softness=0.05, sharpens=False),
     "damped": Recipe(
-        learning_rate=0.025, hidden_rate=0.15, noise_tolerance=10.0, tremble=0.08, keeps_chains=True
+        learning_rate=0.025,
+        hidden_rate=0.15,
+        noise_tolerance=10.0,
+        tremble=0.08,
+        keeps_chains=True,
+        tolerated_rise=0.12,
     ),
     "skeleton": Recipe(),
     "truncated": _TRUNCATED,

@@ -36,6 +36,8 @@ _LAST_PART = 0.1
 _TOLERATED_NOISE = 0.15
 # The gradient is too noisy if by this update it has cut the learning rate to this.
 _UPDATES_TO_JUDGE_NOISE, _CRAMPED_RATE = 20, 0.01
+# A rise in the cost counts once less than this share of the training is left. The first steps may overshoot.
+_WATCHING_COST = 0.8
 # The inputs are rescaled every so many updates, while this share of the training is left.
 _UPDATES_PER_RESCALING, _LAST_RESCALING = 25, 0.5
 
@@ -95,7 +97,7 @@ class Updater:
         if measurement is None:
             return figures
         if measurement.gradient is not None:
-            self._note_cost(measurement.cost)
+            self._note_cost(measurement.cost, remaining)
         return figures | {
             "average_cost": self._cost.after(measurement.cost),
             "gradient_norm": 0.0
@@ -108,10 +110,10 @@ class Updater:
     def finish(self) -> bool:
         return self._hindsight.choose()
 
-    def _note_cost(self, cost: float) -> None:
+    def _note_cost(self, cost: float, remaining: float) -> None:
         """Chains that go on from update to update meet no partner that could show that a policy has collapsed."""
-        better = self._hindsight.note(self._good[-1], cost)
-        if better is not None and self.source.recipe.watches_cost:
+        better = self._hindsight.note(self._good[-1], cost, may_go_back=remaining < _WATCHING_COST)
+        if better is not None:
             self._good = deque([better], maxlen=_HISTORY)
             self._go_back()
 

@@ -15,7 +15,7 @@ from stable_baselines3.common.monitor import Monitor
 
 import udrl
 from udrl.agents import UnbiasedPG
-from udrl.agents.trainers.gradients import GradientSource
+from udrl.agents.trainers.sources.jobs import JobSource
 from udrl.solvers.constant import best_constant_action
 
 STATES = np.array([[0, 0], [3, 2], [9, 30]])
@@ -163,15 +163,15 @@ def test_reinforce_keeps_to_its_budget_as_it_nears_instability():
 
 
 def test_an_interrupt_leaves_the_last_measured_policy(monkeypatch):
-    agent, measure, seen = small_agent(estimator="branch"), GradientSource.measure, []
+    agent, measure, seen = small_agent(estimator="branch"), JobSource.measure, []
 
-    def interrupted(source, work):
+    def interrupted(source, *arguments):
         seen.append(agent.action_probabilities(STATES))
         if len(seen) == 4:
             raise KeyboardInterrupt
-        return measure(source, work)
+        return measure(source, *arguments)
 
-    monkeypatch.setattr(GradientSource, "measure", interrupted)
+    monkeypatch.setattr(JobSource, "measure", interrupted)
     with pytest.raises(KeyboardInterrupt):
         agent.learn(1_000_000)
     assert not np.array_equal(seen[2], seen[3])
@@ -248,7 +248,7 @@ def test_loading_runs_no_code_and_explains_bad_files(tmp_path):
         members = {name: archive.read(name) for name in archive.namelist()}
     pickled = io.BytesIO()
     np.save(pickled, np.array([LeavesAMark(mark)]))
-    newer = members["manifest.json"].replace(b'"format_version": 4', b'"format_version": 99')
+    newer = members["manifest.json"].replace(b'"format_version": 5', b'"format_version": 99')
     bias = "weights/network.layers.0.bias.npy"
     cases = [({bias: pickled.getvalue()}, "damaged"), ({bias: pickle.dumps(LeavesAMark(mark))}, "damaged")]
     cases += [

@@ -53,14 +53,20 @@ def test_it_finds_a_reward_that_random_actions_hardly_reach():
     )
 
 
-def test_a_system_that_is_unstable_at_random_trains_from_a_rule():
+def test_a_system_that_is_unstable_at_random_trains_from_a_warm_up_or_a_rule():
     def outcomes(jobs, speed):
         served = 0.2 * speed * (jobs[0] > 0)
         return [(0.35, jobs[0] + 1), (served, jobs[0] - 1), (0.65 - served, jobs[0])]
 
     env = OutcomeEnv(outcomes, lambda jobs, speed: jobs[0] + speed**2, [0], 4, low=0)
-    with pytest.raises(udrl.CouplingError, match="imitate"):
-        UnbiasedPG("MlpPolicy", env, max_steps=20_000, seed=0).learn(200_000)
+    agent = UnbiasedPG("MlpPolicy", env, learning_rate=1e-9, batch_size=5000, max_steps=20_000, seed=0)
+    with pytest.raises(udrl.CouplingError, match=r"warm-up .* found no stable policy.*imitate"):
+        agent.learn(50_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, max_steps=20_000, seed=0).learn(4_000_000)
+    assert (
+        agent.method == "exact" and "a warm-up found a stable one, by the biased truncated" in agent.summary
+    )
+    assert exact_cost(env, agent) == pytest.approx(udrl.optimal(env).mean, rel=0.002)
     agent = UnbiasedPG("MlpPolicy", env, seed=0)
     assert exact_cost(env, agent.imitate(lambda jobs: 3)) == pytest.approx(0.35 / 0.25 + 9, rel=0.01)
     assert exact_cost(env, agent.learn(1_000_000)) == pytest.approx(udrl.optimal(env).mean, rel=0.002)

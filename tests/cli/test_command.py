@@ -163,6 +163,12 @@ def test_an_environment_and_a_rule_from_the_users_module(udrl_command, monkeypat
     assert "Did you mean 'machine'" in udrl_command("train workshop:mashine", code=1)
 
 
+def test_seconds_stand_in_for_steps(udrl_command):
+    report = udrl_command("train --load 0.5 --seconds 1 --json")
+    assert report["timesteps"] > 0 and "Plain simulation puts its cost" in report["summary"]
+    assert "--seconds=0.0 must be" in udrl_command("train --seconds 0", code=1)
+
+
 def test_advice_names_flags_that_work(udrl_command):
     line = "evaluate threshold:4 --load 0.6 --start 300,0 --seed 0 --replications 100 --json"
     assert "--max-steps" in udrl_command(f"{line} --max-steps 64", code=1)

@@ -1,5 +1,7 @@
 """No call sits silent, and a pilot that gets nowhere stops and says what to do."""
 
+import re
+
 import numba
 import numpy as np
 import pytest
@@ -37,9 +39,7 @@ def test_learn_tells_the_pilot_from_simulating(heard):
         100_000, ConvertCallback(listen)
     )
     assert heard[0] == "in the pilot run"
-    assert (
-        heard[1].startswith("simulating, ") and "of 100,000 transitions for the branch gradient" in heard[1]
-    )
+    assert re.fullmatch(r"training by branch, \d+% done, about \d+ s left", heard[1])
 
 
 def test_compiling_is_told_apart():

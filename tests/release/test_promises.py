@@ -35,6 +35,8 @@ def short_name(path):
 
 
 def accepts_every_old_call(now, then):
+    was_required = {name for name, _, default in then if default == "required"}  # it may now be left out
+    now = [[name, kind, "required" if name in was_required else default] for name, kind, default in now]
     positional = [each for each in then if each[1] == "POSITIONAL_OR_KEYWORD"]
     added = [each for each in now if each not in then]
     return (
@@ -47,6 +49,8 @@ def accepts_every_old_call(now, then):
 def test_a_changed_signature_is_noticed():
     then = [["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "KEYWORD_ONLY", "1"]]
     assert accepts_every_old_call([*then, ["c", "KEYWORD_ONLY", "0"]], then)
+    assert accepts_every_old_call([["a", "POSITIONAL_OR_KEYWORD", "None"], then[1]], then)
+    assert not accepts_every_old_call([then[0], ["b", "KEYWORD_ONLY", "required"]], then)
     assert not accepts_every_old_call([*then, ["c", "KEYWORD_ONLY", "required"]], then)
     assert not accepts_every_old_call([["c", "POSITIONAL_OR_KEYWORD", "0"], *then], then)
     assert not accepts_every_old_call([then[0], ["b", "KEYWORD_ONLY", "2"]], then)
@@ -92,7 +96,7 @@ def test_every_released_format_has_a_file():
         with zipfile.ZipFile(path) as archive:
             return json.loads(archive.read("manifest.json"))["format_version"]
 
-    for kind, versions in {"agent": {1, 2, 3}, "model": {1, 2}, "transitions": {1, 2}}.items():
+    for kind, versions in {"agent": {1, 2, 3, 4}, "model": {1, 2}, "transitions": {1, 2}}.items():
         assert {version(path) for path in SAVED_FILES if path.name.startswith(kind)} == versions
 
 

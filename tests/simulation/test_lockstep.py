@@ -1,6 +1,7 @@
 """The lockstep engine: its riders, its network, and what it says of itself."""
 
 from decimal import Decimal
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -10,8 +11,13 @@ from helpers import assert_agrees, errors, randomized
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.agents.trainers.sources import riders as rider_source
+from udrl.agents.trainers.sources.riders import RiderSource
+from udrl.agents.trainers.sources.simulation import Request, Simulation
+from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.network import Network, forward
 from udrl.envs import StepEnv
+from udrl.estimators.driver.survey import Survey
 from udrl.simulation.choice import open_backend
 from udrl.simulation.lockstep.backend import Lockstep
 
@@ -95,6 +101,50 @@ def test_riders_that_are_cut_short_fail(env, monkeypatch):
     assert errors(by_riders(env, module, replications=400), gradient_by_algebra(module)).max() > 10
 
 
+def training_gradients(env, agent, start):
+    """Of many first updates, each with a short lag and with parents that all start in one state."""
+    request = Request("branch", 0.01, "lockstep", 1, None, None)
+    simulation = Simulation(udrl.closed_loop(env, agent), request, np.random.SeedSequence(0))
+    ends = np.tile(start, (512, 1))
+    survey = Survey(ends[0], ends, ends, ends[0], np.array([1]), 1, Loosening(), fork_time=1.0)
+    samples = np.array(
+        [RiderSource(simulation, survey, np.inf).measure(1500, 1.0).gradient for _ in range(400)]
+    )
+    return SimpleNamespace(mean=samples.mean(axis=0), stderr=samples.std(axis=0) / np.sqrt(len(samples)))
+
+
+def test_training_by_riders_is_unbiased_from_any_start(env, monkeypatch):
+    agent, lagged_starts = new_agent(env), rider_source.lagged_starts
+    truth = gradient_by_algebra(agent.policy.network)
+    assert_agrees(training_gradients(env, agent, [0, 0]), truth, 0.06)
+
+    def without_corrections(backend, codes, lag):
+        starts, signs, times = lagged_starts(backend, codes, lag)
+        return starts[: len(codes)], signs[: len(codes)], times
+
+    monkeypatch.setattr(rider_source, "lagged_starts", without_corrections)
+    assert errors(training_gradients(env, agent, [0, 0]), truth).max() > 10
+
+
+def test_a_learned_critic_finishes_short_riders(env):
+    module = new_agent(env).policy.network
+    chain = udrl.closed_loop(StepEnv(step, None, [0, 0], [2, 3], demand), module)
+    truth, options = gradient_by_algebra(module), {"horizon": 2, "replications": 200, "seed": 0}
+    learned, bare = (udrl.gradient(chain, "truncated", critic=critic, **options) for critic in (None, False))
+    assert learned.biased and (learned.settings["critic"], learned.settings["riders"]) == ("learned", True)
+    assert (
+        np.linalg.norm(learned.mean - truth)
+        < 0.1 * np.linalg.norm(truth)
+        < np.linalg.norm(bare.mean - truth) / 3
+    )
+
+
+def demand(rng):
+    """As a sampler, so that no critic has an exact drift."""
+    luck = rng.random()
+    return 0 if luck < 0.3 else 1 if luck < 0.7 else 3
+
+
 def test_riders_that_never_meet_give_no_answer():
     env = StepEnv(lambda state, action, noise: state + action * noise, lambda state: state[0], [0], 2, DEMAND)
     backend = open_backend(udrl.closed_loop(env, torch.nn.Linear(1, 2)), "lockstep", np.random.default_rng(0))
@@ -108,12 +158,28 @@ def test_threads_change_nothing(env):
     assert np.array_equal(one.samples, two.samples)
 
 
-@pytest.mark.parametrize("widths", [[], [7], [32, 13]])
-def test_the_network_on_tiles_is_torchs(env, widths):
-    mlp = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": widths}, seed=0)).policy.network
-    states, outputs = np.random.default_rng(0).integers(2000, size=(37, 2)) / 2, np.zeros((6, 40))
-    numba.njit(lambda *arguments: forward(*arguments))(Network.of(mlp), states, 37, outputs, 6)
-    assert pytest.approx(mlp(torch.tensor(states)).detach().numpy(), abs=1e-4) == outputs[:, :37].T
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"net_arch": []},
+        {"net_arch": [7]},
+        {"net_arch": [32, 13]},
+        {"net_arch": [7], "activation_fn": torch.nn.ReLU, "logarithmic": False, "plans": 2},
+    ],
+)
+def test_the_network_on_tiles_is_torchs(env, options):
+    policy = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs=options, seed=0)).policy
+    states, width = np.random.default_rng(0).integers(2000, size=(37, 2)) / 2, policy.actions.width
+    policy.rescale(states[states.max(axis=1) < 300] / 4)  # so that some of them are clipped
+    outputs = np.zeros((width, 40))
+    run_tiles(Network.of(policy.network), states, 37, outputs, width)
+    expected = policy.network(torch.tensor(states)).detach().numpy()
+    assert pytest.approx(expected, rel=1e-4, abs=1e-4) == outputs[:, :37].T
+
+
+@numba.njit
+def run_tiles(network, states, count, outputs, width):
+    forward(network, states, count, outputs, width)
 
 
 def order_up_to(level):

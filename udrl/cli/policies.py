@@ -81,10 +81,14 @@ def needs_search(text: str, env: gymnasium.Env) -> bool:
 
 
 def load_agent(text: str) -> UnbiasedPG:
+    return UnbiasedPG.load(saved_path(text))
+
+
+def saved_path(text: str) -> Path:
     path = Path(text) / "policy.zip" if Path(text, "policy.zip").is_file() else Path(text)
     if not path.exists() and not Path(f"{path}.zip").exists():
         raise InputError(f"There is no file {text}. Give a saved policy, or one of: {_rule_list()}.")
-    return UnbiasedPG.load(path)
+    return path
 
 
 def _rules_of(env: Any) -> dict[str, Rule]:

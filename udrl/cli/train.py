@@ -11,14 +11,12 @@ import typer
 from udrl.cli import options
 from udrl.errors import InputError
 from udrl.support.files import check_writable
-from udrl.support.validation import whole_number
+from udrl.support.validation import positive_number, whole_number
 
 if TYPE_CHECKING:
     from udrl.agents import UnbiasedPG
     from udrl.core.env import SystemEnv
 
-# A saved policy that does not name these has neither, whatever a new one would get.
-_UNLESS_SAVED = {"MlpPolicy": {"one_hot": False, "joint": False}}
 _INTERRUPTED = 130  # the shell's exit code for Ctrl-C
 # With finite actions the paper's estimator is far noisier than the others, on any environment.
 _SKELETON_STEPS = 2 * 10**9
@@ -33,7 +31,7 @@ def train(
         str | None,
         typer.Option(
             help="Unbiased gradients: branch, costate, skeleton. Biased ones: damped, truncated, reinforce. exact "
-            "solves a table, and auto chooses an unbiased way. By default, what trains best on the environment."
+            "solves a table, auto chooses an unbiased way, and any chooses among all. By default, what trains best."
         ),
     ] = None,
     constant: Annotated[
@@ -56,6 +54,10 @@ def train(
     imitate: Annotated[
         str | None, typer.Option(help="A rule, a saved policy or module:function to start from.")
     ] = None,
+    seconds: Annotated[
+        float | None,
+        typer.Option(help="Train for about so long, or until --steps if that is given and comes first."),
+    ] = None,
 ) -> None:
     """Train a policy, compare it with the alternatives, and save it with a learning curve and a map."""
     from udrl.cli.comparison import Comparison
@@ -74,7 +76,11 @@ def train(
     reason = None
     if estimator is None:
         estimator, reason = inner.training_estimator()
-    budget = _default_steps(inner, estimator) if steps is None else whole_number("--steps", steps)
+    budget = None if steps is None else whole_number("--steps", steps)
+    if seconds is not None:
+        positive_number("--seconds", seconds)
+    elif budget is None:
+        budget = _default_steps(inner, estimator)
     simulation = options.simulation(start, max_steps, backend)
     agent = _agent(made, constant, resume, estimator=estimator, seed=seed, n_jobs=n_jobs, **simulation)
     if imitate:
@@ -88,8 +94,8 @@ def train(
     check_writable(files["policy"])
 
     began = time.perf_counter()
-    curve = _learn(agent, budget, reason, files["policy"])
-    seconds = time.perf_counter() - began
+    curve = _learn(agent, budget, seconds, reason, files["policy"])
+    took = time.perf_counter() - began
     agent.save(files["policy"])
 
     print(f"Saved {files['policy']}. Evaluating it.", file=sys.stderr)
@@ -100,7 +106,7 @@ def train(
     comparison.prefers_exact = True
     try:
         if not as_json:
-            print(f"{agent.summary} That took {seconds:.0f} s.\n")
+            print(f"{agent.summary} That took {took:.0f} s.\n")
         comparison.run(show=not as_json)
     finally:  # neither Ctrl-C nor a closed pipe costs the pictures
         plot_learning_curve(curve, comparison.rows[1:], files["learning_curve"])
@@ -115,7 +121,7 @@ def train(
             "bias": agent.bias,
             "timesteps": agent.num_timesteps,
             "transitions": 0 if agent.method == "exact" else agent.num_timesteps,
-            "seconds": seconds,
+            "seconds": took,
             "policies": comparison.rows,
             "files": {key: str(path) for key, path in files.items()},
         }
@@ -136,29 +142,26 @@ def _default_steps(env: "SystemEnv", estimator: str) -> int:
 def _agent(env: gymnasium.Env, constant: bool, resume: str | None, **settings: Any) -> "UnbiasedPG":
     """A new agent, with the weights of the saved policy `resume` if there is one."""
     from udrl.agents import UnbiasedPG
-    from udrl.cli.policies import load_agent
+    from udrl.cli.policies import load_agent, saved_path
 
     if not resume:
         return UnbiasedPG("ConstantPolicy" if constant else "MlpPolicy", env, **settings)
     earlier = load_agent(resume)
-    agent = UnbiasedPG(
-        earlier.policy_name,
-        env,
-        policy_kwargs=_UNLESS_SAVED.get(earlier.policy_name, {}) | earlier.policy_kwargs,
-        **settings,
-    )
     earlier.set_env(env)  # refuses a policy that does not fit
-    agent.set_parameters(earlier.get_parameters())
+    agent = UnbiasedPG(earlier.policy_name, env, **settings)
+    agent.set_parameters(saved_path(resume))
     return agent
 
 
-def _learn(agent: "UnbiasedPG", budget: int, reason: str | None, rescue: Path) -> list[tuple[int, float]]:
+def _learn(
+    agent: "UnbiasedPG", budget: int | None, seconds: float | None, reason: str | None, rescue: Path
+) -> list[tuple[int, float]]:
     """Returns the learning curve. Ctrl-C saves what has been learned to `rescue`, and exits."""
     from udrl.cli.progress import Progress
 
     progress = Progress(reason)
     try:
-        agent.learn(budget, progress)
+        agent.learn(budget, progress, seconds=seconds)
     except KeyboardInterrupt:
         if progress.curve:
             agent.save(rescue)

@@ -12,6 +12,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.density import for_one_call
 from udrl.core.vetting.calls import vet_function
 from udrl.errors import InputError
+from udrl.estimators.kept import Tuning
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.skeleton import H4
@@ -127,6 +128,7 @@ def gradient(
     horizon: int | None = None,
     discount: float | None = None,
     progress: bool = True,
+    tuning: Tuning | None = None,
     **options: Any,
 ) -> Gradient:
     """An estimate of the gradient of the long-run average, in all of the chain's parameters.
@@ -140,10 +142,12 @@ def gradient(
             baselines are "regenerative", "likelihood-ratio", "phantom", "ipa" and "reinforce".
         rtol: aim for 95% intervals whose half-widths, as a vector, are rtol times as long as the gradient.
         critic: as in `stationary_mean`. "auto", "costate" and "truncated" have one, and "branch" can be given one.
+            Where none has an exact drift, "truncated" learns one from its pairs.
         z: the reference state of the paper's estimators, or the regeneration state of a baseline.
         cycles: regeneration cycles per replication, for "regenerative", "phantom" and "ipa".
         horizon: steps per replication, for "likelihood-ratio" and "reinforce"; per pair, for "truncated".
         discount: for "reinforce". The default is 0.998.
+        tuning: a `Tuning` that a loop hands to each of its calls, so that only the first runs a pilot.
         **options: any other options of the method, such as `memory` (in steps) and `clip` for "damped".
 
     Returns:
@@ -170,7 +174,7 @@ def gradient(
     with single_threaded():
         kind.check(chain)
         chain.check_differentiable()
-    request = Request(replications, rtol, budget, seed, n_jobs, backend, progress)
+    request = Request(replications, rtol, budget, seed, n_jobs, backend, progress, tuning)
     options |= {"k": k, "start": start, "max_steps": max_steps}
     options |= {"cycles": cycles, "horizon": horizon, "discount": discount}
     if "critic" in kind.options():

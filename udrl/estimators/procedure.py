@@ -12,6 +12,7 @@ from udrl.errors import InputError, UdrlWarning
 from udrl.estimators.doubts import blind_spots, precision_warnings
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
+from udrl.estimators.kept import Tuning
 from udrl.estimators.tuning.sizing import replications_for, usual_replications
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.choice import open_backend
@@ -34,6 +35,7 @@ class Request:
     n_jobs: int | None
     backend: str
     progress: bool = True
+    tuning: Tuning | None = None
 
     def __post_init__(self) -> None:
         if self.replications is not None:
@@ -43,6 +45,8 @@ class Request:
         self.rtol = None if self.rtol is None else positive_number("rtol", self.rtol)
         self.budget = None if self.budget is None else whole_number("budget", self.budget)
         self.n_jobs = job_count(self.n_jobs)
+        if not isinstance(self.tuning, Tuning | None):
+            raise InputError(f"tuning={self.tuning!r} must be a udrl.Tuning(), made once before the loop.")
 
 
 def estimate(chain: Chain, method: Method, request: Request) -> dict[str, Any]:
@@ -61,19 +65,21 @@ def estimate(chain: Chain, method: Method, request: Request) -> dict[str, Any]:
 def _estimate(
     chain: Chain, method: Method, request: Request, progress: Progress, allow_table: bool
 ) -> dict[str, Any]:
-    pilot_seed, trial_seed, main_seed = seed_sequence(request.seed).spawn(3)
+    tuning = request.tuning or Tuning()
+    pilot_seed, trial_seed, main_seed = tuning._own_seed(seed_sequence(request.seed)).spawn(3)
     plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     backend = open_backend(chain, request.backend, generator(pilot_seed), allow_table)
     sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
-    tuner = Tuner(method, backend, plan)
+    tuner = tuning._resumed(method, backend, plan) or Tuner(method, backend, plan)
+    has_pilot = not tuner.plan.resumed
     doubts = chain.doubts(tuner.survey.states)
-    if tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
+    if has_pilot and tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
         tuner.choose(backend, n_jobs=request.n_jobs)
     job = tuner.job(backend)
     replications = request.replications or usual_replications(job)
     if request.rtol or request.budget:
         replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
-    unseen = blind_spots(job, tuner.survey, replications)
+    unseen = blind_spots(job, tuner.survey, replications) if has_pilot else tuning._blind_spots
     progress.stage("replications", replications)
     batch = replace(job, progress=progress).run(replications, main_seed, request.n_jobs)
     fields = batch.fields(backend) | {"bias": method.bias, "settings": job.settings()}
@@ -82,4 +88,6 @@ def _estimate(
     for spot in unseen:
         if spot.widen(fields, method.differentiates):
             messages.append(spot.message)
+    if request.tuning is not None:
+        tuning._keep(method, tuner, batch, unseen)
     return fields | {"warnings": tuple(messages)}

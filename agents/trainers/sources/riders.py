@@ -20,7 +20,7 @@ from udrl.agents.trainers.recipes import RIDERS
 from udrl.agents.trainers.sources.base import Measurement, Source
 from udrl.agents.trainers.sources.riding import Riding
 from udrl.agents.trainers.sources.short import short_source
-from udrl.agents.trainers.sources.simulation import Simulation
+from udrl.agents.trainers.sources.simulation import SPARE_STEPS, Simulation
 from udrl.errors import CouplingError, UdrlWarning
 from udrl.estimators.driver.riders import riders_gradient
 from udrl.estimators.driver.survey import Survey
@@ -30,8 +30,12 @@ from udrl.simulation.backend import APART, Backend
 
 # The way to a good policy may lead past slow ones, so pairs get at least this share of the back end's patience.
 _LEAST_PATIENCE = 1 / 32
-# Riders are timed while these shares of the training are left. Before that, policies may be slow in passing.
-_NOISE_WATCHED = (0.92, 0.6)
+# Riders are many, and get this many times less patience.
+_RIDERS_PATIENCE = 4
+# With so long a lag hardly a pair needs a correction, each of which adds noise and work.
+_MEETINGS_PER_LAG = 2
+# Long riders are heeded while the first share of the training is left. They may pass, so a warning awaits the second.
+_LAST_HEEDED, _FIRST_WARNED = 0.6, 0.85
 
 
 class RiderSource(Source):
@@ -48,12 +52,13 @@ class RiderSource(Source):
 
     def measure(self, work: float, remaining: float) -> Measurement:
         backend, riding = self.simulation.followed(self.survey), self._riding
-        patience = max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
-        backend.max_steps = self.simulation.request.max_steps or patience
-        lag = whole_cycles(backend, self.survey.slow_meeting)
+        lag = whole_cycles(backend, _MEETINGS_PER_LAG * self.survey.slow_meeting)
         parents, steps = riding.sizes(backend, work, lag)
+        max_steps = self.simulation.request.max_steps
         try:
+            backend.max_steps = max_steps or max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
             starts, signs, times = lagged_starts(backend, backend.encode(self._starts(parents)), lag)
+            backend.max_steps = max_steps or self.patience * max(steps, SPARE_STEPS) // _RIDERS_PATIENCE
             ride = backend.ride(starts, steps, riding.rate)
         except CouplingError:
             self._loosen(backend)
@@ -68,8 +73,9 @@ class RiderSource(Source):
         return Measurement(gradient, float(ride.totals[:parents].mean() / steps), float(times.mean()))
 
     def reconsidered(self, remaining: float) -> tuple[Source, str | None]:
-        life = self._riding.weighted_life
-        if not (_NOISE_WATCHED[0] > remaining > _NOISE_WATCHED[1] and life > self._noisy_life):
+        life, may_change = self._riding.weighted_life, self.simulation.request.estimator == "any"
+        is_heeded = remaining > _LAST_HEEDED and (may_change or remaining < _FIRST_WARNED)
+        if not (is_heeded and life > self._noisy_life):
             return self, None
         self._noisy_life = math.inf
         reason = heed_noise(self.simulation, life)

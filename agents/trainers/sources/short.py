@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from functools import partial
 
 import numpy as np
 import torch

@@ -26,6 +26,8 @@ class Plan(NamedTuple):
     work: float = math.inf
     #: Whether it is one of many small estimates, between which the parameters change a little.
     repeated: bool = False
+    #: Whether it is a user's call that an earlier one has been tuned for.
+    resumed: bool = False
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,7 @@ from udrl.estimators.tuning.horizon import measured_horizon
 from udrl.estimators.tuning.with_critic import critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
-_FITTING_STEPS, _PAIRS_PER_STEP = 200, 512
-# One estimate has no later updates to mend its critic, so it trusts that less than training does.
-_CAUTION = 4
+_FITTING_STEPS, _REFITTING_STEPS, _PAIRS_PER_STEP = 200, 20, 512
 
 
 @named("truncated")
@@ -40,11 +38,14 @@ class Truncated(Branch):
         return min(survey.fork_time, self.horizon)
 
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = replace(self, horizon=self.horizon or _CAUTION * measured_horizon(backend, survey.states))
+        method = replace(self, horizon=self.horizon or measured_horizon(backend, survey.states))
         method = super(Truncated, method).tuned(backend, survey, plan)
         if method.fitted is not None or self.critic is False:
             return method
         return replace(method, learned=method._learned_critic(backend, survey.states))
+
+    def carried_over(self, tuned: Self) -> Self:
+        return replace(super().carried_over(tuned), horizon=tuned.horizon, learned=tuned.learned)
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         return self
@@ -65,9 +66,10 @@ class Truncated(Branch):
 
     @torch.no_grad()
     def _learned_critic(self, backend: Backend, sample: np.ndarray) -> PairCritic:
-        critic = PairCritic(backend.rng)
+        """One from an earlier call needs only a little more fitting."""
+        critic = self.learned or PairCritic(backend.rng)
         rate = spawning_rate(backend, sample, 1.0) if self.rides else 0.0
-        for step in range(_FITTING_STEPS):
+        for step in range(_FITTING_STEPS - _REFITTING_STEPS if self.learned else 0, _FITTING_STEPS):
             states = backend.rng.choice(sample, _PAIRS_PER_STEP)
             if self.rides:
                 pairs = ShortPairs.of_riders(backend.ride(backend.encode(states), 1, rate, self.horizon))

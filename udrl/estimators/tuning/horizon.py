@@ -14,7 +14,7 @@ _SHORTEST, _LONGEST = 16, 1024
 # A horizon is so many times the delay that only this share of the pairs exceed.
 _DELAYS, _SLOW_SHARE = 6, 0.25
 # Pairs that outlast so many horizons, within these bounds on the steps, are too noisy to train on without bias.
-_NOISY_HORIZONS, _NOISY_STEPS = 4, (100, 500)
+_NOISY_HORIZONS, _NOISY_STEPS = 2, (120, 300)
 
 
 def measured_horizon(backend: Backend, states: np.ndarray, slow_share: float = _SLOW_SHARE) -> int:

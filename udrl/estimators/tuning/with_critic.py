@@ -118,8 +118,11 @@ class CriticMethod(LaggedMethod):
         if not (self.critic or self.fits_critic(backend, survey)):
             return None
         is_slow_to_fit = _entries_listed_anew(backend) > 0 or chain.start.dtype.kind == "f"
-        if plan.repeated and is_slow_to_fit and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
+        is_kept = plan.resumed or (plan.repeated and is_slow_to_fit)
+        if is_kept and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
             return self.fitted
+        if plan.resumed and self.estimates and not self.fitted:  # the pilot found that it does not help
+            return None
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
         critic: Critic | None
         if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
@@ -132,7 +135,8 @@ class CriticMethod(LaggedMethod):
                 "this chain gives neither or has too many coordinates. Pass critic=None."
             )
         # Repeated estimates remember single states, which leaves no paths to judge it by.
-        if critic is None or self.critic or plan.repeated or _helps(backend, f, critic, survey.states):
+        has_paths = not (plan.repeated or plan.resumed)
+        if critic is None or self.critic or not has_paths or _helps(backend, f, critic, survey.states):
             return critic
         return None
 
