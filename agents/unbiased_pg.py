@@ -206,7 +206,9 @@ class UnbiasedPG(BaseAlgorithm):
         )
 
     def _new_policy(self) -> Any:
-        options = self.policy_kwargs | ({} if self._module is None else {"module": self._module})
+        options: dict[str, Any] = self.policy_kwargs | (
+            {} if self._module is None else {"module": self._module}
+        )
         return self.policy_class(self.observation_space, self.action_space, **options)
 
     @shown_progress()
@@ -531,7 +533,9 @@ class UnbiasedPG(BaseAlgorithm):
                 else f"{path} holds a {saved.settings['policy']}, and no module of your own. Leave out module=."
             )
         try:
-            settings = saved.settings | changes | ({} if module is None else {"policy": module})
+            settings: dict[str, Any] = (
+                saved.settings | changes | ({} if module is None else {"policy": module})
+            )
             given = changes.get("policy_kwargs") or {}
             settings["policy_kwargs"] = storage.policy_options(path, saved.settings["policy_kwargs"], given)
             agent = cls(**settings, env=None, device=device, _init_setup_model=False)

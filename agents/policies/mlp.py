@@ -292,7 +292,7 @@ class MlpPolicy(AgentPolicy):
     def sharpen(self, factor: float) -> None:
         super().sharpen(factor)
         if self.log_spread is not None:
-            self.log_spread -= math.log(factor)
+            self.log_spread.sub_(math.log(factor))
         elif self.actions.finite:
             for parameter in (*self._last_layer.parameters(), self.own_logits):
                 if parameter is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from udrl.support.validation import whole_number
 class ModulePolicy(AgentPolicy):
     """Any torch module that `closed_loop` takes. It is trained as it is, and not as a copy."""
 
-    options: tuple[str, ...] = ("masked",)  # type: ignore[misc]
+    options: ClassVar[tuple[str, ...]] = ("masked",)
     _is_foreign = True
 
     def __init__(

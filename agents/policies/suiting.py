@@ -19,8 +19,8 @@ from udrl.support.spaces import SMALL_BOX, points_in
 _GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
 # So many combinations of choices may have a logit each: if the solvers can list the system, and otherwise.
 _FEW_COMBINATIONS, _FEW_UNLISTED = 1024, 64
-# On a simulator's own counts, sums matter more than ratios, and training has the many updates that depth needs.
-_FOR_SIMULATORS = {"net_arch": [32, 32], "activation_fn": nn.ReLU, "logarithmic": False}
+# In a simulator's own counts, sums such as the stock on order matter more than ratios.
+_FOR_SIMULATORS = {"activation_fn": nn.ReLU, "logarithmic": False}
 _PLANS = 2
 
 

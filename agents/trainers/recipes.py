@@ -26,6 +26,8 @@ class Recipe:
     rescales: bool = False
     #: The fewest and the most updates that a call is spread over.
     updates: tuple[float, float] = (200, 800)
+    #: Whether the learning rate rises in a call that has fewer still.
+    hurries: bool = False
     #: Adam's memories, which are short where a call has only some hundreds of updates.
     betas: tuple[float, float] = (0.8, 0.95)
     #: An entropy bonus that falls to 0 as a square, as a share of the size of the advantages.
@@ -47,20 +49,21 @@ _BRANCH = Recipe(
     ),
 )
 
-_SMALL_STEPS = Recipe(
+#: For `branch` where it takes riders.
+RIDERS = Recipe(
     learning_rate=0.01,
     noise_tolerance=math.inf,
     sharpens=True,
     rescales=True,
     updates=(1000, math.inf),
+    hurries=True,
     betas=(0.9, 0.99),
     exploration=0.1,
     tolerated_rise=1.0,
 )
-#: For `branch` where it takes riders.
-RIDERS = _SMALL_STEPS
 
-_TRUNCATED = replace(_SMALL_STEPS, exploration=0.015, barrier=6.0)
+# A learned critic knows nothing of an option that is never taken, so a barrier keeps all of them in use.
+_TRUNCATED = replace(RIDERS, exploration=0.015, barrier=4.0)
 #: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
 WARM_UP = replace(_TRUNCATED, barrier=0.5, tolerated_rise=math.inf)
 

@@ -14,8 +14,9 @@ _SHRINK_MARGIN, _MOST_SHRINK, _MOST_SHRINKS = 0.9, 0.1, 20
 
 
 class Trainer(Protocol):
-    #: Why it trains as it does.
-    reason: str
+    @property
+    def reason(self) -> str:
+        """Why it trains as it does."""
 
     @property
     def work(self) -> int:

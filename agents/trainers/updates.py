@@ -55,7 +55,7 @@ class Updater:
         self._caution = 1.0
         self._squares, self._variances = np.zeros(1), np.zeros(1)
         self._failures = self.recoveries = 0
-        self.kl = 0.0
+        self.kl = self._share_per_update = 0.0
 
     @property
     def work(self) -> int:
@@ -88,9 +88,12 @@ class Updater:
         return float(budget / np.clip(budget / self.source.ample_work, *self.source.recipe.updates))
 
     def peak_rate(self) -> float:
-        return min(self.source.recipe.learning_rate, self._policy.greatest_rate, self.tolerable_rate())
+        recipe = self.source.recipe
+        haste = math.sqrt(max(recipe.updates[0] * self._share_per_update, 1)) if recipe.hurries else 1.0
+        return min(haste * recipe.learning_rate, self._policy.greatest_rate, self.tolerable_rate())
 
     def update(self, work: float, remaining: float) -> dict[str, Any]:
+        self._share_per_update = (1 - remaining) / max(self.source.uses.total(), 1)
         self._reconsider_source(remaining)
         measurement = self._step_and_measure(work, remaining)
         figures = {"method": self.source.method, "recoveries": self.recoveries}

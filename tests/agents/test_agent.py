@@ -140,7 +140,7 @@ def test_steps_are_limited():
 
 def test_it_recovers_from_a_step_onto_an_unstable_policy():
     env, watch = gym.make("udrl/NModel-v0"), Watch("train/recoveries")
-    agent = UnbiasedPG("MlpPolicy", env, "truncated", batch_size=300_000, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, "branch", batch_size=300_000, seed=0)
 
     def sabotage(*_):
         if agent._n_updates == 3:

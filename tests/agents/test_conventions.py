@@ -73,7 +73,7 @@ def test_seeds_that_differ_only_beyond_32_bits_train_differently():
         UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), "branch", seed=seed).learn(50_000)
         for seed in (1, 2**64 + 1)
     ]
-    first, second = (agent.action_probabilities([[3, 3]]) for agent in agents)
+    first, second = (agent.policy.network.layers[-1].weight for agent in agents)
     assert (first != second).any()
 
 

@@ -46,7 +46,7 @@ def shop():
 @pytest.mark.parametrize("estimator", ["branch", "truncated"])
 def test_riders_reach_the_optimum_and_end_sharp(shop, estimator):
     env, optimum = shop
-    agent, logged = UnbiasedPG("MlpPolicy", env, estimator, batch_size=12_000, seed=0), []
+    agent, logged = UnbiasedPG("MlpPolicy", env, estimator, seed=0), []
 
     def watch(*_):
         logged.append(agent.logger.name_to_value["train/average_cost"])
@@ -125,7 +125,7 @@ def test_an_agent_with_plans_has_the_right_mean_and_gradient(workshop, backend):
 
 
 def test_choices_learn_to_share_a_set_up(workshop):
-    agent = UnbiasedPG("MlpPolicy", workshop, batch_size=3000, max_kl=0.05, seed=0).learn(1_500_000)
+    agent = UnbiasedPG("MlpPolicy", workshop, "truncated", seed=0).learn(1_500_000)
     assert cost_by_listing(agent.policy).item() < 0.95 * BEST_WITH_SET_UP
     file, waiting = io.BytesIO(), np.array([[1] * 7 + [0], [1] * 3 + [0] * 5])
     agent.save(file)

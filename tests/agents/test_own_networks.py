@@ -104,8 +104,8 @@ def test_saved_weights_bring_their_own_network(tmp_path):
 
 def test_a_convolutional_policy_beats_the_best_constant_field():
     env = IsingEnv(side=3)
-    agent = UnbiasedPG("CnnPolicy", env, "truncated", batch_size=512, seed=0).learn(120_000)
-    assert exact_cost(env, agent) < 1.03 * exact_cost(env, best_constant_action(env.system)) < 0
+    agent = UnbiasedPG("CnnPolicy", env, "truncated", batch_size=1024, seed=0).learn(300_000)
+    assert exact_cost(env, agent) < 1.02 * exact_cost(env, best_constant_action(env.system)) < 0
     spins, loaded = env.reset()[0], UnbiasedPG.load(saved(agent))
     assert np.array_equal(loaded.predict(spins)[0], agent.predict(spins)[0])
 

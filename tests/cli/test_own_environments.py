@@ -65,9 +65,9 @@ def run(tmp_path, monkeypatch, capsys):
 
     learn = UnbiasedPG.learn
 
-    def in_few_updates(agent, steps, callback):
+    def in_few_updates(agent, steps, callback, seconds):
         agent.batch_size = steps // 4
-        return learn(agent, steps, callback)
+        return learn(agent, steps, callback, seconds=seconds)
 
     monkeypatch.setattr(UnbiasedPG, "learn", in_few_updates)
 

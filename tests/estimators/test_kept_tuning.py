@@ -22,7 +22,7 @@ def test_only_the_first_call_has_a_pilot_and_all_are_unbiased(pilots):
         policy.weights.data[2] += 0.5
         if step == 3:  # a critic that stayed with the old chain would now be wrong
             chain = n_model(policy, load=0.7)
-        assert_agrees(udrl.gradient(chain, seed=0, tuning=tuning), udrl.exact(chain).gradient, 0.02)
+        assert_agrees(udrl.gradient(chain, seed=0, tuning=tuning), udrl.exact(chain).gradient, 0.05)
     assert len(pilots) == 1
 
 

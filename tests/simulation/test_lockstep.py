@@ -118,9 +118,9 @@ def test_training_by_riders_is_unbiased_from_any_start(env, monkeypatch):
     truth = gradient_by_algebra(agent.policy.network)
     assert_agrees(training_gradients(env, agent, [0, 0]), truth, 0.06)
 
-    def without_corrections(backend, codes, lag):
-        starts, signs, times = lagged_starts(backend, codes, lag)
-        return starts[: len(codes)], signs[: len(codes)], times
+    def without_corrections(backend, x, y, lag):
+        starts, signs, times = lagged_starts(backend, x, y, lag)
+        return starts[: len(x)], signs[: len(x)], times
 
     monkeypatch.setattr(rider_source, "lagged_starts", without_corrections)
     assert errors(training_gradients(env, agent, [0, 0]), truth).max() > 10

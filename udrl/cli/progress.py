@@ -14,7 +14,8 @@ class Progress(BaseCallback):
     def __init__(self, reason: str | None) -> None:
         """`reason` is the command's for its choice of estimator, if it made one."""
         super().__init__()
-        self._reason, self._told = reason, None
+        self._reason = reason
+        self._told: str | None = None
         #: (timesteps, rough average cost) after each update.
         self.curve: list[tuple[int, float]] = []
         self._console = Console(stderr=True)

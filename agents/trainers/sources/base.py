@@ -21,7 +21,7 @@ from udrl.simulation.backend import StateFunction
 
 # Without pairs, a policy counts as unstable at this many times the size of the first one's cost.
 _RUNAWAY_COST = 4
-_REMEMBERED_STATES, _REMEMBERED_MEETINGS = 2048, 256
+_REMEMBERED_STATES, _REMEMBERED_MEETINGS = 2048, 64
 
 
 class Measurement(NamedTuple):

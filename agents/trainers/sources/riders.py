@@ -25,7 +25,7 @@ from udrl.errors import CouplingError, UdrlWarning
 from udrl.estimators.driver.riders import riders_gradient
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.tuning.loosening import FRESH, race
-from udrl.estimators.tuning.pilot import whole_cycles
+from udrl.estimators.tuning.pilot import sample_paths, whole_cycles
 from udrl.simulation.backend import APART, Backend
 
 # The way to a good policy may lead past slow ones, so pairs get at least this share of the back end's patience.
@@ -34,6 +34,7 @@ _LEAST_PATIENCE = 1 / 32
 _RIDERS_PATIENCE = 4
 # With so long a lag hardly a pair needs a correction, each of which adds noise and work.
 _MEETINGS_PER_LAG = 2
+_AMPLE_RIDERS, _NOTED_STATES = 3500, 128
 # Long riders are heeded while the first share of the training is left. They may pass, so a warning awaits the second.
 _LAST_HEEDED, _FIRST_WARNED = 0.6, 0.85
 
@@ -44,7 +45,7 @@ class RiderSource(Source):
     def __init__(self, simulation: Simulation, survey: Survey, noisy_life: float) -> None:
         super().__init__(simulation, survey)
         self._noisy_life = noisy_life
-        self._riding = Riding(simulation.backend, survey.states, survey.fork_time)
+        self._riding = Riding(simulation.backend, survey.states, survey.fork_time, _AMPLE_RIDERS)
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
@@ -57,7 +58,9 @@ class RiderSource(Source):
         max_steps = self.simulation.request.max_steps
         try:
             backend.max_steps = max_steps or max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
-            starts, signs, times = lagged_starts(backend, backend.encode(self._starts(parents)), lag)
+            codes = backend.encode(self._starts(parents))
+            visited, ahead = sample_paths(backend, codes, lag, math.ceil(_NOTED_STATES / parents))
+            starts, signs, times = lagged_starts(backend, backend.encode(ahead), codes, lag)
             backend.max_steps = max_steps or self.patience * max(steps, SPARE_STEPS) // _RIDERS_PATIENCE
             ride = backend.ride(starts, steps, riding.rate)
         except CouplingError:
@@ -68,7 +71,7 @@ class RiderSource(Source):
         riding.note(ride, steps, ride.sums)
         self.cost_spread = riding.spread
         ends = self.chain.rows_at(ride.ends[:parents], backend.rng)
-        self._remember(ends, ends, times)
+        self._remember(ends, visited, times)
         self.survey = replace(self.survey, fork_time=riding.life, horizon=lag)
         return Measurement(gradient, float(ride.totals[:parents].mean() / steps), float(times.mean()))
 
@@ -101,12 +104,11 @@ def heed_noise(simulation: Simulation, life: float) -> str | None:
 
 
 @torch.no_grad()
-def lagged_starts(backend: Backend, codes: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """States, their signs, and the pairs' meeting times. The first states have an entry for each of the given ones.
+def lagged_starts(backend: Backend, x: np.ndarray, y: np.ndarray, lag: int) -> tuple[np.ndarray, ...]:
+    """States, their signs, and the meeting times, for pairs in which x has run `lag` steps on from y.
 
-    The signed sum of any function of them, over the number of given states, is unbiased for its stationary mean.
+    The states begin with x. The signed sum of any function of them, per pair, is unbiased for its stationary mean.
     """
-    x, y = backend.advance(backend.begin(codes), lag).states, codes
     starts, signs = [x], [np.ones(len(x))]
     times, apart = np.zeros(len(x), np.int64), np.arange(len(x))
     while len(apart):

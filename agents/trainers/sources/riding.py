@@ -7,11 +7,11 @@ from udrl.estimators.tuning.horizon import weighted_life
 from udrl.estimators.tuning.pilot import whole_cycles
 from udrl.simulation.backend import Backend, Ride
 
-# An update has enough with so many riders, unless they take less time than its work in torch does.
-_AMPLE_RIDERS, _SECONDS_PER_UPDATE = 3000, 0.002
+# An update simulates for at least about as long as its work in torch takes.
+_SECONDS_PER_UPDATE = 0.002
 # A parent spawns in at most this share of its steps, and has at most so many riders at a time.
 _MOST_PER_STEP, _MOST_PER_PARENT = 0.5, 16
-_FEWEST_PARENTS, _MOST_PARENTS = 16, 512
+_FEWEST_PARENTS, _MOST_PARENTS = 4, 512
 # The weight of the latest update in running means.
 _NEWEST_WEIGHT = 0.1
 
@@ -19,7 +19,8 @@ _NEWEST_WEIGHT = 0.1
 class Riding:
     """Sizes each ride from the ones before it."""
 
-    def __init__(self, backend: Backend, states: np.ndarray, life: float) -> None:
+    def __init__(self, backend: Backend, states: np.ndarray, life: float, ample_riders: int) -> None:
+        self._ample_riders = ample_riders
         self.life = self.weighted_life = max(life, 1.0)
         self._least_work = _SECONDS_PER_UPDATE * backend.steps_per_second
         self._doubt = 1 / spawning_rate(backend, states, 1.0)
@@ -28,7 +29,7 @@ class Riding:
 
     @property
     def ample_work(self) -> float:
-        return max(_AMPLE_RIDERS * (self.life + 1 / self._per_step), self._least_work)
+        return max(self._ample_riders * (self.life + 1 / self._per_step), self._least_work)
 
     @property
     def rate(self) -> float:

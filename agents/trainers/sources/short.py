@@ -29,7 +29,7 @@ _HORIZONS_TO_RESTART, _WARM_UP_DISCOUNT = 4, 0.9
 _SLOW_IN_WARM_UP = 0.5
 # The delay depends on the policy, so riders' is measured again after these updates.
 _NEW_HORIZONS = (200, 600)
-_AMPLE_FORKS, _STATES_PER_FORK = 500, 2
+_AMPLE_RIDERS, _AMPLE_FORKS, _STATES_PER_FORK = 2000, 500, 2
 # Fewer forks than this add more noise to an exact critic's gradient than they take off its bias.
 _TELLING_FORKS = 128
 # An exact critic is fitted again once the updates have grown by this factor, on up to so many states.
@@ -94,7 +94,7 @@ class ShortSource(Source):
 class ShortRiders(ShortSource):
     def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
         super().__init__(simulation, survey, restart)
-        self._riding = Riding(simulation.backend, survey.states, self.horizon / 2)
+        self._riding = Riding(simulation.backend, survey.states, self.horizon / 2, _AMPLE_RIDERS)
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
