@@ -283,10 +283,12 @@ class UnbiasedPG(BaseAlgorithm):
                 callback.on_rollout_end()
                 if log_interval and self._n_updates % log_interval == 0:
                     self.dump_logs()
+                if trainer.has_arrived and budget.seconds < math.inf:  # there is no point in waiting
+                    break
         if log_interval and self._n_updates % log_interval:
             self.dump_logs()
         updates = self._n_updates - first_update
-        is_short = updates < _TOO_FEW_UPDATES and not self.batch_size
+        is_short = updates < _TOO_FEW_UPDATES and not (self.batch_size or trainer.has_arrived)
         longer = budget.scaled(
             trainer.work, _ENOUGH_UPDATES / max(updates, 1) if is_short else _LONGER_IF_NO_GAIN
         )

@@ -101,9 +101,8 @@ def _open(
         policy.load_state_dict(first)
         if not (isinstance(error, CouplingError) and policy.sharpness != 1):
             raise
-        source, finding = _source(
-            Simulation(chain, request, seed), method, start
-        )  # only its sharp form is stable
+        # Only its sharp form is stable.
+        source, finding = _source(Simulation(chain, request, seed), method, start)
     return Updater(policy, source, finding or reason, first)
 
 
@@ -112,11 +111,8 @@ def _source(simulation: Simulation, method: Method, start: np.ndarray) -> tuple[
     if method.name == "truncated":
         return short_source(simulation, _settled(simulation, start)), None
     # A table sums its critic in every step, and a network has its own trials.
-    if (
-        not isinstance(method, Branch)
-        or simulation.backend.tabulates
-        or isinstance(simulation.chain, EventLoop)
-    ):
+    has_own_way = simulation.backend.tabulates or isinstance(simulation.chain, EventLoop)
+    if has_own_way or not isinstance(method, Branch):
         return JobSource(simulation, method), None
     survey = _settled(simulation, start)
     limit = noisy_life(measured_horizon(simulation.backend, survey.states))
@@ -128,9 +124,8 @@ def _source(simulation: Simulation, method: Method, start: np.ndarray) -> tuple[
         survey = Pilot(backend, method.max_steps, differentiated=True, keeps_phase=True).run(start)
         # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
         if backend.rides and not (life > limit and method.fits_critic(backend, survey)):
-            return RiderSource(
-                simulation, with_rider_time(backend, survey), math.inf if life > limit else limit
-            ), None
+            to_heed = math.inf if life > limit else limit  # it has been warned of once
+            return RiderSource(simulation, with_rider_time(backend, survey), to_heed), None
     simulation.renewed(start[None])
     return JobSource(simulation, method), None
 

@@ -43,7 +43,7 @@ _MOST_FAILURES = 6
 _NEGLIGIBLE = 3e-4
 # At the end, the logits are tried at this many times their size, a few times over.
 _SHARPENING, _MOST_SHARPENINGS, _WORTH_SHARPENING = 3.0, 3, 1e-5
-_UPDATES = 200
+_UPDATES, _AMPLE_DRAWS = 200, 1e6
 
 
 class MirrorDescent:
@@ -68,7 +68,7 @@ class MirrorDescent:
         self._good = self._best = weights_of(policy)
         self._best_cost, self._solved_at = self._now.cost, 1.0
         self.work = self._recoveries = self._failures = 0
-        self._caution, self._has_arrived = 1.0, False
+        self._caution, self.has_arrived = 1.0, False
 
     def summary(self) -> str:
         states, _ = self._table.size
@@ -78,7 +78,7 @@ class MirrorDescent:
         return None
 
     def batch_size(self, budget: float) -> float:
-        return budget / _UPDATES
+        return min(budget / _UPDATES, _AMPLE_DRAWS)
 
     def peak_rate(self) -> float:
         return min(_PEAK_RATE, self._policy.greatest_rate)
@@ -86,7 +86,7 @@ class MirrorDescent:
     def update(self, work: float, remaining: float) -> dict[str, Any]:
         draws = math.ceil(work)
         self.work += draws
-        if self._has_arrived:
+        if self.has_arrived:
             return self._figures(kl=0.0)
         try:
             kl = self._step(draws, max(remaining - _LAST_PART, 0) / (1 - _LAST_PART))
@@ -143,7 +143,7 @@ class MirrorDescent:
             self._failures, self._caution = 0, min(1.0, 2 * self._caution)
             # In a whole table, states that the policy avoids may yet lead to something better.
             left = -evaluation.law @ evaluation.advantages.min(axis=1)
-            self._has_arrived = not evaluation.is_whole and left <= _NEGLIGIBLE * abs(evaluation.cost)
+            self.has_arrived = not evaluation.is_whole and left <= _NEGLIGIBLE * abs(evaluation.cost)
             return
         self._policy.load_state_dict(self._good)
         self._recoveries += 1

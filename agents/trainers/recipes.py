@@ -58,7 +58,7 @@ RIDERS = Recipe(
     updates=(1000, math.inf),
     hurries=True,
     betas=(0.9, 0.99),
-    exploration=0.1,
+    exploration=0.06,
     tolerated_rise=1.0,
 )
 

@@ -19,6 +19,10 @@ class Trainer(Protocol):
         """Why it trains as it does."""
 
     @property
+    def has_arrived(self) -> bool:
+        """Whether it knows that nothing is left to gain."""
+
+    @property
     def work(self) -> int:
         """The timesteps so far."""
 

@@ -43,6 +43,8 @@ _UPDATES_PER_RESCALING, _LAST_RESCALING = 25, 0.5
 
 
 class Updater:
+    has_arrived = False
+
     def __init__(self, policy: AgentPolicy, source: Source, reason: str, first: dict[str, Any]) -> None:
         """`first` has the weights that the call began with, before any sharpening was undone."""
         self._policy, self.source, self.reason = policy, source, reason

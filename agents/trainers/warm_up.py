@@ -53,6 +53,10 @@ class WarmUp:
         return self._trainer.reason
 
     @property
+    def has_arrived(self) -> bool:
+        return self._trainer.has_arrived
+
+    @property
     def work(self) -> int:
         return self._own_work + self._trainer.work
 
