@@ -96,6 +96,18 @@ def train(classes, family=1, estimator="damped"):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
+def six_seeds():
+    """The spread on 21 classes."""
+    env, estimates = line(21), []
+    for seed in range(101, 107):
+        began = time.perf_counter()
+        agent = UnbiasedPG("MlpPolicy", env, "damped", seed=seed).learn(EVENTS)
+        seconds = time.perf_counter() - began
+        estimates.append(evaluate(env, agent, seed)[0])
+        print(f"  seed {seed}: {seconds:.0f} s, {shown(estimates[-1])}", flush=True)
+    print("|", " | ".join(shown(each) for each in sorted(estimates, key=lambda each: each.mean)), "|")
+
+
 def criss_cross():
     for regime, optimum in CRISS_CROSS_OPTIMA.items():
         env = gym.make("udrl/CrissCross-v0", regime=regime)
@@ -167,4 +179,4 @@ def part(name, *arguments):
 if __name__ == "__main__":
     first = [part(str(classes), classes) for classes in (6, 9, 12, 15, 18, 21, 30)]
     second = [part(f"second-{classes}", classes, 2) for classes in (6, 12, 21, 30)]
-    run_parts(__doc__, criss_cross, *first, *second, part("unbiased", 6, 1, "auto"), efficiency, scaling)
+    run_parts(__doc__, six_seeds, criss_cross, *first, *second, part("unbiased", 6, 1, "auto"), efficiency, scaling)
