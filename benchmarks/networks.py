@@ -179,4 +179,6 @@ def part(name, *arguments):
 if __name__ == "__main__":
     first = [part(str(classes), classes) for classes in (6, 9, 12, 15, 18, 21, 30)]
     second = [part(f"second-{classes}", classes, 2) for classes in (6, 12, 21, 30)]
-    run_parts(__doc__, six_seeds, criss_cross, *first, *second, part("unbiased", 6, 1, "auto"), efficiency, scaling)
+    run_parts(
+        __doc__, six_seeds, criss_cross, *first, *second, part("unbiased", 6, 1, "auto"), efficiency, scaling
+    )

@@ -46,18 +46,95 @@ _CHOOSING = ("auto", "any")
 def open_trainer(
     policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence
 ) -> Trainer:
-    method = _gradient_method(chain, request)
+    choice = _Choice(policy, chain, request, seed)
     chain.check_stability()
-    start = chain.start if method.start is None else method.start
-    opener = partial(_open, policy, chain, request, method, start, seed)
     try:
-        return opener()
+        return choice.trainer()
     except CouplingError as error:
         fault = error
     simulation = Simulation(chain, request, seed)
-    if not (isinstance(fault, UnstableError) or simulation.drifts(start)):
+    if not (isinstance(fault, UnstableError) or simulation.drifts(choice.start)):
         raise type(fault)(f"Training cannot start from the present policy. {fault}")
-    return WarmUp(policy, simulation, start, fault, opener)
+    return WarmUp(policy, simulation, choice.start, fault, partial(choice.trainer, is_warmed_up=True))
+
+
+class _Choice:
+    def __init__(
+        self, policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence
+    ) -> None:
+        self._policy, self._chain, self._request, self._seed = policy, chain, request, seed
+        self._method = _gradient_method(chain, request)
+        self.start = chain.start if self._method.start is None else self._method.start
+        self._reason = f'estimator="{request.estimator}" asks for it'
+        self._tries_table = request.estimator in _CHOOSING and not chain.system.is_built_in
+        if request.estimator in _CHOOSING and chain.system.is_built_in:
+            self._reason = "the built-in systems train by the unbiased gradient"
+
+    def trainer(self, is_warmed_up: bool = False) -> Trainer:
+        """Raises `CouplingError` if the policy is unstable."""
+        if self._request.estimator == "exact":
+            return self._on_table(_LARGEST_TABLE, self._reason)
+        if self._tries_table:
+            try:
+                _check_listing_is_quick(self._chain)
+                return self._on_table(_QUICK_TABLE, "a table holds this system")
+            except (CouplingError, UnsupportedError) as error:
+                # The pilot gives the verdict on an unstable policy. On few coordinates, a stable one may fit.
+                self._reason = f"no quick table holds this system: {_first_clause(error)}"
+                self._tries_table = self._chain.moves is not None and self._chain.moves.fits_table
+        current_progress().stage("in the pilot run")
+        policy, first = self._policy, weights_of(self._policy)
+        policy.soften()
+        try:
+            source, finding = self._source(is_warmed_up)
+        except BaseException as error:
+            policy.load_state_dict(first)
+            if not (isinstance(error, CouplingError) and policy.sharpness != 1):
+                raise
+            source, finding = self._source(is_warmed_up)  # only its sharp form is stable
+        return Updater(policy, source, finding or self._reason, first)
+
+    def _on_table(self, limits: Limits, reason: str) -> MirrorDescent:
+        chain = self._chain
+        if not (isinstance(chain, ClosedLoop) and chain.system.actions.finite):
+            raise UnsupportedError(
+                f'A table needs finitely many actions, not {chain.system.action_space}. Use estimator="auto".'
+            )
+        current_progress().stage("listing the states")
+        return MirrorDescent(self._policy, chain, limits, self._request.max_kl, self._seed, reason)
+
+    def _source(self, is_warmed_up: bool) -> tuple[Source, str | None]:
+        """With the reason, if a measurement chose it."""
+        simulation, method = Simulation(self._chain, self._request, self._seed), self._method
+        # A table sums its critic in every step, and a network has its own trials.
+        has_own_way = simulation.backend.tabulates or isinstance(self._chain, EventLoop)
+        if method.name != "truncated" and (has_own_way or not isinstance(method, Branch)):
+            return JobSource(simulation, method), None
+        survey = settled_survey(simulation.backend, self.start, method.max_steps, differentiated=True)
+        if method.name == "truncated":
+            return short_source(simulation, survey), None
+        if is_warmed_up and self._request.estimator == "any":
+            return short_source(
+                simulation, survey
+            ), "the policy is near instability, where unbiased gradients are noisy"
+        assert isinstance(method, Branch)
+        return _by_life_of_pairs(simulation, method, survey)
+
+
+def _by_life_of_pairs(simulation: Simulation, method: Branch, settled: Survey) -> tuple[Source, str | None]:
+    backend = simulation.backend
+    limit = noisy_life(measured_horizon(backend, settled.states))
+    life = measured_life(backend, settled.states, limit)
+    if life > limit and (reason := heed_noise(simulation, life)):
+        return short_source(simulation, settled), reason
+    if backend.rides:
+        survey = Pilot(backend, method.max_steps, differentiated=True, keeps_phase=True).run(settled.origin)
+        # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
+        if backend.rides and not (life > limit and method.fits_critic(backend, survey)):
+            to_heed = math.inf if life > limit else limit  # it has been warned of once
+            return RiderSource(simulation, with_rider_time(backend, survey), to_heed), None
+    simulation.renewed(settled.origin[None])
+    return JobSource(simulation, method), None
 
 
 def _gradient_method(chain: ControlledChain, request: Request) -> Method:
@@ -67,82 +144,6 @@ def _gradient_method(chain: ControlledChain, request: Request) -> Method:
     method = kind.given(chain, request.estimator, start=request.start, max_steps=request.max_steps)
     # Without a critic, noise soars near instability. That cuts the learning rate, and strands the policy there.
     return replace(method, critic=None) if isinstance(method, Branch) else method
-
-
-def _open(
-    policy: AgentPolicy,
-    chain: ControlledChain,
-    request: Request,
-    method: Method,
-    start: np.ndarray,
-    seed: np.random.SeedSequence,
-) -> Trainer:
-    """Raises `CouplingError` if the policy is unstable."""
-    reason = f'estimator="{request.estimator}" asks for it'
-    if request.estimator == "exact":
-        trainer = _on_table(policy, chain, _LARGEST_TABLE, request.max_kl, seed)
-        trainer.reason = reason
-        return trainer
-    if request.estimator in _CHOOSING and chain.system.is_built_in:
-        reason = "the built-in systems train by the unbiased gradient"
-    elif request.estimator in _CHOOSING:
-        try:
-            _check_listing_is_quick(chain)
-            return _on_table(policy, chain, _QUICK_TABLE, request.max_kl, seed)
-        except (CouplingError, UnsupportedError) as error:
-            # The pilot gives the verdict on an unstable policy.
-            reason = f"no quick table holds this system: {_first_clause(error)}"
-    current_progress().stage("in the pilot run")
-    first = weights_of(policy)
-    policy.soften()
-    try:
-        source, finding = _source(Simulation(chain, request, seed), method, start)
-    except BaseException as error:
-        policy.load_state_dict(first)
-        if not (isinstance(error, CouplingError) and policy.sharpness != 1):
-            raise
-        # Only its sharp form is stable.
-        source, finding = _source(Simulation(chain, request, seed), method, start)
-    return Updater(policy, source, finding or reason, first)
-
-
-def _source(simulation: Simulation, method: Method, start: np.ndarray) -> tuple[Source, str | None]:
-    """With the reason, if a measurement chose it."""
-    if method.name == "truncated":
-        return short_source(simulation, _settled(simulation, start)), None
-    # A table sums its critic in every step, and a network has its own trials.
-    has_own_way = simulation.backend.tabulates or isinstance(simulation.chain, EventLoop)
-    if has_own_way or not isinstance(method, Branch):
-        return JobSource(simulation, method), None
-    survey = _settled(simulation, start)
-    limit = noisy_life(measured_horizon(simulation.backend, survey.states))
-    life = measured_life(simulation.backend, survey.states, limit)
-    if life > limit and (reason := heed_noise(simulation, life)):
-        return short_source(simulation, survey), reason
-    backend = simulation.backend
-    if backend.rides:
-        survey = Pilot(backend, method.max_steps, differentiated=True, keeps_phase=True).run(start)
-        # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
-        if backend.rides and not (life > limit and method.fits_critic(backend, survey)):
-            to_heed = math.inf if life > limit else limit  # it has been warned of once
-            return RiderSource(simulation, with_rider_time(backend, survey), to_heed), None
-    simulation.renewed(start[None])
-    return JobSource(simulation, method), None
-
-
-def _settled(simulation: Simulation, start: np.ndarray) -> Survey:
-    return settled_survey(simulation.backend, start, simulation.request.max_steps, differentiated=True)
-
-
-def _on_table(
-    policy: AgentPolicy, chain: ControlledChain, limits: Limits, max_kl: float, seed: np.random.SeedSequence
-) -> MirrorDescent:
-    if not (isinstance(chain, ClosedLoop) and chain.system.actions.finite):
-        raise UnsupportedError(
-            f'A table needs finitely many actions, not {chain.system.action_space}. Use estimator="auto".'
-        )
-    current_progress().stage("listing the states")
-    return MirrorDescent(policy, chain, limits, max_kl, seed)
 
 
 def _check_listing_is_quick(chain: ControlledChain) -> None:

@@ -50,7 +50,6 @@ class MirrorDescent:
     """A timestep is one state drawn from the policy's stationary law, to weight the fit. Nothing is simulated."""
 
     method = "exact"
-    reason = "a table holds this system"
 
     def __init__(
         self,
@@ -59,7 +58,9 @@ class MirrorDescent:
         limits: Limits,
         max_kl: float,
         seed: np.random.SeedSequence,
+        reason: str,
     ) -> None:
+        self.reason = reason
         self._policy, self._chain, self._max_kl, self._rng = policy, chain, max_kl, generator(seed)
         self._table = ActionTable(chain, limits)
         self._now = self._table.evaluate()

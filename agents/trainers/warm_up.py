@@ -15,9 +15,11 @@ from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 
-_FIRST_STEPS = 128
+_FIRST_STEPS = 32
 # The policy is first tried after so many updates, and again whenever their number has grown by this factor.
-_FIRST_TRIAL, _TRIAL_GROWTH = 100, 1.5
+_FIRST_TRIAL, _TRIAL_GROWTH = 100, 1.3
+# While this share of the training is left, long runs must also stay within so many times the reach of its own.
+_LAST_CHOOSY, _FAR_BEYOND, _LATEST_STATES = 0.5, 2.0, 256
 
 
 class WarmUp:
@@ -88,12 +90,12 @@ class WarmUp:
         self._updates += 1
         if self._updates >= self._next_trial:
             self._next_trial *= _TRIAL_GROWTH
-            self._try_handing_over()
+            self._try_handing_over(is_choosy=remaining > _LAST_CHOOSY)
         return figures
 
     def finish(self) -> bool:
         if not self._is_over:
-            self._try_handing_over()
+            self._try_handing_over(is_choosy=False)
         if self._is_over:
             self._trainer.finish()
             return True
@@ -104,9 +106,13 @@ class WarmUp:
             "agent.imitate(rule)."
         )
 
-    def _try_handing_over(self) -> None:
+    def _try_handing_over(self, is_choosy: bool) -> None:
+        """A policy that is barely stable takes chains far beyond those that it has learned from."""
         try:
-            if not self._simulation.drifts(self._start):
+            drifts, states = self._simulation.quick_run(self._start)
+            learned_from = self._warming.source.survey.states[-_LATEST_STATES:]
+            reach, usual = (abs(each - self._start).mean() for each in (states, learned_from))
+            if not (drifts or (is_choosy and reach > _FAR_BEYOND * usual)):
                 self._trainer, self._own_work = self._take_over(), self._warming.work
                 self._policy.optimizer.state.clear()
         except CouplingError:

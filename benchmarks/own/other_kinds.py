@@ -35,16 +35,16 @@ def age_index(shift):
     return rule
 
 
-ITEMS, LARGEST_ORDER, CASE = 8, 3, 4  # an order is up to three cases of four units
+ITEMS, LARGEST_ORDER = 8, 7
 
 
 def joint_replenishment():
     """Eight items share a truck, which costs 40. A unit costs 1 a day to hold and 10 a day in backlog."""
 
-    def step(stock, cases, demands):
-        cost = 40 * (cases.sum() > 0)
+    def step(stock, orders, demands):
+        cost = 40 * (orders.sum() > 0)
         for item in range(ITEMS):
-            stock[item] += CASE * cases[item] - demands[item]
+            stock[item] += orders[item] - demands[item]
             cost += max(stock[item], -10 * stock[item])
         return stock, cost
 
@@ -53,13 +53,13 @@ def joint_replenishment():
     ), None
 
 
-def can_order(must, can):
-    """When any item falls to `must`, all those at or below `can` are raised above it."""
+def can_order(must, can, level):
+    """When any item falls to `must`, all those at or below `can` are raised to `level`."""
 
     def rule(stock):
         is_due = stock.min() <= must
         for item in range(ITEMS):
-            stock[item] = is_due * min(max((can - stock[item]) // CASE + 1, 0), LARGEST_ORDER)
+            stock[item] = (is_due and stock[item] <= can) * min(level - stock[item], LARGEST_ORDER)
         return stock
 
     return rule
@@ -110,7 +110,7 @@ def families():
         "Routing": (
             problems.routing()[0],
             routing_index,
-            itertools.product((0.3, 0.5, 0.7, 1), (0.5, 0.6, 0.7, 0.8)),
+            itertools.product((0.2, 0.3, 0.4, 0.5), (0.7, 0.8, 0.9, 1.0)),
         ),
         "12 parts": (problems.parts(12)[0], lambda: problems.parts(12)[1], [()]),
         "20 parts": (problems.parts(20)[0], lambda: problems.parts(20)[1], [()]),
@@ -118,7 +118,7 @@ def families():
         "Joint replenishment": (
             joint_replenishment()[0],
             can_order,
-            itertools.product(range(-3, 2), range(5)),
+            [(must, level - 1, level) for must in range(-2, 1) for level in range(3, 7)],
         ),
         "Dual sourcing": (
             dual_sourcing()[0],
@@ -132,6 +132,6 @@ def rough_cost(env, rule):
     """Only to pick the rule that is worth evaluating."""
     try:
         chain = udrl.closed_loop(env, rule)
-        return udrl.stationary_mean(chain, coupled=False, critic=False, replications=100, m=16, seed=0).mean
+        return udrl.stationary_mean(chain, coupled=False, critic=False, replications=200, m=16, seed=0).mean
     except udrl.CouplingError:
         return np.inf

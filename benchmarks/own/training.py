@@ -1,7 +1,7 @@
 """Train on problems that no table holds, for a fixed time and with the defaults, and evaluate without bias.
 
-Each run has a process of its own, so its time includes compiling the problem's functions. Two run at once, one on each
-core. The seconds cover making the environment and the agent, and any imitation, as well as `learn`.
+Each run has a process of its own, so its time includes compiling the problem's functions. Each has one core, and all
+cores are used. The seconds cover making the environment and the agent, and any imitation, as well as `learn`.
 """
 
 import sys
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import joblib
 import other_kinds
 import problems
 
@@ -23,7 +24,7 @@ from udrl.agents import UnbiasedPG
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import run_parts
 
-SEEDS, EVALUATION_SEED, CORES = (101, 102, 103), 1000, 2
+SEEDS, EVALUATION_SEED = (101, 102, 103), 1000
 #: Deep Controlled Learning's costs, by the demand, the penalty and the lead time.
 LOST_SALES = {
     ("Poisson", 4, 8): 4.951,
@@ -72,7 +73,7 @@ def shown(cost):
 
 def table(cases):
     """Prints each case's method, its median and worst cost, and its longest time."""
-    with ProcessPoolExecutor(CORES, get_context("spawn"), max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(joblib.cpu_count(), get_context("spawn"), max_tasks_per_child=1) as pool:
         runs = [[pool.submit(train, case, seed) for seed in SEEDS] for case in cases]
         for case, futures in zip(cases, runs, strict=True):
             results = sorted(future.result() for future in futures)
@@ -128,7 +129,7 @@ def ising():
     options = {"replications": 64, "m": 2}
     table(
         [
-            Case(f"Ising, {policy}", lattice, 100, policy=policy, evaluation=options)
+            Case(f"Ising, {policy}", lattice, 90, policy=policy, evaluation=options)
             for policy in ("CnnPolicy", "MlpPolicy")
         ]
     )

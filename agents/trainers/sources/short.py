@@ -23,8 +23,9 @@ from udrl.simulation.backend import Backend, StateFunction
 
 # The policy waits for the critic: for so many updates, or this share of the training.
 _HEAD_START, _HEAD_START_SHARE = 60, 0.04
-# In a warm-up the chains start afresh after so many horizons on average, and each horizon discounts what follows.
-_HORIZONS_TO_RESTART, _WARM_UP_DISCOUNT = 4, 0.9
+# A warm-up's chains start afresh after this many horizons on average, which doubles every so many updates up to the last.
+# Young chains stay near the start, so the policy learns to hold them there, and not wherever they first drifted to.
+_FIRST_AGE, _UPDATES_TO_DOUBLE, _LAST_AGE = 0.25, 60, 4.0
 # Under an unstable policy many pairs wait for ever, so this share of them may outlast the delay.
 _SLOW_IN_WARM_UP = 0.5
 # The delay depends on the policy, so riders' is measured again after these updates.
@@ -48,15 +49,18 @@ class ShortSource(Source):
         super().__init__(simulation, survey)
         self._restart, self._first_states, self._first_remaining = restart, survey.states, 0.0
         backend = simulation.backend
+        self._critic = PairCritic(backend.rng)
         if restart is None:
-            self.horizon, self._critic = measured_horizon(backend, survey.states), PairCritic(backend.rng)
+            self.horizon = measured_horizon(backend, survey.states)
         else:
-            self.recipe, self._critic = WARM_UP, PairCritic(backend.rng, _WARM_UP_DISCOUNT)
+            self.recipe = WARM_UP
             self.horizon = measured_horizon(backend, survey.states, _SLOW_IN_WARM_UP)
 
     def measure(self, work: float, remaining: float) -> Measurement:
         backend = self.simulation.followed(self.survey)
         measurement = self._measure(backend, work, remaining)
+        if self._restart is not None:
+            return measurement
         self._first_remaining = max(self._first_remaining, remaining)
         is_early = (
             self.uses[self.method] <= _HEAD_START and self._first_remaining - remaining < _HEAD_START_SHARE
@@ -74,6 +78,12 @@ class ShortSource(Source):
         if self.simulation.drifts(survey.typical) and self.simulation.drifts(survey.origin):
             raise CouplingError("The chains drift away.")
 
+    def _advantages(self, pairs: ShortPairs, remaining: float) -> np.ndarray:
+        """A warm-up has no critic, since under an unstable policy there is no finite value to learn."""
+        if self._restart is not None:
+            return pairs.first_sums + pairs.later_sums
+        return self._critic.advantages(pairs, remaining)
+
     def _without_runaways(self, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """A chain that has found a trap has shown it to the policy, and would now drown out the others."""
         if self._restart is not None:
@@ -82,11 +92,18 @@ class ShortSource(Source):
         fresh = self.simulation.backend.rng.choice(self._first_states, len(ends))
         return np.where(costs[:, None] > self._runaway_cost, fresh, ends)
 
+    def _mean_age(self) -> float:
+        """Of its chains, in steps."""
+        if self._restart is None:
+            return math.inf
+        doublings = min(self.uses[self.method] / _UPDATES_TO_DOUBLE, math.log2(_LAST_AGE / _FIRST_AGE))
+        return _FIRST_AGE * 2**doublings * self.horizon
+
     def _restarted(self, backend: Backend, count: int, steps: int) -> np.ndarray:
         """Encoded starts for a run of so many steps."""
         starts = self._starts(count).copy()
         if self._restart is not None:
-            chance = -math.expm1(-steps / (_HORIZONS_TO_RESTART * self.horizon))
+            chance = -math.expm1(-steps / self._mean_age())
             starts[backend.rng.random(count) < chance] = self._restart
         return backend.encode(starts)
 
@@ -104,9 +121,9 @@ class ShortRiders(ShortSource):
         riding = self._riding
         if self.uses[self.method] in _NEW_HORIZONS and self._restart is None:
             self.horizon = measured_horizon(backend, self.survey.states)
-        parents, steps = riding.sizes(backend, work, self.horizon)
+        parents, steps = riding.sizes(backend, work, min(self.horizon, self._mean_age()))
         ride = backend.ride(self._restarted(backend, parents, steps), steps, riding.rate, self.horizon)
-        advantages = self._critic.advantages(ShortPairs.of_riders(ride), remaining)
+        advantages = self._advantages(ShortPairs.of_riders(ride), remaining)
         terms = ride.weights * advantages / (parents * steps)
         gradient = riders_gradient(self.chain, ride, terms)
         riding.note(ride, steps, advantages)
@@ -161,7 +178,7 @@ class ShortForks(ShortSource):
         meeting = backend.follow(
             backend.encode(forks.left), backend.encode(forks.right), horizon=self.horizon
         )
-        advantages = self._critic.advantages(ShortPairs.of_forks(backend, forks, meeting), remaining)
+        advantages = self._advantages(ShortPairs.of_forks(backend, forks, meeting), remaining)
         self._life += _NEWEST_WEIGHT * (meeting.times.mean() + backend.pace - self._life)
         spread = float(np.sqrt(np.square(advantages).mean()))
         self.cost_spread += _NEWEST_WEIGHT * (spread - self.cost_spread)

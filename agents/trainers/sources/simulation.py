@@ -110,8 +110,8 @@ class Simulation:
         backend.loosening, backend.clock = survey.loosening, survey.clock
         meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
 
-    def drifts(self, start: np.ndarray) -> bool:
-        """Whether chains from this state are still moving away from it at the end of a quick run."""
+    def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:
+        """Whether chains from this state are still moving away from it at the end, and their last states."""
         backend = self.renewed(start[None])
         steps, ends, reach = (
             int(_SHARE_OF_PATIENCE * backend.patience),
@@ -121,4 +121,7 @@ class Simulation:
         for _ in range(4):
             states, ends = sample_paths(backend, backend.encode(ends), steps, CHAINS)
             reach.append(abs(states - start).mean())
-        return bool(reach[-1] > _DRIFTING * reach[1])
+        return bool(reach[-1] > _DRIFTING * reach[1]), states
+
+    def drifts(self, start: np.ndarray) -> bool:
+        return self.quick_run(start)[0]

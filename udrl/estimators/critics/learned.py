@@ -52,19 +52,19 @@ def decoded_pairs(backend: Backend, codes: np.ndarray) -> np.ndarray:
 
 
 class PairCritic:
-    """V is a quadratic plus a small network. A `discount` on each stop keeps it finite where a policy is unstable."""
+    """V is a quadratic plus a small network."""
 
-    def __init__(self, rng: np.random.Generator, discount: float = 1.0) -> None:
-        self._seed, self._discount = int(rng.integers(1 << 31)), discount
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._seed = int(rng.integers(1 << 31))
         self._values: _Values | None = None
 
     @torch.no_grad()
     def rest(self, pairs: np.ndarray) -> np.ndarray:
-        """V(x) − V(y) for [pair, 2, coordinate], after the discount."""
+        """V(x) − V(y) for [pair, 2, coordinate]."""
         gaps, apart = np.zeros(len(pairs)), _apart(pairs)
         if self._values is not None and len(apart):
             gaps[apart] = self._values.gaps(pairs[apart]).double().numpy() * self._values.unit
-        return self._discount * gaps
+        return gaps
 
     @torch.enable_grad()
     def advantages(self, pairs: ShortPairs, remaining: float) -> np.ndarray:

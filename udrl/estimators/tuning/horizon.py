@@ -10,7 +10,7 @@ from udrl.estimators.driver.riders import spawning_rate
 from udrl.simulation.backend import APART, Backend, Run
 
 _PAIRS = 256
-_SHORTEST, _LONGEST = 16, 1024
+_SHORTEST, _LONGEST, _LEAST_WATCH = 16, 1024, 8
 # A horizon is so many times the delay that only this share of the pairs exceed.
 _DELAYS, _SLOW_SHARE = 6, 0.25
 # Pairs that outlast so many horizons, within these bounds on the steps, are too noisy to train on without bias.
@@ -18,7 +18,10 @@ _NOISY_HORIZONS, _NOISY_STEPS = 2, (120, 300)
 
 
 def measured_horizon(backend: Backend, states: np.ndarray, slow_share: float = _SLOW_SHARE) -> int:
-    """A pair teaches nothing until the gap between its two costs changes, as after an order's lead time."""
+    """A pair teaches little until the gap between its two costs changes, as after an order's lead time.
+
+    A gap that is there from the start may last for ever. It is watched only until each coordinate could have moved.
+    """
     with backend.aside() as trial:
         trial.use(trial.chain.f, 1)
         x, y = _parted(trial, states)
@@ -29,6 +32,8 @@ def measured_horizon(backend: Backend, states: np.ndarray, slow_share: float = _
             delay += math.ceil(delay / 4)
             is_waiting &= trial.advance_pairs(x, y, delay) == APART
             is_waiting &= np.isclose(x.totals - y.totals, delay * first_gaps, atol=0)
+            if delay >= max(trial.chain.observed_size, _LEAST_WATCH) * trial.pace:
+                is_waiting &= first_gaps == 0
     return max(_DELAYS * delay, int(_SHORTEST * backend.pace))
 
 
