@@ -113,11 +113,11 @@ def routing():
 
 
 def parts():
-    options = {"evaluation": {"budget": 10_000_000}}
+    options = {"evaluation": {"budget": 8_000_000}}
     table([
         case
         for count in (12, 20)
-        for case in from_scratch_and_from_rule(f"{count} parts", partial(problems.parts, count), 60, **options)
+        for case in from_scratch_and_from_rule(f"{count} parts", partial(problems.parts, count), 50, **options)
     ])  # fmt: skip
 
 

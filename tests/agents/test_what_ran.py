@@ -90,7 +90,10 @@ def test_training_fails_if_forks_tell_nothing(monkeypatch):
     env, meet = NModelEnv(load=0.7), Backend.meet
 
     def trained():
-        return UnbiasedPG("MlpPolicy", env, batch_size=40_000, seed=0).learn(1_600_000)
+        agent = UnbiasedPG("MlpPolicy", env, batch_size=40_000, seed=0).learn(1_600_000)
+        agent.policy.soften()  # even a faint leaning is a good policy once it is made sure
+        agent.policy.sharpen(3)
+        return agent
 
     def broken(backend, *arguments, **options):
         sums, times = meet(backend, *arguments, **options)

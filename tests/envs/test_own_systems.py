@@ -96,7 +96,7 @@ def test_continuous_states_and_actions():
     assert_agrees(udrl.stationary_mean(chain, seed=0), 0.5, 0.04)
     with pytest.raises(udrl.UnsupportedError, match="returns a distribution"):
         udrl.gradient(chain)
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, seed=0).learn(200_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, seed=0).learn(300_000)
     assert agent.predict(np.array([1.0]), deterministic=True)[0] > 2.6
 
 

@@ -23,7 +23,7 @@ from udrl.simulation.backend import Backend, StateFunction
 
 # The policy waits for the critic: for so many updates, or this share of the training.
 _HEAD_START, _HEAD_START_SHARE = 60, 0.04
-# A warm-up's chains start afresh after this many horizons on average, which doubles every so many updates up to the last.
+# A warm-up's chains last for this many horizons on average, which doubles every so many updates up to the last.
 # Young chains stay near the start, so the policy learns to hold them there, and not wherever they first drifted to.
 _FIRST_AGE, _UPDATES_TO_DOUBLE, _LAST_AGE = 0.25, 60, 4.0
 # Under an unstable policy many pairs wait for ever, so this share of them may outlast the delay.
