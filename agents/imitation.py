@@ -5,7 +5,7 @@ import torch
 from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.core.actions import Actions, planned_chances
+from udrl.core.actions import Actions, PlannedActions
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.system import allowed_actions, forbids
 from udrl.core.vetting.calls import vet
@@ -77,8 +77,8 @@ def _in_own_form(controls: torch.Tensor, teacher: ControlledChain, student: Cont
     choices: Actions = student.system.own_actions  # type: ignore[attr-defined]
     if teacher.controller.is_joint:
         controls = controls @ torch.from_numpy(choices.controls(choices.every))
-    elif teacher.controller.plans > 1:
-        controls = torch.from_numpy(planned_chances(controls.numpy(), teacher.controller.plans))
+    elif isinstance(teacher.system.actions, PlannedActions):
+        controls = torch.from_numpy(teacher.system.actions.option_chances(controls.numpy()))
     return choices.chances(controls) if student.controller.is_joint else controls
 
 

@@ -3,59 +3,48 @@
 import copy
 import io
 import json
-import math
 import time
-import warnings
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import gymnasium
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import MaybeCallback, Schedule
-from stable_baselines3.common.utils import get_system_info, update_learning_rate
+from stable_baselines3.common.utils import get_system_info
 from torch import nn
 
 from udrl.agents import callbacks, storage
 from udrl.agents.budget import Budget
 from udrl.agents.imitation import imitate
+from udrl.agents.learning import Learning, annealed
 from udrl.agents.policies import AgentPolicy, CnnPolicy, ConstantPolicy, MlpPolicy, ModulePolicy
 from udrl.agents.policies.suiting import suitable_options
-from udrl.agents.trainers.choice import open_trainer
 from udrl.agents.trainers.recipes import ESTIMATORS
-from udrl.agents.trainers.sources.simulation import Request
-from udrl.agents.trainers.steps import Trainer, weights_of
+from udrl.agents.trainers.steps import weights_of
 from udrl.compiled.jit import generator
 from udrl.core.actions import Actions
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.closing import closed_loop
 from udrl.core.env import SystemEnv
 from udrl.core.policies.setting import check_raw_observations
-from udrl.core.stacks.layers import bases
 from udrl.core.system import System
 from udrl.core.wrappers import system_of
-from udrl.errors import InputError, UdrlWarning, UnsupportedError
+from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.methods import METHODS
 from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
-from udrl.support.progress import current_progress, shown_progress
+from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
-from udrl.support.timing import TimeUp, time_limit
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import job_count, one_of, positive_number, vector, whole_number
 
-# The default learning rate stays at its peak for a third of a call, and then falls to 0.
-_PEAK_LEARNING_RATE, _ANNEALING_SLOPE = 0.05, 1.5
+# Until a trainer sets its own.
 _ADAM_BETAS = (0.8, 0.95)
 # As good as 0, so that training does not depend on the unit of cost.
 _ADAM_EPSILON = 1e-30
-# Fewer updates than the first train next to nothing, and the second is what the warning advises.
-_TOO_FEW_UPDATES, _ENOUGH_UPDATES = 20, 200
-_LONGER_IF_NO_GAIN = 10
 
 
 class UnbiasedPG(BaseAlgorithm):
@@ -152,7 +141,7 @@ class UnbiasedPG(BaseAlgorithm):
         self.max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
         one_of("device", str(device), ["cpu", "auto"])
         if learning_rate is None:
-            learning_rate = _annealed
+            learning_rate = annealed
         elif not callable(learning_rate):
             learning_rate = positive_number("learning_rate", learning_rate)
         for name in policy_kwargs or {}:
@@ -244,8 +233,6 @@ class UnbiasedPG(BaseAlgorithm):
         chain = closed_loop(self._environment(), self)
         chain.check_differentiable()
         assert isinstance(chain, ControlledChain)
-        # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
-        seed = np.random.SeedSequence(self.seed, spawn_key=(self._n_updates,))
         has_bar = progress_bar and total_timesteps is not None
         total_timesteps, callback = self._setup_learn(
             budget.timesteps, callback, reset_num_timesteps, tb_log_name, has_bar
@@ -253,103 +240,10 @@ class UnbiasedPG(BaseAlgorithm):
         callbacks.warn_of_silent_ones(callback, budget.timesteps // self.n_envs)
         callback.on_training_start(locals(), globals())
         try:
-            self._train(chain, seed, budget, callback, log_interval, is_quiet=has_bar or self.verbose > 0)
+            Learning(self, budget, callback, log_interval).run(chain, not (has_bar or self.verbose))
         finally:
             callback.on_training_end()
         return self
-
-    def _train(
-        self,
-        chain: ControlledChain,
-        seed: np.random.SeedSequence,
-        budget: Budget,
-        callback: BaseCallback,
-        log_interval: int,
-        is_quiet: bool,
-    ) -> None:
-        trainer = self._open_trainer(chain, seed, budget)
-        if trainer is None:
-            return
-        progress, first_update, go_on = current_progress(), self._n_updates, True
-        progress.stage("" if is_quiet else f"training by {self.method}")
-        budget.begin(trainer.work)
-        with time_limit(budget.time_limit), suppress(TimeUp):
-            while go_on and (self._n_updates == first_update or budget.remaining(trainer.work) > 0):
-                callback.on_rollout_start()
-                steps = self._update(trainer, budget)
-                progress.reach(1 - self._current_progress_remaining)
-                callback.update_locals(locals())
-                go_on = callbacks.call(callback, steps, self.n_envs)
-                callback.on_rollout_end()
-                if log_interval and self._n_updates % log_interval == 0:
-                    self.dump_logs()
-                if trainer.has_arrived and budget.seconds < math.inf:  # there is no point in waiting
-                    break
-        if log_interval and self._n_updates % log_interval:
-            self.dump_logs()
-        updates = self._n_updates - first_update
-        is_short = updates < _TOO_FEW_UPDATES and not (self.batch_size or trainer.has_arrived)
-        longer = budget.scaled(
-            trainer.work, _ENOUGH_UPDATES / max(updates, 1) if is_short else _LONGER_IF_NO_GAIN
-        )
-        progress.stage("" if is_quiet else "measuring the result")
-        with single_threaded():
-            has_gained = trainer.finish()
-        self._note(trainer)
-        if go_on and (is_short or not has_gained):
-            outcome = (
-                f"allowed too few updates ({updates})"
-                if is_short
-                else "found no better policy than the first"
-            )
-            message = f"{budget.given(trainer.work)} {outcome}. Give about {longer}."
-            warnings.warn(message, UdrlWarning, stacklevel=4)
-
-    def _open_trainer(
-        self, chain: ControlledChain, seed: np.random.SeedSequence, budget: Budget
-    ) -> Trainer | None:
-        """None if the time ran out first. The policy is then as it was."""
-        estimator, reason = self.estimator, None
-        if estimator == "any" and isinstance(own := bases(self.env)[0], SystemEnv):
-            estimator, reason = own.training_estimator()
-        request = Request(estimator, self.max_kl, self.backend, self.n_jobs, self.start, self.max_steps)
-        try:
-            with single_threaded(), time_limit(budget.time_limit):
-                trainer = open_trainer(self.policy, chain, request, seed)
-        except TimeUp:
-            self.summary = "Not trained, since the time ran out in the pilot run."
-            message = f"seconds={budget.seconds:g} ran out in the pilot run, so nothing was trained."
-            advice = f"Give about seconds={math.ceil(_LONGER_IF_NO_GAIN * budget.seconds)}."
-            warnings.warn(f"{message} {advice}", UdrlWarning, stacklevel=5)
-            return None
-        self._chosen_since = reason
-        self._note(trainer)
-        self.logger.log(f"Training by {self.method}, since {self.reason}.")
-        return trainer
-
-    def _note(self, trainer: Trainer) -> None:
-        self.method, self.summary = trainer.method, f"Trained by {trainer.summary()}."
-        self.reason = self._chosen_since or trainer.reason
-
-    def _update(self, trainer: Trainer, budget: Budget) -> int:
-        """One update. Returns the timesteps since the last."""
-        remaining = budget.remaining(self.num_timesteps - self._num_timesteps_at_start)
-        rate = self.lr_schedule(remaining)
-        if self.learning_rate is _annealed:
-            rate *= trainer.peak_rate() / _PEAK_LEARNING_RATE
-        update_learning_rate(self.policy.optimizer, rate)
-        work = self.batch_size or trainer.batch_size(budget.expected_timesteps(trainer.work))
-        with single_threaded():
-            figures = trainer.update(work, remaining)
-        before, self.num_timesteps = self.num_timesteps, self._num_timesteps_at_start + trainer.work
-        self._current_progress_remaining = budget.remaining(trainer.work)
-        self._n_updates += 1
-        self._note(trainer)
-        if advice := trainer.advice():
-            warnings.warn(advice, UdrlWarning, stacklevel=5)
-        for name, value in (figures | {"learning_rate": rate, "n_updates": self._n_updates}).items():
-            self.logger.record(f"train/{name}", value)
-        return self.num_timesteps - before
 
     @shown_progress(stage="imitating")
     def imitate(self, policy: Any) -> Self:
@@ -483,7 +377,7 @@ class UnbiasedPG(BaseAlgorithm):
         """
         settings = {name: getattr(self, name) for name in storage.SETTINGS} | {"policy": self.policy_name}
         last_rate = self.policy.optimizer.param_groups[0]["lr"]
-        rate = last_rate if last_rate and self.learning_rate is not _annealed else None
+        rate = last_rate if last_rate and self.learning_rate is not annealed else None
         progress = {"num_timesteps": self.num_timesteps, "_n_updates": self._n_updates}
         spaces = self.observation_space, self.action_space
         tensors = self.policy.state_dict(), self.policy.optimizer.state_dict()["state"]
@@ -593,10 +487,6 @@ class UnbiasedPG(BaseAlgorithm):
                 "The agent has no environment to train on. Pass env= to load(), or call set_env()."
             )
         return self.env
-
-
-def _annealed(progress_remaining: float) -> float:
-    return _PEAK_LEARNING_RATE * min(1.0, _ANNEALING_SLOPE * progress_remaining)
 
 
 def _single_environment(env: Any) -> Any:

@@ -15,7 +15,7 @@ from udrl.agents.policies import pooling
 from udrl.agents.policies.base import BOUNDED_RATE, SPREAD, AgentPolicy, checked_activation, widths_of
 from udrl.compiled.dense import DenseMlp
 from udrl.core.abilities import HasChannels, HasStablePolicy, MasksActions
-from udrl.core.actions import Actions, planned_actions, planned_chances, planned_space
+from udrl.core.actions import Actions, PlannedActions
 from udrl.core.policies.controllers import AgentController, Controller, is_altered
 from udrl.core.system import System
 from udrl.errors import InputError
@@ -114,7 +114,7 @@ class MlpPolicy(AgentPolicy):
             )
         if self.joint:
             return Actions(spaces.Discrete(self._choices.count))
-        return Actions(planned_space(self._choices, self.plans)) if self.plans > 1 else self._choices
+        return PlannedActions(self._choices, self.plans) if self.plans > 1 else self._choices
 
     def _new_own_logits(self, one_hot: bool | Sequence[Sequence[int]]) -> nn.Parameter:
         self._labelled: Any = self.observation_space
@@ -192,7 +192,7 @@ class MlpPolicy(AgentPolicy):
     def own_chances(self, controls: np.ndarray) -> np.ndarray:
         if self.joint:
             return controls @ self._choices.controls(self._choices.every)
-        return planned_chances(controls, self.plans) if self.plans > 1 else controls
+        return self.actions.option_chances(controls) if isinstance(self.actions, PlannedActions) else controls
 
     def own_masks(self, masks: np.ndarray) -> np.ndarray:
         if self.joint:
@@ -204,7 +204,9 @@ class MlpPolicy(AgentPolicy):
     def own_actions(self, choices: torch.Tensor) -> torch.Tensor:
         if self.joint:
             return torch.from_numpy(self._choices.every[choices[:, 0].numpy()])
-        return torch.from_numpy(planned_actions(choices.numpy(), self.plans)) if self.plans > 1 else choices
+        if isinstance(self.actions, PlannedActions):
+            return torch.from_numpy(self.actions.effects(choices.numpy()))
+        return choices
 
     @torch.no_grad()
     def adapt(self, system: System) -> None:

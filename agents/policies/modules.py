@@ -122,7 +122,7 @@ class _LatticeNetwork(nn.Module):
         for width in hidden:
             layers += [nn.Conv2d(channels, width, window, padding="same"), activation()]
             channels = width
-        self.layers = nn.Sequential(*layers).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.layers = nn.Sequential(*layers)
         sites = rows * columns
         self.is_by_site = outputs % sites == 0
         self.head = (

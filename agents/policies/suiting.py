@@ -37,9 +37,10 @@ def suitable_options(kind: type[AgentPolicy], system: System, given: dict[str, A
 
 
 def _for_finite_actions(system: System, given: dict[str, Any]) -> dict[str, Any]:
+    one_hot = given["one_hot"] if "one_hot" in given else _one_hot(system)
     options = {
-        "one_hot": given["one_hot"] if "one_hot" in given else _one_hot(system),
-        "joint": given.get("joint", given.get("plans", 1) == 1 and _is_joint(system)),
+        "one_hot": one_hot,
+        "joint": given.get("joint", given.get("plans", 1) == 1 and _is_joint(system, bool(one_hot))),
         "blockers": isinstance(system, MayBlock) and system.option_blockers(),
     }
     options = {name: value for name, value in options.items() if value}
@@ -52,11 +53,11 @@ def _for_finite_actions(system: System, given: dict[str, Any]) -> dict[str, Any]
     return options | _FOR_SIMULATORS | ({"plans": _PLANS} if has_choices else {})
 
 
-def _is_joint(system: System) -> bool:
+def _is_joint(system: System, has_few_states: bool) -> bool:
     """Masks need it. Otherwise each choice has its own logits, unless their combinations are few."""
     has_choices = isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete)
     is_unlisted = isinstance(system, HasPlannedForm) and not isinstance(system, ListsMoves)
-    most = _FEW_UNLISTED if is_unlisted else _FEW_COMBINATIONS
+    most = _FEW_UNLISTED if is_unlisted and not has_few_states else _FEW_COMBINATIONS
     return has_choices and (forbids(system) or system.actions.count <= most)
 
 

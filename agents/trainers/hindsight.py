@@ -7,8 +7,6 @@ import numpy as np
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.steps import weights_of
-from udrl.core.chains.eventful import EventLoop
-from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import with_error
@@ -67,6 +65,7 @@ class Hindsight:
         self._periods: list[_Period] = []
         self._costs: list[float] = []
         self._period_began, self._spread = 0, float(source.first_costs.std())
+        self._runs: dict[tuple[int, float], _Period] = {}
         #: Sentences on what `choose` found.
         self.findings: list[str] = []
 
@@ -89,7 +88,6 @@ class Hindsight:
         """Leave the policy at the best that it can find. False if that is the one that training began with."""
         last = winner = Checkpoint(weights_of(self._policy), self.source.survey)
         self._seed = self.source.simulation.new_seed()
-        self._runs: dict[tuple[int, float], _Period] = {}
         try:
             winner = self._sharpest(last)
             if (earlier := self._best_on_record()) is not None:
@@ -114,16 +112,8 @@ class Hindsight:
 
         Some best policy is deterministic, so the sharpest form is taken that is not behind and can be evaluated.
         """
-        source, chain = self.source, self.source.chain
-        is_random = chain.system.actions.finite or (
-            isinstance(chain, StateActionChain) and source.recipe.rescales
-        )
-        # A network's pairs take ever longer to meet as its policy sharpens.
-        if (
-            not (source.recipe.sharpens and is_random)
-            or isinstance(chain, EventLoop)
-            or soft.weights["sharpness"] != 1
-        ):
+        source = self.source
+        if not source.may_sharpen or soft.weights["sharpness"] != 1:
             return soft
         for factor in _SHARPENINGS:
             self._policy.load_state_dict(soft.weights)
@@ -155,7 +145,8 @@ class Hindsight:
         return self._runs[key]
 
     def _describe(self, winner: Checkpoint, first: Checkpoint) -> None:
-        if (factor := float(winner.weights["sharpness"])) != 1:
+        factor = float(winner.weights["sharpness"])
+        if factor != 1 and winner is not self._first.checkpoint:
             self.findings.append(f"It was then made {factor:g} times as sharp, after a trial")
         now, before = (self._measured(each, _SHARES_OF_WORK[0]) for each in (winner, first))
         measured = f"Plain simulation puts its cost at about {with_error(now.cost, now.stderr)}"

@@ -73,8 +73,9 @@ class LimitedStep:
     def shorten(self, max_kl: float, share: float = 1.0) -> float:
         """Keep this share of the step, or less until its mean KL divergence is within the limit. Returns that."""
         for _ in range(_MOST_SHRINKS):
-            for parameter, origin in zip(self._parameters, self._origins, strict=True) if share < 1 else ():
-                parameter.copy_(origin.lerp(parameter, share))
+            if share < 1:
+                for parameter, origin in zip(self._parameters, self._origins, strict=True):
+                    parameter.copy_(origin.lerp(parameter, share))
             kl = self._policy.divergence(self._before, self._controller(self._observations))
             if kl <= max_kl:
                 break

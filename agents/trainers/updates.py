@@ -101,13 +101,13 @@ class Updater:
         figures = {"method": self.source.method, "recoveries": self.recoveries}
         if measurement is None:
             return figures
+        gradient_norm = 0.0
         if measurement.gradient is not None:
+            gradient_norm = float(np.linalg.norm(measurement.gradient))
             self._note_cost(measurement.cost, remaining)
         return figures | {
             "average_cost": self._cost.after(measurement.cost),
-            "gradient_norm": 0.0
-            if measurement.gradient is None
-            else float(np.linalg.norm(measurement.gradient)),
+            "gradient_norm": gradient_norm,
             "meeting_time": measurement.meeting_time,
             "kl": self.kl,
         }

@@ -11,7 +11,7 @@ from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.user.native import StaleFormError
-from udrl.core.actions import planned_actions, planned_space
+from udrl.core.actions import PlannedActions
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
 from udrl.core.system import action_costs, average_cost, draw_actions, is_certain, rival_actions
 from udrl.core.vetting.streams import kept_streams
@@ -45,8 +45,6 @@ class Findings:
 
 class StepSystem(CustomSystem):
     """All that a step can do by itself. `udrl.envs.custom.forms` has the forms that can do more."""
-
-    _plans = 1
 
     def __init__(
         self,
@@ -83,8 +81,9 @@ class StepSystem(CustomSystem):
         """Whatever a form adds."""
 
     def planned(self, plans: int) -> Self:
-        twin = self._acting_in(planned_space(self.own_actions, plans))
-        twin._plans = plans
+        actions = PlannedActions(self.own_actions, plans)
+        twin = self._acting_in(actions.space)
+        twin.actions = actions
         return twin
 
     def _user_code(self, step: Any, cost: Any, allowed: Any, batched: Any) -> UserCode:
@@ -309,8 +308,8 @@ class StepSystem(CustomSystem):
         """Actions as the user's functions take them."""
         if isinstance(space := self.action_space, spaces.Box):
             return np.ascontiguousarray(np.clip(actions, space.low.ravel(), space.high.ravel()), np.float64)
-        if self._plans > 1:
-            actions = planned_actions(actions, self._plans)
+        if isinstance(self.actions, PlannedActions):
+            actions = self.actions.effects(actions)
         return self.own_actions.every[actions] if self.is_flattened else actions.astype(np.int64)
 
     def _first_action(self) -> np.ndarray:

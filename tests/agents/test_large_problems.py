@@ -124,6 +124,24 @@ def test_an_agent_with_plans_has_the_right_mean_and_gradient(workshop, backend):
     assert np.linalg.norm(estimate.mean - slopes) < 0.1 * np.linalg.norm(slopes)
 
 
+def test_the_solvers_take_an_agent_with_plans():
+    """Its three jobs all wait, or none does, with equal chances."""
+    env = StepEnv(
+        lambda waiting, does, luck: ((luck,) * 3, 4 * does.max() - 2 * (does * waiting).sum()),
+        None, [0] * 3, [2] * 3, {0: 0.5, 1: 0.5},
+    )  # fmt: skip
+    agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"plans": 2, "one_hot": False}, seed=0))
+    states = np.array([[0] * 3, [1] * 3]).repeat(100_000, axis=0)
+    does = agent.predict(states)[0]
+    costs = 4 * does.max(axis=1) - 2 * (does * states).sum(axis=1)
+    assert exact_cost(env, agent) == pytest.approx(
+        costs.mean(), abs=4.5 * costs.std() / math.sqrt(len(costs))
+    )
+    chain = udrl.closed_loop(env, agent)
+    assert_agrees(udrl.stationary_mean(chain, critic=False, seed=0), udrl.exact(chain).mean, 0.01)
+    assert exact_cost(env, agent.learn(200_000)) == pytest.approx(-1, rel=0.01)
+
+
 def test_choices_learn_to_share_a_set_up(workshop):
     agent = UnbiasedPG("MlpPolicy", workshop, "truncated", seed=0).learn(1_500_000)
     assert cost_by_listing(agent.policy).item() < 0.95 * BEST_WITH_SET_UP

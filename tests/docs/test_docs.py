@@ -83,9 +83,9 @@ def run(tmp_path, monkeypatch, capsys):
 def brief_training(monkeypatch):
     learn = UnbiasedPG.learn
 
-    def briefly(agent, steps, *arguments, **options):
+    def briefly(agent, steps=None, *arguments, **options):
         agent.batch_size = 20_000
-        return learn(agent, min(steps, 100_000), *arguments, **options)
+        return learn(agent, min(steps or 100_000, 100_000), *arguments, **options)
 
     monkeypatch.setattr(UnbiasedPG, "learn", briefly)
 

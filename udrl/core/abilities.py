@@ -239,7 +239,7 @@ class HasPlannedForm(Protocol):
     """Lets the agent's many choices act together."""
 
     def planned(self, plans: int) -> Self:
-        """A copy whose actions are those of `planned_space`."""
+        """A copy whose actions are `PlannedActions`."""
 
 
 @runtime_checkable

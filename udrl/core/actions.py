@@ -107,21 +107,36 @@ class Actions:
         raise InputError(f"Got {shown} of shape {array.shape}; give {wanted} from {self.space}.")
 
 
-def planned_space(choices: Actions, plans: int) -> spaces.MultiDiscrete:
+class PlannedActions(Actions):
     """A choice of plan, and then all of the choices once for each plan. Only the chosen plan's take effect.
 
-    Choices that are drawn independently can then change together, as they must to share a set-up cost.
+    Choices that are drawn independently can then change together, as they must to share a set-up cost. A list of
+    all actions has one for each effect.
     """
-    return spaces.MultiDiscrete([plans, *choices.sizes * plans])
 
+    def __init__(self, choices: Actions, plans: int) -> None:
+        super().__init__(spaces.MultiDiscrete([plans, *choices.sizes * plans]))
+        self.choices, self.plans, self.count = choices, plans, choices.count
 
-def planned_chances(controls: np.ndarray, plans: int) -> np.ndarray:
-    """The chance that each option takes effect, for a batch of controls in a `planned_space`."""
-    by_plan = controls[:, plans:].reshape(len(controls), plans, -1)
-    return (controls[:, :plans, None] * by_plan).sum(axis=1)
+    @cached_property
+    def every(self) -> np.ndarray:
+        effects = self.choices.every.reshape(self.count, -1)
+        return np.column_stack([np.zeros(self.count, np.int64), np.tile(effects, self.plans)])
 
+    def positions(self, actions: np.ndarray) -> np.ndarray:
+        return self.choices.positions(self.effects(actions))
 
-def planned_actions(chosen: np.ndarray, plans: int) -> np.ndarray:
-    """The choices that take effect, for a batch of actions in a `planned_space`."""
-    by_plan = chosen[:, 1:].reshape(len(chosen), plans, (chosen.shape[1] - 1) // plans)
-    return by_plan[np.arange(len(chosen)), chosen[:, 0].astype(np.int64)]
+    def chances(self, controls: torch.Tensor) -> torch.Tensor:
+        by_plan = controls[:, self.plans :].chunk(self.plans, dim=1)
+        parts = [controls[:, [plan]] * self.choices.chances(own) for plan, own in enumerate(by_plan)]
+        return torch.stack(parts).sum(dim=0)
+
+    def effects(self, actions: np.ndarray) -> np.ndarray:
+        """The choices that take effect, for a batch of actions."""
+        by_plan = actions[:, 1:].reshape(len(actions), self.plans, len(self.choices.sizes))
+        return by_plan[np.arange(len(actions)), actions[:, 0].astype(np.int64)]
+
+    def option_chances(self, controls: np.ndarray) -> np.ndarray:
+        """The chance that each option of each choice takes effect, for a batch of controls."""
+        by_plan = controls[:, self.plans :].reshape(len(controls), self.plans, -1)
+        return (controls[:, : self.plans, None] * by_plan).sum(axis=1)

@@ -1,6 +1,5 @@
 """What a chain or a system can do in a batch of states, checked, in the one form that the solvers read."""
 
-import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -116,7 +115,7 @@ class SystemLister:
                 f"The exact optimum needs finite noise and finitely many actions, and this system has {lack}. "
                 "Train UnbiasedPG, or optimize a constant action with udrl.exact."
             )
-        count = math.prod(system.actions.sizes)
+        count = system.actions.count
         _check_count(count, "actions")
         self._system, self._moves, self._probabilities = system, system.moves, system.probabilities
         self._outcomes = system.outcomes if isinstance(system, ListsOutcomes) else None

@@ -15,6 +15,7 @@ from udrl.agents.trainers.recipes import Recipe
 from udrl.agents.trainers.sources.simulation import PATIENCE, SPARE_STEPS, Simulation
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
+from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.simulation.backend import StateFunction
@@ -53,6 +54,12 @@ class Source(ABC):
     @property
     def chain(self) -> ControlledChain:
         return self.simulation.chain
+
+    @property
+    def may_sharpen(self) -> bool:
+        """A network's pairs take ever longer to meet as its policy sharpens, and forks need a Gaussian's spread."""
+        is_random = self.chain.system.actions.finite or self.simulation.backend.rides
+        return self.recipe.sharpens and is_random and not isinstance(self.chain, EventLoop)
 
     @abstractmethod
     def measure(self, work: float, remaining: float) -> Measurement:

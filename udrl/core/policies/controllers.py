@@ -20,7 +20,7 @@ _LEAST_CHANCE = 1e-300
 class Controller(ABC):
     #: Whether it gives a probability per combination of a `MultiDiscrete` action, not per choice.
     is_joint = False
-    #: If above 1, its choices are those of `planned_space`.
+    #: If above 1, it chooses among `PlannedActions`.
     plans = 1
 
     @property

@@ -1,0 +1,140 @@
+"""One call of `learn`: its trainer, its updates, and what it tells the user."""
+
+import math
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.utils import update_learning_rate
+
+from udrl.agents import callbacks
+from udrl.agents.budget import Budget
+from udrl.agents.trainers.choice import open_trainer
+from udrl.agents.trainers.sources.simulation import Request
+from udrl.agents.trainers.steps import Trainer
+from udrl.core.chains.controlled import ControlledChain
+from udrl.core.env import SystemEnv
+from udrl.core.stacks.layers import bases
+from udrl.errors import UdrlWarning
+from udrl.support.progress import current_progress
+from udrl.support.threads import single_threaded
+from udrl.support.timing import TimeUp, time_limit
+
+# The default learning rate stays at its peak for a third of a call, and then falls to 0.
+_PEAK_LEARNING_RATE, _ANNEALING_SLOPE = 0.05, 1.5
+# Fewer updates than the first train next to nothing, and the second is what the warning advises.
+_TOO_FEW_UPDATES, _ENOUGH_UPDATES = 20, 200
+_LONGER_IF_NO_GAIN = 10
+
+
+def annealed(progress_remaining: float) -> float:
+    """The default learning rate. Each trainer scales it to a peak of its own."""
+    return _PEAK_LEARNING_RATE * min(1.0, _ANNEALING_SLOPE * progress_remaining)
+
+
+class Learning:
+    """`agent` is an `UnbiasedPG`, whose counters, log and account of its training this keeps."""
+
+    def __init__(self, agent: Any, budget: Budget, callback: BaseCallback, log_interval: int) -> None:
+        self._agent, self._budget, self._callback, self._log_interval = agent, budget, callback, log_interval
+        self._updates = 0
+        self._estimator, self._reason = agent.estimator, None
+        if agent.estimator == "any" and isinstance(env := bases(agent.env)[0], SystemEnv):
+            self._estimator, self._reason = env.training_estimator()
+
+    def run(self, chain: ControlledChain, shows_progress: bool) -> None:
+        trainer, progress = self._opened(chain), current_progress()
+        if trainer is None:
+            return
+        progress.stage(f"training by {trainer.method}" if shows_progress else "")
+        was_stopped = not self._train(trainer)
+        is_short = self._updates < _TOO_FEW_UPDATES and not (self._agent.batch_size or trainer.has_arrived)
+        factor = _ENOUGH_UPDATES / max(self._updates, 1) if is_short else _LONGER_IF_NO_GAIN
+        given, longer = self._budget.given(trainer.work), self._budget.scaled(trainer.work, factor)
+        progress.stage("measuring the result" if shows_progress else "")
+        with single_threaded():
+            has_gained = trainer.finish()
+        self._note(trainer)
+        if is_short and not was_stopped:
+            _warn(f"{given} allowed too few updates ({self._updates}). Give about {longer}.")
+        elif not (has_gained or was_stopped):
+            _warn(
+                f"{given} found no better policy than the first. If there is one, it may take about {longer}."
+            )
+
+    def _opened(self, chain: ControlledChain) -> Trainer | None:
+        """None if the time ran out first. The policy is then as it was."""
+        agent, budget = self._agent, self._budget
+        request = Request(
+            self._estimator, agent.max_kl, agent.backend, agent.n_jobs, agent.start, agent.max_steps
+        )
+        # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
+        seed = np.random.SeedSequence(agent.seed, spawn_key=(agent._n_updates,))
+        try:
+            with single_threaded(), time_limit(budget.time_limit):
+                trainer = open_trainer(agent.policy, chain, request, seed)
+        except TimeUp:
+            agent.summary = "Not trained, since the time ran out in the pilot run."
+            longer = math.ceil(_LONGER_IF_NO_GAIN * budget.seconds)
+            message = f"seconds={budget.seconds:g} ran out in the pilot run, so nothing was trained."
+            _warn(f"{message} Give about seconds={longer}.", depth=1)
+            return None
+        self._note(trainer)
+        agent.logger.log(f"Training by {agent.method}, since {agent.reason}.")
+        return trainer
+
+    def _train(self, trainer: Trainer) -> bool:
+        """False if a callback stopped it."""
+        agent, budget, callback, go_on = self._agent, self._budget, self._callback, True
+        budget.begin(trainer.work)
+        with time_limit(budget.time_limit), suppress(TimeUp):
+            while go_on and (self._updates == 0 or self._has_more_to_do(trainer)):
+                callback.on_rollout_start()
+                steps = self._update(trainer)
+                current_progress().reach(1 - agent._current_progress_remaining)
+                go_on = callbacks.call(callback, steps, agent.n_envs)
+                callback.on_rollout_end()
+                if self._log_interval and agent._n_updates % self._log_interval == 0:
+                    agent.dump_logs()
+        if self._log_interval and agent._n_updates % self._log_interval:
+            agent.dump_logs()
+        return go_on
+
+    def _has_more_to_do(self, trainer: Trainer) -> bool:
+        """Timesteps are counted out in any case, for the callbacks' sake. Seconds are not waited out."""
+        is_idle = trainer.has_arrived and self._budget.seconds < math.inf
+        return self._budget.remaining(trainer.work) > 0 and not is_idle
+
+    def _update(self, trainer: Trainer) -> int:
+        """One update. Returns the timesteps since the last."""
+        agent, budget = self._agent, self._budget
+        remaining = budget.remaining(agent.num_timesteps - agent._num_timesteps_at_start)
+        rate = agent.lr_schedule(remaining)
+        if agent.learning_rate is annealed:
+            rate *= trainer.peak_rate() / _PEAK_LEARNING_RATE
+        update_learning_rate(agent.policy.optimizer, rate)
+        work = agent.batch_size or trainer.batch_size(budget.expected_timesteps(trainer.work))
+        with single_threaded():
+            figures = trainer.update(work, remaining)
+        before, agent.num_timesteps = agent.num_timesteps, agent._num_timesteps_at_start + trainer.work
+        agent._current_progress_remaining = budget.remaining(trainer.work)
+        agent._n_updates += 1
+        self._updates += 1
+        self._note(trainer)
+        if advice := trainer.advice():
+            _warn(advice, depth=2)
+        for name, value in (figures | {"learning_rate": rate, "n_updates": agent._n_updates}).items():
+            agent.logger.record(f"train/{name}", value)
+        return agent.num_timesteps - before
+
+    def _note(self, trainer: Trainer) -> None:
+        agent = self._agent
+        agent.method, agent.reason = trainer.method, self._reason or trainer.reason
+        agent.summary = f"Trained by {trainer.summary()}."
+
+
+def _warn(message: str, depth: int = 0) -> None:
+    """On behalf of the caller of `learn`, from so many calls below `run`."""
+    warnings.warn(message, UdrlWarning, stacklevel=5 + depth)
