@@ -173,9 +173,8 @@ class UnbiasedPG(BaseAlgorithm):
             self.policy.adapt(system)
             self.policy.attach(system)
             if is_module:
-                closed_loop(
-                    self.env, self
-                ).check_differentiable()  # a module that does not fit fails here and now
+                # A module that does not fit fails here and now.
+                closed_loop(self.env, self).check_differentiable()
 
     @property
     def bias(self) -> str | None:
@@ -195,9 +194,9 @@ class UnbiasedPG(BaseAlgorithm):
         )
 
     def _new_policy(self) -> Any:
-        options: dict[str, Any] = self.policy_kwargs | (
-            {} if self._module is None else {"module": self._module}
-        )
+        options: dict[str, Any] = dict(self.policy_kwargs)
+        if self._module is not None:
+            options["module"] = self._module
         return self.policy_class(self.observation_space, self.action_space, **options)
 
     @shown_progress()
@@ -421,17 +420,18 @@ class UnbiasedPG(BaseAlgorithm):
             name: value for name, value in (custom_objects or {}).items() if name in storage.KNOWN_SETTINGS
         }
         changes = custom | overrides
-        if (saved.settings["policy"] == storage.MODULE) != (module is not None):
+        kind = saved.settings["policy"]
+        if kind == storage.MODULE and module is None:
             raise InputError(
                 f"{path} holds the weights of a module of your own, and no code. Make a like module, and hand it "
                 "back: UnbiasedPG.load(path, module=module)."
-                if module is None
-                else f"{path} holds a {saved.settings['policy']}, and no module of your own. Leave out module=."
             )
+        if kind != storage.MODULE and module is not None:
+            raise InputError(f"{path} holds a {kind}, and no module of your own. Leave out module=.")
         try:
-            settings: dict[str, Any] = (
-                saved.settings | changes | ({} if module is None else {"policy": module})
-            )
+            settings: dict[str, Any] = saved.settings | changes
+            if module is not None:
+                settings["policy"] = module
             given = changes.get("policy_kwargs") or {}
             settings["policy_kwargs"] = storage.policy_options(path, saved.settings["policy_kwargs"], given)
             agent = cls(**settings, env=None, device=device, _init_setup_model=False)

@@ -10,7 +10,6 @@ from udrl.agents.trainers.steps import weights_of
 from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import with_error
-from udrl.estimators.tuning.pilot import CHAINS
 
 # The record has periods of at least so many updates, and at least this share of those so far.
 _UPDATES_PER_PERIOD, _SHARE_PER_PERIOD = 16, 0.05
@@ -60,12 +59,12 @@ class _Period(NamedTuple):
 class Hindsight:
     def __init__(self, policy: AgentPolicy, source: Source, first: dict[str, Any]) -> None:
         self._policy, self.source = policy, source
-        averages = np.array([costs.mean() for costs in np.array_split(source.first_costs, CHAINS)])
-        self._first = _Period(Checkpoint(first, source.survey), averages)
+        self._first = Checkpoint(first, source.survey)
         self._periods: list[_Period] = []
         self._costs: list[float] = []
         self._period_began, self._spread = 0, float(source.first_costs.std())
         self._runs: dict[tuple[int, float], _Period] = {}
+        self._seed = 0  # of the runs that `choose` compares, which share their noise
         #: Sentences on what `choose` found.
         self.findings: list[str] = []
 
@@ -92,7 +91,7 @@ class Hindsight:
             winner = self._sharpest(last)
             if (earlier := self._best_on_record()) is not None:
                 winner = self._better(winner, self._sharpest(earlier), _PROVEN)
-            first = self._sharpest(self._first.checkpoint)
+            first = self._sharpest(self._first)
             winner = self._better(winner, first, _PLAUSIBLE)
             self._describe(winner, first)
         finally:
@@ -146,7 +145,7 @@ class Hindsight:
 
     def _describe(self, winner: Checkpoint, first: Checkpoint) -> None:
         factor = float(winner.weights["sharpness"])
-        if factor != 1 and winner is not self._first.checkpoint:
+        if factor != 1 and winner is not self._first:
             self.findings.append(f"It was then made {factor:g} times as sharp, after a trial")
         now, before = (self._measured(each, _SHARES_OF_WORK[0]) for each in (winner, first))
         measured = f"Plain simulation puts its cost at about {with_error(now.cost, now.stderr)}"
