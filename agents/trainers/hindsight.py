@@ -64,7 +64,7 @@ class Hindsight:
         self._costs: list[float] = []
         self._period_began, self._spread = 0, float(source.first_costs.std())
         self._runs: dict[tuple[int, float], _Period] = {}
-        self._seed = 0  # of the runs that `choose` compares, which share their noise
+        self._seed: np.random.SeedSequence  # drawn by `choose`, whose runs share their noise
         #: Sentences on what `choose` found.
         self.findings: list[str] = []
 
