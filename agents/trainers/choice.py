@@ -23,12 +23,12 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnstableError, UnsupportedError
+from udrl.estimators.driver.horizon import measured_horizon, measured_life, noisy_life
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.riders import with_rider_time
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.branch import Branch
-from udrl.estimators.tuning.horizon import measured_horizon, measured_life, noisy_life
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.estimators.tuning.settling import settled_survey
 from udrl.solvers.listing import SystemLister

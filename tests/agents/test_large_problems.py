@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import StepEnv
-from udrl.estimators.tuning.horizon import measured_horizon
+from udrl.estimators.driver.horizon import measured_horizon
 from udrl.simulation.choice import open_backend
 
 DEMAND = {0: 0.3, 1: 0.3, 2: 0.2, 4: 0.2}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from udrl.estimators.driver.horizon import weighted_life
 from udrl.estimators.driver.riders import spawning_rate
-from udrl.estimators.tuning.horizon import weighted_life
 from udrl.estimators.tuning.pilot import whole_cycles
 from udrl.simulation.backend import Backend, Ride
 

@@ -15,9 +15,9 @@ from udrl.errors import CouplingError
 from udrl.estimators.critics.critic import Critic, Residual, fit_critic
 from udrl.estimators.critics.learned import PairCritic, ShortPairs
 from udrl.estimators.driver.forks import draw_forks
+from udrl.estimators.driver.horizon import measured_horizon
 from udrl.estimators.driver.riders import riders_gradient
 from udrl.estimators.driver.survey import Survey
-from udrl.estimators.tuning.horizon import measured_horizon
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.simulation.backend import Backend, StateFunction
 

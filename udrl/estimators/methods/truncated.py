@@ -12,11 +12,11 @@ import torch
 
 from udrl.estimators.critics.learned import PairCritic, ShortPairs, decoded_pairs
 from udrl.estimators.driver.forks import draw_forks
+from udrl.estimators.driver.horizon import measured_horizon
 from udrl.estimators.driver.method import named, option
 from udrl.estimators.driver.riders import spawning_rate
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.methods.branch import Branch
-from udrl.estimators.tuning.horizon import measured_horizon
 from udrl.estimators.tuning.with_critic import critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
