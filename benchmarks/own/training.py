@@ -50,8 +50,12 @@ class Case(NamedTuple):
 def estimate(env, policy, seed, options):
     with warnings.catch_warnings(action="ignore", category=udrl.UdrlWarning):
         chain = udrl.closed_loop(env, policy)
-        options = options or {"budget": 50_000_000}
-        return udrl.stationary_mean(chain, seed=EVALUATION_SEED + seed, progress=False, **options)
+        run = partial(udrl.stationary_mean, chain, seed=EVALUATION_SEED + seed, progress=False)
+        try:
+            return run(**(options or {"budget": 50_000_000}))
+        except udrl.CouplingError:
+            print("  Pairs do not meet, so the next cost is from plain runs, and is biased.", flush=True)
+            return run(coupled=False, critic=False, replications=200)
 
 
 def train(case, seed):
