@@ -1,11 +1,9 @@
 """Train on textbook problems with one set of defaults, and evaluate exactly."""
 
-import itertools
 import statistics
 import time
 
 import gymnasium as gym
-import numba
 import numpy as np
 import scipy.linalg
 import scipy.stats
@@ -19,7 +17,6 @@ from udrl.envs import OutcomeEnv, StepEnv, TabularEnv
 
 TIMESTEPS, SEEDS = 20_000_000, range(5)
 EVALUATION_SEED = 1000
-LONG_LEAD_TIME = 8
 # These mix within tens of steps, so they get shorter discounts and rollouts than the N-model does.
 PPO_CANDIDATES = [
     {"gamma": 0.99, "gae_lambda": 0.9, "ent_coef": 0.01, "learning_rate": 3e-3, "n_steps": 64},
@@ -210,31 +207,6 @@ def regulators():
         row(f"LQR, dimension {size}", *regulator(size), simulated_cost)
 
 
-@numba.njit
-def capped_base_stock(level, cap, demands):
-    """Its average cost, by a simulation that owes nothing to udrl. The first place in the line is the shelf."""
-    line, total = np.zeros(LONG_LEAD_TIME, np.int64), 0
-    for demand in demands:
-        order, left = min(max(level - line.sum(), 0), cap), max(line[0] - demand, 0)
-        total += left + 4 * max(demand - line[0], 0)
-        for place in range(LONG_LEAD_TIME - 1):
-            line[place] = line[place + 1]
-        line[0], line[-1] = line[0] + left, order
-    return total / len(demands)
-
-
-def long_lead_time():
-    """Lost sales that is too large to solve. The agent's cost is the upper end of an unbiased 95% interval."""
-    demands = np.random.default_rng(0).poisson(5, (21, 1_000_000))
-    best = min(
-        itertools.product(range(30, 56), range(3, 10)), key=lambda rule: capped_base_stock(*rule, demands[0])
-    )
-    runs = [capped_base_stock(*best, fresh) for fresh in demands[1:]]
-    print(f"The best level and cap are {best}: {np.mean(runs):.3f} ± {scipy.stats.sem(runs):.3f}", flush=True)
-    costs, seconds = trained_costs(lost_sales(LONG_LEAD_TIME), simulated_cost)
-    print(f"The agent: median {statistics.median(costs):.3f}, worst {max(costs):.3f}, {seconds:.0f} s")
-
-
 def trained_ppo_cost(env, inputs, settings, seed, seconds):
     deadline = time.process_time() + seconds
 
@@ -265,4 +237,4 @@ def ppo():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, finite, regulators, long_lead_time, ppo)
+    run_parts(__doc__, finite, regulators, ppo)
