@@ -86,8 +86,8 @@ class MlpPolicy(AgentPolicy):
             )
             inputs = self.features_extractor.features_dim
         activation = checked_activation(activation_fn)
-        # Saved agents know the weights by this attribute's name.
         hidden, has_plans = widths_of(net_arch), self.plans > 1
+        # Saved agents know the weights by this attribute's name.
         self.network = DenseMlp(inputs, hidden, self.actions.width, blockers, activation, sorts=has_plans)
         for parameter in self._last_layer.parameters():
             nn.init.zeros_(parameter)

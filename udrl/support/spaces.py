@@ -1,4 +1,4 @@
-"""Boxes of integers."""
+"""Boxes: their bounds, and the points in them."""
 
 import math
 from typing import Any
@@ -27,3 +27,8 @@ def points_in(space: spaces.Box) -> float:
     if space.dtype is None or space.dtype.kind == "f":
         return math.inf
     return math.prod((space.high.astype(np.float64) - space.low + 1).tolist())
+
+
+def clipped(actions: np.ndarray, space: Any) -> np.ndarray:
+    """A batch of flat actions, brought within the bounds of a `Box`."""
+    return np.clip(actions, space.low.ravel(), space.high.ravel())

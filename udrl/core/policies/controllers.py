@@ -13,6 +13,7 @@ from udrl.compiled.dense import COMPILED_ACTIVATIONS, MASKED, DenseMlp
 from udrl.compiled.user.rules import CompiledRule
 from udrl.core.actions import Actions
 from udrl.errors import InputError
+from udrl.support.spaces import clipped
 
 _LEAST_CHANCE = 1e-300
 
@@ -202,8 +203,7 @@ class AgentController(ModuleController):
 
     def finish(self, draws: np.ndarray) -> np.ndarray:
         """As its `predict` clips them."""
-        space = self.module.action_space
-        return np.clip(draws, space.low.ravel(), space.high.ravel())
+        return clipped(draws, self.module.action_space)
 
 
 def _compilable(module: nn.Module) -> DenseMlp | None:

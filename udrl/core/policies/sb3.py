@@ -23,6 +23,7 @@ from udrl.core.policies.training import check_nothing_lost, check_spaces, lens_f
 from udrl.core.sampling import seeded_torch
 from udrl.core.stacks.layers import bases, normalizer_of, system_in
 from udrl.errors import InputError, UnsupportedError
+from udrl.support.spaces import clipped
 
 # So many of `predict`'s actions are compared with ours, under the same random numbers.
 _COMPARED_ACTIONS = 512
@@ -204,7 +205,7 @@ class SB3Controller(ModuleController):
         """What `predict` makes of continuous draws."""
         draws = np.tanh(draws) if self._squashes else draws
         if not self.module.squash_output:
-            return _clipped(draws, self.module.action_space)
+            return clipped(draws, self.module.action_space)
         return self.module.unscale_action(draws.reshape(-1, *self._own_actions.shape)).reshape(draws.shape)
 
     def _sent(self, actions: torch.Tensor) -> torch.Tensor:
@@ -244,10 +245,6 @@ def _parts(law: Any) -> list[Any]:
     """The torch distributions in one of SB3's: one, or one for each finite choice."""
     parts = getattr(law, "distributions", None) or law.distribution
     return parts if isinstance(parts, list) else [parts]
-
-
-def _clipped(actions: np.ndarray, space: Any) -> np.ndarray:
-    return np.clip(actions, space.low.ravel(), space.high.ravel())
 
 
 def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarray] | None:

@@ -61,7 +61,7 @@ class PairCritic:
     @torch.no_grad()
     def rest(self, pairs: np.ndarray) -> np.ndarray:
         """V(x) − V(y) for [pair, 2, coordinate]."""
-        gaps, apart = np.zeros(len(pairs)), _apart(pairs)
+        gaps, apart = np.zeros(len(pairs)), still_apart(pairs)
         if self._values is not None and len(apart):
             gaps[apart] = self._values.gaps(pairs[apart]).double().numpy() * self._values.unit
         return gaps
@@ -72,7 +72,7 @@ class PairCritic:
 
         They lie between what the pair paid, with V for the rest, and what V says after the first step.
         """
-        later, apart = pairs.later_sums + self.rest(pairs.lasts), _apart(pairs.firsts)
+        later, apart = pairs.later_sums + self.rest(pairs.lasts), still_apart(pairs.firsts)
         if self._values is None and later[apart].any():
             self._begin(pairs.firsts[apart, 1], _UNIT * abs(later[later != 0]).mean())
         if self._values is None or len(apart) == 0:
@@ -129,5 +129,6 @@ def _with_sorted(states: np.ndarray) -> np.ndarray:
     return np.concatenate([states, np.sort(states, axis=-1)], axis=-1)
 
 
-def _apart(pairs: np.ndarray) -> np.ndarray:
+def still_apart(pairs: np.ndarray) -> np.ndarray:
+    """The positions of those that have not met."""
     return np.flatnonzero((pairs[:, 0] != pairs[:, 1]).any(axis=1))

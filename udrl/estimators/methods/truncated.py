@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from udrl.estimators.critics.learned import PairCritic, ShortPairs, decoded_pairs
+from udrl.estimators.critics.learned import PairCritic, ShortPairs, decoded_pairs, still_apart
 from udrl.estimators.driver.forks import draw_forks
 from udrl.estimators.driver.horizon import measured_horizon
 from udrl.estimators.driver.method import named, option
@@ -78,8 +78,6 @@ class Truncated(Branch):
                 left, right = backend.encode(forks.left), backend.encode(forks.right)
                 pairs = ShortPairs.of_forks(backend, forks, backend.follow(left, right, horizon=self.horizon))
             critic.advantages(pairs, 1 - step / _FITTING_STEPS)
-            if not (
-                pairs.lasts[:, 0] != pairs.lasts[:, 1]
-            ).any():  # they all met, so it has nothing to finish
+            if len(still_apart(pairs.lasts)) == 0:  # it has nothing to finish
                 break
         return critic
