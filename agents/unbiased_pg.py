@@ -174,7 +174,7 @@ class UnbiasedPG(BaseAlgorithm):
             self.policy.attach(system)
             if is_module:
                 # A module that does not fit fails here and now.
-                closed_loop(self.env, self).check_differentiable()
+                closed_loop(self.env, self).check_parameters()
 
     @property
     def bias(self) -> str | None:
@@ -230,7 +230,7 @@ class UnbiasedPG(BaseAlgorithm):
         """
         budget = Budget(total_timesteps, seconds)
         chain = closed_loop(self._environment(), self)
-        chain.check_differentiable()
+        chain.check_parameters()
         assert isinstance(chain, ControlledChain)
         has_bar = progress_bar and total_timesteps is not None
         total_timesteps, callback = self._setup_learn(

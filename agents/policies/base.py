@@ -12,6 +12,7 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 from torch.distributions import Distribution, Normal, kl_divergence
 
+from udrl.agents.policies.units import measured_units
 from udrl.compiled.dense import MASKED
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ConstantController, Controller
@@ -45,6 +46,9 @@ class AgentPolicy(BasePolicy):
         self.actions = Actions(action_space)
         if isinstance(action_space, spaces.Box):
             self.center, self.radius, self.bounded = _ranges(action_space)
+            #: How much of a continuous action makes a difference. Training's steps are in proportion to it.
+            self.units = self.radius
+        self._least_spreads: np.ndarray | None = None
         self.register_buffer("sharpness", torch.ones(()))
         self.masked = masked
         self._system: System | None = None
@@ -58,6 +62,14 @@ class AgentPolicy(BasePolicy):
     def adapt(self, system: System) -> None:
         """Take what a new policy needs from the system: masks, and a stable start."""
 
+    def take_units(self, system: System) -> None:
+        """Measure the scales that training needs. That changes nothing in what the policy does."""
+        if self.actions.finite:
+            return
+        radius = torch.where(self.bounded, self.radius, torch.inf)
+        if (units := measured_units(system, self.center.double().numpy(), radius.double().numpy())) is not None:
+            self.units, self._least_spreads = torch.tensor(units.actions).float(), units.least_spreads
+
     def attach(self, system: System) -> None:
         """Take what is not saved with it, since it is code: which actions are allowed."""
         self._system = system
@@ -70,11 +82,23 @@ class AgentPolicy(BasePolicy):
 
     def step(self, optimizer: torch.optim.Optimizer, hidden_rate: float = 1.0) -> None:
         """Take the optimizer's step. Hidden layers of udrl's own take this share of theirs."""
+        by_action = [] if self.actions.finite else self._by_action()
+        origins = [parameter.detach().clone() for parameter in by_action]
         optimizer.step()
+        for parameter, origin in zip(by_action, origins, strict=True):
+            shares = (self.units / self.radius).nan_to_num(1.0).reshape(-1, *[1] * (origin.ndim - 1))
+            parameter.detach().copy_(origin.lerp(parameter.detach(), shares))
+
+    def _by_action(self) -> list[torch.Tensor]:
+        """The parameters that have a row for each coordinate of a continuous action, in units of its radius."""
+        return []
 
     def sharpen(self, factor: float) -> None:
         """Multiply its logits by this, or divide its spread."""
         self.sharpness = self.sharpness * factor
+
+    def narrow(self, share: float) -> None:
+        """Keep the spread of a continuous action within this share of a new policy's, if it is udrl's own."""
 
     def soften(self) -> None:
         """Undo all sharpening."""
@@ -94,7 +118,7 @@ class AgentPolicy(BasePolicy):
                 draws = before.sample()
                 terms = (before.log_prob(draws) - after.log_prob(draws)).square() / 2
         else:  # as if it had the noise of a new stochastic policy
-            steps = (after - before) / (SPREAD * self.radius).clamp(min=1e-30)
+            steps = (after - before) / (SPREAD * self.units).clamp(min=1e-30)
             terms = steps.square().mean(dim=1, keepdim=True) / 2
         return float(terms.sum() / len(terms))
 
@@ -174,6 +198,9 @@ class ConstantPolicy(AgentPolicy):
                 f'"ConstantPolicy" is for continuous actions, not {action_space}. Use "MlpPolicy".'
             )
         self.level = nn.Parameter(torch.zeros_like(self.radius))
+
+    def _by_action(self) -> list[torch.Tensor]:
+        return [self.level]
 
     def action(self) -> torch.Tensor:
         return self.center + self.radius * torch.where(self.bounded, self.level.tanh(), self.level)

@@ -216,6 +216,8 @@ class MlpPolicy(AgentPolicy):
         if self.plans > 1:
             choices = self._choices
             last.bias[self.plans + choices.offsets[:-1]] = math.log(_ODDS_OF_IDLING * choices.width)
+        if not self.actions.finite:
+            self._start_in_units(system)
         if self._extracts:  # what follows is about the state's own coordinates
             return
         if isinstance(system, HasStablePolicy):
@@ -228,11 +230,19 @@ class MlpPolicy(AgentPolicy):
             first.weight[:count] = _CLASS_UNIT_SLOPE * torch.eye(count, first.in_features)
             first.bias[:count] = -_CLASS_UNIT_SLOPE * _CLASS_UNIT_CENTER
 
+    def _start_in_units(self, system: System) -> None:
+        self.take_units(system)
+        low, high = (torch.tensor(bound.ravel()).float() for bound in (self.action_space.low, self.action_space.high))  # type: ignore[attr-defined]
+        inside = torch.zeros(()).clamp(low + self.units, high - self.units)
+        self.network.center[:] = torch.where(self.bounded, self.center, inside)
+        if self.log_spread is not None:
+            self.log_spread += (self.units / self.radius).nan_to_num(1.0).log()
+
     @torch.no_grad()
     def step(self, optimizer: torch.optim.Optimizer, hidden_rate: float = 1.0) -> None:
         has_like_choices = self.plans > 1 and len(set(self._choices.sizes)) == 1
         if hidden_rate == 1 and not has_like_choices:
-            optimizer.step()
+            super().step(optimizer)
             return
         layers: list[Any] = list(self.network.layers)
         origins = [_matrix(layer) for layer in layers]
@@ -243,6 +253,9 @@ class MlpPolicy(AgentPolicy):
                 step = pooling.pooled(step, self._common_part(step, layer is layers[-1]))
             moved = origin + step * (1.0 if layer is layers[-1] else hidden_rate)
             layer.weight[:], layer.bias[:] = moved[:, :-1], moved[:, -1]
+
+    def _by_action(self) -> list[torch.Tensor]:
+        return list(self._last_layer.parameters())
 
     def _common_part(self, step: torch.Tensor, is_last: bool) -> torch.Tensor:
         choices = len(self._choices.sizes)
@@ -276,7 +289,10 @@ class MlpPolicy(AgentPolicy):
             least = torch.where(network.logarithmic, _LEAST_LOG_SPREAD, _LEAST_SPREAD)
             spread = spread.clamp(min=least * network.scale)
         else:
-            spread = torch.where(features.amax(dim=0) > features.amin(dim=0), spread, 1.0)
+            spread = torch.where(features.amax(dim=0) > features.amin(dim=0), spread, 0.0)
+            if self._least_spreads is not None and not self._extracts:
+                spread = spread.clamp(min=torch.tensor(self._least_spreads).float() * network.scale)
+            spread = torch.where(spread > 0, spread, 1.0)
         for layer in layers:
             on_features = layer.weight[:, : len(mean)]
             layer.bias += on_features @ seen.mean(dim=0)
@@ -299,6 +315,11 @@ class MlpPolicy(AgentPolicy):
             for parameter in (*self._last_layer.parameters(), self.own_logits):
                 if parameter is not None:
                     parameter *= factor
+
+    @torch.no_grad()
+    def narrow(self, share: float) -> None:
+        if self.log_spread is not None:
+            self.log_spread.clamp_(max=(share * SPREAD * self.units / self.radius).nan_to_num(1.0).log())
 
     @property
     def _last_layer(self) -> Any:

@@ -8,7 +8,7 @@ from torch import nn
 
 from udrl.agents.policies.base import AgentPolicy
 from udrl.agents.policies.mlp import MlpPolicy
-from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, HasPlannedForm, ListsMoves, MayBlock
+from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, HasPlannedForm, HasSlopes, ListsMoves, MayBlock
 from udrl.core.system import System, forbids, is_smooth_in_action
 from udrl.errors import UnsupportedError
 from udrl.solvers.cut import ENDLESS
@@ -22,6 +22,8 @@ _FEW_COMBINATIONS, _FEW_UNLISTED = 1024, 64
 # In a simulator's own counts, sums such as the stock on order matter more than ratios.
 _FOR_SIMULATORS = {"activation_fn": nn.ReLU, "logarithmic": False}
 _PLANS = 2
+# The best rules for stocks and regulators are linear, with a few kinks.
+_FOR_CONTROL = {"activation_fn": nn.ReLU}
 
 
 def suitable_options(kind: type[AgentPolicy], system: System, given: dict[str, Any]) -> dict[str, Any]:
@@ -31,6 +33,8 @@ def suitable_options(kind: type[AgentPolicy], system: System, given: dict[str, A
         options["stochastic"] = not is_smooth_in_action(system)
     elif forbids(system):
         options["masked"] = True
+    if kind is MlpPolicy and not system.actions.finite and isinstance(system, HasSlopes):
+        options |= _FOR_CONTROL
     if kind is MlpPolicy and system.actions.finite:
         options |= _for_finite_actions(system, given)
     return {name: value for name, value in options.items() if name in kind.options} | given

@@ -29,6 +29,7 @@ from udrl.estimators.driver.riders import with_rider_time
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.branch import Branch
+from udrl.estimators.slopes.traced import is_traceable
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.estimators.tuning.settling import settled_survey
 from udrl.solvers.listing import SystemLister
@@ -48,6 +49,10 @@ def open_trainer(
 ) -> Trainer:
     choice = _Choice(policy, chain, request, seed)
     chain.check_stability()
+    policy.take_units(chain.system)
+    if request.estimator in ("auto","any","pathwise") and is_traceable(chain):
+        return choice.by_slopes()
+    chain.check_differentiable()
     try:
         return choice.trainer()
     except CouplingError as error:
@@ -55,7 +60,7 @@ def open_trainer(
     simulation = Simulation(chain, request, seed)
     if not (isinstance(fault, UnstableError) or simulation.drifts(choice.start)):
         raise type(fault)(f"Training cannot start from the present policy. {fault}")
-    return WarmUp(policy, simulation, choice.start, fault, partial(choice.trainer, is_warmed_up=True))
+    return WarmUp(policy, simulation, choice.start, fault, partial(choice.trainer, is_warmed_up=True), lambda simulation, survey: short_source(simulation, survey, choice.start))
 
 
 class _Choice:
@@ -93,6 +98,27 @@ class _Choice:
                 raise
             source, finding = self._source(is_warmed_up)  # only its sharp form is stable
         return Updater(policy, source, finding or self._reason, first)
+
+    def by_slopes(self):
+        from udrl.agents.trainers.sources.sweeps import SweepSource, WarmSweeps
+        from udrl.estimators.slopes.checks import NoSlopesError
+        def opened():
+            simulation = Simulation(self._chain, self._request, self._seed)
+            simulation.action_units = self._policy.units.numpy()
+            return simulation
+        def take_over():
+            simulation = opened()
+            if simulation.drifts(self.start): raise CouplingError("drifts")
+            survey = Pilot(simulation.backend, 1024, differentiated=True, keeps_phase=True, loosenings=()).run(self.start)
+            try:
+                source = SweepSource(simulation, survey)
+            except NoSlopesError as e:
+                raise CouplingError(str(e))
+            return Updater(self._policy, source, "x", weights_of(self._policy))
+        try:
+            return take_over()
+        except CouplingError as fault:
+            return WarmUp(self._policy, opened(), self.start, fault, take_over, WarmSweeps)
 
     def _on_table(self, limits: Limits, reason: str) -> MirrorDescent:
         chain = self._chain

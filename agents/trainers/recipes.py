@@ -36,6 +36,10 @@ class Recipe:
     barrier: float = 0.0
     #: It goes back to the best policy on record once the cost has risen by this share of the cost's spread.
     tolerated_rise: float = math.inf
+    #: Whether `max_kl` limits only the move of a Gaussian policy's mean, as if its spread were that of a new policy.
+    limits_means: bool = False
+    #: A Gaussian policy's spread falls at least as fast as the training that is left, to this power.
+    narrowing: float = 0.0
     #: What to advise when the gradient is too noisy, or None if that is to be expected.
     noise_advice: str | None = None
 
@@ -66,6 +70,8 @@ RIDERS = Recipe(
 _TRUNCATED = replace(RIDERS, exploration=0.015, barrier=4.0)
 #: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
 WARM_UP = replace(_TRUNCATED, barrier=0.5, tolerated_rise=math.inf)
+_PATHWISE = replace(RIDERS, updates=(300, math.inf), exploration=0.0, limits_means=True, narrowing=3)
+WARM_SWEEPS = replace(_PATHWISE, tolerated_rise=math.inf)
 
 #: By the name of the method that runs.
 RECIPES = {
@@ -76,10 +82,11 @@ RECIPES = {
         learning_rate=0.025,
         hidden_rate=0.15,
         noise_tolerance=10.0,
-        tremble=0.08,
+        tremble=0.12,
         keeps_chains=True,
         tolerated_rise=0.12,
     ),
+    "pathwise": _PATHWISE,
     "skeleton": Recipe(),
     "truncated": _TRUNCATED,
     "reinforce": Recipe(),

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
+from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy
 from udrl.core.policies.controllers import Controller
@@ -61,10 +62,11 @@ class LimitedStep:
 
     @torch.no_grad()
     def __init__(
-        self, policy: AgentPolicy, controller: Controller, observations: np.ndarray, before: Any = None
+        self, policy: AgentPolicy, controller: Controller, observations: np.ndarray, before: Any = None, of_means: bool = False
     ) -> None:
         """`before` is the controller's output on the observations, if that is at hand."""
         self._policy, self._controller, self._observations = policy, controller, observations
+        self._of_means = of_means
         self._parameters = controller.parameters()
         self._origins = [parameter.clone() for parameter in self._parameters]
         self._before = controller(observations) if before is None else before
@@ -76,7 +78,10 @@ class LimitedStep:
             if share < 1:
                 for parameter, origin in zip(self._parameters, self._origins, strict=True):
                     parameter.copy_(origin.lerp(parameter, share))
-            kl = self._policy.divergence(self._before, self._controller(self._observations))
+            outputs = self._before, self._controller(self._observations)
+            if self._of_means and isinstance(self._before, Distribution):
+                outputs = tuple(law.mean.reshape(len(self._observations), -1) for law in outputs)
+            kl = self._policy.divergence(*outputs)
             if kl <= max_kl:
                 break
             share = max(_SHRINK_MARGIN * math.sqrt(max_kl / kl), _MOST_SHRINK)

@@ -40,6 +40,8 @@ _UPDATES_TO_JUDGE_NOISE, _CRAMPED_RATE = 20, 0.01
 _WATCHING_COST = 0.8
 # The inputs are rescaled every so many updates, while this share of the training is left.
 _UPDATES_PER_RESCALING, _LAST_RESCALING = 25, 0.5
+# Of a new Gaussian policy's spread.
+_LEAST_SPREAD = 0.01
 
 
 class Updater:
@@ -134,6 +136,8 @@ class Updater:
             if self._pending is not None:
                 self._step(self._pending, self._entropy_bonus(remaining))
             self._rescale(remaining)
+            if self.source.recipe.narrowing:
+                self._policy.narrow(max(remaining**self.source.recipe.narrowing, _LEAST_SPREAD))
             measurement = self.source.measure(work, remaining)
         except CouplingError:
             self._go_back()
@@ -214,7 +218,7 @@ class Updater:
             before: Any = controller(observations)
         if entropy_bonus > 0:
             (-entropy_bonus * self._policy.doubt(before, self.source.recipe.barrier)).backward()
-        limited = LimitedStep(self._policy, controller, observations, before)
+        limited = LimitedStep(self._policy, controller, observations, before, self.source.recipe.limits_means)
         self._policy.step(self._policy.optimizer, self.source.recipe.hidden_rate)
         self.kl = limited.shorten(self.source.simulation.request.max_kl, self._caution)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.trainers.sources.short import short_source
+from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.agents.trainers.steps import Trainer, weights_of
 from udrl.agents.trainers.updates import Updater
@@ -32,6 +32,7 @@ class WarmUp:
         start: np.ndarray,
         fault: CouplingError,
         take_over: Callable[[], Trainer],
+        open_source: Callable[[Simulation, Survey], Source],
     ) -> None:
         self._policy, self._simulation, self._start = policy, simulation, start
         self._fault, self._take_over, self._first_weights = fault, take_over, weights_of(policy)
@@ -41,7 +42,7 @@ class WarmUp:
         survey = Survey(start, states, ends, start, np.array([steps]), steps, Loosening())
         reason = "the first policy is unstable, so a warm-up looks for a stable one"
         self._warming = Updater(
-            policy, short_source(simulation, survey, restart=start), reason, self._first_weights
+            policy, open_source(simulation, survey), reason, self._first_weights
         )
         self._trainer: Trainer = self._warming
         self._updates, self._next_trial, self._own_work = 0, float(_FIRST_TRIAL), 0
@@ -71,7 +72,7 @@ class WarmUp:
             return f"{self._trainer.summary()}, as a warm-up that has found no stable policy yet"
         return (
             f"{self._trainer.summary()}. The first policy was unstable, so before that a warm-up found a stable "
-            f"one, by the biased truncated gradient, in {self._own_work:,} transitions"
+            f"one, by the {self._warming.method} gradient of short runs, which is biased, in {self._own_work:,} transitions"
         )
 
     def advice(self) -> str | None:

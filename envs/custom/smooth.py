@@ -14,13 +14,14 @@ from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection, j
 from udrl.core.moves import Forks, Moments
 from udrl.envs.custom.code.runner import Runner
 from udrl.envs.custom.noise.gaussian import Gaussian
+from udrl.estimators.slopes.jumps import find_jump
 
 # The spacing, beside the action's size, at which rounding and curvature do equal harm.
 _SPACING = 6e-6
 _ROUNDING = 1e-8
 _WORST_CONDITION = 1e8
-# A jump is looked for on so many segments between actions, in the steepest of their cells, halved so often.
-_SEGMENTS, _CELLS, _HALVINGS, _JUMP = 16, 32, 24, 1e-4
+# A jump is looked for on so many segments between actions.
+_SEGMENTS = 16
 
 
 class GaussianStep:
@@ -64,7 +65,7 @@ class GaussianStep:
             return False
         rows, others = rng.integers(len(states), size=(2, _SEGMENTS))
         ends = actions[rows], actions[others]
-        return not any(_jumps(function, states[rows], *ends) for function in (self._means, self._costs))
+        return not any(find_jump(partial(function, states[rows]), *ends) for function in (self._means, self._costs))
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         return self._differentiable(self._costs, states, controls)[:, 0]
@@ -126,30 +127,3 @@ class GaussianStep:
         widths = torch.from_numpy(np.where(above > below, above - below, np.inf))
         shares = (controls - controls.detach()) / widths
         return values + torch.einsum("kbv,bk->bv", torch.from_numpy(changes), shares)
-
-
-def _jumps(
-    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    states: np.ndarray,
-    first: np.ndarray,
-    last: np.ndarray,
-) -> bool:
-    """Whether the function jumps between two actions. A smooth one's change shrinks with the distance."""
-
-    def at(shares: np.ndarray) -> np.ndarray:
-        return function(states, first + shares[:, None] * (last - first))
-
-    grid = np.array([at(np.full(len(states), cell / _CELLS)) for cell in range(_CELLS + 1)])
-    if not np.isfinite(grid).all():
-        return True
-    changes = np.diff(grid, axis=0)
-    # A jump stands out from its neighbours, though it may be small beside the slope.
-    neighbours = np.pad(changes, ((1, 1), (0, 0), (0, 0)), "reflect", reflect_type="odd")
-    bumps = abs(2 * changes - neighbours[2:] - neighbours[:-2]).max(axis=2)
-    low, width = (bumps.argmax(axis=0) - 1).clip(0, _CELLS - 3) / _CELLS, 3 / _CELLS
-    for _ in range(_HALVINGS):
-        points = np.array([at(low + width * quarter / 4) for quarter in range(5)])
-        halves = abs(np.diff(points, 2, axis=0)).max(axis=2)
-        low, width = low + halves.argmax(axis=0) * width / 4, width / 2
-    left = abs(at(low + width) - at(low)).max(axis=1)
-    return bool((left > _JUMP * abs(changes).max(axis=(0, 2)) + _ROUNDING * abs(grid).max(axis=(0, 2))).any())

@@ -17,12 +17,14 @@ from udrl.core.system import action_costs, average_cost, draw_actions, is_certai
 from udrl.core.vetting.streams import kept_streams
 from udrl.envs.custom.base import CustomSystem
 from udrl.envs.custom.code.arguments import positional_cost, positional_step
+from udrl.envs.custom.code.batched import BatchedLoops
 from udrl.envs.custom.code.plain import UserCode
 from udrl.envs.custom.code.runner import LARGE_INTEGER, Runner
 from udrl.envs.custom.code.trials import try_functions
 from udrl.envs.custom.noise.noise import Noise
 from udrl.envs.custom.smooth import GaussianStep
 from udrl.errors import InputError
+from udrl.support.spaces import clipped
 from udrl.support.validation import state_like
 
 # How many rows the functions are tried on: in each call, and once after they were compiled. They are
@@ -45,6 +47,8 @@ class Findings:
 
 class StepSystem(CustomSystem):
     """All that a step can do by itself. `udrl.envs.custom.forms` has the forms that can do more."""
+
+    traces_cost = True
 
     def __init__(
         self,
@@ -216,6 +220,9 @@ class StepSystem(CustomSystem):
             self.give_up_compiling()
             raise StaleFormError from error
 
+    def noise_matrix(self, noise: np.ndarray) -> np.ndarray:
+        return self.noise.matrix(noise)
+
     def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return self.runner.plain.both(states, self.admitted(actions), self.noise.rows(noise))[1]
 
@@ -238,6 +245,14 @@ class StepSystem(CustomSystem):
             return gaussian.coupled(states, actions, noise, leaders, rng)
         following, costs = self.runner.both(states, actions, noise)
         return following, self.runner.costs(states, actions) if self.findings.averages_cost else costs
+
+    def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return np.column_stack(self.runner.both(self.own(inputs), self.admitted(inputs[:, self.size :]), noise))
+
+    def traced_step(self, inputs: torch.Tensor, noise: np.ndarray) -> torch.Tensor:
+        if not isinstance(loops := self.runner.plain, BatchedLoops):
+            raise TypeError("Only functions that take batches can be in torch.")
+        return loops.traced(inputs[:, : self.size], inputs[:, self.size :], noise)
 
     def apply(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
         return self.runner.steps(self.own(states), self.admitted(actions), noises)
@@ -307,7 +322,7 @@ class StepSystem(CustomSystem):
     def admitted(self, actions: np.ndarray) -> np.ndarray:
         """Actions as the user's functions take them."""
         if isinstance(space := self.action_space, spaces.Box):
-            return np.ascontiguousarray(np.clip(actions, space.low.ravel(), space.high.ravel()), np.float64)
+            return np.ascontiguousarray(clipped(actions, space), np.float64)
         if isinstance(self.actions, PlannedActions):
             actions = self.actions.effects(actions)
         return self.own_actions.every[actions] if self.is_flattened else actions.astype(np.int64)

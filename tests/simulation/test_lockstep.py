@@ -119,8 +119,8 @@ def test_training_by_riders_is_unbiased_from_any_start(env, monkeypatch):
     assert_agrees(training_gradients(env, agent, [0, 0]), truth, 0.06)
 
     def without_corrections(backend, x, y, lag):
-        starts, signs, times = lagged_starts(backend, x, y, lag)
-        return starts[: len(x)], signs[: len(x)], times
+        starts = lagged_starts(backend, x, y, lag)
+        return starts._replace(codes=starts.codes[: len(x)], weights=starts.weights[: len(x)])
 
     monkeypatch.setattr(rider_source, "lagged_starts", without_corrections)
     assert errors(training_gradients(env, agent, [0, 0]), truth).max() > 10

@@ -134,6 +134,23 @@ class HasNoise(Protocol):
 
 
 @runtime_checkable
+class HasSlopes(Protocol):
+    """Brings the pathwise gradient. Inputs are rows of a state and an action, and outputs of a next state and a cost."""
+
+    #: Whether `traced_step` has the cost. If not, that must not depend on the noise.
+    traces_cost: bool
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A row for each of so many steps."""
+
+    def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The outputs."""
+
+    def traced_step(self, inputs: torch.Tensor, noise: np.ndarray) -> torch.Tensor:
+        """The same in torch. Raise `TypeError` if it is not written so."""
+
+
+@runtime_checkable
 class HasNativeForm(Protocol):
     """Lets the lockstep engine call its compiled step with no Python in between."""
 
@@ -146,6 +163,9 @@ class HasNativeForm(Protocol):
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         """Draw into each row."""
+
+    def noise_matrix(self, noise: np.ndarray) -> np.ndarray:
+        """What `draw_noise` gives, as such rows."""
 
     def luck(self) -> Luck:
         """The sums of such rows whose means it knows."""

@@ -19,6 +19,7 @@ from udrl.estimators.methods.skeleton import H4
 from udrl.estimators.methods.time_average import TimeAverage
 from udrl.estimators.procedure import Request, estimate
 from udrl.estimators.results import Estimate, Gradient
+from udrl.estimators.slopes.traced import is_traceable
 from udrl.support.threads import single_threaded
 from udrl.support.validation import one_of
 
@@ -136,8 +137,9 @@ def gradient(
     The arguments that are not listed here are those of `stationary_mean`.
 
     Args:
-        method: unbiased are "auto" (`branch` with a critic where one helps, or `costate` where that is better),
-            "branch", "costate" (for queueing networks), "skeleton" (the paper's H4), and "h1" to "h4". Biased, but
+        method: unbiased are "branch", "costate" (for queueing networks), "pathwise" (for continuous states and
+            actions, where nothing jumps), "skeleton" (the paper's H4), and "h1" to "h4". "auto" is `branch` with a
+            critic where one helps, `costate` where that is better, and `pathwise` where nothing else applies. Biased, but
             far less noisy on large systems, are "damped" (for queueing networks) and "truncated". The biased
             baselines are "regenerative", "likelihood-ratio", "phantom", "ipa" and "reinforce".
         rtol: aim for 95% intervals whose half-widths, as a vector, are rtol times as long as the gradient.
@@ -169,11 +171,13 @@ def gradient(
         ```
     """
     name = one_of("method", method.lower() if isinstance(method, str) else method, METHODS)
-    kind = METHODS[name]
     chain = for_one_call(chain)
     with single_threaded():
+        if name == "auto" and chain.needs_slopes and is_traceable(chain):
+            name = "pathwise"
+        kind = METHODS[name]
         kind.check(chain)
-        chain.check_differentiable()
+        (chain.check_parameters if name == "pathwise" else chain.check_differentiable)()
     request = Request(replications, rtol, budget, seed, n_jobs, backend, progress, tuning)
     options |= {"k": k, "start": start, "max_steps": max_steps}
     options |= {"cycles": cycles, "horizon": horizon, "discount": discount}

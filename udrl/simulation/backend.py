@@ -15,6 +15,7 @@ import torch
 
 from udrl.compiled.events import NONE
 from udrl.compiled.kernels import Loosening
+from udrl.compiled.lockstep.closeness import Closeness
 from udrl.compiled.states import merged
 from udrl.core.chains.base import Chain, sampled
 from udrl.errors import CouplingError
@@ -28,6 +29,8 @@ BUFFER_SIZE = 1 << 21
 _EVALUATIONS_PER_PAIR, _USUAL_LONGEST_STRIDE = 16, 32
 # Pairs run in windows that start at this many steps and grow by this factor.
 _FIRST_WINDOW, _WINDOW_GROWTH = 4096, 4
+# Pairs that close in run to the end of their window, so theirs are short.
+_CLOSING_WINDOWS = (16, 1.25)
 # Of the usual work, for one part of the pilot.
 _PILOT_SHARE, _FEWEST_PILOT_CHAINS = 0.01, 8
 
@@ -112,6 +115,8 @@ class Backend(ABC):
     in_python: str | None = None
     #: Whether it can `ride`.
     rides = False
+    #: Whether it ends close pairs at random, as its `closeness` says.
+    closes_in = False
     #: How many chains it likes to advance at once.
     batch_size: int
     #: Advancing fewer chains than this takes it no less time.
@@ -144,6 +149,7 @@ class Backend(ABC):
         self.cancellation = Cancellation()
         self.loosening = Loosening()
         self.clock: Clock | None = None
+        self.closeness = Closeness.none()
         self.function: StateFunction = chain.f
         #: 0 while `Run.totals` sums `function`. Otherwise it is applied to every `stride`-th state.
         self.stride = 0
@@ -152,7 +158,7 @@ class Backend(ABC):
     def _advance(self, run: Run, until: np.ndarray) -> None: ...
 
     @abstractmethod
-    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None: ...
+    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray) -> None: ...
 
     @abstractmethod
     def units_for(self, replications: int, steps: int) -> int:
@@ -223,6 +229,17 @@ class Backend(ABC):
         finally:
             self.work += child.work
 
+    def twins(self) -> Iterator[Self]:
+        """Two copies with the same random numbers, one after the other. Their work counts as this one's.
+
+        What is estimated at two close states must differ little, since their difference may have a large weight.
+        """
+        seed = self.rng.integers(1 << 63)
+        for _ in range(2):
+            twin = self.spawn(np.random.default_rng(seed))
+            yield twin
+            self.work += twin.work
+
     def values(self, codes: np.ndarray) -> np.ndarray:
         """`function` of encoded states, with any leading shape."""
         states = self.decode(codes.reshape(-1, codes.shape[-1]))
@@ -262,14 +279,18 @@ class Backend(ABC):
         self._count_steps(int(run.times.sum() - before))
         return run
 
-    def advance_pairs(self, x: Run, y: Run, until: int | np.ndarray, halt: bool = True) -> np.ndarray:
+    def advance_pairs(self, x: Run, y: Run, until: int | np.ndarray, halt: bool = True, chances: np.ndarray | None = None) -> np.ndarray:
         """Step coupled pairs until x's time is `until` or, with `halt`, until they meet.
 
         Returns x's time at each meeting, or `APART`. Only x keeps time.
+
+        A pair that is ended at random counts as met, and the `chances` of the others fall. Whatever the two chains
+        do next is unbiased once its difference is divided by that.
         """
         before = x.times.sum()
         met = np.where((x.times < until) & (x.states == y.states).all(axis=1), x.times, APART)
-        self._advance_pairs(x, y, np.maximum(x.times, until), met, halt)
+        chances = np.ones(len(met)) if chances is None else chances
+        self._advance_pairs(x, y, np.maximum(x.times, until), met, halt, chances)
         self._count_steps(2 * int(x.times.sum() - before))
         return met
 
@@ -300,11 +321,13 @@ class Backend(ABC):
         x, y = x.copy(), np.broadcast_to(y, x.shape).copy()
         sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
         every, weight = (skip, 1) if skip > 1 else (self.stride, self.stride)
+        chances, is_apart = np.ones(len(x)), np.ones(len(x), bool)
         if weight > 1:
-            x_run, y_run = self.begin(x), self.begin(y)
-            self.advance_pairs(x_run, y_run, self.rng.integers(every, size=len(x)))
+            x_run, y_run, offsets = self.begin(x), self.begin(y), self.rng.integers(every, size=len(x))
+            is_apart = self.advance_pairs(x_run, y_run, offsets, chances=chances) == APART
             x, y, times = x_run.states, y_run.states, x_run.times
-        apart, window = np.flatnonzero((x != y).any(axis=1)), int(_FIRST_WINDOW * self.pace)
+        first_window, growth = _CLOSING_WINDOWS if self.closes_in else (_FIRST_WINDOW, _WINDOW_GROWTH)
+        apart, window = np.flatnonzero(is_apart & (x != y).any(axis=1)), int(first_window * self.pace)
         while len(apart):
             self.check_patience(int(times[apart].max()), x[apart], y[apart])
             window = min(window, self.max_steps)
@@ -312,16 +335,16 @@ class Backend(ABC):
                 window = min(window, max(horizon - int(times[apart].min()), 1))
             steps = every * max(1, min(window // every, BUFFER_SIZE // x[apart].size)) if every else window
             x_run, y_run = self.begin(x[apart], steps, every), self.begin(y[apart], steps, every)
-            going_on = self.advance_pairs(x_run, y_run, steps) == APART
-            if every:
-                sums[apart] += weight * self._recorded_differences(x_run, y_run)
-            else:
-                sums[apart] += x_run.totals - y_run.totals
-            x[apart], y[apart] = x_run.states, y_run.states
-            times[apart] += x_run.times
+            later_chances = chances[apart]
+            met = self.advance_pairs(x_run, y_run, steps, not self.closes_in, later_chances)
+            gaps = weight * self._recorded_differences(x_run, y_run) if every else x_run.totals - y_run.totals
+            sums[apart] += gaps / chances[apart]
+            x[apart], y[apart], chances[apart] = x_run.states, y_run.states, later_chances
+            going_on = met == APART
+            times[apart] += np.where(going_on, x_run.times, met)
             if horizon:
                 going_on &= times[apart] < horizon - every
-            apart, window = apart[going_on], _WINDOW_GROWTH * window
+            apart, window = apart[going_on], int(growth * window)
         return Meeting(sums * (1 - self.loosening.pause), times, np.stack([x, y], axis=1))
 
     def ride(self, codes: np.ndarray, steps: int, rate: float, horizon: int = 0) -> Ride:
@@ -337,7 +360,11 @@ class Backend(ABC):
     def _recorded_differences(self, x: Run, y: Run) -> np.ndarray:
         """Σ function(X_t) − function(Y_t) over the states that each pair recorded before it stopped."""
         pair, position = np.nonzero(x.every * np.arange(x.samples.shape[1]) < x.times[:, None])
-        x_values, y_values = self.values(np.stack([x.samples[pair, position], y.samples[pair, position]]))
+        sides = np.stack([x.samples[pair, position], y.samples[pair, position]])
+        if self.closes_in:  # the function may be a draw
+            x_values, y_values = (twin.values(side) for twin, side in zip(self.twins(), sides, strict=True))
+        else:
+            x_values, y_values = self.values(sides)
         return np.bincount(pair, x_values - y_values, len(x.times))
 
     def check_patience(self, steps: int, x: np.ndarray, y: np.ndarray) -> None:

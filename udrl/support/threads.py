@@ -5,14 +5,19 @@ rounding, and so every result, the same however the work is spread.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
+import joblib
 import torch
 from threadpoolctl import ThreadpoolController
 
 from udrl.support.torch_modes import ordinary_torch
+
+_Result = TypeVar("_Result")
 
 _LOCK = threading.RLock()
 _restore_blas = ExitStack()
@@ -57,6 +62,30 @@ def _limit_torch_here(usual: int) -> None:
     passing = threading.Thread(target=torch.set_num_threads, args=(usual,))
     passing.start()
     passing.join()
+
+
+class TwoThreads:
+    """For work that takes some milliseconds, which is too short to start threads for each time."""
+
+    def __init__(self, n_jobs: int | None) -> None:
+        has_second = joblib.effective_n_jobs(n_jobs) > 1
+        self._second = ThreadPoolExecutor(1, initializer=_limit_torch_for_good) if has_second else None
+
+    def run(self, *halves: Callable[[], _Result]) -> list[_Result]:
+        """The results of the two, within a `single_threaded` block."""
+        first, second = halves
+        if self._second is None:
+            return [first(), second()]
+        future = self._second.submit(ordinary_torch()(second))
+        try:
+            return [first(), future.result()]
+        finally:
+            wait([future])  # it reads weights that the caller may now change
+
+
+def _limit_torch_for_good() -> None:
+    with _LOCK:
+        _limit_torch_here(torch.get_num_threads())
 
 
 @contextmanager

@@ -1,23 +1,16 @@
-"""The `branch` gradient from riders, made cheap enough for thousands of small updates.
-
-Parents go on from where the last update left them. That is nearly stationary, but under the last policy. So each
-update runs one lagged pair from every such state, as `udrl.estimators.driver.lagged` does with k = 0 and m = 1.
-With H(x) the riders' term for a parent that starts at x,
-
-    H(X_L) + Σ_{j≥1} ( H(X_{(j+1)L}) − H(Y_{jL}) )
-
-is unbiased for the gradient whatever the start. The sum is empty for a pair that meets within L steps, as most do.
-"""
+"""The `branch` gradient from riders, made cheap enough for thousands of small updates."""
 
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from udrl.agents.trainers.recipes import RIDERS
 from udrl.agents.trainers.sources.base import Measurement, Source
+from udrl.agents.trainers.sources.lagging import lagged_starts
 from udrl.agents.trainers.sources.riding import Riding
 from udrl.agents.trainers.sources.short import short_source
 from udrl.agents.trainers.sources.simulation import SPARE_STEPS, Simulation
@@ -26,7 +19,8 @@ from udrl.estimators.driver.riders import riders_gradient
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.tuning.loosening import FRESH, race
 from udrl.estimators.tuning.pilot import sample_paths, whole_cycles
-from udrl.simulation.backend import APART, Backend
+from udrl.simulation.backend import Backend, Ride
+from udrl.support.threads import TwoThreads
 
 # The way to a good policy may lead past slow ones, so pairs get at least this share of the back end's patience.
 _LEAST_PATIENCE = 1 / 32
@@ -34,9 +28,20 @@ _LEAST_PATIENCE = 1 / 32
 _RIDERS_PATIENCE = 4
 # With so long a lag hardly a pair needs a correction, each of which adds noise and work.
 _MEETINGS_PER_LAG = 2
-_AMPLE_RIDERS, _NOTED_STATES = 3500, 128
+_AMPLE_RIDERS, _NOTED_STATES = 7000, 64
+# An update that simulates for so many seconds is made in two halves, which two threads can share.
+_WORTH_A_THREAD = 0.002
 # Long riders are heeded while the first share of the training is left. They may pass, so a warning awaits the second.
 _LAST_HEEDED, _FIRST_WARNED = 0.6, 0.85
+
+
+class _Part(NamedTuple):
+    """Of one update."""
+
+    gradient: np.ndarray  # summed over its parents and their steps
+    ride: Ride
+    visited: np.ndarray
+    times: np.ndarray
 
 
 class RiderSource(Source):
@@ -44,7 +49,7 @@ class RiderSource(Source):
 
     def __init__(self, simulation: Simulation, survey: Survey, noisy_life: float) -> None:
         super().__init__(simulation, survey)
-        self._noisy_life = noisy_life
+        self._noisy_life, self._threads = noisy_life, TwoThreads(simulation.request.n_jobs)
         self._riding = Riding(simulation.backend, survey.states, survey.fork_time, _AMPLE_RIDERS)
 
     @property
@@ -55,25 +60,43 @@ class RiderSource(Source):
         backend, riding = self.simulation.followed(self.survey), self._riding
         lag = whole_cycles(backend, _MEETINGS_PER_LAG * self.survey.slow_meeting)
         parents, steps = riding.sizes(backend, work, lag)
-        max_steps = self.simulation.request.max_steps
+        codes = backend.encode(self._starts(parents))
         try:
-            backend.max_steps = max_steps or max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
-            codes = backend.encode(self._starts(parents))
-            visited, ahead = sample_paths(backend, codes, lag, math.ceil(_NOTED_STATES / parents))
-            starts, signs, times = lagged_starts(backend, backend.encode(ahead), codes, lag)
-            backend.max_steps = max_steps or self.patience * max(steps, SPARE_STEPS) // _RIDERS_PATIENCE
-            ride = backend.ride(starts, steps, riding.rate)
+            if backend.name == "compiled" and work > _WORTH_A_THREAD * backend.steps_per_second:
+                with backend.aside() as other:
+                    halves = zip((backend, other), np.array_split(codes, 2), strict=True)
+                    parts = self._threads.run(*(partial(self._part, *half, lag, steps) for half in halves))
+            else:
+                parts = [self._part(backend, codes, lag, steps)]
         except CouplingError:
             self._loosen(backend)
             raise
-        terms = signs[ride.parents] * ride.weights * ride.sums / (parents * steps)
-        gradient = riders_gradient(self.chain, ride, terms)
+        gradients, rides, visited, times = zip(*parts, strict=True)
+        ride, times = Ride(*map(np.concatenate, zip(*rides, strict=True))), np.concatenate(times)
         riding.note(ride, steps, ride.sums)
         self.cost_spread = riding.spread
-        ends = self.chain.rows_at(ride.ends[:parents], backend.rng)
-        self._remember(ends, visited, times)
+        is_parent = np.concatenate([np.arange(len(part.ride.ends)) < len(part.times) for part in parts])
+        self._remember(self.chain.rows_at(ride.ends[is_parent], backend.rng), np.concatenate(visited), times)
         self.survey = replace(self.survey, fork_time=riding.life, horizon=lag)
-        return Measurement(gradient, float(ride.totals[:parents].mean() / steps), float(times.mean()))
+        cost = float(ride.totals[is_parent].mean() / steps)
+        return Measurement(sum(gradients) / (parents * steps), cost, float(times.mean()))
+
+    def _part(self, backend: Backend, codes: np.ndarray, lag: int, steps: int) -> _Part:
+        max_steps, rate = self.simulation.request.max_steps, self._riding.rate
+        backend.max_steps = max_steps or max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
+        visited, ahead = sample_paths(backend, codes, lag, math.ceil(_NOTED_STATES / len(codes)))
+        starts = lagged_starts(backend, backend.encode(ahead), codes, lag)
+        backend.max_steps = max_steps or self.patience * max(steps, SPARE_STEPS) // _RIDERS_PATIENCE
+
+        def ridden(own: Backend, rows: np.ndarray) -> tuple[Ride, np.ndarray]:
+            ride = own.ride(starts.codes[rows], steps, rate)
+            terms = starts.weights[rows][ride.parents] * ride.weights * ride.sums
+            return ride, riders_gradient(self.chain, ride, terms)
+
+        ride, gradient = ridden(backend, ~starts.is_close)
+        for pair in np.flatnonzero(starts.is_close).reshape(-1, 2, 1):
+            gradient += sum(ridden(twin, row)[1] for twin, row in zip(backend.twins(), pair, strict=True))
+        return _Part(gradient, ride, visited, starts.meeting_times)
 
     def reconsidered(self, remaining: float) -> tuple[Source, str | None]:
         life, may_change = self._riding.weighted_life, self.simulation.request.estimator == "any"
@@ -101,22 +124,3 @@ def heed_noise(simulation: Simulation, life: float) -> str | None:
     advice = 'estimator="truncated" is biased, but trains such a system far better.'
     warnings.warn(f"Here {finding}. {advice}", UdrlWarning, stacklevel=2)
     return None
-
-
-@torch.no_grad()
-def lagged_starts(backend: Backend, x: np.ndarray, y: np.ndarray, lag: int) -> tuple[np.ndarray, ...]:
-    """States, their signs, and the meeting times, for pairs in which x has run `lag` steps on from y.
-
-    The states begin with x. The signed sum of any function of them, per pair, is unbiased for its stationary mean.
-    """
-    starts, signs = [x], [np.ones(len(x))]
-    times, apart = np.zeros(len(x), np.int64), np.arange(len(x))
-    while len(apart):
-        backend.check_patience(int(times[apart[0]]), x, y)
-        x_run, y_run = backend.begin(x), backend.begin(y)
-        is_apart = backend.advance_pairs(x_run, y_run, lag) == APART
-        times[apart] += x_run.times
-        apart, x, y = apart[is_apart], x_run.states[is_apart], y_run.states[is_apart]
-        starts += [x, y]
-        signs += [np.ones(len(x)), -np.ones(len(y))]
-    return np.concatenate(starts), np.concatenate(signs), times

@@ -70,7 +70,7 @@ class Simulation:
         """`backend`, after a change of policy. It may keep what was set on it."""
         if not self.backend.follow_policy():
             self.renewed(survey.states)
-        self.backend.loosening, self.backend.clock = survey.loosening, survey.clock
+        survey.couple(self.backend)
         return self.backend
 
     def chain_averages(
@@ -107,7 +107,7 @@ class Simulation:
         """
         backend = self.opened(survey.states)
         backend.max_steps = min(PATIENCE * survey.slow_meeting, SPARE_STEPS + self.work // _CHECKED_PAIRS)
-        backend.loosening, backend.clock = survey.loosening, survey.clock
+        survey.couple(backend)
         meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
 
     def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:

@@ -39,6 +39,16 @@ class BatchedLoops(PlainLoops):
             return np.zeros(0)
         return _one_each("cost", self._cost_all(*columns[: self._code.cost_arguments]), count)
 
+    def traced(self, states: torch.Tensor, actions: torch.Tensor, noises: np.ndarray) -> torch.Tensor:
+        """Rows of the next state and the cost. It fails unless the functions run in torch throughout."""
+        following = self._step_all.traced(states, actions, noises)
+        if self._code.cost is None:
+            following, costs = following
+        else:
+            costs = self._cost_all.traced(*(states, actions, noises)[: self._code.cost_arguments])
+        columns = following if isinstance(following, tuple | list) else [following]
+        return torch.column_stack([*columns, costs]).double()
+
     def _as_states(self, following: Any, shape: tuple[int, ...]) -> np.ndarray:
         parts = [_array(part) for part in (following if isinstance(following, tuple | list) else [following])]
         has_rows = all(part.ndim in (1, 2) and len(part) == shape[0] for part in parts)
@@ -74,6 +84,14 @@ class _BatchCaller:
                 f"With batched=True that was for NumPy arrays. torch tensors gave: {errors[1]!r}"
             )
         raise errors[0]
+
+    def traced(self, *columns: Any) -> Any:
+        assert self._function is not None
+        is_usual = self._forms == [_as_usual_tensor]
+        form, dtype = (_as_usual_tensor, torch.get_default_dtype()) if is_usual else (_as_tensor, torch.float64)
+        return self._function(
+            *(each.to(dtype, copy=True) if isinstance(each, torch.Tensor) else _in_form(form, each) for each in columns)
+        )
 
 
 def _in_form(form: Callable[[np.ndarray], Any], column: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from udrl.compiled.jit import inline, kernel
 from udrl.compiled.kernels import first_sample, who_pauses
+from udrl.compiled.lockstep.closeness import Closeness, lowered
 from udrl.compiled.lockstep.lanes import UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
 from udrl.compiled.lockstep.luck import Luck, note_draw
 
@@ -31,6 +32,10 @@ class Pairs(NamedTuple):
     halts: bool
     #: What the scores sum, if they have any columns.
     luck: Luck
+    closeness: Closeness
+    #: With a closeness: each pair's chance, and the value at which it ends. It then counts as met.
+    chances: np.ndarray
+    last_chances: np.ndarray
 
 
 @kernel
@@ -73,7 +78,9 @@ def settle(
         pairs.times[row] = time + 1
         x.totals[row] += lanes.costs[lane]
         if span == 2:
-            if pairs.met[row] >= 0:  # a policy may round the same state otherwise in another lane
+            if len(pairs.closeness.tolerance):  # each chain of an ended pair keeps its own path
+                _close_in(pairs, row, following, lane)
+            elif pairs.met[row] >= 0:  # a policy may round the same state otherwise in another lane
                 other = lane
             elif same_rows(following, lane, other):
                 pairs.met[row] = time + 1
@@ -89,6 +96,14 @@ def settle(
             if span == 2:
                 copy_row(y.states, row, following, other)
     lanes.live[0] = live
+
+
+@inline
+def _close_in(pairs: Pairs, row: Any, following: np.ndarray, lane: Any) -> None:
+    if pairs.met[row] < 0:
+        pairs.chances[row] = lowered(pairs.closeness, pairs.chances[row], following, lane, lane + np.uintp(1))
+        if pairs.chances[row] <= pairs.last_chances[row]:
+            pairs.met[row] = pairs.times[row]
 
 
 @inline
@@ -112,7 +127,7 @@ def _note_luck(pairs: Pairs, lanes: Lanes, supply: Supply) -> None:
         row = lanes.tags[np.uintp(lane)]
         note_draw(pairs.luck, pairs.x.scores, row, supply.noise, lanes.noise_rows[np.uintp(lane)])
         if pairs.span == 2 and pairs.y.scores.shape[1]:
-            other = lane + (pairs.met[row] < 0)
+            other = lane + (pairs.met[row] < 0 or len(pairs.closeness.tolerance) > 0)
             note_draw(pairs.luck, pairs.y.scores, row, supply.noise, lanes.noise_rows[other])
 
 

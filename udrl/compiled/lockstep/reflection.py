@@ -1,12 +1,12 @@
 """A coupling under which continuous states meet, where the noise is Gaussian.
 
-Shared noise draws two chains together, but never makes them equal. So once they are near, the follower's standard
-normals are the leader's plus the shift that would cancel their difference, as often as their law allows, and are
-reflected otherwise. The follower keeps its law whatever the shift is, so nothing is assumed about the step.
+The follower's standard normals are the leader's plus the shift that would cancel their difference, as often as their
+law allows, and are reflected otherwise. The follower keeps its law whatever the shift is, so nothing is assumed about
+the step. Where the noise misses a coordinate, doing that in every step would freeze the gap in it.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,9 +16,8 @@ from udrl.compiled.lockstep.lanes import copy_row
 # A pair is reflected within this many standard deviations, and further apart with a small chance, for a
 # system that shared noise does not draw together.
 _NEAR, _CHANCE_WHEN_FAR = 1e-3, 1 / 64
-# States are taken as equal within this share of the noise's effect. Where the noise does not reach every
-# coordinate, that is how they meet: a single-precision policy keeps them from coming any closer.
-_EQUAL = 1e-6
+# The share of the noise's effect that rounding leaves of a difference which a shift has cancelled.
+_ROUNDING = 1e-9
 #: That `reflect` takes for each lane.
 UNIFORMS_TO_REFLECT = 2
 
@@ -31,18 +30,20 @@ class Reflection(NamedTuple):
     unmixing: np.ndarray  # the factor's pseudo-inverse
     inverse: np.ndarray  # [normals, d]: the normals whose effect comes closest to a change in the next state
     tolerance: np.ndarray  # [d]
+    near: float  # 0 unless the noise reaches every coordinate
 
     @classmethod
     def of(cls, mean: np.ndarray, factor: np.ndarray, effect: np.ndarray) -> "Reflection":
         """`effect` is [d, normals]: that of the standard normals on the next state."""
         reach, unmixing = np.linalg.norm(effect, axis=1), np.linalg.pinv(factor)
-        tolerance = _EQUAL * np.where(reach > 0, reach, reach[reach > 0].min() if reach.any() else 0.0)
+        reaches_all = reach.all() and np.linalg.matrix_rank(effect / reach[:, None]) == len(effect)
         inverse = unmixing @ factor @ np.linalg.pinv(effect)  # within what the noise reveals of the normals
-        return cls(*map(np.ascontiguousarray, (mean, factor, unmixing, inverse, tolerance)))
+        arrays: Any = map(np.ascontiguousarray, (mean, factor, unmixing, inverse, _ROUNDING * reach))
+        return cls._make([*arrays, _NEAR if reaches_all else 0.0])
 
     @classmethod
     def none(cls) -> "Reflection":
-        return cls(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0))
+        return cls(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(0), 0.0)
 
 
 @kernel
@@ -69,7 +70,7 @@ def reflect(
         for k in range(normals):
             square += _shift(reflection, k, means, leader, lane) ** 2
         is_lucky = uniforms[UNIFORMS_TO_REFLECT * lane] < _CHANCE_WHEN_FAR
-        if not (square > 0 and (square < _NEAR**2 or is_lucky)):
+        if not (square > 0 and (square < reflection.near**2 or is_lucky)):
             continue
         along = 0.0
         for k in range(normals):

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.compiled.jit import inline, kernel
+from udrl.compiled.lockstep.closeness import Closeness, lowered
 from udrl.compiled.lockstep.lanes import (
     NORMALS,
     UNIFORMS,
@@ -31,7 +32,7 @@ from udrl.compiled.lockstep.lanes import (
 #: Places in `Riders.counts`.
 PARENTS, TICKS, SPAWNED, OLDEST, WORK = range(5)
 #: That `spawn` takes for each parent.
-UNIFORMS_TO_SPAWN = 2
+UNIFORMS_TO_SPAWN = 3
 
 
 class Riders(NamedTuple):
@@ -45,6 +46,7 @@ class Riders(NamedTuple):
     patience: int
     #: The steps after which a rider is stopped, or 0.
     horizon: int
+    closeness: Closeness
     counts: np.ndarray
     #: Where the parents are when they stop spawning, and what they have paid until then.
     ends: np.ndarray
@@ -61,6 +63,8 @@ class Riders(NamedTuple):
     first_sums: np.ndarray
     firsts: np.ndarray
     lasts: np.ndarray
+    #: [rider, 2]: its chance, as `closeness` explains it, and the value at which it ends.
+    chances: np.ndarray
 
 
 @inline
@@ -75,14 +79,16 @@ def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: 
     parents, is_finite = riders.counts[PARENTS], len(form.offsets) > 1
     if riders.counts[TICKS] >= riders.steps:
         return
-    first = take(supply, UNIFORMS, UNIFORMS_TO_SPAWN * parents)
+    closes_in = len(riders.closeness.tolerance) > 0
+    each_takes = UNIFORMS_TO_SPAWN - (not closes_in)
+    first = take(supply, UNIFORMS, each_takes * parents)
     for parent in range(parents):
         doubt = 0.0 if is_finite else 1.0
         for choice in range(len(form.offsets) - 1):
             others, own = _weights(form, lanes, parent, choice)
             doubt += others / (others + own)
         chance = min(riders.rate * doubt, 1.0)
-        luck = supply.uniforms[first + UNIFORMS_TO_SPAWN * parent]
+        luck = supply.uniforms[first + each_takes * parent]
         if luck >= chance:
             continue
         lane, rider = lanes.live[0], riders.counts[SPAWNED]
@@ -93,8 +99,11 @@ def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: 
         copy_row(riders.origins, rider, states, parent)
         riders.parents[rider], riders.weights[rider] = lanes.tags[parent], doubt / chance / 2
         riders.sums[rider], riders.lives[rider] = 0.0, 0
+        if closes_in:
+            riders.chances[rider, 0] = 1.0
+            riders.chances[rider, 1] = supply.uniforms[first + each_takes * parent + 2]
         if is_finite:  # given that it spawns, luck / chance is a fresh uniform
-            uniform = supply.uniforms[first + UNIFORMS_TO_SPAWN * parent + 1]
+            uniform = supply.uniforms[first + each_takes * parent + 1]
             _redraw_choice(riders, form, lanes, lane, doubt * luck / chance, uniform)
         else:
             _redraw_normals(riders, lanes, lane, supply)
@@ -115,9 +124,16 @@ def settle(riders: Riders, lanes: Lanes, states: np.ndarray, following: np.ndarr
             copy_row(riders.ends, lane, following, lane)
     for lane in range(parents, count):
         parent, rider = np.uintp(lanes.leaders[lane]), np.uintp(lanes.tags[lane])
-        riders.sums[rider] += lanes.costs[lane] - lanes.costs[parent]
+        extra_cost = lanes.costs[lane] - lanes.costs[parent]
         riders.lives[rider] += 1
-        goes_on = not same_rows(following, lane, parent)
+        if len(riders.closeness.tolerance):
+            chance = riders.chances[rider, 0]
+            riders.sums[rider] += extra_cost / chance
+            riders.chances[rider, 0] = lowered(riders.closeness, chance, following, lane, parent)
+            goes_on = riders.chances[rider, 0] > riders.chances[rider, 1]
+        else:
+            riders.sums[rider] += extra_cost
+            goes_on = not same_rows(following, lane, parent)
         if riders.horizon:
             goes_on &= riders.lives[rider] < riders.horizon
             if riders.lives[rider] == 1:

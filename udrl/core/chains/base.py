@@ -173,7 +173,16 @@ class Chain(ABC):
         """What to warn of, given a sample of its long run, or states and their shares of it."""
         return []
 
+    @property
+    def needs_slopes(self) -> bool:
+        """Whether the law of a step has no score, so that only the pathwise gradient could apply."""
+        return False
+
     def check_differentiable(self) -> None:
+        """Raise `UnsupportedError` unless the estimators that rest on scores apply."""
+        self.check_parameters()
+
+    def check_parameters(self) -> None:
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise UnsupportedError(
                 "The chain has no parameters that require a gradient. A plain function, a rule or DQN can "

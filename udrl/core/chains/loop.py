@@ -57,15 +57,20 @@ class ClosedLoop(ControlledChain):
         options = torch.from_numpy(actions[:, :, 0].astype(np.int64))
         return self.controller.logits(self.system.observe(states)).gather(1, options).diff(dim=1)[:, 0]
 
+    @property
+    def needs_slopes(self) -> bool:
+        if self.wrt == "dynamics" or self.system.actions.finite:
+            return False
+        smooth_cost = isinstance(self.system, HasStateCost | HasExpectedCost)
+        return not (is_smooth_in_action(self.system) and smooth_cost)
+
     def check_differentiable(self) -> None:
         super().check_differentiable()
-        if self.wrt == "dynamics" or self.system.actions.finite:
-            return
-        smooth_cost = isinstance(self.system, HasStateCost | HasExpectedCost)
-        if not (is_smooth_in_action(self.system) and smooth_cost):
+        if self.needs_slopes:
             raise UnsupportedError(
                 f"{type(self.system).__name__} has no density and cost that are differentiable in the action, "
-                "which the gradient of a deterministic policy needs. Use a policy that returns a distribution."
+                "which this gradient of a deterministic policy needs. Use a policy that returns a distribution or, "
+                'on continuous states, method="pathwise".'
             )
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -57,6 +57,10 @@ class Controller(ABC):
     def __call__(self, observations: np.ndarray) -> torch.Tensor | Distribution:
         """[batch, width] controls in float64, or the law of a stochastic continuous action."""
 
+    def traced(self, observations: torch.Tensor) -> torch.Tensor | Distribution:
+        """A continuous action or its law, with torch's slopes in the observations."""
+        raise TypeError("The policy does not run in torch.")
+
     def logits(self, observations: np.ndarray) -> torch.Tensor:
         """[batch, width]: the log probabilities of finite actions, up to a constant for each choice."""
         controls = cast(torch.Tensor, self(observations))
@@ -82,6 +86,9 @@ class ConstantController(Controller):
     def __call__(self, observations: np.ndarray) -> torch.Tensor:
         return self._control().to(torch.float64).reshape(1, -1)
 
+    def traced(self, observations: torch.Tensor) -> torch.Tensor:
+        return self(np.zeros(0))
+
     def parameters(self) -> list[torch.Tensor]:
         return self._parameters
 
@@ -106,6 +113,9 @@ class ModuleController(Controller):
 
     def forward(self, observations: np.ndarray) -> Any:
         return self.module(torch.tensor(observations, dtype=self._dtype))
+
+    def traced(self, observations: torch.Tensor) -> Any:
+        return self.module(observations.to(self._dtype, copy=True))
 
     def __call__(self, observations: np.ndarray) -> torch.Tensor | Distribution:
         try:

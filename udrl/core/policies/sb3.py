@@ -109,6 +109,9 @@ class SB3Controller(ModuleController):
         chances = self._own_actions.chances(self._own_actions.softmax(logits))
         return self._regrouped(chances, self.actions.checked(self._lens.table, len(self._lens.table)))
 
+    def traced(self, observations: torch.Tensor) -> Any:
+        raise TypeError("Its normalizers and wrappers work in NumPy.")
+
     def _regrouped(self, chances: torch.Tensor, table: np.ndarray) -> torch.Tensor:
         """The logits of the system's actions, from the chances of the model's and what each stands for."""
         controls = chances @ torch.from_numpy(self.actions.controls(table))

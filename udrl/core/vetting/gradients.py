@@ -77,7 +77,8 @@ def differentiated_parts(chain: Chain, states: np.ndarray, rng: np.random.Genera
         is_policy = isinstance(chain, StateActionChain) and chain.wrt == "policy"
         name = "The policy" if is_policy else "The log density"
         parts[name] = partial(chain.log_density, states, chain.sample(states, rng))
-    if chain.draws_f and chain.moves is None:  # its cost is our own code, and there is no mean to compare
+    # Its cost is our own code, and there is no mean to compare. Or else the slopes have tests of their own.
+    if (chain.draws_f and chain.moves is None) or chain.needs_slopes:
         return parts
     if chain.f_depends_on_parameters:
         parts["The cost" if controlled else "f"] = partial(chain.differentiable_f, states)
@@ -95,7 +96,7 @@ def _relative_rates(chain: Chain, states: np.ndarray) -> torch.Tensor:
 
 def uses_density(chain: Chain) -> bool:
     """Whether gradients rest on the score of `log_density`, and not on the chances of moves or actions."""
-    if chain.moves is not None:
+    if chain.moves is not None or chain.needs_slopes:
         return False
     if not isinstance(chain, ControlledChain):
         return True

@@ -7,6 +7,9 @@ Y[k + (j−1)L .. k + jL],
     (1/m) · [ Σ_{j<m} HX_j  +  Σ_{j≥1, k+jL<τ} min(j, m) · (HX_j − HY_j) ]
 
 is unbiased for the stationary mean of H. An estimator supplies H, and the driver the weighted blocks.
+
+Where pairs close in without meeting, τ is when one is ended at random, and HX_j − HY_j is divided by the chance
+that it was not ended before.
 """
 
 from abc import abstractmethod
@@ -42,6 +45,9 @@ class Blocks(NamedTuple):
     scores: np.ndarray
     stretches: np.ndarray
 
+    def part(self, which: np.ndarray | list[int]) -> "Blocks":
+        return Blocks(*(field[which] for field in self))
+
 
 def correction_weight(j: int, m: int) -> float:
     return min(j, m) / m
@@ -67,6 +73,8 @@ class LaggedMethod(Method):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
         method = method.filled(L=method.stretch, m=STRETCHES)
+        if backend.closes_in and self.differentiates and self.k is None:  # each close pair that is left is slow
+            method = replace(method, k=2 * method.k)
         return replace(method, stretch=method.L)
 
     def planned_steps(self) -> int:
@@ -96,13 +104,20 @@ class LaggedMethod(Method):
             tally.note_visits(paths, paths.shape[1])
             self.add(tally, blocks)
 
+    def _add_difference(self, tally: Tally, sides: list[Blocks], weight: float) -> None:
+        """Add weight · (HX − HY) for the two blocks of one close pair."""
+        for twin, side, sign in zip(tally.backend.twins(), sides, (1, -1), strict=True):
+            own = Tally(twin, 1, tally.sums.shape[1])
+            self.add(own, side._replace(groups=np.zeros(1, np.int64), weights=np.ones(1)))
+            tally.sums[side.groups] += sign * weight * own.sums
+
     def blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
         backend, L, k, m = tally.backend, self.L, self.k, self.m
         every, scores, events = self.recording(backend)
         start = backend.copies(self.start, len(groups))
-        meeting = np.full(len(groups), APART)  # τ − L
+        meeting, chances = np.full(len(groups), APART), np.ones(len(groups))  # the first is τ − L
 
-        def weighted(rows: np.ndarray, weight: float, run: Run, lags: bool = False) -> Blocks:
+        def weighted(rows: np.ndarray, weight: float | np.ndarray, run: Run, lags: bool = False) -> Blocks:
             labels = groups[rows], np.full(len(rows), weight), rows, np.full(len(rows), lags)
             return Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.stretches)
 
@@ -115,7 +130,7 @@ class LaggedMethod(Method):
         x = start
         for first, steps, begin in ((0, k, backend.begin), (k, L, block_from)):
             x_run = backend.advance(begin(x), min(max(L - first, 0), steps))
-            met = backend.advance_pairs(x_run, y_run, np.where(meeting == APART, steps, 0))
+            met = backend.advance_pairs(x_run, y_run, np.where(meeting == APART, steps, 0), chances=chances)
             meeting = np.where(met == APART, meeting, first + met - L)
             x = backend.advance(x_run, steps).states.copy()
         y = y_run.states
@@ -132,11 +147,16 @@ class LaggedMethod(Method):
             if len(apart):
                 backend.check_patience((j - 1) * L, x[apart], y[apart])
                 x_run, y_run = block_from(x[apart]), block_from(y[apart])
-                met = backend.advance_pairs(x_run, y_run, L, halt=False)
+                earlier_chances, later_chances = chances[apart], chances[apart]
+                met = backend.advance_pairs(x_run, y_run, L, False, later_chances)
                 meeting[apart] = np.where(met == APART, APART, k + (j - 1) * L + met)
-                x[apart], y[apart] = x_run.states, y_run.states
-                average_weight = 1 / m if j < m else 0.0
-                yield weighted(apart, average_weight + correction_weight(j, m), x_run)
-                yield weighted(apart, -correction_weight(j, m), y_run, lags=True)
+                x[apart], y[apart], chances[apart] = x_run.states, y_run.states, later_chances
+                average_weight, is_close = 1 / m if j < m else 0.0, earlier_chances < 1
+                corrections = np.where(is_close, 0.0, correction_weight(j, m))
+                sides = weighted(apart, average_weight + corrections, x_run), weighted(apart, -corrections, y_run, True)
+                yield from (side.part(side.weights != 0) for side in sides if side.weights.any())
+                for row in np.flatnonzero(is_close):
+                    weight = correction_weight(j, m) / earlier_chances[row]
+                    self._add_difference(tally, [side.part([row]) for side in sides], weight)
             j += 1
         tally.note_meetings(meeting)

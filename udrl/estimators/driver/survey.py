@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
+from udrl.compiled.lockstep.closeness import Closeness
 from udrl.errors import UdrlWarning
+from udrl.simulation.backend import Backend
 from udrl.simulation.clock import Clock
 
 DEFAULT_REPLICATIONS = 1000
@@ -69,6 +71,11 @@ class Survey:
     @property
     def max_steps(self) -> int:
         return step_limit(max(self.horizon, self.slow_meeting))
+
+    def couple(self, backend: Backend) -> None:
+        """Have the back end run its pairs as they were surveyed."""
+        backend.loosening, backend.clock = self.loosening, self.clock
+        backend.closeness = Closeness.of(self.states, max(self.horizon, self.slow_meeting))
 
     def warn(self) -> None:
         """Issue the cautions, on behalf of the public call that this is called from."""

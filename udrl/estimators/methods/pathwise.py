@@ -1,41 +1,69 @@
-"""Infinitesimal perturbation analysis (Glasserman, 1993): the mean derivative of the state itself."""
+"""The `pathwise` gradient: H is one backward sweep over a path that starts at the block's last state."""
 
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from udrl.core.chains.base import Chain
-from udrl.errors import UnsupportedError
+from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named
-from udrl.estimators.driver.tally import Tally
-from udrl.estimators.methods.regenerative import Regenerative
+from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.tally import Tally, by_group
+from udrl.estimators.slopes.checks import check_slopes
+from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
+from udrl.estimators.slopes.traced import TracedLoop, check_traceable
+from udrl.estimators.tuning.pilot import whole_cycles
+from udrl.simulation.backend import Backend
+
+# Slopes must fade within so many slow meeting times, or so many steps.
+_LONGEST_MEMORY, _LEAST_LIMIT = 8, 128
+_MEMORIES_PER_HEAD, _SHORTEST_HEAD = 2, 16
+# A sweep keeps every step, so it has at most so many steps of all its paths in their heads.
+_MOST_STEPS = 1 << 16
 
 
-@runtime_checkable
-class HasPathwise(Protocol):
-    def pathwise(self, cycles: int, rng: np.random.Generator) -> tuple[float, int]:
-        """The sum of ∂X/∂θ over this many regeneration cycles, and their length."""
+@named("pathwise")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Pathwise(LaggedMethod):
+    keeps_phase = True
+    shows = ("L", "k", "m", "memory")
 
-
-@named("ipa")
-class Pathwise(Regenerative):
-    shows = ("cycles",)
+    loop: TracedLoop | None = None
+    #: The steps in which a small change of state is forgotten.
+    memory: int = 0
 
     @classmethod
     def check(cls, chain: Chain) -> None:
-        if not isinstance(chain, HasPathwise):
-            raise UnsupportedError(
-                "IPA needs a state that moves smoothly with the parameter, which counts and spins do not. "
-                'Only MM1Chain has it. Use method="auto".'
-            )
+        check_traceable(chain)
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend, chain = tally.backend, tally.chain
-        assert isinstance(chain, HasPathwise)
-        for group in groups:
+    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+        chain, method = backend.chain, super().tuned(backend, survey, plan)
+        assert isinstance(chain, ControlledChain)
+        states = chain.system_states(survey.states)
+        loop = TracedLoop(chain, states, backend.rng)
+        check_slopes(loop, states, backend.rng)
+        limit = max(_LONGEST_MEMORY * survey.slow_meeting, _LEAST_LIMIT)
+        memory, work = measured_memory(loop, states, limit, backend.rng)
+        backend.work += work
+        lag = whole_cycles(backend, method.L)
+        return replace(method, loop=loop, memory=memory, L=lag, stretch=lag)
+
+    def recording(self, backend: Backend) -> Recording:
+        return Recording()
+
+    def add(self, tally: Tally, blocks: Blocks) -> None:
+        backend, loop = tally.backend, self.loop
+        assert loop is not None
+        head = whole_cycles(backend, max(_MEMORIES_PER_HEAD * self.memory, _SHORTEST_HEAD))
+        sweeps = -(-len(blocks.last) * head // _MOST_STEPS)
+        for part in np.array_split(np.arange(len(blocks.last)), min(sweeps, len(blocks.last))):
             backend.cancellation.check()
-            # As in the paper, the numerator and the denominator come from separate cycles.
-            total, steps = chain.pathwise(self.cycles, backend.rng)
-            _, length = chain.pathwise(self.cycles, backend.rng)
-            tally.sums[group] += total / length
-            backend.work += steps + length
+            tails, tail_weights = random_tails(self.memory, len(part), backend.rng)
+            rows = part[np.argsort(-tails, kind="stable")]
+            starts = loop.chain.system_states(backend.decode(blocks.last[rows]))
+            done = sweep(loop, starts, head, np.sort(tails)[::-1], tail_weights, backend.rng)
+            backend.work += done.work
+            for group, members in by_group(blocks.groups[rows]):
+                tally.sums[group] += sweep_gradient(loop, done, members, blocks.weights[rows][members])

@@ -1,11 +1,12 @@
-"""Glynn & L'Ecuyer (1995): Σ_cycles (Σ scores) · Σ (f − γ̂), over the cycles' total length."""
+"""Two baselines that average over regeneration cycles."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from udrl.core.chains.base import Chain
 from udrl.errors import CouplingError, UnsupportedError
 from udrl.estimators.driver.method import Method, named, option, state_option
 from udrl.estimators.driver.survey import Plan, Survey
@@ -20,6 +21,8 @@ _SHORTEST_WINDOW, _WINDOW_GROWTH = 256, 4
 @named("regenerative")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Regenerative(Method):
+    """Glynn & L'Ecuyer (1995): Σ_cycles (Σ scores) · Σ (f − γ̂), over the cycles' total length."""
+
     bias = "a ratio of averages over finitely many regeneration cycles"
     shows: ClassVar[tuple[str, ...]] = ("cycles", "z")
     runs_pairs = False
@@ -67,6 +70,38 @@ class Regenerative(Method):
         for path in map(np.concatenate, pieces):
             returns = np.flatnonzero((path == z).all(axis=1))[: self.cycles + 1]
             yield path[: returns[-1] + 1], returns
+
+
+@runtime_checkable
+class HasPathwise(Protocol):
+    def pathwise(self, cycles: int, rng: np.random.Generator) -> tuple[float, int]:
+        """The sum of ∂X/∂θ over this many regeneration cycles, and their length."""
+
+
+@named("ipa")
+class Ipa(Regenerative):
+    """Infinitesimal perturbation analysis (Glasserman, 1993): the mean derivative of the state itself."""
+
+    shows = ("cycles",)
+
+    @classmethod
+    def check(cls, chain: Chain) -> None:
+        if not isinstance(chain, HasPathwise):
+            raise UnsupportedError(
+                "IPA needs a state that moves smoothly with the parameter, which counts and spins do not. "
+                'Only MM1Chain has it. Use method="auto" or "pathwise".'
+            )
+
+    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+        backend, chain = tally.backend, tally.chain
+        assert isinstance(chain, HasPathwise)
+        for group in groups:
+            backend.cancellation.check()
+            # As in the paper, the numerator and the denominator come from separate cycles.
+            total, steps = chain.pathwise(self.cycles, backend.rng)
+            _, length = chain.pathwise(self.cycles, backend.rng)
+            tally.sums[group] += total / length
+            backend.work += steps + length
 
 
 def _most_frequent(states: np.ndarray) -> np.ndarray:

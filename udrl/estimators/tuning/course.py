@@ -124,9 +124,7 @@ class Course:
         else:
             cause = "They are still spreading: the system is unstable, or mixes very slowly (then raise max_steps)."
         if self._start.dtype.kind == "f":
-            cause += (
-                " Or its coupling never makes states equal, as shared noise on continuous states does not."
-            )
+            cause += " Or shared noise does not draw its continuous states together."
         return CouplingError(
             f"Only {latest.met:.0%} of the coupled pairs met within {latest.steps:,} steps (one chain is at "
             f"{self._example()}). {cause} {_WITHOUT_PAIRS}"

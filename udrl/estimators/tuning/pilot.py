@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
+from udrl.compiled.lockstep.closeness import Closeness
 from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, InputError, UnstableError
@@ -97,7 +98,7 @@ class Pilot:
         backend = self.backend
         states, ends = sample_paths(backend, backend.encode(states), horizon, _STATES_PER_CHAIN)
         vet(backend.chain, states, self._differentiated)
-        typical = typical_state(backend.chain, states)
+        typical, backend.closeness = typical_state(backend.chain, states), Closeness.of(states, horizon)
         least_limit = _LAG_PATIENCE * backend.patience if self._pairs_lag else 0
         backend.max_steps = self._max_steps or max(step_limit(horizon), least_limit)
         probes = states[backend.rng.choice(len(states), _PROBES, replace=False)]
@@ -119,6 +120,7 @@ class Pilot:
         run = backend.advance(backend.begin(origin), horizon)
         while True:
             before, fresh = backend.decode(run.states).astype(np.float64), backend.begin(origin)
+            backend.closeness = Closeness.of(backend.decode(run.states), horizon)
             met = backend.advance_pairs(run, fresh, 2 * horizon) != APART
             gap = abs(backend.decode(run.states) - backend.decode(fresh.states).astype(np.float64)).mean()
             after = backend.decode(backend.advance(run, 2 * horizon).states)

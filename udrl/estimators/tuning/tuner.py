@@ -88,8 +88,9 @@ class Tuner:
 
     def job(self, backend: Backend, max_steps: int | None = None, refine: bool = True) -> Job:
         """Tune the method to the survey as it is now, and make this back end ready to run it."""
-        backend.loosening = self.survey.loosening if self.method.runs_pairs else Loosening()
-        backend.clock = self.survey.clock
+        self.survey.couple(backend)
+        if not self.method.runs_pairs:
+            backend.loosening = Loosening()
         method = self.method.filled(max_steps=max_steps).tuned(backend, self.survey, self.plan)
         self.method, backend.max_steps = self.method.carried_over(method), method.max_steps
         backend.use(*method.summand(backend.chain))
@@ -100,7 +101,8 @@ class Tuner:
         survey = self.survey
         if not backend.loosens:
             return
-        backend.clock, pauses = survey.clock, () if survey.clock else PAUSES
+        survey.couple(backend)
+        pauses = () if survey.clock else PAUSES
         candidates = list(dict.fromkeys([survey.loosening, Loosening(), *FRESH, *pauses]))
         winner = race(backend, survey.states, candidates, survey.slow_meeting // _MUCH_SOONER)
         if winner is not None and winner != survey.loosening:

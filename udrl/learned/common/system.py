@@ -63,11 +63,11 @@ class LearnedSystem(System):
 
     def law(self, states: np.ndarray, values: np.ndarray) -> Any:
         """The law of the next state, for actions given by their `values`."""
-        observations = self.observe(states)
-        self._check_not_running_away(observations)
-        law = self.predictor.law(
-            torch.tensor(observations, dtype=torch.float64), torch.tensor(values, dtype=torch.float64)
-        )
+        return self.law_of_tensors(*(torch.tensor(each, dtype=torch.float64) for each in (self.observe(states), values)))
+
+    def law_of_tensors(self, observations: torch.Tensor, values: torch.Tensor) -> Any:
+        self._check_not_running_away(observations.detach().numpy())
+        law = self.predictor.law(observations, values)
         return law.perturbed(self.perturbations) if self.perturbations and torch.is_grad_enabled() else law
 
     def values(self, actions: np.ndarray) -> np.ndarray:

@@ -195,7 +195,9 @@ def gaussian_perturbations(data: Transitions) -> Perturbations:
 
 
 class GaussianSystem(LearnedSystem):
-    """It has a better coupling, better forks, and moments for a critic."""
+    """It has a better coupling, better forks, moments for a critic, and slopes."""
+
+    traces_cost = False
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -215,6 +217,26 @@ class GaussianSystem(LearnedSystem):
         same = (x == y).all(axis=1) & (x_values == y_values).all(axis=1)
         next_x, next_y = couple_gaussians(law, same, rng)
         return advanced(self.layout, x, next_x), advanced(self.layout, y, next_y)
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal((count, self.layout.named))
+
+    @torch.no_grad()
+    def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        states, actions = np.split(inputs, [len(self.start)], axis=1)
+        costs = self.cost(states, actions.astype(np.int64) if self.actions.finite else actions)
+        return np.column_stack([self.traced_step(torch.tensor(inputs), noise).numpy(), costs])
+
+    def traced_step(self, inputs: Tensor, noise: np.ndarray) -> Tensor:
+        states, actions = inputs.tensor_split([len(self.start)], dim=1)
+        if self.actions.finite:  # there is only one
+            actions = torch.from_numpy(self.choices).expand(len(states), -1)
+        law: GaussianLaw = self.law_of_tensors(states, actions)
+        normals = torch.from_numpy(noise[:, : len(law.columns), None])
+        drawn = states.index_copy(1, law.columns, law.mean + law.std * (law.mixing @ normals)[:, :, 0])
+        named, history = self.layout.named, self.layout.named * (self.layout.lags - 1)
+        unmodelled = advanced(self.layout, *[states.detach().numpy()] * 2)[:, named + history :]
+        return torch.cat([drawn[:, :named], states[:, :history], torch.from_numpy(unmodelled)], dim=1)
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Two steps that differ in one coordinate of the noise, picked at random.

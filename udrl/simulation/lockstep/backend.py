@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from udrl.compiled.lockstep import pairs, riders
+from udrl.compiled.lockstep.closeness import Closeness
 from udrl.compiled.lockstep.lanes import Tick
 from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.riders import OLDEST, PARENTS, SPAWNED, WORK, Riders
@@ -45,6 +46,10 @@ class Lockstep(Backend):
         is_random = in_policy and (chain.system.actions.finite or len(chain.start) > len(chain.system.start))  # type: ignore
         return is_random and engine.decider.draws and engine.mover.shares_noise and not self.loosening.pause
 
+    @property
+    def closes_in(self) -> bool:  # type: ignore[override]
+        return len(self.closeness.tolerance) > 0
+
     def follow_luck(self) -> np.ndarray:
         self._luck = self._engine.mover.luck()
         self.score_width = len(self._luck.means)
@@ -77,11 +82,16 @@ class Lockstep(Backend):
         return super().transitions(self.decode(paths), weights)
 
     def _advance(self, run: Run, until: np.ndarray) -> None:
-        met = np.full(len(until), APART)
-        self._run(pairs.Pairs(_side(run), _side(run), 1, run.times, until, met, False, self._luck))
+        met, ending = np.full(len(until), APART), (Closeness.none(), np.zeros(0), np.zeros(0))
+        self._run(pairs.Pairs(_side(run), _side(run), 1, run.times, until, met, False, self._luck, *ending))
 
-    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool) -> None:
-        self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt, self._luck))
+    def _advance_pairs(
+        self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
+    ) -> None:
+        # A pair that has come this far ends at any lower chance alike.
+        last_chances = chances * self.rng.random(len(chances)) if self.closes_in else chances
+        ending = self.closeness, chances, last_chances
+        self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt, self._luck, *ending))
 
     def _run(self, books: pairs.Pairs) -> None:
         tick = self._engine.new_tick(books.span * len(books.times), self.loosening)
@@ -121,6 +131,7 @@ class Lockstep(Backend):
             float(rate),
             int(self.max_steps),
             int(horizon),
+            Closeness.none() if horizon else self.closeness,
             counts,
             ends=np.empty((count, tick.form.size), tick.states.dtype),
             totals=np.zeros(count),
@@ -133,13 +144,14 @@ class Lockstep(Backend):
             first_sums=np.empty(room),
             firsts=np.empty((room, 2, kept), tick.states.dtype),
             lasts=np.empty((room, 2, kept), tick.states.dtype),
+            chances=np.empty((room, 2)),
         )
 
     def _with_room(self, tick: Tick, books: Riders) -> tuple[Tick, Riders]:
         count, parents = tick.lanes.live[0], books.counts[PARENTS]
         if books.counts[SPAWNED] + parents > len(books.sums):
             doubled: dict[str, Any] = {
-                name: np.concatenate([getattr(books, name)] * 2) for name in _FOR_EACH_RIDER
+                name: np.concatenate([getattr(books, name)] * 2) for name in (*_FOR_EACH_RIDER, "chances")
             }
             books = books._replace(**doubled)
         if count + parents <= len(tick.states):

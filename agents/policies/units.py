@@ -1,0 +1,62 @@
+"""How large a continuous action has to be to matter, so that training does not depend on the user's units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from udrl.core.system import System
+
+_WALKERS, _FEWEST_STEPS, _MOST_STEPS = 32, 8, 32
+# A guess is corrected so many times, and each time by at most this factor.
+_CORRECTIONS, _LARGEST_CORRECTION = 6, 1e3
+# An action's unit has this many times the effect of the noise.
+_EFFECT = 2.0
+# A coordinate that hardly varies under one policy may do so under the next: by this share of a random policy's moves.
+_LEAST_SPREAD = 0.25
+
+
+class Units(NamedTuple):
+    #: Of each coordinate of the action. None is above the half-range of a bounded one.
+    actions: np.ndarray
+    #: For standardizing each coordinate of the observation.
+    least_spreads: np.ndarray
+
+
+def measured_units(system: System, center: np.ndarray, radius: np.ndarray) -> Units | None:
+    """For actions around this centre, whose radius may be infinite. None if short walks do not tell."""
+    if system.actions.finite or system.start.dtype.kind != "f" or system.is_built_in:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            units = _action_units(system, center, radius)
+            moves = np.diff(_walks(system, center, np.tile(units, (_WALKERS, 1))), axis=0)
+    except Exception:  # the functions need not take every action everywhere
+        return None
+    least_spreads = _LEAST_SPREAD * moves.std(axis=(0, 1))
+    return Units(units, least_spreads) if np.isfinite(least_spreads).all() else None
+
+
+def _action_units(system: System, center: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Each coordinate has walks of its own, in which it alone is random. They share their noise with plain walks."""
+    width = len(center)
+    unknown = units = np.where(np.isfinite(radius), radius, 1.0)
+    plain = _walks(system, center, np.zeros((width * _WALKERS, width)))
+    noise = np.sqrt(plain.var(axis=1).mean(axis=0))
+    is_noisy = (plain != plain[:, :1]).any(axis=(0, 1))
+    for _ in range(_CORRECTIONS):
+        gaps = _walks(system, center, np.diag(units).repeat(_WALKERS, axis=0)) - plain
+        gaps = np.sqrt(np.square(gaps).reshape(len(gaps), width, _WALKERS, -1).mean(axis=(0, 2)))
+        effects = (gaps / noise)[:, is_noisy].max(axis=1, initial=0)
+        corrections = np.clip(_EFFECT / effects, 1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        units = np.minimum(units * corrections, radius)
+    return np.where((effects > 0) & np.isfinite(units), units, unknown)
+
+
+def _walks(system: System, center: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """[step, walker, coordinate] of observations, under actions with a row of spreads for each walker."""
+    noise, luck = np.random.default_rng(0), np.random.default_rng(1)
+    walks = [np.tile(system.start, (len(spreads), 1))]
+    # An action may take a step for each coordinate to reach one that has noise.
+    for _ in range(int(np.clip(2 * len(system.start), _FEWEST_STEPS, _MOST_STEPS))):
+        walks.append(system.step(walks[-1], center + spreads * luck.standard_normal(spreads.shape), noise))
+    return np.array([system.observe(states) for states in walks])

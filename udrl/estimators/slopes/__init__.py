@@ -1,0 +1,1 @@
+"""The slopes of a path: derivatives of steps and policies, the tests of them, and the backward sweep."""

@@ -1,0 +1,52 @@
+"""Looks for a jump in a function, which its slopes would not show."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# A segment is cut into cells, and the most bent stretch of them is halved so often.
+_CELLS, _HALVINGS = 32, 26
+# What is then left of a change is a jump if it is this share of a cell's largest, and this share of the largest value.
+_JUMP, _ROUNDING = 1e-3, 1e-6
+
+
+class Jump(NamedTuple):
+    output: int
+    inputs: np.ndarray
+    size: float
+
+
+def find_jump(function: Callable[[np.ndarray], np.ndarray], first: np.ndarray, last: np.ndarray) -> Jump | None:
+    """On the segments between rows of inputs. The change of a continuous function shrinks with the distance."""
+    rows = np.arange(len(first))
+
+    def inputs_at(shares: np.ndarray) -> np.ndarray:
+        return first + shares[:, None] * (last - first)
+
+    grid = np.array([function(inputs_at(np.full(len(first), cell / _CELLS))) for cell in range(_CELLS + 1)])
+    if not np.isfinite(grid).all():
+        cell, row, output = np.argwhere(~np.isfinite(grid))[0]
+        return Jump(int(output), inputs_at(np.full(len(first), cell / _CELLS))[row], np.inf)
+    # Each output has its own unit.
+    units = _JUMP * abs(np.diff(grid, axis=0)).max(axis=(0, 1)) + _ROUNDING * abs(grid).max(axis=(0, 1))
+    units = np.where(units > 0, units, 1.0)
+
+    def most_bent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the three neighbouring points with the largest second difference begin, and their values."""
+        places = (abs(np.diff(values, 2, axis=0)) / units).max(axis=2).argmax(axis=0)
+        return places, np.array([values[places + step, rows] for step in range(3)])
+
+    places, values = most_bent(grid)
+    spacing = 1 / _CELLS
+    lows = places * spacing
+    for _ in range(_HALVINGS):
+        spacing /= 2
+        between = [function(inputs_at(lows + step * spacing)) for step in (1, 3)]
+        places, values = most_bent(np.array([values[0], between[0], values[1], between[1], values[2]]))
+        lows = lows + places * spacing
+    changes = values[2] - values[0]
+    row, output = np.unravel_index((abs(changes) / units).argmax(), changes.shape)
+    if abs(changes[row, output]) <= units[output]:
+        return None
+    return Jump(int(output), inputs_at(lows)[row], abs(float(changes[row, output])))

@@ -1,0 +1,162 @@
+"""One backward pass over a batch of paths gives the slope of their costs in every action and state on the way.
+
+The gradient of the long-run cost is the stationary mean of (that slope) · ∇(the action), or ∇(the step). The steps
+of a path's *head* are averaged over. Its *tail* only finishes their effects.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from udrl.core.chains.base import batches, flat_gradient
+from udrl.core.system import check_paid
+from udrl.estimators.slopes.checks import NoSlopesError
+from udrl.estimators.slopes.stages import Pull
+from udrl.estimators.slopes.traced import TracedLoop
+
+# A change is forgotten once this share of its effect on the state is left.
+_FORGOTTEN = 0.05
+_FIRST_LOOK, _LOOKING_PATHS = 16, 64
+# The mean length of a tail's random part, in memories. Its weights then grow more slowly than the slopes fade.
+_RANDOM_PART = 1 / 3
+
+
+class Sweep(NamedTuple):
+    """The first five are [step of the head, path, ...]."""
+
+    #: States and actions, with the actions as they were drawn.
+    inputs: np.ndarray
+    normals: np.ndarray
+    noise: np.ndarray
+    #: Of the later costs: in each action as it was drawn, and in each next state and cost.
+    action_slopes: np.ndarray
+    output_slopes: np.ndarray
+    #: What each path paid in a step of its head, on average, and where it ended.
+    costs: np.ndarray
+    ends: np.ndarray
+    work: int
+
+
+def random_tails(memory: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Lengths, and for each step the weight that undoes a tail's chance of having ended before it."""
+    going_on = math.exp(-1 / (_RANDOM_PART * memory))
+    lengths = memory + rng.geometric(1 - going_on, count) - 1
+    return lengths, going_on ** -np.maximum(np.arange(lengths.max()) + 1.0 - memory, 0)
+
+
+def sweep(
+    loop: TracedLoop,
+    starts: np.ndarray,
+    head: int,
+    tails: np.ndarray,
+    tail_weights: np.ndarray,
+    rng: np.random.Generator,
+    leaders: np.ndarray | None = None,
+) -> Sweep:
+    """The tails' lengths must not rise from path to path. Paths take the random numbers of their `leaders`."""
+    weights = np.concatenate([np.ones(head), tail_weights])
+    counts = (head + tails > np.arange(len(weights))[:, None]).sum(axis=1)
+    steps = _Path(loop, starts, rng).extended(counts, leaders)
+    later = np.zeros((0, loop.size))
+    action_slopes, output_slopes = [], []
+    for step, weight in zip(reversed(steps), weights[::-1], strict=True):
+        slopes = np.zeros(step.outputs.shape)
+        slopes[: len(later), :-1], slopes[:, -1] = later, weight
+        later, in_actions = step.pull(slopes)
+        action_slopes.append(in_actions)
+        output_slopes.append(slopes)
+    ends = np.empty(starts.shape)
+    for step in steps[head - 1 :]:
+        ends[: len(step.outputs)] = step.outputs[:, :-1]
+    return Sweep(
+        inputs=np.stack([np.hstack([step.states, step.actions]) for step in steps[:head]]),
+        normals=np.stack([step.normals for step in steps[:head]]),
+        noise=np.stack([step.noise for step in steps[:head]]),
+        action_slopes=np.stack(action_slopes[::-1][:head]),
+        output_slopes=np.stack(output_slopes[::-1][:head]),
+        costs=np.mean([step.outputs[:, -1] for step in steps[:head]], axis=0),
+        ends=ends,
+        work=int(counts.sum()),
+    )
+
+
+def sweep_gradient(loop: TracedLoop, done: Sweep, paths: np.ndarray | slice, weights: np.ndarray) -> np.ndarray:
+    """Σ weight · (the head's average term) over these paths."""
+    chain, is_policy = loop.chain, loop.chain.wrt == "policy"
+    slopes = (done.action_slopes if is_policy else done.output_slopes)[:, paths] * weights[:, None]
+    fields = done.inputs[:, paths], done.normals[:, paths], done.noise[:, paths], slopes / len(slopes)
+    inputs, normals, noise, slopes = (np.concatenate(field) for field in fields)
+    gradient = flat_gradient(chain, torch.zeros(()))
+    for part in batches(chain, len(inputs), lists_moves=False):
+        states, actions = np.split(inputs[part], [loop.size], axis=1)
+        if is_policy:
+            values = loop.drawn(states, normals[part])
+        else:
+            values = loop.system.traced_step(torch.from_numpy(loop.inputs_of(states, actions)), noise[part])
+        gradient += flat_gradient(chain, (values * torch.from_numpy(slopes[part, : values.shape[1]])).sum())
+    return gradient
+
+
+def measured_memory(loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.random.Generator) -> tuple[int, int]:
+    """The steps in which a small change of state is forgotten, and the work of finding that out."""
+    scales, path = loop.scales[: loop.size], _Path(loop, rng.choice(sample, _LOOKING_PATHS), rng)
+    probes = rng.standard_normal((_LOOKING_PATHS, loop.size)) / np.where(scales > 0, scales, np.inf)
+    steps = path.extended(np.full(_FIRST_LOOK, _LOOKING_PATHS))
+    while True:
+        slopes = [probes]
+        for step in reversed(steps):
+            slopes.append(step.pull(np.column_stack([slopes[-1], np.zeros(_LOOKING_PATHS)]))[0])
+        effects = np.sqrt(np.square(np.array(slopes) * scales).sum(axis=2).mean(axis=1))
+        memory = 1 + int(np.flatnonzero(~(effects <= _FORGOTTEN * effects[0])).max(initial=0))
+        if memory < len(steps):
+            return memory, len(steps) * _LOOKING_PATHS
+        if len(steps) >= limit:
+            raise NoSlopesError(
+                f"After {len(steps):,} steps a small change of state still has {effects[-1] / effects[0]:.2g} times "
+                'its first effect, so the slopes of a path do not add up. Use method="auto" with a policy that '
+                "returns a distribution."
+            )
+        steps += path.extended(np.full(min(len(steps), limit - len(steps)), _LOOKING_PATHS))
+
+
+class _Step(NamedTuple):
+    states: np.ndarray
+    normals: np.ndarray
+    actions: np.ndarray
+    is_unclipped: np.ndarray
+    noise: np.ndarray
+    outputs: np.ndarray
+    pull_policy: Pull
+    pull_step: Pull
+
+    def pull(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From slopes in the outputs to those in the states, and in the actions as they were drawn."""
+        in_inputs, size = self.pull_step(slopes), self.states.shape[1]
+        in_actions = in_inputs[:, size:] * self.is_unclipped
+        return in_inputs[:, :size] + self.pull_policy(in_actions), in_actions
+
+
+class _Path:
+    """A batch of paths, which goes on from where it last stopped."""
+
+    def __init__(self, loop: TracedLoop, starts: np.ndarray, rng: np.random.Generator) -> None:
+        self._loop, self._states, self._rng = loop, np.array(starts, np.float64), rng
+        self._policy, self._step = loop.policy(), loop.step()
+
+    def extended(self, counts: np.ndarray, leaders: np.ndarray | None = None) -> list[_Step]:
+        """A step for each of the counts, which only so many of the first paths take."""
+        loop, total, steps = self._loop, int(counts.sum()), []
+        all_normals, all_noise = loop.normals(total, self._rng), loop.system.draw_noise(total, self._rng)
+        for count, end in zip(counts, counts.cumsum(), strict=True):
+            rows = slice(end - count, end) if leaders is None else end - count + leaders[:count]
+            states, normals, noise = self._states[:count], all_normals[rows], all_noise[rows]
+            actions, pull_policy = self._policy(states, normals)
+            inputs = loop.inputs_of(states, actions)
+            outputs, pull_step = self._step(inputs, noise)
+            check_paid(loop.system, states, inputs[:, loop.size :], outputs[:, -1])
+            is_unclipped = inputs[:, loop.size :] == actions
+            steps.append(_Step(states, normals, actions, is_unclipped, noise, outputs, pull_policy, pull_step))
+            self._states = outputs[:, :-1]
+        return steps
