@@ -22,7 +22,7 @@ from udrl.agents.imitation import imitate
 from udrl.agents.learning import Learning, annealed
 from udrl.agents.policies import AgentPolicy, CnnPolicy, ConstantPolicy, MlpPolicy, ModulePolicy
 from udrl.agents.policies.suiting import suitable_options
-from udrl.agents.trainers.recipes import ESTIMATORS
+from udrl.agents.trainers.recipes import ESTIMATORS, bias_of
 from udrl.agents.trainers.steps import weights_of
 from udrl.compiled.jit import generator
 from udrl.core.actions import Actions
@@ -33,7 +33,6 @@ from udrl.core.policies.setting import check_raw_observations
 from udrl.core.system import System
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UnsupportedError
-from udrl.estimators.methods import METHODS
 from udrl.simulation.choice import BACKENDS
 from udrl.support.files import PathLike
 from udrl.support.progress import shown_progress
@@ -179,8 +178,7 @@ class UnbiasedPG(BaseAlgorithm):
     @property
     def bias(self) -> str | None:
         """Why the gradient that it follows is biased, or None if it is not."""
-        name = self.method if self.estimator == "any" else self.estimator
-        return METHODS[name].bias if name in METHODS else None
+        return bias_of(self.method) or bias_of(self.estimator)
 
     def _setup_model(self) -> None:
         self._setup_lr_schedule()

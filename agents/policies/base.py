@@ -82,16 +82,16 @@ class AgentPolicy(BasePolicy):
 
     def step(self, optimizer: torch.optim.Optimizer, hidden_rate: float = 1.0) -> None:
         """Take the optimizer's step. Hidden layers of udrl's own take this share of theirs."""
-        by_action = [] if self.actions.finite else self._by_action()
+        by_action, scales = self._by_action()
         origins = [parameter.detach().clone() for parameter in by_action]
         optimizer.step()
         for parameter, origin in zip(by_action, origins, strict=True):
-            shares = (self.units / self.radius).nan_to_num(1.0).reshape(-1, *[1] * (origin.ndim - 1))
+            shares = (self.units / scales).nan_to_num(1.0).reshape(-1, *[1] * (origin.ndim - 1))
             parameter.detach().copy_(origin.lerp(parameter.detach(), shares))
 
-    def _by_action(self) -> list[torch.Tensor]:
-        """The parameters that have a row for each coordinate of a continuous action, in units of its radius."""
-        return []
+    def _by_action(self) -> tuple[list[torch.Tensor], torch.Tensor]:
+        """The parameters with a row for each coordinate of a continuous action, and what scales each row's output."""
+        return [], torch.ones(0)
 
     def sharpen(self, factor: float) -> None:
         """Multiply its logits by this, or divide its spread."""
@@ -129,6 +129,12 @@ class AgentPolicy(BasePolicy):
         """
         pulls = barrier / self.actions.width * (controls > 0) - controls
         return (self._in_effect(controls) * pulls * controls.clamp(min=1e-300).log()).sum(dim=1).mean()
+
+    def overshoot(self, law: Normal) -> torch.Tensor:
+        """The mean square of how far a batch of means lies beyond the bounds, in the action's units."""
+        means, space = law.loc.reshape(len(law.loc), -1), self.action_space
+        bounds = (torch.tensor(bound.ravel()) for bound in (space.low, space.high))  # type: ignore[attr-defined]
+        return ((means - means.clamp(*bounds)) / self.units.clamp(min=1e-30)).square().sum(dim=1).mean()
 
     def _in_effect(self, controls: torch.Tensor) -> torch.Tensor | float:
         """The chance that each control's choice has any effect."""
@@ -199,8 +205,8 @@ class ConstantPolicy(AgentPolicy):
             )
         self.level = nn.Parameter(torch.zeros_like(self.radius))
 
-    def _by_action(self) -> list[torch.Tensor]:
-        return [self.level]
+    def _by_action(self) -> tuple[list[torch.Tensor], torch.Tensor]:
+        return [self.level], self.radius
 
     def action(self) -> torch.Tensor:
         return self.center + self.radius * torch.where(self.bounded, self.level.tanh(), self.level)

@@ -14,7 +14,7 @@ from torch.distributions import Normal
 from udrl.agents.policies import pooling
 from udrl.agents.policies.base import BOUNDED_RATE, SPREAD, AgentPolicy, checked_activation, widths_of
 from udrl.compiled.dense import DenseMlp
-from udrl.core.abilities import HasChannels, HasStablePolicy, MasksActions
+from udrl.core.abilities import HasChannels, HasSlopes, HasStablePolicy, MasksActions
 from udrl.core.actions import Actions, PlannedActions
 from udrl.core.policies.controllers import AgentController, Controller, is_altered
 from udrl.core.system import System
@@ -235,6 +235,8 @@ class MlpPolicy(AgentPolicy):
         low, high = (torch.tensor(bound.ravel()).float() for bound in (self.action_space.low, self.action_space.high))  # type: ignore[attr-defined]
         inside = torch.zeros(()).clamp(low + self.units, high - self.units)
         self.network.center[:] = torch.where(self.bounded, self.center, inside)
+        if isinstance(system, HasSlopes):  # a squashed action cannot return from near its bound, and a clipped one can
+            self.network.radius[:] = math.inf
         if self.log_spread is not None:
             self.log_spread += (self.units / self.radius).nan_to_num(1.0).log()
 
@@ -254,8 +256,10 @@ class MlpPolicy(AgentPolicy):
             moved = origin + step * (1.0 if layer is layers[-1] else hidden_rate)
             layer.weight[:], layer.bias[:] = moved[:, :-1], moved[:, -1]
 
-    def _by_action(self) -> list[torch.Tensor]:
-        return list(self._last_layer.parameters())
+    def _by_action(self) -> tuple[list[torch.Tensor], torch.Tensor]:
+        if self.actions.finite:
+            return super()._by_action()
+        return list(self._last_layer.parameters()), self.network.radius.nan_to_num(posinf=1.0)
 
     def _common_part(self, step: torch.Tensor, is_last: bool) -> torch.Tensor:
         choices = len(self._choices.sizes)

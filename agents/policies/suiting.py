@@ -8,7 +8,15 @@ from torch import nn
 
 from udrl.agents.policies.base import AgentPolicy
 from udrl.agents.policies.mlp import MlpPolicy
-from udrl.core.abilities import HasChannels, HasFlatForm, HasLabels, HasPlannedForm, HasSlopes, ListsMoves, MayBlock
+from udrl.core.abilities import (
+    HasChannels,
+    HasFlatForm,
+    HasLabels,
+    HasPlannedForm,
+    HasSlopes,
+    ListsMoves,
+    MayBlock,
+)
 from udrl.core.system import System, forbids, is_smooth_in_action
 from udrl.errors import UnsupportedError
 from udrl.solvers.cut import ENDLESS
@@ -23,7 +31,7 @@ _FEW_COMBINATIONS, _FEW_UNLISTED = 1024, 64
 _FOR_SIMULATORS = {"activation_fn": nn.ReLU, "logarithmic": False}
 _PLANS = 2
 # The best rules for stocks and regulators are linear, with a few kinks.
-_FOR_CONTROL = {"activation_fn": nn.ReLU}
+_FOR_CONTROL = {"activation_fn": nn.ReLU, "net_arch": [32, 32]}
 
 
 def suitable_options(kind: type[AgentPolicy], system: System, given: dict[str, Any]) -> dict[str, Any]:

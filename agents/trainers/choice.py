@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.trainers.mirror import MirrorDescent
+from udrl.agents.trainers.slopes import WhileSlopesHold
 from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.sources.jobs import JobSource
 from udrl.agents.trainers.sources.riders import RiderSource, heed_noise
@@ -18,7 +18,7 @@ from udrl.agents.trainers.updates import Updater
 from udrl.agents.trainers.warm_up import WarmUp
 from udrl.compiled.states import distinct
 from udrl.core.abilities import HasNativeForm
-from udrl.core.chains.base import short_walks
+from udrl.core.chains.base import as_state, short_walks
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.chains.loop import ClosedLoop
@@ -29,9 +29,11 @@ from udrl.estimators.driver.riders import with_rider_time
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.branch import Branch
-from udrl.estimators.slopes.traced import is_traceable
+from udrl.estimators.slopes.checks import NoSlopesError
+from udrl.estimators.slopes.traced import check_traceable, is_traceable
 from udrl.estimators.tuning.pilot import Pilot
 from udrl.estimators.tuning.settling import settled_survey
+from udrl.simulation.backend import Backend
 from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Limits
 from udrl.support.progress import current_progress
@@ -41,18 +43,42 @@ _QUICK_TABLE, _LARGEST_TABLE = Limits(100_000, 10_000_000), Limits(MOST_STATES, 
 # Listing so many moves takes some seconds.
 _QUICK_MOVES = 2e7
 _WALKERS, _WALK_STEPS = 1024, 64
+_LONGEST_WAIT = 1 << 15
 _CHOOSING = ("auto", "any")
 
 
 def open_trainer(
     policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence
 ) -> Trainer:
-    choice = _Choice(policy, chain, request, seed)
     chain.check_stability()
     policy.take_units(chain.system)
-    if request.estimator in ("auto","any","pathwise") and is_traceable(chain):
-        return choice.by_slopes()
+    if request.estimator == "pathwise":
+        check_traceable(chain)
+    if request.estimator not in (*_CHOOSING, "pathwise") or not is_traceable(chain):
+        return _by_scores(policy, chain, request, seed)
+
+    def otherwise(error: NoSlopesError) -> Trainer:
+        if request.estimator == "pathwise" or chain.needs_slopes:
+            raise error
+        return _by_scores(policy, chain, request, seed, f"slopes would mislead: {_first_clause(error)}")
+
+    current_progress().stage("in the pilot run")
+    start = chain.start if request.start is None else as_state(chain, "start", request.start)
+    try:
+        return WhileSlopesHold(policy, Simulation(chain, request, seed), start, otherwise)
+    except NoSlopesError as error:
+        return otherwise(error)
+
+
+def _by_scores(
+    policy: AgentPolicy,
+    chain: ControlledChain,
+    request: Request,
+    seed: np.random.SeedSequence,
+    reason: str | None = None,
+) -> Trainer:
     chain.check_differentiable()
+    choice = _Choice(policy, chain, request, seed, reason)
     try:
         return choice.trainer()
     except CouplingError as error:
@@ -60,18 +86,18 @@ def open_trainer(
     simulation = Simulation(chain, request, seed)
     if not (isinstance(fault, UnstableError) or simulation.drifts(choice.start)):
         raise type(fault)(f"Training cannot start from the present policy. {fault}")
-    return WarmUp(policy, simulation, choice.start, fault, partial(choice.trainer, is_warmed_up=True), lambda simulation, survey: short_source(simulation, survey, choice.start))
+    return WarmUp(policy, simulation, choice.start, fault, lambda: choice.trainer(is_warmed_up=True))
 
 
 class _Choice:
     def __init__(
-        self, policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence
+        self, policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence, reason: str | None
     ) -> None:
         self._policy, self._chain, self._request, self._seed = policy, chain, request, seed
         self._method = _gradient_method(chain, request)
         self.start = chain.start if self._method.start is None else self._method.start
-        self._reason = f'estimator="{request.estimator}" asks for it'
-        self._tries_table = request.estimator in _CHOOSING and not chain.system.is_built_in
+        self._reason = reason or f'estimator="{request.estimator}" asks for it'
+        self._tries_table = request.estimator in _CHOOSING and not chain.system.is_built_in and reason is None
         if request.estimator in _CHOOSING and chain.system.is_built_in:
             self._reason = "the built-in systems train by the unbiased gradient"
 
@@ -98,27 +124,6 @@ class _Choice:
                 raise
             source, finding = self._source(is_warmed_up)  # only its sharp form is stable
         return Updater(policy, source, finding or self._reason, first)
-
-    def by_slopes(self):
-        from udrl.agents.trainers.sources.sweeps import SweepSource, WarmSweeps
-        from udrl.estimators.slopes.checks import NoSlopesError
-        def opened():
-            simulation = Simulation(self._chain, self._request, self._seed)
-            simulation.action_units = self._policy.units.numpy()
-            return simulation
-        def take_over():
-            simulation = opened()
-            if simulation.drifts(self.start): raise CouplingError("drifts")
-            survey = Pilot(simulation.backend, 1024, differentiated=True, keeps_phase=True, loosenings=()).run(self.start)
-            try:
-                source = SweepSource(simulation, survey)
-            except NoSlopesError as e:
-                raise CouplingError(str(e))
-            return Updater(self._policy, source, "x", weights_of(self._policy))
-        try:
-            return take_over()
-        except CouplingError as fault:
-            return WarmUp(self._policy, opened(), self.start, fault, take_over, WarmSweeps)
 
     def _on_table(self, limits: Limits, reason: str) -> MirrorDescent:
         chain = self._chain
@@ -154,13 +159,23 @@ def _by_life_of_pairs(simulation: Simulation, method: Branch, settled: Survey) -
     if life > limit and (reason := heed_noise(simulation, life)):
         return short_source(simulation, settled), reason
     if backend.rides:
-        survey = Pilot(backend, method.max_steps, differentiated=True, keeps_phase=True).run(settled.origin)
+        survey = _piloted(backend, method, settled, is_slow=life > limit)
         # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
         if backend.rides and not (life > limit and method.fits_critic(backend, survey)):
             to_heed = math.inf if life > limit else limit  # it has been warned of once
             return RiderSource(simulation, with_rider_time(backend, survey), to_heed), None
     simulation.renewed(settled.origin[None])
     return JobSource(simulation, method), None
+
+
+def _piloted(backend: Backend, method: Branch, settled: Survey, is_slow: bool) -> Survey:
+    """Continuous pairs that shared noise does not draw together would keep the pilot waiting for long."""
+    is_doubtful = is_slow and backend.closes_in and method.max_steps is None
+    max_steps = _LONGEST_WAIT if is_doubtful else method.max_steps
+    try:
+        return Pilot(backend, max_steps, differentiated=True, keeps_phase=True).run(settled.origin)
+    except CouplingError as error:
+        raise type(error)(f'{error} estimator="any" trains without waiting for pairs, with a biased gradient.') from error
 
 
 def _gradient_method(chain: ControlledChain, request: Request) -> Method:

@@ -1,5 +1,6 @@
 """After training by gradients: measures the last policy beside the first, the best on record, and sharper forms."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.steps import weights_of
-from udrl.errors import CouplingError
+from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.survey import Survey
 from udrl.estimators.results import with_error
 
@@ -51,6 +52,8 @@ class _Period(NamedTuple):
 
     def paired_lead_over(self, other: "_Period") -> float:
         """For runs that shared their noise."""
+        if np.isinf([self.cost, other.cost]).any():
+            return math.inf if self.cost < other.cost else -math.inf
         count = min(len(self.costs), len(other.costs))
         gains = other.costs[:count] - self.costs[:count]
         return float(gains.mean() / max(gains.std() / np.sqrt(count), 1e-300))
@@ -138,9 +141,11 @@ class Hindsight:
             simulation = self.source.simulation
             work = max(share * simulation.work, _LEAST_SECONDS * simulation.backend.steps_per_second)
             self._policy.load_state_dict(checkpoint.weights)
-            self._runs[key] = _Period(
-                checkpoint, self.source.chain_averages(checkpoint.survey, work, self._seed)
-            )
+            try:
+                costs = self.source.chain_averages(checkpoint.survey, work, self._seed)
+            except UnstableError:
+                costs = np.full(1, np.inf)
+            self._runs[key] = _Period(checkpoint, costs)
         return self._runs[key]
 
     def _describe(self, winner: Checkpoint, first: Checkpoint) -> None:
@@ -153,5 +158,7 @@ class Hindsight:
             self.findings.append(
                 f"That did no better than the policy that it began with, which it kept. {measured}"
             )
+        elif before.cost == math.inf:
+            self.findings.append(measured)
         else:
             self.findings.append(f"{measured}, from {with_error(before.cost, before.stderr)}")

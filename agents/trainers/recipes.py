@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from udrl.estimators.methods import METHODS
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -40,6 +42,8 @@ class Recipe:
     limits_means: bool = False
     #: A Gaussian policy's spread falls at least as fast as the training that is left, to this power.
     narrowing: float = 0.0
+    #: A penalty on a Gaussian policy's means beyond the bounds, where all its draws would be clipped alike.
+    restraint: float = 0.0
     #: What to advise when the gradient is too noisy, or None if that is to be expected.
     noise_advice: str | None = None
 
@@ -63,15 +67,15 @@ RIDERS = Recipe(
     hurries=True,
     betas=(0.9, 0.99),
     exploration=0.06,
+    restraint=0.1,
     tolerated_rise=1.0,
 )
 
 # A learned critic knows nothing of an option that is never taken, so a barrier keeps all of them in use.
-_TRUNCATED = replace(RIDERS, exploration=0.015, barrier=4.0)
+_TRUNCATED = replace(RIDERS, exploration=0.015, barrier=4.0, limits_means=True, narrowing=1)
 #: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
 WARM_UP = replace(_TRUNCATED, barrier=0.5, tolerated_rise=math.inf)
-_PATHWISE = replace(RIDERS, updates=(300, math.inf), exploration=0.0, limits_means=True, narrowing=3)
-WARM_SWEEPS = replace(_PATHWISE, tolerated_rise=math.inf)
+_PATHWISE = replace(RIDERS, tolerated_rise=math.inf, updates=(300, math.inf), exploration=0.0, restraint=0.0, limits_means=True, narrowing=3)
 
 #: By the name of the method that runs.
 RECIPES = {
@@ -94,3 +98,13 @@ RECIPES = {
 
 #: What `estimator` may be. "exact" is no gradient. "auto" chooses among the unbiased ways, and "any" among all.
 ESTIMATORS = ("auto", "any", "exact", *RECIPES)
+
+#: The name of the `pathwise` gradient with its tails cut short.
+SHORT_SWEEPS = "short pathwise"
+
+
+def bias_of(method: str | None) -> str | None:
+    """Why the gradient of this name is biased, or None."""
+    if method == SHORT_SWEEPS:
+        return "the slopes did not fade, so the effects of an action were followed for only some tens of steps"
+    return METHODS[method].bias if method in METHODS else None

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import Normal
 
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.trainers.hindsight import Checkpoint, Hindsight
+from udrl.agents.trainers.recipes import SHORT_SWEEPS, bias_of
 from udrl.agents.trainers.running_cost import RunningCost
 from udrl.agents.trainers.sources.base import Measurement, Source
 from udrl.agents.trainers.steps import LimitedStep, weights_of
 from udrl.errors import CouplingError
-from udrl.estimators.methods import METHODS
 from udrl.estimators.results import add_to_grad
 
 # A step's divergence is judged on every few of the latest states.
@@ -67,16 +68,14 @@ class Updater:
 
     @property
     def method(self) -> str:
-        uses = self.source.uses
-        if METHODS[self.source.method].bias:  # it does not go back to an unbiased one
-            return self.source.method
+        uses = self.source.later_uses()
         return max(uses, key=uses.__getitem__, default=self.source.method)
 
     def summary(self) -> str:
-        uses, bias = self.source.uses, METHODS[self.method].bias
+        uses, bias = self.source.uses, bias_of(self.method)
         verdict = f"biased: {bias}" if bias else "unbiased"
         summary = f"the {self.method} gradient ({verdict}), from {self.work:,} simulated transitions"
-        if len(uses) > 1:
+        if len(uses) > 1 and SHORT_SWEEPS not in uses:
             shares = " and ".join(f"{name} for {count}" for name, count in uses.most_common())
             summary += f". Trials of their noise chose {shares} updates"
         return ". ".join([summary, *self.source.findings(), *self._hindsight.findings])
@@ -214,8 +213,11 @@ class Updater:
         controller, observations = self.source.chain.controller, self._latest_observations()
         self._policy.optimizer.zero_grad()
         add_to_grad(controller.parameters(), gradient)
-        with torch.set_grad_enabled(entropy_bonus > 0):
+        restraint = self.source.recipe.restraint * self.source.cost_spread * (not self._policy.actions.finite)
+        with torch.set_grad_enabled(entropy_bonus > 0 or restraint > 0):
             before: Any = controller(observations)
+        if restraint > 0 and isinstance(before, Normal) and before.loc.requires_grad:
+            (restraint * self._policy.overshoot(before)).backward()
         if entropy_bonus > 0:
             (-entropy_bonus * self._policy.doubt(before, self.source.recipe.barrier)).backward()
         limited = LimitedStep(self._policy, controller, observations, before, self.source.recipe.limits_means)

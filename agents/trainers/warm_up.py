@@ -6,23 +6,20 @@ from typing import Any
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.trainers.sources.base import Source
+from udrl.agents.trainers.relay import Relay
+from udrl.agents.trainers.sources.short import short_source
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.agents.trainers.steps import Trainer, weights_of
 from udrl.agents.trainers.updates import Updater
-from udrl.compiled.kernels import Loosening
 from udrl.errors import CouplingError
-from udrl.estimators.driver.survey import Survey
-from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 
-_FIRST_STEPS = 32
 # The policy is first tried after so many updates, and again whenever their number has grown by this factor.
 _FIRST_TRIAL, _TRIAL_GROWTH = 100, 1.3
 # While this share of the training is left, long runs must also stay within so many times the reach of its own.
 _LAST_CHOOSY, _FAR_BEYOND, _LATEST_STATES = 0.5, 2.0, 256
 
 
-class WarmUp:
+class WarmUp(Relay):
     """Hands over to the trainer that `take_over` opens, once that no longer finds the policy unstable."""
 
     def __init__(
@@ -32,62 +29,26 @@ class WarmUp:
         start: np.ndarray,
         fault: CouplingError,
         take_over: Callable[[], Trainer],
-        open_source: Callable[[Simulation, Survey], Source],
     ) -> None:
         self._policy, self._simulation, self._start = policy, simulation, start
         self._fault, self._take_over, self._first_weights = fault, take_over, weights_of(policy)
-        backend = simulation.renewed(start[None])
-        steps = int(_FIRST_STEPS * backend.pace)
-        states, ends = sample_paths(backend, backend.copies(start, CHAINS), steps, CHAINS)
-        survey = Survey(start, states, ends, start, np.array([steps]), steps, Loosening())
         reason = "the first policy is unstable, so a warm-up looks for a stable one"
-        self._warming = Updater(
-            policy, open_source(simulation, survey), reason, self._first_weights
-        )
-        self._trainer: Trainer = self._warming
-        self._updates, self._next_trial, self._own_work = 0, float(_FIRST_TRIAL), 0
-
-    @property
-    def _is_over(self) -> bool:
-        return self._trainer is not self._warming
-
-    @property
-    def reason(self) -> str:
-        return self._trainer.reason
-
-    @property
-    def has_arrived(self) -> bool:
-        return self._trainer.has_arrived
-
-    @property
-    def work(self) -> int:
-        return self._own_work + self._trainer.work
-
-    @property
-    def method(self) -> str:
-        return self._trainer.method
+        self._source = short_source(simulation, simulation.early_survey(start), restart=start)
+        super().__init__(Updater(policy, self._source, reason, self._first_weights))
+        self._updates, self._next_trial = 0, float(_FIRST_TRIAL)
 
     def summary(self) -> str:
         if not self._is_over:
             return f"{self._trainer.summary()}, as a warm-up that has found no stable policy yet"
         return (
             f"{self._trainer.summary()}. The first policy was unstable, so before that a warm-up found a stable "
-            f"one, by the {self._warming.method} gradient of short runs, which is biased, in {self._own_work:,} transitions"
+            f"one, by the biased truncated gradient, in {self._first.work:,} transitions"
         )
-
-    def advice(self) -> str | None:
-        return self._trainer.advice()
-
-    def batch_size(self, budget: float) -> float:
-        return self._trainer.batch_size(budget)
-
-    def peak_rate(self) -> float:
-        return self._trainer.peak_rate()
 
     def update(self, work: float, remaining: float) -> dict[str, Any]:
         if self._is_over:
             return self._trainer.update(work, remaining)
-        figures = self._warming.update(work, remaining) | {"method": "warm-up"}
+        figures = self._first.update(work, remaining) | {"method": "warm-up"}
         self._updates += 1
         if self._updates >= self._next_trial:
             self._next_trial *= _TRIAL_GROWTH
@@ -111,10 +72,10 @@ class WarmUp:
         """A policy that is barely stable takes chains far beyond those that it has learned from."""
         try:
             drifts, states = self._simulation.quick_run(self._start)
-            learned_from = self._warming.source.survey.states[-_LATEST_STATES:]
+            learned_from = self._source.survey.states[-_LATEST_STATES:]
             reach, usual = (abs(each - self._start).mean() for each in (states, learned_from))
             if not (drifts or (is_choosy and reach > _FAR_BEYOND * usual)):
-                self._trainer, self._own_work = self._take_over(), self._warming.work
+                self._trainer = self._take_over()
                 self._policy.optimizer.state.clear()
         except CouplingError:
             pass  # not yet

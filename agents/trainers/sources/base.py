@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.agents.trainers.recipes import Recipe
+from udrl.agents.trainers.recipes import Recipe, bias_of
 from udrl.agents.trainers.sources.simulation import PATIENCE, SPARE_STEPS, Simulation
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
@@ -64,6 +64,10 @@ class Source(ABC):
     @abstractmethod
     def measure(self, work: float, remaining: float) -> Measurement:
         """A gradient from about this many transitions. Raises `CouplingError` at an unstable policy."""
+
+    def later_uses(self) -> Counter[str]:
+        """Those of the `uses` that the result is credited to. There is no way back from a biased method."""
+        return Counter([self.method]) if bias_of(self.method) else self.uses
 
     def findings(self) -> list[str]:
         """Sentences for the agent's summary."""

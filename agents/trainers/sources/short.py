@@ -36,6 +36,9 @@ _TELLING_FORKS = 128
 # An exact critic is fitted again once the updates have grown by this factor, on up to so many states.
 _REFIT_GROWTH, _CRITIC_STATES = 1.25, 16384
 _NEWEST_WEIGHT = 0.1
+# Continuous chains soon keep to a small region, which may not be the best. So until the second share of the training
+# is left, the first share of them goes back to the first policy's states in each update.
+_EXPLORING, _LAST_EXPLORING = 0.2, 0.5
 # Of each chain that judges a policy, for an exact critic's residual.
 _JUDGED_STATES = 128
 
@@ -99,12 +102,15 @@ class ShortSource(Source):
         doublings = min(self.uses[self.method] / _UPDATES_TO_DOUBLE, math.log2(_LAST_AGE / _FIRST_AGE))
         return _FIRST_AGE * 2**doublings * self.horizon
 
-    def _restarted(self, backend: Backend, count: int, steps: int) -> np.ndarray:
+    def _restarted(self, backend: Backend, count: int, steps: int, remaining: float) -> np.ndarray:
         """Encoded starts for a run of so many steps."""
         starts = self._starts(count).copy()
         if self._restart is not None:
             chance = -math.expm1(-steps / self._mean_age())
             starts[backend.rng.random(count) < chance] = self._restart
+        elif starts.dtype.kind == "f" and remaining > _LAST_EXPLORING:
+            is_fresh = backend.rng.random(count) < _EXPLORING
+            starts[is_fresh] = backend.rng.choice(self._first_states, is_fresh.sum())
         return backend.encode(starts)
 
 
@@ -122,7 +128,7 @@ class ShortRiders(ShortSource):
         if self.uses[self.method] in _NEW_HORIZONS and self._restart is None:
             self.horizon = measured_horizon(backend, self.survey.states)
         parents, steps = riding.sizes(backend, work, min(self.horizon, self._mean_age()))
-        ride = backend.ride(self._restarted(backend, parents, steps), steps, riding.rate, self.horizon)
+        ride = backend.ride(self._restarted(backend, parents, steps, remaining), steps, riding.rate, self.horizon)
         advantages = self._advantages(ShortPairs.of_riders(ride), remaining)
         terms = ride.weights * advantages / (parents * steps)
         gradient = riders_gradient(self.chain, ride, terms)
@@ -156,7 +162,7 @@ class ShortForks(ShortSource):
         has_forks = count >= _TELLING_FORKS or self._exact is None
         steps = math.ceil(steps_in_all / (1 + has_forks) / chains)
         per_chain = _STATES_PER_FORK * max(count // chains, 1)
-        states, ends = sample_paths(backend, self._restarted(backend, chains, steps), steps, per_chain)
+        states, ends = sample_paths(backend, self._restarted(backend, chains, steps, remaining), steps, per_chain)
         objective = (
             self._forked(backend, states, max(count, chains), remaining) if has_forks else torch.zeros(())
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.compiled.jit import generator
+from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import evaluate
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.survey import Survey
@@ -14,7 +15,7 @@ from udrl.simulation.choice import backend_opener
 
 #: A policy whose pairs take this many times longer to meet than those before it counts as unstable.
 PATIENCE, SPARE_STEPS = 50, 1000
-_CHECKED_PAIRS = 256
+_CHECKED_PAIRS, _FIRST_STEPS = 256, 32
 # A back end that pays per tick and not per chain judges by many short chains: so many times its fewest.
 _JUDGING_BATCH = 8
 # Chains that drift at a steady speed get 7/3 times as far in the last quarter of a run as in the second.
@@ -109,6 +110,13 @@ class Simulation:
         backend.max_steps = min(PATIENCE * survey.slow_meeting, SPARE_STEPS + self.work // _CHECKED_PAIRS)
         survey.couple(backend)
         meeting_times(backend, backend.rng.choice(survey.states, _CHECKED_PAIRS), survey.typical)
+
+    def early_survey(self, start: np.ndarray) -> Survey:
+        """Of the first steps from the start, which even an unstable policy gets through."""
+        backend = self.renewed(start[None])
+        steps = int(_FIRST_STEPS * backend.pace)
+        states, ends = sample_paths(backend, backend.copies(start, CHAINS), steps, CHAINS)
+        return Survey(start, states, ends, start, np.array([steps]), steps, Loosening())
 
     def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether chains from this state are still moving away from it at the end, and their last states."""

@@ -1,145 +1,169 @@
-"""The `pathwise` gradient in training: one backward sweep an update, from chains that go on."""
+"""The `pathwise` gradient in training: one backward sweep an update, from chains that go on.
+
+It is unbiased only while the slopes of a path fade. Under a policy that is unstable or chaotic they do not, and then
+its tails are cut short until they do. An unstable first policy gets a warm-up of such short sweeps.
+"""
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
-import torch
 
-from udrl.agents.trainers.recipes import RECIPES, WARM_SWEEPS
+from udrl.agents.trainers.recipes import RECIPES, SHORT_SWEEPS
 from udrl.agents.trainers.sources.base import Measurement, Source
-from udrl.agents.trainers.sources.lagging import LaggedStarts, lagged_starts
+from udrl.agents.trainers.sources.clipping import slopes_beyond_edges
+from udrl.agents.trainers.sources.lagging import lagged_starts
 from udrl.agents.trainers.sources.simulation import Simulation
+from udrl.errors import CouplingError
 from udrl.estimators.driver.survey import Survey
-from udrl.estimators.slopes.checks import check_slopes
-from udrl.estimators.slopes.sweep import Sweep, measured_memory, random_tails, sweep, sweep_gradient
-from udrl.estimators.slopes.traced import TracedLoop
-from udrl.estimators.tuning.pilot import sample_paths, whole_cycles
+from udrl.estimators.slopes.checks import tested_loop
+from udrl.estimators.slopes.sweep import (
+    LastingSlopesError,
+    Sweep,
+    measured_memory,
+    random_tails,
+    sweep,
+    sweep_gradient,
+)
+from udrl.estimators.tuning.pilot import whole_cycles
 
-# torch takes about as long over a step of so many numbers as over a step of one.
-_AMPLE_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 1024, 32, 128
-_SHORTEST_HEAD, _LONGEST_MEMORY = 16, 256
-# The slopes are tested and their memory is measured again whenever the updates have grown by this factor.
-_FIRST_REVIEW, _REVIEW_GROWTH = 25, 1.6
-# The strength of the pull on clipped actions, and the least and most that one is moved by, in its spreads.
-_ESCAPE, _NEAREST, _FURTHEST = 1.0, 0.1, 10.0
-_DRAW_IN = 0.1
-_LAST_ESCAPE = 0.2
-_WARM_STEPS, _RESTARTS = 20, 1.0
+# A step of paths with so many numbers in all takes a few times as long as a step of one path.
+_AMPLE_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 3072, 32, 256
+#: Of a short sweep's head and tail, and the least of any head.
+_SHORT_STEPS, _SHORT_TAIL = 16, 20
+# In memories: a lag after which few pairs need a correction, and a meeting time that shows the memory to be outdated.
+_LAG, _SLOW_MEETING = 3, 3
+# Slopes are first given so many steps to fade. Each time that is too few it doubles, up to the second number.
+_FIRST_LIMIT, _LAST_LIMIT = 256, 1024
+# The search for jumps is repeated whenever the updates have grown by this factor.
+_FIRST_SEARCH, _SEARCH_GROWTH = 25, 2.5
+# Shares of the training. The memory is measured again after each of the first. A warm-up's paths start afresh ever
+# more rarely until the second is left, and it ends when the third is. Clipped actions get a slope until the fourth.
+_REVIEW_SHARE, _LAST_RESTART, _WARM_UP_END, _LAST_ESCAPE = 0.05, 0.9, 0.35, 0.65
 _NOTED_STATES = 256
 
 
-class Sweeping(Source):
-    """What the sweeps of a warm-up have in common with those after it."""
+class SweepSource(Source):
+    recipe = RECIPES["pathwise"]
 
-    recipe, method = RECIPES["pathwise"], "pathwise"
-
-    def __init__(self, simulation: Simulation, survey: Survey) -> None:
-        """Raises `NoSlopesError` if the step, the cost or the policy jumps."""
+    def __init__(self, simulation: Simulation, survey: Survey, units: np.ndarray, is_settled: bool) -> None:
+        """`units` are those of the actions. Raises `NoSlopesError` if something jumps, or the system is chaotic."""
         super().__init__(simulation, survey)
-        self._loop = self._tested_loop()
-        self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.lowest), _FEWEST_PATHS, _MOST_PATHS))
+        self._loop, self._units = tested_loop(self.chain, survey.states, simulation.backend.rng), units
+        self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.scales), _FEWEST_PATHS, _MOST_PATHS))
+        self._limit, self._next_search, self._next_review = _FIRST_LIMIT, float(_FIRST_SEARCH), 1 - _REVIEW_SHARE
+        #: None while the sweeps are short.
+        self._memory = self._first_memory() if is_settled else None
+        self._is_warming_up, self._warm_updates = self._memory is None, 0
 
-    def _tested_loop(self) -> TracedLoop:
-        states, rng = self.chain.system_states(self.survey.states), self.simulation.backend.rng
-        loop = TracedLoop(self.chain, states, rng)
-        check_slopes(loop, states, rng)
-        return loop
-
-    def _gradient(self, done: Sweep, weights: np.ndarray, remaining: float) -> np.ndarray:
-        self.simulation.other_work += done.work
-        if remaining > _LAST_ESCAPE:
-            done = done._replace(action_slopes=done.action_slopes + self._escape(done))
-        return sweep_gradient(self._loop, done, slice(None), weights)
-
-    @torch.no_grad()
-    def _escape(self, done: Sweep) -> np.ndarray:
-        loop, rng, slopes = self._loop, self.simulation.backend.rng, done.action_slopes
-        pulls = np.zeros_like(slopes)
-        time, path, column = np.nonzero(slopes == 0)
-        if len(time) == 0:
-            return pulls
-        inputs, noise, rows = done.inputs[time, path], done.noise[time, path], np.arange(len(time))
-        units = self.simulation.action_units[column]
-        shifts = rng.choice([-1, 1], len(rows)) * units * np.exp(rng.uniform(*np.log([_NEAREST, _FURTHEST]), len(rows)))
-        moved = inputs.copy()
-        moved[rows, loop.size + column] += shifts
-
-        def outputs(points: np.ndarray) -> np.ndarray:
-            return loop.system.plain_step(loop.inputs_of(*np.split(points, [loop.size], axis=1)), noise)
-
-        changes = outputs(moved) - outputs(inputs)
-        secants = (changes * done.output_slopes[time, path]).sum(axis=1) / shifts
-        usual = abs(slopes).sum() / max(np.count_nonzero(slopes), 1)
-        pulls[time, path, column] = _ESCAPE * secants - _DRAW_IN * usual * np.sign(shifts) * changes.any(axis=1)
-        return pulls
-
-    def _visited(self, done: Sweep) -> np.ndarray:
-        rows = np.concatenate(done.inputs)[:, : len(self.chain.start)]
-        return self.simulation.backend.rng.choice(rows, _NOTED_STATES)
-
-
-class WarmSweeps(Sweeping):
-    """Its paths keep starting afresh, and their tails are cut short, so the policy need not be stable."""
-
-    recipe = WARM_SWEEPS
-
-    def __init__(self, simulation: Simulation, survey: Survey) -> None:
-        super().__init__(simulation, survey)
-        self.ample_work = 2 * _WARM_STEPS * self._ample_paths
-
-    def measure(self, work: float, remaining: float) -> Measurement:
-        chain, rng = self.chain, self.simulation.backend.rng
-        self.simulation.backend.cancellation.check()
-        count = int(np.clip(work / (2 * _WARM_STEPS), _FEWEST_PATHS, _MOST_PATHS))
-        starts = chain.system_states(self._starts(count))
-        starts[rng.random(count) < _RESTARTS] = chain.system_states(self.survey.origin[None])
-        done = sweep(self._loop, starts, _WARM_STEPS, np.full(count, _WARM_STEPS), np.ones(_WARM_STEPS), rng)
-        gradient = self._gradient(done, np.full(count, 1 / count), remaining)
-        self._remember(chain.rows_at(done.ends, rng), self._visited(done))
-        return Measurement(gradient, float(done.costs.mean()), _WARM_STEPS)
-
-
-class SweepSource(Sweeping):
-    def __init__(self, simulation: Simulation, survey: Survey) -> None:
-        super().__init__(simulation, survey)
-        self._memory, self._next_review = self._measured_memory(), float(_FIRST_REVIEW)
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        return SHORT_SWEEPS if self._memory is None else "pathwise"
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
         return self._ample_paths * self._work_per_path
 
     @property
-    def _head(self) -> int:
-        return max(self._memory, _SHORTEST_HEAD)
-
-    @property
     def _work_per_path(self) -> float:
-        return self._head + self._memory + self.survey.slow_meeting + 2 * self.survey.meeting_times.mean()
+        """A whole sweep has a head, a tail, a lag and a pair."""
+        return 2 * _SHORT_STEPS + (self._memory or 0) * (1 + _LAG + 2 * _SLOW_MEETING)
+
+    def later_uses(self) -> Counter[str]:
+        return self.uses - Counter({SHORT_SWEEPS: self._warm_updates}) or self.uses
+
+    def findings(self) -> list[str]:
+        short, found = self.uses[SHORT_SWEEPS] - self._warm_updates, []
+        if self._warm_updates:
+            found.append(
+                f"The first policy did not settle, so the first {self._warm_updates:,} updates were a warm-up, "
+                "by short sweeps, which are biased"
+            )
+        if short:
+            later = self.uses.total() - self._warm_updates
+            found.append(f"The slopes did not fade in {short:,} of the last {later:,} updates, whose sweeps were short")
+        return found
 
     def measure(self, work: float, remaining: float) -> Measurement:
-        chain, backend = self.chain, self.simulation.followed(self.survey)
-        if self.uses[self.method] >= self._next_review:
-            self._next_review *= _REVIEW_GROWTH
-            self._loop = self._tested_loop()
-            self._memory = self._measured_memory()
+        self._review(remaining)
         count = int(np.clip(work / self._work_per_path, _FEWEST_PATHS, _MOST_PATHS))
-        lag = whole_cycles(backend, self.survey.slow_meeting)
-        backend.max_steps = self.simulation.request.max_steps or self._step_limit()
-        codes = backend.encode(self._starts(count))
+        if self._memory is not None:
+            try:
+                return self._whole(count, self._memory, remaining)
+            except CouplingError:
+                self._memory = None
+        return self._short(count, remaining)
+
+    def _review(self, remaining: float) -> None:
+        if self.uses.total() >= self._next_search:
+            self._next_search *= _SEARCH_GROWTH
+            self._loop = tested_loop(self.chain, self.survey.states, self.simulation.backend.rng)
+        self._is_warming_up &= remaining > _WARM_UP_END
+        if remaining < self._next_review and not self._is_warming_up:
+            self._next_review, self._memory = remaining - _REVIEW_SHARE, self._later_memory()
+
+    def _first_memory(self) -> int | None:
+        """Slopes that grow in chains that have settled are the system's own chaos, in which they mislead."""
+        try:
+            return self._measured_memory(_LAST_LIMIT)
+        except LastingSlopesError as error:
+            if error.grows:
+                raise
+        return None
+
+    def _later_memory(self) -> int | None:
+        try:
+            return self._measured_memory(self._limit)
+        except LastingSlopesError as error:
+            self._limit = self._limit if error.grows else min(2 * self._limit, _LAST_LIMIT)
+        return None
+
+    def _measured_memory(self, limit: int) -> int:
+        states = self.chain.system_states(self.survey.states)
+        memory, work = measured_memory(self._loop, states, limit, self.simulation.backend.rng)
+        self._limit = max(self._limit, min(2 * memory, _LAST_LIMIT))
+        self.simulation.other_work += work
+        return memory
+
+    def _whole(self, count: int, memory: int, remaining: float) -> Measurement:
+        lag = _LAG * max(memory, math.ceil(_SHORT_STEPS / _LAG))
+        self.survey = replace(self.survey, horizon=lag)
+        backend = self.simulation.followed(self.survey)
+        backend.max_steps = self.simulation.request.max_steps or self.patience * lag // _LAG
+        codes, lag = backend.encode(self._starts(count)), whole_cycles(backend, lag)
         starts = lagged_starts(backend, backend.advance(backend.begin(codes), lag).states, codes, lag)
-        # All paths share one tail, since torch pays for each step and not for each path.
-        (tail,), tail_weights = random_tails(self._memory, 1, backend.rng)
-        states, tails = chain.system_states(starts.codes), np.full(len(starts.codes), tail)
-        head = whole_cycles(backend, self._head)
+        # All paths share one tail, since a step of few paths takes as long as a step of many.
+        (tail,), tail_weights = random_tails(memory, 1, backend.rng)
+        states, tails = self.chain.system_states(starts.codes), np.full(len(starts.codes), tail)
+        head = whole_cycles(backend, max(memory // 2, _SHORT_STEPS))
         done = sweep(self._loop, states, head, tails, tail_weights, backend.rng, starts.leaders)
         gradient = self._gradient(done, starts.weights / count, remaining)
         self._remember(backend.decode(starts.codes[:count]), self._visited(done), starts.meeting_times)
-        self.survey = replace(self.survey, horizon=lag)
-        return Measurement(gradient, float(done.costs[:count].mean()), float(starts.meeting_times.mean()))
+        meeting_time = float(starts.meeting_times.mean())
+        if meeting_time > _SLOW_MEETING * memory + _SHORT_STEPS:
+            self._memory = None
+        return Measurement(gradient, float(done.costs[:count].mean()), meeting_time)
 
-    def _measured_memory(self) -> int:
-        states = self.chain.system_states(self.survey.states)
-        memory, work = measured_memory(self._loop, states, _LONGEST_MEMORY, self.simulation.backend.rng)
-        self.simulation.other_work += work
-        return memory
+    def _short(self, count: int, remaining: float) -> Measurement:
+        chain, rng = self.chain, self.simulation.backend.rng
+        starts = chain.system_states(self._starts(count))
+        if self._is_warming_up:
+            self._warm_updates += 1
+            is_fresh = rng.random(count) < (remaining - _LAST_RESTART) / (1 - _LAST_RESTART)
+            starts[is_fresh] = chain.system_states(self.survey.origin[None])
+        done = sweep(self._loop, starts, _SHORT_STEPS, np.full(count, _SHORT_TAIL), np.ones(_SHORT_TAIL), rng)
+        gradient = self._gradient(done, np.full(count, 1 / count), remaining)
+        self._remember(chain.rows_at(done.ends, rng), self._visited(done))
+        return Measurement(gradient, float(done.costs.mean()), _SHORT_STEPS)
+
+    def _gradient(self, done: Sweep, weights: np.ndarray, remaining: float) -> np.ndarray:
+        self.simulation.other_work += done.work
+        if remaining > _LAST_ESCAPE:
+            added = slopes_beyond_edges(self._loop, done, self._units, self.simulation.backend.rng)
+            done = done._replace(action_slopes=done.action_slopes + added)
+        return sweep_gradient(self._loop, done, slice(None), weights)
+
+    def _visited(self, done: Sweep) -> np.ndarray:
+        rows = np.concatenate(done.inputs)[:, : len(self.chain.start)]
+        return self.simulation.backend.rng.choice(rows, _NOTED_STATES)

@@ -11,7 +11,7 @@ from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named
 from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.driver.tally import Tally, by_group
-from udrl.estimators.slopes.checks import check_slopes
+from udrl.estimators.slopes.checks import tested_loop
 from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
 from udrl.estimators.slopes.traced import TracedLoop, check_traceable
 from udrl.estimators.tuning.pilot import whole_cycles
@@ -41,9 +41,7 @@ class Pathwise(LaggedMethod):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         chain, method = backend.chain, super().tuned(backend, survey, plan)
         assert isinstance(chain, ControlledChain)
-        states = chain.system_states(survey.states)
-        loop = TracedLoop(chain, states, backend.rng)
-        check_slopes(loop, states, backend.rng)
+        loop, states = tested_loop(chain, survey.states, backend.rng), chain.system_states(survey.states)
         limit = max(_LONGEST_MEMORY * survey.slow_meeting, _LEAST_LIMIT)
         memory, work = measured_memory(loop, states, limit, backend.rng)
         backend.work += work

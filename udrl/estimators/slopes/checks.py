@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import UnsupportedError
 from udrl.estimators.slopes.jumps import find_jump
 from udrl.estimators.slopes.stages import Stage
@@ -29,8 +30,15 @@ class NoSlopesError(UnsupportedError):
     """The pathwise gradient of this chain would be wrong."""
 
 
-def check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator) -> None:
-    """Raise `NoSlopesError` unless they hold around these states. Where torch's are wrong, differences take over."""
+def tested_loop(chain: ControlledChain, rows: np.ndarray, rng: np.random.Generator) -> TracedLoop:
+    """Raises `NoSlopesError` unless its slopes hold around these typical states."""
+    states = chain.system_states(rows)
+    loop = TracedLoop(chain, states, rng)
+    _check_slopes(loop, states, rng)
+    return loop
+
+
+def _check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator) -> None:
     count = int(np.clip(_MOST_NUMBERS // len(loop.scales), _FEWEST_SEGMENTS, _SEGMENTS))
     inputs, size = loop.inputs_at(rng.choice(states, count), rng), loop.size
     noise, normals = loop.system.draw_noise(count, rng), loop.normals(count, rng)
@@ -61,6 +69,7 @@ def check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator)
 
 
 def _choose_slopes(loop: TracedLoop, name: str, are_right: Callable[[], bool]) -> None:
+    """Where torch's are wrong, differences take over."""
     if are_right():
         return
     loop.in_torch[name] = False

@@ -19,8 +19,16 @@ from udrl.estimators.slopes.traced import TracedLoop
 # A change is forgotten once this share of its effect on the state is left.
 _FORGOTTEN = 0.05
 _FIRST_LOOK, _LOOKING_PATHS = 16, 64
-# The mean length of a tail's random part, in memories. Its weights then grow more slowly than the slopes fade.
-_RANDOM_PART = 1 / 3
+# Slopes that grow so many times as much on one path as on this share of them are too heavy in their tails to average.
+_WILD_GROWTH, _MOST_PATHS = 10.0, 0.75
+# In memories: the part that every tail has, and the mean of the rest. Weights then grow more slowly than slopes fade.
+_SURE_PART, _RANDOM_PART = 1 / 3, 1 / 3
+
+
+class LastingSlopesError(NoSlopesError):
+    """A small change of state is not forgotten, or on some paths it `grows`."""
+
+    grows = False
 
 
 class Sweep(NamedTuple):
@@ -41,9 +49,9 @@ class Sweep(NamedTuple):
 
 def random_tails(memory: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Lengths, and for each step the weight that undoes a tail's chance of having ended before it."""
-    going_on = math.exp(-1 / (_RANDOM_PART * memory))
-    lengths = memory + rng.geometric(1 - going_on, count) - 1
-    return lengths, going_on ** -np.maximum(np.arange(lengths.max()) + 1.0 - memory, 0)
+    sure, going_on = math.ceil(_SURE_PART * memory), math.exp(-1 / (_RANDOM_PART * memory))
+    lengths = sure + rng.geometric(1 - going_on, count) - 1
+    return lengths, going_on ** -np.maximum(np.arange(lengths.max()) + 1.0 - sure, 0)
 
 
 def sweep(
@@ -108,17 +116,25 @@ def measured_memory(loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.ra
         slopes = [probes]
         for step in reversed(steps):
             slopes.append(step.pull(np.column_stack([slopes[-1], np.zeros(_LOOKING_PATHS)]))[0])
-        effects = np.sqrt(np.square(np.array(slopes) * scales).sum(axis=2).mean(axis=1))
+        by_path = np.linalg.norm(np.array(slopes) * scales, axis=2)
+        if not (growth := by_path.max() / np.quantile(by_path, _MOST_PATHS, axis=1).max()) < _WILD_GROWTH:
+            raise _lasting(f"On some paths a small change of state grows {growth:.2g} times as much as on most", True)
+        effects = np.sqrt(np.square(by_path).mean(axis=1))
         memory = 1 + int(np.flatnonzero(~(effects <= _FORGOTTEN * effects[0])).max(initial=0))
         if memory < len(steps):
             return memory, len(steps) * _LOOKING_PATHS
         if len(steps) >= limit:
-            raise NoSlopesError(
-                f"After {len(steps):,} steps a small change of state still has {effects[-1] / effects[0]:.2g} times "
-                'its first effect, so the slopes of a path do not add up. Use method="auto" with a policy that '
-                "returns a distribution."
-            )
+            left = effects[-1] / effects[0]
+            raise _lasting(f"After {limit:,} steps a small change still has {left:.2g} times its first effect", left > _WILD_GROWTH)
         steps += path.extended(np.full(min(len(steps), limit - len(steps)), _LOOKING_PATHS))
+
+
+def _lasting(finding: str, grows: bool) -> LastingSlopesError:
+    error = LastingSlopesError(
+        f'{finding}, so the slopes of a path do not add up. Use method="auto" with a policy that returns a distribution.'
+    )
+    error.grows = grows
+    return error
 
 
 class _Step(NamedTuple):

@@ -12,7 +12,14 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import UnsupportedError
-from udrl.estimators.slopes.stages import ByCompiledDifferences, ByDifferences, InTorch, OwnNetwork, SideBySide, Stage
+from udrl.estimators.slopes.stages import (
+    ByCompiledDifferences,
+    ByDifferences,
+    InTorch,
+    OwnNetwork,
+    SideBySide,
+    Stage,
+)
 
 # Beside an input's size, its scale must not be lost in rounding.
 _LEAST_SCALE = 1e-2

@@ -1,0 +1,53 @@
+"""Gives a slope to the actions that the step clips, which have none, so that training does not leave them there.
+
+"Ship 15" does the same as "ship all" from a stock of 6, and no small change to it shows that 5 would be better. So
+the later costs are continued beyond the *edge* at which the clipping begins, with the slope that they have just inside
+it and a parabola. Once clipped, the best action under those costs is the best one under the true costs.
+"""
+
+import numpy as np
+
+from udrl.estimators.slopes.sweep import Sweep
+from udrl.estimators.slopes.traced import TracedLoop
+
+# So many clipped actions stand for all of them.
+_SAMPLED = 256
+# In the action's unit: how far an edge is looked for, and the length of the secant inside it.
+_REACH, _SECANT = 16.0, 0.02
+_HALVINGS = 8
+# The parabola's slope one unit beyond the edge, as a share of the usual slope.
+_BEND = 1.0
+
+
+def slopes_beyond_edges(loop: TracedLoop, done: Sweep, units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """To be added to the sweep's slopes in the actions. It is 0 for those that have one."""
+    slopes, added = done.action_slopes, np.zeros_like(done.action_slopes)
+    clipped = np.argwhere(slopes == 0)
+    if len(clipped) == 0:
+        return added
+    time, path, column = rng.permutation(clipped)[:_SAMPLED].T
+    inputs, noise, rows = done.inputs[time, path], done.noise[time, path], np.arange(len(time))
+
+    def outputs(distances: np.ndarray) -> np.ndarray:
+        states, actions = np.split(inputs.copy(), [loop.size], axis=1)
+        actions[rows, column] += distances * units[column]
+        return loop.system.plain_step(loop.inputs_of(states, actions), noise)  # type: ignore[no-any-return]
+
+    as_taken = outputs(outside := np.zeros(len(rows)))
+
+    def differs(distances: np.ndarray) -> np.ndarray:
+        return (outputs(distances) != as_taken).any(axis=1)  # type: ignore[no-any-return]
+
+    ways = np.where(differs(outside - _REACH), -1.0, 1.0)
+    has_edge = differs(inside := ways * _REACH)
+    for _ in range(_HALVINGS):
+        middle = (inside + outside) / 2
+        is_inside = differs(middle)
+        inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
+    changes = (outputs(inside + ways * _SECANT) - outputs(inside)) * done.output_slopes[time, path]
+    at_edges = changes.sum(axis=1) / (ways * _SECANT * units[column])
+    # Per unit of each action, which makes those of different kinds comparable.
+    usual = abs(slopes * units).sum() / max(np.count_nonzero(slopes), 1) or abs(at_edges * units[column]).mean()
+    bends = -_BEND * usual * outside / units[column]
+    added[time, path, column] = has_edge * (at_edges + bends) * len(clipped) / len(rows)
+    return added
