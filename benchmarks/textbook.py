@@ -141,22 +141,6 @@ def toy_text(name):
     return TabularEnv.from_gymnasium(gym.make(name))
 
 
-def regulator(size):
-    """x′ = Ax + u + w at the cost x² + u². Returns it with its optimum, by Riccati's equation."""
-    drift = np.random.default_rng(0).normal(size=(size, size)) if size > 1 else np.ones((1, 1))
-    drift *= 0.9 / abs(np.linalg.eigvals(drift)).max()
-
-    def step(state, push, noise):
-        return drift @ state + push + noise
-
-    def cost(state, push):
-        return (state**2).sum() + (push**2).sum()
-
-    pushes, eye = gym.spaces.Box(-np.inf, np.inf, (size,)), np.eye(size)
-    env = StepEnv(step, cost, np.zeros(size), pushes, lambda rng: rng.standard_normal(size))
-    return env, np.trace(scipy.linalg.solve_discrete_are(drift, eye, eye, eye))
-
-
 TAXI = next(name for name in gym.registry if name.startswith("Taxi"))
 FINITE = {
     "Dual sourcing": dual_sourcing,
@@ -201,12 +185,6 @@ def simulated_cost(env, agent):
     return udrl.stationary_mean(udrl.closed_loop(env, agent), seed=EVALUATION_SEED).interval()[1]
 
 
-def regulators():
-    """Their cost is the upper end of an unbiased 95% interval."""
-    for size in (1, 8):
-        row(f"LQR, dimension {size}", *regulator(size), simulated_cost)
-
-
 def trained_ppo_cost(env, inputs, settings, seed, seconds):
     deadline = time.process_time() + seconds
 
@@ -237,4 +215,4 @@ def ppo():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, finite, regulators, ppo)
+    run_parts(__doc__, finite, ppo)

@@ -67,7 +67,9 @@ class AgentPolicy(BasePolicy):
         if self.actions.finite:
             return
         radius = torch.where(self.bounded, self.radius, torch.inf)
-        if (units := measured_units(system, self.center.double().numpy(), radius.double().numpy())) is not None:
+        if (
+            units := measured_units(system, self.center.double().numpy(), radius.double().numpy())
+        ) is not None:
             self.units, self._least_spreads = torch.tensor(units.actions).float(), units.least_spreads
 
     def attach(self, system: System) -> None:
@@ -99,6 +101,9 @@ class AgentPolicy(BasePolicy):
 
     def narrow(self, share: float) -> None:
         """Keep the spread of a continuous action within this share of a new policy's, if it is udrl's own."""
+
+    def straighten(self, share: float) -> None:
+        """Take this share off what its hidden layers add to its output, if it has a linear part beside them."""
 
     def soften(self) -> None:
         """Undo all sharpening."""

@@ -232,10 +232,14 @@ class MlpPolicy(AgentPolicy):
 
     def _start_in_units(self, system: System) -> None:
         self.take_units(system)
-        low, high = (torch.tensor(bound.ravel()).float() for bound in (self.action_space.low, self.action_space.high))  # type: ignore[attr-defined]
+        low, high = (
+            torch.tensor(bound.ravel()).float() for bound in (self.action_space.low, self.action_space.high)
+        )  # type: ignore[attr-defined]
         inside = torch.zeros(()).clamp(low + self.units, high - self.units)
         self.network.center[:] = torch.where(self.bounded, self.center, inside)
-        if isinstance(system, HasSlopes):  # a squashed action cannot return from near its bound, and a clipped one can
+        if isinstance(
+            system, HasSlopes
+        ):  # a squashed action cannot return from near its bound, and a clipped one can
             self.network.radius[:] = math.inf
         if self.log_spread is not None:
             self.log_spread += (self.units / self.radius).nan_to_num(1.0).log()
@@ -324,6 +328,10 @@ class MlpPolicy(AgentPolicy):
     def narrow(self, share: float) -> None:
         if self.log_spread is not None:
             self.log_spread.clamp_(max=(share * SPREAD * self.units / self.radius).nan_to_num(1.0).log())
+
+    @torch.no_grad()
+    def straighten(self, share: float) -> None:
+        self._last_layer.weight[:, len(self.network.scale) :] *= 1 - share
 
     @property
     def _last_layer(self) -> Any:

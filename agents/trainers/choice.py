@@ -91,12 +91,17 @@ def _by_scores(
 
 class _Choice:
     def __init__(
-        self, policy: AgentPolicy, chain: ControlledChain, request: Request, seed: np.random.SeedSequence, reason: str | None
+        self,
+        policy: AgentPolicy,
+        chain: ControlledChain,
+        request: Request,
+        seed: np.random.SeedSequence,
+        reason: str | None,
     ) -> None:
         self._policy, self._chain, self._request, self._seed = policy, chain, request, seed
         self._method = _gradient_method(chain, request)
         self.start = chain.start if self._method.start is None else self._method.start
-        self._reason = reason or f'estimator="{request.estimator}" asks for it'
+        self._given_reason, self._reason = reason, f'estimator="{request.estimator}" asks for it'
         self._tries_table = request.estimator in _CHOOSING and not chain.system.is_built_in and reason is None
         if request.estimator in _CHOOSING and chain.system.is_built_in:
             self._reason = "the built-in systems train by the unbiased gradient"
@@ -123,7 +128,8 @@ class _Choice:
             if not (isinstance(error, CouplingError) and policy.sharpness != 1):
                 raise
             source, finding = self._source(is_warmed_up)  # only its sharp form is stable
-        return Updater(policy, source, finding or self._reason, first)
+        reason = ", and ".join(filter(None, [self._given_reason, finding])) or self._reason
+        return Updater(policy, source, reason, first)
 
     def _on_table(self, limits: Limits, reason: str) -> MirrorDescent:
         chain = self._chain
@@ -175,7 +181,9 @@ def _piloted(backend: Backend, method: Branch, settled: Survey, is_slow: bool) -
     try:
         return Pilot(backend, max_steps, differentiated=True, keeps_phase=True).run(settled.origin)
     except CouplingError as error:
-        raise type(error)(f'{error} estimator="any" trains without waiting for pairs, with a biased gradient.') from error
+        raise type(error)(
+            f'{error} estimator="any" trains without waiting for pairs, with a biased gradient.'
+        ) from error
 
 
 def _gradient_method(chain: ControlledChain, request: Request) -> Method:

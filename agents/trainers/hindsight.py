@@ -96,10 +96,12 @@ class Hindsight:
                 winner = self._better(winner, self._sharpest(earlier), _PROVEN)
             first = self._sharpest(self._first)
             winner = self._better(winner, first, _PLAUSIBLE)
-            self._describe(winner, first)
+            # Sharpening the first policy may be all that there was to gain.
+            has_gained = winner is not first or self._better(self._first, first, _PROVEN) is not self._first
+            self._describe(winner, has_gained)
         finally:
             self._policy.load_state_dict(winner.weights)
-        return winner is not first
+        return has_gained
 
     def _best_on_record(self) -> Checkpoint | None:
         """None unless it seems to be ahead of the last policy."""
@@ -148,13 +150,13 @@ class Hindsight:
             self._runs[key] = _Period(checkpoint, costs)
         return self._runs[key]
 
-    def _describe(self, winner: Checkpoint, first: Checkpoint) -> None:
+    def _describe(self, winner: Checkpoint, has_gained: bool) -> None:
         factor = float(winner.weights["sharpness"])
         if factor != 1 and winner is not self._first:
             self.findings.append(f"It was then made {factor:g} times as sharp, after a trial")
-        now, before = (self._measured(each, _SHARES_OF_WORK[0]) for each in (winner, first))
+        now, before = (self._measured(each, _SHARES_OF_WORK[0]) for each in (winner, self._first))
         measured = f"Plain simulation puts its cost at about {with_error(now.cost, now.stderr)}"
-        if winner is first:
+        if not has_gained:
             self.findings.append(
                 f"That did no better than the policy that it began with, which it kept. {measured}"
             )

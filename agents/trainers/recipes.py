@@ -44,6 +44,8 @@ class Recipe:
     narrowing: float = 0.0
     #: A penalty on a Gaussian policy's means beyond the bounds, where all its draws would be clipped alike.
     restraint: float = 0.0
+    #: Weight decay towards a linear policy, as a multiple of the learning rate. It fades by the end.
+    decay: float = 0.0
     #: What to advise when the gradient is too noisy, or None if that is to be expected.
     noise_advice: str | None = None
 
@@ -75,7 +77,16 @@ RIDERS = Recipe(
 _TRUNCATED = replace(RIDERS, exploration=0.015, barrier=4.0, limits_means=True, narrowing=1)
 #: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
 WARM_UP = replace(_TRUNCATED, barrier=0.5, tolerated_rise=math.inf)
-_PATHWISE = replace(RIDERS, tolerated_rise=math.inf, updates=(300, math.inf), exploration=0.0, restraint=0.0, limits_means=True, narrowing=3)
+_PATHWISE = replace(
+    RIDERS,
+    tolerated_rise=math.inf,
+    updates=(300, math.inf),
+    exploration=0.0,
+    restraint=0.0,
+    limits_means=True,
+    narrowing=3,
+    decay=4.0,
+)
 
 #: By the name of the method that runs.
 RECIPES = {
@@ -106,5 +117,7 @@ SHORT_SWEEPS = "short pathwise"
 def bias_of(method: str | None) -> str | None:
     """Why the gradient of this name is biased, or None."""
     if method == SHORT_SWEEPS:
-        return "the slopes did not fade, so the effects of an action were followed for only some tens of steps"
+        return (
+            "the slopes did not fade, so the effects of an action were followed for only some tens of steps"
+        )
     return METHODS[method].bias if method in METHODS else None

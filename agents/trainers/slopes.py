@@ -13,7 +13,7 @@ from udrl.agents.trainers.sources.sweeps import SweepSource
 from udrl.agents.trainers.steps import Trainer, weights_of
 from udrl.agents.trainers.updates import Updater
 from udrl.core.vetting.calls import vet
-from udrl.errors import UnstableError
+from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.slopes.checks import NoSlopesError
 from udrl.estimators.tuning.clocks import find_clock
 
@@ -44,8 +44,9 @@ class WhileSlopesHold(Relay):
         vet(chain, differentiated=True)
         survey, states = simulation.early_survey(self._start), self._settled_states()
         if states is not None:
-            survey = replace(survey, states=states, ends=states[-len(states) // len(survey.ends) :])
-            survey = replace(survey, clock=find_clock(simulation.backend, self._start))
+            ends = states.reshape(len(survey.ends), -1, states.shape[1])[:, -1]
+            survey = replace(survey, states=states, ends=ends)
+        survey = replace(survey, clock=find_clock(simulation.backend, self._start))
         vet(chain, survey.states, differentiated=True)
         return SweepSource(simulation, survey, self._policy.units.double().numpy(), states is not None)
 
@@ -70,10 +71,13 @@ class WhileSlopesHold(Relay):
         return super().update(work, remaining)
 
     def finish(self) -> bool:
-        if self._is_over or self._first.method == "pathwise" or self._settled_states() is not None:
+        try:
+            if not (self._is_over or self.method == "pathwise") and self._settled_states() is None:
+                raise UnstableError(
+                    f"Training found no stable policy in {self.work:,} transitions: the chains drift away. Train for "
+                    "longer, or start from a rule that keeps the system stable, with agent.imitate(rule)."
+                )
             return super().finish()
-        self._policy.load_state_dict(self._first_weights)
-        raise UnstableError(
-            f"Training found no stable policy in {self.work:,} transitions: the chains drift away. Train for longer, "
-            "or start from a rule that keeps the system stable, with agent.imitate(rule)."
-        )
+        except CouplingError:
+            self._policy.load_state_dict(self._first_weights)
+            raise

@@ -62,7 +62,12 @@ class LimitedStep:
 
     @torch.no_grad()
     def __init__(
-        self, policy: AgentPolicy, controller: Controller, observations: np.ndarray, before: Any = None, of_means: bool = False
+        self,
+        policy: AgentPolicy,
+        controller: Controller,
+        observations: np.ndarray,
+        before: Any = None,
+        of_means: bool = False,
     ) -> None:
         """`before` is the controller's output on the observations, if that is at hand."""
         self._policy, self._controller, self._observations = policy, controller, observations

@@ -133,7 +133,7 @@ class Updater:
         """Step along the last gradient, and measure the next one there. None if the step was taken back."""
         try:
             if self._pending is not None:
-                self._step(self._pending, self._entropy_bonus(remaining))
+                self._step(self._pending, remaining)
             self._rescale(remaining)
             if self.source.recipe.narrowing:
                 self._policy.narrow(max(remaining**self.source.recipe.narrowing, _LEAST_SPREAD))
@@ -209,19 +209,22 @@ class Updater:
             bonus = max(bonus, _ENTROPY_BONUS * (2 * remaining - 1))  # it ends halfway
         return bonus * self.source.cost_spread if actions.finite else 0.0
 
-    def _step(self, gradient: np.ndarray, entropy_bonus: float) -> None:
+    def _step(self, gradient: np.ndarray, remaining: float) -> None:
+        recipe, entropy_bonus = self.source.recipe, self._entropy_bonus(remaining)
         controller, observations = self.source.chain.controller, self._latest_observations()
         self._policy.optimizer.zero_grad()
         add_to_grad(controller.parameters(), gradient)
-        restraint = self.source.recipe.restraint * self.source.cost_spread * (not self._policy.actions.finite)
+        restraint = recipe.restraint * self.source.cost_spread * (not self._policy.actions.finite)
         with torch.set_grad_enabled(entropy_bonus > 0 or restraint > 0):
             before: Any = controller(observations)
         if restraint > 0 and isinstance(before, Normal) and before.loc.requires_grad:
             (restraint * self._policy.overshoot(before)).backward()
         if entropy_bonus > 0:
-            (-entropy_bonus * self._policy.doubt(before, self.source.recipe.barrier)).backward()
-        limited = LimitedStep(self._policy, controller, observations, before, self.source.recipe.limits_means)
-        self._policy.step(self._policy.optimizer, self.source.recipe.hidden_rate)
+            (-entropy_bonus * self._policy.doubt(before, recipe.barrier)).backward()
+        limited = LimitedStep(self._policy, controller, observations, before, recipe.limits_means)
+        self._policy.step(self._policy.optimizer, recipe.hidden_rate)
+        if recipe.decay:
+            self._policy.straighten(recipe.decay * remaining * self._policy.optimizer.param_groups[0]["lr"])
         self.kl = limited.shorten(self.source.simulation.request.max_kl, self._caution)
 
     def _latest_observations(self) -> np.ndarray:

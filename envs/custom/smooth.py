@@ -65,7 +65,9 @@ class GaussianStep:
             return False
         rows, others = rng.integers(len(states), size=(2, _SEGMENTS))
         ends = actions[rows], actions[others]
-        return not any(find_jump(partial(function, states[rows]), *ends) for function in (self._means, self._costs))
+        return not any(
+            find_jump(partial(function, states[rows]), *ends) for function in (self._means, self._costs)
+        )
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         return self._differentiable(self._costs, states, controls)[:, 0]

@@ -247,7 +247,9 @@ class StepSystem(CustomSystem):
         return following, self.runner.costs(states, actions) if self.findings.averages_cost else costs
 
     def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return np.column_stack(self.runner.both(self.own(inputs), self.admitted(inputs[:, self.size :]), noise))
+        return np.column_stack(
+            self.runner.both(self.own(inputs), self.admitted(inputs[:, self.size :]), noise)
+        )
 
     def traced_step(self, inputs: torch.Tensor, noise: np.ndarray) -> torch.Tensor:
         if not isinstance(loops := self.runner.plain, BatchedLoops):

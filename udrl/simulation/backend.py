@@ -158,7 +158,9 @@ class Backend(ABC):
     def _advance(self, run: Run, until: np.ndarray) -> None: ...
 
     @abstractmethod
-    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray) -> None: ...
+    def _advance_pairs(
+        self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
+    ) -> None: ...
 
     @abstractmethod
     def units_for(self, replications: int, steps: int) -> int:
@@ -279,7 +281,9 @@ class Backend(ABC):
         self._count_steps(int(run.times.sum() - before))
         return run
 
-    def advance_pairs(self, x: Run, y: Run, until: int | np.ndarray, halt: bool = True, chances: np.ndarray | None = None) -> np.ndarray:
+    def advance_pairs(
+        self, x: Run, y: Run, until: int | np.ndarray, halt: bool = True, chances: np.ndarray | None = None
+    ) -> np.ndarray:
         """Step coupled pairs until x's time is `until` or, with `halt`, until they meet.
 
         Returns x's time at each meeting, or `APART`. Only x keeps time.

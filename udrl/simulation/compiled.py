@@ -62,7 +62,9 @@ class CompiledBackend(Backend):
             advance(*self._arguments(), tuple(run), until, self._budget, self.loosening, self.rng)
             self._check_progress(run, before, live)
 
-    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray) -> None:
+    def _advance_pairs(
+        self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
+    ) -> None:
         advance = loops(self.dynamics.code, self._decide, any(self.loosening)).advance_pairs
         while (live := (x.times < until) & ((met == APART) | (not halt))).any():
             self._prepare(np.concatenate([x.states[live], y.states[live]]))

@@ -105,7 +105,9 @@ class EventBackend(Backend):
             )
             self._check_moved(run, before, live)
 
-    def _advance_pairs(self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray) -> None:
+    def _advance_pairs(
+        self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
+    ) -> None:
         advance, runs = event_loops(self._code).advance_pairs, (tuple(x), tuple(y))
         while (live := (x.times < until) & ((met == APART) | (not halt))).any():
             sources, budget, before = self._sources((x, y), live), self._budget_for(x), x.times.sum()

@@ -19,7 +19,9 @@ _HALVINGS = 8
 _BEND = 1.0
 
 
-def slopes_beyond_edges(loop: TracedLoop, done: Sweep, units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def slopes_beyond_edges(
+    loop: TracedLoop, done: Sweep, units: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """To be added to the sweep's slopes in the actions. It is 0 for those that have one."""
     slopes, added = done.action_slopes, np.zeros_like(done.action_slopes)
     clipped = np.argwhere(slopes == 0)
@@ -47,7 +49,9 @@ def slopes_beyond_edges(loop: TracedLoop, done: Sweep, units: np.ndarray, rng: n
     changes = (outputs(inside + ways * _SECANT) - outputs(inside)) * done.output_slopes[time, path]
     at_edges = changes.sum(axis=1) / (ways * _SECANT * units[column])
     # Per unit of each action, which makes those of different kinds comparable.
-    usual = abs(slopes * units).sum() / max(np.count_nonzero(slopes), 1) or abs(at_edges * units[column]).mean()
+    usual = (
+        abs(slopes * units).sum() / max(np.count_nonzero(slopes), 1) or abs(at_edges * units[column]).mean()
+    )
     bends = -_BEND * usual * outside / units[column]
     added[time, path, column] = has_edge * (at_edges + bends) * len(clipped) / len(rows)
     return added

@@ -128,7 +128,9 @@ class ShortRiders(ShortSource):
         if self.uses[self.method] in _NEW_HORIZONS and self._restart is None:
             self.horizon = measured_horizon(backend, self.survey.states)
         parents, steps = riding.sizes(backend, work, min(self.horizon, self._mean_age()))
-        ride = backend.ride(self._restarted(backend, parents, steps, remaining), steps, riding.rate, self.horizon)
+        ride = backend.ride(
+            self._restarted(backend, parents, steps, remaining), steps, riding.rate, self.horizon
+        )
         advantages = self._advantages(ShortPairs.of_riders(ride), remaining)
         terms = ride.weights * advantages / (parents * steps)
         gradient = riders_gradient(self.chain, ride, terms)
@@ -162,7 +164,9 @@ class ShortForks(ShortSource):
         has_forks = count >= _TELLING_FORKS or self._exact is None
         steps = math.ceil(steps_in_all / (1 + has_forks) / chains)
         per_chain = _STATES_PER_FORK * max(count // chains, 1)
-        states, ends = sample_paths(backend, self._restarted(backend, chains, steps, remaining), steps, per_chain)
+        states, ends = sample_paths(
+            backend, self._restarted(backend, chains, steps, remaining), steps, per_chain
+        )
         objective = (
             self._forked(backend, states, max(count, chains), remaining) if has_forks else torch.zeros(())
         )

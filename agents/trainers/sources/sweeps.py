@@ -30,7 +30,7 @@ from udrl.estimators.tuning.pilot import whole_cycles
 
 # A step of paths with so many numbers in all takes a few times as long as a step of one path.
 _AMPLE_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 3072, 32, 256
-#: Of a short sweep's head and tail, and the least of any head.
+# A short sweep's head, which is the least of any, and its tail.
 _SHORT_STEPS, _SHORT_TAIL = 16, 20
 # In memories: a lag after which few pairs need a correction, and a meeting time that shows the memory to be outdated.
 _LAG, _SLOW_MEETING = 3, 3
@@ -52,7 +52,11 @@ class SweepSource(Source):
         super().__init__(simulation, survey)
         self._loop, self._units = tested_loop(self.chain, survey.states, simulation.backend.rng), units
         self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.scales), _FEWEST_PATHS, _MOST_PATHS))
-        self._limit, self._next_search, self._next_review = _FIRST_LIMIT, float(_FIRST_SEARCH), 1 - _REVIEW_SHARE
+        self._limit, self._next_search, self._next_review = (
+            _FIRST_LIMIT,
+            float(_FIRST_SEARCH),
+            1 - _REVIEW_SHARE,
+        )
         #: None while the sweeps are short.
         self._memory = self._first_memory() if is_settled else None
         self._is_warming_up, self._warm_updates = self._memory is None, 0
@@ -68,7 +72,7 @@ class SweepSource(Source):
     @property
     def _work_per_path(self) -> float:
         """A whole sweep has a head, a tail, a lag and a pair."""
-        return 2 * _SHORT_STEPS + (self._memory or 0) * (1 + _LAG + 2 * _SLOW_MEETING)
+        return _SHORT_STEPS + _SHORT_TAIL + (self._memory or 0) * (1 + _LAG + 2 * _SLOW_MEETING)
 
     def later_uses(self) -> Counter[str]:
         return self.uses - Counter({SHORT_SWEEPS: self._warm_updates}) or self.uses
@@ -82,7 +86,9 @@ class SweepSource(Source):
             )
         if short:
             later = self.uses.total() - self._warm_updates
-            found.append(f"The slopes did not fade in {short:,} of the last {later:,} updates, whose sweeps were short")
+            found.append(
+                f"The slopes did not fade in {short:,} of the last {later:,} updates, whose sweeps were short"
+            )
         return found
 
     def measure(self, work: float, remaining: float) -> Measurement:
@@ -154,7 +160,9 @@ class SweepSource(Source):
             starts[is_fresh] = chain.system_states(self.survey.origin[None])
         done = sweep(self._loop, starts, _SHORT_STEPS, np.full(count, _SHORT_TAIL), np.ones(_SHORT_TAIL), rng)
         gradient = self._gradient(done, np.full(count, 1 / count), remaining)
-        self._remember(chain.rows_at(done.ends, rng), self._visited(done))
+        has_run_away = done.costs[:, None] > self._runaway_cost
+        ends = np.where(has_run_away, chain.system_states(self.survey.origin[None]), done.ends)
+        self._remember(chain.rows_at(ends, rng), self._visited(done))
         return Measurement(gradient, float(done.costs.mean()), _SHORT_STEPS)
 
     def _gradient(self, done: Sweep, weights: np.ndarray, remaining: float) -> np.ndarray:

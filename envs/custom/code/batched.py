@@ -88,9 +88,14 @@ class _BatchCaller:
     def traced(self, *columns: Any) -> Any:
         assert self._function is not None
         is_usual = self._forms == [_as_usual_tensor]
-        form, dtype = (_as_usual_tensor, torch.get_default_dtype()) if is_usual else (_as_tensor, torch.float64)
+        form, dtype = (
+            (_as_usual_tensor, torch.get_default_dtype()) if is_usual else (_as_tensor, torch.float64)
+        )
         return self._function(
-            *(each.to(dtype, copy=True) if isinstance(each, torch.Tensor) else _in_form(form, each) for each in columns)
+            *(
+                each.to(dtype, copy=True) if isinstance(each, torch.Tensor) else _in_form(form, each)
+                for each in columns
+            )
         )
 
 

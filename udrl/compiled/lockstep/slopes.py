@@ -36,7 +36,18 @@ def weighted_changes(
             else:
                 actions[k, moved[k] - size] = targets[row, k]
         no_chances = costs[:0]
-        run_loop(system.address, system.values, states, actions, noise, noise_rows, no_chances, lanes, following, costs)
+        run_loop(
+            system.address,
+            system.values,
+            states,
+            actions,
+            noise,
+            noise_rows,
+            no_chances,
+            lanes,
+            following,
+            costs,
+        )
         for k in range(lanes - 1):
             change = weights[row, size] * (costs[k] - costs[lanes - 1])
             for j in range(size):

@@ -73,7 +73,9 @@ class LaggedMethod(Method):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
         method = method.filled(L=method.stretch, m=STRETCHES)
-        if backend.closes_in and self.differentiates and self.k is None:  # each close pair that is left is slow
+        if (
+            backend.closes_in and self.differentiates and self.k is None
+        ):  # each close pair that is left is slow
             method = replace(method, k=2 * method.k)
         return replace(method, stretch=method.L)
 
@@ -153,7 +155,10 @@ class LaggedMethod(Method):
                 x[apart], y[apart], chances[apart] = x_run.states, y_run.states, later_chances
                 average_weight, is_close = 1 / m if j < m else 0.0, earlier_chances < 1
                 corrections = np.where(is_close, 0.0, correction_weight(j, m))
-                sides = weighted(apart, average_weight + corrections, x_run), weighted(apart, -corrections, y_run, True)
+                sides = (
+                    weighted(apart, average_weight + corrections, x_run),
+                    weighted(apart, -corrections, y_run, True),
+                )
                 yield from (side.part(side.weights != 0) for side in sides if side.weights.any())
                 for row in np.flatnonzero(is_close):
                     weight = correction_weight(j, m) / earlier_chances[row]

@@ -60,7 +60,9 @@ def _check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator
     names = [f"Coordinate {k} of the policy's action" for k in range(len(loop.scales) - size)]
     _check_no_jump(loop, policy, names, inputs, rng)
     _choose_slopes(
-        loop, "policy", lambda: _follows_secants(policy, loop.policy(), points[:, :size], normals, shifts[:, :size])
+        loop,
+        "policy",
+        lambda: _follows_secants(policy, loop.policy(), points[:, :size], normals, shifts[:, :size]),
     )
     draws = policy(inputs)
     as_sent = loop.inputs_of(inputs[:, :size], loop.chain.controller.finish(draws))
@@ -99,7 +101,9 @@ def _check_no_jump(
     if not is_defined:
         jump = find_jump(function, *between(inputs))
     if jump is not None:
-        state, action = (np.array2string(each, precision=4, threshold=12) for each in np.split(jump.inputs, [loop.size]))
+        state, action = (
+            np.array2string(each, precision=4, threshold=12) for each in np.split(jump.inputs, [loop.size])
+        )
         raise NoSlopesError(
             f"{names[jump.output]} jumps by {jump.size:.3g} near the state {state} and the action {action}. "
             f"Slopes do not show a jump, so the pathwise gradient would be wrong. {_ADVICE}"

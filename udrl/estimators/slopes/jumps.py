@@ -17,7 +17,9 @@ class Jump(NamedTuple):
     size: float
 
 
-def find_jump(function: Callable[[np.ndarray], np.ndarray], first: np.ndarray, last: np.ndarray) -> Jump | None:
+def find_jump(
+    function: Callable[[np.ndarray], np.ndarray], first: np.ndarray, last: np.ndarray
+) -> Jump | None:
     """On the segments between rows of inputs. The change of a continuous function shrinks with the distance."""
     rows = np.arange(len(first))
 

@@ -62,14 +62,18 @@ class ByDifferences:
 
         return self._function(inputs, noise), pull
 
-    def _changes(self, points: np.ndarray, targets: np.ndarray, noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _changes(
+        self, points: np.ndarray, targets: np.ndarray, noise: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         """Of Σ weights · outputs, as each input in turn goes to its target."""
         count, changes = len(self._moved), np.empty_like(targets)
         size = max(_MOST_NUMBERS // (points.shape[1] * (count + 1)), 1)
         for rows in (slice(first, first + size) for first in range(0, len(points), size)):
             varied = np.repeat(points[rows, None], count + 1, axis=1)
             varied[:, np.arange(count), self._moved] = targets[rows]
-            outputs = self._function(varied.reshape(-1, points.shape[1]), noise[rows].repeat(count + 1, axis=0))
+            outputs = self._function(
+                varied.reshape(-1, points.shape[1]), noise[rows].repeat(count + 1, axis=0)
+            )
             outputs = outputs.reshape(len(varied), count + 1, -1)
             changes[rows] = ((outputs[:, :-1] - outputs[:, -1:]) @ weights[rows, :, None])[:, :, 0]
         return changes
@@ -81,10 +85,18 @@ class ByCompiledDifferences(ByDifferences):
         self._system = system
         self._native: NativeSystem = system.native()
 
-    def _changes(self, points: np.ndarray, targets: np.ndarray, noise: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _changes(
+        self, points: np.ndarray, targets: np.ndarray, noise: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         lanes, size, changes = len(self._moved) + 1, weights.shape[1] - 1, np.empty_like(targets)
         states, following = np.empty((2, lanes, size))
-        scratch = states, np.empty((lanes, points.shape[1] - size)), np.empty(lanes, np.int64), following, np.empty(lanes)
+        scratch = (
+            states,
+            np.empty((lanes, points.shape[1] - size)),
+            np.empty(lanes, np.int64),
+            following,
+            np.empty(lanes),
+        )
         matrix = self._system.noise_matrix(noise)
         try:
             weighted_changes(self._native, points, self._moved, targets, matrix, weights, scratch, changes)
@@ -105,19 +117,30 @@ class SideBySide(NamedTuple):
 
     def __call__(self, inputs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Pull]:
         (most, pull_most), (last, pull_last) = self.first(inputs, noise), self.second(inputs, noise)
-        return np.hstack([most, last]), lambda weights: pull_most(weights[:, :-1]) + pull_last(weights[:, -1:])
+        return np.hstack(
+            [most, last]
+        ), lambda weights: pull_most(weights[:, :-1]) + pull_last(weights[:, -1:])
 
 
 class OwnNetwork:
     """A `DenseMlp` of continuous states, plus the noise times a spread. torch would take several times as long."""
 
     def __init__(self, network: DenseMlp, spread: np.ndarray) -> None:
-        self._layers = [(layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in network.layers]  # type: ignore
-        self._scale, self._offset, self._limit = network.scale.numpy(), network.offset.numpy(), float(network.limit)
+        self._layers = [
+            (layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in network.layers
+        ]  # type: ignore
+        self._scale, self._offset, self._limit = (
+            network.scale.numpy(),
+            network.offset.numpy(),
+            float(network.limit),
+        )
         self._is_relu, self._spread = isinstance(network.activation, nn.ReLU), spread
         radius = network.radius.numpy()
         self._is_squashed = np.isfinite(radius) & radius.any()
-        self._center, self._radius = network.center.numpy(), np.where(self._is_squashed, radius, np.float32(1))
+        self._center, self._radius = (
+            network.center.numpy(),
+            np.where(self._is_squashed, radius, np.float32(1)),
+        )
 
     def __call__(self, states: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, Pull]:
         *hidden, (last_weights, last_biases) = self._layers

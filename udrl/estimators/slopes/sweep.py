@@ -90,7 +90,9 @@ def sweep(
     )
 
 
-def sweep_gradient(loop: TracedLoop, done: Sweep, paths: np.ndarray | slice, weights: np.ndarray) -> np.ndarray:
+def sweep_gradient(
+    loop: TracedLoop, done: Sweep, paths: np.ndarray | slice, weights: np.ndarray
+) -> np.ndarray:
     """Σ weight · (the head's average term) over these paths."""
     chain, is_policy = loop.chain, loop.chain.wrt == "policy"
     slopes = (done.action_slopes if is_policy else done.output_slopes)[:, paths] * weights[:, None]
@@ -107,9 +109,13 @@ def sweep_gradient(loop: TracedLoop, done: Sweep, paths: np.ndarray | slice, wei
     return gradient
 
 
-def measured_memory(loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.random.Generator) -> tuple[int, int]:
+def measured_memory(
+    loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.random.Generator
+) -> tuple[int, int]:
     """The steps in which a small change of state is forgotten, and the work of finding that out."""
     scales, path = loop.scales[: loop.size], _Path(loop, rng.choice(sample, _LOOKING_PATHS), rng)
+    if not scales.any():
+        return 1, 0
     probes = rng.standard_normal((_LOOKING_PATHS, loop.size)) / np.where(scales > 0, scales, np.inf)
     steps = path.extended(np.full(_FIRST_LOOK, _LOOKING_PATHS))
     while True:
@@ -118,14 +124,19 @@ def measured_memory(loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.ra
             slopes.append(step.pull(np.column_stack([slopes[-1], np.zeros(_LOOKING_PATHS)]))[0])
         by_path = np.linalg.norm(np.array(slopes) * scales, axis=2)
         if not (growth := by_path.max() / np.quantile(by_path, _MOST_PATHS, axis=1).max()) < _WILD_GROWTH:
-            raise _lasting(f"On some paths a small change of state grows {growth:.2g} times as much as on most", True)
+            raise _lasting(
+                f"On some paths a small change of state grows {growth:.2g} times as much as on most", True
+            )
         effects = np.sqrt(np.square(by_path).mean(axis=1))
         memory = 1 + int(np.flatnonzero(~(effects <= _FORGOTTEN * effects[0])).max(initial=0))
         if memory < len(steps):
             return memory, len(steps) * _LOOKING_PATHS
         if len(steps) >= limit:
             left = effects[-1] / effects[0]
-            raise _lasting(f"After {limit:,} steps a small change still has {left:.2g} times its first effect", left > _WILD_GROWTH)
+            raise _lasting(
+                f"After {limit:,} steps a small change still has {left:.2g} times its first effect",
+                left > _WILD_GROWTH,
+            )
         steps += path.extended(np.full(min(len(steps), limit - len(steps)), _LOOKING_PATHS))
 
 
@@ -173,6 +184,8 @@ class _Path:
             outputs, pull_step = self._step(inputs, noise)
             check_paid(loop.system, states, inputs[:, loop.size :], outputs[:, -1])
             is_unclipped = inputs[:, loop.size :] == actions
-            steps.append(_Step(states, normals, actions, is_unclipped, noise, outputs, pull_policy, pull_step))
+            steps.append(
+                _Step(states, normals, actions, is_unclipped, noise, outputs, pull_policy, pull_step)
+            )
             self._states = outputs[:, :-1]
         return steps

@@ -62,7 +62,10 @@ class TracedLoop:
         #: Whether the policy's and the step's slopes are torch's own. If not, they are differences.
         self.in_torch = {"policy": True, "step": True}
         only_action = spaces.Box(0, 0, (1,))
-        boxes = self.system.observation_space, only_action if self.system.actions.finite else self.system.action_space
+        boxes = (
+            self.system.observation_space,
+            only_action if self.system.actions.finite else self.system.action_space,
+        )
         self.lowest = np.concatenate([box.low.ravel() for box in boxes], dtype=np.float64)
         self.highest = np.concatenate([box.high.ravel() for box in boxes], dtype=np.float64)
         inputs = self.inputs_at(states, rng)
@@ -88,7 +91,9 @@ class TracedLoop:
 
     def inputs_of(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """With the actions clipped to their bounds."""
-        return np.concatenate([states, actions.clip(self.lowest[self.size :], self.highest[self.size :])], axis=1)
+        return np.concatenate(
+            [states, actions.clip(self.lowest[self.size :], self.highest[self.size :])], axis=1
+        )
 
     def inputs_at(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.inputs_of(states, self.plain_policy(states, self.normals(len(states), rng)))
@@ -115,7 +120,9 @@ class TracedLoop:
 
     def _costs(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         states, actions = np.split(inputs, [self.size], axis=1)
-        return self.system.cost(states, actions.astype(int) if self.system.actions.finite else actions)[:, None]  # type: ignore
+        return self.system.cost(states, actions.astype(int) if self.system.actions.finite else actions)[
+            :, None
+        ]  # type: ignore
 
     def _exogenous(self, sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The coordinates that change, but not with the parameters, as a clock does. They are free to jump."""
@@ -126,7 +133,9 @@ class TracedLoop:
             actions = self.plain_policy(states, np.tile(self.normals(_TWINS, rng), (2, 1)))
             noise = self.system.draw_noise(2 * _TWINS, rng)
             if is_policy:
-                actions[_TWINS:] += _TWIN_SHIFT * self.scales[self.size :] * rng.standard_normal(actions[_TWINS:].shape)
+                actions[_TWINS:] += (
+                    _TWIN_SHIFT * self.scales[self.size :] * rng.standard_normal(actions[_TWINS:].shape)
+                )
                 noise[_TWINS:] = noise[:_TWINS]
             states = self.system.plain_step(self.inputs_of(states, actions), noise)[:, :-1]
             changes |= (states != starts).any(axis=0)

@@ -36,7 +36,9 @@ def settled_survey(
         states, ends, horizon = _settle(backend, start, course)
     vet(chain, states, differentiated)
     typical = typical_state(chain, states)
-    survey = Survey(start, states, ends, typical, np.array([horizon]), horizon, Loosening(), clock=backend.clock)
+    survey = Survey(
+        start, states, ends, typical, np.array([horizon]), horizon, Loosening(), clock=backend.clock
+    )
     survey.couple(backend)
     return survey
 

@@ -63,7 +63,9 @@ class LearnedSystem(System):
 
     def law(self, states: np.ndarray, values: np.ndarray) -> Any:
         """The law of the next state, for actions given by their `values`."""
-        return self.law_of_tensors(*(torch.tensor(each, dtype=torch.float64) for each in (self.observe(states), values)))
+        return self.law_of_tensors(
+            *(torch.tensor(each, dtype=torch.float64) for each in (self.observe(states), values))
+        )
 
     def law_of_tensors(self, observations: torch.Tensor, values: torch.Tensor) -> Any:
         self._check_not_running_away(observations.detach().numpy())
