@@ -15,6 +15,8 @@ nav:
       - Queueing networks: networks.md
       - A call centre: call-centre.md
       - Your own system: own-systems.md
+      - A supply chain: supply-chain.md
+      - A pendulum: pendulum.md
       - Environments: environments.md
   - Background:
       - Glossary: glossary.md

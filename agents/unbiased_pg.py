@@ -57,11 +57,12 @@ class UnbiasedPG(BaseAlgorithm):
         policy: "MlpPolicy"; "CnnPolicy" for a lattice; "ConstantPolicy" for one continuous action in all states;
             or any torch module that `udrl.closed_loop` takes, which is trained in place.
         env: an environment, its id, or a `udrl.System`.
-        estimator: the gradients "branch", "costate" and "skeleton" (the paper's) are unbiased. "damped",
+        estimator: the gradients "branch", "costate", "pathwise" and "skeleton" (the paper's) are unbiased. "damped",
             "truncated" and "reinforce" are not, and `bias` then says why. See `udrl.gradient`. "exact" is mirror
-            descent on a solved table. "auto" takes "exact" for a system of your own that a table holds, and
-            otherwise "branch" or, on a network, whichever of that and "costate" is less noisy. "any" is "auto",
-            except that it takes a biased gradient where the unbiased ones are too noisy, as `udrl train` does.
+            descent on a solved table. "auto" takes "exact" for a system of your own that a table holds, "pathwise"
+            for a continuous one whose slopes pass a trial, and otherwise "branch" or, on a network, whichever of
+            that and "costate" is less noisy. "any" is "auto", except that it takes a biased gradient where the
+            unbiased ones are too noisy, as `udrl train` does.
         learning_rate: Adam's: a number, or a function of the progress remaining. The default falls from
             0.05, or less if the estimator or its noise asks for it, to 0 over each call of `learn`.
         batch_size: transitions per update. The default spreads each call of `learn` over some hundreds of

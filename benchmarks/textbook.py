@@ -181,10 +181,6 @@ def finite():
         row(name, env, udrl.optimal(env).mean, exact_cost)
 
 
-def simulated_cost(env, agent):
-    return udrl.stationary_mean(udrl.closed_loop(env, agent), seed=EVALUATION_SEED).interval()[1]
-
-
 def trained_ppo_cost(env, inputs, settings, seed, seconds):
     deadline = time.process_time() + seconds
 

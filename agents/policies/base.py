@@ -137,9 +137,14 @@ class AgentPolicy(BasePolicy):
 
     def overshoot(self, law: Normal) -> torch.Tensor:
         """The mean square of how far a batch of means lies beyond the bounds, in the action's units."""
-        means, space = law.loc.reshape(len(law.loc), -1), self.action_space
-        bounds = (torch.tensor(bound.ravel()) for bound in (space.low, space.high))  # type: ignore[attr-defined]
-        return ((means - means.clamp(*bounds)) / self.units.clamp(min=1e-30)).square().sum(dim=1).mean()
+        means = law.loc.reshape(len(law.loc), -1)
+        excess = means - means.clamp(*self._bounds())
+        return (excess / self.units.clamp(min=1e-30)).square().sum(dim=1).mean()
+
+    def _bounds(self) -> tuple[torch.Tensor, torch.Tensor]:
+        assert isinstance(self.action_space, spaces.Box)
+        low, high = self.action_space.low, self.action_space.high
+        return torch.tensor(low.ravel()).float(), torch.tensor(high.ravel()).float()
 
     def _in_effect(self, controls: torch.Tensor) -> torch.Tensor | float:
         """The chance that each control's choice has any effect."""

@@ -232,17 +232,14 @@ class MlpPolicy(AgentPolicy):
 
     def _start_in_units(self, system: System) -> None:
         self.take_units(system)
-        low, high = (
-            torch.tensor(bound.ravel()).float() for bound in (self.action_space.low, self.action_space.high)
-        )  # type: ignore[attr-defined]
+        low, high = self._bounds()
         inside = torch.zeros(()).clamp(low + self.units, high - self.units)
         self.network.center[:] = torch.where(self.bounded, self.center, inside)
-        if isinstance(
-            system, HasSlopes
-        ):  # a squashed action cannot return from near its bound, and a clipped one can
+        # A squashed action can hardly return from near its bound. A clipped one is given a slope.
+        if isinstance(system, HasSlopes):
             self.network.radius[:] = math.inf
         if self.log_spread is not None:
-            self.log_spread += (self.units / self.radius).nan_to_num(1.0).log()
+            self.log_spread.add_((self.units / self.radius).nan_to_num(1.0).log())
 
     @torch.no_grad()
     def step(self, optimizer: torch.optim.Optimizer, hidden_rate: float = 1.0) -> None:

@@ -177,13 +177,15 @@ def _by_life_of_pairs(simulation: Simulation, method: Branch, settled: Survey) -
 def _piloted(backend: Backend, method: Branch, settled: Survey, is_slow: bool) -> Survey:
     """Continuous pairs that shared noise does not draw together would keep the pilot waiting for long."""
     is_doubtful = is_slow and backend.closes_in and method.max_steps is None
-    max_steps = _LONGEST_WAIT if is_doubtful else method.max_steps
+    pilot = Pilot(
+        backend, _LONGEST_WAIT if is_doubtful else method.max_steps, differentiated=True, keeps_phase=True
+    )
     try:
-        return Pilot(backend, max_steps, differentiated=True, keeps_phase=True).run(settled.origin)
+        return pilot.run(settled.origin)
     except CouplingError as error:
-        raise type(error)(
-            f'{error} estimator="any" trains without waiting for pairs, with a biased gradient.'
-        ) from error
+        if not is_doubtful:
+            raise
+        raise type(error)(f'{error} To train with a biased gradient, pass estimator="any".') from error
 
 
 def _gradient_method(chain: ControlledChain, request: Request) -> Method:

@@ -83,7 +83,7 @@ class LimitedStep:
             if share < 1:
                 for parameter, origin in zip(self._parameters, self._origins, strict=True):
                     parameter.copy_(origin.lerp(parameter, share))
-            outputs = self._before, self._controller(self._observations)
+            outputs: Any = self._before, self._controller(self._observations)
             if self._of_means and isinstance(self._before, Distribution):
                 outputs = tuple(law.mean.reshape(len(self._observations), -1) for law in outputs)
             kl = self._policy.divergence(*outputs)

@@ -89,21 +89,6 @@ def stores(count, in_torch=False):
     return env, STORE_BOUNDS[count]
 
 
-def smooth_pendulum():
-    """The same with its angle as a cosine and a sine, so that nothing jumps."""
-
-    def step(state, torque, noise):
-        speed = min(max(state[2] + 0.05 * (15 * state[1] + 3 * torque[0]) + noise, -8.0), 8.0)
-        angle = math.atan2(state[1], state[0]) + 0.05 * speed
-        return math.cos(angle), math.sin(angle), speed
-
-    def cost(state, torque):
-        return 2 * (1 - state[0]) + 0.1 * state[2] ** 2 + 0.001 * torque[0] ** 2
-
-    start = [math.cos(3.1), math.sin(3.1), 0.0]
-    return StepEnv(step, cost, start, Box(-2, 2, (1,)), scipy.stats.norm(0, 0.1)), 0.0033
-
-
 def regulator(size):
     """x′ = Ax + u + w at the cost x² + u², with its optimum by Riccati's equation."""
     drift = np.random.default_rng(0).normal(size=(size, size)) if size > 1 else np.ones((1, 1))

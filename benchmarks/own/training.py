@@ -1,7 +1,7 @@
 """Train on problems that no table holds, for a fixed time and with the defaults, and evaluate without bias.
 
-Each run has a process of its own, so its time includes compiling the problem's functions. Each has one core, and all
-cores are used. The seconds cover making the environment and the agent, and any imitation, as well as `learn`.
+Each run has a process of its own, so its time includes compiling the problem's functions. Runs that have one
+core share the machine. The seconds cover making the environment and the agent, and any imitation, as well as `learn`.
 """
 
 import sys
@@ -24,7 +24,7 @@ from udrl.agents import UnbiasedPG
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from common import run_parts
 
-SEEDS, EVALUATION_SEED = (101, 102, 103), 1000
+SEEDS, EVALUATION_SEED = (201, 202, 203), 1000
 #: Deep Controlled Learning's costs, by the demand, the penalty and the lead time.
 LOST_SALES = {
     ("Poisson", 4, 8): 4.951,
@@ -45,12 +45,13 @@ class Case(NamedTuple):
     policy: str = "MlpPolicy"
     imitates: bool = False
     evaluation: Any = None  # options of `stationary_mean`
+    cores: int = 1
 
 
-def estimate(env, policy, seed, options):
+def estimate(env, policy, seed, options, cores=1):
     with warnings.catch_warnings(action="ignore", category=udrl.UdrlWarning):
         chain = udrl.closed_loop(env, policy)
-        run = partial(udrl.stationary_mean, chain, seed=EVALUATION_SEED + seed, progress=False)
+        run = partial(udrl.stationary_mean, chain, seed=EVALUATION_SEED + seed, n_jobs=cores, progress=False)
         try:
             return run(**(options or {"budget": 50_000_000}))
         except udrl.CouplingError:
@@ -61,23 +62,24 @@ def estimate(env, policy, seed, options):
 def train(case, seed):
     began = time.perf_counter()
     env, rule = case.make()
-    agent = UnbiasedPG(case.policy, env, case.estimator, seed=seed, n_jobs=1)
+    agent = UnbiasedPG(case.policy, env, case.estimator, seed=seed, n_jobs=case.cores)
     if case.imitates:
         agent.imitate(rule)
     agent.learn(seconds=case.seconds - (time.perf_counter() - began))
     seconds = time.perf_counter() - began
-    cost = estimate(env, agent, seed, case.evaluation)
+    cost = estimate(env, agent, seed, case.evaluation, case.cores)
     print(f"  {case.name}, seed {seed}: {shown(cost)} in {seconds:.0f} s. {agent.summary}", flush=True)
     return cost.mean, shown(cost), seconds, agent.method
 
 
 def shown(cost):
-    return f"{cost.mean:.4f} ± {cost.stderr:.4f}"
+    return f"{cost.mean:.7g} ± {cost.stderr:.2g}"
 
 
 def table(cases):
     """Prints each case's method, its median and worst cost, and its longest time."""
-    with ProcessPoolExecutor(joblib.cpu_count(), get_context("spawn"), max_tasks_per_child=1) as pool:
+    at_once = max(joblib.cpu_count() // max(case.cores for case in cases), 1)
+    with ProcessPoolExecutor(at_once, get_context("spawn"), max_tasks_per_child=1) as pool:
         runs = [[pool.submit(train, case, seed) for seed in SEEDS] for case in cases]
         for case, futures in zip(cases, runs, strict=True):
             results = sorted(future.result() for future in futures)
@@ -102,7 +104,11 @@ def inventory():
         )
         for (demand, penalty, lead), cost in LOST_SALES.items()
     ]
-    table([*cases, Case(f"Perishables (DCL {PERISHABLES})", problems.perishables, 60, "auto")])
+    *easier, geometric_19, geometric_39 = cases
+    table(
+        [case._replace(cores=2, evaluation={"budget": 200_000_000}) for case in (geometric_19, geometric_39)]
+    )
+    table([*easier, Case(f"Perishables (DCL {PERISHABLES})", problems.perishables, 60, "auto")])
 
 
 def from_scratch_and_from_rule(name, make, seconds, **options):

@@ -17,7 +17,7 @@ class StepEnv(CustomEnv):
 
     The functions are compiled if numba takes them and gives what Python gives, and run as they are if not.
     They must be fixed functions of their arguments, with all randomness in `noise`. Coupled chains share the
-    noise, so they meet only if that can make two states equal, or if it is Gaussian.
+    noise, which must make their states equal or draw them together, or else be Gaussian.
 
     Observation:
         The state.

@@ -80,7 +80,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.fixture
-def brief_training(monkeypatch):
+def brief_training(monkeypatch, page):
+    if page.name == "supply-chain.md":  # it is brief already, and needs its warm-up to be stable
+        return
     learn = UnbiasedPG.learn
 
     def briefly(agent, steps=None, *arguments, **options):

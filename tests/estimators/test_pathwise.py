@@ -26,7 +26,9 @@ GAINS = np.array([-1.0, -1.5])
 def cart_cost(gains, spread=0.0):
     push = np.array([0, 0.2])
     noise = np.diag([0, 1.0]) + spread**2 * np.outer(push, push)
-    covariance = scipy.linalg.solve_discrete_lyapunov([[1, 0.2], [0, 1]] + np.outer(push, gains), noise)
+    covariance = scipy.linalg.solve_discrete_lyapunov(
+        np.array([[1, 0.2], [0, 1]]) + np.outer(push, gains), noise
+    )
     return covariance[0, 0] + 0.1 * (gains @ covariance @ gains + spread**2)
 
 

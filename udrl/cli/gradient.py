@@ -19,8 +19,8 @@ def gradient(
     method: Annotated[
         str,
         typer.Option(
-            help="Unbiased: auto, branch, costate, skeleton, h1 to h4. Biased: damped, truncated, regenerative, "
-            "likelihood-ratio, phantom, ipa, reinforce."
+            help="Unbiased: auto, branch, costate, pathwise, skeleton, h1 to h4. Biased: damped, truncated, "
+            "regenerative, likelihood-ratio, phantom, ipa, reinforce."
         ),
     ] = "auto",
     policy: Annotated[str | None, typer.Option(help="A saved policy. By default, an untrained one.")] = None,

@@ -30,8 +30,9 @@ def train(
     estimator: Annotated[
         str | None,
         typer.Option(
-            help="Unbiased gradients: branch, costate, skeleton. Biased ones: damped, truncated, reinforce. exact "
-            "solves a table, auto chooses an unbiased way, and any chooses among all. By default, what trains best."
+            help="Unbiased gradients: branch, costate, pathwise, skeleton. Biased ones: damped, truncated, "
+            "reinforce. exact solves a table, auto chooses an unbiased way, and any chooses among all. By default, "
+            "what trains best."
         ),
     ] = None,
     constant: Annotated[

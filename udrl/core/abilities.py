@@ -135,7 +135,7 @@ class HasNoise(Protocol):
 
 @runtime_checkable
 class HasSlopes(Protocol):
-    """Brings the pathwise gradient. Inputs are rows of a state and an action, and outputs of a next state and a cost."""
+    """Brings the pathwise gradient. Its inputs are a state and an action, and its outputs a state and a cost."""
 
     #: Whether `traced_step` has the cost. If not, that must not depend on the noise.
     traces_cost: bool

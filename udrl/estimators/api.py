@@ -139,9 +139,9 @@ def gradient(
     Args:
         method: unbiased are "branch", "costate" (for queueing networks), "pathwise" (for continuous states and
             actions, where nothing jumps), "skeleton" (the paper's H4), and "h1" to "h4". "auto" is `branch` with a
-            critic where one helps, `costate` where that is better, and `pathwise` where nothing else applies. Biased, but
-            far less noisy on large systems, are "damped" (for queueing networks) and "truncated". The biased
-            baselines are "regenerative", "likelihood-ratio", "phantom", "ipa" and "reinforce".
+            critic where one helps, `costate` where that is better, and `pathwise` where nothing else applies.
+            Biased, but far less noisy on large systems, are "damped" (for queueing networks) and "truncated". The
+            biased baselines are "regenerative", "likelihood-ratio", "phantom", "ipa" and "reinforce".
         rtol: aim for 95% intervals whose half-widths, as a vector, are rtol times as long as the gradient.
         critic: as in `stationary_mean`. "auto", "costate" and "truncated" have one, and "branch" can be given one.
             Where none has an exact drift, "truncated" learns one from its pairs.

@@ -118,7 +118,8 @@ def mixing_bound(
 ) -> MixingBound:
     """Bound the distance to stationarity of a simulation from `start`, by default the chain's own.
 
-    The arguments are those of `stationary_mean`.
+    The arguments are those of `stationary_mean`. Continuous states that never become equal count as equal once they
+    are within about a thousandth of their spread, so the bound says nothing of finer differences.
 
     Returns:
         A `MixingBound`. Distances below about 10 / replications rest on few pairs.

@@ -79,7 +79,7 @@ class RiderSource(Source):
         self._remember(self.chain.rows_at(ride.ends[is_parent], backend.rng), np.concatenate(visited), times)
         self.survey = replace(self.survey, fork_time=riding.life, horizon=lag)
         cost = float(ride.totals[is_parent].mean() / steps)
-        return Measurement(sum(gradients) / (parents * steps), cost, float(times.mean()))
+        return Measurement(np.sum(gradients, axis=0) / (parents * steps), cost, float(times.mean()))
 
     def _part(self, backend: Backend, codes: np.ndarray, lag: int, steps: int) -> _Part:
         max_steps, rate = self.simulation.request.max_steps, self._riding.rate

@@ -160,7 +160,7 @@ class LaggedMethod(Method):
                     weighted(apart, -corrections, y_run, True),
                 )
                 yield from (side.part(side.weights != 0) for side in sides if side.weights.any())
-                for row in np.flatnonzero(is_close):
+                for row in np.flatnonzero(is_close).tolist():
                     weight = correction_weight(j, m) / earlier_chances[row]
                     self._add_difference(tally, [side.part([row]) for side in sides], weight)
             j += 1

@@ -5,7 +5,7 @@ anything in the outputs into its slopes in the inputs.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,13 +26,14 @@ _ASIDE, _SPACING = 1e-5, 1e-9
 _MOST_NUMBERS = 1 << 18
 
 
-class InTorch(NamedTuple):
-    function: Callable[[torch.Tensor, np.ndarray], torch.Tensor]
+class InTorch:
+    def __init__(self, function: Callable[[torch.Tensor, np.ndarray], torch.Tensor]) -> None:
+        self._function = function
 
     @torch.enable_grad()
     def __call__(self, inputs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Pull]:
         tensor = torch.tensor(inputs, requires_grad=True)
-        outputs = self.function(tensor, noise)
+        outputs = self._function(tensor, noise)
 
         def pull(weights: np.ndarray) -> np.ndarray:
             if not outputs.requires_grad:
@@ -104,19 +105,15 @@ class ByCompiledDifferences(ByDifferences):
             return super()._changes(points, targets, noise, weights)
         return changes
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Addresses mean nothing in another process."""
-        return type(self), (self._system, self._spacings / _SPACING, self._highest)
 
-
-class SideBySide(NamedTuple):
+class SideBySide:
     """The outputs of two stages on the same inputs, the second of which has one."""
 
-    first: Stage
-    second: Stage
+    def __init__(self, first: Stage, second: Stage) -> None:
+        self._first, self._second = first, second
 
     def __call__(self, inputs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Pull]:
-        (most, pull_most), (last, pull_last) = self.first(inputs, noise), self.second(inputs, noise)
+        (most, pull_most), (last, pull_last) = self._first(inputs, noise), self._second(inputs, noise)
         return np.hstack(
             [most, last]
         ), lambda weights: pull_most(weights[:, :-1]) + pull_last(weights[:, -1:])
@@ -126,9 +123,8 @@ class OwnNetwork:
     """A `DenseMlp` of continuous states, plus the noise times a spread. torch would take several times as long."""
 
     def __init__(self, network: DenseMlp, spread: np.ndarray) -> None:
-        self._layers = [
-            (layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in network.layers
-        ]  # type: ignore
+        layers: list[Any] = list(network.layers)
+        self._layers = [(layer.weight.detach().numpy(), layer.bias.detach().numpy()) for layer in layers]
         self._scale, self._offset, self._limit = (
             network.scale.numpy(),
             network.offset.numpy(),

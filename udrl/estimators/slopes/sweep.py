@@ -142,7 +142,7 @@ def measured_memory(
 
 def _lasting(finding: str, grows: bool) -> LastingSlopesError:
     error = LastingSlopesError(
-        f'{finding}, so the slopes of a path do not add up. Use method="auto" with a policy that returns a distribution.'
+        f'{finding}, so the slopes of a path do not add up. Use method="auto" with a policy that gives a law.'
     )
     error.grows = grows
     return error

@@ -62,7 +62,7 @@ class TracedLoop:
         #: Whether the policy's and the step's slopes are torch's own. If not, they are differences.
         self.in_torch = {"policy": True, "step": True}
         only_action = spaces.Box(0, 0, (1,))
-        boxes = (
+        boxes: Any = (
             self.system.observation_space,
             only_action if self.system.actions.finite else self.system.action_space,
         )
