@@ -46,6 +46,8 @@ class Recipe:
     restraint: float = 0.0
     #: Weight decay towards a linear policy, as a multiple of the learning rate. It fades by the end.
     decay: float = 0.0
+    #: Whether gradients are divided by their usual length, which may fall far sooner than Adam forgets it.
+    normalizes: bool = False
     #: What to advise when the gradient is too noisy, or None if that is to be expected.
     noise_advice: str | None = None
 
@@ -86,6 +88,7 @@ _PATHWISE = replace(
     limits_means=True,
     narrowing=3,
     decay=4.0,
+    normalizes=True,
 )
 
 #: By the name of the method that runs.

@@ -1,6 +1,7 @@
 """Training by the pathwise gradient, for as long as the policy has slopes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -42,13 +43,17 @@ class WhileSlopesHold(Relay):
     def _opened(self) -> SweepSource:
         simulation, chain = self._simulation, self._simulation.chain
         vet(chain, differentiated=True)
-        survey, states = simulation.early_survey(self._start), self._settled_states()
-        if states is not None:
-            ends = states.reshape(len(survey.ends), -1, states.shape[1])[:, -1]
-            survey = replace(survey, states=states, ends=ends)
-        survey = replace(survey, clock=find_clock(simulation.backend, self._start))
+        survey, units = simulation.early_survey(self._start), self._policy.units.double().numpy()
+        with suppress(UnstableError):
+            survey = replace(survey, clock=find_clock(simulation.backend, self._start))
         vet(chain, survey.states, differentiated=True)
-        return SweepSource(simulation, survey, self._policy.units.double().numpy(), states is not None)
+        source = SweepSource(simulation, survey, units)
+        if source.try_whole_sweeps() or (states := self._settled_states()) is None:
+            return source
+        ends = states.reshape(len(survey.ends), -1, states.shape[1])[:, -1]
+        source = SweepSource(simulation, replace(survey, states=states, ends=ends), units)
+        source.try_whole_sweeps(is_settled=True)
+        return source
 
     def _settled_states(self) -> np.ndarray | None:
         """None if the chains drift away."""

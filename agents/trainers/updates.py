@@ -213,7 +213,8 @@ class Updater:
         recipe, entropy_bonus = self.source.recipe, self._entropy_bonus(remaining)
         controller, observations = self.source.chain.controller, self._latest_observations()
         self._policy.optimizer.zero_grad()
-        add_to_grad(controller.parameters(), gradient)
+        usual = math.sqrt(self._squares.sum()) if recipe.normalizes else 1.0
+        add_to_grad(controller.parameters(), gradient / (usual or 1.0))
         restraint = recipe.restraint * self.source.cost_spread * (not self._policy.actions.finite)
         with torch.set_grad_enabled(entropy_bonus > 0 or restraint > 0):
             before: Any = controller(observations)

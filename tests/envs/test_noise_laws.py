@@ -49,6 +49,7 @@ def test_a_deterministic_policy_has_a_gradient_with_no_density_written(regulator
 def test_a_gaussian_policy_runs_compiled(regulator):
     agent = UnbiasedPG("MlpPolicy", regulator, policy_kwargs={"net_arch": [], "stochastic": True})
     torch.nn.init.constant_(agent.policy.network.layers[0].weight, -0.2)
+    torch.nn.init.constant_(agent.policy.log_spread, np.log(0.3))
     estimate = udrl.gradient(udrl.closed_loop(regulator, agent), replications=4000, seed=0)
     by_log_spread = 0.3 * slope(lambda spread: regulated_cost(-0.2, spread), 0.3)
     assert_agrees(estimate, [by_log_spread, slope(lambda gain: regulated_cost(gain, 0.3), -0.2), 0], 0.05)
@@ -74,7 +75,9 @@ def test_the_agent_reaches_riccatis_optimum(regulator):
 def test_what_is_not_smooth_and_additive_gets_no_density(step, cost, noise, monkeypatch):
     monkeypatch.setattr("udrl.envs.custom.code.runner.Runner.compile", lambda self: None)
     with pytest.raises(udrl.UnsupportedError, match="returns a distribution"):
-        udrl.gradient(udrl.closed_loop(StepEnv(step, cost, [0.0], PUSHES, noise), torch.nn.Linear(1, 1)))
+        udrl.gradient(
+            udrl.closed_loop(StepEnv(step, cost, [0.0], PUSHES, noise), torch.nn.Linear(1, 1)), "branch"
+        )
 
 
 def test_noise_that_reaches_one_coordinate_of_two_still_meets():

@@ -95,7 +95,8 @@ def test_continuous_states_and_actions():
     chain = udrl.closed_loop(env, [2.0])
     assert_agrees(udrl.stationary_mean(chain, seed=0), 0.5, 0.04)
     with pytest.raises(udrl.UnsupportedError, match="returns a distribution"):
-        udrl.gradient(chain)
+        udrl.gradient(chain, "branch")
+    assert_agrees(udrl.gradient(chain, replications=400, seed=0), [-0.75], 0.05)  # of 1 / (rate · (rate − 1))
     agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, seed=0).learn(300_000)
     assert agent.predict(np.array([1.0]), deterministic=True)[0] > 2.6
 
@@ -127,5 +128,5 @@ def test_mistakes(changes, message):
 
 def test_shared_noise_that_cannot_meet_says_so():
     env = StepEnv(lambda s, a, n: 0.9999 * s[0] + n, lambda s: s[0] ** 2, 0.0, 1, lambda rng: rng.normal())
-    with pytest.raises(udrl.CouplingError, match="never makes states equal"):
+    with pytest.raises(udrl.CouplingError, match="does not draw its continuous states together"):
         udrl.stationary_mean(udrl.closed_loop(env, 0), max_steps=2000, backend="batched", seed=0)

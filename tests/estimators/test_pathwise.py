@@ -81,11 +81,16 @@ def test_a_step_in_torch_uses_its_own_slopes():
     assert isinstance(pathwise.tested_loop(chain, survey_states, np.random.default_rng(0)).step(), InTorch)
 
 
-def test_tails_without_their_weights_are_biased(monkeypatch):
+def test_tails_that_are_cut_short_are_biased(monkeypatch):
     random_tails = pathwise.random_tails
-    monkeypatch.setattr(pathwise, "random_tails", lambda memory, *rest: random_tails(1, *rest))
+
+    def unweighted(memory, count, rng):
+        lengths, weights = random_tails(3, count, rng)
+        return lengths, np.ones_like(weights)
+
+    monkeypatch.setattr(pathwise, "random_tails", unweighted)
     monkeypatch.setattr(pathwise, "_MEMORIES_PER_HEAD", 0)
-    estimate = udrl.gradient(udrl.closed_loop(cart(), feedback()), "pathwise", replications=3000, seed=0)
+    estimate = udrl.gradient(udrl.closed_loop(cart(), feedback()), "pathwise", seed=0)
     assert errors(estimate, differences(cart_cost, GAINS)).max() > 10
 
 

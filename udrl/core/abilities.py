@@ -135,7 +135,10 @@ class HasNoise(Protocol):
 
 @runtime_checkable
 class HasSlopes(Protocol):
-    """Brings the pathwise gradient. Its inputs are a state and an action, and its outputs a state and a cost."""
+    """Brings the pathwise gradient. Its inputs are a state and an action, and its outputs a state and a cost.
+
+    One that has a native form also writes `noise_matrix(noise)`, which gives draws as that form takes them.
+    """
 
     #: Whether `traced_step` has the cost. If not, that must not depend on the noise.
     traces_cost: bool
@@ -163,9 +166,6 @@ class HasNativeForm(Protocol):
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         """Draw into each row."""
-
-    def noise_matrix(self, noise: np.ndarray) -> np.ndarray:
-        """What `draw_noise` gives, as such rows."""
 
     def luck(self) -> Luck:
         """The sums of such rows whose means it knows."""

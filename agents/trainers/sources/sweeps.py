@@ -47,8 +47,8 @@ _NOTED_STATES = 256
 class SweepSource(Source):
     recipe = RECIPES["pathwise"]
 
-    def __init__(self, simulation: Simulation, survey: Survey, units: np.ndarray, is_settled: bool) -> None:
-        """`units` are those of the actions. Raises `NoSlopesError` if something jumps, or the system is chaotic."""
+    def __init__(self, simulation: Simulation, survey: Survey, units: np.ndarray) -> None:
+        """`units` are those of the actions. Raises `NoSlopesError` if the step, the cost or the policy jumps."""
         super().__init__(simulation, survey)
         self._loop, self._units = tested_loop(self.chain, survey.states, simulation.backend.rng), units
         self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.scales), _FEWEST_PATHS, _MOST_PATHS))
@@ -58,8 +58,8 @@ class SweepSource(Source):
             1 - _REVIEW_SHARE,
         )
         #: None while the sweeps are short.
-        self._memory = self._first_memory() if is_settled else None
-        self._is_warming_up, self._warm_updates = self._memory is None, 0
+        self._memory: int | None = None
+        self._is_warming_up, self._warm_updates = True, 0
 
     @property
     def method(self) -> str:  # type: ignore[override]
@@ -107,30 +107,28 @@ class SweepSource(Source):
             self._loop = tested_loop(self.chain, self.survey.states, self.simulation.backend.rng)
         self._is_warming_up &= remaining > _WARM_UP_END
         if remaining < self._next_review and not self._is_warming_up:
-            self._next_review, self._memory = remaining - _REVIEW_SHARE, self._later_memory()
+            self._next_review = remaining - _REVIEW_SHARE
+            self.try_whole_sweeps()
 
-    def _first_memory(self) -> int | None:
-        """Slopes that grow in chains that have settled are the system's own chaos, in which they mislead."""
+    def try_whole_sweeps(self, is_settled: bool = False) -> bool:
+        """Take them up if the slopes fade, and leave them if not.
+
+        Slopes that grow where the first policy has settled are the system's own chaos, and raise `NoSlopesError`.
+        """
+        states, limit = (
+            self.chain.system_states(self.survey.states),
+            _LAST_LIMIT if is_settled else self._limit,
+        )
         try:
-            return self._measured_memory(_LAST_LIMIT)
+            self._memory, work = measured_memory(self._loop, states, limit, self.simulation.backend.rng)
         except LastingSlopesError as error:
-            if error.grows:
+            if is_settled and error.grows:
                 raise
-        return None
-
-    def _later_memory(self) -> int | None:
-        try:
-            return self._measured_memory(self._limit)
-        except LastingSlopesError as error:
-            self._limit = self._limit if error.grows else min(2 * self._limit, _LAST_LIMIT)
-        return None
-
-    def _measured_memory(self, limit: int) -> int:
-        states = self.chain.system_states(self.survey.states)
-        memory, work = measured_memory(self._loop, states, limit, self.simulation.backend.rng)
-        self._limit = max(self._limit, min(2 * memory, _LAST_LIMIT))
+            self._memory, self._limit = None, self._limit if error.grows else min(2 * limit, _LAST_LIMIT)
+            return False
+        self._limit, self._is_warming_up = max(self._limit, min(2 * self._memory, _LAST_LIMIT)), False
         self.simulation.other_work += work
-        return memory
+        return True
 
     def _whole(self, count: int, memory: int, remaining: float) -> Measurement:
         lag = _LAG * max(memory, math.ceil(_SHORT_STEPS / _LAG))

@@ -24,6 +24,8 @@ Plain = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # one are wrong. So they are taken a little to one side of the point, over a far shorter distance.
 _ASIDE, _SPACING = 1e-5, 1e-9
 _MOST_NUMBERS = 1 << 18
+#: Beside an input's size, so that its scale is not lost in rounding.
+LEAST_SCALE = 1e-2
 
 
 class InTorch:
@@ -49,14 +51,14 @@ class ByDifferences:
         """`scales` say how far each input usually moves. Those with 0 get no slope."""
         self._function, self._highest, self._moved = function, highest, np.flatnonzero(scales)
         # No two inputs may step aside by the same amount, or they would stay equal.
-        self._aside = _ASIDE * scales * (1 + np.sin(np.arange(len(scales))) / 2)
-        self._spacings = _SPACING * scales
+        self._scales, self._aside = scales, _ASIDE * (1 + np.sin(np.arange(len(scales))) / 2) * (scales > 0)
 
     def __call__(self, inputs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Pull]:
         def pull(weights: np.ndarray) -> np.ndarray:
-            ways = np.where(inputs + 2 * self._aside > self._highest, -1.0, 1.0)
-            points, slopes = inputs + ways * self._aside, np.zeros_like(inputs)
-            targets = (points + ways * self._spacings).take(self._moved, axis=1)
+            scales = np.maximum(self._scales, LEAST_SCALE * abs(inputs))
+            scales[inputs + 2 * self._aside * scales > self._highest] *= -1
+            points, slopes = inputs + self._aside * scales, np.zeros_like(inputs)
+            targets = (points + _SPACING * scales).take(self._moved, axis=1)
             changes = self._changes(points, targets, noise, weights)
             slopes[:, self._moved] = changes / (targets - points.take(self._moved, axis=1))
             return slopes

@@ -13,6 +13,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import UnsupportedError
 from udrl.estimators.slopes.stages import (
+    LEAST_SCALE,
     ByCompiledDifferences,
     ByDifferences,
     InTorch,
@@ -21,8 +22,6 @@ from udrl.estimators.slopes.stages import (
     Stage,
 )
 
-# Beside an input's size, its scale must not be lost in rounding.
-_LEAST_SCALE = 1e-2
 # The twin paths that show which coordinates the parameters move, and their actions' shift beside their scale.
 _TWINS, _TWIN_STEPS, _TWIN_SHIFT = 128, 32, 1e-2
 
@@ -69,7 +68,7 @@ class TracedLoop:
         self.lowest = np.concatenate([box.low.ravel() for box in boxes], dtype=np.float64)
         self.highest = np.concatenate([box.high.ravel() for box in boxes], dtype=np.float64)
         inputs = self.inputs_at(states, rng)
-        scales = inputs.std(axis=0) + _LEAST_SCALE * abs(inputs).mean(axis=0)
+        scales = inputs.std(axis=0) + LEAST_SCALE * abs(inputs).mean(axis=0)
         #: How far each input usually moves, or 0 for one that the parameters cannot move.
         self.scales = np.where(scales > 0, scales, scales.max() or 1.0) * (self.lowest < self.highest)
         self.scales[: self.size] *= ~self._exogenous(states, rng)

@@ -48,7 +48,9 @@ class Lockstep(Backend):
 
     @property
     def closes_in(self) -> bool:  # type: ignore[override]
-        return len(self.closeness.tolerance) > 0
+        """Whole states meet outright, even if the rows also hold a continuous action."""
+        start = self.chain.system.start if isinstance(self.chain, ControlledChain) else self.chain.start
+        return len(self.closeness.tolerance) > 0 and start.dtype.kind == "f"
 
     def follow_luck(self) -> np.ndarray:
         self._luck = self._engine.mover.luck()
@@ -90,7 +92,7 @@ class Lockstep(Backend):
     ) -> None:
         # A pair that has come this far ends at any lower chance alike.
         last_chances = chances * self.rng.random(len(chances)) if self.closes_in else chances
-        ending = self.closeness, chances, last_chances
+        ending = self.closeness if self.closes_in else Closeness.none(), chances, last_chances
         self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt, self._luck, *ending))
 
     def _run(self, books: pairs.Pairs) -> None:
@@ -131,7 +133,7 @@ class Lockstep(Backend):
             float(rate),
             int(self.max_steps),
             int(horizon),
-            Closeness.none() if horizon else self.closeness,
+            self.closeness if self.closes_in and not horizon else Closeness.none(),
             counts,
             ends=np.empty((count, tick.form.size), tick.states.dtype),
             totals=np.zeros(count),
