@@ -67,9 +67,8 @@ class AgentPolicy(BasePolicy):
         if self.actions.finite:
             return
         radius = torch.where(self.bounded, self.radius, torch.inf)
-        if (
-            units := measured_units(system, self.center.double().numpy(), radius.double().numpy())
-        ) is not None:
+        units = measured_units(system, self.center.double().numpy(), radius.double().numpy())
+        if units is not None:
             self.units, self._least_spreads = torch.tensor(units.actions).float(), units.least_spreads
 
     def attach(self, system: System) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import control_problems as problems
 from training import Case, table
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1]))
 from common import run_parts
 
 

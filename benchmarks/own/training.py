@@ -21,7 +21,7 @@ import problems
 import udrl
 from udrl.agents import UnbiasedPG
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1]))
 from common import run_parts
 
 SEEDS, EVALUATION_SEED = (201, 202, 203), 1000

@@ -19,7 +19,7 @@ PUSHES = Box(-np.inf, np.inf, (1,))
 
 
 def cost_of(env, agent):
-    return udrl.stationary_mean(udrl.closed_loop(env, agent), seed=1, budget=4_000_000).mean
+    return udrl.stationary_mean(udrl.closed_loop(env, agent), seed=1, budget=2_000_000).mean
 
 
 def regulator(drift=0.8, state=1.0, action=1.0, cost=1.0):
@@ -77,8 +77,8 @@ def test_it_escapes_actions_that_the_step_clips(monkeypatch):
         env = StepEnv(step, None, [3.0], Box(0, 40, (1,)), scipy.stats.uniform(3, 1))
         level = torch.nn.Linear(1, 1)
         level.weight.data[:], level.bias.data[:] = 0.0, 5.0
-        agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.05 * left)
-        return cost_of(env, agent.learn(1_200_000))
+        agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.1 * left)
+        return cost_of(env, agent.learn(600_000))
 
     assert trained_cost() < 0.05
     monkeypatch.setattr(sweeps, "_LAST_ESCAPE", 1.0)

@@ -88,7 +88,7 @@ def test_sb3s_options():
 def test_simulation_runs_the_activation_that_was_asked_for(activation):
     env = IsingEnv(side=2, budget=4.0)
     agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"activation_fn": activation}, seed=0))
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), critic=False, seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), critic=False, replications=2000, seed=0)
     assert estimate.mean == pytest.approx(exact_cost(env, agent), abs=4.5 * estimate.stderr)
     assert estimate.stderr < 0.03
 

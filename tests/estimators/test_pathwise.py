@@ -209,6 +209,12 @@ def test_what_has_no_slopes_is_refused_by_name(make, message):
         udrl.gradient(udrl.closed_loop(*make()), "pathwise", replications=100, seed=0)
 
 
+def test_a_jump_that_only_the_noise_crosses_is_refused():
+    env = StepEnv(lambda x, u, w: ((w,), u[0] + 50.0 * (w > u[0])), None, [0.0], PUSHES, scipy.stats.expon())
+    with pytest.raises(UnsupportedError, match="The cost jumps by 50"):
+        udrl.gradient(udrl.closed_loop(env, [3.0]), "pathwise", replications=100, seed=0)
+
+
 def test_single_precision_in_numpy_is_refused():
     def step(x, u, w):
         return np.stack(cart_step(x, u, w), axis=1).astype(np.float32)

@@ -35,13 +35,15 @@ def slopes_beyond_edges(
         actions[rows, column] += distances * units[column]
         return loop.system.plain_step(loop.inputs_of(states, actions), noise)  # type: ignore[no-any-return]
 
-    as_taken = outputs(outside := np.zeros(len(rows)))
+    outside = np.zeros(len(rows))
+    as_taken = outputs(outside)
 
     def differs(distances: np.ndarray) -> np.ndarray:
         return (outputs(distances) != as_taken).any(axis=1)  # type: ignore[no-any-return]
 
     ways = np.where(differs(outside - _REACH), -1.0, 1.0)
-    has_edge = differs(inside := ways * _REACH)
+    inside = ways * _REACH
+    has_edge = differs(inside)
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2
         is_inside = differs(middle)
@@ -49,9 +51,7 @@ def slopes_beyond_edges(
     changes = (outputs(inside + ways * _SECANT) - outputs(inside)) * done.output_slopes[time, path]
     at_edges = changes.sum(axis=1) / (ways * _SECANT * units[column])
     # Per unit of each action, which makes those of different kinds comparable.
-    usual = (
-        abs(slopes * units).sum() / max(np.count_nonzero(slopes), 1) or abs(at_edges * units[column]).mean()
-    )
+    usual = abs(slopes * units)[slopes != 0].mean() if slopes.any() else abs(at_edges * units[column]).mean()
     bends = -_BEND * usual * outside / units[column]
     added[time, path, column] = has_edge * (at_edges + bends) * len(clipped) / len(rows)
     return added

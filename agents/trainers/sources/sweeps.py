@@ -38,9 +38,12 @@ _LAG, _SLOW_MEETING = 3, 3
 _FIRST_LIMIT, _LAST_LIMIT = 256, 1024
 # The search for jumps is repeated whenever the updates have grown by this factor.
 _FIRST_SEARCH, _SEARCH_GROWTH = 25, 2.5
-# Shares of the training. The memory is measured again after each of the first. A warm-up's paths start afresh ever
-# more rarely until the second is left, and it ends when the third is. Clipped actions get a slope until the fourth.
-_REVIEW_SHARE, _LAST_RESTART, _WARM_UP_END, _LAST_ESCAPE = 0.05, 0.9, 0.35, 0.65
+# The memory is measured again after each such share of the training.
+_REVIEW_SHARE = 0.05
+# The shares of the training that are left when a warm-up's paths stop starting afresh, and when it ends.
+_LAST_RESTART, _WARM_UP_END = 0.9, 0.35
+# Clipped actions get a slope until this share is left. Going on for longer steepens the policy until it is chaotic.
+_LAST_ESCAPE = 0.65
 _NOTED_STATES = 256
 
 
@@ -52,11 +55,8 @@ class SweepSource(Source):
         super().__init__(simulation, survey)
         self._loop, self._units = tested_loop(self.chain, survey.states, simulation.backend.rng), units
         self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.scales), _FEWEST_PATHS, _MOST_PATHS))
-        self._limit, self._next_search, self._next_review = (
-            _FIRST_LIMIT,
-            float(_FIRST_SEARCH),
-            1 - _REVIEW_SHARE,
-        )
+        self._limit = _FIRST_LIMIT
+        self._next_search, self._next_review = float(_FIRST_SEARCH), 1 - _REVIEW_SHARE
         #: None while the sweeps are short.
         self._memory: int | None = None
         self._is_warming_up, self._warm_updates = True, 0
@@ -115,18 +115,19 @@ class SweepSource(Source):
 
         Slopes that grow where the first policy has settled are the system's own chaos, and raise `NoSlopesError`.
         """
-        states, limit = (
-            self.chain.system_states(self.survey.states),
-            _LAST_LIMIT if is_settled else self._limit,
-        )
+        states = self.chain.system_states(self.survey.states)
+        limit = _LAST_LIMIT if is_settled else self._limit
         try:
             self._memory, work = measured_memory(self._loop, states, limit, self.simulation.backend.rng)
         except LastingSlopesError as error:
             if is_settled and error.grows:
                 raise
-            self._memory, self._limit = None, self._limit if error.grows else min(2 * limit, _LAST_LIMIT)
+            if not error.grows:
+                self._limit = min(2 * limit, _LAST_LIMIT)
+            self._memory = None
             return False
-        self._limit, self._is_warming_up = max(self._limit, min(2 * self._memory, _LAST_LIMIT)), False
+        self._limit = max(self._limit, min(2 * self._memory, _LAST_LIMIT))
+        self._is_warming_up = False
         self.simulation.other_work += work
         return True
 

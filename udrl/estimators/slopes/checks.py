@@ -7,7 +7,7 @@ import numpy as np
 from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import UnsupportedError
 from udrl.estimators.slopes.jumps import find_jump
-from udrl.estimators.slopes.stages import Stage
+from udrl.estimators.slopes.stages import LEAST_SCALE, Stage
 from udrl.estimators.slopes.traced import TracedLoop
 
 Function = Callable[[np.ndarray], np.ndarray]
@@ -16,6 +16,8 @@ Function = Callable[[np.ndarray], np.ndarray]
 _SEGMENTS, _FEWEST_SEGMENTS, _MOST_NUMBERS = 2048, 256, 1 << 15
 # The segments reach this many times as far from the centre as those points, towards the states that are rare.
 _REACH = 1.5
+# A constant action is varied by this share of itself.
+_CONSTANT_REACH = 0.1
 # Shares of an input's scale: the length of a secant, and how far it lies from the kinks that a path stays on.
 _SECANT, _ASIDE = 1e-3, 2e-2
 # Shares of the usual slope: that a secant may bend by and still count, and that a slope may then be off by.
@@ -53,7 +55,7 @@ def _check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator
         return loop.plain_policy(rows[:, :size], normals)
 
     names = [*(f"Coordinate {k} of the step's next state" for k in range(size)), "The cost"]
-    _check_no_jump(loop, step, names, inputs, rng)
+    _check_no_jump(loop, step, names, _with_varied_actions(loop, inputs, rng), rng)
     _choose_slopes(loop, "step", lambda: _follows_secants(step, loop.step(), points, noise, shifts))
     if loop.chain.controller.foreign_code is None:
         return
@@ -68,6 +70,17 @@ def _check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator
     as_sent = loop.inputs_of(inputs[:, :size], loop.chain.controller.finish(draws))
     if normals.size and not np.allclose(as_sent, loop.inputs_of(inputs[:, :size], draws), atol=0):
         raise NoSlopesError(f"The policy transforms the actions that it draws. {_ADVICE}")
+
+
+def _with_varied_actions(loop: TracedLoop, inputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A constant action would cross no jump, though a change to it may, as in `demand > order`."""
+    states, actions = np.split(inputs, [loop.size], axis=1)
+    sizes = abs(actions).mean(axis=0)
+    is_constant = actions.std(axis=0) <= LEAST_SCALE * sizes
+    if not is_constant.any():
+        return inputs
+    reach = _CONSTANT_REACH * np.where(sizes > 0, sizes, loop.scales[loop.size :]) * is_constant
+    return loop.inputs_of(states, actions + reach * rng.uniform(-1, 1, actions.shape))
 
 
 def _choose_slopes(loop: TracedLoop, name: str, are_right: Callable[[], bool]) -> None:

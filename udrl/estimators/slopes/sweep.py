@@ -123,7 +123,8 @@ def measured_memory(
         for step in reversed(steps):
             slopes.append(step.pull(np.column_stack([slopes[-1], np.zeros(_LOOKING_PATHS)]))[0])
         by_path = np.linalg.norm(np.array(slopes) * scales, axis=2)
-        if not (growth := by_path.max() / np.quantile(by_path, _MOST_PATHS, axis=1).max()) < _WILD_GROWTH:
+        growth = by_path.max() / np.quantile(by_path, _MOST_PATHS, axis=1).max()
+        if not growth < _WILD_GROWTH:
             raise _lasting(
                 f"On some paths a small change of state grows {growth:.2g} times as much as on most", True
             )
@@ -142,7 +143,8 @@ def measured_memory(
 
 def _lasting(finding: str, grows: bool) -> LastingSlopesError:
     error = LastingSlopesError(
-        f'{finding}, so the slopes of a path do not add up. Use method="auto" with a policy that gives a law.'
+        f'{finding}, so the slopes of a path do not add up. Use method="auto" with a policy that returns a '
+        "distribution."
     )
     error.grows = grows
     return error
