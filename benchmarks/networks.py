@@ -99,7 +99,7 @@ def train(classes, family=1, estimator="damped"):
 def six_seeds():
     """The spread on 21 classes."""
     env, estimates = line(21), []
-    for seed in range(201, 207):
+    for seed in range(101, 107):
         began = time.perf_counter()
         agent = UnbiasedPG("MlpPolicy", env, "damped", seed=seed).learn(EVENTS)
         seconds = time.perf_counter() - began

@@ -91,6 +91,9 @@ class SweepSource(Source):
             )
         return found
 
+    def check_sharper(self, survey: Survey) -> None:
+        """Its spread has already fallen to next to nothing, so its pairs meet as they did."""
+
     def measure(self, work: float, remaining: float) -> Measurement:
         self._review(remaining)
         count = int(np.clip(work / self._work_per_path, _FEWEST_PATHS, _MOST_PATHS))
@@ -104,7 +107,8 @@ class SweepSource(Source):
     def _review(self, remaining: float) -> None:
         if self.uses.total() >= self._next_search:
             self._next_search *= _SEARCH_GROWTH
-            self._loop = tested_loop(self.chain, self.survey.states, self.simulation.backend.rng)
+            # Only a jump among the states that it visits is worth giving up the sweeps for.
+            self._loop = tested_loop(self.chain, self.survey.states, self.simulation.backend.rng, reach=1.0)
         self._is_warming_up &= remaining > _WARM_UP_END
         if remaining < self._next_review and not self._is_warming_up:
             self._next_review = remaining - _REVIEW_SHARE

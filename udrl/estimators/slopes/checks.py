@@ -32,15 +32,17 @@ class NoSlopesError(UnsupportedError):
     """The pathwise gradient of this chain would be wrong."""
 
 
-def tested_loop(chain: ControlledChain, rows: np.ndarray, rng: np.random.Generator) -> TracedLoop:
-    """Raises `NoSlopesError` unless its slopes hold around these typical states."""
+def tested_loop(
+    chain: ControlledChain, rows: np.ndarray, rng: np.random.Generator, reach: float = _REACH
+) -> TracedLoop:
+    """Raises `NoSlopesError` unless its slopes hold out to `reach` times as far as these typical states."""
     states = chain.system_states(rows)
     loop = TracedLoop(chain, states, rng)
-    _check_slopes(loop, states, rng)
+    _check_slopes(loop, states, reach, rng)
     return loop
 
 
-def _check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator) -> None:
+def _check_slopes(loop: TracedLoop, states: np.ndarray, reach: float, rng: np.random.Generator) -> None:
     count = int(np.clip(_MOST_NUMBERS // len(loop.scales), _FEWEST_SEGMENTS, _SEGMENTS))
     inputs, size = loop.inputs_at(rng.choice(states, count), rng), loop.size
     noise, normals = loop.system.draw_noise(count, rng), loop.normals(count, rng)
@@ -55,12 +57,12 @@ def _check_slopes(loop: TracedLoop, states: np.ndarray, rng: np.random.Generator
         return loop.plain_policy(rows[:, :size], normals)
 
     names = [*(f"Coordinate {k} of the step's next state" for k in range(size)), "The cost"]
-    _check_no_jump(loop, step, names, _with_varied_actions(loop, inputs, rng), rng)
+    _check_no_jump(loop, step, names, _with_varied_actions(loop, inputs, rng), reach, rng)
     _choose_slopes(loop, "step", lambda: _follows_secants(step, loop.step(), points, noise, shifts))
     if loop.chain.controller.foreign_code is None:
         return
     names = [f"Coordinate {k} of the policy's action" for k in range(len(loop.scales) - size)]
-    _check_no_jump(loop, policy, names, inputs, rng)
+    _check_no_jump(loop, policy, names, inputs, reach, rng)
     _choose_slopes(
         loop,
         "policy",
@@ -97,10 +99,15 @@ def _choose_slopes(loop: TracedLoop, name: str, are_right: Callable[[], bool]) -
 
 
 def _check_no_jump(
-    loop: TracedLoop, function: Function, names: list[str], inputs: np.ndarray, rng: np.random.Generator
+    loop: TracedLoop,
+    function: Function,
+    names: list[str],
+    inputs: np.ndarray,
+    reach: float,
+    rng: np.random.Generator,
 ) -> None:
     is_moved, center = loop.scales > 0, inputs.mean(axis=0)
-    wider = np.clip(center + _REACH * (inputs - center), loop.lowest, loop.highest)
+    wider = np.clip(center + reach * (inputs - center), loop.lowest, loop.highest)
 
     def between(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.where(is_moved, points, inputs), np.where(is_moved, rng.permutation(points), inputs)
