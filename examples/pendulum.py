@@ -1,4 +1,4 @@
-"""Swings up a noisy pendulum and holds it, and draws the policy with one swing."""
+"""Learns to hold a noisy pendulum upright, and draws the policy with one run from the bottom."""
 
 import argparse
 import math
@@ -28,7 +28,7 @@ def cost(state, torque):
 env = StepEnv(step, cost, start=[3.1, 0.0], actions=Box(-2, 2, (1,)), noise=scipy.stats.norm(0, 0.1))
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="train too briefly to swing it up")
+parser.add_argument("--quick", action="store_true", help="train too briefly to learn anything")
 parser.add_argument("--out", type=Path, default=Path("runs/pendulum"))
 arguments = parser.parse_args()
 
@@ -40,7 +40,7 @@ if not arguments.quick:
     print(udrl.stationary_mean(udrl.closed_loop(env, agent), seed=1))
 
 path = [env.reset(seed=0)[0]]
-for _ in range(300):
+for _ in range(300 if arguments.quick else 6000):
     path.append(env.step(agent.predict(path[-1], deterministic=True)[0])[0])
 path = np.array(path)
 
@@ -48,9 +48,9 @@ angles, speeds = np.meshgrid(np.linspace(-math.pi, math.pi, 200), np.linspace(-8
 torques = agent.predict(np.column_stack([angles.ravel(), speeds.ravel()]), deterministic=True)[0]
 figure, (policy, swing) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
 mesh = policy.pcolormesh(angles, speeds, torques.reshape(angles.shape), cmap="coolwarm", vmin=-2, vmax=2)
-policy.plot(*path.T, "k.", markersize=3)
+policy.plot(*path.T, "k.", markersize=1)
 policy.set(title="The policy, and one run from the bottom", xlabel="angle from the top", ylabel="speed")
 figure.colorbar(mesh, label="torque")
-swing.plot(np.cos(path[:, 0]))
+swing.plot(np.cos(path[:, 0]), linewidth=0.5)
 swing.set(title="The same run", xlabel="step", ylabel="height")
 figure.savefig(arguments.out / "pendulum.png", dpi=110)
