@@ -168,7 +168,7 @@ class AgentPolicy(BasePolicy):
     def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
         output = self(observation)
         if isinstance(output, Distribution):
-            return _middle(output) if deterministic else output.sample()
+            return middle_of(output) if deterministic else output.sample()
         if not self.actions.finite:
             return output
         logits = output
@@ -243,12 +243,12 @@ def checked_activation(activation_fn: Any) -> Callable[[], nn.Module]:
     return activation_fn
 
 
-def _middle(law: Distribution) -> torch.Tensor:
+def middle_of(law: Distribution) -> torch.Tensor:
     """The mean or, for a transformed law that has none in torch, the transform of its base's."""
     try:
         return law.loc if isinstance(law, Normal) else law.mean
     except NotImplementedError:
-        middle = _middle(law.base_dist)  # type: ignore[attr-defined]
+        middle = middle_of(law.base_dist)  # type: ignore[attr-defined]
         for transform in getattr(law, "transforms", ()):
             middle = transform(middle)
         return middle

@@ -8,6 +8,7 @@ import torch
 from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy
+from udrl.agents.policies.base import middle_of
 from udrl.core.policies.controllers import Controller
 
 # A step that is too long is shrunk to a little less than should do, by at most a factor, a few times over.
@@ -85,7 +86,7 @@ class LimitedStep:
                     parameter.copy_(origin.lerp(parameter, share))
             outputs: Any = self._before, self._controller(self._observations)
             if self._of_means and isinstance(self._before, Distribution):
-                outputs = tuple(law.mean.reshape(len(self._observations), -1) for law in outputs)
+                outputs = tuple(middle_of(law).reshape(len(self._observations), -1) for law in outputs)
             kl = self._policy.divergence(*outputs)
             if kl <= max_kl:
                 break
