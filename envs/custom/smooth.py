@@ -20,8 +20,8 @@ from udrl.estimators.slopes.jumps import find_jump
 _SPACING = 6e-6
 _ROUNDING = 1e-8
 _WORST_CONDITION = 1e8
-# A jump is looked for on so many segments between actions.
-_SEGMENTS = 16
+# A jump is looked for on so many segments between actions. In double precision, one of this share shows.
+_SEGMENTS, _JUMP = 16, 1e-4
 
 
 class GaussianStep:
@@ -66,7 +66,8 @@ class GaussianStep:
         rows, others = rng.integers(len(states), size=(2, _SEGMENTS))
         ends = actions[rows], actions[others]
         return not any(
-            find_jump(partial(function, states[rows]), *ends) for function in (self._means, self._costs)
+            find_jump(partial(function, states[rows]), *ends, _JUMP, _ROUNDING)
+            for function in (self._means, self._costs)
         )
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:

@@ -18,7 +18,11 @@ class Jump(NamedTuple):
 
 
 def find_jump(
-    function: Callable[[np.ndarray], np.ndarray], first: np.ndarray, last: np.ndarray
+    function: Callable[[np.ndarray], np.ndarray],
+    first: np.ndarray,
+    last: np.ndarray,
+    least: float = _JUMP,
+    rounding: float = _ROUNDING,
 ) -> Jump | None:
     """On the segments between rows of inputs. The change of a continuous function shrinks with the distance."""
     rows = np.arange(len(first))
@@ -31,7 +35,7 @@ def find_jump(
         cell, row, output = np.argwhere(~np.isfinite(grid))[0]
         return Jump(int(output), inputs_at(np.full(len(first), cell / _CELLS))[row], np.inf)
     # Each output has its own unit.
-    units = _JUMP * abs(np.diff(grid, axis=0)).max(axis=(0, 1)) + _ROUNDING * abs(grid).max(axis=(0, 1))
+    units = least * abs(np.diff(grid, axis=0)).max(axis=(0, 1)) + rounding * abs(grid).max(axis=(0, 1))
     units = np.where(units > 0, units, 1.0)
 
     def most_bent(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
