@@ -102,7 +102,7 @@ class _Choice:
         self._method = _gradient_method(chain, request)
         self.start = chain.start if self._method.start is None else self._method.start
         self._given_reason, self._reason = reason, f'estimator="{request.estimator}" asks for it'
-        self._tries_table = request.estimator in _CHOOSING and not chain.system.is_built_in and reason is None
+        self._tries_table = request.estimator in _CHOOSING and not chain.system.is_built_in
         if request.estimator in _CHOOSING and chain.system.is_built_in:
             self._reason = "the built-in systems train by the unbiased gradient"
 

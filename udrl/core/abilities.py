@@ -140,7 +140,7 @@ class HasSlopes(Protocol):
     One that has a native form also writes `noise_matrix(noise)`, which gives draws as that form takes them.
     """
 
-    #: Whether `traced_step` has the cost. If not, that must not depend on the noise.
+    #: Whether `traced_step` has the cost. If not, `plain_cost(inputs, noise)` gives it as one column.
     traces_cost: bool
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:

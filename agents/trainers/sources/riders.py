@@ -40,6 +40,9 @@ class _Part(NamedTuple):
 
     gradient: np.ndarray  # summed over its parents and their steps
     ride: Ride
+    #: Of the parents alone, without the corrections.
+    ends: np.ndarray
+    totals: np.ndarray
     visited: np.ndarray
     times: np.ndarray
 
@@ -71,14 +74,14 @@ class RiderSource(Source):
         except CouplingError:
             self._loosen(backend)
             raise
-        gradients, rides, visited, times = zip(*parts, strict=True)
-        ride, times = Ride(*map(np.concatenate, zip(*rides, strict=True))), np.concatenate(times)
+        gradients, rides, *others = zip(*parts, strict=True)
+        ride = Ride(*map(np.concatenate, zip(*rides, strict=True)))
+        ends, totals, visited, times = map(np.concatenate, others)
         riding.note(ride, steps, ride.sums)
         self.cost_spread = riding.spread
-        is_parent = np.concatenate([np.arange(len(part.ride.ends)) < len(part.times) for part in parts])
-        self._remember(self.chain.rows_at(ride.ends[is_parent], backend.rng), np.concatenate(visited), times)
+        self._remember(self.chain.rows_at(ends, backend.rng), visited, times)
         self.survey = replace(self.survey, fork_time=riding.life, horizon=lag)
-        cost = float(ride.totals[is_parent].mean() / steps)
+        cost = float(totals.mean() / steps)
         return Measurement(np.sum(gradients, axis=0) / (parents * steps), cost, float(times.mean()))
 
     def _part(self, backend: Backend, codes: np.ndarray, lag: int, steps: int) -> _Part:
@@ -96,7 +99,8 @@ class RiderSource(Source):
         ride, gradient = ridden(backend, ~starts.is_close)
         for pair in np.flatnonzero(starts.is_close).reshape(-1, 2, 1):
             gradient += sum(ridden(twin, row)[1] for twin, row in zip(backend.twins(), pair, strict=True))
-        return _Part(gradient, ride, visited, starts.meeting_times)
+        parents = slice(len(codes))
+        return _Part(gradient, ride, ride.ends[parents], ride.totals[parents], visited, starts.meeting_times)
 
     def reconsidered(self, remaining: float) -> tuple[Source, str | None]:
         life, may_change = self._riding.weighted_life, self.simulation.request.estimator == "any"

@@ -73,9 +73,8 @@ class LaggedMethod(Method):
     def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
         method = super().tuned(backend, survey, plan)
         method = method.filled(L=method.stretch, m=STRETCHES)
-        if (
-            backend.closes_in and self.differentiates and self.k is None
-        ):  # each close pair that is left is slow
+        # Each close pair that outlives the burn-in is slow to run.
+        if backend.closes_in and self.differentiates and self.k is None:
             method = replace(method, k=2 * method.k)
         return replace(method, stretch=method.L)
 

@@ -115,13 +115,8 @@ class TracedLoop:
             return ByDifferences(system.plain_step, self.scales, self.highest)
         if system.traces_cost:
             return InTorch(system.traced_step)
-        return SideBySide(InTorch(system.traced_step), ByDifferences(self._costs, self.scales, self.highest))
-
-    def _costs(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        states, actions = np.split(inputs, [self.size], axis=1)
-        return self.system.cost(states, actions.astype(int) if self.system.actions.finite else actions)[
-            :, None
-        ]  # type: ignore
+        costs = ByDifferences(system.plain_cost, self.scales, self.highest)
+        return SideBySide(InTorch(system.traced_step), costs)
 
     def _exogenous(self, sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The coordinates that change, but not with the parameters, as a clock does. They are free to jump."""

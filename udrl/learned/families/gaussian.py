@@ -223,9 +223,12 @@ class GaussianSystem(LearnedSystem):
 
     @torch.no_grad()
     def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        following = self.traced_step(torch.tensor(inputs), noise).numpy()
+        return np.hstack([following, self.plain_cost(inputs, noise)])
+
+    def plain_cost(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
         states, actions = np.split(inputs, [len(self.start)], axis=1)
-        costs = self.cost(states, actions.astype(np.int64) if self.actions.finite else actions)
-        return np.column_stack([self.traced_step(torch.tensor(inputs), noise).numpy(), costs])
+        return self.cost(states, actions.astype(np.int64) if self.actions.finite else actions)[:, None]
 
     def traced_step(self, inputs: Tensor, noise: np.ndarray) -> Tensor:
         states, actions = inputs.tensor_split([len(self.start)], dim=1)
