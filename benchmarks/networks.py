@@ -16,7 +16,7 @@ import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import rate_sensitivity, rule
 from udrl.estimators.tuning.pilot import run_on
-from udrl.estimators.tuning.settling import settled_survey
+from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.choice import open_backend
 
 # From Dai & Gluzman, "Queueing network controls via deep reinforcement learning". BH is approximate.
@@ -55,10 +55,10 @@ def rough_cost(env, policy):
     """By plain simulation, only to pick the rule that is worth evaluating."""
     backend = open_backend(udrl.closed_loop(env, policy), "auto", np.random.default_rng(0))
     try:
-        survey = settled_survey(backend, backend.chain.start, max_steps=10**6)
+        pilot = settled_pilot(backend, backend.chain.start, max_steps=10**6)
     except udrl.CouplingError:
         return float("inf")
-    return run_on(backend, survey, int(SCREENING_EVENTS * backend.pace), 64).states.sum(axis=1).mean()
+    return run_on(backend, pilot, int(SCREENING_EVENTS * backend.pace), 64).states.sum(axis=1).mean()
 
 
 def best_rule(env):

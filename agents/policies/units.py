@@ -83,9 +83,11 @@ def _action_units(system: System, center: np.ndarray, radius: np.ndarray, walker
 
 def _walks(system: System, center: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     """[step, walker, coordinate] of observations, under actions with a row of spreads for each walker."""
-    noise, luck = np.random.default_rng(0), np.random.default_rng(1)
+    noise, action_noise = np.random.default_rng(0), np.random.default_rng(1)
     walks = [np.tile(system.start, (len(spreads), 1))]
     # An action may take a step for each coordinate to reach one that has noise.
     for _ in range(int(np.clip(2 * len(system.start), _FEWEST_STEPS, _MOST_STEPS))):
-        walks.append(system.step(walks[-1], center + spreads * luck.standard_normal(spreads.shape), noise))
+        walks.append(
+            system.step(walks[-1], center + spreads * action_noise.standard_normal(spreads.shape), noise)
+        )
     return np.array([system.observe(states) for states in walks])

@@ -25,14 +25,14 @@ from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnstableError, UnsupportedError
 from udrl.estimators.driver.horizon import measured_horizon, measured_life, noisy_life
 from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.driver.riders import with_rider_time
-from udrl.estimators.driver.survey import Survey
 from udrl.estimators.methods import METHODS
 from udrl.estimators.methods.branch import Branch
 from udrl.estimators.slopes.checks import NoSlopesError
 from udrl.estimators.slopes.traced import check_traceable, is_traceable
-from udrl.estimators.tuning.pilot import Pilot
-from udrl.estimators.tuning.settling import settled_survey
+from udrl.estimators.tuning.pilot import PilotRun
+from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend
 from udrl.simulation.table import TableFullError
 from udrl.solvers.listing import SystemLister
@@ -151,41 +151,43 @@ class _Choice:
         has_own_way = simulation.backend.tabulates or isinstance(self._chain, EventLoop)
         if method.name != "truncated" and (has_own_way or not isinstance(method, Branch)):
             return JobSource(simulation, method), None
-        survey = settled_survey(simulation.backend, self.start, method.max_steps, differentiated=True)
+        pilot = settled_pilot(simulation.backend, self.start, method.max_steps, differentiated=True)
         if method.name == "truncated":
-            return short_source(simulation, survey), None
+            return short_source(simulation, pilot), None
         if is_warmed_up and self._request.estimator == "any":
             return short_source(
-                simulation, survey
+                simulation, pilot
             ), "the policy is near instability, where unbiased gradients are noisy"
         assert isinstance(method, Branch)
-        return _by_life_of_pairs(simulation, method, survey)
+        return _by_life_of_pairs(simulation, method, pilot)
 
 
-def _by_life_of_pairs(simulation: Simulation, method: Branch, settled: Survey) -> tuple[Source, str | None]:
+def _by_life_of_pairs(
+    simulation: Simulation, method: Branch, settled: PilotResult
+) -> tuple[Source, str | None]:
     backend = simulation.backend
     limit = noisy_life(measured_horizon(backend, settled.states))
     life = measured_life(backend, settled.states, limit)
     if life > limit and (reason := heed_noise(simulation, life)):
         return short_source(simulation, settled), reason
     if backend.rides:
-        survey = _piloted(backend, method, settled, is_slow=life > limit)
+        pilot = _piloted(backend, method, settled, is_slow=life > limit)
         # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
-        if backend.rides and not (life > limit and method.fits_critic(backend, survey)):
+        if backend.rides and not (life > limit and method.fits_critic(backend, pilot)):
             to_heed = math.inf if life > limit else limit  # it has been warned of once
-            return RiderSource(simulation, with_rider_time(backend, survey), to_heed), None
+            return RiderSource(simulation, with_rider_time(backend, pilot), to_heed), None
     simulation.renewed(settled.origin[None])
     return JobSource(simulation, method), None
 
 
-def _piloted(backend: Backend, method: Branch, settled: Survey, is_slow: bool) -> Survey:
+def _piloted(backend: Backend, method: Branch, settled: PilotResult, is_slow: bool) -> PilotResult:
     """Continuous pairs that shared noise does not draw together would keep the pilot waiting for long."""
     is_doubtful = is_slow and backend.closes_in and method.max_steps is None
-    pilot = Pilot(
+    pilot_run = PilotRun(
         backend, _LONGEST_WAIT if is_doubtful else method.max_steps, differentiated=True, keeps_phase=True
     )
     try:
-        return pilot.run(settled.origin)
+        return pilot_run.run(settled.origin)
     except CouplingError as error:
         if not is_doubtful:
             raise

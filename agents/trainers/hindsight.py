@@ -9,7 +9,7 @@ from udrl.agents.policies import AgentPolicy
 from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.steps import weights_of
 from udrl.errors import CouplingError, UnstableError
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.results import with_error
 from udrl.simulation.table import TableFullError
 
@@ -30,7 +30,7 @@ _SHARPENINGS = (100.0, 10.0, 3.0)
 
 class Checkpoint(NamedTuple):
     weights: dict[str, Any]
-    survey: Survey
+    pilot: PilotResult
 
 
 class _Period(NamedTuple):
@@ -65,7 +65,7 @@ class _Period(NamedTuple):
 class Hindsight:
     def __init__(self, policy: AgentPolicy, source: Source, first: dict[str, Any]) -> None:
         self._policy, self.source = policy, source
-        self._first = Checkpoint(first, source.survey)
+        self._first = Checkpoint(first, source.pilot)
         self._periods: list[_Period] = []
         self._costs: list[float] = []
         self._period_began, self._spread = 0, float(source.first_costs.std())
@@ -91,7 +91,7 @@ class Hindsight:
 
     def choose(self) -> bool:
         """Leave the policy at the best that it can find. False if that is the one that training began with."""
-        last = winner = Checkpoint(weights_of(self._policy), self.source.survey)
+        last = winner = Checkpoint(weights_of(self._policy), self.source.pilot)
         self._seed = self.source.simulation.new_seed()
         try:
             winner = self._sharpest(last)
@@ -127,7 +127,7 @@ class Hindsight:
             self._policy.sharpen(factor)
             sharp = soft._replace(weights=weights_of(self._policy))
             try:
-                source.check_sharper(soft.survey)
+                source.check_sharper(soft.pilot)
             except TableFullError:
                 raise
             except CouplingError:
@@ -150,7 +150,7 @@ class Hindsight:
             work = max(share * simulation.work, _LEAST_SECONDS * simulation.backend.steps_per_second)
             self._policy.load_state_dict(checkpoint.weights)
             try:
-                costs = self.source.chain_averages(checkpoint.survey, work, self._seed)
+                costs = self.source.chain_averages(checkpoint.pilot, work, self._seed)
             except UnstableError:
                 costs = np.full(1, np.inf)
             self._runs[key] = _Period(checkpoint, costs)

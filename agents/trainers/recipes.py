@@ -19,7 +19,7 @@ class Recipe:
     #: A bonus for entropy that fades by the end, as a share of the cost's spread.
     softness: float = 0.0
     #: The chance that is added to every useful option of a network's servers.
-    tremble: float = 0.0
+    exploration: float = 0.0
     #: Whether chains go on from where the last update left them.
     keeps_chains: bool = False
     #: Whether training ends by trying sharper forms of its policy.
@@ -33,7 +33,7 @@ class Recipe:
     #: Adam's memories, which are short where a call has only some hundreds of updates.
     betas: tuple[float, float] = (0.8, 0.95)
     #: An entropy bonus that falls to 0 as a square, as a share of the size of the advantages.
-    exploration: float = 0.0
+    entropy_bonus: float = 0.0
     #: The weight of a logarithmic barrier on the chances, beside that bonus.
     barrier: float = 0.0
     #: It goes back to the best policy on record once the cost has risen by this share of the cost's spread.
@@ -70,7 +70,7 @@ RIDERS = Recipe(
     updates=(1000, math.inf),
     hurries=True,
     betas=(0.9, 0.99),
-    exploration=0.06,
+    entropy_bonus=0.06,
     restraint=0.1,
     tolerated_rise=1.0,
 )
@@ -79,14 +79,14 @@ RIDERS = Recipe(
 FEW_RIDERS = replace(RIDERS, learning_rate=0.02, limits_means=True, narrowing=1, normalizes=True)
 
 # A learned critic knows nothing of an option that is never taken, so a barrier keeps all of them in use.
-_TRUNCATED = replace(RIDERS, exploration=0.015, barrier=4.0, limits_means=True, narrowing=1)
+_TRUNCATED = replace(RIDERS, entropy_bonus=0.015, barrier=4.0, limits_means=True, narrowing=1)
 #: The cost of chains that start afresh rises as they age, and too soft a policy would never be stable.
 WARM_UP = replace(_TRUNCATED, barrier=0.5, tolerated_rise=math.inf)
 _PATHWISE = replace(
     RIDERS,
     tolerated_rise=math.inf,
     updates=(300, math.inf),
-    exploration=0.0,
+    entropy_bonus=0.0,
     restraint=0.0,
     limits_means=True,
     narrowing=3,
@@ -115,7 +115,7 @@ RECIPES = {
         learning_rate=0.025,
         hidden_rate=0.15,
         noise_tolerance=10.0,
-        tremble=0.12,
+        exploration=0.12,
         keeps_chains=True,
         tolerated_rise=0.12,
     ),

@@ -43,15 +43,15 @@ class WhileSlopesHold(Relay):
     def _opened(self) -> SweepSource:
         simulation, chain = self._simulation, self._simulation.chain
         vet(chain, differentiated=True)
-        survey, units = simulation.early_survey(self._start), self._policy.units.double().numpy()
+        pilot, units = simulation.early_pilot(self._start), self._policy.units.double().numpy()
         with suppress(UnstableError):
-            survey = replace(survey, clock=find_clock(simulation.backend, self._start))
-        vet(chain, survey.states, differentiated=True)
-        source = SweepSource(simulation, survey, units)
+            pilot = replace(pilot, clock=find_clock(simulation.backend, self._start))
+        vet(chain, pilot.states, differentiated=True)
+        source = SweepSource(simulation, pilot, units)
         if source.try_whole_sweeps() or (states := self._settled_states()) is None:
             return source
-        ends = states.reshape(len(survey.ends), -1, states.shape[1])[:, -1]
-        source = SweepSource(simulation, replace(survey, states=states, ends=ends), units)
+        ends = states.reshape(len(pilot.ends), -1, states.shape[1])[:, -1]
+        source = SweepSource(simulation, replace(pilot, states=states, ends=ends), units)
         source.try_whole_sweeps(is_settled=True)
         return source
 

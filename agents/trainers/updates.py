@@ -52,7 +52,7 @@ class Updater:
     def __init__(self, policy: AgentPolicy, source: Source, reason: str, first: dict[str, Any]) -> None:
         """`first` has the weights that the call began with, before any sharpening was undone."""
         self._policy, self.source, self.reason = policy, source, reason
-        policy.standardize(self._observed(source.survey.states))
+        policy.standardize(self._observed(source.pilot.states))
         for group in policy.optimizer.param_groups:
             group["betas"] = source.recipe.betas
         self._hindsight, self._cost = Hindsight(policy, source, first), RunningCost()
@@ -178,14 +178,14 @@ class Updater:
         return _TOLERATED_NOISE * self.source.recipe.noise_tolerance * self.source.cost_spread / excess
 
     def _checkpoint(self) -> Checkpoint:
-        return Checkpoint(weights_of(self._policy), self.source.survey)
+        return Checkpoint(weights_of(self._policy), self.source.pilot)
 
     def _go_back(self) -> None:
         for _ in range(min(2 ** (self._failures + 1) - 1, len(self._good) - 1)):
             self._good.pop()
         self._policy.load_state_dict(self._good[-1].weights)
         # A looser coupling that was found on the way stays.
-        self.source.survey = replace(self._good[-1].survey, loosening=self.source.survey.loosening)
+        self.source.pilot = replace(self._good[-1].pilot, loosening=self.source.pilot.loosening)
         self._pending = None
         if self._failures:  # failing again at good weights means that the limit was too tight
             self.source.patience *= 2
@@ -203,9 +203,9 @@ class Updater:
     def _entropy_bonus(self, remaining: float) -> float:
         recipe, actions = self.source.recipe, self._policy.actions
         bonus = recipe.softness * max(remaining - _LAST_PART, 0)
-        if recipe.exploration:
-            bonus = recipe.exploration * remaining**2
-        elif max(actions.sizes, default=0) > _FEW_ACTIONS and not recipe.tremble:
+        if recipe.entropy_bonus:
+            bonus = recipe.entropy_bonus * remaining**2
+        elif max(actions.sizes, default=0) > _FEW_ACTIONS and not recipe.exploration:
             # Among many actions, a softmax settles on the best constant one before it can tell states apart.
             bonus = max(bonus, _ENTROPY_BONUS * (2 * remaining - 1))  # it ends halfway
         return bonus * self.source.cost_spread if actions.finite else 0.0
@@ -230,7 +230,7 @@ class Updater:
         self.kl = limited.shorten(self.source.simulation.request.max_kl, self._caution)
 
     def _latest_observations(self) -> np.ndarray:
-        return self._observed(self.source.survey.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING])
+        return self._observed(self.source.pilot.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING])
 
     def _observed(self, states: np.ndarray) -> np.ndarray:
         """What the policy sees of them, which for a binned model is values in place of codes."""

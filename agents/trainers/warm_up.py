@@ -34,7 +34,7 @@ class WarmUp(Relay):
         self._policy, self._simulation, self._start = policy, simulation, start
         self._fault, self._take_over, self._first_weights = fault, take_over, weights_of(policy)
         reason = "the first policy is unstable, so a warm-up looks for a stable one"
-        self._source = short_source(simulation, simulation.early_survey(start), restart=start)
+        self._source = short_source(simulation, simulation.early_pilot(start), restart=start)
         super().__init__(Updater(policy, self._source, reason, self._first_weights))
         self._updates, self._next_trial = 0, float(_FIRST_TRIAL)
 
@@ -73,7 +73,7 @@ class WarmUp(Relay):
         """A policy that is barely stable takes chains far beyond those that it has learned from."""
         try:
             drifts, states = self._simulation.quick_run(self._start)
-            learned_from = self._source.survey.states[-_LATEST_STATES:]
+            learned_from = self._source.pilot.states[-_LATEST_STATES:]
             reach, usual = (abs(each - self._start).mean() for each in (states, learned_from))
             if not (drifts or (is_choosy and reach > _FAR_BEYOND * usual)):
                 self._trainer = self._take_over()

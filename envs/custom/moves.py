@@ -36,18 +36,18 @@ class NoiseAndAction(Moves):
         successors = self.successor(np.repeat(states, self.count, axis=0), moves)
         return successors.reshape(len(states), self.count, -1)
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each action against the likeliest, under the same noise."""
         likeliest = probabilities[:, : self._actions].argmax(axis=1)
-        rivals = np.arange(self.count) // self._actions * self._actions + likeliest[:, None]
+        alternatives = np.arange(self.count) // self._actions * self._actions + likeliest[:, None]
         if self.count > _MOST_COMPARED and not self.fits_table:
-            return probabilities * (rivals != np.arange(self.count)), rivals
+            return probabilities * (alternatives != np.arange(self.count)), alternatives
         successors = self.successors(states)
-        differs = (successors != np.take_along_axis(successors, rivals[:, :, None], axis=1)).any(axis=2)
-        return probabilities * differs, rivals
+        differs = (successors != np.take_along_axis(successors, alternatives[:, :, None], axis=1)).any(axis=2)
+        return probabilities * differs, alternatives
 
 
 class NoiseAndActionAgainstStaying(NoiseAndAction):
     """For a gradient in the noise, whose probabilities are then not free of parameters."""
 
-    rivals = Moves.rivals
+    alternatives = Moves.alternatives

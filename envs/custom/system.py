@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.user.arguments import positional_cost, positional_step
 from udrl.compiled.user.native import StaleFormError
@@ -230,8 +230,8 @@ class StepSystem(CustomSystem):
             reflection=Reflection.none() if findings.gaussian is None else findings.gaussian.reflection,
         )
 
-    def luck(self) -> Luck:
-        return self.noise.luck()
+    def noise_sums(self) -> NoiseSums:
+        return self.noise.noise_sums()
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         try:

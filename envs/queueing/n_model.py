@@ -49,7 +49,7 @@ def _rates(load: float, x1: int, x2: int, action: int) -> np.ndarray:
 
 
 class _NModelMoves(Increments):
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Only server 2's services depend on the action, and only while the policy is undecided."""
         completes = probabilities[:, _SERVER_2_COMPLETES]
         idles = probabilities[:, _SERVER_2_IDLES]

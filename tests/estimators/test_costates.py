@@ -52,7 +52,9 @@ def test_a_far_start_with_no_burn_in_is_corrected():
 def test_it_fails_without_the_forks(monkeypatch):
     options = {"L": 16, "m": 2, "critic": False, "replications": 40_000, "seed": 0}
     assert_agrees(udrl.gradient(under_agent(), "costate", **options), truth(), 0.06)
-    monkeypatch.setattr(Costate, "forked", lambda self, tally, records, channels: np.zeros(len(records)))
+    monkeypatch.setattr(
+        Costate, "forked", lambda self, accumulator, records, channels: np.zeros(len(records))
+    )
     assert errors(udrl.gradient(under_agent(), "costate", **options), truth()).max() > 6
 
 

@@ -5,13 +5,13 @@ import pytest
 from helpers import SoftThreshold, assert_agrees, n_model
 
 import udrl
-from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.pilot import PilotRun
 
 
 @pytest.fixture
 def pilots(monkeypatch):
-    starts, run = [], Pilot.run
-    monkeypatch.setattr(Pilot, "run", lambda pilot, start: starts.append(start) or run(pilot, start))
+    starts, run = [], PilotRun.run
+    monkeypatch.setattr(PilotRun, "run", lambda pilot, start: starts.append(start) or run(pilot, start))
     return starts
 
 

@@ -77,8 +77,8 @@ def test_a_deterministic_policy_on_a_step_in_any_form(form, unit):
 
 def test_a_step_in_torch_uses_its_own_slopes():
     chain = udrl.closed_loop(cart("torch"), feedback())
-    survey_states = np.random.default_rng(0).normal(size=(256, 2))
-    assert isinstance(pathwise.tested_loop(chain, survey_states, np.random.default_rng(0)).step(), InTorch)
+    pilot_states = np.random.default_rng(0).normal(size=(256, 2))
+    assert isinstance(pathwise.tested_loop(chain, pilot_states, np.random.default_rng(0)).step(), InTorch)
 
 
 def test_tails_that_are_cut_short_are_biased(monkeypatch):

@@ -12,7 +12,7 @@ import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import NModelEnv, StepEnv
 from udrl.estimators.tuning import course
-from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.pilot import PilotRun
 from udrl.support import progress
 from udrl.support.progress import current_progress, shown_progress
 
@@ -20,13 +20,13 @@ from udrl.support.progress import current_progress, shown_progress
 @pytest.fixture
 def heard(monkeypatch):
     """What the progress line says at the start of each pilot."""
-    lines, run = [], Pilot.run
+    lines, run = [], PilotRun.run
 
     def listening(pilot, start):
         lines.append(str(current_progress()))
         return run(pilot, start)
 
-    monkeypatch.setattr(Pilot, "run", listening)
+    monkeypatch.setattr(PilotRun, "run", listening)
     return lines
 
 

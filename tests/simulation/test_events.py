@@ -19,12 +19,12 @@ def under_agent(description):
     return udrl.closed_loop(env, randomized(UnbiasedPG("MlpPolicy", env, seed=0)))
 
 
-@pytest.mark.parametrize("tremble", [0, 0.1])
+@pytest.mark.parametrize("exploration", [0, 0.1])
 @pytest.mark.parametrize(
     "description", [TANGLE, ROUTED, changed(TANGLE, "classes.b.routing", {"a": 0.5, "c": 0.5})]
 )
-def test_the_compiled_rates_are_torchs(description, tremble):
-    chain = under_agent(description).trembling(tremble)
+def test_the_compiled_rates_are_torchs(description, exploration):
+    chain = under_agent(description).exploring(exploration)
     backend = CompiledEvents(chain, np.random.default_rng(0))
     journal = backend.start_journal(0)
     backend.advance(backend.journaled(backend.begin(backend.copies(chain.start, 4))), 3000)

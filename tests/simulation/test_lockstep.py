@@ -17,7 +17,7 @@ from udrl.agents.trainers.sources.simulation import Request, Simulation
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.network import Network, forward
 from udrl.envs import StepEnv
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.choice import open_backend
 from udrl.simulation.lockstep.backend import Lockstep
 
@@ -106,9 +106,9 @@ def training_gradients(env, agent, start):
     request = Request("branch", 0.01, "lockstep", 1, None, None)
     simulation = Simulation(udrl.closed_loop(env, agent), request, np.random.SeedSequence(0))
     ends = np.tile(start, (512, 1))
-    survey = Survey(ends[0], ends, ends, ends[0], np.array([1]), 1, Loosening(), fork_time=1.0)
+    pilot = PilotResult(ends[0], ends, ends, ends[0], np.array([1]), 1, Loosening(), fork_time=1.0)
     samples = np.array(
-        [RiderSource(simulation, survey, np.inf).measure(1500, 1.0).gradient for _ in range(400)]
+        [RiderSource(simulation, pilot, np.inf).measure(1500, 1.0).gradient for _ in range(400)]
     )
     return SimpleNamespace(mean=samples.mean(axis=0), stderr=samples.std(axis=0) / np.sqrt(len(samples)))
 

@@ -42,7 +42,7 @@ class Pages(NamedTuple):
     values: np.ndarray
     steps: np.ndarray  # that the stay lasted
     fired: np.ndarray  # the channel, or NONE if the run paused first
-    stretches: np.ndarray  # the run that it belongs to
+    segments: np.ndarray  # the run that it belongs to
     size: np.ndarray  # [1]: the records so far
 
 
@@ -87,15 +87,15 @@ def _outcome(routes: Routes, channel: int, rng: Any) -> int:
 
 
 @inline
-def _write(pages: Pages, stretch: int, state: Any, rates: Any, value: float, steps: int, fired: int) -> None:
-    if stretch == NONE or steps == 0:
+def _write(pages: Pages, segment: int, state: Any, rates: Any, value: float, steps: int, fired: int) -> None:
+    if segment == NONE or steps == 0:
         return
     n = np.uintp(pages.size[0])
     for j in range(len(state)):
         pages.states[n, j] = state[j]
     for a in range(len(rates)):
         pages.rates[n, a] = rates[a]
-    pages.values[n], pages.steps[n], pages.fired[n], pages.stretches[n] = value, steps, fired, stretch
+    pages.values[n], pages.steps[n], pages.fired[n], pages.segments[n] = value, steps, fired, segment
     pages.size[0] += 1
 
 
@@ -108,7 +108,7 @@ def event_loops(code: EventCode) -> Kernels:
     look, fire, parts = code
 
     def advance(data: Any, routes: Any, pages: Any, run: Any, until: Any, budget: int, rng: Any) -> int:
-        states, times, totals, every, samples, _, stretches = run
+        states, times, totals, every, samples, _, segments = run
         rates, events = routes.rates[0], 0
         for i in range(len(until)):
             x, time, stop, total = states[i], times[i], until[i], 0.0
@@ -126,7 +126,7 @@ def event_loops(code: EventCode) -> Kernels:
                     record(samples, i, due // every, x)
                     due += every
                 channel = _channel(rates, rate * rng.random()) if steps == wait else NONE
-                _write(pages, stretches[i], x, rates, value, steps, channel)
+                _write(pages, segments[i], x, rates, value, steps, channel)
                 if channel != NONE:
                     fire(data, i, x, _outcome(routes, channel, rng))
                     events += 1
@@ -137,8 +137,8 @@ def event_loops(code: EventCode) -> Kernels:
     def advance_pairs(
         data: Any, routes: Any, pages: Any, runs: Any, until: Any, met: Any, halt: bool, budget: int, rng: Any
     ) -> int:
-        xs, times, x_totals, every, x_samples, _, x_stretches = runs[0]
-        ys, _, y_totals, y_every, y_samples, _, y_stretches = runs[1]
+        xs, times, x_totals, every, x_samples, _, x_segments = runs[0]
+        ys, _, y_totals, y_every, y_samples, _, y_segments = runs[1]
         x_rates, y_rates, highest = routes.rates[0], routes.rates[1], routes.rates[2]
         events = 0
         for i in range(len(until)):
@@ -183,16 +183,16 @@ def event_loops(code: EventCode) -> Kernels:
                 outcome, level = _outcome(routes, channel, rng), highest[channel] * rng.random()
                 x_moved, y_moved = level < x_rates[channel], level < y_rates[channel]
                 if x_moved:
-                    _write(pages, x_stretches[i], x, x_rates, x_value, time - x_since, channel)
+                    _write(pages, x_segments[i], x, x_rates, x_value, time - x_since, channel)
                     fire(data[0], i, x, outcome)
                     x_since = time
                 if y_moved:
-                    _write(pages, y_stretches[i], y, y_rates, y_value, time - y_since, channel)
+                    _write(pages, y_segments[i], y, y_rates, y_value, time - y_since, channel)
                     fire(data[1], i, y, outcome)
                     y_since = time
                 events += x_moved + y_moved
-            _write(pages, x_stretches[i], x, x_rates, x_value, time - x_since, NONE)
-            _write(pages, y_stretches[i], y, y_rates, y_value, time - y_since, NONE)
+            _write(pages, x_segments[i], x, x_rates, x_value, time - x_since, NONE)
+            _write(pages, y_segments[i], y, y_rates, y_value, time - y_since, NONE)
             times[i] = time
             x_totals[i] += x_total
             y_totals[i] += y_total

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from udrl.compiled.kernels import Dynamics
-from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import Forks, Moments, Moves
 from udrl.support.flat import Interface
@@ -169,7 +169,7 @@ class HasNativeForm(Protocol):
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         """Draw into each row."""
 
-    def luck(self) -> Luck:
+    def noise_sums(self) -> NoiseSums:
         """The sums of such rows whose means it knows."""
 
     def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -216,7 +216,7 @@ class HasChannels(Protocol):
     def compiled_rates(self) -> CompiledRates:
         """The same as compiled code."""
 
-    def trembling(self, tremble: float) -> Self:
+    def exploring(self, exploration: float) -> Self:
         """A copy that adds this chance to every useful option, so that no rate comes near 0 needlessly."""
 
     def nearest_states(self, points: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Action spaces, and the controls that stand for a policy's choice in them.
 
-A control is one flat row per state. For finite actions it holds their probabilities, one stretch for
+A control is one flat row per state. For finite actions it holds their probabilities, one part for
 each independent choice. For continuous actions it is the action itself.
 """
 
@@ -37,7 +37,7 @@ class Actions:
         #: How many finite actions there are.
         self.count = math.prod(self.sizes)
         self.offsets = np.cumsum([0, *self.sizes])
-        self.stretches = [slice(low, high) for low, high in pairwise(self.offsets.tolist())]
+        self.slices = [slice(low, high) for low, high in pairwise(self.offsets.tolist())]
         self.width = sum(self.sizes) if self.finite else int(np.prod(self.shape))
 
     def check_width(self) -> None:
@@ -88,11 +88,11 @@ class Actions:
         """Actions from controls, given one uniform per state and choice."""
         if not self.finite:
             return controls
-        choices = [choose(controls[:, part], uniforms[:, i]) for i, part in enumerate(self.stretches)]
+        choices = [choose(controls[:, part], uniforms[:, i]) for i, part in enumerate(self.slices)]
         return np.stack(choices, axis=1).reshape(len(controls), *self.shape)
 
     def likeliest(self, controls: np.ndarray) -> np.ndarray:
-        choices = [controls[:, part].argmax(axis=1) for part in self.stretches]
+        choices = [controls[:, part].argmax(axis=1) for part in self.slices]
         return np.stack(choices, axis=1).reshape(len(controls), *self.shape)
 
     def controls(self, actions: np.ndarray) -> np.ndarray:

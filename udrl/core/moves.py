@@ -42,11 +42,11 @@ class Moves(ABC):
         """[batch, count]: which moves take each state to its next state."""
         return (self.successors(states) == next_states[:, None, :]).all(axis=2)
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For `branch`, both [batch, count]: how often to try each move, and the move to set against it.
 
-        The importance must be positive wherever a move's probability has a gradient and its rival leads
-        elsewhere. Moves that share a rival other than `STAY` must have a total probability that is free
+        The importance must be positive wherever a move's probability has a gradient and its alternative leads
+        elsewhere. Moves that share an alternative other than `STAY` must have a total probability that is free
         of parameters.
         """
         return probabilities * ~self.leads_to(states, states), np.broadcast_to(STAY, probabilities.shape)
@@ -76,7 +76,7 @@ class Increments(Moves):
     def leads_to(self, states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
         return ((next_states - states) @ self._key)[:, None] == self._keys
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return probabilities * self._moving, np.broadcast_to(STAY, probabilities.shape)
 
 

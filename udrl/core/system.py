@@ -277,7 +277,7 @@ def drawn_over_actions(
     costs = paid(draw_actions(system, controls, rng))
     if not (controls.requires_grad and system.actions.finite):
         return costs
-    left, right, term = rival_actions(system.actions, controls, rng)
+    left, right, term = alternative_actions(system.actions, controls, rng)
     return costs + (term - term.detach()) * (paid(left) - paid(right))
 
 
@@ -289,12 +289,12 @@ def fork_actions(
     reached: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda next_states, actions: next_states,
 ) -> Forks:
     """For a gradient in a policy with finite actions: two actions, and the same noise after both."""
-    left, right, term = rival_actions(system.actions, controls, rng)
+    left, right, term = alternative_actions(system.actions, controls, rng)
     next_left, next_right = system.coupled_step(states, states, left, right, rng)
     return Forks(reached(next_left, left), reached(next_right, right), term)
 
 
-def rival_actions(
+def alternative_actions(
     actions: Actions, controls: torch.Tensor, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, torch.Tensor]:
     """Two actions that differ in one choice, such that ∇term · (Q(left) − Q(right)) is unbiased for ∇ Σ π Q.

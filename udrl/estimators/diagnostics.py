@@ -17,7 +17,7 @@ from udrl.core.vetting.chains import changed_law, comes_apart, differ
 from udrl.core.vetting.systems import restarting
 from udrl.errors import CouplingError, InputError, UnsupportedError
 from udrl.estimators.rewrites import rewrite_faults
-from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import StateFunction
 from udrl.simulation.choice import open_backend
 from udrl.support.progress import shown_progress
@@ -99,7 +99,7 @@ def _chain_faults(chain: Chain, samples: int, max_steps: int | None, rng: np.ran
                 raise
     if not faults:
         try:
-            Pilot(open_backend(chain, "auto", rng), max_steps).run(chain.start)
+            PilotRun(open_backend(chain, "auto", rng), max_steps).run(chain.start)
         except CouplingError as error:
             faults.append(f"Coupled chains do not meet. {error}")
     return faults

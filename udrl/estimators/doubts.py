@@ -10,8 +10,8 @@ import numpy as np
 from udrl.core.chains.base import Chain, sampled
 from udrl.estimators.critics.critic import Residual
 from udrl.estimators.driver.job import Batch, Job
-from udrl.estimators.driver.method import STRETCHES
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.method import BLOCKS
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.search import NOTABLE_SHARE, ROUNDING, Findings, Jolts, search
 from udrl.estimators.rare.tails import heavy_tail
 from udrl.estimators.rare.wells import second_well
@@ -20,8 +20,8 @@ from udrl.estimators.tuning.failures import reported
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.support.rounding import Z_95
 
-#: What none of n stretches shows is in fewer than 3 / n of them, with 95% confidence. That is two standard errors.
-UNSEEN_STRETCHES = 1.5
+#: What none of n blocks shows is in fewer than 3 / n of them, with 95% confidence. That is two standard errors.
+UNSEEN_BLOCKS = 1.5
 _FEW_REPLICATIONS = 100
 # A half-width is itself an estimate, so a small miss of rtol goes without a warning.
 _TOLERATED_MISS = 1.25
@@ -66,31 +66,31 @@ class Doubts(NamedTuple):
     calls_for_splitting: bool
 
 
-def blind_spots(job: Job, survey: Survey, replications: int) -> list[BlindSpot]:
+def blind_spots(job: Job, pilot: PilotResult, replications: int) -> list[BlindSpot]:
     """What so many replications will overlook of `job.method.function`. Widen an estimate by each in turn."""
-    return doubts_about(job, survey, replications).spots
+    return doubts_about(job, pilot, replications).spots
 
 
-def doubts_about(job: Job, survey: Survey, replications: int) -> Doubts:
+def doubts_about(job: Job, pilot: PilotResult, replications: int) -> Doubts:
     chain, method = job.backend.chain, job.method
-    f, stretches = method.function(chain), STRETCHES * replications
+    f, blocks = method.function(chain), BLOCKS * replications
     findings, moves, well = None, None, None
     failures: list[str] = []
     with _summing(job) as backend:
         with reported(failures, "rare costly states", escape_is_fatal=True):
             # A run of very few replications sees too little of anything, and has a warning of its own.
             findings = search(
-                backend, survey, f, max(replications, _FEW_REPLICATIONS) * method.planned_steps()
+                backend, pilot, f, max(replications, _FEW_REPLICATIONS) * method.planned_steps()
             )
         with reported(failures, "rare moves"):
-            moves = overlooked(backend, survey, method, replications)
+            moves = overlooked(backend, pilot, method, replications)
         jolts = findings.jolts if findings else None
         has_grave_jolts = jolts is not None and jolts.is_grave and not jolts.is_guess
         with reported(failures, "a second well", escape_is_fatal=has_grave_jolts):
-            well = second_well(backend, survey, f) if method.runs_pairs else None
-    tail = heavy_tail(job.backend, survey, f)
+            well = second_well(backend, pilot, f) if method.runs_pairs else None
+    tail = heavy_tail(job.backend, pilot, f)
 
-    values = sampled(chain, f, survey.states[:: 1 + len(survey.states) // _STATES_FOR_SCALE])
+    values = sampled(chain, f, pilot.states[:: 1 + len(pilot.states) // _STATES_FOR_SCALE])
     scale, usual_error = math.hypot(values.mean(), values.std()), findings.usual_error if findings else 0.0
 
     def spot(cause: object, size: float) -> BlindSpot:
@@ -103,13 +103,13 @@ def doubts_about(job: Job, survey: Survey, replications: int) -> Doubts:
     if well:
         spots.append(spot(well, well.gap / Z_95))
     if tail:
-        spots.append(spot(tail, tail.shortfall(stretches)))
+        spots.append(spot(tail, tail.shortfall(blocks)))
     elif jolts:
-        spots.append(_of_jolts(jolts, chain, survey.typical, scale))
+        spots.append(_of_jolts(jolts, chain, pilot.typical, scale))
     if findings and findings.constant is not None and not (has_grave_jolts or well):
-        spots.append(_of_constant(findings.constant, stretches))
+        spots.append(_of_constant(findings.constant, blocks))
     spots.sort(key=lambda each: each.size)
-    calls_for_splitting = has_grave_jolts and not (well or tail or survey.cautions)
+    calls_for_splitting = has_grave_jolts and not (well or tail or pilot.cautions)
     return Doubts(spots, None if failures else findings, calls_for_splitting)
 
 
@@ -132,13 +132,13 @@ def _of_jolts(jolts: Jolts, chain: Chain, typical: np.ndarray, scale: float) -> 
     return BlindSpot(message, jolts.size, share, jolts.is_grave, is_of_values=True, leverage=leverage)
 
 
-def _of_constant(value: float, stretches: int) -> BlindSpot:
+def _of_constant(value: float, blocks: int) -> BlindSpot:
     change = abs(value) or 1.0
     message = (
         f"f was {value:g} in every state that was reached, even in a search for rare ones. The standard error is a "
         f"bound, which holds if f never differs from that by more than {change:g}."
     )
-    size = change * UNSEEN_STRETCHES / stretches
+    size = change * UNSEEN_BLOCKS / blocks
     return BlindSpot(message, size, 0.0, True, is_of_values=True, is_for_constant=True, always_warns=True)
 
 

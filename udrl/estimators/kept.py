@@ -7,7 +7,7 @@ from udrl.core.vetting.calls import vet
 from udrl.estimators.doubts import BlindSpot
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
-from udrl.estimators.driver.survey import Plan
+from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend
 
@@ -54,12 +54,12 @@ class Tuning:
             return None
         tuner = last[1]
         if chain is not tuner.chain:  # a critic is bound to its chain
-            vet(chain, tuner.survey.states, differentiated=True)
+            vet(chain, tuner.pilot.states, differentiated=True)
             tuner.first_row = chain.start
-            tuner.chain, tuner.method = chain, method.informed(chain, tuner.survey.states)
+            tuner.chain, tuner.method = chain, method.informed(chain, tuner.pilot.states)
         chain.check_stability()
         tuner.plan = plan._replace(resumed=True)
-        backend.preload(tuner.survey.states)
+        backend.preload(tuner.pilot.states)
         return tuner
 
     def _keep(self, method: Method, tuner: Tuner, batch: Batch, blind_spots: list[BlindSpot]) -> None:
@@ -80,4 +80,4 @@ def _fits(tuner: Tuner, chain: Chain) -> bool:
         tuner.chain.start.shape,
         tuner.chain.start.dtype,
     )
-    return has_like_rows and all(map(chain.is_state, np.unique(tuner.survey.states, axis=0)))
+    return has_like_rows and all(map(chain.is_state, np.unique(tuner.pilot.states, axis=0)))

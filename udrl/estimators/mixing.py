@@ -14,12 +14,12 @@ from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import Chain, as_state
 from udrl.core.chains.density import for_one_call
 from udrl.errors import CouplingError
-from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.rare.wells import second_well
-from udrl.estimators.tuning.coverage import covering_survey
+from udrl.estimators.tuning.coverage import covering_pilot
 from udrl.estimators.tuning.failures import reported
 from udrl.estimators.tuning.loosening import FRESH
-from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.files import PathLike
@@ -144,10 +144,10 @@ def mixing_bound(
     max_steps = None if max_steps is None else whole_number("max_steps", max_steps)
     with single_threaded():
         simulator = open_backend(chain, backend, generator(seed_sequence(seed)))
-        survey = _survey_without_pauses(simulator, origin, max_steps, Plan(replications))
-        simulator.max_steps = max_steps or survey.max_steps
-        survey = _without_second_well(simulator, survey)
-        lag = lag or 2 * (survey.stretch if survey.cautions else survey.horizon)
+        pilot = _pilot_without_pauses(simulator, origin, max_steps, Plan(replications))
+        simulator.max_steps = max_steps or pilot.max_steps
+        pilot = _without_second_well(simulator, pilot)
+        lag = lag or 2 * (pilot.block_length if pilot.cautions else pilot.horizon)
         times, progress = [], current_progress()
         progress.stage("pairs", replications)
         for first in range(0, replications, simulator.batch_size):
@@ -155,32 +155,34 @@ def mixing_bound(
             x = simulator.advance(simulator.begin(y), lag).states
             times.append(simulator.meet(x, y)[1])
             progress.advance(len(x))
-    survey.warn()
+    pilot.warn()
     return MixingBound(np.concatenate(times), lag, simulator.work)
 
 
-def _without_second_well(backend: Backend, survey: Survey) -> Survey:
-    """The survey, with a caution if the search for one failed."""
-    well, failures = None, list(survey.cautions)
+def _without_second_well(backend: Backend, pilot: PilotResult) -> PilotResult:
+    """The pilot's result, with a caution if the search for one failed."""
+    well, failures = None, list(pilot.cautions)
     with reported(failures, "a second well"):
-        well = second_well(backend, survey, backend.chain.f)
+        well = second_well(backend, pilot, backend.chain.f)
     if well:
         raise CouplingError(
             f"No warm-up can be vouched for. The chain can reach states like {well.state}, and does not return "
             f"from there in {well.steps:,} steps."
         )
-    return replace(survey, cautions=tuple(failures))
+    return replace(pilot, cautions=tuple(failures))
 
 
-def _survey_without_pauses(backend: Backend, start: np.ndarray, max_steps: int | None, plan: Plan) -> Survey:
+def _pilot_without_pauses(
+    backend: Backend, start: np.ndarray, max_steps: int | None, plan: Plan
+) -> PilotResult:
     """Pauses keep the stationary law, but not the way to it."""
-    survey = covering_survey(Pilot(backend, max_steps), start, backend.chain.f, plan)
-    if not survey.loosening.pause:
-        return survey
+    pilot = covering_pilot(PilotRun(backend, max_steps), start, backend.chain.f, plan)
+    if not pilot.loosening.pause:
+        return pilot
     backend.loosening = Loosening()
     try:
-        pilot = Pilot(backend, max_steps or survey.max_steps, loosenings=FRESH)
-        return covering_survey(pilot, start, backend.chain.f, plan)
+        pilot_run = PilotRun(backend, max_steps or pilot.max_steps, loosenings=FRESH)
+        return covering_pilot(pilot_run, start, backend.chain.f, plan)
     except CouplingError as error:
         raise CouplingError(
             "The chain is periodic, or nearly so, and no warm-up brings it near stationarity. It still has a "

@@ -12,15 +12,15 @@ from udrl.core.chains.base import Chain, as_state
 from udrl.core.chains.density import for_one_call
 from udrl.core.metrics.columns import is_timed
 from udrl.errors import InputError, UdrlWarning
+from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
-from udrl.estimators.driver.survey import Plan
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.paired.timed import at_the_long_run_rate
 from udrl.estimators.procedure import Request
 from udrl.estimators.results import Estimate
-from udrl.estimators.tuning.coverage import covering_survey
-from udrl.estimators.tuning.pilot import Pilot
+from udrl.estimators.tuning.coverage import covering_pilot
+from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.support.progress import current_progress, shown_progress
@@ -47,12 +47,12 @@ class _Differences(Method):
     def batch_size(self, backend: Backend) -> int:
         return max(1, _BATCHES_AT_ONCE * backend.batch_size // len(self.states))
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend = tally.backend
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        backend = accumulator.backend
         x = np.tile(backend.encode(self.states), (len(groups), 1))
         sums, times = backend.meet(x, backend.encode(self.z[None]))
-        np.add.at(tally.sums, groups, sums.reshape(len(groups), -1))
-        tally.note_meetings(times)
+        np.add.at(accumulator.sums, groups, sums.reshape(len(groups), -1))
+        accumulator.note_meetings(times)
 
 
 @shown_progress(stage="in the pilot run")
@@ -115,8 +115,8 @@ def _fields(chain: Chain, request: Request, method: _Differences, max_steps: int
     assert request.replications is not None
     pilot_seed, main_seed = seed_sequence(request.seed).spawn(2)
     backend = open_backend(chain, request.backend, generator(pilot_seed))
-    survey = covering_survey(Pilot(backend, max_steps), chain.start, chain.f, Plan(request.replications))
-    backend.max_steps = max_steps or max(survey.max_steps, backend.patience)
+    pilot = covering_pilot(PilotRun(backend, max_steps), chain.start, chain.f, Plan(request.replications))
+    backend.max_steps = max_steps or max(pilot.max_steps, backend.patience)
     job = Job(method, backend, current_progress())
     job.progress.stage("replications", request.replications)
     fields = job.run(request.replications, main_seed, request.n_jobs).fields(backend)
@@ -125,5 +125,5 @@ def _fields(chain: Chain, request: Request, method: _Differences, max_steps: int
         "method": "coupling with z",
         "bias": None,
         "settings": settings,
-        "warnings": survey.cautions,
+        "warnings": pilot.cautions,
     }

@@ -14,8 +14,8 @@ from udrl.errors import InputError, UdrlWarning
 from udrl.estimators.doubts import Doubts, doubts_about, precision_warnings
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, PilotResult, Plan
 from udrl.estimators.driver.processes import start_workers
-from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan, Survey
 from udrl.estimators.driver.workers import worker_count
 from udrl.estimators.kept import Tuning
 from udrl.estimators.methods.branch import Auto
@@ -86,7 +86,7 @@ def _estimate(
     sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
     tuner = tuning._resumed(method, backend, plan) or Tuner(method, backend, plan)
     has_pilot = not tuner.plan.resumed
-    chain_doubts = chain.doubts(tuner.survey.states)
+    chain_doubts = chain.doubts(tuner.pilot.states)
     if has_pilot and tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
         tuner.choose(backend, n_jobs=request.n_jobs)
     job = tuner.job(backend)
@@ -95,8 +95,8 @@ def _estimate(
         replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
     unseen = tuning._blind_spots
     if has_pilot:
-        spent, doubts = backend.work, doubts_about(job, tuner.survey, replications)
-        if type(method) in _REPLACEABLE and (answer := other_answer(job, tuner.survey, doubts, request)):
+        spent, doubts = backend.work, doubts_about(job, tuner.pilot, replications)
+        if type(method) in _REPLACEABLE and (answer := other_answer(job, tuner.pilot, doubts, request)):
             return fields_of(answer, job, chain_doubts)
         unseen = doubts.spots
         if request.budget:  # it pays for the searches too
@@ -106,7 +106,7 @@ def _estimate(
     batch = replace(job, progress=progress).run(replications, main_seed, request.n_jobs)
     fields = batch.fields(backend) | {"bias": method.bias, "settings": job.settings()}
     fields["method"] = job.method.reported_as
-    messages = [*chain_doubts, *tuner.survey.cautions, *precision_warnings(batch, request.rtol)]
+    messages = [*chain_doubts, *tuner.pilot.cautions, *precision_warnings(batch, request.rtol)]
     for spot in unseen:
         # Any further outputs of a mean's estimator are averages of other functions.
         outputs = slice(1) if spot.is_of_values and isinstance(method, Mean) else slice(None)
@@ -117,16 +117,16 @@ def _estimate(
     return fields | {"warnings": tuple(dict.fromkeys(messages))}
 
 
-def other_answer(job: Job, survey: Survey, doubts: Doubts, request: Request) -> Answer | None:
+def other_answer(job: Job, pilot: PilotResult, doubts: Doubts, request: Request) -> Answer | None:
     """If the replications would miss much. That is settled before they run, so those that do run stay unbiased."""
     chain, findings = job.backend.chain, doubts.findings
-    if findings is None or not (survey.cautions or any(spot.is_grave for spot in doubts.spots)):
+    if findings is None or not (pilot.cautions or any(spot.is_grave for spot in doubts.spots)):
         return None
     f = None if job.method.differentiates else job.method.function(chain)
-    answer = solved(chain, f, survey.origin, findings.box)
+    answer = solved(chain, f, pilot.origin, findings.box)
     if answer or f is None or not doubts.calls_for_splitting:
         return answer
-    return split(findings, survey, request.rtol, request.budget and max(request.budget - job.backend.work, 1))
+    return split(findings, pilot, request.rtol, request.budget and max(request.budget - job.backend.work, 1))
 
 
 def fields_of(answer: Answer, job: Job, chain_doubts: list[str]) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from udrl.core.chains.eventful import EventLoop
 from udrl.core.env import QUICK_COORDINATES
 from udrl.errors import UnstableError, UnsupportedError
 from udrl.estimators.methods.mean import Mean
-from udrl.estimators.tuning.pilot import Pilot
-from udrl.estimators.tuning.settling import settled_survey
+from udrl.estimators.tuning.pilot import PilotRun
+from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.choice import open_backend
 from udrl.simulation.events import EventBackend
 from udrl.solvers.evaluation import Exact, exact
@@ -42,8 +42,8 @@ def typical_states(chain: Chain, options: dict[str, Any]) -> np.ndarray:
     backend = open_backend(chain, options["backend"], np.random.default_rng(0))
     start = chain.start if method.start is None else method.start
     if isinstance(backend, EventBackend) or backend.holds_gil:  # their pairs may take long to meet
-        return settled_survey(backend, start, method.max_steps).states
-    return Pilot(backend, method.max_steps).run(start).states
+        return settled_pilot(backend, start, method.max_steps).states
+    return PilotRun(backend, method.max_steps).run(start).states
 
 
 def _has_few_states(chain: Chain, options: dict[str, Any]) -> bool:

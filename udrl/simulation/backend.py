@@ -43,8 +43,8 @@ class Run(NamedTuple):
     totals: np.ndarray  # Σ f over the states left so far
     every: int  # 0 records nothing
     samples: np.ndarray  # [batch, n, width]: the states at times 0, every, 2·every, ...
-    scores: np.ndarray  # [batch, c], if asked for: Σ ∂ log p / ∂ control, or see `follow_luck`
-    stretches: np.ndarray  # [batch]: the chains' numbers in the back end's journal, or NONE
+    scores: np.ndarray  # [batch, c], if asked for: Σ ∂ log p / ∂ control, or see `follow_noise`
+    segments: np.ndarray  # [batch]: the chains' numbers in the back end's journal, or NONE
 
 
 class Ride(NamedTuple):
@@ -122,7 +122,7 @@ class Backend(ABC):
     #: Advancing fewer chains than this takes it no less time.
     fewest_chains: int
     #: Advancing for fewer steps than this takes it no less time.
-    shortest_stretch: int
+    shortest_block: int
     #: Roughly, with many chains at once.
     steps_per_second: float
     #: The longest time to wait for chains to meet before knowing anything about them.
@@ -173,7 +173,7 @@ class Backend(ABC):
     def stride_for(self, meeting_time: float) -> int:
         """A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap."""
         affordable = len(self.chain.start) / 2
-        least = max(self.shortest_stretch / _EVALUATIONS_PER_PAIR, 1, affordable)
+        least = max(self.shortest_block / _EVALUATIONS_PER_PAIR, 1, affordable)
         return int(
             np.clip(meeting_time / _EVALUATIONS_PER_PAIR, least, max(_USUAL_LONGEST_STRIDE, affordable))
         )
@@ -197,7 +197,7 @@ class Backend(ABC):
     def decode(self, codes: np.ndarray) -> np.ndarray:
         return codes
 
-    def follow_luck(self) -> np.ndarray:
+    def follow_noise(self) -> np.ndarray:
         """From now on, `Run.scores` sums features of the noise, if it has any. Returns their means in a step."""
         return np.zeros(0)
 
@@ -333,7 +333,7 @@ class Backend(ABC):
         """Run pairs until they meet. Returns G = Σ_t function(X_t) − function(Y_t), and the times.
 
         `y` may be a single row, which then serves every x. The sum is over t = 0, skip, 2·skip, ...
-        A `stride` thins it further, from a random offset. Pauses stretch the sum, so it is scaled back to the
+        A `stride` thins it further, from a random offset. Pauses lengthen the sum, so it is scaled back to the
         chain's own steps.
         """
         return self.follow(x, y, skip)[:2]

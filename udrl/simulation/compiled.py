@@ -23,7 +23,7 @@ class CompiledBackend(Backend):
     name, engine = "compiled", "kernel"
     batch_size = 256
     fewest_chains = 1
-    shortest_stretch = 128
+    shortest_block = 128
     steps_per_second = 2.5e7
     patience = 1 << 22
 

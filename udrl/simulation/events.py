@@ -55,7 +55,7 @@ class EventBackend(Backend):
         self._routes = Routes(channels.firsts, channels.thresholds(), np.zeros((3, channels.size)))
         self.pace = channels.pace
         self.patience = self.max_steps = int(self.patience * self.pace)
-        self.shortest_stretch = int(self.shortest_stretch * self.pace)
+        self.shortest_block = int(self.shortest_block * self.pace)
         self._code_width = self.encode(self.chain.start[None]).shape[1]
         self.journal = Journal(self._code_width, channels.size, 0)
 
@@ -73,7 +73,7 @@ class EventBackend(Backend):
 
     def journaled(self, run: Run) -> Run:
         """The run, with its events written to the journal from now on."""
-        return run._replace(stretches=self.journal.open_stretches(len(run.states)))
+        return run._replace(segments=self.journal.open_segments(len(run.states)))
 
     def journal_states(self, records: np.ndarray) -> np.ndarray:
         return self.decode(self.journal.pages.states[records].astype(self.chain.start.dtype))
@@ -142,7 +142,7 @@ class EventBackend(Backend):
             self._check_moved(x, before, live)
 
     def _budget_for(self, run: Run) -> int:
-        if run.stretches[0] == NONE:
+        if run.segments[0] == NONE:
             return self._budget
         spare = _SPARE_RECORDS_PER_CHAIN * len(run.states)
         return min(self._budget, self.journal.room(spare + _LEAST_ROOM) - spare)
@@ -218,7 +218,7 @@ class CompiledEvents(EventBackend):
     name = "compiled"
     batch_size = 256
     fewest_chains = 1
-    shortest_stretch = 64
+    shortest_block = 64
     steps_per_second = 6e6
     patience = 1 << 22
     thread_work = 40_000
@@ -301,7 +301,7 @@ class TableEvents(EventBackend, TableBackend):
     """A row of the table begins with the channels' rates."""
 
     _code = EventCode(_look_up, _follow)
-    shortest_stretch = 64
+    shortest_block = 64
     thread_work = 300_000
 
     def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
@@ -345,8 +345,8 @@ class BatchedEvents(EventBackend):
 
     _code = EventCode(_read, _move_and_wait)
     name, batch_size, fewest_chains = Lockstep.name, Lockstep.batch_size, Lockstep.fewest_chains
-    shortest_stretch, steps_per_second, patience = (
-        Lockstep.shortest_stretch,
+    shortest_block, steps_per_second, patience = (
+        Lockstep.shortest_block,
         Lockstep.steps_per_second,
         Lockstep.patience,
     )

@@ -12,11 +12,11 @@ _SPARE_SHARE, _SPARE_RECORDS = 8, 2048
 
 
 class Journal:
-    """A stretch is one chain's part in one `Run`. Stretches are numbered as they are opened."""
+    """A segment is one chain's part in one `Run`. Segments are numbered as they are opened."""
 
     def __init__(self, width: int, channels: int, capacity: int) -> None:
         self._width, self._channels = width, channels
-        self.stretches = 0
+        self.segments = 0
         self.pages = self._blank(capacity + capacity // _SPARE_SHARE + _SPARE_RECORDS, np.zeros(1, np.int64))
 
     @staticmethod
@@ -26,9 +26,9 @@ class Journal:
     def __len__(self) -> int:
         return int(self.pages.size[0])
 
-    def open_stretches(self, count: int) -> np.ndarray:
-        self.stretches += count
-        return np.arange(self.stretches - count, self.stretches)
+    def open_segments(self, count: int) -> np.ndarray:
+        self.segments += count
+        return np.arange(self.segments - count, self.segments)
 
     def room(self, least: int) -> int:
         """How many more records it holds, after growing if that was below `least`."""
@@ -51,6 +51,6 @@ class Journal:
             values=np.empty(capacity),
             steps=np.empty(capacity),
             fired=np.empty(capacity, np.int32),
-            stretches=np.empty(capacity, np.int32),
+            segments=np.empty(capacity, np.int32),
             size=size,
         )

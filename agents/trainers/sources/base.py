@@ -17,7 +17,7 @@ from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.backend import StateFunction
 
 # Without pairs, a policy counts as unstable at this many times the size of the first one's cost.
@@ -37,14 +37,14 @@ class Source(ABC):
     method: str
     #: With so much work in an update, more updates beat larger ones.
     ample_work: float
-    #: What is known of the present policy. Going back to an earlier one puts back its survey.
-    survey: Survey
+    #: What is known of the present policy. Going back to an earlier one puts back its pilot.
+    pilot: PilotResult
     remembered_states = _REMEMBERED_STATES
 
-    def __init__(self, simulation: Simulation, survey: Survey) -> None:
-        self.simulation, self.survey, self.patience = simulation, survey, PATIENCE
+    def __init__(self, simulation: Simulation, pilot: PilotResult) -> None:
+        self.simulation, self.pilot, self.patience = simulation, pilot, PATIENCE
         #: At the states that the first policy's pilot visited, chain by chain.
-        self.first_costs = costs = sampled(self.chain, self.chain.f, survey.states)
+        self.first_costs = costs = sampled(self.chain, self.chain.f, pilot.states)
         #: The unit of the entropy bonus, and of the noise that steps may add.
         self.cost_spread = float(costs.std())
         self._runaway_cost = _RUNAWAY_COST * (abs(costs.mean()) + costs.std())
@@ -77,19 +77,19 @@ class Source(ABC):
         """The source to go on with and, if that is another, the reason."""
         return self, None
 
-    def chain_averages(self, survey: Survey, work: float, seed: np.random.SeedSequence) -> np.ndarray:
-        return self.simulation.chain_averages(survey, work, seed, self._residual())
+    def chain_averages(self, pilot: PilotResult, work: float, seed: np.random.SeedSequence) -> np.ndarray:
+        return self.simulation.chain_averages(pilot, work, seed, self._residual())
 
-    def check_sharper(self, survey: Survey) -> None:
+    def check_sharper(self, pilot: PilotResult) -> None:
         """Raise `CouplingError` if the policy, which has been sharpened, could no longer be evaluated."""
-        self.simulation.check_pairs(survey)
+        self.simulation.check_pairs(pilot)
 
     def _residual(self) -> StateFunction | None:
         """The cost plus the drift of a critic, if it has one."""
         return None
 
     def _step_limit(self) -> int:
-        return self.patience * self.survey.slow_meeting + int(SPARE_STEPS * self.simulation.backend.pace)
+        return self.patience * self.pilot.slow_meeting + int(SPARE_STEPS * self.simulation.backend.pace)
 
     def _check_cost(self, cost: float) -> None:
         if not cost <= self._runaway_cost:
@@ -100,16 +100,16 @@ class Source(ABC):
         self, ends: np.ndarray, visited: np.ndarray, meeting_times: np.ndarray | None = None
     ) -> None:
         """For chains that go on from these ends."""
-        old, times = self.survey, self.survey.meeting_times
+        old, times = self.pilot, self.pilot.meeting_times
         if meeting_times is not None:
             times = np.concatenate([times, meeting_times])[-_REMEMBERED_MEETINGS:]
         states = np.concatenate([old.states, visited])[-self.remembered_states :]
-        self.survey = replace(old, ends=ends, states=states, typical=ends[0], meeting_times=times)
+        self.pilot = replace(old, ends=ends, states=states, typical=ends[0], meeting_times=times)
         self.uses[self.method] += 1
 
     def _starts(self, count: int) -> np.ndarray:
         """Where the last update's chains ended. Further ones start at recent states."""
-        ends, rng = self.survey.ends[:count], self.simulation.backend.rng
+        ends, rng = self.pilot.ends[:count], self.simulation.backend.rng
         if len(ends) == count:
             return ends
-        return np.concatenate([ends, rng.choice(self.survey.states, count - len(ends))])
+        return np.concatenate([ends, rng.choice(self.pilot.states, count - len(ends))])

@@ -11,7 +11,7 @@ from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
-from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.methods.damped import Damped
 from udrl.estimators.tuning.pilot import meeting_times
 from udrl.estimators.tuning.tuner import Tuner
@@ -27,7 +27,7 @@ _SHARE_OF_PATIENCE = 0.15
 _MOST_THREADS = 4
 # A choice of method is tried again after this many estimates, while trials are at most this share of the work.
 _CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
-# A first guess of the transitions in one replication, in stretches.
+# A first guess of the transitions in one replication, in blocks.
 _FIRST_LENGTH = 20.0
 # After this many estimates, the table forgets where the chains used to go.
 _TABLE_MEMORY = 64
@@ -36,27 +36,27 @@ _TABLE_MEMORY = 64
 class JobSource(Source):
     def __init__(self, simulation: Simulation, method: Method) -> None:
         self._judged, recipe, chain = simulation, RECIPES[method.name], simulation.chain
-        if recipe.tremble and isinstance(chain, EventLoop):
-            simulation = simulation.of(chain.trembling(recipe.tremble))
+        if recipe.exploration and isinstance(chain, EventLoop):
+            simulation = simulation.of(chain.exploring(recipe.exploration))
         backend, self._n_jobs = simulation.backend, simulation.request.n_jobs
         self.tuner = Tuner(method, backend, Plan(repeated=True))
-        super().__init__(simulation, self.tuner.survey)
-        self._first_slow_meeting = self._coupling_chosen_at = self.survey.slow_meeting
-        self.ample_work = recipe.ample_batch * self.survey.stretch / backend.pace
+        super().__init__(simulation, self.tuner.pilot)
+        self._first_slow_meeting = self._coupling_chosen_at = self.pilot.slow_meeting
+        self.ample_work = recipe.ample_batch * self.pilot.block_length / backend.pace
         if isinstance(method, Damped):
             self.ample_work = method.path_events(backend)
         self._table_states = backend.explored()
-        stretches = 1 if recipe.keeps_chains else _FIRST_LENGTH
-        self._replication_length = stretches / backend.pace
+        blocks = 1 if recipe.keeps_chains else _FIRST_LENGTH
+        self._replication_length = blocks / backend.pace
         self._next_choice = self._trial_work = 0
 
     @property
-    def survey(self) -> Survey:
-        return self.tuner.survey
+    def pilot(self) -> PilotResult:
+        return self.tuner.pilot
 
-    @survey.setter
-    def survey(self, survey: Survey) -> None:
-        self.tuner.survey = survey
+    @pilot.setter
+    def pilot(self, pilot: PilotResult) -> None:
+        self.tuner.pilot = pilot
 
     @property
     def method(self) -> str:  # type: ignore[override]
@@ -69,43 +69,43 @@ class JobSource(Source):
     def measure(self, work: float, remaining: float) -> Measurement:
         tuner, simulation = self.tuner, self.simulation
         backend = simulation.renewed(self._table_states)
-        if tuner.survey.slow_meeting > _SLOWER_MEETINGS * self._coupling_chosen_at + SPARE_STEPS:
+        if tuner.pilot.slow_meeting > _SLOWER_MEETINGS * self._coupling_chosen_at + SPARE_STEPS:
             tuner.reconsider_coupling(backend)
-            self._coupling_chosen_at = tuner.survey.slow_meeting
+            self._coupling_chosen_at = tuner.pilot.slow_meeting
         tuner.plan = tuner.plan._replace(work=work)
         max_steps = self._step_limit()
         self._reconsider_method(max_steps)
         job = tuner.job(backend, max_steps)
-        stretch = job.method.stretch
-        replications = max(2, backend.fewest_chains, round(work / (self._replication_length * stretch)))
+        block_length = job.method.block_length
+        replications = max(2, backend.fewest_chains, round(work / (self._replication_length * block_length)))
         # Counted now and corrected afterwards, so that failed estimates use up the budget too.
         at_risk = int(2 * job.method.max_steps / backend.pace)
         simulation.other_work += at_risk
-        table_states, self._table_states = self._table_states, tuner.survey.states
+        table_states, self._table_states = self._table_states, tuner.pilot.states
         batch = job.run(replications, simulation.new_seed(), self._n_jobs, _groups_for(work, backend))
         if self.recipe.keeps_chains:
             self._check_progress(batch)
         elif len(batch.meeting_times) == 0:  # the method runs no pairs, and only pairs reveal instability
             batch = batch._replace(meeting_times=self._probe(batch.visited[:_PROBES]))
         simulation.other_work += batch.work - at_risk
-        self._replication_length = (self._replication_length + batch.work / (replications * stretch)) / 2
+        self._replication_length = (self._replication_length + batch.work / (replications * block_length)) / 2
         self.uses[job.method.name] += 1
         if backend.tabulates and self.uses.total() % _TABLE_MEMORY:
             self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
         cost = sampled(self.chain, backend.function, batch.visited).mean()
-        before = tuner.survey
+        before = tuner.pilot
         tuner.update(batch)
         if self._has_slowed(before):
             raise CouplingError(
                 "Chains take far longer to meet than they did: the policy is nearly unstable."
             )
-        return Measurement(batch.mean, float(cost), float(tuner.survey.meeting_times.mean()))
+        return Measurement(batch.mean, float(cost), float(tuner.pilot.meeting_times.mean()))
 
-    def chain_averages(self, survey: Survey, work: float, seed: np.random.SeedSequence) -> np.ndarray:
-        """The trained policy does not tremble."""
+    def chain_averages(self, pilot: PilotResult, work: float, seed: np.random.SeedSequence) -> np.ndarray:
+        """The trained policy does not explore."""
         if self._judged is self.simulation:
-            return super().chain_averages(survey, work, seed)
-        return self._judged.chain_averages(survey, work, seed, None)
+            return super().chain_averages(pilot, work, seed)
+        return self._judged.chain_averages(pilot, work, seed, None)
 
     def _residual(self) -> StateFunction:
         return self.simulation.backend.function
@@ -122,11 +122,11 @@ class JobSource(Source):
             self.tuner.choose(self.simulation.backend, max_steps, self._n_jobs)
             self._trial_work += self.simulation.work - before
 
-    def _has_slowed(self, good: Survey) -> bool:
+    def _has_slowed(self, good: PilotResult) -> bool:
         """A few very slow pairs hardly move the mean, but they set the length of every later replication."""
         most_mean = _SLOWDOWN * good.meeting_times.mean() + _SLOWDOWN_STEPS
         most_tail = _SHARE_OF_PATIENCE * self.patience * good.slow_meeting + _SLOWDOWN_STEPS
-        return bool(self.survey.meeting_times.mean() > most_mean or self.survey.slow_meeting > most_tail)
+        return bool(self.pilot.meeting_times.mean() > most_mean or self.pilot.slow_meeting > most_tail)
 
     def _check_progress(self, batch: Batch) -> None:
         if len(batch.visited) == 0:
@@ -140,8 +140,8 @@ class JobSource(Source):
         instability, where a single probe costs more than the whole budget.
         """
         backend, limit = self.simulation.backend, 2 * self.patience * self._first_slow_meeting + SPARE_STEPS
-        backend.max_steps, backend.loosening = min(backend.max_steps, limit), self.survey.loosening
-        return meeting_times(backend, states, self.survey.typical)
+        backend.max_steps, backend.loosening = min(backend.max_steps, limit), self.pilot.loosening
+        return meeting_times(backend, states, self.pilot.typical)
 
 
 def _groups_for(work: float, backend: Backend) -> int:

@@ -16,8 +16,8 @@ from udrl.agents.trainers.sources.sharing import Sharing
 from udrl.agents.trainers.sources.short import short_source
 from udrl.agents.trainers.sources.simulation import SPARE_STEPS, Simulation
 from udrl.errors import CouplingError, UdrlWarning
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.driver.riders import riders_gradient
-from udrl.estimators.driver.survey import Survey
 from udrl.estimators.tuning.loosening import FRESH, race
 from udrl.estimators.tuning.pilot import sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, Ride
@@ -48,20 +48,20 @@ class _Part(NamedTuple):
 class RiderSource(Source):
     recipe, method = RIDERS, "branch"
 
-    def __init__(self, simulation: Simulation, survey: Survey, noisy_life: float) -> None:
-        super().__init__(simulation, survey)
+    def __init__(self, simulation: Simulation, pilot: PilotResult, noisy_life: float) -> None:
+        super().__init__(simulation, pilot)
         if self.chain.copies is not None and not self.chain.system.actions.finite:
             self.recipe = FEW_RIDERS
         self._noisy_life, self._sharing = noisy_life, Sharing(simulation.request.n_jobs)
-        self._riding = Riding(simulation.backend, survey.states, survey.fork_time, _AMPLE_RIDERS)
+        self._riding = Riding(simulation.backend, pilot.states, pilot.fork_time, _AMPLE_RIDERS)
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
         return self._riding.ample_work
 
     def measure(self, work: float, remaining: float) -> Measurement:
-        backend, riding = self.simulation.followed(self.survey), self._riding
-        lag = whole_cycles(backend, _MEETINGS_PER_LAG * self.survey.slow_meeting)
+        backend, riding = self.simulation.followed(self.pilot), self._riding
+        lag = whole_cycles(backend, _MEETINGS_PER_LAG * self.pilot.slow_meeting)
         parents, steps = riding.sizes(backend, work, lag)
         max_steps = self.simulation.request.max_steps
         pair_limit = max_steps or max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
@@ -78,7 +78,7 @@ class RiderSource(Source):
         riding.note(ride, steps, ride.sums)
         self.cost_spread = riding.spread
         self._remember(self.chain.rows_at(ends, backend.rng), visited, times)
-        self.survey = replace(self.survey, fork_time=riding.life, horizon=lag)
+        self.pilot = replace(self.pilot, fork_time=riding.life, horizon=lag)
         cost = float(totals.mean() / steps)
         return Measurement(np.sum(gradients, axis=0) / (parents * steps), cost, float(times.mean()))
 
@@ -91,13 +91,13 @@ class RiderSource(Source):
             return self, None
         self._noisy_life = math.inf
         reason = heed_noise(self.simulation, life)
-        return (self if reason is None else short_source(self.simulation, self.survey)), reason
+        return (self if reason is None else short_source(self.simulation, self.pilot)), reason
 
     def _loosen(self, backend: Backend) -> None:
         """As a policy sharpens, shared noise can come to hold its pairs apart."""
-        survey = self.survey
-        winner = race(backend, survey.states, [survey.loosening, *FRESH], backend.max_steps)
-        self.survey = replace(survey, loosening=winner or survey.loosening)
+        pilot = self.pilot
+        winner = race(backend, pilot.states, [pilot.loosening, *FRESH], backend.max_steps)
+        self.pilot = replace(pilot, loosening=winner or pilot.loosening)
 
 
 def _part(

@@ -20,8 +20,8 @@ from udrl.estimators.critics.critic import Critic, Residual, fit_critic
 from udrl.estimators.critics.learned import PairCritic, ShortPairs
 from udrl.estimators.driver.forks import draw_forks
 from udrl.estimators.driver.horizon import measured_horizon
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.driver.riders import riders_gradient
-from udrl.estimators.driver.survey import Survey
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
@@ -57,19 +57,19 @@ class ShortSource(Source):
 
     recipe, method = RECIPES["truncated"], "truncated"
 
-    def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
-        super().__init__(simulation, survey)
-        self._restart, self._first_states, self._first_remaining = restart, survey.states, 0.0
+    def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
+        super().__init__(simulation, pilot)
+        self._restart, self._first_states, self._first_remaining = restart, pilot.states, 0.0
         backend = simulation.backend
         self._critic = PairCritic(backend.rng)
         if restart is None:
-            self.horizon = measured_horizon(backend, survey.states)
+            self.horizon = measured_horizon(backend, pilot.states)
         else:
             self.recipe = WARM_UP
-            self.horizon = measured_horizon(backend, survey.states, _SLOW_IN_WARM_UP)
+            self.horizon = measured_horizon(backend, pilot.states, _SLOW_IN_WARM_UP)
 
     def measure(self, work: float, remaining: float) -> Measurement:
-        backend = self.simulation.followed(self.survey)
+        backend = self.simulation.followed(self.pilot)
         measurement = self._measure(backend, work, remaining)
         if self._restart is not None:
             return measurement
@@ -85,9 +85,9 @@ class ShortSource(Source):
     def findings(self) -> list[str]:
         return [f"Its pairs had a horizon of {self.horizon:,} steps"]
 
-    def check_sharper(self, survey: Survey) -> None:
+    def check_sharper(self, pilot: PilotResult) -> None:
         """Its pairs need not have met before."""
-        if self.simulation.drifts(survey.typical) and self.simulation.drifts(survey.origin):
+        if self.simulation.drifts(pilot.typical) and self.simulation.drifts(pilot.origin):
             raise CouplingError("The chains drift away.")
 
     def _advantages(
@@ -126,9 +126,9 @@ class ShortSource(Source):
 
 
 class ShortRiders(ShortSource):
-    def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
-        super().__init__(simulation, survey, restart)
-        self._riding = Riding(simulation.backend, survey.states, self.horizon / 2, _AMPLE_RIDERS)
+    def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
+        super().__init__(simulation, pilot, restart)
+        self._riding = Riding(simulation.backend, pilot.states, self.horizon / 2, _AMPLE_RIDERS)
         self._sharing = Sharing(simulation.request.n_jobs)
         # Of the advantages when exploring ended. Later ones are scaled to it, since Adam is slow to forget a size.
         self._size = 0.0
@@ -141,7 +141,7 @@ class ShortRiders(ShortSource):
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
         riding = self._riding
         if self.uses[self.method] in _NEW_HORIZONS and self._restart is None:
-            self.horizon = measured_horizon(backend, self.survey.states)
+            self.horizon = measured_horizon(backend, self.pilot.states)
         parents, steps = riding.sizes(backend, work, min(self.horizon, self._mean_age()))
         starts = self._restarted(backend, parents, steps, remaining)
         task = partial(_ride, steps, riding.rate, self.horizon)
@@ -172,7 +172,7 @@ class ShortRiders(ShortSource):
         return self._size / np.maximum(sizes, largest)[ride.parents], sizes <= _LARGEST_SIZE * largest
 
     def _stop_exploring(self) -> None:
-        chain, states = self.chain, self.survey.states
+        chain, states = self.chain, self.pilot.states
         self._size = self._riding.spread or 1.0
         if isinstance(chain, StateActionChain):
             costs = sampled(chain, chain.f, states)
@@ -184,8 +184,8 @@ class ShortForks(ShortSource):
 
     remembered_states = _CRITIC_STATES
 
-    def __init__(self, simulation: Simulation, survey: Survey, restart: np.ndarray | None) -> None:
-        super().__init__(simulation, survey, restart)
+    def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
+        super().__init__(simulation, pilot, restart)
         self._life = float(self.horizon)
         self._exact: Critic | None = None
         self._next_fit, self._updates_without_forks = 0.0, 0
@@ -232,8 +232,8 @@ class ShortForks(ShortSource):
         self.cost_spread += _NEWEST_WEIGHT * (spread - self.cost_spread)
         return forks.term @ torch.from_numpy(advantages)
 
-    def chain_averages(self, survey: Survey, work: float, seed: np.random.SeedSequence) -> np.ndarray:
-        return self.simulation.chain_averages(survey, work, seed, self._residual(), _JUDGED_STATES)
+    def chain_averages(self, pilot: PilotResult, work: float, seed: np.random.SeedSequence) -> np.ndarray:
+        return self.simulation.chain_averages(pilot, work, seed, self._residual(), _JUDGED_STATES)
 
     def findings(self) -> list[str]:
         if not self._updates_without_forks:
@@ -246,7 +246,7 @@ class ShortForks(ShortSource):
         chain, updates = self.chain, self.uses[self.method]
         if updates >= self._next_fit and self._restart is None:
             self._next_fit = _REFIT_GROWTH * updates
-            self._exact = fit_critic(chain, chain.f, self.survey.states, backend.rng, rich=False)
+            self._exact = fit_critic(chain, chain.f, self.pilot.states, backend.rng, rich=False)
         backend.use(self._residual() or chain.f, min(backend.stride_for(self._life), self.horizon))
 
     def _residual(self) -> StateFunction | None:
@@ -263,5 +263,7 @@ def _joined(rides: list[Ride]) -> Ride:
     return Ride(*map(np.concatenate, zip(*rides, strict=True)))
 
 
-def short_source(simulation: Simulation, survey: Survey, restart: np.ndarray | None = None) -> ShortSource:
-    return (ShortRiders if simulation.backend.rides else ShortForks)(simulation, survey, restart)
+def short_source(
+    simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None = None
+) -> ShortSource:
+    return (ShortRiders if simulation.backend.rides else ShortForks)(simulation, pilot, restart)

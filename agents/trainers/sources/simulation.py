@@ -8,7 +8,7 @@ from udrl.compiled.jit import generator
 from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import evaluate
 from udrl.core.chains.controlled import ControlledChain
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.tuning.pilot import CHAINS, meeting_times, sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import backend_opener
@@ -68,58 +68,58 @@ class Simulation:
         self.backend = self.opened(states)
         return self.backend
 
-    def followed(self, survey: Survey) -> Backend:
+    def followed(self, pilot: PilotResult) -> Backend:
         """`backend`, after a change of policy. It may keep what was set on it."""
         if not self.backend.follow_policy():
-            self.renewed(survey.states)
-        survey.couple(self.backend)
+            self.renewed(pilot.states)
+        pilot.couple(self.backend)
         return self.backend
 
     def chain_averages(
         self,
-        survey: Survey,
+        pilot: PilotResult,
         work: float,
         seed: np.random.SeedSequence,
         residual: StateFunction | None,
         sampled_states: int = 0,
     ) -> np.ndarray:
-        """The policy's cost, by independent chains from the survey's ends. One seed gives them the same noise.
+        """The policy's cost, by independent chains from the pilot's ends. One seed gives them the same noise.
 
         A critic's residual takes out most of that noise. It is summed in every step if the back end can do so, and
         otherwise at so many states of each chain, if any.
         """
-        backend = self.opened(survey.states, seed)
+        backend = self.opened(pilot.states, seed)
         if residual is not None and backend.sums_exactly(residual):
             backend.use(residual, 1)
-        backend.clock, steps_in_all = survey.clock, work * backend.pace
+        backend.clock, steps_in_all = pilot.clock, work * backend.pace
         most_chains = max(_JUDGING_BATCH * backend.fewest_chains, CHAINS)
-        chains = int(np.clip(steps_in_all / survey.horizon, backend.trial_size(CHAINS), most_chains))
-        steps = whole_cycles(backend, max(survey.horizon, steps_in_all / chains))
-        starts = backend.encode(np.resize(survey.ends, (chains, survey.ends.shape[1])))
+        chains = int(np.clip(steps_in_all / pilot.horizon, backend.trial_size(CHAINS), most_chains))
+        steps = whole_cycles(backend, max(pilot.horizon, steps_in_all / chains))
+        starts = backend.encode(np.resize(pilot.ends, (chains, pilot.ends.shape[1])))
         warm = backend.advance(backend.begin(starts), steps // 4)
         if residual is None or backend.function is residual or not sampled_states:
             return backend.advance(backend.begin(warm.states), steps).totals / steps
         states, _ = sample_paths(backend, warm.states, steps, sampled_states)
         return evaluate(self.chain, residual, states).reshape(chains, -1).mean(axis=1)
 
-    def check_pairs(self, survey: Survey) -> None:
+    def check_pairs(self, pilot: PilotResult) -> None:
         """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did.
 
         So that the check does not outlast the training, longer than that is too long as well.
         """
-        backend = self.opened(survey.states)
-        backend.max_steps = min(PATIENCE * survey.slow_meeting, SPARE_STEPS + self.work // _CHECKED_PAIRS)
-        survey.couple(backend)
+        backend = self.opened(pilot.states)
+        backend.max_steps = min(PATIENCE * pilot.slow_meeting, SPARE_STEPS + self.work // _CHECKED_PAIRS)
+        pilot.couple(backend)
         meeting_times(
-            backend, backend.rng.choice(survey.states, backend.trial_size(_CHECKED_PAIRS)), survey.typical
+            backend, backend.rng.choice(pilot.states, backend.trial_size(_CHECKED_PAIRS)), pilot.typical
         )
 
-    def early_survey(self, start: np.ndarray) -> Survey:
+    def early_pilot(self, start: np.ndarray) -> PilotResult:
         """Of the first steps from the start, which even an unstable policy gets through."""
         backend = self.renewed(start[None])
         steps = int(_FIRST_STEPS * backend.pace)
         states, ends = sample_paths(backend, backend.copies(start, CHAINS), steps, CHAINS)
-        return Survey(start, states, ends, start, np.array([steps]), steps, Loosening())
+        return PilotResult(start, states, ends, start, np.array([steps]), steps, Loosening())
 
     def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether chains from this state are still moving away from it at the end, and their last states."""

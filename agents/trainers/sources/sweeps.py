@@ -16,7 +16,7 @@ from udrl.agents.trainers.sources.clipping import slopes_beyond_edges
 from udrl.agents.trainers.sources.lagging import lagged_starts
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.errors import CouplingError
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.slopes.checks import tested_loop
 from udrl.estimators.slopes.sweep import (
     LastingSlopesError,
@@ -48,11 +48,11 @@ _NOTED_STATES = 256
 
 
 class SweepSource(Source):
-    def __init__(self, simulation: Simulation, survey: Survey, units: np.ndarray) -> None:
+    def __init__(self, simulation: Simulation, pilot: PilotResult, units: np.ndarray) -> None:
         """`units` are those of the actions. Raises `NoSlopesError` if the step, the cost or the policy jumps."""
-        super().__init__(simulation, survey)
+        super().__init__(simulation, pilot)
         self.recipe = for_inputs(RECIPES["pathwise"], self.chain.observed_size)
-        self._loop, self._units = tested_loop(self.chain, survey.states, simulation.backend.rng), units
+        self._loop, self._units = tested_loop(self.chain, pilot.states, simulation.backend.rng), units
         self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.scales), _FEWEST_PATHS, _MOST_PATHS))
         self._limit = _FIRST_LIMIT
         self._next_search, self._next_review = float(_FIRST_SEARCH), 1 - _REVIEW_SHARE
@@ -90,7 +90,7 @@ class SweepSource(Source):
             )
         return found
 
-    def check_sharper(self, survey: Survey) -> None:
+    def check_sharper(self, pilot: PilotResult) -> None:
         """Its spread has already fallen to next to nothing, so its pairs meet as they did."""
 
     def measure(self, work: float, remaining: float) -> Measurement:
@@ -107,7 +107,7 @@ class SweepSource(Source):
         if self.uses.total() >= self._next_search:
             self._next_search *= _SEARCH_GROWTH
             # Only a jump among the states that it visits is worth giving up the sweeps for.
-            self._loop = tested_loop(self.chain, self.survey.states, self.simulation.backend.rng, reach=1.0)
+            self._loop = tested_loop(self.chain, self.pilot.states, self.simulation.backend.rng, reach=1.0)
         self._is_warming_up &= remaining > _WARM_UP_END
         if remaining < self._next_review and not self._is_warming_up:
             self._next_review = remaining - _REVIEW_SHARE
@@ -118,7 +118,7 @@ class SweepSource(Source):
 
         Slopes that grow where the first policy has settled are the system's own chaos, and raise `NoSlopesError`.
         """
-        states = self.chain.system_states(self.survey.states)
+        states = self.chain.system_states(self.pilot.states)
         limit = _LAST_LIMIT if is_settled else self._limit
         try:
             self._memory, work = measured_memory(self._loop, states, limit, self.simulation.backend.rng)
@@ -136,8 +136,8 @@ class SweepSource(Source):
 
     def _whole(self, count: int, memory: int, remaining: float) -> Measurement:
         lag = _LAG * max(memory, math.ceil(_SHORT_STEPS / _LAG))
-        self.survey = replace(self.survey, horizon=lag)
-        backend = self.simulation.followed(self.survey)
+        self.pilot = replace(self.pilot, horizon=lag)
+        backend = self.simulation.followed(self.pilot)
         backend.max_steps = self.simulation.request.max_steps or self.patience * lag // _LAG
         codes, lag = backend.encode(self._starts(count)), whole_cycles(backend, lag)
         starts = lagged_starts(backend, backend.advance(backend.begin(codes), lag).states, codes, lag)
@@ -159,11 +159,11 @@ class SweepSource(Source):
         if self._is_warming_up:
             self._warm_updates += 1
             is_fresh = rng.random(count) < (remaining - _LAST_RESTART) / (1 - _LAST_RESTART)
-            starts[is_fresh] = chain.system_states(self.survey.origin[None])
+            starts[is_fresh] = chain.system_states(self.pilot.origin[None])
         done = sweep(self._loop, starts, _SHORT_STEPS, np.full(count, _SHORT_TAIL), np.ones(_SHORT_TAIL), rng)
         gradient = self._gradient(done, np.full(count, 1 / count), remaining)
         has_run_away = done.costs[:, None] > self._runaway_cost
-        ends = np.where(has_run_away, chain.system_states(self.survey.origin[None]), done.ends)
+        ends = np.where(has_run_away, chain.system_states(self.pilot.origin[None]), done.ends)
         self._remember(chain.rows_at(ends, rng), self._visited(done))
         return Measurement(gradient, float(done.costs.mean()), _SHORT_STEPS)
 

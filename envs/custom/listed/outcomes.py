@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.compiled.lockstep.reflection import Reflection
 from udrl.compiled.states import StateIndex
 from udrl.compiled.user.arguments import positional_cost
@@ -24,7 +24,7 @@ from udrl.envs.custom.code.plain import UserCode, as_costs, as_flags, as_states
 from udrl.envs.custom.code.runner import is_large
 from udrl.envs.custom.code.trials import agree
 from udrl.envs.custom.listed.compiled import Answers, CompiledOutcomes
-from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Stretches
+from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Spans
 from udrl.errors import InputError
 from udrl.support.progress import shown_progress
 from udrl.support.validation import state_like
@@ -38,7 +38,7 @@ _LOCK = threading.RLock()
 
 
 class _Known:
-    """The functions' answers so far. Row number state · choices + choice has a stretch of the flat arrays."""
+    """The functions' answers so far. Row number state · choices + choice has a span of the flat arrays."""
 
     def __init__(self, size: int, choices: int, reach: Reach) -> None:
         self.reach, self.index = reach, StateIndex(size)
@@ -147,8 +147,8 @@ class OutcomeSystem(ListedSystem):
         )
         return NativeSystem(loop.address, loop.values, *parts)
 
-    def luck(self) -> Luck:
-        return Luck.none()
+    def noise_sums(self) -> NoiseSums:
+        return NoiseSums.none()
 
     def fill_noise(self, matrix: np.ndarray, rng: np.random.Generator) -> None:
         rng.random(out=matrix)
@@ -203,11 +203,11 @@ class OutcomeSystem(ListedSystem):
             )
         return self._check_compiled(_spread(states, _STATES_COMPARED))
 
-    def stretches(self, states: np.ndarray, choices: np.ndarray) -> Stretches:
+    def spans(self, states: np.ndarray, choices: np.ndarray) -> Spans:
         with _LOCK:
             known, numbers = self._numbers(states)
             rows = numbers * self.choices + choices
-            return Stretches(known.starts[rows], known.starts[rows + 1], known.targets, known.chances)
+            return Spans(known.starts[rows], known.starts[rows + 1], known.targets, known.chances)
 
     def choice_costs(self, states: np.ndarray) -> np.ndarray:
         with _LOCK:

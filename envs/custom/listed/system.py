@@ -16,7 +16,7 @@ from udrl.errors import UnsupportedError
 SUM_TOLERANCE = 1e-6
 
 
-class Stretches(NamedTuple):
+class Spans(NamedTuple):
     """Each row's outcomes lie from its start to its end in two flat arrays. There is at least one."""
 
     starts: np.ndarray
@@ -41,12 +41,12 @@ class ListedSystem(CustomSystem):
         self.moves = _ActionAndOutcome(self)
 
     @abstractmethod
-    def stretches(self, states: np.ndarray, choices: np.ndarray) -> Stretches:
+    def spans(self, states: np.ndarray, choices: np.ndarray) -> Spans:
         """The outcomes of each state's choice."""
 
     def rows(self, states: np.ndarray, choices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next states [batch, n, d] and their probabilities [batch, n], padded with probabilities of 0."""
-        starts, ends, targets, chances = self.stretches(states, choices)
+        starts, ends, targets, chances = self.spans(states, choices)
         positions = starts[:, None] + np.arange((ends - starts).max(initial=1))
         within = np.minimum(positions, ends[:, None] - 1)
         return targets[within], np.where(positions == within, chances[within], 0.0)
@@ -114,7 +114,7 @@ class _ActionAndOutcome(Moves):
 
     def successor(self, states: np.ndarray, moves: np.ndarray) -> np.ndarray:
         choices, outcomes = np.divmod(moves, self._system.width)
-        starts, ends, targets, _ = self._system.stretches(states, choices)
+        starts, ends, targets, _ = self._system.spans(states, choices)
         return targets[np.minimum(starts + outcomes, ends - 1)]
 
     def successors(self, states: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from udrl.envs.custom.code.plain import as_flags
 from udrl.envs.custom.listed import arrays
 from udrl.envs.custom.listed.labels import Labels, aligned, depth
 from udrl.envs.custom.listed.published import published_arrays
-from udrl.envs.custom.listed.system import ListedSystem, Stretches
+from udrl.envs.custom.listed.system import ListedSystem, Spans
 from udrl.errors import InputError
 from udrl.support.validation import whole_number
 
@@ -62,9 +62,9 @@ class TabularSystem(ListedSystem):
             )
         return flags.astype(bool)
 
-    def stretches(self, states: np.ndarray, choices: np.ndarray) -> Stretches:
+    def spans(self, states: np.ndarray, choices: np.ndarray) -> Spans:
         rows, starts = choices * self._count + states[:, 0], self._matrix.indptr
-        return Stretches(starts[rows], starts[rows + 1], self._targets, self._matrix.data)
+        return Spans(starts[rows], starts[rows + 1], self._targets, self._matrix.data)
 
     def choice_costs(self, states: np.ndarray) -> np.ndarray:
         return self._costs[states[:, 0]]

@@ -9,12 +9,12 @@ import scipy.linalg
 import torch
 from torch.distributions import Distribution
 
-from udrl.compiled.lockstep.luck import Luck
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.compiled.user.rows import Layout
 from udrl.envs.custom.noise.function import FunctionLaw
 from udrl.envs.custom.noise.gaussian import Gaussian, recognized
 from udrl.envs.custom.noise.laws import MOST_VALUES, Law, ListedLaw, SciPyLaw
-from udrl.envs.custom.noise.luck import luck_of
+from udrl.envs.custom.noise.sums import sums_of
 from udrl.envs.custom.noise.torch_law import TorchLaw
 from udrl.envs.custom.noise.values import NoiseTable, RowType
 from udrl.errors import InputError
@@ -68,8 +68,8 @@ class Noise:
         for law, (_, columns) in zip(self._laws, self._columns(), strict=True):
             law.fill(matrix[:, columns], rng)
 
-    def luck(self) -> Luck:
-        return luck_of(zip(self._laws, (columns for _, columns in self._columns()), strict=True))
+    def noise_sums(self) -> NoiseSums:
+        return sums_of(zip(self._laws, (columns for _, columns in self._columns()), strict=True))
 
     def rows(self, matrix: np.ndarray) -> np.ndarray:
         return self._joined([kind.rows(matrix[:, columns]) for kind, columns in self._columns()])

@@ -64,10 +64,10 @@ def run_loop(
 @kernel
 def share_noise(form: Form, lanes: Lanes, supply: Supply) -> None:
     count, row = lanes.live[0], supply.used[NOISE]
-    luck = take(supply, UNIFORMS, count if form.fresh else 0)
+    first_uniform = take(supply, UNIFORMS, count if form.fresh else 0)
     for lane in range(count):
         leader = lanes.leaders[lane]
-        is_own = leader == lane or (form.fresh > 0 and supply.uniforms[luck + lane] < form.fresh)
+        is_own = leader == lane or (form.fresh > 0 and supply.uniforms[first_uniform + lane] < form.fresh)
         lanes.noise_rows[lane] = row if is_own else lanes.noise_rows[np.uintp(leader)]
         row += is_own
     supply.used[NOISE] = row

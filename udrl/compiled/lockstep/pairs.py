@@ -8,7 +8,7 @@ from udrl.compiled.jit import inline, kernel
 from udrl.compiled.kernels import first_sample, who_pauses
 from udrl.compiled.lockstep.closeness import Closeness, lowered
 from udrl.compiled.lockstep.lanes import UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
-from udrl.compiled.lockstep.luck import Luck, note_draw
+from udrl.compiled.lockstep.noise_sums import NoiseSums, note_draw
 
 
 class Side(NamedTuple):
@@ -31,7 +31,7 @@ class Pairs(NamedTuple):
     met: np.ndarray  # negative while a pair is apart
     halts: bool
     #: What the scores sum, if they have any columns.
-    luck: Luck
+    noise_sums: NoiseSums
     closeness: Closeness
     #: With a closeness: each pair's chance, and the value at which it ends. It then counts as met.
     chances: np.ndarray
@@ -65,7 +65,7 @@ def settle(
     if form.pause:
         _pause(form, lanes, span, states, following, supply)
     if x.scores.shape[1]:
-        _note_luck(pairs, lanes, supply)
+        _note_noise(pairs, lanes, supply)
     for pair in range(count // span):
         lane = np.uintp(pair * span)
         row, due, other = np.uintp(lanes.tags[lane]), lanes.marks[lane], lane + np.uintp(1)
@@ -121,14 +121,14 @@ def _carry_actions(form: Form, lanes: Lanes, following: np.ndarray) -> None:
 
 
 @inline
-def _note_luck(pairs: Pairs, lanes: Lanes, supply: Supply) -> None:
+def _note_noise(pairs: Pairs, lanes: Lanes, supply: Supply) -> None:
     for pair in range(lanes.live[0] // pairs.span):
         lane = pair * pairs.span
         row = lanes.tags[np.uintp(lane)]
-        note_draw(pairs.luck, pairs.x.scores, row, supply.noise, lanes.noise_rows[np.uintp(lane)])
+        note_draw(pairs.noise_sums, pairs.x.scores, row, supply.noise, lanes.noise_rows[np.uintp(lane)])
         if pairs.span == 2 and pairs.y.scores.shape[1]:
             other = lane + (pairs.met[row] < 0 or len(pairs.closeness.tolerance) > 0)
-            note_draw(pairs.luck, pairs.y.scores, row, supply.noise, lanes.noise_rows[other])
+            note_draw(pairs.noise_sums, pairs.y.scores, row, supply.noise, lanes.noise_rows[other])
 
 
 @inline

@@ -69,8 +69,8 @@ def reflect(
         square = 0.0
         for k in range(normals):
             square += _shift(reflection, k, means, leader, lane) ** 2
-        is_lucky = uniforms[UNIFORMS_TO_REFLECT * lane] < _CHANCE_WHEN_FAR
-        if not (square > 0 and (square < reflection.near**2 or is_lucky)):
+        is_drawn = uniforms[UNIFORMS_TO_REFLECT * lane] < _CHANCE_WHEN_FAR
+        if not (square > 0 and (square < reflection.near**2 or is_drawn)):
             continue
         along = 0.0
         for k in range(normals):

@@ -88,8 +88,8 @@ def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: 
             others, own = _weights(form, lanes, parent, choice)
             doubt += others / (others + own)
         chance = min(riders.rate * doubt, 1.0)
-        luck = supply.uniforms[first + each_takes * parent]
-        if luck >= chance:
+        draw = supply.uniforms[first + each_takes * parent]
+        if draw >= chance:
             continue
         lane, rider = lanes.live[0], riders.counts[SPAWNED]
         lanes.live[0], riders.counts[SPAWNED] = lane + 1, rider + 1
@@ -102,9 +102,9 @@ def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: 
         if closes_in:
             riders.chances[rider, 0] = 1.0
             riders.chances[rider, 1] = supply.uniforms[first + each_takes * parent + 2]
-        if is_finite:  # given that it spawns, luck / chance is a fresh uniform
+        if is_finite:  # given that it spawns, draw / chance is a fresh uniform
             uniform = supply.uniforms[first + each_takes * parent + 1]
-            _redraw_choice(riders, form, lanes, lane, doubt * luck / chance, uniform)
+            _redraw_choice(riders, form, lanes, lane, doubt * draw / chance, uniform)
         else:
             _redraw_normals(riders, lanes, lane, supply)
 

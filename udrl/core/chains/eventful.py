@@ -38,8 +38,8 @@ class EventLoop(ClosedLoop):
         weights = np.full(len(states), 1 / len(states)) if weights is None else weights
         return self.system.doubts(self.controls, states, weights)
 
-    def trembling(self, tremble: float) -> "EventLoop":
-        return EventLoop(cast(System, self.source.trembling(tremble)), self.controller, self.wrt)
+    def exploring(self, exploration: float) -> "EventLoop":
+        return EventLoop(cast(System, self.source.exploring(exploration)), self.controller, self.wrt)
 
     @property
     def has_compiled_policy(self) -> bool:

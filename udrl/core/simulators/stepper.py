@@ -115,7 +115,7 @@ class Stepper:
     def nearest_allowed(self, row: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         if masks is None:
             return row
-        options = [np.flatnonzero(masks[stretch]) for stretch in self.actions.stretches]
+        options = [np.flatnonzero(masks[part]) for part in self.actions.slices]
         if not all(map(len, options)):
             raise InputError(
                 f"{self.copy.original.name}.action_masks allows no action in some state. Allow one."

@@ -42,14 +42,14 @@ class Damping(NamedTuple):
 
 
 class Sweep:
-    """`follows` has, for each of the journal's stretches, the one that goes on from its end, or NONE."""
+    """`follows` has, for each of the journal's segments, the one that goes on from its end, or NONE."""
 
     def __init__(self, journal: Journal, follows: np.ndarray, channels: Channels, floors: np.ndarray) -> None:
         self._pages, self._channels, self._floors = journal.pages, channels, floors
-        self._stretches = journal.stretches
+        self._segments = journal.segments
         #: The next record on each record's path, or NONE.
         self.later = np.empty(len(journal), np.int64)
-        _link(self._pages.stretches, follows, np.full(journal.stretches, NONE), self.later)
+        _link(self._pages.segments, follows, np.full(journal.segments, NONE), self.later)
 
     def gaps(self) -> Gaps:
         """Those of the states that events led to. The paths' ends are not among them."""
@@ -65,18 +65,18 @@ class Sweep:
         """Every `stride`-th record of each path, and its costates. `offset` is below `stride`."""
         order = np.argsort(filled.records, kind="stable")
         filled = Gaps(*(array[order] for array in filled))
-        most = len(self.later) // stride + self._stretches
+        most = len(self.later) // stride + self._segments
         sampled = np.empty(most, np.int64), np.empty((most, self._channels.size))
-        carried = np.zeros((self._stretches, self._channels.size)), np.full(self._stretches, offset)
+        carried = np.zeros((self._segments, self._channels.size)), np.full(self._segments, offset)
         limits = self._floors, _CLIP_FLOOR * self._channels.ceilings
         count = _sweep(self._pages, self.later, limits, filled, damping, stride, carried, sampled)
         return sampled[0][:count], sampled[1][:count]
 
 
 @kernel
-def _link(stretches: np.ndarray, follows: np.ndarray, earliest: np.ndarray, later: np.ndarray) -> None:
+def _link(segments: np.ndarray, follows: np.ndarray, earliest: np.ndarray, later: np.ndarray) -> None:
     for n in range(len(later) - 1, -1, -1):
-        own = stretches[n]
+        own = segments[n]
         goes_on_in = follows[own] if earliest[own] == NONE else own
         later[n] = NONE if goes_on_in == NONE else earliest[goes_on_in]
         earliest[own] = n
@@ -119,10 +119,10 @@ def _sweep(
     (floors, clip_floors), (costates, countdowns), (records, rows) = limits, carried, sampled
     gap, count = len(filled.records) - 1, 0
     for n in range(len(later) - 1, -1, -1):
-        own, a, rates = pages.stretches[n], pages.fired[n], pages.rates[n]
+        own, a, rates = pages.segments[n], pages.fired[n], pages.rates[n]
         d, keep = costates[own], 1.0
-        if later[n] != NONE and pages.stretches[later[n]] != own:
-            following = pages.stretches[later[n]]
+        if later[n] != NONE and pages.segments[later[n]] != own:
+            following = pages.segments[later[n]]
             countdowns[own] = countdowns[following]
             for b in range(len(d)):
                 d[b] = costates[following, b]

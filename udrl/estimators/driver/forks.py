@@ -7,21 +7,21 @@ import torch
 
 from udrl.core.chains.base import Chain
 from udrl.core.moves import STAY, Forks
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.backend import Backend
 
 _TIMED_FORKS = 256
 
 
-def with_fork_time(backend: Backend, survey: Survey) -> Survey:
-    """The survey, with how long neighbouring states take to meet."""
-    count = backend.affordable_chains(_TIMED_FORKS, survey.slow_meeting)
+def with_fork_time(backend: Backend, pilot: PilotResult) -> PilotResult:
+    """The pilot's result, with how long neighbouring states take to meet."""
+    count = backend.affordable_chains(_TIMED_FORKS, pilot.slow_meeting)
     with torch.no_grad():
-        forks = draw_forks(backend.chain, survey.states, np.ones(len(survey.states)), count, backend.rng)
+        forks = draw_forks(backend.chain, pilot.states, np.ones(len(pilot.states)), count, backend.rng)
     if len(forks.left) == 0:
-        return survey
+        return pilot
     _, times = backend.meet(backend.encode(forks.left), backend.encode(forks.right))
-    return replace(survey, fork_time=float(times.mean()))
+    return replace(pilot, fork_time=float(times.mean()))
 
 
 def draw_forks(
@@ -31,7 +31,9 @@ def draw_forks(
     importance = abs(weights)[:, None]
     if chain.moves is not None:
         with torch.no_grad():
-            move_importance, rivals = chain.moves.rivals(states, chain.probabilities(states).numpy())
+            move_importance, alternatives = chain.moves.alternatives(
+                states, chain.probabilities(states).numpy()
+            )
         importance = importance * move_importance
     if not importance.any():
         return Forks(states[:0], states[:0], torch.zeros(0))
@@ -41,8 +43,10 @@ def draw_forks(
     if chain.moves is None:
         forks = chain.fork(origins, rng)
         return forks._replace(term=scale * forks.term)
-    rival = rivals[rows, moves]
-    right = np.where(rival[:, None] == STAY, origins, chain.moves.successor(origins, np.maximum(rival, 0)))
+    alternative = alternatives[rows, moves]
+    right = np.where(
+        alternative[:, None] == STAY, origins, chain.moves.successor(origins, np.maximum(alternative, 0))
+    )
     term = chain.probabilities(origins)[torch.arange(count), torch.from_numpy(moves)]
     return Forks(chain.moves.successor(origins, moves), right, scale * term)
 

@@ -137,17 +137,17 @@ def _fingerprint(job: Job) -> dict[str, np.ndarray]:
 def _run_unit(job: Job, sizes: np.ndarray, seed: np.random.SeedSequence) -> Batch:
     with single_threaded():
         backend = job.backend.spawn(generator(seed))
-        tally = job.method.run(backend, sizes)
+        accumulator = job.method.run(backend, sizes)
     job.progress.advance(int(sizes.sum()))
     return Batch(
-        means=tally.sums / sizes[:, None],
+        means=accumulator.sums / sizes[:, None],
         sizes=sizes,
         work=backend.work,
-        meeting_times=tally.meeting_times,
-        longest_meeting=tally.longest_meeting,
-        visited=tally.visited,
-        ends=tally.ends,
+        meeting_times=accumulator.meeting_times,
+        longest_meeting=accumulator.longest_meeting,
+        visited=accumulator.visited,
+        ends=accumulator.ends,
         explored=backend.explored(),
-        fork_steps=tally.fork_steps,
-        fork_count=tally.fork_count,
+        fork_steps=accumulator.fork_steps,
+        fork_count=accumulator.fork_count,
     )

@@ -19,9 +19,9 @@ from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
-from udrl.estimators.driver.method import STRETCHES, Method, option
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.accumulator import Accumulator
+from udrl.estimators.driver.method import BLOCKS, Method, option
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.simulation.backend import APART, BUFFER_SIZE, Backend, Run
 from udrl.simulation.events import EventBackend
 
@@ -43,7 +43,7 @@ class Blocks(NamedTuple):
     totals: np.ndarray
     samples: np.ndarray
     scores: np.ndarray
-    stretches: np.ndarray
+    segments: np.ndarray
 
     def part(self, which: np.ndarray | list[int]) -> "Blocks":
         return Blocks(*(field[which] for field in self))
@@ -69,16 +69,16 @@ class LaggedMethod(Method):
         """What H needs of a block."""
 
     @abstractmethod
-    def add(self, tally: Tally, blocks: Blocks) -> None:
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         """Add Σ weight · H(block) to each group's sum."""
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = super().tuned(backend, survey, plan)
-        method = method.filled(L=method.stretch, m=STRETCHES)
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        method = super().tuned(backend, pilot, plan)
+        method = method.filled(L=method.block_length, m=BLOCKS)
         # Each close pair that outlives the burn-in is slow to run.
         if backend.closes_in and self.differentiates and self.k is None:
             method = replace(method, k=2 * method.k)
-        return replace(method, stretch=method.L)
+        return replace(method, block_length=method.L)
 
     def planned_steps(self) -> int:
         return self.k + self.m * self.L
@@ -87,42 +87,42 @@ class LaggedMethod(Method):
         every = self.recording(backend).every
         return 1 + (self.L // every if every else 0)
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
         # Blocks wait until there are many, since H has a large cost per call.
         waiting: list[Blocks] = []
         size = 0
-        for blocks in self.blocks(tally, groups):
+        for blocks in self.blocks(accumulator, groups):
             waiting.append(blocks)
             size += blocks.samples.size + blocks.last.size + blocks.scores.size
             if size >= BUFFER_SIZE // 2:
-                self._flush(tally, waiting)
+                self._flush(accumulator, waiting)
                 size = 0
-        self._flush(tally, waiting)
+        self._flush(accumulator, waiting)
 
-    def _flush(self, tally: Tally, waiting: list[Blocks]) -> None:
+    def _flush(self, accumulator: Accumulator, waiting: list[Blocks]) -> None:
         if waiting:
             blocks = Blocks(*map(np.concatenate, zip(*waiting, strict=True)))
             waiting.clear()
             paths = blocks.samples if blocks.samples.size else blocks.last[:, None]
-            tally.note_visits(paths, paths.shape[1])
-            self.add(tally, blocks)
+            accumulator.note_visits(paths, paths.shape[1])
+            self.add(accumulator, blocks)
 
-    def _add_difference(self, tally: Tally, sides: list[Blocks], weight: float) -> None:
+    def _add_difference(self, accumulator: Accumulator, sides: list[Blocks], weight: float) -> None:
         """Add weight · (HX − HY) for the two blocks of one close pair."""
-        for twin, side, sign in zip(tally.backend.twins(), sides, (1, -1), strict=True):
-            own = Tally(twin, 1, tally.sums.shape[1])
+        for twin, side, sign in zip(accumulator.backend.twins(), sides, (1, -1), strict=True):
+            own = Accumulator(twin, 1, accumulator.sums.shape[1])
             self.add(own, side._replace(groups=np.zeros(1, np.int64), weights=np.ones(1)))
-            tally.sums[side.groups] += sign * weight * own.sums
+            accumulator.sums[side.groups] += sign * weight * own.sums
 
-    def blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
-        backend, L, k, m = tally.backend, self.L, self.k, self.m
+    def blocks(self, accumulator: Accumulator, groups: np.ndarray) -> Iterator[Blocks]:
+        backend, L, k, m = accumulator.backend, self.L, self.k, self.m
         every, scores, events = self.recording(backend)
         start = backend.copies(self.start, len(groups))
         meeting, chances = np.full(len(groups), APART), np.ones(len(groups))  # the first is τ − L
 
         def weighted(rows: np.ndarray, weight: float | np.ndarray, run: Run, lags: bool = False) -> Blocks:
             labels = groups[rows], np.full(len(rows), weight), rows, np.full(len(rows), lags)
-            return Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.stretches)
+            return Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.segments)
 
         def block_from(codes: np.ndarray) -> Run:
             run = backend.begin(codes, L, every, scores)
@@ -165,6 +165,6 @@ class LaggedMethod(Method):
                 yield from (side.part(side.weights != 0) for side in sides if side.weights.any())
                 for row in np.flatnonzero(is_close).tolist():
                     weight = correction_weight(j, m) / earlier_chances[row]
-                    self._add_difference(tally, [side.part([row]) for side in sides], weight)
+                    self._add_difference(accumulator, [side.part([row]) for side in sides], weight)
             j += 1
-        tally.note_meetings(meeting)
+        accumulator.note_meetings(meeting)

@@ -14,20 +14,20 @@ import numpy as np
 
 from udrl.core.chains.base import Chain, as_state
 from udrl.errors import InputError, UnsupportedError
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.accumulator import Accumulator
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.simulation.backend import BUFFER_SIZE, Backend, StateFunction
 from udrl.support.validation import whole_number
 
 #: The gradient estimators by name. `udrl.estimators.methods` fills it.
 METHODS: dict[str, type["Method"]] = {}
-#: The usual length of a replication after its burn-in, in stretches.
-STRETCHES = 4
+#: The usual length of a replication after its burn-in, in blocks.
+BLOCKS = 4
 # The batch size at which a batch's recorded states may fill one buffer.
 _CHAINS_PER_BUFFER = 512
 _MOST_RECORDED_NUMBERS = 1 << 28
-# A stretch is not lengthened beyond this share of a budget.
-_STRETCHES_PER_BUDGET = 100
+# A block is not lengthened beyond this share of a budget.
+_BLOCKS_PER_BUDGET = 100
 
 _Class = TypeVar("_Class", bound=type["Method"])
 
@@ -70,8 +70,8 @@ class Method(ABC):
     max_steps: int = option()
     #: Steps of burn-in.
     k: int = option(partial(whole_number, minimum=0))
-    #: Steps in which the chain forgets where it was. Work is planned in such stretches.
-    stretch: int = 1
+    #: Steps in which the chain forgets where it was. Work is planned in such blocks.
+    block_length: int = 1
 
     @property
     def name(self) -> str:
@@ -104,31 +104,31 @@ class Method(ABC):
 
     # Tuning, in the order in which the tuner calls for it.
 
-    def own_survey(self, backend: Backend, start: np.ndarray) -> Survey | None:
+    def own_pilot(self, backend: Backend, start: np.ndarray) -> PilotResult | None:
         """In place of the usual pilot's, for a method that can do with less."""
         return None
 
-    def surveyed(self, backend: Backend, survey: Survey) -> Survey:
-        """The survey, with whatever else this method needs the pilot to measure."""
-        return survey
+    def extend_pilot(self, backend: Backend, pilot: PilotResult) -> PilotResult:
+        """The pilot's result, with whatever else this method needs the pilot to measure."""
+        return pilot
 
-    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
-        """Whether it needs a long sample of states in the survey."""
+    def fits_critic(self, backend: Backend, pilot: PilotResult) -> bool:
+        """Whether it needs a long sample of states in the pilot."""
         return False
 
     def informed(self, chain: Chain, states: np.ndarray) -> Self:
-        """The method with what it keeps of these states: the survey's, and in training each update's."""
+        """The method with what it keeps of these states: the pilot's, and in training each update's."""
         return self
 
-    def rivals(self, chain: Chain) -> tuple["Method", ...]:
+    def competitors(self, chain: Chain) -> tuple["Method", ...]:
         """The methods that may take its place, if a trial shows one to be clearly better."""
         return ()
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         """The method with every option set. A subclass fills in its own, before or after these."""
-        shortest = int(min(backend.shortest_stretch, plan.work * backend.pace / _STRETCHES_PER_BUDGET))
-        method = self.filled(start=survey.typical, max_steps=survey.max_steps, k=self.burn_in(survey))
-        return replace(method, stretch=max(survey.stretch, shortest))
+        shortest = int(min(backend.shortest_block, plan.work * backend.pace / _BLOCKS_PER_BUDGET))
+        method = self.filled(start=pilot.typical, max_steps=pilot.max_steps, k=self.burn_in(pilot))
+        return replace(method, block_length=max(pilot.block_length, shortest))
 
     def carried_over(self, tuned: Self) -> Self:
         """The method with what its next tuning may reuse from this one."""
@@ -146,32 +146,32 @@ class Method(ABC):
         """A copy with these values for the options that are not set yet."""
         return replace(self, **{name: value for name, value in values.items() if getattr(self, name) is None})
 
-    def burn_in(self, survey: Survey) -> int:
+    def burn_in(self, pilot: PilotResult) -> int:
         """A typical start is soon forgotten. The caller's own may be far out."""
-        return survey.stretch if self.start is None else max(survey.stretch, survey.horizon)
+        return pilot.block_length if self.start is None else max(pilot.block_length, pilot.horizon)
 
     # Running.
 
     @abstractmethod
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        """Run one replication for each entry of `groups`, and add it to that row of `tally.sums`."""
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        """Run one replication for each entry of `groups`, and add it to that row of `accumulator.sums`."""
 
-    def run(self, backend: Backend, sizes: np.ndarray, split_forks: bool = False) -> Tally:
+    def run(self, backend: Backend, sizes: np.ndarray, split_forks: bool = False) -> Accumulator:
         """Run this many replications for each group, in batches of even size."""
-        tally = Tally(backend, len(sizes), self.output_size(backend.chain), split_forks)
+        accumulator = Accumulator(backend, len(sizes), self.output_size(backend.chain), split_forks)
         total, ends = int(sizes.sum()), sizes.cumsum()
         size = math.ceil(total / math.ceil(total / self.batch_size(backend)))
         for first in range(0, total, size):
             numbers = np.arange(first, min(first + size, total))
-            self.replicate(tally, np.searchsorted(ends, numbers, side="right"))
-        return tally
+            self.replicate(accumulator, np.searchsorted(ends, numbers, side="right"))
+        return accumulator
 
     def output_size(self, chain: Chain) -> int:
         return sum(parameter.numel() for parameter in chain.parameters())
 
     def planned_steps(self) -> int:
         """Roughly how long a replication is. It decides only how the work is cut into units."""
-        return self.k + STRETCHES * self.stretch
+        return self.k + BLOCKS * self.block_length
 
     def recorded_states(self, backend: Backend) -> int:
         """How many states one replication holds at a time."""

@@ -12,9 +12,9 @@ import torch
 
 from udrl.core.chains.base import batches, flat_gradient
 from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.lagged import Blocks
-from udrl.estimators.driver.survey import Survey
-from udrl.estimators.driver.tally import Tally, by_group
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.backend import Backend, Ride
 
 #: (back end, encoded parents, steps, rate) -> their ride
@@ -26,29 +26,31 @@ _LEAST_DOUBT = 1e-7
 _NUMBERS_PER_RIDE, _SHARE_OF_BATCH = 1 << 21, 1 / 2
 
 
-def with_rider_time(backend: Backend, survey: Survey) -> Survey:
-    """The survey, with how long riders last."""
-    parents = backend.encode(backend.rng.choice(survey.states, backend.trial_size(_TIMED_RIDERS)))
-    lives = backend.ride(parents, 1, spawning_rate(backend, survey.states, 1.0)).lives
-    return replace(survey, fork_time=float(lives.mean())) if len(lives) else survey
+def with_rider_time(backend: Backend, pilot: PilotResult) -> PilotResult:
+    """The pilot's result, with how long riders last."""
+    parents = backend.encode(backend.rng.choice(pilot.states, backend.trial_size(_TIMED_RIDERS)))
+    lives = backend.ride(parents, 1, spawning_rate(backend, pilot.states, 1.0)).lives
+    return replace(pilot, fork_time=float(lives.mean())) if len(lives) else pilot
 
 
-def add_riders(tally: Tally, blocks: Blocks, steps: int, per_step: float, ride_from: RideFrom) -> None:
+def add_riders(
+    accumulator: Accumulator, blocks: Blocks, steps: int, per_step: float, ride_from: RideFrom
+) -> None:
     """Add Σ weight · H over parents that start where the blocks end, and spawn about `per_step` riders a step."""
-    backend, chain, codes = tally.backend, tally.chain, blocks.last
+    backend, chain, codes = accumulator.backend, accumulator.chain, blocks.last
     assert isinstance(chain, ControlledChain)
     rate = spawning_rate(backend, backend.decode(codes), per_step)
     affordable = _NUMBERS_PER_RIDE / (len(chain.start) * steps * min(per_step, 1.0) + 1)
     size = max(1, int(min(affordable, _SHARE_OF_BATCH * backend.batch_size)))
     for first in range(0, len(codes), size):
         ride = ride_from(backend, codes[first : first + size], steps, rate)
-        tally.fork_steps += int(ride.lives.sum())
-        tally.fork_count += len(ride.lives)
+        accumulator.fork_steps += int(ride.lives.sum())
+        accumulator.fork_count += len(ride.lives)
         parents = first + ride.parents
         terms = blocks.weights[parents] * ride.weights * ride.sums / steps
         for group, members in by_group(blocks.groups[parents]):
             own = ride._replace(origins=ride.origins[members], actions=ride.actions[members])
-            tally.fork_sums[group] += riders_gradient(chain, own, terms[members])
+            accumulator.fork_sums[group] += riders_gradient(chain, own, terms[members])
 
 
 def riders_gradient(chain: ControlledChain, ride: Ride, terms: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 For any critic ĝ, with f̃ = f + Pĝ − ĝ and G̃ the sum of differences of f̃ over a coupled pair,
 
-    ∇γ = E_π[ ∇f(X) + ∇Pĝ(X) + Σ_moves ∇p(X, move) · G̃(successor, rival's successor) ].
+    ∇γ = E_π[ ∇f(X) + ∇Pĝ(X) + Σ_moves ∇p(X, move) · G̃(successor, alternative's successor) ].
 
 The first two terms are averaged over the states of a block. The last is sampled, with known
 probabilities and weights that undo them. A poor ĝ, or none, costs variance and never bias.
@@ -21,12 +21,12 @@ import torch
 from udrl.core.chains.base import Chain, batches, flat_gradient
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.moves import Forks
+from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.forks import draw_forks, with_fork_time
 from udrl.estimators.driver.lagged import Blocks, Recording
 from udrl.estimators.driver.method import Method, named, option
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.driver.riders import add_riders, with_rider_time
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally, by_group
 from udrl.estimators.methods.costate import Costate
 from udrl.estimators.tuning.with_critic import CriticMethod, critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
@@ -56,19 +56,19 @@ class Branch(CriticMethod):
     #: Whether they are riders.
     rides: bool = False
 
-    def surveyed(self, backend: Backend, survey: Survey) -> Survey:
-        return (with_rider_time if backend.rides else with_fork_time)(backend, survey)
+    def extend_pilot(self, backend: Backend, pilot: PilotResult) -> PilotResult:
+        return (with_rider_time if backend.rides else with_fork_time)(backend, pilot)
 
-    def pair_time(self, survey: Survey) -> float:
-        return survey.fork_time
+    def pair_time(self, pilot: PilotResult) -> float:
+        return pilot.fork_time
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         """As much work goes to the forks as to the path."""
-        method = super().tuned(backend, survey, plan)
+        method = super().tuned(backend, pilot, plan)
         if backend.rides and method.fitted is None:
-            per_step = min(_RIDERS_PER_PARENT / (self.pair_time(survey) + _COST_OF_DRAWING), 1.0)
+            per_step = min(_RIDERS_PER_PARENT / (self.pair_time(pilot) + _COST_OF_DRAWING), 1.0)
             return replace(method, rides=True, forks=per_step * method.m * method.L)
-        forks = method.m * method.L / (2 * self.pair_time(survey) + _COST_OF_DRAWING * backend.pace)
+        forks = method.m * method.L / (2 * self.pair_time(pilot) + _COST_OF_DRAWING * backend.pace)
         return replace(method, forks=forks * _TRAINING_EMPHASIS if plan.repeated else forks)
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
@@ -90,25 +90,25 @@ class Branch(CriticMethod):
     def settings(self) -> dict[str, Any]:
         return super().settings() | ({"riders": True} if self.rides else {})
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        backend, chain = tally.backend, tally.chain
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        backend, chain = accumulator.backend, accumulator.chain
         if self.rides:
-            add_riders(tally, blocks, self.L, self.forks / (self.m * self.L), self.ride)
+            add_riders(accumulator, blocks, self.L, self.forks / (self.m * self.L), self.ride)
             return
         waiting: list[tuple[int, Forks]] = []
         weights_of_samples = blocks.weights[:, None] / blocks.samples.shape[1]
         for group, members in by_group(blocks.groups):
             states, weights = backend.visits(blocks.samples[members], weights_of_samples[members])
             if self.fitted is not None:
-                tally.add_gradient(group, self.fitted.drift, weights, states)
+                accumulator.add_gradient(group, self.fitted.drift, weights, states)
             if chain.f_depends_on_parameters:
-                tally.add_gradient(group, tally.drawn_f, weights, states)
+                accumulator.add_gradient(group, accumulator.drawn_f, weights, states)
             for forks in self._forks(backend, states, weights):
                 waiting.append((group, forks))
                 if sum(each.left.size for _, each in waiting) > _WAITING_PER_CHAIN * backend.batch_size:
-                    self._run_forks(tally, waiting)
+                    self._run_forks(accumulator, waiting)
                     waiting = []
-        self._run_forks(tally, waiting)
+        self._run_forks(accumulator, waiting)
 
     def meet(self, backend: Backend, left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """G̃ of each fork, and the steps that it took."""
@@ -127,18 +127,18 @@ class Branch(CriticMethod):
                 if len(forks.left):
                     yield forks
 
-    def _run_forks(self, tally: Tally, waiting: list[tuple[int, Forks]]) -> None:
+    def _run_forks(self, accumulator: Accumulator, waiting: list[tuple[int, Forks]]) -> None:
         """All waiting pairs run together, since a batched back end pays for the slowest pair of each call."""
         if not waiting:
             return
-        left = tally.backend.encode(np.concatenate([forks.left for _, forks in waiting]))
-        right = tally.backend.encode(np.concatenate([forks.right for _, forks in waiting]))
-        differences, times = self.meet(tally.backend, left, right)
-        tally.fork_steps += int(times.sum())
-        tally.fork_count += len(times)
+        left = accumulator.backend.encode(np.concatenate([forks.left for _, forks in waiting]))
+        right = accumulator.backend.encode(np.concatenate([forks.right for _, forks in waiting]))
+        differences, times = self.meet(accumulator.backend, left, right)
+        accumulator.fork_steps += int(times.sum())
+        accumulator.fork_count += len(times)
         parts = torch.from_numpy(differences).split([len(forks.left) for _, forks in waiting])
         for (group, forks), part in zip(waiting, parts, strict=True):
-            tally.fork_sums[group] += flat_gradient(tally.chain, forks.term @ part)
+            accumulator.fork_sums[group] += flat_gradient(accumulator.chain, forks.term @ part)
 
 
 @named("auto")
@@ -150,7 +150,7 @@ class Auto(Branch):
 
     critic: bool | StateFunction | None = option(critic_choice)
 
-    def rivals(self, chain: Chain) -> tuple[Method, ...]:
+    def competitors(self, chain: Chain) -> tuple[Method, ...]:
         if not isinstance(chain, EventLoop) or callable(self.critic):
             return ()
         return (Costate(**{name: getattr(self, name) for name in Costate.options()}),)

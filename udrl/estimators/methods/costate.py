@@ -16,11 +16,11 @@ from udrl.core.chains.eventful import as_event_loop
 from udrl.errors import UnsupportedError
 from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
 from udrl.estimators.costates.terms import Samples, add_terms
+from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.forks import with_fork_time
 from udrl.estimators.driver.lagged import Blocks, Recording
 from udrl.estimators.driver.method import named, option
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.tuning.pilot import CHAINS
 from udrl.estimators.tuning.with_critic import CriticMethod, quadratic_choice
 from udrl.simulation.backend import Backend
@@ -56,21 +56,21 @@ class Costate(CriticMethod):
     def check(cls, chain: Chain) -> None:
         as_event_loop(chain, "costate")
 
-    def surveyed(self, backend: Backend, survey: Survey) -> Survey:
-        return with_fork_time(backend, survey)
+    def extend_pilot(self, backend: Backend, pilot: PilotResult) -> PilotResult:
+        return with_fork_time(backend, pilot)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         assert isinstance(backend, EventBackend)
-        method = super().tuned(backend, survey, plan)
+        method = super().tuned(backend, pilot, plan)
         if self.m is None:
             affordable = min(_MOST_EVENTS, plan.work / 2) * backend.pace / method.L
             method = replace(method, m=int(np.clip(affordable, _FEWEST_BLOCKS, _MOST_BLOCKS)))
         steps = min(plan.work * backend.pace, plan.replications * method.m * method.L)
         floor = min(_FEW_FIRINGS / (steps * backend.channels.ceilings.mean()), _HIGHEST_FLOOR)
-        fork_time = survey.fork_time or float(survey.meeting_times.mean())
+        fork_time = pilot.fork_time or float(pilot.meeting_times.mean())
         if not plan.repeated:
             costs = evaluate(
-                backend.chain, backend.chain.f, survey.states[:: 1 + len(survey.states) // CHAINS**2]
+                backend.chain, backend.chain.f, pilot.states[:: 1 + len(pilot.states) // CHAINS**2]
             )
             method = replace(method, growth_limit=_MOST_GROWTH * float(np.sqrt(np.square(costs).mean())))
         return replace(
@@ -92,24 +92,24 @@ class Costate(CriticMethod):
         records = _JOURNAL_BYTES // backend.record_bytes
         return int(np.clip(records / self._events(backend), backend.fewest_chains, backend.batch_size))
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         """It needs a replication's blocks all together, so `replicate` does the adding."""
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend = tally.backend
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        backend = accumulator.backend
         assert isinstance(backend, EventBackend)
         journal = backend.start_journal(len(groups) * self._events(backend))
-        paths = _Paths(backend, list(self.blocks(tally, groups)), len(groups))
+        paths = _Paths(backend, list(self.blocks(accumulator, groups)), len(groups))
         channels, pages = backend.channels, journal.pages
         floors = np.where(channels.steady, np.inf, self.floor * channels.ceilings)
         sweep = Sweep(journal, paths.follows, channels, floors)
         forks = len(groups) * self.m * self.L / (2 * self.fork_time)  # as much work as the paths
 
-        filled = self._filled(tally, sweep, floors, forks)
+        filled = self._filled(accumulator, sweep, floors, forks)
         offset = int(backend.rng.integers(_EVENTS_PER_SAMPLE))
         records, costates = sweep.run(filled, Damping(), _EVENTS_PER_SAMPLE, offset)
-        stretches = pages.stretches[records]
-        weights = paths.weights[stretches] * pages.steps[records] * _EVENTS_PER_SAMPLE / self.L
+        segments = pages.segments[records]
+        weights = paths.weights[segments] * pages.steps[records] * _EVENTS_PER_SAMPLE / self.L
         rates = pages.rates[records]
         if not np.sqrt(np.square(costates * rates).mean()) <= self.growth_limit:
             raise UnsupportedError(
@@ -124,36 +124,36 @@ class Costate(CriticMethod):
         )
         chosen, chances = _roulette(importance, forks, backend.rng)
         rows, unswept = rows[chosen], unswept[chosen]
-        costates[rows, unswept] = self.forked(tally, records[rows], unswept) / chances
-        add_terms(tally, Samples(records, costates, weights, groups[paths.rows[stretches]]), self.fitted)
+        costates[rows, unswept] = self.forked(accumulator, records[rows], unswept) / chances
+        add_terms(accumulator, Samples(records, costates, weights, groups[paths.rows[segments]]), self.fitted)
 
-    def forked(self, tally: Tally, records: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    def forked(self, accumulator: Accumulator, records: np.ndarray, channels: np.ndarray) -> np.ndarray:
         """An estimate of each channel's costate at its record's state.
 
         Where the channel cannot fire, g is extended to the point beyond by its value at the nearest state.
         Any extension would do, since the sweep's terms in it cancel.
         """
-        backend = tally.backend
+        backend = accumulator.backend
         assert isinstance(backend, EventBackend)
         if len(records) == 0:
             return np.zeros(0)
         states = backend.journal_states(records)
         fired = backend.chain.source.nearest_states(states + backend.channels.draw(channels, backend.rng))
         differences, times = backend.meet(backend.encode(fired), backend.encode(states))
-        tally.fork_steps += int(times.sum())
-        tally.fork_count += len(times)
+        accumulator.fork_steps += int(times.sum())
+        accumulator.fork_count += len(times)
         return differences
 
-    def _filled(self, tally: Tally, sweep: Sweep, floors: np.ndarray, forks: float) -> Gaps:
+    def _filled(self, accumulator: Accumulator, sweep: Sweep, floors: np.ndarray, forks: float) -> Gaps:
         """Every live channel at the paths' ends, and up to about `forks` of the gaps."""
-        backend = tally.backend
+        backend = accumulator.backend
         assert isinstance(backend, EventBackend)
         ends = np.flatnonzero(sweep.later == NONE)
         rows, live = np.nonzero(backend.journal.pages.rates[ends] >= floors)
         gaps = sweep.gaps()
         chosen, chances = _roulette(gaps.values, forks, backend.rng)
         channels = np.append(live, gaps.channels[chosen])
-        values = self.forked(tally, np.append(ends[rows], sweep.later[gaps.records[chosen]]), channels)
+        values = self.forked(accumulator, np.append(ends[rows], sweep.later[gaps.records[chosen]]), channels)
         values[len(live) :] /= chances
         return Gaps(np.append(ends[rows], gaps.records[chosen]), channels, values)
 
@@ -163,34 +163,34 @@ class Costate(CriticMethod):
 
 
 class _Paths:
-    """How a batch's blocks join up, by the journal's stretches.
+    """How a batch's blocks join up, by the journal's segments.
 
     Each X gets one more step, of weight 0, for the forks to start from. Y ends where it has met X, and so
     shares the rest of X's path.
     """
 
     def __init__(self, backend: EventBackend, parts: list[Blocks], count: int) -> None:
-        size = backend.journal.stretches + count
+        size = backend.journal.segments + count
         self.follows, self.rows, self.weights = np.full(size, NONE), np.zeros(size, np.int64), np.zeros(size)
         x_latest, y_latest, beside_y = np.full((3, count), NONE)
         ends = parts[0].last.copy()
         for blocks in parts:
             rows, lags = blocks.rows, blocks.lags[0]
-            self._extend(y_latest if lags else x_latest, rows, blocks.stretches)
-            self.weights[blocks.stretches] = blocks.weights
+            self._extend(y_latest if lags else x_latest, rows, blocks.segments)
+            self.weights[blocks.segments] = blocks.weights
             if lags:
                 beside_y[rows] = x_latest[rows]
             else:
                 ends[rows] = blocks.last
         closing = backend.advance(backend.journaled(backend.begin(ends)), 1)
-        self._extend(x_latest, np.arange(count), closing.stretches)
+        self._extend(x_latest, np.arange(count), closing.segments)
         has_y = y_latest != NONE
         self.follows[y_latest[has_y]] = self.follows[beside_y[has_y]]
 
-    def _extend(self, latest: np.ndarray, rows: np.ndarray, stretches: np.ndarray) -> None:
+    def _extend(self, latest: np.ndarray, rows: np.ndarray, segments: np.ndarray) -> None:
         has_begun = latest[rows] != NONE
-        self.follows[latest[rows][has_begun]] = stretches[has_begun]
-        latest[rows], self.rows[stretches] = stretches, rows
+        self.follows[latest[rows][has_begun]] = segments[has_begun]
+        latest[rows], self.rows[segments] = segments, rows
 
 
 def _roulette(importance: np.ndarray, most: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -17,10 +17,10 @@ from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
 from udrl.estimators.costates.terms import Samples, add_terms
 from udrl.estimators.critics.critic import Residual
 from udrl.estimators.critics.running import RunningCritic, informed_critic
-from udrl.estimators.driver.method import STRETCHES, Method, named, option
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally
-from udrl.estimators.tuning.settling import settled_survey
+from udrl.estimators.driver.accumulator import Accumulator
+from udrl.estimators.driver.method import BLOCKS, Method, named, option
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
+from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.events import EventBackend
 from udrl.support.validation import positive_number
@@ -54,29 +54,29 @@ class Damped(Method):
     def check(cls, chain: Chain) -> None:
         as_event_loop(chain, "damped")
 
-    def own_survey(self, backend: Backend, start: np.ndarray) -> Survey:
+    def own_pilot(self, backend: Backend, start: np.ndarray) -> PilotResult:
         assert isinstance(backend, EventBackend)
-        return settled_survey(backend, start, self.max_steps, differentiated=True)
+        return settled_pilot(backend, start, self.max_steps, differentiated=True)
 
-    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
+    def fits_critic(self, backend: Backend, pilot: PilotResult) -> bool:
         return True
 
     def informed(self, chain: Chain, states: np.ndarray) -> Self:
         return replace(self, running=informed_critic(self.running, as_event_loop(chain, "damped"), states))
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         chain = as_event_loop(backend.chain, "damped")
-        cost = evaluate(chain, chain.f, survey.states[:: 1 + len(survey.states) // _STATES_FOR_COST]).mean()
+        cost = evaluate(chain, chain.f, pilot.states[:: 1 + len(pilot.states) // _STATES_FOR_COST]).mean()
         method = (
             super()
-            .tuned(backend, survey, plan)
+            .tuned(backend, pilot, plan)
             .filled(memory=self._memory(backend), clip=_COSTS * cost / len(chain.system.actions.sizes))
         )
         if plan.repeated:
-            events = min(plan.work / STRETCHES, _MOST_EVENTS)
+            events = min(plan.work / BLOCKS, _MOST_EVENTS)
             steps = max(events * backend.pace, method.memory)
-            return replace(method, k=0, ends=survey.ends, stretch=math.ceil(steps))
-        return replace(method, stretch=math.ceil(max(_MEMORIES_PER_PATH * method.memory, method.k)))
+            return replace(method, k=0, ends=pilot.ends, block_length=math.ceil(steps))
+        return replace(method, block_length=math.ceil(max(_MEMORIES_PER_PATH * method.memory, method.k)))
 
     def summand(self, chain: Chain) -> tuple[StateFunction, int]:
         assert self.running is not None
@@ -87,26 +87,28 @@ class Damped(Method):
         return _MEMORIES_PER_PATH * self._memory(backend) / backend.pace
 
     def planned_steps(self) -> int:
-        return self.k + self.stretch
+        return self.k + self.block_length
 
     def batch_size(self, backend: Backend) -> int:
         assert isinstance(backend, EventBackend)
-        paths = _JOURNAL_BYTES / backend.record_bytes / (self.stretch / backend.pace)
+        paths = _JOURNAL_BYTES / backend.record_bytes / (self.block_length / backend.pace)
         return int(np.clip(paths, backend.fewest_chains, backend.batch_size))
 
     def settings(self) -> dict[str, object]:
         return super().settings() | {"critic": True}
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend, count = tally.backend, len(groups)
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        backend, count = accumulator.backend, len(groups)
         assert isinstance(backend, EventBackend)
         starts = self.start[None] if self.ends is None else self.ends
         codes = backend.advance(
             backend.begin(backend.encode(backend.rng.choice(starts, count))), self.k
         ).states
-        journal = backend.start_journal(int(count * self.stretch / backend.pace))
-        run = backend.advance(backend.journaled(backend.begin(codes)), self.stretch)
-        tally.ends = np.concatenate([tally.ends, backend.decode(run.states)])[-backend.batch_size :]
+        journal = backend.start_journal(int(count * self.block_length / backend.pace))
+        run = backend.advance(backend.journaled(backend.begin(codes)), self.block_length)
+        accumulator.ends = np.concatenate([accumulator.ends, backend.decode(run.states)])[
+            -backend.batch_size :
+        ]
 
         sweep = Sweep(journal, np.full(count, NONE), backend.channels, _FLOOR * backend.channels.ceilings)
         offset = int(backend.rng.integers(_EVENTS_PER_SAMPLE))
@@ -117,9 +119,9 @@ class Damped(Method):
         pages = journal.pages
         mean_stays = 1 / pages.rates[records].sum(axis=1, dtype=np.float64).clip(1e-300)
         stays = np.where(pages.fired[records] == NONE, 0.0, mean_stays)
-        weights = stays * _EVENTS_PER_SAMPLE / self.stretch
-        samples = Samples(records, costates, weights, groups[pages.stretches[records]])
-        add_terms(tally, samples, self.running.critic if self.running else None)
+        weights = stays * _EVENTS_PER_SAMPLE / self.block_length
+        samples = Samples(records, costates, weights, groups[pages.segments[records]])
+        add_terms(accumulator, samples, self.running.critic if self.running else None)
 
     def _memory(self, backend: Backend) -> float:
         assert isinstance(backend, EventBackend)

@@ -6,9 +6,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from udrl.core.chains.base import sampled
+from udrl.estimators.driver.accumulator import Accumulator, path_of
 from udrl.estimators.driver.method import Method, named, option
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally, path_of
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.simulation.backend import Backend
 
 _HORIZON = 10  # slow meeting times
@@ -26,15 +26,15 @@ class LikelihoodRatio(Method):
     #: A guess of the long-run average, which the excess is over.
     baseline: float = 0.0
 
-    def burn_in(self, survey: Survey) -> int:
+    def burn_in(self, pilot: PilotResult) -> int:
         """Longer than usual, since nothing corrects what is left of the start."""
-        return 2 * super().burn_in(survey)
+        return 2 * super().burn_in(pilot)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         chain = backend.chain
         known = chain.closed_form()
-        baseline = float(sampled(chain, chain.f, survey.states).mean()) if known is None else known.item()
-        method = super().tuned(backend, survey, plan).filled(horizon=_HORIZON * survey.slow_meeting)
+        baseline = float(sampled(chain, chain.f, pilot.states).mean()) if known is None else known.item()
+        method = super().tuned(backend, pilot, plan).filled(horizon=_HORIZON * pilot.slow_meeting)
         return replace(method, baseline=baseline)
 
     def recorded_states(self, backend: Backend) -> int:
@@ -44,13 +44,13 @@ class LikelihoodRatio(Method):
         """[batch, horizon], from the excess cost of the states after each transition."""
         return excess[:, ::-1].cumsum(axis=1)[:, ::-1]
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend, horizon = tally.backend, self.horizon
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        backend, horizon = accumulator.backend, self.horizon
         steps = self.recorded_states(backend)
         warm = backend.advance(backend.begin(backend.copies(self.start, len(groups))), self.k)
         run = backend.advance(backend.begin(warm.states, steps, 1), steps)
         path = path_of(run.samples, run.states)
-        tally.note_visits(path, horizon)
+        accumulator.note_visits(path, horizon)
         weights = self.following_costs(backend.values(path[:, 1:]) - self.baseline) / horizon
-        tally.add_scores(groups, weights, path[:, : horizon + 1])
-        tally.add_direct_effect(groups, np.full((len(groups), 1), 1 / horizon), path[:, :horizon])
+        accumulator.add_scores(groups, weights, path[:, : horizon + 1])
+        accumulator.add_direct_effect(groups, np.full((len(groups), 1), 1 / horizon), path[:, :horizon])

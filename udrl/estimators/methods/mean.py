@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from udrl.core.chains.base import Chain
-from udrl.estimators.critics.luck import LuckSlopes, fit_luck
+from udrl.estimators.critics.control_variates import ControlVariates, fit_control_variates
+from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.lagged import Blocks, Recording
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.tuning.with_critic import CriticMethod
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -26,7 +26,7 @@ class Mean(CriticMethod):
     #: In place of the chain's own.
     f: StateFunction | None = None
     #: Control variates from the noise, which stand in where there is no critic.
-    luck: LuckSlopes | None = None
+    control_variates: ControlVariates | None = None
 
     def function(self, chain: Chain) -> StateFunction:
         return self.f or chain.f
@@ -34,9 +34,9 @@ class Mean(CriticMethod):
     def output_size(self, chain: Chain) -> int:
         return 1
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         """An ample budget goes to longer replications, of which the burn-in is a smaller part."""
-        method = super().tuned(backend, survey, plan)
+        method = super().tuned(backend, pilot, plan)
         if self.m is not None or plan.work == math.inf:
             return method
         affordable = plan.work * backend.pace / (plan.replications * method.L)
@@ -46,21 +46,27 @@ class Mean(CriticMethod):
         if self.critic is not None or self.fitted is not None or plan.repeated:
             return self
         work = min(plan.work, plan.replications * self.planned_steps())
-        return replace(self, luck=fit_luck(backend, self.start, self.L, _TRIAL_SHARE * work))
+        return replace(
+            self, control_variates=fit_control_variates(backend, self.start, self.L, _TRIAL_SHARE * work)
+        )
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | ({} if self.luck is None else {"control_variates": len(self.luck.slopes)})
+        return super().settings() | (
+            {} if self.control_variates is None else {"control_variates": len(self.control_variates.slopes)}
+        )
 
     def recording(self, backend: Backend) -> Recording:
-        return Recording(backend.stride, scores=self.luck is not None)
+        return Recording(backend.stride, scores=self.control_variates is not None)
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        if self.luck is not None:
-            blocks = blocks._replace(totals=blocks.totals - self.luck.effect(blocks.scores, self.L))
-        add_averages(tally, blocks, self.L)
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        if self.control_variates is not None:
+            blocks = blocks._replace(
+                totals=blocks.totals - self.control_variates.effect(blocks.scores, self.L)
+            )
+        add_averages(accumulator, blocks, self.L)
 
 
-def add_averages(tally: Tally, blocks: Blocks, length: int) -> None:
-    backend = tally.backend
+def add_averages(accumulator: Accumulator, blocks: Blocks, length: int) -> None:
+    backend = accumulator.backend
     averages = backend.values(blocks.samples).mean(axis=1) if backend.stride else blocks.totals / length
-    tally.sums[:, 0] += np.bincount(blocks.groups, blocks.weights * averages, len(tally.sums))
+    accumulator.sums[:, 0] += np.bincount(blocks.groups, blocks.weights * averages, len(accumulator.sums))

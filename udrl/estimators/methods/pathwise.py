@@ -7,10 +7,10 @@ import numpy as np
 
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally, by_group
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.slopes.checks import tested_loop
 from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
 from udrl.estimators.slopes.traced import TracedLoop, check_traceable
@@ -38,21 +38,21 @@ class Pathwise(LaggedMethod):
     def check(cls, chain: Chain) -> None:
         check_traceable(chain)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        chain, method = backend.chain, super().tuned(backend, survey, plan)
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        chain, method = backend.chain, super().tuned(backend, pilot, plan)
         assert isinstance(chain, ControlledChain)
-        loop, states = tested_loop(chain, survey.states, backend.rng), chain.system_states(survey.states)
-        limit = max(_LONGEST_MEMORY * survey.slow_meeting, _LEAST_LIMIT)
+        loop, states = tested_loop(chain, pilot.states, backend.rng), chain.system_states(pilot.states)
+        limit = max(_LONGEST_MEMORY * pilot.slow_meeting, _LEAST_LIMIT)
         memory, work = measured_memory(loop, states, limit, backend.rng)
         backend.work += work
         lag = whole_cycles(backend, method.L)
-        return replace(method, loop=loop, memory=memory, L=lag, stretch=lag)
+        return replace(method, loop=loop, memory=memory, L=lag, block_length=lag)
 
     def recording(self, backend: Backend) -> Recording:
         return Recording()
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        backend, loop = tally.backend, self.loop
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        backend, loop = accumulator.backend, self.loop
         assert loop is not None
         head = whole_cycles(backend, max(_MEMORIES_PER_HEAD * self.memory, _SHORTEST_HEAD))
         sweeps = -(-len(blocks.last) * head // _MOST_STEPS)
@@ -64,4 +64,4 @@ class Pathwise(LaggedMethod):
             done = sweep(loop, starts, head, np.sort(tails)[::-1], tail_weights, backend.rng)
             backend.work += done.work
             for group, members in by_group(blocks.groups[rows]):
-                tally.sums[group] += sweep_gradient(loop, done, members, blocks.weights[rows][members])
+                accumulator.sums[group] += sweep_gradient(loop, done, members, blocks.weights[rows][members])

@@ -7,8 +7,8 @@ import numpy as np
 from udrl.core.chains.base import Chain, batches, flat_gradient
 from udrl.core.moves import Forks
 from udrl.errors import UnsupportedError
+from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.method import named
-from udrl.estimators.driver.tally import Tally
 from udrl.estimators.methods.regenerative import Regenerative
 
 
@@ -30,8 +30,8 @@ class Phantom(Regenerative):
                 'MM1Chain and EhrenfestChain have that. Use method="branch", which finds its pairs itself.'
             )
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend, chain = tally.backend, tally.chain
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        backend, chain = accumulator.backend, accumulator.chain
         assert isinstance(chain, HasPhantoms)
         for group, (path, _) in zip(groups, self.paths(backend, len(groups)), strict=True):
             states = backend.decode(path[:-1])
@@ -39,4 +39,4 @@ class Phantom(Regenerative):
                 plus, minus, term = chain.phantoms(states[part], backend.rng)
                 differences, _ = backend.meet(backend.encode(plus), backend.encode(minus))
                 total = flat_gradient(chain, term @ term.new_tensor(differences))
-                tally.sums[group] += total / len(states)
+                accumulator.sums[group] += total / len(states)

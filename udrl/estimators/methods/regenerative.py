@@ -8,9 +8,9 @@ import numpy as np
 
 from udrl.core.chains.base import Chain
 from udrl.errors import CouplingError, UnsupportedError
+from udrl.estimators.driver.accumulator import Accumulator, path_of
 from udrl.estimators.driver.method import Method, named, option, state_option
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally, path_of
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.simulation.backend import BUFFER_SIZE, Backend
 
 # A path is held whole, in at most this many buffers.
@@ -31,21 +31,21 @@ class Regenerative(Method):
     cycles: int = option(default=1000)
     z: np.ndarray = state_option()
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = super().tuned(backend, survey, plan)
-        return replace(method, z=_most_frequent(survey.states)) if self.z is None else method
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        method = super().tuned(backend, pilot, plan)
+        return replace(method, z=_most_frequent(pilot.states)) if self.z is None else method
 
     def batch_size(self, backend: Backend) -> int:
         return backend.fewest_chains
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
         for group, (path, returns) in zip(
-            groups[:, None], self.paths(tally.backend, len(groups)), strict=True
+            groups[:, None], self.paths(accumulator.backend, len(groups)), strict=True
         ):
-            values, lengths = tally.backend.values(path[1:]), np.diff(returns)
+            values, lengths = accumulator.backend.values(path[1:]), np.diff(returns)
             excess = np.add.reduceat(values - values.mean(), returns[:-1])
-            tally.add_scores(group, np.repeat(excess / len(values), lengths)[None], path[None])
-            tally.add_direct_effect(group, np.full((1, 1), 1 / len(values)), path[None, 1:])
+            accumulator.add_scores(group, np.repeat(excess / len(values), lengths)[None], path[None])
+            accumulator.add_direct_effect(group, np.full((1, 1), 1 / len(values)), path[None, 1:])
 
     def paths(self, backend: Backend, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Encoded paths that leave z and end at the last of `cycles` returns, and the times they are at z."""
@@ -92,15 +92,15 @@ class Ipa(Regenerative):
                 'Only MM1Chain has it. Use method="auto" or "pathwise".'
             )
 
-    def replicate(self, tally: Tally, groups: np.ndarray) -> None:
-        backend, chain = tally.backend, tally.chain
+    def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
+        backend, chain = accumulator.backend, accumulator.chain
         assert isinstance(chain, HasPathwise)
         for group in groups:
             backend.cancellation.check()
             # As in the paper, the numerator and the denominator come from separate cycles.
             total, steps = chain.pathwise(self.cycles, backend.rng)
             _, length = chain.pathwise(self.cycles, backend.rng)
-            tally.sums[group] += total / length
+            accumulator.sums[group] += total / length
             backend.work += steps + length
 
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from udrl.estimators.driver.method import named, option
-from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.methods.likelihood_ratio import LikelihoodRatio
 from udrl.simulation.backend import Backend
 from udrl.support.validation import fraction
@@ -25,11 +25,11 @@ class Reinforce(LikelihoodRatio):
 
     discount: float = option(fraction, default=0.998)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = self
         if plan.repeated:  # short replications, so that it gets as many updates as the other methods
-            method = self.filled(k=survey.slow_meeting, horizon=_TRAINING_HORIZON * survey.slow_meeting)
-        return super(Reinforce, method).tuned(backend, survey, plan)
+            method = self.filled(k=pilot.slow_meeting, horizon=_TRAINING_HORIZON * pilot.slow_meeting)
+        return super(Reinforce, method).tuned(backend, pilot, plan)
 
     def recorded_states(self, backend: Backend) -> int:
         return self.horizon + math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(self.discount))

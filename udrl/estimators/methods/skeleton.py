@@ -15,10 +15,10 @@ import torch
 
 from udrl.core.chains.base import flat_gradient
 from udrl.errors import InputError, UnsupportedError
+from udrl.estimators.driver.accumulator import Accumulator, by_group, path_of
 from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named, option, state_option
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally, by_group, path_of
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.simulation.backend import Backend
 from udrl.support.validation import whole_number
 
@@ -37,15 +37,15 @@ class PaperMethod(LaggedMethod):
     #: The reference state.
     z: np.ndarray = state_option()
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         """L is near the mean meeting time, as the paper advises, and longer if that has a long tail."""
-        if survey.loosening.pause and backend.chain.moves is None:
+        if pilot.loosening.pause and backend.chain.moves is None:
             raise UnsupportedError(
                 "This chain is periodic, or nearly so, and on such a chain the paper's estimators need finitely "
                 'many moves. Use method="auto".'
             )
-        method = self.filled(L=math.ceil(survey.slow_meeting / 2), m=self.usual_blocks, z=survey.typical)
-        return super(PaperMethod, method).tuned(backend, survey, plan)
+        method = self.filled(L=math.ceil(pilot.slow_meeting / 2), m=self.usual_blocks, z=pilot.typical)
+        return super(PaperMethod, method).tuned(backend, pilot, plan)
 
     def recording(self, backend: Backend) -> Recording:
         return Recording(every=1)
@@ -63,16 +63,16 @@ class H4(PaperMethod):
         """All of a block's scores get one weight, so their sum can stand in for the path."""
         return Recording(every=1) if backend.scored_control is None else Recording(scores=True)
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        backend = tally.backend
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        backend = accumulator.backend
         weights = blocks.weights * self.poisson(backend, blocks.last, self.L)
         if backend.scored_control is None:
-            tally.add_scores(blocks.groups, weights[:, None], path_of(blocks.samples, blocks.last))
+            accumulator.add_scores(blocks.groups, weights[:, None], path_of(blocks.samples, blocks.last))
         else:
             for group, members in by_group(blocks.groups):
                 scores = torch.from_numpy(weights[members] @ blocks.scores[members])
-                tally.sums[group] += flat_gradient(tally.chain, scores @ backend.scored_control())
-        tally.add_direct_effect(blocks.groups, blocks.weights[:, None], blocks.last[:, None])
+                accumulator.sums[group] += flat_gradient(accumulator.chain, scores @ backend.scored_control())
+        accumulator.add_direct_effect(blocks.groups, blocks.weights[:, None], blocks.last[:, None])
 
 
 @named("skeleton")
@@ -93,11 +93,11 @@ class H1(PaperMethod):
 
     m: int = option(_single_block, default=1)
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         first_step = path_of(blocks.samples[:, :2], blocks.last)[:, :2]
-        weights = blocks.weights * self.poisson(tally.backend, first_step[:, 1], 1)
-        tally.add_scores(blocks.groups, weights[:, None], first_step)
-        tally.add_direct_effect(blocks.groups, blocks.weights[:, None], first_step[:, :1])
+        weights = blocks.weights * self.poisson(accumulator.backend, first_step[:, 1], 1)
+        accumulator.add_scores(blocks.groups, weights[:, None], first_step)
+        accumulator.add_direct_effect(blocks.groups, blocks.weights[:, None], first_step[:, :1])
 
 
 @named("h3")
@@ -112,12 +112,12 @@ class H3(PaperMethod):
     def recorded_states(self, backend: Backend) -> int:
         return 4 * self.L  # the block, its continuation, and a pair from each state of that
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        backend, L = tally.backend, self.L
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        backend, L = accumulator.backend, self.L
         ends = backend.advance(backend.begin(blocks.last, L, 1), L).samples
         values = self.poisson(backend, ends.reshape(-1, ends.shape[2]), L).reshape(-1, L)
         # Transition t lies in the windows that begin at t − L + 1, ..., t.
         running = (values * blocks.weights[:, None] / L).cumsum(axis=1)
         weights = np.hstack([running, running[:, -1:] - running[:, :-1]])
-        tally.add_scores(blocks.groups, weights, np.concatenate([blocks.samples, ends], axis=1))
-        tally.add_direct_effect(blocks.groups, blocks.weights[:, None] / L, blocks.samples)
+        accumulator.add_scores(blocks.groups, weights, np.concatenate([blocks.samples, ends], axis=1))
+        accumulator.add_direct_effect(blocks.groups, blocks.weights[:, None] / L, blocks.samples)

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.lagged import Blocks
-from udrl.estimators.driver.survey import Survey
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.methods.mean import Mean
-from udrl.estimators.tuning.settling import settled_survey
+from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend
 
 # The burn-in, and each block, is this many times as long as the pilot's chains took to settle.
@@ -26,15 +26,15 @@ class TimeAverage(Mean):
     reported_as = "time average"
     runs_pairs = False
 
-    def own_survey(self, backend: Backend, start: np.ndarray) -> Survey:
-        survey = settled_survey(backend, start, self.max_steps)
-        return replace(survey, least_stretch=_SETTLING_TIMES * survey.horizon)
+    def own_pilot(self, backend: Backend, start: np.ndarray) -> PilotResult:
+        pilot = settled_pilot(backend, start, self.max_steps)
+        return replace(pilot, least_block=_SETTLING_TIMES * pilot.horizon)
 
-    def blocks(self, tally: Tally, groups: np.ndarray) -> Iterator[Blocks]:
-        backend, count = tally.backend, len(groups)
+    def blocks(self, accumulator: Accumulator, groups: np.ndarray) -> Iterator[Blocks]:
+        backend, count = accumulator.backend, len(groups)
         labels = groups, np.full(count, 1 / self.m), np.arange(count), np.full(count, False)
         every, scores, _ = self.recording(backend)
         run = backend.advance(backend.begin(backend.copies(self.start, count)), self.k)
         for _ in range(self.m):
             run = backend.advance(backend.begin(run.states, self.L, every, scores), self.L)
-            yield Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.stretches)
+            yield Blocks(*labels, run.states, run.totals, run.samples, run.scores, run.segments)

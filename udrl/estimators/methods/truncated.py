@@ -14,8 +14,8 @@ from udrl.estimators.critics.learned import PairCritic, ShortPairs, decoded_pair
 from udrl.estimators.driver.forks import draw_forks
 from udrl.estimators.driver.horizon import measured_horizon
 from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.driver.riders import spawning_rate
-from udrl.estimators.driver.survey import Plan, Survey
 from udrl.estimators.methods.branch import Branch
 from udrl.estimators.tuning.with_critic import critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
@@ -34,15 +34,15 @@ class Truncated(Branch):
     horizon: int = option()
     learned: PairCritic | None = None
 
-    def pair_time(self, survey: Survey) -> float:
-        return min(survey.fork_time, self.horizon)
+    def pair_time(self, pilot: PilotResult) -> float:
+        return min(pilot.fork_time, self.horizon)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = replace(self, horizon=self.horizon or measured_horizon(backend, survey.states))
-        method = super(Truncated, method).tuned(backend, survey, plan)
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        method = replace(self, horizon=self.horizon or measured_horizon(backend, pilot.states))
+        method = super(Truncated, method).tuned(backend, pilot, plan)
         if method.fitted is not None or self.critic is False:
             return method
-        return replace(method, learned=method._learned_critic(backend, survey.states))
+        return replace(method, learned=method._learned_critic(backend, pilot.states))
 
     def carried_over(self, tuned: Self) -> Self:
         return replace(super().carried_over(tuned), horizon=tuned.horizon, learned=tuned.learned)

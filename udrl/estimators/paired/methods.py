@@ -44,7 +44,7 @@ class _Corrections(Mean):
 
 
 def laid_out(job: Job, layout: Layout) -> Job:
-    method = replace(job.method, L=layout.L, stretch=layout.L, k=layout.k, m=layout.m)  # type: ignore[call-arg]
+    method = replace(job.method, L=layout.L, block_length=layout.L, k=layout.k, m=layout.m)  # type: ignore[call-arg]
     return replace(job, method=method, units=layout.units)
 
 

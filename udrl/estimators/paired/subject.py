@@ -12,7 +12,7 @@ from udrl.core.metrics.figures import OWN_COST
 from udrl.core.vetting.calls import vet
 from udrl.estimators.doubts import doubts_about, precision_warnings
 from udrl.estimators.driver.job import Job
-from udrl.estimators.driver.survey import Plan
+from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.paired.measurement import Measurement
 from udrl.estimators.paired.methods import Layout, laid_out, run_shared
@@ -52,11 +52,11 @@ class Subject:
         self.backend = open_backend(chain, backend_name, generator(pilot_seed), allow_table)
         sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
         self.tuner = Tuner(method, self.backend, plan)
-        self._doubts = chain.doubts(self.tuner.survey.states)
+        self._doubts = chain.doubts(self.tuner.pilot.states)
         self.jobs: dict[int, Job] = {}
-        survey = self.tuner.survey
-        if survey.clock is not None:  # shared noise is of use only at the same time of day
-            self._method = self.tuner.method = method.filled(start=survey.origin)
+        pilot = self.tuner.pilot
+        if pilot.clock is not None:  # shared noise is of use only at the same time of day
+            self._method = self.tuner.method = method.filled(start=pilot.origin)
 
     def tune(self, columns: Columns) -> None:
         """Every column moves as the chain does, so the one pilot serves them all."""
@@ -68,7 +68,7 @@ class Subject:
             else:
                 backend, f = summing(twin, backend, self._backend_name)
                 if pays_itself(twin):
-                    vet(twin, tuner.survey.states)
+                    vet(twin, tuner.pilot.states)
                 # A critic that was asked for is the cost's, and one on a drawn f would need its mean.
                 declines = self._method.critic is False or (f is not None and twin.draws_f)
                 tuner.method = replace(self._method, f=f, critic=False if declines else None)
@@ -83,16 +83,16 @@ class Subject:
         )
 
     def _run(self, job: Job, layout: Layout, seed: np.random.SeedSequence, request: Request) -> Measurement:
-        survey = self.tuner.survey
-        doubts = doubts_about(job, survey, layout.replications)
+        pilot = self.tuner.pilot
+        doubts = doubts_about(job, pilot, layout.replications)
         if doubts.findings and doubts.findings.constant not in (None, 0, 1):
             # It is no event that went unseen, but such a thing as the number of servers.
             doubts = doubts._replace(spots=[spot for spot in doubts.spots if not spot.is_for_constant])
-        if answer := other_answer(job, survey, doubts, request):
+        if answer := other_answer(job, pilot, doubts, request):
             return Measurement.apart(Estimate._of_one(fields_of(answer, job, self._doubts)))
         batch = run_shared(replace(job, progress=current_progress()), layout, seed, request.n_jobs)
         fields = batch.fields(job.backend) | {"bias": job.method.bias, "settings": job.settings()}
-        messages = [*self._doubts, *survey.cautions, *precision_warnings(batch, None)]
+        messages = [*self._doubts, *pilot.cautions, *precision_warnings(batch, None)]
         messages += [spot.message for spot in doubts.spots if spot.widen(fields, is_gradient=False)]
         fields |= {"method": job.method.reported_as or "lagged coupling", "warnings": tuple(messages)}
         return Measurement.of(Estimate._of_one(fields))

@@ -12,8 +12,8 @@ from udrl.core.metrics.figures import OWN_COST
 from udrl.core.vetting.systems import restarting
 from udrl.errors import CouplingError, InputError
 from udrl.estimators.driver.job import Job
-from udrl.estimators.driver.method import STRETCHES
-from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
+from udrl.estimators.driver.method import BLOCKS
+from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.paired.measurement import Measurement
 from udrl.estimators.paired.methods import Layout, laid_out
@@ -134,7 +134,7 @@ class _Together:
     def _sized(self, costs: list[Job], jobs: list[Job], lag: int, burn_in: int) -> Layout:
         """`rtol` is that of the costs."""
         request, blocks = self._request, self._methods[0].m
-        layout = Layout(lag, burn_in, blocks or STRETCHES, request.replications or 0)
+        layout = Layout(lag, burn_in, blocks or BLOCKS, request.replications or 0)
         if request.rtol:
             wish = request.rtol, request.budget, self._trial_seed, request.n_jobs
             counts = [replications_for(replace(laid_out(job, layout), units=None), *wish) for job in costs]

@@ -11,7 +11,7 @@ from udrl.core.moves import TABLE_DIMENSIONS
 from udrl.core.vetting.calls import vet
 from udrl.errors import UnstableError, UnsupportedError
 from udrl.estimators.driver.job import GROUPS
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.crowd import Crowd
 from udrl.estimators.rare.search import ROUNDING, Findings
 from udrl.estimators.rare.walks import Jumps, Walk
@@ -91,23 +91,23 @@ def _is_small(chain: Chain, box: np.ndarray) -> bool:
     return region.explore(-everywhere, everywhere, _SMALL)
 
 
-def split(findings: Findings, survey: Survey, rtol: float | None, budget: int | None) -> Answer | None:
+def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: int | None) -> Answer | None:
     """The long-run average of f over weighted ensembles that head for the jolts. None if the budget is too small."""
     finder, jolts, backend = findings.walk, findings.jolts, findings.walk.backend
     assert jolts is not None
     size, rounds = (_JUMPERS, _FIRST_JUMPS) if isinstance(finder, Jumps) else (_WALKERS, _FIRST_ROUNDS)
-    compass = finder.compass.towards(jolts.states, jolts.parts, survey.states, _COLUMNS)
-    walk = finder.afresh(compass, Crowd.drawn(survey.states, size, _ENSEMBLES, backend.rng), size)
+    compass = finder.compass.towards(jolts.states, jolts.parts, pilot.states, _COLUMNS)
+    walk = finder.afresh(compass, Crowd.drawn(pilot.states, size, _ENSEMBLES, backend.rng), size)
     current_progress().stage("splitting, to weigh rare states")
 
-    speed = min(backend.steps_per_second, _COORDINATES_PER_SECOND / len(survey.typical))
+    speed = min(backend.steps_per_second, _COORDINATES_PER_SECOND / len(pilot.typical))
     began, allowed = backend.work, budget or _SECONDS * speed
     walk.round()
     doublings = math.log2(allowed / (2 * rounds * max(backend.work - began, 1)))
     doublings = min(doublings, _MOST_ASKED_FOR if rtol or budget else _MOST_DOUBLINGS)
     if budget and doublings < 1:
         return None
-    usual = np.quantile(compass.f(survey.states), [_UNUSUAL, 1 - _UNUSUAL])
+    usual = np.quantile(compass.f(pilot.states), [_UNUSUAL, 1 - _UNUSUAL])
     _averages(walk, rounds, usual)
     samples, _ = _averages(walk, rounds, usual)
     for _ in range(max(int(doublings), 1)):

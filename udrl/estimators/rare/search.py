@@ -13,7 +13,7 @@ import numpy as np
 from udrl.compiled.states import distinct
 from udrl.core.chains.base import Chain, sampled
 from udrl.estimators.driver.forks import systematic_sample
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.ahead import ahead
 from udrl.estimators.rare.crowd import Crowd
 from udrl.estimators.rare.walks import Compass, Jumps, Steps, Visits, Walk, listed_jumps
@@ -122,10 +122,10 @@ class Findings(NamedTuple):
     walk: Walk
 
 
-def search(backend: Backend, survey: Survey, f: StateFunction, steps: int) -> Findings:
+def search(backend: Backend, pilot: PilotResult, f: StateFunction, steps: int) -> Findings:
     """What replications of so many steps in all will miss of the function that the back end sums in place of f."""
-    judge = _Judge(backend, survey, f, steps)
-    walk = _stepping(backend, survey, f, steps)
+    judge = _Judge(backend, pilot, f, steps)
+    walk = _stepping(backend, pilot, f, steps)
     visits = _rounds(walk, _ROUNDS)
     if walk.stillness > _STILL and backend.chain.moves is None:  # few walkers would miss its moves
         visits = _closer_look(walk, _ROUNDS)
@@ -139,7 +139,7 @@ def search(backend: Backend, survey: Survey, f: StateFunction, steps: int) -> Fi
         found.append((judge.jolts(jumping, judge.census(jumps), _JUMPS), jumping))
         visits = Visits.joined([visits, jumps])
     jolts, finder = max(found, key=lambda each: each[0].size if each[0] else 0.0)
-    values = np.append(visits.values, sampled(backend.chain, f, survey.ends))
+    values = np.append(visits.values, sampled(backend.chain, f, pilot.ends))
     reached = np.concatenate([visits.states, jolts.states]) if jolts else visits.states
     return Findings(
         box=np.stack([reached.min(axis=0), reached.max(axis=0)]),
@@ -150,12 +150,12 @@ def search(backend: Backend, survey: Survey, f: StateFunction, steps: int) -> Fi
     )
 
 
-def _stepping(backend: Backend, survey: Survey, f: StateFunction, steps: int) -> Steps:
+def _stepping(backend: Backend, pilot: PilotResult, f: StateFunction, steps: int) -> Steps:
     size = max(backend.trial_size(_WALKERS), _FEWEST_WALKERS)
-    compass = Compass.of(backend, f, survey.states, _MOST_COLUMNS)
+    compass = Compass.of(backend, f, pilot.states, _MOST_COLUMNS)
     most = max(int(_SHARE_OF_WORK * steps / (size * _ROUNDS)), 1)
-    first = int(np.clip(survey.meeting_times.mean() / _ROUNDS_PER_MEETING, 1, most))
-    return Steps(backend, compass, Crowd.drawn(survey.states, size, 1, backend.rng), size, first, most)
+    first = int(np.clip(pilot.meeting_times.mean() / _ROUNDS_PER_MEETING, 1, most))
+    return Steps(backend, compass, Crowd.drawn(pilot.states, size, 1, backend.rng), size, first, most)
 
 
 def _jumping(walk: Steps) -> Jumps | None:
@@ -184,9 +184,9 @@ def _closer_look(walk: Walk, rounds: int, factor: int = _MORE_WALKERS) -> Visits
 
 
 class _Judge:
-    def __init__(self, backend: Backend, survey: Survey, f: StateFunction, steps: int) -> None:
-        self._backend, self._survey, self._f, self._steps = backend, survey, f, steps
-        self.longest_stay = max(survey.stretch, backend.stride, 1)
+    def __init__(self, backend: Backend, pilot: PilotResult, f: StateFunction, steps: int) -> None:
+        self._backend, self._pilot, self._f, self._steps = backend, pilot, f, steps
+        self.longest_stay = max(pilot.block_length, backend.stride, 1)
 
     def census(self, visits: Visits) -> Census:
         chain, summand = self._backend.chain, self._backend.function
@@ -238,7 +238,7 @@ class _Judge:
         """How many independent draws the replications are worth, going by how long a visit to these states lasts."""
         backend = self._backend
         states = jolts.states[systematic_sample(jolts.parts, _TIMED_VISITS, backend.rng)[0]]
-        usual = backend.rng.choice(self._survey.states, _TIMED_VISITS)
+        usual = backend.rng.choice(self._pilot.states, _TIMED_VISITS)
         sums, _ = forks(backend, states, usual, self.longest_stay)
         firsts = backend.values(backend.encode(states)) - backend.values(backend.encode(usual))
         # A visit has lasted as long as it has left to go.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.chains.base import sampled
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.tuning.pilot import run_on
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -37,12 +37,12 @@ class Tail(NamedTuple):
         )
 
 
-def heavy_tail(backend: Backend, survey: Survey, f: StateFunction) -> Tail | None:
-    tail = _hill(sampled(backend.chain, f, survey.states))
+def heavy_tail(backend: Backend, pilot: PilotResult, f: StateFunction) -> Tail | None:
+    tail = _hill(sampled(backend.chain, f, pilot.states))
     if tail is None or tail.power > _SUSPECT_INDEX:
         return None
     with backend.aside() as trial:
-        longer = run_on(trial, survey, _LONGER_LOOK * survey.horizon, _STATES_PER_CHAIN)
+        longer = run_on(trial, pilot, _LONGER_LOOK * pilot.horizon, _STATES_PER_CHAIN)
     tail = _hill(sampled(backend.chain, f, longer.states))
     return tail if tail is not None and tail.power < _HEAVY_INDEX else None
 

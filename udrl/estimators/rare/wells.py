@@ -12,7 +12,7 @@ import numpy as np
 from udrl.core.abilities import KnowsStability
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.walks import gauge
 from udrl.simulation.backend import APART, Backend, StateFunction
 
@@ -37,29 +37,29 @@ class Well(NamedTuple):
         )
 
 
-def second_well(backend: Backend, survey: Survey, f: StateFunction) -> Well | None:
+def second_well(backend: Backend, pilot: PilotResult, f: StateFunction) -> Well | None:
     chain = backend.chain
     if isinstance(chain, ControlledChain) and isinstance(chain.system, KnowsStability):
         return None  # a queue, whose table would only grow towards lengths that it drains from
-    steps = min(survey.max_steps, max(backend.patience, _LEAST_WAIT * survey.horizon))
+    steps = min(pilot.max_steps, max(backend.patience, _LEAST_WAIT * pilot.horizon))
     with backend.aside() as trial:
-        bred = _bred(trial, survey)
-        home = trial.begin(trial.copies(survey.typical, len(bred)))
+        bred = _bred(trial, pilot)
+        home = trial.begin(trial.copies(pilot.typical, len(bred)))
         scouts = trial.begin(trial.in_phase(bred, home.states))
         stranded = trial.advance_pairs(scouts, home, steps) == APART
         states = trial.decode(scouts.states[stranded])
     if not stranded.any():
         return None
-    gaps = abs(sampled(chain, f, states) - sampled(chain, f, survey.ends).mean())
+    gaps = abs(sampled(chain, f, states) - sampled(chain, f, pilot.ends).mean())
     return Well(states[gaps.argmax(), : chain.observed_size], float(gaps.max()), steps)
 
 
-def _bred(backend: Backend, survey: Survey) -> np.ndarray:
+def _bred(backend: Backend, pilot: PilotResult) -> np.ndarray:
     """The encoded leaders of both directions, once they get no further."""
-    cost, steps = gauge(backend, backend.chain.f), max(_FEWEST_STEPS, survey.horizon // _ROUNDS_PER_HORIZON)
+    cost, steps = gauge(backend, backend.chain.f), max(_FEWEST_STEPS, pilot.horizon // _ROUNDS_PER_HORIZON)
     count = max(backend.trial_size(_SCOUTS), _FEWEST_SCOUTS)
     # Some set out from the start, since the way to a trap may be closed by the time that chains have settled.
-    starts = [np.resize(states, (count // 2, len(survey.origin))) for states in (survey.ends, survey.origin)]
+    starts = [np.resize(states, (count // 2, len(pilot.origin))) for states in (pilot.ends, pilot.origin)]
     codes, records, stalled = backend.encode(np.concatenate(2 * starts)), np.full(2, -np.inf), 0
     for _ in range(_ROUNDS):
         codes = backend.advance(backend.begin(codes), steps).states

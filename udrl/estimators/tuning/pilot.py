@@ -12,7 +12,7 @@ from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, InputError, UnstableError
 from udrl.estimators.critics.features import standardization
-from udrl.estimators.driver.survey import Survey, step_limit
+from udrl.estimators.driver.pilot_result import PilotResult, step_limit
 from udrl.estimators.tuning.clocks import find_clock
 from udrl.estimators.tuning.course import Course, Round
 from udrl.estimators.tuning.forced import Sample
@@ -40,8 +40,8 @@ class PairsApartError(CouplingError):
     """The chains of a large network have settled, and yet its pairs do not meet."""
 
 
-class Pilot:
-    """Surveys a chain. It leaves the back end with the loosening that the survey was made under."""
+class PilotRun:
+    """Measures a chain. It leaves the back end with the loosening that the pilot was made under."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class Pilot:
         self._loosenings, self._origin = loosenings if backend.loosens else (), backend.chain.start
         self._keeps_phase, self._pairs_lag = keeps_phase, False
 
-    def run(self, start: np.ndarray) -> Survey:
+    def run(self, start: np.ndarray) -> PilotResult:
         """Raises `CouplingError` if the chain's copies do not meet under any coupling."""
         self._origin = start
         self.backend.chain.check_stability()
@@ -64,22 +64,22 @@ class Pilot:
         self._course = Course(self.backend, start)
         with self._course.budgeted(self._max_steps):
             self.backend.clock = find_clock(self.backend, start) if self._keeps_phase else None
-            return self._surveyed(start)
+            return self._measured(start)
 
-    def _surveyed(self, start: np.ndarray) -> Survey:
+    def _measured(self, start: np.ndarray) -> PilotResult:
         codes, horizon = self._warm_up(start)
         self._course.renew_budget()
         states = self.backend.decode(codes)
         if not self._phases_meet(states, _PHASE_PATIENCE * horizon):
             if self._loosen(states, keep=True):
-                return self._surveyed(start)
+                return self._measured(start)
             if not self._phases_meet(states, self._max_steps or step_limit(horizon)):
                 raise CouplingError(
                     "The chain is periodic, or nearly so, and copies that are one step apart do not meet in time "
                     "under any coupling that was tried. Raise max_steps."
                 )
         try:
-            return self.survey_from(states, horizon)
+            return self.run_from(states, horizon)
         except (UnstableError, TableFullError, OutOfTimeError):
             raise
         except CouplingError as error:  # pairs from one start meet, but some others do not
@@ -91,9 +91,9 @@ class Pilot:
                 ) from error
             if not self._loosen(states, keep=False):
                 raise
-        return self._surveyed(start)
+        return self._measured(start)
 
-    def survey_from(self, states: np.ndarray, horizon: int) -> Survey:
+    def run_from(self, states: np.ndarray, horizon: int) -> PilotResult:
         """Run chains on from these states, which have forgotten their start, for this many steps."""
         backend = self.backend
         states, ends = sample_paths(backend, backend.encode(states), horizon, _STATES_PER_CHAIN)
@@ -108,8 +108,8 @@ class Pilot:
         times = meeting_times(backend, probes[:first], typical)
         if (count := backend.affordable_chains(wanted, 1 + int(times.mean()))) > first:
             times = np.append(times, meeting_times(backend, probes[first:count], typical))
-        survey = Survey(self._origin, states, ends, typical, times, horizon, backend.loosening)
-        return replace(survey, pairs_lag=self._pairs_lag, clock=backend.clock)
+        pilot = PilotResult(self._origin, states, ends, typical, times, horizon, backend.loosening)
+        return replace(pilot, pairs_lag=self._pairs_lag, clock=backend.clock)
 
     def _warm_up(self, start: np.ndarray) -> tuple[np.ndarray, int]:
         """Double the horizon until chains that have run that long meet fresh ones in as long again."""
@@ -170,10 +170,10 @@ class Pilot:
         return True
 
 
-def run_on(backend: Backend, survey: Survey, steps: int, states_per_chain: int) -> Survey:
-    """The survey with a longer sample, from running its chains on."""
-    states, ends = sample_paths(backend, backend.encode(survey.ends), steps, states_per_chain)
-    return replace(survey, states=states, ends=ends)
+def run_on(backend: Backend, pilot: PilotResult, steps: int, states_per_chain: int) -> PilotResult:
+    """The pilot's result with a longer sample, from running its chains on."""
+    states, ends = sample_paths(backend, backend.encode(pilot.ends), steps, states_per_chain)
+    return replace(pilot, states=states, ends=ends)
 
 
 def meeting_times(backend: Backend, states: np.ndarray, reference: np.ndarray) -> np.ndarray:

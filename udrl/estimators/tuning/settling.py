@@ -7,7 +7,7 @@ import numpy as np
 from udrl.compiled.kernels import Loosening
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError
-from udrl.estimators.driver.survey import Survey
+from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.tuning.clocks import find_clock
 from udrl.estimators.tuning.course import Course, Round
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths, typical_state, whole_cycles
@@ -22,9 +22,9 @@ _SETTLED = 0.1
 _DRAINING = 3.0
 
 
-def settled_survey(
+def settled_pilot(
     backend: Backend, start: np.ndarray, max_steps: int | None, differentiated: bool = False
-) -> Survey:
+) -> PilotResult:
     """Its horizon stands in for a meeting time."""
     chain = backend.chain
     chain.check_stability()
@@ -36,11 +36,11 @@ def settled_survey(
         states, ends, horizon = _settle(backend, start, course)
     vet(chain, states, differentiated)
     typical = typical_state(chain, states)
-    survey = Survey(
+    pilot = PilotResult(
         start, states, ends, typical, np.array([horizon]), horizon, Loosening(), clock=backend.clock
     )
-    survey.couple(backend)
-    return survey
+    pilot.couple(backend)
+    return pilot
 
 
 def _settle(backend: Backend, start: np.ndarray, course: Course) -> tuple[np.ndarray, np.ndarray, int]:

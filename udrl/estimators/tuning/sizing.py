@@ -10,7 +10,7 @@ import numpy as np
 
 from udrl.errors import InputError
 from udrl.estimators.driver.job import GROUPS, Batch, Job
-from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS
+from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS
 from udrl.simulation.events import EventBackend
 
 # The first trial only measures the cost of a replication. The later ones grow until they know the variance.

@@ -13,10 +13,10 @@ from udrl.compiled.kernels import Loosening
 from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import Method
-from udrl.estimators.driver.survey import Plan
-from udrl.estimators.tuning.coverage import covering_survey
+from udrl.estimators.driver.pilot_result import Plan
+from udrl.estimators.tuning.coverage import covering_pilot
 from udrl.estimators.tuning.loosening import FRESH, PAUSES, race
-from udrl.estimators.tuning.pilot import CHAINS, Pilot, meeting_times, run_on, typical_state
+from udrl.estimators.tuning.pilot import CHAINS, PilotRun, meeting_times, run_on, typical_state
 from udrl.simulation.backend import Backend, Cancellation
 from udrl.support.progress import current_progress
 
@@ -28,7 +28,7 @@ _CANDIDATES_FOR_TYPICAL = 2048
 _MUCH_SOONER = 2
 _TRIAL_REPLICATIONS = 16
 # A sweep takes longer per event than a fork, and a short trial tends to miss its largest values.
-_RIVAL_HANDICAP = 3
+_COMPETITOR_HANDICAP = 3
 _KEPT_ENDS = 8
 # The critic's sample. Lengths are in slow meeting times unless they say steps.
 _REPLICATION_LENGTH = 8
@@ -47,25 +47,25 @@ class Tuner:
         self.first_row = chain.start
         self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
         start = chain.start if method.start is None else method.start
-        pilot = Pilot(backend, method.max_steps, method.differentiates, keeps_phase=method.keeps_phase)
-        survey = method.own_survey(backend, start) or covering_survey(
-            pilot, start, method.function(chain), plan
+        pilot_run = PilotRun(backend, method.max_steps, method.differentiates, keeps_phase=method.keeps_phase)
+        pilot = method.own_pilot(backend, start) or covering_pilot(
+            pilot_run, start, method.function(chain), plan
         )
-        survey = method.surveyed(backend, survey)
+        pilot = method.extend_pilot(backend, pilot)
         if plan.repeated:
-            survey = run_on(backend, survey, survey.stretch, self._memory // CHAINS)
-        elif method.fits_critic(backend, survey):
-            steps = _critic_steps(backend, survey.horizon if survey.pairs_lag else survey.slow_meeting, plan)
-            survey = run_on(backend, survey, steps, backend.critic_states)
-        self.survey, self.method = survey, method.informed(chain, survey.states)
-        self._candidates = (self.method, *method.rivals(chain))
+            pilot = run_on(backend, pilot, pilot.block_length, self._memory // CHAINS)
+        elif method.fits_critic(backend, pilot):
+            steps = _critic_steps(backend, pilot.horizon if pilot.pairs_lag else pilot.slow_meeting, plan)
+            pilot = run_on(backend, pilot, steps, backend.critic_states)
+        self.pilot, self.method = pilot, method.informed(chain, pilot.states)
+        self._candidates = (self.method, *method.competitors(chain))
 
     @property
     def has_choice(self) -> bool:
         return len(self._candidates) > 1
 
     def choose(self, backend: Backend, max_steps: int | None = None, n_jobs: int | None = None) -> None:
-        """Take the method or one of its rivals, by the work × variance of a trial that is thrown away."""
+        """Take the method or one of its competitors, by the work × variance of a trial that is thrown away."""
         costs = []
         for candidate in self._candidates:
             self.method = candidate
@@ -74,8 +74,8 @@ class Tuner:
             except (InputError, UnsupportedError):
                 if not costs:
                     raise
-                costs.append(math.inf)  # a rival may overflow
-        costs[0] /= _RIVAL_HANDICAP
+                costs.append(math.inf)  # a competitor may overflow
+        costs[0] /= _COMPETITOR_HANDICAP
         self.method = self._candidates[int(np.argmin(costs))]
 
     def _trial_cost(self, backend: Backend, max_steps: int | None, n_jobs: int | None) -> float:
@@ -89,38 +89,38 @@ class Tuner:
         return trial.work * float(trial.variance.sum())
 
     def job(self, backend: Backend, max_steps: int | None = None, refine: bool = True) -> Job:
-        """Tune the method to the survey as it is now, and make this back end ready to run it."""
-        self.survey.couple(backend)
+        """Tune the method to the pilot as it is now, and make this back end ready to run it."""
+        self.pilot.couple(backend)
         if not self.method.runs_pairs:
             backend.loosening = Loosening()
-        method = self.method.filled(max_steps=max_steps).tuned(backend, self.survey, self.plan)
+        method = self.method.filled(max_steps=max_steps).tuned(backend, self.pilot, self.plan)
         self.method, backend.max_steps = self.method.carried_over(method), method.max_steps
         backend.use(*method.summand(backend.chain))
         return Job(method.refined(backend, self.plan) if refine else method, backend)
 
     def reconsider_coupling(self, backend: Backend) -> None:
         """Change the coupling if pairs now meet much sooner under another, as they may once a policy sharpens."""
-        survey = self.survey
+        pilot = self.pilot
         if not backend.loosens:
             return
-        survey.couple(backend)
-        pauses = () if survey.clock else PAUSES
-        candidates = list(dict.fromkeys([survey.loosening, Loosening(), *FRESH, *pauses]))
-        winner = race(backend, survey.states, candidates, survey.slow_meeting // _MUCH_SOONER)
-        if winner is not None and winner != survey.loosening:
-            backend.loosening, backend.max_steps = winner, survey.max_steps
-            times = meeting_times(backend, backend.rng.choice(survey.states, _MEETING_TIMES), survey.typical)
-            changed = replace(survey, loosening=winner, meeting_times=times)
-            if changed.slow_meeting < survey.slow_meeting:  # the race sees too few pairs to know their tail
-                self.survey = changed
+        pilot.couple(backend)
+        pauses = () if pilot.clock else PAUSES
+        candidates = list(dict.fromkeys([pilot.loosening, Loosening(), *FRESH, *pauses]))
+        winner = race(backend, pilot.states, candidates, pilot.slow_meeting // _MUCH_SOONER)
+        if winner is not None and winner != pilot.loosening:
+            backend.loosening, backend.max_steps = winner, pilot.max_steps
+            times = meeting_times(backend, backend.rng.choice(pilot.states, _MEETING_TIMES), pilot.typical)
+            changed = replace(pilot, loosening=winner, meeting_times=times)
+            if changed.slow_meeting < pilot.slow_meeting:  # the race sees too few pairs to know their tail
+                self.pilot = changed
 
     def update(self, batch: Batch) -> None:
         """Let a job's outcome stand in for a new pilot."""
-        old = self.survey
+        old = self.pilot
         self.method = self.method.informed(self.chain, batch.visited)
         states = np.concatenate([old.states, batch.visited])[-self._memory :]
         surprise = batch.fork_steps - batch.fork_count * old.fork_time
-        self.survey = replace(
+        self.pilot = replace(
             old,
             states=states,
             ends=np.concatenate([old.ends, batch.ends])[-max(_KEPT_ENDS, len(batch.ends)) :],

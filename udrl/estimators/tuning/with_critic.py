@@ -21,7 +21,7 @@ from udrl.estimators.critics.critic import (
 from udrl.estimators.critics.equations import Equations
 from udrl.estimators.driver.lagged import LaggedMethod
 from udrl.estimators.driver.method import option
-from udrl.estimators.driver.survey import Plan, Survey
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.tuning.pilot import CHAINS
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -67,26 +67,26 @@ class CriticMethod(LaggedMethod):
     #: How many estimates were tuned before this one.
     estimates: int = 0
 
-    def pair_time(self, survey: Survey) -> float:
+    def pair_time(self, pilot: PilotResult) -> float:
         """How long the pairs that it runs stay apart, or 0 if that is not known."""
         return 0.0
 
-    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
+    def fits_critic(self, backend: Backend, pilot: PilotResult) -> bool:
         chain = backend.chain
-        if self.critic is None and _entries_listed_anew(backend) > self._affordable_entries(survey):
+        if self.critic is None and _entries_listed_anew(backend) > self._affordable_entries(pilot):
             return False
         knows_drifts = chain.moves is not None or chain.moments(chain.start[None]) is not None
         return self.critic in (None, True) and knows_drifts
 
-    def _affordable_entries(self, survey: Survey) -> float:
-        meeting_time = float(survey.meeting_times.mean()) if self.differentiates else 0.0
+    def _affordable_entries(self, pilot: PilotResult) -> float:
+        meeting_time = float(pilot.meeting_times.mean()) if self.differentiates else 0.0
         return max(_MOST_ENTRIES, _ENTRIES_PER_STEP * meeting_time)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = super().tuned(backend, survey, plan)
-        stride = backend.stride_for(self.pair_time(survey) or _USUAL_MEETING * survey.slow_meeting)
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        method = super().tuned(backend, pilot, plan)
+        stride = backend.stride_for(self.pair_time(pilot) or _USUAL_MEETING * pilot.slow_meeting)
         method = replace(
-            method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, survey, plan)
+            method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, pilot, plan)
         )
         return method if backend.clock is None else method._in_cycles(backend.period)
 
@@ -95,7 +95,7 @@ class CriticMethod(LaggedMethod):
         most = max(min(self.stride, self.L // period), 1)
         stride = next(each for each in range(most, 0, -1) if math.gcd(each, period) == 1)
         lag = stride * period * math.ceil(self.L / (stride * period))
-        return replace(self, L=lag, stretch=lag, stride=stride)
+        return replace(self, L=lag, block_length=lag, stride=stride)
 
     def carried_over(self, tuned: Self) -> Self:
         return replace(self, fitted=tuned.fitted, estimates=self.estimates + 1)
@@ -107,7 +107,7 @@ class CriticMethod(LaggedMethod):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"critic": self.fitted is not None}
 
-    def _chosen_critic(self, backend: Backend, survey: Survey, plan: Plan) -> Critic | None:
+    def _chosen_critic(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Critic | None:
         chain, f = backend.chain, self.function(backend.chain)
         if callable(self.critic):
             if chain.moves is None:
@@ -115,7 +115,7 @@ class CriticMethod(LaggedMethod):
                     "Your own critic needs a chain with finitely many moves. Pass critic=None."
                 )
             return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
-        if not (self.critic or self.fits_critic(backend, survey)):
+        if not (self.critic or self.fits_critic(backend, pilot)):
             return None
         is_slow_to_fit = _entries_listed_anew(backend) > 0 or chain.start.dtype.kind == "f"
         is_kept = plan.resumed or (plan.repeated and is_slow_to_fit)
@@ -126,9 +126,9 @@ class CriticMethod(LaggedMethod):
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
         critic: Critic | None
         if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
-            critic = Equations.of(chain, f, survey.states).critic(chain)
+            critic = Equations.of(chain, f, pilot.states).critic(chain)
         else:
-            critic = fit_critic(chain, f, survey.states, backend.rng, self.rich_critic)
+            critic = fit_critic(chain, f, pilot.states, backend.rng, self.rich_critic)
         if critic is None and self.critic:
             raise UnsupportedError(
                 "A critic needs exact expectations, from finitely many moves or the moments of a step, and "
@@ -136,7 +136,7 @@ class CriticMethod(LaggedMethod):
             )
         # Repeated estimates remember single states, which leaves no paths to judge it by.
         has_paths = not (plan.repeated or plan.resumed)
-        if critic is None or self.critic or not has_paths or _helps(backend, f, critic, survey.states):
+        if critic is None or self.critic or not has_paths or _helps(backend, f, critic, pilot.states):
             return critic
         return None
 

@@ -21,7 +21,7 @@ class NamedMoves(Moves):
         repeated = np.broadcast_to(states[:, None], (len(states), self.count, states.shape[1]))
         return self.successor(repeated, np.arange(self.count))
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The likeliest move. Staying put would leave one chain's clock behind for ever."""
         likeliest = np.broadcast_to(probabilities.argmax(axis=1, keepdims=True), probabilities.shape)
         return probabilities * (likeliest != np.arange(self.count)), likeliest

@@ -12,8 +12,8 @@ import pandas as pd
 from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import UdrlWarning
 from udrl.estimators.driver.job import Batch, Job
-from udrl.estimators.driver.method import STRETCHES
-from udrl.estimators.driver.survey import DEFAULT_REPLICATIONS, Plan
+from udrl.estimators.driver.method import BLOCKS
+from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.results import Estimate, Gradient
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
@@ -220,14 +220,14 @@ def _member_costs(
 
 def _affordable_replications(job: Job) -> int:
     work = _SECONDS * job.backend.steps_per_second
-    each = _WORK_PER_PATH_STEP * STRETCHES * job.method.stretch
+    each = _WORK_PER_PATH_STEP * BLOCKS * job.method.block_length
     return int(np.clip(round(work / each, -2), *_DEFAULT_RANGE))
 
 
 def _long_run_states(job: Job, per_path: int) -> np.ndarray:
     backend, method = job.backend, job.method
     run = backend.advance(backend.begin(backend.copies(method.start, _PILOT_PATHS)), method.k)
-    return sample_paths(backend, run.states, max(2 * method.stretch, per_path), per_path)[0]
+    return sample_paths(backend, run.states, max(2 * method.block_length, per_path), per_path)[0]
 
 
 def _fields(job: Job, batch: Batch, part: slice | int, method: str = "branch") -> dict[str, Any]:

@@ -19,9 +19,9 @@ from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
 from udrl.core.system import draw_actions
 from udrl.estimators.critics.critic import Residual
+from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.lagged import Blocks
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.methods.branch import Auto
 from udrl.estimators.methods.mean import add_averages
 from udrl.learned.common.system import LearnedSystem
@@ -60,8 +60,8 @@ class ReportMethod(Auto):
         """A trial would suit the forks to the gradient alone."""
         return self
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = super().tuned(backend, survey, plan)
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        method = super().tuned(backend, pilot, plan)
         return replace(method, forks=min(method.forks, _MOST_FORKS))
 
     def layout(self, chain: Chain) -> Layout:
@@ -71,24 +71,28 @@ class ReportMethod(Auto):
     def output_size(self, chain: Chain) -> int:
         return self.layout(chain).variance.stop
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        layout = self.layout(tally.chain)
-        super().add(tally.columns(layout.gradient), blocks)
-        add_averages(tally.columns(layout.performance), blocks, self.L)
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        layout = self.layout(accumulator.chain)
+        super().add(accumulator.columns(layout.gradient), blocks)
+        add_averages(accumulator.columns(layout.performance), blocks, self.L)
         # A probe runs two pairs, so this spends about as much as the gradient's forks do.
         per_block = math.ceil(self.forks / self.m / 2)
         probed = np.arange(len(blocks.groups)).repeat(per_block)
         for rows in np.array_split(probed, math.ceil(len(probed) / _PROBES_AT_ONCE)):
-            codes = blocks.samples[rows, tally.backend.rng.integers(blocks.samples.shape[1], size=len(rows))]
-            self._add_probes(tally, blocks.groups[rows], blocks.weights[rows] / per_block, codes)
+            codes = blocks.samples[
+                rows, accumulator.backend.rng.integers(blocks.samples.shape[1], size=len(rows))
+            ]
+            self._add_probes(accumulator, blocks.groups[rows], blocks.weights[rows] / per_block, codes)
 
-    def _add_probes(self, tally: Tally, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray) -> None:
+    def _add_probes(
+        self, accumulator: Accumulator, groups: np.ndarray, weights: np.ndarray, codes: np.ndarray
+    ) -> None:
         assert self.regions is not None and self.support is not None
-        points, variances = probe(tally.backend, tally.backend.decode(codes))
-        layout, region = self.layout(tally.chain), self.regions.of(points)
-        np.add.at(tally.sums, (groups, layout.outside.start), weights * self.support.excludes(points))
-        np.add.at(tally.sums, (groups, layout.time.start + region), weights)
-        np.add.at(tally.sums, (groups, layout.variance.start + region), weights * variances)
+        points, variances = probe(accumulator.backend, accumulator.backend.decode(codes))
+        layout, region = self.layout(accumulator.chain), self.regions.of(points)
+        np.add.at(accumulator.sums, (groups, layout.outside.start), weights * self.support.excludes(points))
+        np.add.at(accumulator.sums, (groups, layout.time.start + region), weights)
+        np.add.at(accumulator.sums, (groups, layout.variance.start + region), weights * variances)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
-from udrl.estimators.driver.survey import Plan
+from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.learned.backtest.drift import changes
 from udrl.learned.backtest.result import is_in_runs
@@ -20,8 +20,8 @@ from udrl.simulation.choice import open_backend
 # The pilot's default limits. They are lower than the core's, since every new state costs a call of the model.
 _TABLE_PATIENCE, _BATCHED_PATIENCE = 1 << 17, (1 << 9, 1 << 13)
 _SETTLINGS_PER_LOG = 8  # how many times over a log should outlast the model's settling
-# Chains from this many logged states must meet the pilot's, within this many of its stretches.
-_LOGGED_STARTS, _STRETCHES_TO_MEET = 64, 20
+# Chains from this many logged states must meet the pilot's, within this many of its blocks.
+_LOGGED_STARTS, _BLOCKS_TO_MEET = 64, 20
 
 
 def check_model(model: DynamicsModel) -> None:
@@ -58,7 +58,7 @@ def tuned_job(
         job = tuner.job(backend)
         # The pilot starts in one place, so it would miss a second mode that it cannot reach.
         backend.max_steps = method.max_steps or max(
-            _STRETCHES_TO_MEET * job.method.stretch, 2 * backend.patience
+            _BLOCKS_TO_MEET * job.method.block_length, 2 * backend.patience
         )
         logged, typical = _logged_pairs(chain, job.method.start, backend.rng)
         backend.meet(backend.encode(logged), backend.encode(typical))
@@ -70,7 +70,7 @@ def tuned_job(
             f"{_trend(chain.system.data)}Under this policy the model never mixes, or too slowly to tell: "
             f"it may wander off, or have modes that do not connect. {error}{_notes(chain.system.data)}"
         ) from error
-    return job, tuner.survey.cautions
+    return job, tuner.pilot.cautions
 
 
 def _logged_pairs(

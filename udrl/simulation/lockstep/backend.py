@@ -8,7 +8,7 @@ import numpy as np
 from udrl.compiled.lockstep import pairs, riders
 from udrl.compiled.lockstep.closeness import Closeness
 from udrl.compiled.lockstep.lanes import Tick
-from udrl.compiled.lockstep.luck import Luck
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.compiled.lockstep.riders import OLDEST, PARENTS, SPAWNED, WORK, Riders
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
@@ -31,14 +31,14 @@ class Lockstep(Backend):
     name, engine = "batched", "lockstep"
     batch_size = 2048
     fewest_chains = 64
-    shortest_stretch = 1
+    shortest_block = 1
     steps_per_second = 7.5e5
     patience = 1 << 16
 
     def __init__(self, chain: Chain, rng: np.random.Generator, engine: Engine) -> None:
         super().__init__(chain, rng)
         self._engine, self._pools = engine, Pools(rng)
-        self.in_python, self._luck = engine.in_python, Luck.none()
+        self.in_python, self._noise_sums = engine.in_python, NoiseSums.none()
 
     @property
     def rides(self) -> bool:  # type: ignore[override]
@@ -54,10 +54,10 @@ class Lockstep(Backend):
         start = self.chain.system.start if isinstance(self.chain, ControlledChain) else self.chain.start
         return len(self.closeness.tolerance) > 0 and start.dtype.kind == "f"
 
-    def follow_luck(self) -> np.ndarray:
-        self._luck = self._engine.mover.luck()
-        self.score_width = len(self._luck.means)
-        return self._luck.means
+    def follow_noise(self) -> np.ndarray:
+        self._noise_sums = self._engine.mover.noise_sums()
+        self.score_width = len(self._noise_sums.means)
+        return self._noise_sums.means
 
     def units_for(self, replications: int, steps: int) -> int:
         return math.ceil(replications / self.batch_size)
@@ -87,7 +87,9 @@ class Lockstep(Backend):
 
     def _advance(self, run: Run, until: np.ndarray) -> None:
         met, ending = np.full(len(until), APART), (Closeness.none(), np.zeros(0), np.zeros(0))
-        self._run(pairs.Pairs(_side(run), _side(run), 1, run.times, until, met, False, self._luck, *ending))
+        self._run(
+            pairs.Pairs(_side(run), _side(run), 1, run.times, until, met, False, self._noise_sums, *ending)
+        )
 
     def _advance_pairs(
         self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
@@ -95,7 +97,7 @@ class Lockstep(Backend):
         # A pair that has come this far ends at any lower chance alike.
         last_chances = chances * self.rng.random(len(chances)) if self.closes_in else chances
         ending = self.closeness if self.closes_in else Closeness.none(), chances, last_chances
-        self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt, self._luck, *ending))
+        self._run(pairs.Pairs(_side(x), _side(y), 2, x.times, until, met, halt, self._noise_sums, *ending))
 
     def _run(self, books: pairs.Pairs) -> None:
         tick = self._engine.new_tick(books.span * len(books.times), self.loosening)
@@ -175,7 +177,7 @@ class NativeLockstep(Lockstep):
     name = "compiled"
     batch_size = 256
     fewest_chains = 1
-    shortest_stretch = 128
+    shortest_block = 128
     steps_per_second = 2e7
     patience = 1 << 22
 

@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from udrl.compiled.lockstep.lanes import Tick
-from udrl.compiled.lockstep.luck import Luck
 from udrl.compiled.lockstep.moving import NativeSystem, share_noise
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.core.abilities import HasNativeForm, HasNoise, RunsCopies
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
@@ -27,8 +27,8 @@ class Mover(ABC):
         """A pool with at least so many draws, and the row at which they begin."""
         return np.zeros((0, 0)), 0
 
-    def luck(self) -> Luck:
-        return Luck.none()
+    def noise_sums(self) -> NoiseSums:
+        return NoiseSums.none()
 
     def running(self, rng: np.random.Generator) -> AbstractContextManager[None]:
         """Its moves are made within this."""
@@ -131,8 +131,8 @@ class NoiseMover(Mover):
         copies = self._chain.copies
         return nullcontext() if copies is None else copies.running(int(rng.integers(1 << 62)))
 
-    def luck(self) -> Luck:
-        return Luck.none() if self.native is None else self._system.luck()  # type: ignore[attr-defined]
+    def noise_sums(self) -> NoiseSums:
+        return NoiseSums.none() if self.native is None else self._system.noise_sums()  # type: ignore[attr-defined]
 
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
         lanes, count = tick.lanes, tick.lanes.live[0]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from udrl.compiled.jit import inline, kernel
-from udrl.envs.queueing.network.dynamics.softmax import Softmax, choose, trembled
+from udrl.envs.queueing.network.dynamics.softmax import Softmax, choose, with_exploration
 from udrl.envs.queueing.network.dynamics.staffing import BusyServers, Roster, staff
 from udrl.envs.queueing.network.dynamics.stages import IMPLIED, Stages, Terms
 from udrl.envs.queueing.network.spec import OUTSIDE
@@ -48,7 +48,7 @@ def torch_sources(
     controls: torch.Tensor,
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The sources [batch, sources], and the busy servers [batch, cells]."""
-    shares = trembled(circuit.softmax, states.T, controls.T).T
+    shares = with_exploration(circuit.softmax, states.T, controls.T).T
     busy = BusyServers.apply(circuit.roster, states, shares)
     _, _, phases, coordinates = circuit.stream_phases.T
     speeds = rates[circuit.rate_places]

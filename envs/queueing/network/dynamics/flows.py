@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from udrl.compiled.jit import inline, kernel
-from udrl.envs.queueing.network.dynamics.softmax import Softmax, choose, trembled
+from udrl.envs.queueing.network.dynamics.softmax import Softmax, choose, with_exploration
 from udrl.envs.queueing.network.spec import OUTSIDE, UNLIMITED, NetworkSpec
 
 
@@ -96,7 +96,9 @@ def torch_rates(
 def torch_busy(wiring: Wiring, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
     """[activities, batch]: the chance that each chooses its class, and that the faster ones leave it a job."""
     jobs, counts = states.T, np.diff(wiring.first_activities)
-    chosen = trembled(wiring.softmax, jobs, controls.T).index_select(0, torch.from_numpy(wiring.options))
+    chosen = with_exploration(wiring.softmax, jobs, controls.T).index_select(
+        0, torch.from_numpy(wiring.options)
+    )
     if counts.max() == 1:
         return chosen * torch.from_numpy(jobs > 0)
     dedicated = np.split(wiring.is_dedicated, wiring.first_activities[1:-1])

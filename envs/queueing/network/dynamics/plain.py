@@ -23,7 +23,7 @@ from udrl.support.torch_modes import ordinary_torch
 class _NetworkMoves(Increments):
     """For each outcome, its move and then the steps in which it could fire but does not. Last comes the slack."""
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A policy can only change the outcomes that it is undecided about."""
         fires, idles = probabilities[:, :-1:2], probabilities[:, 1::2]
         importance = np.zeros_like(probabilities)
@@ -88,9 +88,11 @@ class PlainNetwork(Network):
         data = self._wiring, self._speeds().detach().numpy()
         return CompiledRates(flows.fill_rates, data, flows.scratch_size(self._wiring), (choose,))
 
-    def trembling(self, tremble: float) -> Self:
+    def exploring(self, exploration: float) -> Self:
         twin = copy.copy(self)
-        twin._wiring = self._wiring._replace(softmax=self._wiring.softmax._replace(tremble=float(tremble)))
+        twin._wiring = self._wiring._replace(
+            softmax=self._wiring.softmax._replace(exploration=float(exploration))
+        )
         return twin
 
     def nearest_states(self, points: np.ndarray) -> np.ndarray:

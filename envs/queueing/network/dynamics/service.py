@@ -37,7 +37,7 @@ class _ServiceMoves(Increments):
         super().__init__(move_increments(system.channels()), len(system.start) <= _TABLE_DIMENSIONS)
         self._system = system
 
-    def rivals(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An outcome matters as far as policies differ in its rate."""
         system = self._system
         probes = np.random.default_rng(0).standard_normal((_PROBING_POLICIES, system.actions.width))
@@ -63,9 +63,9 @@ class ServiceNetwork(Network):
         self._servers, self._classes = spec.activity_servers, spec.activity_classes
         self._is_arrival = layout.per_channel(layout.terms.sources < len(layout.stream_phases)) > 0
         first_stages = np.flatnonzero(layout.stages[:, 1] == 0)
-        trembling_classes = np.where(choices.is_free.repeat(choices.sizes), choices.classes, OUTSIDE)
+        explored_classes = np.where(choices.is_free.repeat(choices.sizes), choices.classes, OUTSIDE)
         self._circuit = Circuit(
-            softmax=Softmax(choices.first_options, trembling_classes),
+            softmax=Softmax(choices.first_options, explored_classes),
             roster=roster,
             terms=layout.terms,
             stream_phases=layout.stream_phases,
@@ -207,8 +207,8 @@ class ServiceNetwork(Network):
         circuit.fill_all(data, states, logits, np.empty(circuit.scratch_size(data)), rates, costs)
         return rates, costs
 
-    def trembling(self, tremble: float) -> Self:
-        twin, softmax = copy.copy(self), self._circuit.softmax._replace(tremble=float(tremble))
+    def exploring(self, exploration: float) -> Self:
+        twin, softmax = copy.copy(self), self._circuit.softmax._replace(exploration=float(exploration))
         twin._circuit = self._circuit._replace(softmax=softmax)
         return twin
 

@@ -16,17 +16,17 @@ _TAYLOR = tuple(float(1 / np.prod(np.arange(1, power + 1))) for power in range(9
 
 class Softmax(NamedTuple):
     first_options: np.ndarray  # [choices + 1]
-    option_classes: np.ndarray  # per option: its class, or OUTSIDE if it never trembles
+    option_classes: np.ndarray  # per option: its class, or OUTSIDE if it is never explored
     #: Added to the probability of each option that has a job, before those of a choice are scaled to sum to 1.
-    tremble: float = 0.0
+    exploration: float = 0.0
 
 
-def trembled(softmax: Softmax, jobs: np.ndarray, chosen: torch.Tensor) -> torch.Tensor:
+def with_exploration(softmax: Softmax, jobs: np.ndarray, chosen: torch.Tensor) -> torch.Tensor:
     """[options, batch], from the jobs and the policy's probabilities with a column per state."""
-    firsts, classes, tremble = softmax
-    if not tremble:
+    firsts, classes, exploration = softmax
+    if not exploration:
         return chosen
-    added = tremble * ((jobs[classes] > 0) & (classes != OUTSIDE)[:, None])
+    added = exploration * ((jobs[classes] > 0) & (classes != OUTSIDE)[:, None])
     totals = 1 + np.add.reduceat(added, firsts[:-1]).repeat(np.diff(firsts), axis=0)
     return (chosen + torch.from_numpy(added)) / torch.from_numpy(totals)
 
@@ -44,7 +44,7 @@ def _exp(x: float) -> float:
 
 @inline
 def choose(softmax: Softmax, jobs: np.ndarray, logits: np.ndarray, shares: np.ndarray) -> None:
-    """The probability of each option: a softmax per choice, and then the tremble."""
+    """The probability of each option: a softmax per choice, and then the exploration."""
     firsts = softmax.first_options
     for choice in range(len(firsts) - 1):
         first, end = np.uintp(firsts[choice]), np.uintp(firsts[choice + 1])
@@ -60,8 +60,8 @@ def choose(softmax: Softmax, jobs: np.ndarray, logits: np.ndarray, shares: np.nd
         total = 0.0
         for option in range(first, end):
             total += shares[option]
-        if softmax.tremble:
-            added = softmax.tremble * total
+        if softmax.exploration:
+            added = softmax.exploration * total
             for option in range(first, end):
                 k = softmax.option_classes[option]
                 own = added * ((k != OUTSIDE) & (jobs[k] > 0))

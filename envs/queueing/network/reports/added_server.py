@@ -28,10 +28,10 @@ from udrl.envs.queueing.network.spec import MOST_IN_POOL, NetworkSpec
 from udrl.errors import CouplingError, InputError, UdrlWarning
 from udrl.estimators.critics.critic import Residual
 from udrl.estimators.critics.equations import Equations
+from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.forks import systematic_sample
 from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
-from udrl.estimators.driver.survey import Plan, Survey
-from udrl.estimators.driver.tally import Tally, by_group
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.procedure import Request, estimate
 from udrl.estimators.results import Estimate
 from udrl.simulation.backend import Backend
@@ -105,15 +105,15 @@ class _AddedServers(LaggedMethod):
     #: Roughly, from the pilot.
     cost: float = 0.0
 
-    def fits_critic(self, backend: Backend, survey: Survey) -> bool:
+    def fits_critic(self, backend: Backend, pilot: PilotResult) -> bool:
         return True
 
     def output_size(self, chain: Chain) -> int:
         return len(self.chains)
 
-    def tuned(self, backend: Backend, survey: Survey, plan: Plan) -> Self:
-        method = super().tuned(backend, survey, plan)
-        states, backends = survey.states[:: 1 + len(survey.states) // _STATES_FOR_CRITIC], []
+    def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
+        method = super().tuned(backend, pilot, plan)
+        states, backends = pilot.states[:: 1 + len(pilot.states) // _STATES_FOR_CRITIC], []
         for chain in self.chains:
             larger = open_backend(chain, "auto", backend.rng, backend.tabulates)
             larger.use(Residual(chain.f, Equations.of(chain, chain.f, states).critic(chain)), 1)
@@ -129,16 +129,16 @@ class _AddedServers(LaggedMethod):
     def recording(self, backend: Backend) -> Recording:
         return Recording(max(self.L // _STATES_PER_BLOCK, 1))
 
-    def run(self, backend: Backend, sizes: np.ndarray, split_forks: bool = False) -> Tally:
+    def run(self, backend: Backend, sizes: np.ndarray, split_forks: bool = False) -> Accumulator:
         own = replace(self, backends=tuple(each.spawn(backend.rng) for each in self.backends))
-        tally = LaggedMethod.run(own, backend, sizes)
+        accumulator = LaggedMethod.run(own, backend, sizes)
         backend.work += sum(each.work for each in own.backends)
-        return tally
+        return accumulator
 
     @torch.no_grad()
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        chain, per_block = cast(EventLoop, tally.chain), blocks.samples.shape[1]
-        states = tally.backend.decode(blocks.samples.reshape(-1, blocks.samples.shape[2]))
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        chain, per_block = cast(EventLoop, accumulator.chain), blocks.samples.shape[1]
+        states = accumulator.backend.decode(blocks.samples.reshape(-1, blocks.samples.shape[2]))
         groups, weights = blocks.groups.repeat(per_block), blocks.weights.repeat(per_block) / per_block
         rates, costs = _rates_per_time(chain, states), evaluate(chain, chain.f, states)
         for pool, backend in enumerate(self.backends):
@@ -150,7 +150,7 @@ class _AddedServers(LaggedMethod):
             terms = weights * (evaluate(larger, larger.f, states) - costs)
             terms += (changes * gains.at(states)).sum(axis=1)
             terms += _forked(cast(EventBackend, backend), states, changes, groups, per_block)
-            tally.sums[:, pool] += np.bincount(groups, terms, len(tally.sums))
+            accumulator.sums[:, pool] += np.bincount(groups, terms, len(accumulator.sums))
 
 
 def _rates_per_time(chain: EventLoop, states: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.estimators.doubts import UNSEEN_STRETCHES
+from udrl.estimators.doubts import UNSEEN_BLOCKS
 from udrl.estimators.results import Estimate
 
 # Differences below this share of a figure's scale are rounding, or a sharp policy's slight doubts.
@@ -26,15 +26,15 @@ class Average(NamedTuple):
 
     @classmethod
     def sampled(cls, estimate: Estimate, columns: slice, scale: np.ndarray) -> "Average":
-        """`scale` is by how much a stretch in which something rare happens might differ from the others."""
+        """`scale` is by how much a block in which something rare happens might differ from the others."""
         mean, samples = estimate.mean[columns], estimate.samples[:, columns]
         if estimate.replications == 0:  # it was solved
             return cls.known(mean, np.zeros(len(mean)))
-        groups, stretches = len(samples), estimate.replications * estimate.settings.get("m", 1)
+        groups, blocks = len(samples), estimate.replications * estimate.settings.get("m", 1)
         is_usual = abs(samples - np.median(samples, axis=0)) <= _SLIGHT * scale
         is_rare = is_usual.sum(axis=0) > groups / 2
         deviations = (samples - mean) / np.sqrt(groups * (groups - 1))
-        return cls(mean, deviations, is_rare * scale * UNSEEN_STRETCHES / stretches)
+        return cls(mean, deviations, is_rare * scale * UNSEEN_BLOCKS / blocks)
 
     @property
     def spread(self) -> np.ndarray:

@@ -13,8 +13,8 @@ from udrl.core.chains.eventful import EventLoop
 from udrl.envs.queueing.network.reports.averages import Average
 from udrl.envs.queueing.network.spec import UNLIMITED
 from udrl.envs.queueing.network.system import Network
+from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.lagged import Blocks, Recording
-from udrl.estimators.driver.tally import Tally, by_group
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.time_average import TimeAverage
 from udrl.estimators.procedure import Request, estimate
@@ -91,12 +91,14 @@ class _TrafficMean(Mean):
     def recording(self, backend: Backend) -> Recording:
         return Recording(self.stride)
 
-    def add(self, tally: Tally, blocks: Blocks) -> None:
-        super().add(tally, blocks)
+    def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
+        super().add(accumulator, blocks)
         weights = _NEGLIGIBLE * blocks.weights[:, None] / blocks.samples.shape[1]
         for group, members in by_group(blocks.groups):
-            states, totals = tally.backend.visits(blocks.samples[members], weights[members])
-            tally.sums[group, 1:-1] += totals @ evaluate(tally.chain, partial(_traffic, tally.chain), states)
+            states, totals = accumulator.backend.visits(blocks.samples[members], weights[members])
+            accumulator.sums[group, 1:-1] += totals @ evaluate(
+                accumulator.chain, partial(_traffic, accumulator.chain), states
+            )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

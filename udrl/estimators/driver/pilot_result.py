@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
+class PilotResult:
     """What is known about a chain before the replications start."""
 
     origin: np.ndarray  # where the pilot's chains started
@@ -43,14 +43,14 @@ class Survey:
     meeting_times: np.ndarray  # of stationary states with the typical one
     horizon: int  # how long the chain took to forget where it started
     loosening: Loosening  # that the times were measured with
-    least_stretch: int = 1  # that replications need to see the chain's rare moves
+    least_block: int = 1  # that replications need to see the chain's rare moves
     cautions: tuple[str, ...] = ()  # what the pilot could not afford to make sure of
     fork_time: float = 0.0  # the mean meeting time of neighbouring states
     pairs_lag: bool = False  # whether pairs take far longer to meet than chains take to settle
     clock: Clock | None = None  # that the pairs were kept in phase by
 
     @property
-    def stretch(self) -> int:
+    def block_length(self) -> int:
         """How long blocks and the burn-in should be.
 
         Where pairs lag, their two chains are nearly stationary and close together long before they meet. The
@@ -58,22 +58,22 @@ class Survey:
         """
         if not self.pairs_lag:
             return self.slow_meeting
-        lagging = max(self.least_stretch, self.horizon, int(self.meeting_times.mean()))
+        lagging = max(self.least_block, self.horizon, int(self.meeting_times.mean()))
         return min(self.slow_meeting, lagging)
 
     @cached_property
     def slow_meeting(self) -> int:
-        """A time by which most pairs have met, stretched if the rest have a long tail."""
+        """A time by which most pairs have met, and longer if the rest have a long tail."""
         times = self.meeting_times.astype(np.float64)
         tail = _TAIL_WEIGHT * (times @ times) / max(times.sum(), 1)
-        return max(self.least_stretch, int(np.quantile(times, _MOST_PAIRS)), int(tail))
+        return max(self.least_block, int(np.quantile(times, _MOST_PAIRS)), int(tail))
 
     @property
     def max_steps(self) -> int:
         return step_limit(max(self.horizon, self.slow_meeting))
 
     def couple(self, backend: Backend) -> None:
-        """Have the back end run its pairs as they were surveyed."""
+        """Have the back end run its pairs as the pilot did."""
         backend.loosening, backend.clock = self.loosening, self.clock
         backend.closeness = Closeness.of(self.states, max(self.horizon, self.slow_meeting))
 

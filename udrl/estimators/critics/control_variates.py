@@ -1,4 +1,4 @@
-"""Control variates from the noise: how much of a chain's average cost is put down to its luck."""
+"""Control variates from the noise: how much of a chain's average cost is put down to chance."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ _BLOCKS = 4
 _WORTH_KEEPING = 0.8
 
 
-class LuckSlopes(NamedTuple):
+class ControlVariates(NamedTuple):
     means: np.ndarray
     slopes: np.ndarray
 
@@ -22,21 +22,23 @@ class LuckSlopes(NamedTuple):
         return (sums - steps * self.means) @ self.slopes
 
 
-def fit_luck(backend: Backend, start: np.ndarray, block: int, work: float) -> LuckSlopes | None:
+def fit_control_variates(
+    backend: Backend, start: np.ndarray, block: int, work: float
+) -> ControlVariates | None:
     """By a trial of at most this much work. None if that is too little, or they do not help."""
-    means, steps = backend.follow_luck(), _BLOCKS * block
+    means, steps = backend.follow_noise(), _BLOCKS * block
     chains = int(min(work / steps, _MOST_CHAINS))
     if backend.stride or not 0 < _CHAINS_PER_SLOPE * len(means) <= chains:
         return None
     with backend.aside() as trial:
         run = trial.advance(trial.begin(trial.copies(start, chains), scores=True), steps)
     averages = (run.totals - run.totals.mean()) / steps
-    luck = (run.scores - run.scores.mean(axis=0)) / steps
-    scales = np.where(np.ptp(luck, axis=0) > 0, luck.std(axis=0), np.inf)
-    luck /= scales
+    variates = (run.scores - run.scores.mean(axis=0)) / steps
+    scales = np.where(np.ptp(variates, axis=0) > 0, variates.std(axis=0), np.inf)
+    variates /= scales
     # The counts of all values have a fixed total, so the fit needs a ridge.
-    solver = np.linalg.solve(luck.T @ luck + np.eye(len(means)), luck.T)
-    slopes, leverages = solver @ averages, (luck * solver.T).sum(axis=1)
-    left_out_errors = (averages - luck @ slopes) / (1 - leverages)
+    solver = np.linalg.solve(variates.T @ variates + np.eye(len(means)), variates.T)
+    slopes, leverages = solver @ averages, (variates * solver.T).sum(axis=1)
+    left_out_errors = (averages - variates @ slopes) / (1 - leverages)
     helps = np.square(left_out_errors).sum() < _WORTH_KEEPING * np.square(averages).sum()
-    return LuckSlopes(means, slopes / scales) if helps else None
+    return ControlVariates(means, slopes / scales) if helps else None

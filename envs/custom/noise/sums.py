@@ -4,14 +4,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from udrl.compiled.lockstep.luck import Luck
+from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.envs.custom.noise.laws import Law
 
 # So few whole values may well be labels, of which a sum says nothing.
 _MOST_LABELS = 16
 
 
-def luck_of(laws: Iterable[tuple[Law, slice]]) -> Luck:
+def sums_of(laws: Iterable[tuple[Law, slice]]) -> NoiseSums:
     """From each law and its columns in a row of the noise."""
     followed: list[tuple[int, int, bool, float]] = []
     means: list[float] = []
@@ -20,9 +20,9 @@ def luck_of(laws: Iterable[tuple[Law, slice]]) -> Luck:
             followed.append((column, len(means), lowest is not None, lowest or 0.0))
             means.extend(own)
     if not followed:
-        return Luck.none()
+        return NoiseSums.none()
     positions, places, is_counted, lowest_values = map(np.array, zip(*followed, strict=True))
-    return Luck(positions, places, is_counted, lowest_values, np.array(means))
+    return NoiseSums(positions, places, is_counted, lowest_values, np.array(means))
 
 
 def _means(law: Law) -> list[tuple[float | None, list[float]]]:

@@ -8,7 +8,7 @@ from helpers import assert_agrees, errors
 import udrl
 from udrl.envs import StepEnv
 from udrl.envs.custom.noise.noise import Noise
-from udrl.estimators.critics.luck import LuckSlopes
+from udrl.estimators.critics.control_variates import ControlVariates
 
 ARRIVAL, NOTHING, SERVICE = 5, 7, 6
 EVENTS = {ARRIVAL: 0.3, NOTHING: 0.2, SERVICE: 0.5}
@@ -42,9 +42,9 @@ def test_the_corrections_of_short_blocks_have_them_too():
 
 
 def test_a_wrong_mean_would_show(monkeypatch):
-    effect = LuckSlopes.effect
+    effect = ControlVariates.effect
     monkeypatch.setattr(
-        LuckSlopes, "effect", lambda self, *run: effect(self._replace(means=1.01 * self.means), *run)
+        ControlVariates, "effect", lambda self, *run: effect(self._replace(means=1.01 * self.means), *run)
     )
     estimate = udrl.stationary_mean(queue(scipy.stats.expon(scale=20)), replications=5000, seed=0)
     assert errors(estimate, COST) > 10
@@ -70,4 +70,4 @@ class Misstated(scipy.stats.rv_continuous):
     ],
 )
 def test_only_exact_means_are_used(law, means):
-    np.testing.assert_allclose(Noise(law).luck().means, means)
+    np.testing.assert_allclose(Noise(law).noise_sums().means, means)

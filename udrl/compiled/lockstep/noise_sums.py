@@ -7,7 +7,7 @@ import numpy as np
 from udrl.compiled.jit import inline
 
 
-class Luck(NamedTuple):
+class NoiseSums(NamedTuple):
     """The first four have an entry for each number of the noise that is followed."""
 
     columns: np.ndarray
@@ -20,15 +20,15 @@ class Luck(NamedTuple):
     means: np.ndarray
 
     @classmethod
-    def none(cls) -> "Luck":
+    def none(cls) -> "NoiseSums":
         return cls(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool), np.zeros(0), np.zeros(0))
 
 
 @inline
-def note_draw(luck: Luck, sums: np.ndarray, row: int, noise: np.ndarray, noise_row: int) -> None:
-    for j in range(len(luck.columns)):
-        value = noise[np.uintp(noise_row), np.uintp(luck.columns[j])]
-        if luck.is_counted[j]:
-            sums[np.uintp(row), np.uintp(luck.places[j] + int(value - luck.lowest[j]))] += 1
+def note_draw(noise_sums: NoiseSums, sums: np.ndarray, row: int, noise: np.ndarray, noise_row: int) -> None:
+    for j in range(len(noise_sums.columns)):
+        value = noise[np.uintp(noise_row), np.uintp(noise_sums.columns[j])]
+        if noise_sums.is_counted[j]:
+            sums[np.uintp(row), np.uintp(noise_sums.places[j] + int(value - noise_sums.lowest[j]))] += 1
         else:
-            sums[np.uintp(row), np.uintp(luck.places[j])] += value
+            sums[np.uintp(row), np.uintp(noise_sums.places[j])] += value

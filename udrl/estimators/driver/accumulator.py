@@ -15,7 +15,7 @@ _ENOUGH_VISITS, _VISITS_AT_ONCE = 1024, 512
 _VISITS_PER_PATH = 256
 
 
-class Tally:
+class Accumulator:
     """`sums` has a row for each group of replications.
 
     With `split_forks`, the forks' terms go to `fork_sums`. Otherwise that is `sums` itself.
@@ -31,8 +31,8 @@ class Tally:
         self.visited = self.ends = np.zeros((0, len(self.chain.start)), self.chain.start.dtype)
         self.fork_steps = self.fork_count = 0
 
-    def columns(self, part: slice) -> "Tally":
-        """A tally that adds to some of this one's outputs, for a method that is made of others."""
+    def columns(self, part: slice) -> "Accumulator":
+        """An accumulator that adds to some of this one's outputs, for a method that is made of others."""
         view = copy.copy(self)
         view.sums, view.fork_sums = self.sums[:, part], self.fork_sums[:, part]
         return view
