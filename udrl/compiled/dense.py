@@ -16,10 +16,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import nn
 
+from udrl.compiled.blocking import blocked, fill_blocked
 from udrl.compiled.jit import inline
 
 MASKED = -1e30
-_LANES = 32
+# A layer is computed in strips of this many outputs, which is one vector for the processor.
+_STRIP = 32
 _LINEAR, _SOFTSIGN, _RELU = range(3)
 #: The activations that compiled code has, with their codes.
 COMPILED_ACTIVATIONS: dict[type[nn.Module], int] = {nn.Softsign: _SOFTSIGN, nn.ReLU: _RELU}
@@ -31,8 +33,8 @@ class DenseMlp(nn.Module):
     Feature j is `scale[j] · (log(|x[j]| + shift) if logarithmic[j] else x[j]) + offset[j]`, clipped
     to ±`limit`. Output k is
     `MASKED` unless x[mask_coordinate[k]] > mask_level[k]. Or, if any radius is set, it is squashed to
-    within `radius[k]` of `center[k]`. An infinite radius leaves it unsquashed. An output is also `MASKED` if it
-    has rows (k, j, limit) in `blockers`, which go by k, and x[j] ≥ limit in all of them.
+    within `radius[k]` of `center[k]`. An infinite radius leaves it unsquashed. An output is also `MASKED` while
+    `blockers` blocks it, as `udrl.compiled.blocking` describes.
 
     With `sorts`, x is the observation followed by its coordinates in rising order. Only the lockstep engine does that.
     """
@@ -105,16 +107,11 @@ class DenseMlp(nn.Module):
 
     def masked(self, outputs: torch.Tensor, observations: torch.Tensor) -> torch.Tensor:
         if len(self.blockers):
-            outputs = outputs.masked_fill(self._blocked(observations), MASKED)
+            is_blocked = blocked(torch.from_numpy(self.blockers), observations, len(self.mask_level))
+            outputs = outputs.masked_fill(is_blocked, MASKED)
         if self.mask_level.max() > -math.inf:
             return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
-
-    def _blocked(self, observations: torch.Tensor) -> torch.Tensor:
-        outputs, coordinates, limits = torch.from_numpy(self.blockers).T
-        owners = nn.functional.one_hot(outputs, len(self.mask_level))
-        has_room = (observations[:, coordinates] < limits).float() @ owners.float() > 0
-        return owners.any(dim=0) & ~has_room
 
     def input_table(self) -> np.ndarray:
         """For compiled code: rows for logarithmic, scale, offset, shift and limit."""
@@ -125,19 +122,19 @@ class DenseMlp(nn.Module):
         return _LINEAR if layer is self.layers[-1] else COMPILED_ACTIVATIONS[type(self.activation)]
 
     def compiled(self) -> "CompiledDense":
-        """A snapshot of the weights, cut into strips of `_LANES` outputs, for `decide`."""
+        """A snapshot of the weights, cut into strips of `_STRIP` outputs, for `decide`."""
         strips, plan = [], []
         position, written = 0, len(self.scale) + 1
         for layer in self.layers:
             assert isinstance(layer, nn.Linear)
             matrix = torch.cat([layer.bias[:, None], layer.weight], dim=1).detach().numpy()
-            matrix = np.pad(matrix, ((0, -len(matrix) % _LANES), (0, 0)))
-            for first in range(0, len(matrix), _LANES):
-                strips.append(matrix[first : first + _LANES].T.ravel())
+            matrix = np.pad(matrix, ((0, -len(matrix) % _STRIP), (0, 0)))
+            for first in range(0, len(matrix), _STRIP):
+                strips.append(matrix[first : first + _STRIP].T.ravel())
                 plan.append((position, matrix.shape[1], written + first, self.activation_code(layer)))
                 position += strips[-1].size
             outputs_at, written = written, written + layer.out_features
-        values = np.zeros(written + _LANES, np.float32)
+        values = np.zeros(written + _STRIP, np.float32)
         values[0] = 1.0  # multiplies the biases
         outputs = [self.mask_level, self.center, self.radius]
         return CompiledDense(
@@ -172,6 +169,7 @@ class CompiledDense(NamedTuple):
 
 @inline
 def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
+    """Write the network's output for one state into `control`."""
     inputs, outputs, values = mlp.inputs, mlp.outputs, mlp.values
     for j in range(len(mlp.seen)):
         if state[j] != mlp.seen[j]:  # a step changes few coordinates, and logarithms are slow
@@ -183,13 +181,7 @@ def decide(mlp: CompiledDense, state: np.ndarray, control: np.ndarray) -> None:
     result = values[mlp.outputs_at :]
     for k in range(len(control)):  # arithmetic, since a branch on the mask would be unpredictable
         control[k] = result[k] + MASKED * (state[mlp.mask_coordinate[k]] <= outputs[0, k])
-    blockers, has_room = mlp.blockers, False
-    for row in range(len(blockers)):
-        has_room |= state[blockers[row, 1]] < blockers[row, 2]
-        if row + 1 == len(blockers) or blockers[row + 1, 0] != blockers[row, 0]:
-            if not has_room:
-                control[blockers[row, 0]] = MASKED
-            has_room = False
+    fill_blocked(mlp.blockers, state, control, MASKED)
     if mlp.squashes:
         for k in range(len(control)):
             if outputs[2, k] < math.inf:
@@ -212,7 +204,7 @@ def activated(builder: Any, linear: Any, code: Any) -> Any:
 
 @intrinsic
 def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, activation: Any) -> Any:
-    """out[:_LANES] = activation(values[:count] @ weights.reshape(-1, _LANES)).
+    """out[:_STRIP] = activation(values[:count] @ weights.reshape(-1, _STRIP)).
 
     Written as vector instructions: from loops this short, LLVM makes code that is several times slower.
     """
@@ -221,15 +213,15 @@ def _strip(typing: Any, weights: Any, values: Any, count: Any, out: Any, activat
         def data(position: int) -> Any:
             return context.make_array(signature.args[position])(context, builder, arguments[position]).data
 
-        vector = ir.VectorType(ir.FloatType(), _LANES)
-        lane_zero = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
+        vector = ir.VectorType(ir.FloatType(), _STRIP)
+        first_element = ir.Constant(ir.VectorType(ir.IntType(32), _STRIP), None)
         zeros = ir.Constant(vector, None)
         rows = builder.bitcast(data(0), vector.as_pointer())
         total = cgutils.alloca_once_value(builder, zeros)
         with cgutils.for_range(builder, arguments[2]) as loop:
             value = builder.load(builder.gep(data(1), [loop.index]))
             spread = builder.insert_element(zeros, value, ir.IntType(32)(0))
-            spread = builder.shuffle_vector(spread, zeros, lane_zero)
+            spread = builder.shuffle_vector(spread, zeros, first_element)
             product = builder.fmul(spread, builder.load(builder.gep(rows, [loop.index]), align=4))
             builder.store(builder.fadd(builder.load(total), product), total)
         result = activated(builder, builder.load(total), arguments[4])
