@@ -208,7 +208,7 @@ def test_the_parameters_are_left_as_they_were():
     pending.backward()  # autograd would refuse this after a change in place
 
 
-def test_calls_in_several_threads_do_not_see_each_others_nudges():
+def test_calls_in_several_threads_do_not_see_each_others_shifted_parameters():
     chain = linear_gaussian()
 
     def run(seed):

@@ -11,7 +11,7 @@ from udrl.estimators.tuning.pilot import PilotRun
 @pytest.fixture
 def pilots(monkeypatch):
     starts, run = [], PilotRun.run
-    monkeypatch.setattr(PilotRun, "run", lambda pilot, start: starts.append(start) or run(pilot, start))
+    monkeypatch.setattr(PilotRun, "run", lambda *arguments: starts.append(arguments[1]) or run(*arguments))
     return starts
 
 
@@ -44,7 +44,8 @@ def test_one_seed_does_not_repeat_the_samples_that_it_was_tuned_on():
 
 def test_another_method_or_an_error_brings_a_new_pilot(pilots):
     policy, tuning = SoftThreshold(), udrl.Tuning()
-    chain, options = n_model(policy), {"replications": 100, "seed": 0, "tuning": tuning}
+    chain = n_model(policy)
+    options = {"replications": 100, "seed": 0, "tuning": tuning, "max_steps": 200_000}
     for method in ("branch", "auto"):
         udrl.gradient(chain, method, **options)
     assert len(pilots) == 2

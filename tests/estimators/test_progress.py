@@ -11,7 +11,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import NModelEnv, StepEnv
-from udrl.estimators.tuning import course
+from udrl.estimators.tuning import stability
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.support import progress
 from udrl.support.progress import current_progress, shown_progress
@@ -22,9 +22,9 @@ def heard(monkeypatch):
     """What the progress line says at the start of each pilot."""
     lines, run = [], PilotRun.run
 
-    def listening(pilot, start):
+    def listening(*arguments):
         lines.append(str(current_progress()))
-        return run(pilot, start)
+        return run(*arguments)
 
     monkeypatch.setattr(PilotRun, "run", listening)
     return lines
@@ -73,7 +73,7 @@ def rotation():
 
 def test_a_pilot_past_its_budget_says_what_it_found(monkeypatch):
     chain, times = udrl.closed_loop(rotation(), 0), iter(range(10**9))
-    for module in (course, udrl.simulation.backend):  # each look at the clock takes a second
+    for module in (stability, udrl.simulation.backend):  # each look at the clock takes a second
         monkeypatch.setattr(module, "working_seconds", lambda: next(times))
     found = r"budget of 30 s. In [\d,]+ steps, 0% of its pairs met.*max_steps.*coupled=False"
     with pytest.raises(udrl.CouplingError, match=found):

@@ -1,12 +1,15 @@
 """The mean without pairs, for networks whose pairs do not meet."""
 
+from dataclasses import replace
+
 import pytest
 from helpers import assert_agrees, errors
 
 import udrl
 from udrl.cli.comparison import Comparison
 from udrl.envs import NetworkEnv, rule
-from udrl.estimators.tuning import pilot
+from udrl.estimators.settings import PILOT
+from udrl.estimators.tuning import pilot, warm_up
 from udrl.simulation.events import CompiledEvents
 
 STATIONS, LOAD = 6, 0.8
@@ -40,8 +43,8 @@ def test_without_a_burn_in_its_bias_shows(chain):
 def test_pairs_that_stay_apart_lead_to_it(chain, monkeypatch):
     # Stand in for a huge network: pairs are too costly to wait for, and have no time to meet.
     monkeypatch.setattr(CompiledEvents, "usual_work", 1e3)
-    monkeypatch.setattr(pilot, "NEARLY_ALL", 2.0)
-    monkeypatch.setattr(pilot, "_LAG_PATIENCE", 0)
+    monkeypatch.setattr(warm_up, "PILOT", replace(PILOT, nearly_all=2.0))
+    monkeypatch.setattr(pilot, "PILOT", replace(PILOT, slow_pairs_patience=0))
     monkeypatch.setattr(pilot, "step_limit", lambda horizon: 10)
     with pytest.raises(udrl.CouplingError, match="coupled=False"):
         udrl.stationary_mean(chain, seed=0)

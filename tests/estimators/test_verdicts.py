@@ -1,5 +1,6 @@
 """Whether a chain is stable, whether it has mixed, and what is done where its own coupling fails."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from udrl.agents import UnbiasedPG
 from udrl.core.moves import Increments
 from udrl.envs import NetworkEnv, StepEnv, rule
 from udrl.estimators import doubts, procedure
+from udrl.estimators.settings import CHECKS
 from udrl.estimators.tuning import coverage
 from udrl.simulation import table
 
@@ -186,7 +188,7 @@ def too_large_to_solve(monkeypatch):
 def test_a_slow_class_gets_a_longer_pilot(monkeypatch, too_large_to_solve):
     chain, options = quick_and_slow(1e-3), {"replications": 200, "seed": 0}
     assert_agrees(udrl.stationary_mean(chain, **options), 2.5, 0.02)
-    monkeypatch.setattr(coverage, "rarities", lambda *_: [])
+    monkeypatch.setattr(coverage, "rare_moves", lambda *_: [])
     monkeypatch.setattr(doubts, "search", lambda *_: None)
     chain = quick_and_slow(1e-6)
     assert errors(udrl.stationary_mean(chain, **options), 2.5) > 100
@@ -202,13 +204,13 @@ def test_a_class_that_is_too_slow_to_wait_for_gets_a_warning_and_no_tight_interv
 def test_a_rare_disaster_is_solved_for_or_widens_the_interval(monkeypatch, request):
     noise = {0: 0.5, 1: 0.5 - 1e-11, 2: 1e-11}
     chain = udrl.closed_loop(plain_env(lambda s, a, w: w, lambda s: [0, 1, 1e11][s[0]], [0], 1, noise), 0)
-    monkeypatch.setattr(coverage, "_SECONDS", 0.02)
+    monkeypatch.setattr(coverage, "CHECKS", replace(CHECKS, seconds=0.02))
     assert_agrees(udrl.stationary_mean(chain, seed=0), 1.5, 1e-6)
     request.getfixturevalue("too_large_to_solve")
     monkeypatch.setattr(doubts, "search", lambda *_: None)
     with pytest.warns(udrl.UdrlWarning, match="once in 100,000,000,000 steps"):
         assert errors(udrl.stationary_mean(chain, seed=0), 1.5) < 2
-    monkeypatch.setattr(doubts, "overlooked", lambda *_: None)
+    monkeypatch.setattr(doubts, "unseen_moves", lambda *_: None)
     with pytest.warns(udrl.UdrlWarning):
         assert errors(udrl.stationary_mean(chain, seed=0), 1.5) > 100
 

@@ -14,6 +14,8 @@ from udrl.core.chains.base import Chain, flat_gradient, sampled
 from udrl.core.chains.density import for_one_call
 from udrl.core.vetting.calls import vet
 from udrl.core.vetting.chains import changed_law, comes_apart, differ
+from udrl.core.vetting.settings import DIAGNOSTICS, VETTING
+from udrl.core.vetting.states import walk_from
 from udrl.core.vetting.systems import restarting
 from udrl.errors import CouplingError, InputError, UnsupportedError
 from udrl.estimators.rewrites import rewrite_faults
@@ -23,20 +25,6 @@ from udrl.simulation.choice import open_backend
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import seed_sequence, whole_number
-
-# Per test. With a few hundred tests, a sound chain fails about once in 10,000 checks.
-_LEVEL = 1e-7
-_FEWEST_SAMPLES = 1000
-# Besides the start, the tests use the ends of this many walks of this length.
-_WALKERS, _WALK_STEPS = 3, 100
-_DRAWS_PER_STATE = 50
-# A chi-squared test holds for values that were drawn at least this often.
-_COMMON = 20
-# The Metropolis test needs this share of the samples. It spends the first few on finding their range.
-_SMOOTH_SHARE, _DRAWS_FOR_RANGE = 1 / 4, 200
-_METROPOLIS_STEPS, _PROPOSAL_WIDTH = 20, 1.5
-# The score is averaged in this many groups, and tested along this many random directions.
-_GROUPS, _DIRECTIONS = 32, 4
 
 
 @shown_progress(stage="checking the chain")
@@ -70,22 +58,24 @@ def check(
         udrl.check(udrl.envs.MM1Chain(arrival_rate=1, service_rate=2), samples=2000)
         ```
     """
-    samples, rng = whole_number("samples", samples, _FEWEST_SAMPLES), generator(seed_sequence(seed))
+    samples, rng = (
+        whole_number("samples", samples, DIAGNOSTICS.fewest_samples),
+        generator(seed_sequence(seed)),
+    )
     with single_threaded():
         if against is None:
+            heading = "The chain failed its check."
             faults = _chain_faults(for_one_call(chain), samples, max_steps, rng)
         else:
-            faults = rewrite_faults(chain, against, samples, _LEVEL, rng)
+            heading = "The rewrite differs from the original."
+            faults = rewrite_faults(chain, against, samples, rng)
     if faults:
-        heading = (
-            "The chain failed its check." if against is None else "The rewrite differs from the original."
-        )
         raise InputError("\n".join([heading, *(f"- {fault}" for fault in dict.fromkeys(faults))]))
 
 
 @restarting
 def _chain_faults(chain: Chain, samples: int, max_steps: int | None, rng: np.random.Generator) -> list[str]:
-    walk = _walk(chain, rng)
+    walk = walk_from(chain, chain.start, *DIAGNOSTICS.walks, rng)
     # The start, some states a little way on, and a neighbour of the last.
     states = np.concatenate([chain.start[None], walk[-1], chain.sample(walk[-1][-1:], rng)])
     faults = [*_sampler_faults(chain, states)] or [*_vetting_faults(chain, np.concatenate(walk))]
@@ -105,13 +95,6 @@ def _chain_faults(chain: Chain, samples: int, max_steps: int | None, rng: np.ran
     return faults
 
 
-def _walk(chain: Chain, rng: np.random.Generator) -> list[np.ndarray]:
-    walk = [np.tile(chain.start, (_WALKERS, 1))]
-    for _ in range(_WALK_STEPS):
-        walk.append(chain.sample(walk[-1], rng))
-    return walk
-
-
 def _is_differentiable(chain: Chain) -> bool:
     try:
         chain.check_differentiable()
@@ -128,7 +111,7 @@ def _vetting_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
 
 
 def _sampler_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
-    batch = np.repeat(states, _DRAWS_PER_STATE, axis=0)
+    batch = np.repeat(states, DIAGNOSTICS.draws_per_state, axis=0)
     first, second = (chain.sample(batch, np.random.default_rng(0)) for _ in range(2))
     if not (np.isfinite(first).all() and np.isfinite(sampled(chain, chain.f, first)).all()):
         yield "The sampler or f gives values that are not finite."
@@ -140,7 +123,9 @@ def _sampler_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
 def _density_faults(
     chain: Chain, states: np.ndarray, samples: int, rng: np.random.Generator
 ) -> Iterator[str]:
-    for state in states if chain.has_whole_density else ():
+    if not chain.has_whole_density:
+        return
+    for state in states:
 
         def log_density(draws: np.ndarray, state: np.ndarray = state) -> np.ndarray:
             return chain.log_density(np.tile(state, (len(draws), 1)), draws).numpy()
@@ -151,17 +136,19 @@ def _density_faults(
         if not np.isfinite(densities).all():
             draw = values[~np.isfinite(densities)][0]
             yield f"The sampler steps from {state} to {draw}, where the log density is not finite."
-        common = counts >= _COMMON
+        common = counts >= DIAGNOSTICS.common_count
         if common.sum() > 1:  # a density may be off by a factor, so compare shares
             expected = counts[common].sum() * scipy.special.softmax(densities[common].astype(np.float64))
-            if scipy.stats.chisquare(counts[common], expected).pvalue < _LEVEL:
+            if scipy.stats.chisquare(counts[common], expected).pvalue < DIAGNOSTICS.level:
                 worst = (abs(counts[common] - expected) / np.sqrt(expected)).argmax()
                 yield (
                     f"The density does not match the sampler: from {state}, {values[common][worst]} was drawn "
                     f"{counts[common][worst]:,} times where the density predicts {expected[worst]:,.0f}."
                 )
         smooth = _smooth_part(draws)
-        if len(smooth) > _SMOOTH_SHARE * samples and _drifts_under_metropolis(smooth, log_density, rng):
+        if len(smooth) > DIAGNOSTICS.smooth_share * samples and _drifts_under_metropolis(
+            smooth, log_density, rng
+        ):
             yield f"The density does not match the sampler: from {state}, the draws follow another law."
 
 
@@ -181,37 +168,34 @@ def _smooth_part(draws: np.ndarray) -> np.ndarray:
 
 def _drifts_under_metropolis(draws: np.ndarray, log_density: StateFunction, rng: np.random.Generator) -> bool:
     """Metropolis steps towards a density leave its own draws' law unchanged, and move any other."""
-    first, rest = np.split(draws, [_DRAWS_FOR_RANGE])
+    first, rest = np.split(draws, [DIAGNOSTICS.draws_for_range])
     low, high = first.min(axis=0), first.max(axis=0)
-    width = _PROPOSAL_WIDTH * (low < high) * first.std(axis=0) / np.sqrt(len(low))
+    width = DIAGNOSTICS.proposal_width * (low < high) * first.std(axis=0) / np.sqrt(len(low))
     inside = rest[((rest >= low) & (rest <= high)).all(axis=1)]
     reference, moved = inside[::2], inside[1::2].copy()
-    for _ in range(_METROPOLIS_STEPS):
+    for _ in range(DIAGNOSTICS.metropolis_steps):
         proposal = moved + rng.standard_normal(moved.shape) * width
-        proposal = np.where(
-            ((proposal >= low) & (proposal <= high)).all(axis=1, keepdims=True), proposal, moved
-        )
+        is_inside = ((proposal >= low) & (proposal <= high)).all(axis=1, keepdims=True)
+        proposal = np.where(is_inside, proposal, moved)
         accepted = log_density(proposal) - log_density(moved) > -rng.standard_exponential(len(moved))
         moved[accepted] = proposal[accepted]
-    return len(moved) > 0 and differ(reference, moved, _LEVEL, rng)
+    return len(moved) > 0 and differ(reference, moved, DIAGNOSTICS.level, rng)
 
 
 def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random.Generator) -> Iterator[str]:
     """The score has mean zero under the density's own law."""
     if not _is_differentiable(chain):
         return
-    origins = np.repeat(states, samples // _GROUPS, axis=0)
-    scores = np.array(
-        [
-            flat_gradient(chain, chain.log_density(origins, chain.sample(origins, rng)).mean())
-            for _ in range(_GROUPS)
-        ]
+    origins = np.repeat(states, samples // DIAGNOSTICS.score_groups, axis=0)
+    densities = (
+        chain.log_density(origins, chain.sample(origins, rng)) for _ in range(DIAGNOSTICS.score_groups)
     )
+    scores = np.array([flat_gradient(chain, each.mean()) for each in densities])
     if not np.isfinite(scores).all():
         yield "The gradient of the log density is not finite on some of the sampler's draws."
     elif scores.any():
-        mixtures = scores @ rng.standard_normal((scores.shape[1], _DIRECTIONS))
-        if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < _LEVEL).any():
+        mixtures = scores @ rng.standard_normal((scores.shape[1], VETTING.projections))
+        if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < DIAGNOSTICS.level).any():
             worst = abs(scores.mean(axis=0)).argmax()
             yield (
                 f"The score in parameter {worst} has mean {scores[:, worst].mean():.3g}, not 0. The density lacks a "
@@ -225,5 +209,5 @@ def _coupling_faults(
     if fault := comes_apart(chain, np.repeat(states, samples // len(states), axis=0), rng):
         yield fault
     for x, y in zip(states, np.roll(states, 1, axis=0), strict=True):
-        if fault := changed_law(chain, x[None], y[None], samples, _LEVEL, rng):
+        if fault := changed_law(chain, x[None], y[None], samples, DIAGNOSTICS.level, rng):
             yield fault

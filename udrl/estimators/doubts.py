@@ -1,4 +1,8 @@
-"""Reasons to trust an estimate less than its replications suggest, and what they add to its error."""
+"""Blind spots: what the replications will not see, and what that adds to an estimate's standard error.
+
+Four searches run before the replications do: for rare costly states, for rare moves, for a second mode that the chain
+does not return from, and for a heavy tail of f.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,19 +16,16 @@ from udrl.estimators.critics.critic import Residual
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import BLOCKS
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.search import NOTABLE_SHARE, ROUNDING, Findings, Jolts, search
+from udrl.estimators.rare.search import NOTABLE_SHARE, Findings, Jolts, search
 from udrl.estimators.rare.tails import heavy_tail
 from udrl.estimators.rare.wells import second_well
-from udrl.estimators.tuning.coverage import overlooked
-from udrl.estimators.tuning.failures import reported
+from udrl.estimators.settings import CHECKS
+from udrl.estimators.tuning.coverage import unseen_moves, warning_on_failure
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.support.rounding import Z_95
 
 #: What none of n blocks shows is in fewer than 3 / n of them, with 95% confidence. That is two standard errors.
 UNSEEN_BLOCKS = 1.5
-_FEW_REPLICATIONS = 100
-# A half-width is itself an estimate, so a small miss of rtol goes without a warning.
-_TOLERATED_MISS = 1.25
 _STATES_FOR_SCALE = 1024
 
 
@@ -47,9 +48,10 @@ class BlindSpot(NamedTuple):
     def widen(self, fields: dict[str, Any], is_gradient: bool, outputs: slice = slice(None)) -> bool:
         """Raise these standard errors among an estimate's fields to allow for it. Returns whether to warn of it."""
         largest, stderr = abs(fields["mean"][outputs]).max(), fields["stderr"].copy()
-        if self.is_for_constant and np.ptp(fields["samples"][:, outputs], axis=0).max() > ROUNDING * largest:
+        spread = np.ptp(fields["samples"][:, outputs], axis=0).max()
+        if self.is_for_constant and spread > CHECKS.least_error * largest:
             return False
-        # How it bears on a gradient is not known, so that is doubted in proportion.
+        # How it bears on a gradient is not known, so that is widened in proportion.
         least = self.leverage * (self.share * largest or self.size) if is_gradient else self.size
         dominates = least >= stderr[outputs].max()
         stderr[outputs] = np.maximum(stderr[outputs], least)
@@ -57,36 +59,31 @@ class BlindSpot(NamedTuple):
         return self.always_warns or (dominates and self.share >= NOTABLE_SHARE)
 
 
-class Doubts(NamedTuple):
+class BlindSpots(NamedTuple):
     #: The least first.
     spots: list[BlindSpot]
     #: None if any search failed, which one of the spots then says.
     findings: Findings | None
-    #: Whether there are jolts, and no doubt that splitting would share with the replications.
+    #: Whether there are jolts, and no blind spot that splitting would share with the replications.
     calls_for_splitting: bool
 
 
-def blind_spots(job: Job, pilot: PilotResult, replications: int) -> list[BlindSpot]:
-    """What so many replications will overlook of `job.method.function`. Widen an estimate by each in turn."""
-    return doubts_about(job, pilot, replications).spots
-
-
-def doubts_about(job: Job, pilot: PilotResult, replications: int) -> Doubts:
+def doubts_about(job: Job, pilot: PilotResult, replications: int) -> BlindSpots:
+    """What so many replications will overlook of `job.method.function`. Widen an estimate by each spot in turn."""
     chain, method = job.backend.chain, job.method
     f, blocks = method.function(chain), BLOCKS * replications
     findings, moves, well = None, None, None
     failures: list[str] = []
     with _summing(job) as backend:
-        with reported(failures, "rare costly states", escape_is_fatal=True):
+        with warning_on_failure(failures, "rare costly states", escape_is_fatal=True):
             # A run of very few replications sees too little of anything, and has a warning of its own.
-            findings = search(
-                backend, pilot, f, max(replications, _FEW_REPLICATIONS) * method.planned_steps()
-            )
-        with reported(failures, "rare moves"):
-            moves = overlooked(backend, pilot, method, replications)
+            steps = max(replications, CHECKS.few_replications) * method.planned_steps()
+            findings = search(backend, pilot, f, steps)
+        with warning_on_failure(failures, "rare moves"):
+            moves = unseen_moves(backend, pilot, method, replications)
         jolts = findings.jolts if findings else None
         has_grave_jolts = jolts is not None and jolts.is_grave and not jolts.is_guess
-        with reported(failures, "a second well", escape_is_fatal=has_grave_jolts):
+        with warning_on_failure(failures, "a second well", escape_is_fatal=has_grave_jolts):
             well = second_well(backend, pilot, f) if method.runs_pairs else None
     tail = heavy_tail(job.backend, pilot, f)
 
@@ -99,7 +96,7 @@ def doubts_about(job: Job, pilot: PilotResult, replications: int) -> Doubts:
 
     spots = [BlindSpot(message, 0.0, 0.0, always_warns=True) for message in failures]
     if moves:
-        spots.append(spot(moves, moves.size))
+        spots.append(spot(*moves))
     if well:
         spots.append(spot(well, well.gap / Z_95))
     if tail:
@@ -110,7 +107,7 @@ def doubts_about(job: Job, pilot: PilotResult, replications: int) -> Doubts:
         spots.append(_of_constant(findings.constant, blocks))
     spots.sort(key=lambda each: each.size)
     calls_for_splitting = has_grave_jolts and not (well or tail or pilot.cautions)
-    return Doubts(spots, None if failures else findings, calls_for_splitting)
+    return BlindSpots(spots, None if failures else findings, calls_for_splitting)
 
 
 def _of_jolts(jolts: Jolts, chain: Chain, typical: np.ndarray, scale: float) -> BlindSpot:
@@ -139,7 +136,9 @@ def _of_constant(value: float, blocks: int) -> BlindSpot:
         f"bound, which holds if f never differs from that by more than {change:g}."
     )
     size = change * UNSEEN_BLOCKS / blocks
-    return BlindSpot(message, size, 0.0, True, is_of_values=True, is_for_constant=True, always_warns=True)
+    return BlindSpot(
+        message, size, share=0.0, is_grave=True, is_of_values=True, is_for_constant=True, always_warns=True
+    )
 
 
 @contextmanager
@@ -158,13 +157,13 @@ def _parts(summand: StateFunction) -> tuple[Any, ...]:
 
 def precision_warnings(batch: Batch, rtol: float | None) -> Iterator[str]:
     replications = int(batch.sizes.sum())
-    if replications < _FEW_REPLICATIONS:
+    if replications < CHECKS.few_replications:
         yield (
             f"With {replications} replications the intervals may be too narrow, since the tails are heavy. "
-            f"Use at least {_FEW_REPLICATIONS}."
+            f"Use at least {CHECKS.few_replications}."
         )
     reached = Z_95 * np.sqrt(batch.variance.sum()) / max(float(np.linalg.norm(batch.mean)), 1e-300)
-    if rtol is not None and reached > _TOLERATED_MISS * rtol:
+    if rtol is not None and reached > CHECKS.tolerated_miss * rtol:
         yield (
             f"The relative half-width is {reached:.2g}, above rtol={rtol:g}. The budget ran short, or the trial "
             "batch was too calm."

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from udrl.core.chains.base import Chain
-from udrl.core.vetting.calls import vet
 from udrl.estimators.doubts import BlindSpot
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
@@ -49,17 +47,13 @@ class Tuning:
 
     def _resumed(self, method: Method, backend: Backend, plan: Plan) -> Tuner | None:
         """The last call's tuner, made ready for this one. It is forgotten unless `_keep` gets it back."""
-        last, self._last, chain = self._last, None, backend.chain
-        if last is None or not _is_alike(last[0], method) or not _fits(last[1], chain):
+        last, self._last = self._last, None
+        if last is None:
             return None
-        tuner = last[1]
-        if chain is not tuner.chain:  # a critic is bound to its chain
-            vet(chain, tuner.pilot.states, differentiated=True)
-            tuner.first_row = chain.start
-            tuner.chain, tuner.method = chain, method.informed(chain, tuner.pilot.states)
-        chain.check_stability()
-        tuner.plan = plan._replace(resumed=True)
-        backend.preload(tuner.pilot.states)
+        last_method, tuner = last
+        if not (_is_alike(last_method, method) and tuner.fits(backend.chain)):
+            return None
+        tuner.resume(method, backend, plan)
         return tuner
 
     def _keep(self, method: Method, tuner: Tuner, batch: Batch, blind_spots: list[BlindSpot]) -> None:
@@ -71,13 +65,3 @@ def _is_alike(one: Method, other: Method) -> bool:
     if type(one) is not type(other):
         return False
     return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in one.options())
-
-
-def _fits(tuner: Tuner, chain: Chain) -> bool:
-    if chain is tuner.chain:
-        return chain.start is tuner.first_row
-    has_like_rows = (chain.start.shape, chain.start.dtype) == (
-        tuner.chain.start.shape,
-        tuner.chain.start.dtype,
-    )
-    return has_like_rows and all(map(chain.is_state, np.unique(tuner.pilot.states, axis=0)))

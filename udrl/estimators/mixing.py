@@ -4,6 +4,8 @@ With the meeting time τ of chains lagged by L, Biswas, Jacob & Vanetti (2019) b
 distance to stationarity after t steps by E[max(0, ⌈(τ − L − t) / L⌉)].
 """
 
+import bisect
+import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +15,10 @@ from udrl.compiled.jit import generator
 from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import Chain, as_state
 from udrl.core.chains.density import for_one_call
-from udrl.errors import CouplingError
+from udrl.errors import CouplingError, UdrlWarning
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.rare.wells import second_well
-from udrl.estimators.tuning.coverage import covering_pilot
-from udrl.estimators.tuning.failures import reported
+from udrl.estimators.tuning.coverage import warning_on_failure
 from udrl.estimators.tuning.loosening import FRESH
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend
@@ -73,11 +74,8 @@ class MixingBound:
             InputError: unless the distance lies between 0 and 1.
         """
         fraction("distance", distance)
-        low, high = 0, int(self.meeting_times.max())
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (low, middle) if self.distance(middle) <= distance else (middle + 1, high)
-        return low
+        candidates = range(int(self.meeting_times.max()))
+        return bisect.bisect_left(candidates, True, key=lambda steps: self.distance(steps) <= distance)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the bound against the steps, and save the picture if there is a `path`.
@@ -155,14 +153,15 @@ def mixing_bound(
             x = simulator.advance(simulator.begin(y), lag).states
             times.append(simulator.meet(x, y)[1])
             progress.advance(len(x))
-    pilot.warn()
+    for message in pilot.cautions:
+        warnings.warn(message, UdrlWarning, stacklevel=3)
     return MixingBound(np.concatenate(times), lag, simulator.work)
 
 
 def _without_second_well(backend: Backend, pilot: PilotResult) -> PilotResult:
-    """The pilot's result, with a caution if the search for one failed."""
+    """Refuse a chain with states that it does not return from. A search that fails adds a caution to the result."""
     well, failures = None, list(pilot.cautions)
-    with reported(failures, "a second well"):
+    with warning_on_failure(failures, "a second well"):
         well = second_well(backend, pilot, backend.chain.f)
     if well:
         raise CouplingError(
@@ -176,13 +175,12 @@ def _pilot_without_pauses(
     backend: Backend, start: np.ndarray, max_steps: int | None, plan: Plan
 ) -> PilotResult:
     """Pauses keep the stationary law, but not the way to it."""
-    pilot = covering_pilot(PilotRun(backend, max_steps), start, backend.chain.f, plan)
+    pilot = PilotRun(backend, max_steps).run(start, plan)
     if not pilot.loosening.pause:
         return pilot
     backend.loosening = Loosening()
     try:
-        pilot_run = PilotRun(backend, max_steps or pilot.max_steps, loosenings=FRESH)
-        return covering_pilot(pilot_run, start, backend.chain.f, plan)
+        return PilotRun(backend, max_steps or pilot.max_steps, loosenings=FRESH).run(start, plan)
     except CouplingError as error:
         raise CouplingError(
             "The chain is periodic, or nearly so, and no warm-up brings it near stationarity. It still has a "

@@ -19,7 +19,6 @@ from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.paired.timed import at_the_long_run_rate
 from udrl.estimators.procedure import Request
 from udrl.estimators.results import Estimate
-from udrl.estimators.tuning.coverage import covering_pilot
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
@@ -115,7 +114,7 @@ def _fields(chain: Chain, request: Request, method: _Differences, max_steps: int
     assert request.replications is not None
     pilot_seed, main_seed = seed_sequence(request.seed).spawn(2)
     backend = open_backend(chain, request.backend, generator(pilot_seed))
-    pilot = covering_pilot(PilotRun(backend, max_steps), chain.start, chain.f, Plan(request.replications))
+    pilot = PilotRun(backend, max_steps).run(chain.start, Plan(request.replications))
     backend.max_steps = max_steps or max(pilot.max_steps, backend.patience)
     job = Job(method, backend, current_progress())
     job.progress.stage("replications", request.replications)

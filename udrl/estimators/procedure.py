@@ -1,4 +1,4 @@
-"""The steps of one estimate: check the request, tune the method, size the job, replicate, sum up."""
+"""The stages of one estimate, from a checked request to the fields of its result. `_estimate` has them in order."""
 
 import math
 import warnings
@@ -11,7 +11,7 @@ from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning
-from udrl.estimators.doubts import Doubts, doubts_about, precision_warnings
+from udrl.estimators.doubts import BlindSpots, doubts_about, precision_warnings
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, PilotResult, Plan
@@ -22,6 +22,7 @@ from udrl.estimators.methods.branch import Auto
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.time_average import TimeAverage
 from udrl.estimators.rare.answers import Answer, solved, split
+from udrl.estimators.settings import CHECKS, RUN
 from udrl.estimators.tuning.sizing import replications_for, usual_replications
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.choice import open_backend
@@ -30,8 +31,6 @@ from udrl.support.progress import Progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, positive_number, seed_sequence, whole_number
 
-_WORTH_A_CHOICE = 100  # replications
-_LEAST_LEFT = 0.5  # of the replications that a budget had room for
 # These stand for a wish for the right answer, so another method may give it. One that was asked for by name runs.
 _REPLACEABLE = (Mean, TimeAverage, Auto)
 
@@ -77,63 +76,82 @@ def estimate(chain: Chain, method: Method, request: Request) -> dict[str, Any]:
 def _estimate(
     chain: Chain, method: Method, request: Request, progress: Progress, allow_table: bool
 ) -> dict[str, Any]:
+    # 1. Open a back end. Each of the three runs has its own random stream, so none is tuned on its own samples.
     tuning = request.tuning or Tuning()
     pilot_seed, trial_seed, main_seed = tuning._own_seed(seed_sequence(request.seed)).spawn(3)
-    plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     backend = open_backend(chain, request.backend, generator(pilot_seed), allow_table)
     if backend.holds_gil and (workers := worker_count(request.n_jobs)) > 1:
         start_workers(workers)  # they get ready during the pilot
     sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
+
+    # 2. Run the pilot, unless an earlier call has.
+    plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     tuner = tuning._resumed(method, backend, plan) or Tuner(method, backend, plan)
-    has_pilot = not tuner.plan.resumed
-    chain_doubts = chain.doubts(tuner.pilot.states)
-    if has_pilot and tuner.has_choice and plan.replications >= _WORTH_A_CHOICE:
+    is_first_call = not tuner.plan.resumed
+    chain_warnings = chain.doubts(tuner.pilot.states)
+
+    # 3. Choose the method, and tune its options.
+    if is_first_call and tuner.has_choice and plan.replications >= CHECKS.few_replications:
         tuner.choose(backend, n_jobs=request.n_jobs)
     job = tuner.job(backend)
-    replications = request.replications or usual_replications(job)
+
+    # 4. Size the run.
     if request.rtol or request.budget:
         replications = replications_for(job, request.rtol, request.budget, trial_seed, request.n_jobs)
-    unseen = tuning._blind_spots
-    if has_pilot:
-        spent, doubts = backend.work, doubts_about(job, tuner.pilot, replications)
-        if type(method) in _REPLACEABLE and (answer := other_answer(job, tuner.pilot, doubts, request)):
-            return fields_of(answer, job, chain_doubts)
-        unseen = doubts.spots
+    else:
+        replications = request.replications or usual_replications(job)
+
+    # 5. Search for what so many replications will miss. If that is much, another method may answer.
+    spots = tuning._blind_spots
+    if is_first_call:
+        work_before = backend.work
+        found = doubts_about(job, tuner.pilot, replications)
+        if type(method) in _REPLACEABLE and (answer := other_answer(job, tuner.pilot, found, request)):
+            return fields_of(answer, job, chain_warnings)
+        spots = found.spots
         if request.budget:  # it pays for the searches too
-            left = max((request.budget - backend.work) / (request.budget - spent), _LEAST_LEFT)
-            replications = max(int(left * replications), 2)
+            left = (request.budget - backend.work) / (request.budget - work_before)
+            replications = max(int(max(left, RUN.least_budget_left) * replications), 2)
+
+    # 6. Replicate.
     progress.stage("replications", replications)
     batch = replace(job, progress=progress).run(replications, main_seed, request.n_jobs)
-    fields = batch.fields(backend) | {"bias": method.bias, "settings": job.settings()}
-    fields["method"] = job.method.reported_as
-    messages = [*chain_doubts, *tuner.pilot.cautions, *precision_warnings(batch, request.rtol)]
-    for spot in unseen:
+
+    # 7. Sum up, and widen the standard error by the blind spots.
+    fields = batch.fields(backend)
+    fields |= {"method": job.method.reported_as, "bias": method.bias, "settings": job.settings()}
+    messages = [*chain_warnings, *tuner.pilot.cautions, *precision_warnings(batch, request.rtol)]
+    for spot in spots:
         # Any further outputs of a mean's estimator are averages of other functions.
         outputs = slice(1) if spot.is_of_values and isinstance(method, Mean) else slice(None)
         if spot.widen(fields, method.differentiates, outputs):
             messages.append(spot.message)
     if request.tuning is not None:
-        tuning._keep(method, tuner, batch, unseen)
+        tuning._keep(method, tuner, batch, spots)
     return fields | {"warnings": tuple(dict.fromkeys(messages))}
 
 
-def other_answer(job: Job, pilot: PilotResult, doubts: Doubts, request: Request) -> Answer | None:
-    """If the replications would miss much. That is settled before they run, so those that do run stay unbiased."""
-    chain, findings = job.backend.chain, doubts.findings
-    if findings is None or not (pilot.cautions or any(spot.is_grave for spot in doubts.spots)):
+def other_answer(job: Job, pilot: PilotResult, found: BlindSpots, request: Request) -> Answer | None:
+    """An exact solve or splitting, if the replications would miss much.
+
+    That is settled before they run, so those that do run stay unbiased.
+    """
+    chain, findings = job.backend.chain, found.findings
+    if findings is None or not (pilot.cautions or any(spot.is_grave for spot in found.spots)):
         return None
     f = None if job.method.differentiates else job.method.function(chain)
     answer = solved(chain, f, pilot.origin, findings.box)
-    if answer or f is None or not doubts.calls_for_splitting:
+    if answer or f is None or not found.calls_for_splitting:
         return answer
     return split(findings, pilot, request.rtol, request.budget and max(request.budget - job.backend.work, 1))
 
 
-def fields_of(answer: Answer, job: Job, chain_doubts: list[str]) -> dict[str, Any]:
+def fields_of(answer: Answer, job: Job, chain_warnings: list[str]) -> dict[str, Any]:
+    """The fields of an `Estimate` that another method gave in place of this job."""
     backend = job.backend
     return answer._asdict() | {
         "settings": answer.settings | backend.settings(),
-        "warnings": (*chain_doubts, *answer.warnings),
+        "warnings": (*chain_warnings, *answer.warnings),
         "work": backend.work + answer.work,
         "pilot_work": backend.work,
         "in_python": backend.in_python,

@@ -90,18 +90,8 @@ class Estimate:
         Returns:
             Plain data, ready for JSON.
         """
-        names = (
-            "method",
-            "mean",
-            "stderr",
-            "biased",
-            "bias",
-            "replications",
-            "work",
-            "pilot_work",
-            "in_python",
-            "long_run",
-        )
+        names = ["method", "mean", "stderr", "biased", "bias"]
+        names += ["replications", "work", "pilot_work", "in_python", "long_run"]
         values = {name: getattr(self, name) for name in names} | {"interval": self.interval()}
         plain = _plain(values) | {"settings": _plain(self.settings), "warnings": list(self.warnings)}
         metrics = {name: metric.to_dict() for name, metric in self.metrics.items()}

@@ -1,1 +1,1 @@
-"""Tests of what users hand over, by running it. Every call starts with them."""
+"""Checks of what users hand over, by running it. Every call starts with them. Begin with `calls.py`."""

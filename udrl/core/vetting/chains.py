@@ -7,32 +7,25 @@ import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain
-from udrl.core.chains.density import DensityChain
+from udrl.core.vetting.settings import VETTING
 from udrl.errors import InputError
-
-_CALLS, _ROWS_PER_CALL = 6, 64
-# Batches of other sizes may round otherwise, in single precision.
-_ROUNDING = 1e-4
-# A quick look at a coupling, and the closer one that follows if it raises a doubt: (draws, level).
-_QUICK_LOOK, _CLOSE_LOOK = (384, 1e-3), (20_000, 1e-9)
-_COORDINATES, _DIRECTIONS = 4, 4
 
 
 def check_sampler(chain: Chain, states: np.ndarray) -> None:
-    if not isinstance(chain, DensityChain):
-        return
+    calls, copies = VETTING.sampler_calls
+    _, level = VETTING.close_test
 
     def draws(origins: np.ndarray, seed: int) -> np.ndarray:
         return chain.sample(origins, np.random.default_rng(seed))
 
-    varied = np.repeat(states, _ROWS_PER_CALL // _CALLS, axis=0)
+    varied = np.repeat(states, copies // calls, axis=0)
     if not np.array_equal(draws(varied, 0), draws(varied, 0), equal_nan=True):
         raise InputError(
             "The sampler gives different draws for the same generator. Take all randomness from its rng, and "
             "none from np.random, torch or a generator of its own."
         )
     state = states[len(states) // 2]
-    first, *others = (draws(np.tile(state, (_ROWS_PER_CALL, 1)), seed) for seed in range(_CALLS))
+    first, *others = (draws(np.tile(state, (copies, 1)), seed) for seed in range(calls))
     if not np.isfinite(first).all():
         return  # the estimate reports that
     if (first != first[0]).any() and all(np.array_equal(first, other) for other in others):
@@ -41,7 +34,7 @@ def check_sampler(chain: Chain, states: np.ndarray) -> None:
             "Take all randomness from its rng."
         )
     rng = np.random.default_rng(0)
-    if any(differ(first, other, _CLOSE_LOOK[1], rng) for other in others):
+    if any(differ(first, other, level, rng) for other in others):
         raise InputError(
             f"The sampler's draws from {state} share their noise within a batch. Each row is a chain of its own: "
             "draw one number per row, as in rng.normal(size=states.shape)."
@@ -50,17 +43,16 @@ def check_sampler(chain: Chain, states: np.ndarray) -> None:
 
 @torch.no_grad()
 def check_rows(chain: Chain, states: np.ndarray) -> None:
-    if isinstance(chain, DensityChain):
-        check_by_row("f", chain.f, states)
-        draws = chain.sample(states, np.random.default_rng(0))
-        if np.isfinite(draws).all():
-            check_by_row("The log density", lambda x, y: chain.log_density(x, y).numpy(), states, draws)
+    check_by_row("f", chain.f, states)
+    draws = chain.sample(states, np.random.default_rng(0))
+    if np.isfinite(draws).all():
+        check_by_row("The log density", lambda x, y: chain.log_density(x, y).numpy(), states, draws)
 
 
 def check_by_row(name: str, function: Callable[..., np.ndarray], *arguments: np.ndarray) -> None:
-    """A function of batches must give a row the same value in any company."""
+    """A function of batches must give a row the same value whatever else is in its batch."""
     whole = function(*arguments)
-    tolerance = _ROUNDING * abs(whole[np.isfinite(whole)]).max(initial=0)
+    tolerance = VETTING.batch_rounding * abs(whole[np.isfinite(whole)]).max(initial=0)
     # Not a single row, which a harmless squeeze() would not survive.
     for rows in ([0, 0, 0], [-1, len(whole) // 2, -1]):
         part = function(*(each[rows] for each in arguments))
@@ -74,24 +66,15 @@ def check_by_row(name: str, function: Callable[..., np.ndarray], *arguments: np.
             )
 
 
-def check_own_coupling(chain: Chain, states: np.ndarray) -> None:
-    """It cannot wait for the pilot's states, since a wrong one often keeps the pilot's pairs apart."""
-    if isinstance(chain, DensityChain) and not chain.has_default_coupling:
-        _check_coupling(chain, states)
-
-
-def check_default_coupling(chain: Chain, states: np.ndarray) -> None:
-    if isinstance(chain, DensityChain) and chain.has_default_coupling:
-        _check_coupling(chain, states)
-
-
-def _check_coupling(chain: Chain, states: np.ndarray) -> None:
+def check_coupling(chain: Chain, states: np.ndarray) -> None:
     rng, last = np.random.default_rng(0), len(states) - 1
     # The states are sorted, so these pairs are far apart, less so, and near.
     x, y = states[[0, 3 * last // 4, last // 2]], states[[last, last // 4, 5 * last // 8]]
-    if changed_law(chain, x, y, *_QUICK_LOOK, rng) and (fault := changed_law(chain, x, y, *_CLOSE_LOOK, rng)):
+    is_suspect = changed_law(chain, x, y, *VETTING.quick_test, rng)
+    if is_suspect and (fault := changed_law(chain, x, y, *VETTING.close_test, rng)):
         raise InputError(fault)
-    if fault := comes_apart(chain, np.repeat(states, _CALLS, axis=0), rng):
+    repeats, _ = VETTING.sampler_calls
+    if fault := comes_apart(chain, np.repeat(states, repeats, axis=0), rng):
         raise InputError(fault)
 
 
@@ -123,17 +106,20 @@ def differ(first: np.ndarray, second: np.ndarray, level: float, rng: np.random.G
     both, size = np.concatenate([first, second]).astype(np.float64), first.shape[1]
     if not np.isfinite(both).all():
         return False
-    views = list(both.T[rng.permutation(size)[:_COORDINATES]])
+    views = list(both.T[rng.permutation(size)[: VETTING.projections]])
     if size > 1:
         spread = np.maximum(both.std(axis=0), 1e-12)
         # Summed row by row, so that equal states get exactly equal values.
-        views += [(both * (rng.standard_normal(size) / spread)).sum(axis=1) for _ in range(_DIRECTIONS)]
+        views += [
+            (both * (rng.standard_normal(size) / spread)).sum(axis=1) for _ in range(VETTING.projections)
+        ]
     limit = math.sqrt(math.log(2 / level) / 2 * (1 / len(first) + 1 / len(second)))
     steps = np.repeat([1 / len(first), -1 / len(second)], [len(first), len(second)])
     for values in views:
         order = values.argsort()
         # Values that differ only by rounding are tied: a coupling may compute an atom in another way.
-        distinct = np.diff(values[order]) > _ROUNDING**2 * np.ptp(values) + _ROUNDING**3 * abs(values).max()
+        tie = VETTING.batch_rounding**2 * np.ptp(values) + VETTING.batch_rounding**3 * abs(values).max()
+        distinct = np.diff(values[order]) > tie
         if abs(steps[order].cumsum()[:-1][distinct]).max(initial=0) > limit:
             return True
     return False

@@ -11,25 +11,15 @@ import torch
 
 from udrl.core.abilities import ListsMoves
 from udrl.core.actions import Actions
-from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.stacks.layers import bases, inside, is_faithful, layers, normalizer_of, system_in
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
 from udrl.core.stacks.rig import Rig, Step, quietly, untapped
 from udrl.core.system import System, permitted
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import UnsupportedError
 
-# Each state is tried with this many actions: all of them, if there are no more.
-_ACTIONS_PER_STATE = 4
-# Members that are wrapped as an earlier one is get only this many states.
-_STATES_FOR_A_TWIN = 4
-# So often, and at the end, the rig's system is compared with ours, in case a wrapper changes it.
-_STEPS_PER_COMPARISON = 101
-# Systems that list no moves are compared on this many steps with the same random numbers.
-_COMPARED_STEPS = 2048
-# Vector environments keep rewards, and many wrappers observations, in single precision.
-_ROUNDING = 1e-6
 _ALTERS_ITS_SYSTEM = "changes the dynamics or the costs of its system as it runs"
 
 
@@ -49,18 +39,18 @@ class ChangedStepError(UnsupportedError):
         )
 
 
-def check_environment(chain: Chain, states: np.ndarray) -> None:
+def check_environment(chain: ControlledChain, states: np.ndarray) -> None:
     """Try the environment that a closed loop was made from on states that its policy leads to."""
-    if isinstance(chain, ControlledChain) and chain.env is not None and chain.copies is None:
+    if chain.copies is None:
         system = system_in(bases(chain.env)[0])
         if system is not None and len(system.start) == len(chain.system.start):
-            check_layers(chain.env, system, chain.system_states(states), 1)
+            check_layers(chain.env, system, chain.system_states(states), actions_each=1)
 
 
 def check_whole(env: Any, system: System) -> None:
     """Try every member and every layer, on states near and far."""
     systems = [system_in(base) for base in bases(env)]
-    if len(systems) == 1 and not _doubtful_parts(env):
+    if len(systems) == 1 and not _parts_to_run(env):
         return
     with kept_streams():
         states = reachable_states(system)
@@ -74,15 +64,17 @@ def check_whole(env: Any, system: System) -> None:
 
 
 def check_layers(
-    env: Any, system: System, states: np.ndarray, actions_each: int = _ACTIONS_PER_STATE
+    env: Any, system: System, states: np.ndarray, actions_each: int = VETTING.actions_per_state
 ) -> None:
     """Refuse the innermost layer that changes anything in a step from these states."""
     tried: set[tuple[type, ...]] = set()
-    for part in _doubtful_parts(env):
+    for part in _parts_to_run(env):
         kinds = tuple(map(type, layers(part)))
-        some = states[:: -max(1, len(states) // _STATES_FOR_A_TWIN)] if kinds in tried else states
-        if kinds in tried and actions_each == 1:
-            continue
+        some = states
+        if kinds in tried:  # another member of the vector is wrapped in the same way
+            if actions_each == 1:
+                continue
+            some = states[:: -max(1, len(states) // VETTING.states_for_like_member)]
         tried.add(kinds)
         if _change(part, system, some, actions_each) is None:
             continue
@@ -91,7 +83,7 @@ def check_layers(
                 raise ChangedStepError(layer, change)
 
 
-def _doubtful_parts(env: Any) -> list[Any]:
+def _parts_to_run(env: Any) -> list[Any]:
     """The outermost layers that have to be run, the members of a vector before the vector's wrappers."""
     normalizer = normalizer_of(env)  # it belongs to the policy
 
@@ -107,14 +99,14 @@ def _doubtful_parts(env: Any) -> list[Any]:
 def _change(env: Any, system: System, states: np.ndarray, actions_each: int) -> str | None:
     """What the environment does otherwise than the system, or None."""
     with kept_streams(), warnings.catch_warnings(action="ignore"), quietly():
-        path, actions = _itinerary(system, states, actions_each)
+        path, actions = _test_path(system, states, actions_each)
         try:
             return next(_changes(Rig(env), system, path, actions), None)
         except Exception as error:
             return f"fails when a copy of it is stepped ({type(error).__name__}: {error})"
 
 
-def _itinerary(system: System, states: np.ndarray, actions_each: int) -> tuple[np.ndarray, np.ndarray]:
+def _test_path(system: System, states: np.ndarray, actions_each: int) -> tuple[np.ndarray, np.ndarray]:
     """States to visit and the action in each. Every other step is one that the system could take."""
     rng, finite = np.random.default_rng(0), system.actions.finite
     if finite and np.prod(system.actions.sizes, dtype=float) <= actions_each:
@@ -131,7 +123,7 @@ def _itinerary(system: System, states: np.ndarray, actions_each: int) -> tuple[n
 
 
 def _changes(rig: Rig, system: System, path: np.ndarray, actions: np.ndarray) -> Iterator[str]:
-    """Lead the copies along the path, each on its own stretch."""
+    """Lead the copies along the path, each on its own part of it."""
     steps = -(-len(path) // rig.copies) + 1
     rows = (np.arange(steps + 1)[:, None] - 1 + np.arange(rig.copies) * (steps - 1)) % len(path)
     costs, shown = system.cost(path, for_system(system, actions)), system.observe(path)
@@ -148,7 +140,7 @@ def _changes(rig: Rig, system: System, path: np.ndarray, actions: np.ndarray) ->
         for seen, true in zip(step.observations, shown[there], strict=True):
             if is_on_path and not _close(seen, true):
                 yield f"changes the observation {true} to {seen}"
-        if (time + 1) % _STEPS_PER_COMPARISON == 0 or time == steps - 1:
+        if (time + 1) % VETTING.steps_per_comparison == 0 or time == steps - 1:
             own = system_in(bases(rig.env)[time % len(bases(rig.env))])
             if own is None or not _same_system(system, untapped(own), path, len(path)):
                 yield _ALTERS_ITS_SYSTEM
@@ -174,7 +166,7 @@ def _same_effect(system: System, given: np.ndarray, asked: np.ndarray) -> bool:
     return _close(*system.admit(torch.tensor(np.stack([given.ravel(), asked.ravel()]))).numpy())
 
 
-def _same_system(one: System, other: System, states: np.ndarray, steps: int = _COMPARED_STEPS) -> bool:
+def _same_system(one: System, other: System, states: np.ndarray, steps: int = VETTING.compared_steps) -> bool:
     if (one.observation_space, one.action_space) != (other.observation_space, other.action_space):
         return False
     listed = isinstance(one, ListsMoves) and isinstance(other, ListsMoves)
@@ -185,11 +177,8 @@ def _same_system(one: System, other: System, states: np.ndarray, steps: int = _C
         yield system.cost(states, actions)
         yield system.step(states, actions, np.random.default_rng(0))
         if listed and isinstance(system, ListsMoves):  # it shows differences too small to sample
-            yield (
-                system.probabilities(states, torch.from_numpy(system.actions.controls(actions)))
-                .detach()
-                .numpy()
-            )
+            controls = torch.from_numpy(system.actions.controls(actions))
+            yield system.probabilities(states, controls).detach().numpy()
 
     return all(map(_close, behaviour(one), behaviour(other)))
 
@@ -205,4 +194,6 @@ def _close(value: Any, true: np.ndarray) -> bool:
     value = np.asarray(value)
     if value.shape != true.shape or value.dtype.kind not in "biuf":
         return False
-    return bool((value == true).all()) or np.allclose(value, true, rtol=_ROUNDING, atol=0, equal_nan=True)
+    return bool((value == true).all()) or np.allclose(
+        value, true, rtol=VETTING.rounding, atol=0, equal_nan=True
+    )

@@ -9,38 +9,26 @@ import numpy as np
 import torch
 
 from udrl.core.abilities import HasExpectedCost, HasStateCost, ListsMoves
-from udrl.core.chains.base import Chain
-from udrl.core.chains.controlled import ControlledChain
 from udrl.core.moves import Increments
 from udrl.core.stacks.probes import for_system, random_actions
 from udrl.core.system import System
+from udrl.core.vetting.settings import VETTING
+from udrl.core.vetting.systems import controls_of, is_close
 from udrl.errors import InputError
-
-# Steps are sampled until their states hold this many numbers.
-_SAMPLED_NUMBERS = 1 << 14
-# By Bernstein's inequality, a sum strays by so many deviations plus so many jumps less than once in 10¹⁰.
-_DEVIATIONS, _JUMPS = 7, 16
-_ROUNDING = 1e-6
-
-
-def check_forms(chain: Chain, states: np.ndarray) -> None:
-    if isinstance(chain, ControlledChain) and chain.env is not None:
-        check_system(chain.system, chain.system_states(states))
 
 
 @torch.no_grad()
-def check_system(system: System, states: np.ndarray) -> None:
+def check_forms(system: System, states: np.ndarray) -> None:
     rng = np.random.default_rng(0)
     actions = for_system(system, random_actions(system.actions, len(states), rng))
-    controls = torch.from_numpy(system.actions.controls(actions))
-    controls = controls if system.actions.finite else system.admit(controls)
+    controls = controls_of(system, actions)
     costs = system.cost(states, actions)
     if isinstance(system, HasStateCost):
         _compare_costs(system, "state_cost", system.state_cost(states), costs, states)
     elif isinstance(system, HasExpectedCost) and system.actions.finite:
         _compare_costs(system, "expected_cost", system.expected_cost(states, controls).numpy(), costs, states)
     if isinstance(system, ListsMoves) and isinstance(system.moves, Increments):
-        repeats = max(1, _SAMPLED_NUMBERS // states.size)
+        repeats = max(1, VETTING.sampled_numbers // states.size)
         before = states.repeat(repeats, axis=0)
         moved = system.step(before, actions.repeat(repeats, axis=0), rng) - before
         expected_counts = repeats * system.probabilities(states, controls).numpy().sum(axis=0)
@@ -50,7 +38,7 @@ def check_system(system: System, states: np.ndarray) -> None:
 def _compare_costs(
     system: System, name: str, values: np.ndarray, costs: np.ndarray, states: np.ndarray
 ) -> None:
-    differs = ~np.isclose(values, costs, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True)
+    differs = ~is_close(values, costs)
     if differs.any():
         row = differs.argmax()
         _refuse(system, f"at {states[row]} its cost is {costs[row]:g} and its {name} {values[row]:g}")
@@ -64,7 +52,8 @@ def _compare_steps(system: System, moved: np.ndarray, expected_counts: np.ndarra
     for verb, sign in (("rises", 1), ("falls", -1)):
         total = np.maximum(sign * columns, 0).sum(axis=1)
         expected = np.bincount(entries.indices, counts * np.maximum(sign * entries.data, 0), len(columns))
-        differs = abs(total - expected) > _DEVIATIONS * np.sqrt(largest * expected) + _JUMPS * largest
+        by_chance = VETTING.deviations * np.sqrt(largest * expected) + VETTING.jumps * largest
+        differs = abs(total - expected) > by_chance
         if differs.any():
             j = differs.argmax()
             _refuse(

@@ -12,25 +12,16 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
-from udrl.core.vetting.nudges import Nudger
+from udrl.core.vetting.parameters import FlatParameters
+from udrl.core.vetting.settings import VETTING
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
 
 Values = Callable[[], torch.Tensor]
 
 _MOST_PROBABILITIES = 1 << 15
-# Finite differences take these steps, times the size of each entry or, if that is larger, the least size.
-_STEPS, _LEAST_SIZE = 10.0 ** -np.arange(2, 9), 0.1
-# A slope agrees with autograd within this share of it, plus this many roundings of the values.
-_TOLERANCE, _ROUNDINGS = 1e-3, 16
-# A gap counts only if it is this many times what the step's size, or a kink, could account for.
-_CLEARLY = 8
-# Kinks can mislead in one direction or two, but not in this many.
-_DIRECTIONS, _ENOUGH_DIRECTIONS = 5, 4
-# A change is a jump if this share of it outlasts the halvings. Rounding makes steps of the least size.
-_HALVINGS, _LASTING, _LEAST_JUMP = 30, 0.02, 1e-4
 
 
-def check_trainable(chain: Chain, states: np.ndarray) -> None:
+def check_trainable(chain: Chain) -> None:
     for number, parameter in enumerate(chain.parameters()):
         if parameter.requires_grad and parameter.is_inference():
             raise InputError(
@@ -41,17 +32,17 @@ def check_trainable(chain: Chain, states: np.ndarray) -> None:
 
 def check_autograd(chain: Chain, states: np.ndarray) -> None:
     """Compare autograd with what happens when the parameters move."""
-    nudger, rng, connected = Nudger(chain), np.random.default_rng(0), False
+    parameters, rng, connected = FlatParameters(chain), np.random.default_rng(0), False
     # Such a system's parameters are those of a torch distribution, which may hold tensors made from them earlier.
     in_noise = (
         isinstance(chain, ControlledChain)
         and chain.wrt == "dynamics"
         and isinstance(chain.system, WrapsFunctions)
     )
-    if not nudger.tensors or in_noise:
+    if not parameters.tensors or in_noise:
         return
     for name, function in differentiated_parts(chain, states, rng).items():
-        comparison = _Comparison(name, function, nudger, rng)
+        comparison = _Comparison(name, function, parameters, rng)
         comparison.check_slopes()
         comparison.check_jumps()
         connected |= comparison.connected
@@ -103,23 +94,25 @@ def uses_density(chain: Chain) -> bool:
         return True
     if chain.wrt == "policy" and isinstance(chain, StateActionChain):
         return True
-    return isinstance(chain.system, HasDensity) and not (
-        chain.wrt == "policy" and chain.system.actions.finite
-    )
+    if chain.wrt == "policy" and chain.system.actions.finite:
+        return False
+    return isinstance(chain.system, HasDensity)
 
 
 class _Comparison:
     """A random mixture of one function's finite values, and its gradient."""
 
-    def __init__(self, name: str, function: Values, nudger: Nudger, rng: np.random.Generator) -> None:
-        self.name, self.function, self.nudger, self.rng = name, function, nudger, rng
+    def __init__(
+        self, name: str, function: Values, parameters: FlatParameters, rng: np.random.Generator
+    ) -> None:
+        self.name, self.function, self.parameters, self.rng = name, function, parameters, rng
         values = function().reshape(-1)
         self.connected = values.requires_grad
         self.finite = values.isfinite().numpy()
         values = values[torch.from_numpy(self.finite)]
         self.values, self.weights = values.detach().double().numpy(), rng.standard_normal(len(values))
         try:
-            self.gradient = nudger.gradient(values, self.weights)
+            self.gradient = parameters.gradient(values, self.weights)
         except RuntimeError as error:
             raise InputError(
                 f"{name} cannot be differentiated. If it uses a tensor that was computed from the parameters "
@@ -130,18 +123,18 @@ class _Comparison:
         everything = np.ones(len(self.gradient), bool)
         if not np.isfinite(self.gradient).all() or self._wrong_slope(everything) is None:
             return
-        for number in np.unique(self.nudger.owners):
-            entries = self.nudger.owners == number
-            slopes = [self._wrong_slope(entries) for _ in range(_DIRECTIONS)]
+        for number in np.unique(self.parameters.owners):
+            entries = self.parameters.owners == number
+            slopes = [self._wrong_slope(entries) for _ in range(VETTING.directions)]
             wrong = [slope for slope in slopes if slope is not None and not np.isnan(slope)]
-            if len(wrong) >= _ENOUGH_DIRECTIONS:
-                raise InputError(self._slope_fault(self.nudger.name(entries), wrong[0]))
-            if self.nudger.fault is not None and all(
-                slope is not None and np.isnan(slope) for slope in slopes
-            ):
+            if len(wrong) >= VETTING.directions - 1:
+                raise InputError(self._slope_fault(self.parameters.name(entries), wrong[0]))
+            always_fails = all(slope is not None and np.isnan(slope) for slope in slopes)
+            if always_fails and self.parameters.fault is not None:
+                name, fault = self.parameters.name(entries), self.parameters.fault
                 warnings.warn(
-                    f"{self.name} fails when {self.nudger.name(entries)} moves slightly ({self.nudger.fault!r}), so "
-                    "autograd's gradient in it could not be checked. Keep it away from the edge of its range.",
+                    f"{self.name} fails when {name} moves slightly ({fault!r}), so autograd's gradient in it could "
+                    "not be checked. Keep it away from the edge of its range.",
                     UdrlWarning,
                     stacklevel=2,
                 )
@@ -151,7 +144,7 @@ class _Comparison:
         silent = self.gradient == 0
         if not silent.any() or not len(self.values):
             return
-        shift = silent * np.maximum(abs(self.nudger.values), 1) * self.rng.standard_normal(len(silent))
+        shift = silent * np.maximum(abs(self.parameters.values), 1) * self.rng.standard_normal(len(silent))
         if self._jumps(shift) or self._jumps(-shift):
             raise UnsupportedError(
                 f"{self.name} jumps as the parameters move, as it does with argmax, rounding or a comparison "
@@ -173,7 +166,7 @@ class _Comparison:
         )
 
     def _at(self, shift: np.ndarray) -> np.ndarray | None:
-        values = self.nudger.at(shift, self.function)
+        values = self.parameters.at(shift, self.function)
         values = None if values is None else values.reshape(-1)[self.finite].astype(np.float64)
         return values if values is not None and np.isfinite(values).all() else None
 
@@ -182,31 +175,32 @@ class _Comparison:
 
         NaN if the function has no values nearby to take a slope from.
         """
-        owners = self.nudger.owners
-        sizes = np.maximum(abs(self.nudger.values), _LEAST_SIZE) / np.sqrt(np.bincount(owners)[owners])
+        owners = self.parameters.owners
+        sizes = np.maximum(abs(self.parameters.values), VETTING.least_size) / np.sqrt(
+            np.bincount(owners)[owners]
+        )
         direction = entries * sizes * self.rng.standard_normal(len(entries))
         expected, earlier = self.gradient @ direction, np.nan
-        for step in _STEPS:
+        for step in VETTING.difference_steps:
             above, below = self._at(step * direction), self._at(-step * direction)
             if above is None or below is None:
                 continue
             slope = self.weights @ (above - below) / (2 * step)
             gap = abs(slope - expected)
-            if gap <= _TOLERANCE * abs(expected) + self._rounding(slope) / step:
+            if gap <= VETTING.slope_tolerance * abs(expected) + self._rounding(slope) / step:
                 return None
             bend = np.linalg.norm(above - 2 * self.values + below) / step
-            settled = _CLEARLY * abs(slope - earlier) <= min(gap, abs(slope))
-            if settled and _CLEARLY * bend < gap:
+            settled = VETTING.clear_gap * abs(slope - earlier) <= min(gap, abs(slope))
+            if settled and VETTING.clear_gap * bend < gap:
                 return slope
             earlier = slope
         return np.nan if np.isnan(earlier) else None
 
     def _rounding(self, slope: float) -> float:
         """Values that do not move at all may have passed through single precision unseen."""
-        dtypes = [each.dtype for each in self.nudger.tensors] + [torch.float32] * int(slope == 0)
-        return (
-            _ROUNDINGS * max(torch.finfo(dtype).eps for dtype in dtypes) * float(np.linalg.norm(self.values))
-        )
+        dtypes = [each.dtype for each in self.parameters.tensors] + [torch.float32] * int(slope == 0)
+        precision = max(torch.finfo(dtype).eps for dtype in dtypes)
+        return VETTING.roundings * precision * float(np.linalg.norm(self.values))
 
     def _jumps(self, shift: np.ndarray) -> bool:
         """Follow the value that changes most into ever shorter parts of the shift."""
@@ -215,8 +209,11 @@ class _Comparison:
             return False
         which = abs(far - self.values).argmax()
         low, high, at_low, at_high = 0.0, 1.0, self.values[which], far[which]
-        least = max(_LASTING * abs(at_high - at_low), _LEAST_JUMP * max(abs(self.values).max(), abs(at_high)))
-        for _ in range(_HALVINGS):
+        least = max(
+            VETTING.lasting_share * abs(at_high - at_low),
+            VETTING.least_jump * max(abs(self.values).max(), abs(at_high)),
+        )
+        for _ in range(VETTING.bisections):
             middle = (low + high) / 2
             if abs(at_high - at_low) <= least or (values := self._at(middle * shift)) is None:
                 return False

@@ -15,18 +15,9 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.policies.controllers import Controller, ModuleController
 from udrl.core.sampling import seeded_torch
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError, UdrlWarning
-
-# So many answers, for a policy that strays rarely and by means that cannot be watched.
-_REPEATS = 256
-# In batches of one shape a row is computed in the same way. In another shape it may be rounded otherwise.
-_SAME_SHAPE, _OTHER_SHAPE = 1e-6, 1e-3
-# Another thread may draw from a global generator while we watch, but hardly every time.
-_WATCHES = 3
-# Rounds of repeats for a policy that draws random numbers and has not been seen to use them.
-_LONG_WATCH = 64
-_FAR = 100.0
 
 
 @torch.no_grad()
@@ -34,7 +25,7 @@ def check_policy(chain: Chain, states: np.ndarray) -> None:
     if not isinstance(chain, ControlledChain) or (policy := chain.controller.foreign_code) is None:
         return
     observations = chain.system.observe(chain.system_states(states))
-    for _ in range(_WATCHES):
+    for _ in range(VETTING.watches):
         with undisturbed(policy) as drawn_from:
             chain.controller.check(observations)
             where = _unsteady_observation(chain.controller, observations)
@@ -66,8 +57,11 @@ def check_policy(chain: Chain, states: np.ndarray) -> None:
 def _is_steady_for_long(controller: Controller, policy: Any, observations: np.ndarray) -> bool:
     with undisturbed(policy):
         answers = _Answers(controller, observations)
-        rows = np.resize(np.arange(len(observations)), _REPEATS)
-        return all(answers.difference(rows, _OTHER_SHAPE) is None for _ in range(_LONG_WATCH))
+        rows = np.resize(np.arange(len(observations)), VETTING.repeats)
+        return all(
+            answers.difference(rows, VETTING.policy_rounding) is None
+            for _ in range(VETTING.rounds_of_repeats)
+        )
 
 
 @contextmanager
@@ -94,23 +88,24 @@ def undisturbed(policy: Any) -> Iterator[list[str]]:
 
 
 def _unsteady_observation(controller: Controller, observations: np.ndarray) -> np.ndarray | None:
-    """An observation whose answer changes when it is asked for again, or in other company."""
+    """An observation whose answer changes when it is asked for again, or in another batch."""
     answers, rows = _Answers(controller, observations), np.arange(len(observations))
     is_early = rows < len(rows) // 2
+    # In batches of one shape a row is computed in the same way. In another shape it may be rounded otherwise.
     for order, tolerance in [
-        (np.where(is_early, rows, 0), _SAME_SHAPE),
-        (np.where(is_early, rows[-1], rows), _SAME_SHAPE),
-        (np.random.default_rng(0).choice(rows, _REPEATS), _OTHER_SHAPE),
-        (rows[-1:], _OTHER_SHAPE),
+        (np.where(is_early, rows, 0), VETTING.rounding),
+        (np.where(is_early, rows[-1], rows), VETTING.rounding),
+        (np.random.default_rng(0).choice(rows, VETTING.repeats), VETTING.policy_rounding),
+        (rows[-1:], VETTING.policy_rounding),
     ]:
         if (where := answers.difference(order, tolerance)) is not None:
             return where
     if not isinstance(controller, ModuleController):  # a function sees only states that can be reached
         return None
     # Tables and solvers put states into a batch that are far beyond any that the chain has visited.
-    far = (observations[-1:] + 1) * _FAR
+    far = (observations[-1:] + 1) * VETTING.far
     try:
-        return answers.difference(rows, _OTHER_SHAPE, beside=far)
+        return answers.difference(rows, VETTING.policy_rounding, beside=far)
     except Exception:  # it need not accept a state that we made up
         return None
 

@@ -10,46 +10,32 @@ import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain
-from udrl.core.vetting.gradients import uses_density
-from udrl.core.vetting.nudges import Nudger
+from udrl.core.vetting.parameters import FlatParameters
+from udrl.core.vetting.settings import VETTING
 from udrl.errors import InputError, UnsupportedError
-
-# Over a thousand, beyond which torch's errors, which nudges provoke, no longer spell out every value.
-_DRAWS = 1040
-# Shares of each parameter: a nudge that takes many draws out of a moving support, and one that changes few.
-_LONG_NUDGE, _SHORT_NUDGE = 0.1, 1e-3
-# At an edge, a log density falls from above the first of these changes to below the second, at once.
-_INSIDE, _OUTSIDE, _HALVINGS = -3.0, -15.0, 30
-_REPEATS_OF_AN_ATOM = 3
-# A mean score this many standard errors above 0 gets a closer look, of at most this many batches.
-_SUSPICIOUS, _BATCHES = 3.0, 256
-# A true density lets the log likelihood ratio of its own draws reach this with a chance of exp(-25).
-_PROOF = 25.0
 
 _NO_SCORE = "so the score of the density misses a part of the gradient."
 
 
 def check_support(chain: Chain, states: np.ndarray) -> None:
-    if uses_density(chain):
-        _Steps(chain, states).check_support()
+    _Steps(chain, states).check_support()
 
 
 def check_score(chain: Chain, states: np.ndarray) -> None:
-    if uses_density(chain):
-        steps = _Steps(chain, states)
-        steps.check_atoms()
-        score = steps.nudger.gradient(steps.log_density(steps.draws), np.ones(len(steps.draws)))
-        if np.isfinite(score).all():
-            steps.check_ignored(score == 0)
-            steps.check_mean(score)
+    steps = _Steps(chain, states)
+    steps.check_atoms()
+    score = steps.parameters.gradient(steps.log_density(steps.draws), np.ones(len(steps.draws)))
+    if np.isfinite(score).all():
+        steps.check_ignored(score == 0)
+        steps.check_mean(score)
 
 
 class _Steps:
     """Many draws from each of some states."""
 
     def __init__(self, chain: Chain, states: np.ndarray) -> None:
-        self.chain, self.nudger, self.rng = chain, Nudger(chain), np.random.default_rng(1)
-        self.origins = np.repeat(states, _DRAWS // len(states), axis=0)
+        self.chain, self.parameters, self.rng = chain, FlatParameters(chain), np.random.default_rng(1)
+        self.origins = np.repeat(states, VETTING.score_draws // len(states), axis=0)
         self.draws = self.same_draws()
         self.densities = self.log_density(self.draws).detach().numpy()
 
@@ -62,7 +48,7 @@ class _Steps:
     def check_support(self) -> None:
         if not np.isfinite(self.densities).all():
             return  # another fault, which the estimate reports
-        shift = self.nudger.shift(_LONG_NUDGE, self.rng)
+        shift = self.parameters.shift(VETTING.long_shift, self.rng)
         if self._crosses_edge(shift) or self._crosses_edge(-shift):
             raise UnsupportedError(
                 f"The support of the distribution moves with the parameters, {_NO_SCORE} That is so for a "
@@ -74,16 +60,15 @@ class _Steps:
         """The same noise must not take many draws from one value to another that was not there before."""
         if self.draws.dtype.kind != "f":
             return
-        moved = self.nudger.at(self.nudger.shift(_SHORT_NUDGE, self.rng), self.same_draws)
+        moved = self.parameters.at(self.parameters.shift(VETTING.short_shift, self.rng), self.same_draws)
         if moved is None:
             return
         for column, (before, after) in enumerate(zip(self.draws.T, moved.T, strict=True)):
             values, first, counts = np.unique(before, return_index=True, return_counts=True)
-            for value, row in zip(
-                *(each[counts >= _REPEATS_OF_AN_ATOM] for each in (values, first)), strict=True
-            ):
+            is_atom = counts >= VETTING.repeats_of_atom
+            for value, row in zip(values[is_atom], first[is_atom], strict=True):
                 is_new = value not in after and after[row] not in before
-                if is_new and (after[before == value] == after[row]).sum() >= _REPEATS_OF_AN_ATOM:
+                if is_new and (after[before == value] == after[row]).sum() >= VETTING.repeats_of_atom:
                     raise UnsupportedError(
                         f"From {self.origins[row]}, coordinate {column} steps to exactly {value:.6g} with a "
                         f"positive probability. That atom moves with the parameters, {_NO_SCORE} Give the "
@@ -95,37 +80,37 @@ class _Steps:
         """Entries that the density does not change with must not change the sampler."""
         if not silent.any():
             return
-        shift = silent * self.nudger.shift(_LONG_NUDGE, self.rng)
+        shift = silent * self.parameters.shift(VETTING.long_shift, self.rng)
         if not self._moves_only_sampler(shift):
             return
-        tensors = (self.nudger.owners == number for number in np.unique(self.nudger.owners[silent]))
+        tensors = (self.parameters.owners == number for number in np.unique(self.parameters.owners[silent]))
         entries = next((each for each in tensors if self._moves_only_sampler(shift * each)), silent)
         raise InputError(
-            f"The sampler depends on an entry of {self.nudger.name(entries)} that the log density ignores, so "
+            f"The sampler depends on an entry of {self.parameters.name(entries)} that the log density ignores, so "
             "its gradient would be missed. Compute the log density from it, in torch. If it only moves the "
             "support, as the centre of a uniform law does, there is no score: use a law with a fixed support."
         )
 
     def check_mean(self, score: np.ndarray) -> None:
         """No other parameters may explain the sampler's draws better. `score` points to the likeliest ones."""
-        relative = score * self.nudger.sizes
+        relative = score * self.parameters.sizes
         if not relative.any():
             return
-        shift = _LONG_NUDGE * self.nudger.sizes * relative / np.linalg.norm(relative)
-        share = _SHORT_NUDGE / _LONG_NUDGE
+        shift = VETTING.long_shift * self.parameters.sizes * relative / np.linalg.norm(relative)
+        share = VETTING.short_shift / VETTING.long_shift
         slopes = self._fresh_ratios(share * shift) / share
         mean, variance = slopes.mean(), slopes.var()
-        if not mean > _SUSPICIOUS * np.sqrt(variance / len(slopes)):
+        if not mean > VETTING.suspicious_score * np.sqrt(variance / len(slopes)):
             return
         shift *= mean / max(variance, mean)  # about where the likelihood peaks
         evidence = 0.0
         # Going on past the proof gives a rare outcome the time to show that the shift left the valid range.
-        for _ in range(_BATCHES):
+        for _ in range(VETTING.score_batches):
             evidence += self._fresh_ratios(shift).sum()
-            if not evidence > -_PROOF:
+            if not evidence > -VETTING.proof:
                 return
-        if evidence > _PROOF:
-            where = self.nudger.name(abs(relative) == abs(relative).max())
+        if evidence > VETTING.proof:
+            where = self.parameters.name(abs(relative) == abs(relative).max())
             raise InputError(
                 f"The score in {where} does not have mean 0, so the log density does not match the sampler. It "
                 "lacks a normalizing term that depends on the parameters; or the sampler uses other values of "
@@ -135,7 +120,7 @@ class _Steps:
 
     def _ratios(self, shift: np.ndarray, draws: np.ndarray, densities: np.ndarray) -> np.ndarray:
         """How the shift changes each log density. NaN where it cannot be had."""
-        shifted = self.nudger.at(shift, partial(self.log_density, draws))
+        shifted = self.parameters.at(shift, partial(self.log_density, draws))
         with np.errstate(invalid="ignore"):
             return np.full(len(draws), np.nan) if shifted is None else shifted - densities
 
@@ -145,20 +130,21 @@ class _Steps:
         return np.where(np.isfinite(ratios), ratios, np.nan)
 
     def _moves_only_sampler(self, shift: np.ndarray) -> bool:
-        moved = self.nudger.at(shift, self.same_draws)
+        moved = self.parameters.at(shift, self.same_draws)
         if moved is None or np.array_equal(moved, self.draws):
             return False
         return not self._ratios(shift, self.draws, self.densities).any()
 
     def _crosses_edge(self, shift: np.ndarray) -> bool:
         """Whether a draw becomes impossible along the shift, and not by fading out."""
+        small_fall, great_fall = VETTING.edge
         inside, outside, share = 0.0, 1.0, 1.0
-        for _ in range(_HALVINGS):
+        for _ in range(VETTING.bisections):
             worst = self._ratios(share * shift, self.draws, self.densities).min()
-            if _OUTSIDE < worst <= _INSIDE or (worst > _INSIDE and share == 1):
+            if great_fall < worst <= small_fall or (worst > small_fall and share == 1):
                 return False
-            inside, outside = (share, outside) if worst > _INSIDE else (inside, share)
+            inside, outside = (share, outside) if worst > small_fall else (inside, share)
             share = (inside + outside) / 2
         # The parameters may have left their own range, and then no draw has a density.
-        own = self.nudger.at(min(2 * outside, 1) * shift, lambda: self.log_density(self.same_draws()))
+        own = self.parameters.at(min(2 * outside, 1) * shift, lambda: self.log_density(self.same_draws()))
         return own is not None and bool(np.isfinite(own).all())

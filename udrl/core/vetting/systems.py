@@ -14,19 +14,13 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.stacks.probes import for_system, random_actions
 from udrl.core.system import System, expected_cost, forbidden_action, forbids
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Another thread may draw from a global generator while we watch, but hardly every time.
-_WATCHES = 3
-# So many states are stepped, in so many copies each, in a few batches or, on suspicion, in many.
-_GROUPS, _COPIES, _FEW_BATCHES, _MANY_BATCHES = 8, 128, 3, 300
-# By Bernstein's inequality, two means differ by so many deviations plus so many jumps less than once in 10¹⁰.
-_DEVIATIONS, _JUMPS = 7, 32
-_ROUNDING = 1e-6
 _MOST_RESTARTS = 8
 
 
@@ -53,6 +47,7 @@ def restarting(call: Callable[Arguments, Result], catches_up: bool = True) -> Ca
 
 
 def refresh(chain: Chain) -> None:
+    """Have a system that wraps a user's functions catch up with the values that they read."""
     if isinstance(chain, ControlledChain) and isinstance(chain.system, WrapsFunctions):
         chain.system.refresh()
 
@@ -62,12 +57,7 @@ def ready(system: System) -> None:
     if isinstance(system, WrapsFunctions):
         system.refresh()
     elif _is_users(system):
-        _Probe(system, np.tile(system.start, (_GROUPS, 1))).watched_step()
-
-
-def check_dynamics(chain: Chain, states: np.ndarray) -> None:
-    if isinstance(chain, ControlledChain):
-        check_step_and_cost(chain.system, chain.system_states(states))
+        _Probe(system, np.tile(system.start, (VETTING.independent_states, 1))).watched_step()
 
 
 def check_allowed(chain: Chain, states: np.ndarray) -> None:
@@ -87,6 +77,8 @@ def check_step_and_cost(system: System, states: np.ndarray) -> None:
     elif _is_users(system):
         probe = _Probe(system, states)
         probe.check_cost()
+        if probe.is_empty:
+            return
         probe.check_step()
         if isinstance(system, ListsMoves):
             probe.check_probabilities(system)
@@ -94,7 +86,7 @@ def check_step_and_cost(system: System, states: np.ndarray) -> None:
 
 def without_own_draws(run: Callable[[], Result], owner: Any, name: str, advice: str) -> Result:
     """The result of `run`, which must leave alone the global generators and those that `owner` holds."""
-    for _ in range(_WATCHES):
+    for _ in range(VETTING.watches):
         with kept_streams(owner) as drawn_from:
             result = run()
         if not drawn_from:
@@ -113,26 +105,19 @@ class _Probe:
     def __init__(self, system: System, states: np.ndarray) -> None:
         self._system, self._name = system, type(system).__name__
         self._states = states.repeat(2, axis=0)
-        self._actions = for_system(
-            system, random_actions(system.actions, len(self._states), np.random.default_rng(0))
-        )
-        costs = without_own_draws(
-            lambda: self._costs(np.arange(len(self._states))),
-            system,
-            f"{self._name}.cost",
-            "Return its expectation.",
-        )
+        rng, rows = np.random.default_rng(0), np.arange(len(self._states))
+        self._actions = for_system(system, random_actions(system.actions, len(rows), rng))
+        advice = "Return its expectation."
+        costs = without_own_draws(lambda: self._costs(rows), system, f"{self._name}.cost", advice)
         allowed = costs != np.inf
-        self._states, self._actions, self._first_costs = (
-            self._states[allowed],
-            self._actions[allowed],
-            costs[allowed],
-        )
+        self._states, self._actions = self._states[allowed], self._actions[allowed]
+        self._first_costs = costs[allowed]
         self._rows = np.arange(len(self._states))
+        self.is_empty = not allowed.any()
 
     def check_cost(self) -> None:
         for rows in (self._rows[::-1], self._rows[:1], self._rows[-1:]):
-            differs = ~_close(self._costs(rows), self._first_costs[rows])
+            differs = ~is_close(self._costs(rows), self._first_costs[rows])
             if differs.any():
                 raise InputError(
                     f"{self._name}.cost at {self._states[rows][differs][0]} depends on the other rows of its batch, "
@@ -146,19 +131,14 @@ class _Probe:
         )
 
     def check_step(self) -> None:
-        if len(self._rows) == 0:
-            return
         first = self.watched_step()
-        groups = np.unique(np.linspace(0, len(self._rows) - 1, _GROUPS).astype(int))
+        groups = np.unique(np.linspace(0, len(self._rows) - 1, VETTING.independent_states).astype(int))
         self._check_independence(groups)
-        if not _close(self._step(self._rows, 0)[0], first).all():
+        if not is_close(self._step(self._rows, 0)[0], first).all():
             raise self._unsteady()
 
     def check_probabilities(self, system: ListsMoves) -> None:
-        if len(self._rows) == 0:
-            return
-        controls = torch.from_numpy(self._system.actions.controls(self._actions))
-        controls = controls if self._system.actions.finite else self._system.admit(controls)
+        controls = controls_of(self._system, self._actions)
         with torch.no_grad():
             chances = system.probabilities(self._states.copy(), controls).numpy()
         if chances.shape != (len(self._rows), system.moves.count):
@@ -166,7 +146,9 @@ class _Probe:
                 f"{self._name}.probabilities returned shape {chances.shape}. It must have a row per state and a "
                 f"column for each of the {system.moves.count} moves."
             )
-        is_law = (chances >= -_ROUNDING).all(axis=1) & (abs(chances.sum(axis=1) - 1) <= _ROUNDING)
+        is_law = (chances >= -VETTING.rounding).all(axis=1) & (
+            abs(chances.sum(axis=1) - 1) <= VETTING.rounding
+        )
         if not is_law.all():
             row = is_law.argmin()
             raise InputError(
@@ -176,26 +158,31 @@ class _Probe:
 
     def _check_independence(self, groups: np.ndarray) -> None:
         """The copies of a state must have the same law in every batch, whatever else is in it."""
-        rows = groups.repeat(_COPIES)
+        rows = groups.repeat(VETTING.independent_copies)
         together, after_many = self._step(rows, 0)
-        if not _close(self._step(rows, 0)[0], together).all():
+        if not is_close(self._step(rows, 0)[0], together).all():
             raise self._unsteady()
-        together = together.reshape(len(groups), _COPIES, -1)
+        together = together.reshape(len(groups), VETTING.independent_copies, -1)
         for group in (0, len(groups) - 1):
-            alone = self._step(groups[[group]].repeat(_COPIES), 1)[0]
+            alone = self._step(groups[[group]].repeat(VETTING.independent_copies), 1)[0]
             self._compare(groups[[group]], together[[group]], alone[None])
         after_few = self._step(rows[:1], 0)[1]
+        # One draw for the whole batch may have a rare effect, which takes many batches to show.
         draws_once = after_many == after_few != np.random.default_rng(0).random()
-        for seed in range(1, _MANY_BATCHES if draws_once else _FEW_BATCHES):
+        few_batches, many_batches = VETTING.independence_batches
+        for seed in range(1, many_batches if draws_once else few_batches):
             self._compare(groups, together, self._step(rows, seed)[0].reshape(together.shape))
 
     def _compare(self, groups: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
-        """Both are [groups, copies, d]."""
+        """Both are [groups, copies, d]. Either mean may be off by its own jumps."""
         pooled = np.concatenate([one, other], axis=1).astype(np.float64)
-        within = np.sqrt((one.var(axis=1) + other.var(axis=1)) / _COPIES)
-        chance = _DEVIATIONS * within + _JUMPS * np.ptp(pooled, axis=1) / _COPIES
+        within = np.sqrt((one.var(axis=1) + other.var(axis=1)) / VETTING.independent_copies)
+        chance = (
+            VETTING.deviations * within
+            + 2 * VETTING.jumps * np.ptp(pooled, axis=1) / VETTING.independent_copies
+        )
         gap = abs(one.mean(axis=1) - other.mean(axis=1))
-        differs = (gap > chance + _ROUNDING * (1 + abs(pooled).max(axis=1))).any(axis=1)
+        differs = (gap > chance + VETTING.rounding * (1 + abs(pooled).max(axis=1))).any(axis=1)
         if differs.any():
             raise InputError(
                 f"{self._name}.step does not treat its rows independently: what happens at "
@@ -246,5 +233,11 @@ class _Probe:
         return result
 
 
-def _close(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.isclose(one, other, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True)
+def controls_of(system: System, actions: np.ndarray) -> torch.Tensor:
+    """The controls under which the system takes these actions for certain."""
+    controls = torch.from_numpy(system.actions.controls(actions))
+    return controls if system.actions.finite else system.admit(controls)
+
+
+def is_close(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.isclose(one, other, rtol=VETTING.rounding, atol=VETTING.rounding, equal_nan=True)

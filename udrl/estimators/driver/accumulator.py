@@ -66,11 +66,8 @@ class Accumulator:
             states, next_states, totals = self.backend.transitions(paths[members], weights[members])
             if self.backend.loosening.pause:
                 totals = totals * self._share_without_pause(states, next_states)
-                states, next_states, totals = (
-                    states[totals != 0],
-                    next_states[totals != 0],
-                    totals[totals != 0],
-                )
+                counts = totals != 0
+                states, next_states, totals = states[counts], next_states[counts], totals[counts]
             self.add_gradient(group, self.chain.log_density, totals, states, next_states)
 
     @torch.no_grad()

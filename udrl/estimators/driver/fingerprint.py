@@ -6,7 +6,8 @@ import numpy as np
 
 from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.gradients import differentiated_parts
-from udrl.core.vetting.nudges import Nudger
+from udrl.core.vetting.parameters import FlatParameters
+from udrl.core.vetting.states import walk_from
 
 _WALKERS, _STEPS = 32, 4
 
@@ -16,19 +17,17 @@ def fingerprint(
 ) -> dict[str, np.ndarray]:
     """`function` is the one that is summed. The names are for messages."""
     rng = np.random.default_rng(0)
-    walk = [np.tile(start, (_WALKERS, 1))]
-    for _ in range(_STEPS):
-        walk.append(chain.sample(walk[-1], rng))
+    walk = walk_from(chain, start, _WALKERS, _STEPS, rng)
     states = np.concatenate(walk)
     found = {
         "a step": states,
         "a coupled step": np.stack(chain.coupled_sample(walk[-1], walk[1], rng)),
         "f": sampled(chain, function, states),
     }
-    nudger = Nudger(chain)
+    parameters = FlatParameters(chain)
     for name, part in differentiated_parts(chain, states, rng).items():
         values = part().reshape(-1)
         found[f"the value of {name.lower()}"] = values.detach().numpy().copy()
         if differentiated:
-            found[f"the gradient of {name.lower()}"] = nudger.gradient(values, rng.random(len(values)))
+            found[f"the gradient of {name.lower()}"] = parameters.gradient(values, rng.random(len(values)))
     return found

@@ -8,14 +8,13 @@ import torch
 from udrl.core.chains.base import Chain
 from udrl.core.moves import STAY, Forks
 from udrl.estimators.driver.pilot_result import PilotResult
+from udrl.estimators.settings import RUN
 from udrl.simulation.backend import Backend
-
-_TIMED_FORKS = 256
 
 
 def with_fork_time(backend: Backend, pilot: PilotResult) -> PilotResult:
     """The pilot's result, with how long neighbouring states take to meet."""
-    count = backend.affordable_chains(_TIMED_FORKS, pilot.slow_meeting)
+    count = backend.affordable_chains(RUN.timed_forks, pilot.slow_meeting)
     with torch.no_grad():
         forks = draw_forks(backend.chain, pilot.states, np.ones(len(pilot.states)), count, backend.rng)
     if len(forks.left) == 0:

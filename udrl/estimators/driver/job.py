@@ -15,15 +15,14 @@ from udrl.errors import InputError
 from udrl.estimators.driver.fingerprint import fingerprint
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.workers import spread
+from udrl.estimators.settings import CHECKS
 from udrl.simulation.backend import Backend
 from udrl.support.progress import Progress
 from udrl.support.threads import single_threaded
 
 GROUPS = 40
-# In a job of at least this many units, it pays for a few of them to go ahead.
-_UNITS_FOR_SCOUTS, _SCOUTS = 8, 2
-# A critic can be exact. What is left then is rounding, at worst that of a single-precision network.
-_ROUNDING = 1e-7
+# In a job of at least this many units, it pays for a few of them to run first.
+_MANY_UNITS, _FIRST_UNITS = 8, 2
 
 
 class Batch(NamedTuple):
@@ -54,7 +53,7 @@ class Batch(NamedTuple):
         """The fields of an `Estimate` that the replications determine, with the back end that ran the pilot."""
         return {
             "mean": self.mean,
-            "stderr": np.hypot(np.sqrt(self.variance), _ROUNDING * self.mean),
+            "stderr": np.hypot(np.sqrt(self.variance), CHECKS.least_error * self.mean),
             "replications": int(self.sizes.sum()),
             "work": backend.work + self.work,
             "pilot_work": backend.work,
@@ -89,9 +88,9 @@ class Job:
         units = list(zip(np.array_split(sizes, count), seed.spawn(count), strict=True))
         parts: list[Batch] = []
         try:
-            # Units pause wherever they leave the table. If a margin is not enough, a few go ahead to explore.
-            if count >= _UNITS_FOR_SCOUTS and not self.backend.widen():
-                parts = self._spread(units[:_SCOUTS], n_jobs)
+            # Units pause wherever they leave the table. If its margin is small, a few run first to enlarge it.
+            if count >= _MANY_UNITS and not self.backend.widen():
+                parts = self._spread(units[:_FIRST_UNITS], n_jobs)
                 self.backend.preload(np.concatenate([part.explored for part in parts]))
                 self.backend.widen()
             parts += self._spread(units[len(parts) :], n_jobs)

@@ -115,6 +115,7 @@ class LaggedMethod(Method):
             accumulator.sums[side.groups] += sign * weight * own.sums
 
     def blocks(self, accumulator: Accumulator, groups: np.ndarray) -> Iterator[Blocks]:
+        """Run a lagged pair for each entry of `groups`, and yield its blocks with their weights in the formula."""
         backend, L, k, m = accumulator.backend, self.L, self.k, self.m
         every, scores, events = self.recording(backend)
         start = backend.copies(self.start, len(groups))
@@ -142,6 +143,7 @@ class LaggedMethod(Method):
         if averaged:
             yield weighted(np.arange(len(groups)), 1 / m, x_run)
 
+        # The later blocks. X runs alone where it has met Y, and the pair runs on where it has not.
         j = 1
         while j < averaged or (meeting == APART).any():
             together, apart = np.flatnonzero(meeting != APART), np.flatnonzero(meeting == APART)

@@ -16,6 +16,7 @@ from udrl.core.chains.base import Chain, as_state
 from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
+from udrl.estimators.settings import RUN
 from udrl.simulation.backend import BUFFER_SIZE, Backend, StateFunction
 from udrl.support.validation import whole_number
 
@@ -26,8 +27,6 @@ BLOCKS = 4
 # The batch size at which a batch's recorded states may fill one buffer.
 _CHAINS_PER_BUFFER = 512
 _MOST_RECORDED_NUMBERS = 1 << 28
-# A block is not lengthened beyond this share of a budget.
-_BLOCKS_PER_BUDGET = 100
 
 _Class = TypeVar("_Class", bound=type["Method"])
 
@@ -126,7 +125,7 @@ class Method(ABC):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         """The method with every option set. A subclass fills in its own, before or after these."""
-        shortest = int(min(backend.shortest_block, plan.work * backend.pace / _BLOCKS_PER_BUDGET))
+        shortest = int(min(backend.shortest_block, plan.work * backend.pace / RUN.blocks_per_budget))
         method = self.filled(start=pilot.typical, max_steps=pilot.max_steps, k=self.burn_in(pilot))
         return replace(method, block_length=max(pilot.block_length, shortest))
 
@@ -170,7 +169,7 @@ class Method(ABC):
         return sum(parameter.numel() for parameter in chain.parameters())
 
     def planned_steps(self) -> int:
-        """Roughly how long a replication is. It decides only how the work is cut into units."""
+        """Roughly how long a replication is. It decides only how the work is cut into units and batches."""
         return self.k + BLOCKS * self.block_length
 
     def recorded_states(self, backend: Backend) -> int:
@@ -178,6 +177,7 @@ class Method(ABC):
         return 1
 
     def batch_size(self, backend: Backend) -> int:
+        """How many replications run together."""
         width = backend.encode(self.start[None]).shape[1]
         room = BUFFER_SIZE * backend.batch_size // _CHAINS_PER_BUFFER
         numbers = self.recorded_states(backend) * width
@@ -186,7 +186,10 @@ class Method(ABC):
                 f"This method would keep {self.recorded_states(backend):,} states of each replication, which is "
                 'too many. Use method="auto".'
             )
-        return max(1, min(backend.batch_size, room // numbers))
+        wanted = backend.batch_size
+        if backend.fewest_chains == 1:  # chains run one at a time, so a batch only spreads the cost of Python
+            wanted = max(wanted, RUN.steps_per_batch // self.planned_steps())
+        return max(1, min(wanted, room // numbers))
 
     def settings(self) -> dict[str, Any]:
         """What a result shows of it."""

@@ -1,7 +1,6 @@
 """What a method is tuned from: the pilot's findings, and the size of the job ahead."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,19 +9,16 @@ import numpy as np
 
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.closeness import Closeness
-from udrl.errors import UdrlWarning
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend
 from udrl.simulation.clock import Clock
 
 DEFAULT_REPLICATIONS = 1000
-# Room for the slowest of any number of pairs, in units of the time by which nearly all have met.
-_PATIENCE, _LEAST_STEP_LIMIT = 200, 10_000
-_MOST_PAIRS = 0.9
-# The size-biased mean of the meeting times passes their quantile only if the tail is long.
-_TAIL_WEIGHT = 1.5
 
 
 class Plan(NamedTuple):
+    """The estimate that a pilot prepares for."""
+
     replications: int = DEFAULT_REPLICATIONS
     #: A bound on the transitions of the estimate.
     work: float = math.inf
@@ -46,27 +42,27 @@ class PilotResult:
     least_block: int = 1  # that replications need to see the chain's rare moves
     cautions: tuple[str, ...] = ()  # what the pilot could not afford to make sure of
     fork_time: float = 0.0  # the mean meeting time of neighbouring states
-    pairs_lag: bool = False  # whether pairs take far longer to meet than chains take to settle
+    meets_slowly: bool = False  # whether pairs take far longer to meet than chains take to settle
     clock: Clock | None = None  # that the pairs were kept in phase by
 
     @property
     def block_length(self) -> int:
         """How long blocks and the burn-in should be.
 
-        Where pairs lag, their two chains are nearly stationary and close together long before they meet. The
+        Where pairs meet slowly, their two chains are nearly stationary and close together long before they meet. The
         corrections are then small, so it is cheaper to have some than to wait out the slowest pairs.
         """
-        if not self.pairs_lag:
+        if not self.meets_slowly:
             return self.slow_meeting
-        lagging = max(self.least_block, self.horizon, int(self.meeting_times.mean()))
-        return min(self.slow_meeting, lagging)
+        shorter = max(self.least_block, self.horizon, int(self.meeting_times.mean()))
+        return min(self.slow_meeting, shorter)
 
     @cached_property
     def slow_meeting(self) -> int:
         """A time by which most pairs have met, and longer if the rest have a long tail."""
-        times = self.meeting_times.astype(np.float64)
-        tail = _TAIL_WEIGHT * (times @ times) / max(times.sum(), 1)
-        return max(self.least_block, int(np.quantile(times, _MOST_PAIRS)), int(tail))
+        quantile = np.quantile(self.meeting_times, PILOT.slow_quantile)
+        tail = PILOT.tail_weight * size_biased_mean(self.meeting_times)
+        return max(self.least_block, int(quantile), int(tail))
 
     @property
     def max_steps(self) -> int:
@@ -77,12 +73,12 @@ class PilotResult:
         backend.loosening, backend.clock = self.loosening, self.clock
         backend.closeness = Closeness.of(self.states, max(self.horizon, self.slow_meeting))
 
-    def warn(self) -> None:
-        """Issue the cautions, on behalf of the public call that this is called from."""
-        for message in self.cautions:
-            warnings.warn(message, UdrlWarning, stacklevel=4)
+
+def size_biased_mean(times: np.ndarray) -> float:
+    """The mean of the times with each weighted by its own length, as the work and the noise of pairs are."""
+    return float(times @ times.astype(np.float64) / max(times.sum(), 1))
 
 
 def step_limit(meeting_time: int) -> int:
     """How long to wait for any one pair, if nearly all meet within this time."""
-    return max(_PATIENCE * meeting_time, _LEAST_STEP_LIMIT)
+    return max(PILOT.limit_in_meetings * meeting_time, PILOT.least_step_limit)

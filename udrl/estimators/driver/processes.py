@@ -25,7 +25,8 @@ class _Pool:
     def __init__(self, size: int) -> None:
         self.size = size
         self.executor = loky.ProcessPoolExecutor(size, timeout=_IDLE_SECONDS, initializer=_begin_worker)
-        self.greetings = [self.executor.submit(int) for _ in range(size)]
+        #: A trivial task for each worker, which is done once that is ready.
+        self.started = [self.executor.submit(int) for _ in range(size)]
 
 
 _pool: _Pool | None = None
@@ -39,7 +40,7 @@ def uses_joblib() -> bool:
 
 def start_workers(count: int) -> bool:
     """Whether they are ready. Importing torch takes them some seconds, which need not be waited for."""
-    return uses_joblib() or all(greeting.done() for greeting in _pool_of(count).greetings)
+    return uses_joblib() or all(future.done() for future in _pool_of(count).started)
 
 
 def run_tasks(

@@ -15,20 +15,22 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.lagged import Blocks
 from udrl.estimators.driver.pilot_result import PilotResult
+from udrl.estimators.settings import RUN
 from udrl.simulation.backend import Backend, Ride
 
 #: (back end, encoded parents, steps, rate) -> their ride
 RideFrom = Callable[[Backend, np.ndarray, int, float], Ride]
 
-_TIMED_RIDERS, _STATES_FOR_DOUBT = 256, 256
-_LEAST_DOUBT = 1e-7
+_STATES_FOR_RATE = 256
+# This bounds the rate under a policy that is all but deterministic.
+_LEAST_DISAGREEMENT = 1e-7
 # A ride keeps about this many numbers of its riders, and has at most this share of a batch as its parents.
 _NUMBERS_PER_RIDE, _SHARE_OF_BATCH = 1 << 21, 1 / 2
 
 
 def with_rider_time(backend: Backend, pilot: PilotResult) -> PilotResult:
     """The pilot's result, with how long riders last."""
-    parents = backend.encode(backend.rng.choice(pilot.states, backend.trial_size(_TIMED_RIDERS)))
+    parents = backend.encode(backend.rng.choice(pilot.states, backend.trial_size(RUN.timed_forks)))
     lives = backend.ride(parents, 1, spawning_rate(backend, pilot.states, 1.0)).lives
     return replace(pilot, fork_time=float(lives.mean())) if len(lives) else pilot
 
@@ -55,9 +57,9 @@ def add_riders(
 
 def riders_gradient(chain: ControlledChain, ride: Ride, terms: np.ndarray) -> np.ndarray:
     """Σ term · ∇(log π(the rider's action) − log π(its parent's))."""
-    telling, gradient = np.flatnonzero(terms), flat_gradient(chain, torch.zeros(()))
-    for part in batches(chain, len(telling), lists_moves=False):
-        riders = telling[part]
+    nonzero, gradient = np.flatnonzero(terms), flat_gradient(chain, torch.zeros(()))
+    for part in batches(chain, len(nonzero), lists_moves=False):
+        riders = nonzero[part]
         log_odds = chain.log_odds(ride.origins[riders], ride.actions[riders])
         gradient += flat_gradient(chain, log_odds.double() @ torch.from_numpy(terms[riders]))
     return gradient
@@ -65,11 +67,12 @@ def riders_gradient(chain: ControlledChain, ride: Ride, terms: np.ndarray) -> np
 
 @torch.no_grad()
 def spawning_rate(backend: Backend, states: np.ndarray, per_step: float) -> float:
-    """Any rate is unbiased, since the riders' weights undo it."""
+    """The rate that gives about `per_step` riders a step. Any rate is unbiased, since the riders' weights undo it."""
     chain = backend.chain
     assert isinstance(chain, ControlledChain)
     if not chain.system.actions.finite:
         return per_step
-    _, chances = chain.controlled(states[:: 1 + len(states) // _STATES_FOR_DOUBT])
-    doubt = float((chances * (1 - chances)).sum(dim=1).mean())
-    return per_step / max(doubt, _LEAST_DOUBT)
+    _, chances = chain.controlled(states[:: 1 + len(states) // _STATES_FOR_RATE])
+    # This is the chance that two draws from the policy differ, summed over the parts of an action.
+    disagreement = float((chances * (1 - chances)).sum(dim=1).mean())
+    return per_step / max(disagreement, _LEAST_DISAGREEMENT)

@@ -29,7 +29,7 @@ from udrl.support.threads import single_threaded
 
 _Result = TypeVar("_Result")
 #: Computes some numbers, by name, that depend on all that the work depends on.
-Witness = Callable[[], dict[str, np.ndarray]]
+Fingerprint = Callable[[], dict[str, np.ndarray]]
 
 # Another machine may round otherwise, in single precision.
 _ROUNDING = 1e-5
@@ -46,7 +46,7 @@ class CannotSendError(InputError):
 
 
 def stay_home(error: CannotSendError) -> None:
-    """Processes were only a way to be quicker, unless the user named their back end."""
+    """Warn that the work stays in this process. It is an error only if the user named a back end of processes."""
     if uses_joblib():
         raise error
     cause = str(error).removesuffix(_ADVICE)
@@ -65,7 +65,7 @@ def worker_count(n_jobs: int | None) -> int:
 
 def spread(
     work: Callable[..., _Result],
-    witness: Witness,
+    fingerprint: Fingerprint,
     units: Sequence[tuple[Any, ...]],
     n_jobs: int | None,
     holds_gil: bool = False,
@@ -77,7 +77,7 @@ def spread(
     if not (holds_gil or uses_joblib()):
         return _on_threads(work, units, count)
     try:
-        return Crew(work, witness, count).run(units)
+        return Crew(work, fingerprint, count).run(units)
     except CannotSendError as error:
         stay_home(error)
     return [work(*unit) for unit in units]
@@ -86,12 +86,12 @@ def spread(
 class Crew:
     """Worker processes that are sent the work once, and then any number of units of it."""
 
-    def __init__(self, work: Callable[..., Any], witness: Witness, count: int) -> None:
-        self._contents, self._count = (work, witness, witness(), torch.get_default_dtype()), count
+    def __init__(self, work: Callable[..., Any], fingerprint: Fingerprint, count: int) -> None:
+        self._contents, self._count = (work, fingerprint, fingerprint(), torch.get_default_dtype()), count
         self._pack()
 
     def _pack(self) -> None:
-        self._parcel, self._own_modules = _packed(self._contents)
+        self._payload, self._own_modules = _packed(self._contents)
         self._label, self._is_sent = uuid.uuid4().hex, False
 
     def run(self, units: Sequence[tuple[Any, ...]], check: Callable[[], None] = lambda: None) -> list[Any]:
@@ -101,8 +101,8 @@ class Crew:
         except CannotSendError:
             if not self._own_modules:
                 raise
-        work, witness, _, dtype = self._contents
-        self._contents = work, witness, witness(), dtype
+        work, fingerprint, _, dtype = self._contents
+        self._contents = work, fingerprint, fingerprint(), dtype
         with _sent_by_value(self._own_modules):
             self._pack()
         self._own_modules = set()
@@ -113,8 +113,8 @@ class Crew:
         results: list[Any] = [_Unknown] * len(units)
         deaths = 0
         while waiting := [at for at, result in enumerate(results) if result is _Unknown or result is Lost]:
-            parcel = None if self._is_sent else self._parcel
-            tasks = [(self._label, parcel, units[at]) for at in waiting]
+            payload = None if self._is_sent else self._payload
+            tasks = [(self._label, payload, units[at]) for at in waiting]
             for at, result in zip(waiting, run_tasks(_run_elsewhere, tasks, self._count, check), strict=True):
                 if isinstance(result, CannotSendError):
                     raise result
@@ -193,12 +193,12 @@ def _sent_by_value(modules: set[ModuleType]) -> Iterator[None]:
 _RECEIVED: dict[str, tuple[Callable[..., Any], torch.dtype]] = {}
 
 
-def _run_elsewhere(label: str, parcel: bytes | None, unit: tuple[Any, ...]) -> Any:
+def _run_elsewhere(label: str, payload: bytes | None, unit: tuple[Any, ...]) -> Any:
     """The unit's result, or else the fault. Raising that would make joblib restart the workers."""
     usual_dtype = torch.get_default_dtype()
     try:
         with single_threaded():
-            received = _RECEIVED.get(label) or (None if parcel is None else _opened(parcel))
+            received = _RECEIVED.get(label) or (None if payload is None else _opened(payload))
             if received is None or isinstance(received, CannotSendError):
                 return received or _Unknown
             _RECEIVED.clear()
@@ -209,12 +209,12 @@ def _run_elsewhere(label: str, parcel: bytes | None, unit: tuple[Any, ...]) -> A
         torch.set_default_dtype(usual_dtype)
 
 
-def _opened(parcel: bytes) -> Any:
+def _opened(payload: bytes) -> Any:
     """The work and its dtype, or else the fault."""
     try:
-        work, witness, expected, dtype = pickle.loads(parcel)
+        work, fingerprint, expected, dtype = pickle.loads(payload)
         torch.set_default_dtype(dtype)
-        found = witness()
+        found = fingerprint()
     except Exception as error:
         return CannotSendError(f"The chain fails in a worker process, with {error!r}. {_ADVICE}")
     for name, values in expected.items():

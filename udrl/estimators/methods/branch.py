@@ -28,21 +28,12 @@ from udrl.estimators.driver.method import Method, named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.driver.riders import add_riders, with_rider_time
 from udrl.estimators.methods.costate import Costate
+from udrl.estimators.settings import CHECKS, RUN
 from udrl.estimators.tuning.with_critic import CriticMethod, critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
 # Waiting forks hold their autograd graphs, so their number is bounded.
 _WAITING_PER_CHAIN = 256
-# Drawing a fork takes about as long as this many transitions.
-_COST_OF_DRAWING = 4
-# In training, noise in the path only reweights states, while noise in the forks can point the wrong way.
-_TRAINING_EMPHASIS = 3.0
-# How many riders a parent has at a time, on average.
-_RIDERS_PER_PARENT = 6
-_TRIAL_REPLICATIONS, _WORTH_A_TRIAL = 8, 100
-# The most that a trial may change the number of forks by. With very few of them, the rare large ones would
-# be missing from the standard error.
-_FEWER_FORKS, _MORE_FORKS = 0.75, 6
 
 
 @named("branch")
@@ -66,23 +57,26 @@ class Branch(CriticMethod):
         """As much work goes to the forks as to the path."""
         method = super().tuned(backend, pilot, plan)
         if backend.rides and method.fitted is None:
-            per_step = min(_RIDERS_PER_PARENT / (self.pair_time(pilot) + _COST_OF_DRAWING), 1.0)
+            per_step = min(RUN.riders_per_parent / (self.pair_time(pilot) + RUN.cost_of_fork), 1.0)
             return replace(method, rides=True, forks=per_step * method.m * method.L)
-        forks = method.m * method.L / (2 * self.pair_time(pilot) + _COST_OF_DRAWING * backend.pace)
-        return replace(method, forks=forks * _TRAINING_EMPHASIS if plan.repeated else forks)
+        forks = method.m * method.L / (2 * self.pair_time(pilot) + RUN.cost_of_fork * backend.pace)
+        return replace(method, forks=forks * RUN.training_emphasis if plan.repeated else forks)
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """Share the work between paths and forks so as to minimize work × variance, from a small trial."""
-        is_cheap = backend.fewest_chains <= _TRIAL_REPLICATIONS and plan.replications >= _WORTH_A_TRIAL
+        is_cheap = (
+            backend.fewest_chains <= RUN.fork_trial_replications
+            and plan.replications >= CHECKS.few_replications
+        )
         if self.fitted is None or plan.repeated or not is_cheap:
             return self
         work_before = backend.work
-        trial = self.run(backend, np.ones(_TRIAL_REPLICATIONS, np.int64), split_forks=True)
+        trial = self.run(backend, np.ones(RUN.fork_trial_replications, np.int64), split_forks=True)
         fork_work = 2 * trial.fork_steps / backend.pace
         path_work = max(backend.work - work_before - fork_work, 1)
         path_variance, fork_variance = trial.sums.var(axis=0).sum(), trial.fork_sums.var(axis=0).sum()
         ratio = fork_variance * path_work / max(path_variance * fork_work, 1e-300)
-        return replace(self, forks=self.forks * np.clip(ratio**0.5, _FEWER_FORKS, _MORE_FORKS))
+        return replace(self, forks=self.forks * np.clip(ratio**0.5, *RUN.fork_factors))
 
     def recording(self, backend: Backend) -> Recording:
         return Recording(self.stride)

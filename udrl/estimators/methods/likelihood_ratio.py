@@ -9,9 +9,8 @@ from udrl.core.chains.base import sampled
 from udrl.estimators.driver.accumulator import Accumulator, path_of
 from udrl.estimators.driver.method import Method, named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
+from udrl.estimators.settings import RUN
 from udrl.simulation.backend import Backend
-
-_HORIZON = 10  # slow meeting times
 
 
 @named("likelihood-ratio")
@@ -34,7 +33,7 @@ class LikelihoodRatio(Method):
         chain = backend.chain
         known = chain.closed_form()
         baseline = float(sampled(chain, chain.f, pilot.states).mean()) if known is None else known.item()
-        method = super().tuned(backend, pilot, plan).filled(horizon=_HORIZON * pilot.slow_meeting)
+        method = super().tuned(backend, pilot, plan).filled(horizon=RUN.baseline_horizon * pilot.slow_meeting)
         return replace(method, baseline=baseline)
 
     def recorded_states(self, backend: Backend) -> int:

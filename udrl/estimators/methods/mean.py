@@ -11,12 +11,9 @@ from udrl.estimators.critics.control_variates import ControlVariates, fit_contro
 from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.lagged import Blocks, Recording
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
+from udrl.estimators.settings import RUN
 from udrl.estimators.tuning.with_critic import CriticMethod
 from udrl.simulation.backend import Backend, StateFunction
-
-_MOST_BLOCKS = 64
-# Of the estimate's work, for fitting control variates.
-_TRIAL_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,29 +37,27 @@ class Mean(CriticMethod):
         if self.m is not None or plan.work == math.inf:
             return method
         affordable = plan.work * backend.pace / (plan.replications * method.L)
-        return replace(method, m=int(np.clip(affordable, method.m, _MOST_BLOCKS)))
+        return replace(method, m=int(np.clip(affordable, method.m, RUN.most_blocks)))
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         if self.critic is not None or self.fitted is not None or plan.repeated:
             return self
         work = min(plan.work, plan.replications * self.planned_steps())
-        return replace(
-            self, control_variates=fit_control_variates(backend, self.start, self.L, _TRIAL_SHARE * work)
-        )
+        fitted = fit_control_variates(backend, self.start, self.L, RUN.control_variate_share * work)
+        return replace(self, control_variates=fitted)
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | (
-            {} if self.control_variates is None else {"control_variates": len(self.control_variates.slopes)}
-        )
+        if self.control_variates is None:
+            return super().settings()
+        return super().settings() | {"control_variates": len(self.control_variates.slopes)}
 
     def recording(self, backend: Backend) -> Recording:
         return Recording(backend.stride, scores=self.control_variates is not None)
 
     def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         if self.control_variates is not None:
-            blocks = blocks._replace(
-                totals=blocks.totals - self.control_variates.effect(blocks.scores, self.L)
-            )
+            effect = self.control_variates.effect(blocks.scores, self.L)
+            blocks = blocks._replace(totals=blocks.totals - effect)
         add_averages(accumulator, blocks, self.L)
 
 

@@ -9,12 +9,9 @@ import numpy as np
 from udrl.estimators.driver.method import named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.methods.likelihood_ratio import LikelihoodRatio
+from udrl.estimators.settings import RUN
 from udrl.simulation.backend import Backend
 from udrl.support.validation import fraction
-
-# Past the horizon, a path runs on until the discount has fallen to this.
-_NEGLIGIBLE_WEIGHT = 1e-3
-_TRAINING_HORIZON = 4  # slow meeting times
 
 
 @named("reinforce")
@@ -28,11 +25,11 @@ class Reinforce(LikelihoodRatio):
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = self
         if plan.repeated:  # short replications, so that it gets as many updates as the other methods
-            method = self.filled(k=pilot.slow_meeting, horizon=_TRAINING_HORIZON * pilot.slow_meeting)
+            method = self.filled(k=pilot.slow_meeting, horizon=RUN.training_horizon * pilot.slow_meeting)
         return super(Reinforce, method).tuned(backend, pilot, plan)
 
     def recorded_states(self, backend: Backend) -> int:
-        return self.horizon + math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(self.discount))
+        return self.horizon + math.ceil(math.log(RUN.negligible_discount) / math.log(self.discount))
 
     def following_costs(self, excess: np.ndarray) -> np.ndarray:
         from scipy.signal import lfilter  # slow to import, and needed only here

@@ -1,7 +1,7 @@
 """The mean over long runs of single chains, for a system whose coupled pairs never meet.
 
 In a large network, one job more can upset the order of service all along a line, and each upset causes others.
-Pairs then stay as far apart as strangers, however quickly each chain settles.
+Pairs then stay as far apart as independent chains, however quickly each chain settles.
 """
 
 from collections.abc import Iterator
@@ -13,11 +13,9 @@ from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.lagged import Blocks
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.methods.mean import Mean
+from udrl.estimators.settings import RUN
 from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend
-
-# The burn-in, and each block, is this many times as long as the pilot's chains took to settle.
-_SETTLING_TIMES = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,7 +26,7 @@ class TimeAverage(Mean):
 
     def own_pilot(self, backend: Backend, start: np.ndarray) -> PilotResult:
         pilot = settled_pilot(backend, start, self.max_steps)
-        return replace(pilot, least_block=_SETTLING_TIMES * pilot.horizon)
+        return replace(pilot, least_block=RUN.settling_times * pilot.horizon)
 
     def blocks(self, accumulator: Accumulator, groups: np.ndarray) -> Iterator[Blocks]:
         backend, count = accumulator.backend, len(groups)

@@ -17,10 +17,9 @@ from udrl.estimators.driver.method import named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.driver.riders import spawning_rate
 from udrl.estimators.methods.branch import Branch
+from udrl.estimators.settings import RUN
 from udrl.estimators.tuning.with_critic import critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
-
-_FITTING_STEPS, _REFITTING_STEPS, _PAIRS_PER_STEP = 200, 20, 512
 
 
 @named("truncated")
@@ -69,15 +68,16 @@ class Truncated(Branch):
         """One from an earlier call needs only a little more fitting."""
         critic = self.learned or PairCritic(backend.rng)
         rate = spawning_rate(backend, sample, 1.0) if self.rides else 0.0
-        for step in range(_FITTING_STEPS - _REFITTING_STEPS if self.learned else 0, _FITTING_STEPS):
-            states = backend.rng.choice(sample, _PAIRS_PER_STEP)
+        first = RUN.pair_critic_steps - RUN.pair_critic_refits if self.learned else 0
+        for step in range(first, RUN.pair_critic_steps):
+            states = backend.rng.choice(sample, RUN.pair_critic_batch)
             if self.rides:
                 pairs = ShortPairs.of_riders(backend.ride(backend.encode(states), 1, rate, self.horizon))
             else:
                 forks = draw_forks(backend.chain, states, np.ones(len(states)), len(states), backend.rng)
                 left, right = backend.encode(forks.left), backend.encode(forks.right)
                 pairs = ShortPairs.of_forks(backend, forks, backend.follow(left, right, horizon=self.horizon))
-            critic.advantages(pairs, 1 - step / _FITTING_STEPS)
+            critic.advantages(pairs, 1 - step / RUN.pair_critic_steps)
             if len(still_apart(pairs.lasts)) == 0:  # it has nothing to finish
                 break
         return critic

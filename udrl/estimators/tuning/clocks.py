@@ -8,11 +8,11 @@ import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain, batches
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend
 from udrl.simulation.clock import Clock
 
-_CHAINS, _FIRST_STEPS, _STEPS_AT_ONCE = 32, 32, 512
-_SHARE_OF_PATIENCE = 1 / 8
+_STEPS_AT_ONCE = 512
 
 
 def find_clock(backend: Backend, start: np.ndarray) -> Clock | None:
@@ -20,9 +20,9 @@ def find_clock(backend: Backend, start: np.ndarray) -> Clock | None:
     if not backend.loosens:  # its steps may always be idle
         return None
     with backend.aside() as trial:
-        codes, steps = trial.copies(start, backend.trial_size(_CHAINS)), _FIRST_STEPS
+        codes, steps = trial.copies(start, backend.trial_size(PILOT.chains)), PILOT.first_horizon
         history, is_shared = start[None][:0], np.ones(len(start), bool)
-        while len(history) < _SHARE_OF_PATIENCE * backend.patience:
+        while len(history) < PILOT.side_trial_share * backend.patience:
             for _ in range(max(steps // _STEPS_AT_ONCE, 1)):
                 length = min(steps, _STEPS_AT_ONCE)
                 run = trial.advance(trial.begin(codes, length, 1), length)
@@ -34,16 +34,13 @@ def find_clock(backend: Backend, start: np.ndarray) -> Clock | None:
             if len(columns) == 0:
                 return None
             if period := _period(history[:, columns]):
-                return (
-                    Clock(columns, history[-period:, columns])
-                    if _keeps_time(backend.chain, recent, columns)
-                    else None
-                )
+                clock = Clock(columns, history[-period:, columns])
+                return clock if _keeps_time(backend.chain, recent, columns) else None
     return None
 
 
 def _period(readings: np.ndarray) -> int:
-    """The least one over their second half, or 0."""
+    """The least period of the second half of the readings, or 0 if they have none."""
     half = len(readings) // 2
     for period in np.flatnonzero((readings[-2::-1][:half] == readings[-1]).all(axis=1)) + 1:
         if (readings[half:] == readings[half - period : -period]).all():
@@ -53,10 +50,12 @@ def _period(readings: np.ndarray) -> int:
 
 @torch.no_grad()
 def _keeps_time(chain: Chain, states: np.ndarray, columns: np.ndarray) -> bool:
-    """A list of moves shows even a rare one that would set the clock."""
-    for part in batches(chain, len(states), lists_successors=True) if chain.moves is not None else ():
+    """Whether no move from these states would set the clock. A list of moves shows even a rare one."""
+    if chain.moves is None:
+        return True
+    for part in batches(chain, len(states), lists_successors=True):
         chances = chain.probabilities(states[part]).numpy()
-        readings = chain.moves.successors(states[part])[:, :, columns]  # type: ignore[union-attr]
+        readings = chain.moves.successors(states[part])[:, :, columns]
         usual = readings[np.arange(len(chances)), chances.argmax(axis=1)]
         if ((readings != usual[:, None]).any(axis=2) & (chances > 0)).any():
             return False

@@ -1,153 +1,136 @@
-"""Makes sure that an estimate sees all of the system, and says so where it cannot afford to."""
+"""Checks that an estimate sees all of the system, and says so where it cannot afford to.
+
+Pairs meet at once in a part of the system that never moves, so meeting times say nothing about it. Where moves are
+listed, the rare ones are forced. Otherwise the coordinates that hardly changed are watched for longer.
+"""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from udrl.compiled.user.native import StaleFormError
 from udrl.core.chains.base import sampled
+from udrl.errors import UnstableError
 from udrl.estimators.driver.method import BLOCKS, Method
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
-from udrl.estimators.tuning.failures import reported
-from udrl.estimators.tuning.forced import Rarity, Sample, forks, rarities
-from udrl.estimators.tuning.pilot import CHAINS, PilotRun, sample_paths
-from udrl.simulation.backend import Backend, StateFunction
-
-# A run has hardly seen what happens fewer times than the first of these. Replications aim for the second.
-_FEW_SIGHTINGS, _ENOUGH_SIGHTINGS = 30, 200
-# Without a budget, replications are lengthened until they take about this long.
-_SECONDS = 20
-# Rare moves matter if they are worth this share of the standard error, or of the time.
-_SHARE_OF_ERROR, _SHARE_OF_TIME = 0.5, 0.01
-# A longer pilot can bring further rare moves to light.
-_MOST_PILOTS = 3
-# A pilot is made again only if it must be at least this many times as long.
-_MUCH_LONGER = 2
-_WATCHERS, _LOOKS = 1024, 16
-_FORKS_PER_COORDINATE = 4
+from udrl.estimators.settings import CHECKS, PILOT
+from udrl.estimators.tuning.forced import RareMoves, forks, rare_moves
+from udrl.estimators.tuning.paths import sample_paths
+from udrl.simulation.backend import Backend, OutOfTimeError, StateFunction
+from udrl.simulation.table import TableFullError
 
 
-def covering_pilot(pilot_run: PilotRun, start: np.ndarray, f: StateFunction, plan: Plan) -> PilotResult:
-    """Run the pilot, for longer if it hardly saw a part of the system move."""
-    pilot = pilot_run.run(start)
-    lengthen = _for_still_coordinates if pilot_run.backend.chain.moves is None else _for_rare_moves
-    for _ in range(_MOST_PILOTS):
-        longer = lengthen(pilot_run, pilot, f, plan)
-        if longer is pilot or longer.cautions:
-            return longer
-        pilot = longer
-    return pilot
+class SlowPart(NamedTuple):
+    """A part of the system that the pilot hardly saw move."""
+
+    description: str
+    #: The length of block in which the replications would see it often enough.
+    block_to_see: int
+    #: How long its effect lasts.
+    duration: int
+    #: The length of block that allows for both.
+    block: int
+    #: How long the pilot must run on to measure it.
+    pilot_steps: int
 
 
-class Overlooked(NamedTuple):
-    worst: Rarity
-    size: float  # the error that they all cause
-
-    def __str__(self) -> str:
-        return (
-            f"{self.worst}, too rarely for the replications to see, and yet shift the long-run average by about "
-            f"{self.size:.2g} or more. The standard error is widened to allow for that. udrl.exact does not miss them."
-        )
-
-
-def overlooked(backend: Backend, pilot: PilotResult, method: Method, replications: int) -> Overlooked | None:
-    """The moves that the replications will hardly see. Many rare ones of a kind add up to a common one."""
+def check_coverage(
+    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan
+) -> tuple[PilotResult, SlowPart | None]:
+    """The pilot's result with any cautions, and the slow part that it must be extended for, if that is affordable."""
+    cautions: list[str] = []
     if backend.chain.moves is None:
-        return None
-    unseen, steps = [], method.planned_steps()
-    below = _FEW_SIGHTINGS / (replications * method.block_length)
-    for rarity in rarities(backend, Sample.of(backend.chain, pilot.states), below):
-        # One that outlasts a replication counts only if it happens within the lag.
-        sightings = rarity.rate * replications * (steps if rarity.slow_time <= steps else method.block_length)
-        if sightings < _FEW_SIGHTINGS:
-            unseen.append((rarity.effect / math.sqrt(max(sightings, 1)), rarity))
-    if not unseen:
-        return None
-    return Overlooked(max(unseen, key=lambda each: each[0])[1], sum(size for size, _ in unseen))
+        part = _still_coordinate(backend, pilot, plan, cautions)
+    else:
+        part = _weighty_rare_moves(backend, pilot, f, plan, cautions)
+    if part is None:
+        return replace(pilot, cautions=tuple(cautions)), None
+
+    blocks = (1 + BLOCKS) * plan.replications
+    work = plan.work if plan.work < math.inf else CHECKS.seconds * backend.steps_per_second
+    affordable = max(1, int(work * backend.pace / blocks))
+    if part.block <= affordable:
+        return pilot, part
+
+    caution = (
+        f"{part.description}. The replications are too short to see enough of that, so the interval is rough. For a "
+        f"sound one, give budget={2 * blocks * part.block / backend.pace:.0e} in place of replications."
+    )
+    least_block = max(pilot.least_block, min(part.block_to_see, affordable))
+    horizon = max(pilot.horizon, part.duration)
+    return replace(pilot, least_block=least_block, horizon=horizon, cautions=(caution,)), None
 
 
-def _for_rare_moves(pilot_run: PilotRun, pilot: PilotResult, f: StateFunction, plan: Plan) -> PilotResult:
-    backend = pilot_run.backend
-    block_length = _block_length(backend, pilot)
-    rare: list[Rarity] = []
-    failures: list[str] = []
-    with backend.aside() as trial, reported(failures, "rare moves"):
+def _weighty_rare_moves(
+    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan, cautions: list[str]
+) -> SlowPart | None:
+    rare: list[RareMoves] = []
+    with backend.aside() as trial, warning_on_failure(cautions, "rare moves"):
         if f != backend.chain.f:
             trial.use(f, 1)
-        rare = rarities(
-            trial, Sample.of(backend.chain, pilot.states), _FEW_SIGHTINGS / (CHAINS * pilot.horizon)
-        )
+        rare = rare_moves(trial, pilot.states, CHECKS.few_sightings / (PILOT.chains * pilot.horizon))
     if not rare:
-        return replace(pilot, cautions=tuple(failures)) if failures else pilot
-    averages = sampled(backend.chain, f, pilot.states).reshape(CHAINS, -1).mean(axis=1)
-    stderr = averages.std() * math.sqrt(pilot.horizon / (plan.replications * BLOCKS * block_length))
+        return None
+
+    usual_block = _usual_block(backend, pilot)
+    averages = sampled(backend.chain, f, pilot.states).reshape(PILOT.chains, -1).mean(axis=1)
+    stderr = averages.std() * math.sqrt(pilot.horizon / (plan.replications * BLOCKS * usual_block))
     weighty = [
-        each
-        for each in rare
-        if each.effect > _SHARE_OF_ERROR * stderr or each.rate * each.mean_time > _SHARE_OF_TIME
+        moves
+        for moves in rare
+        if moves.effect > CHECKS.share_of_error * stderr
+        or moves.rate * moves.mean_time > CHECKS.share_of_time
     ]
     if not weighty:
-        return pilot
-    to_see = _block_to_see(min(each.rate for each in weighty), plan)
-    slowest = max(weighty, key=lambda each: each.slow_time)
-    needed = max(to_see, math.ceil(slowest.slow_time))
-    if needed <= _MUCH_LONGER * max(block_length, pilot.horizon):
-        return pilot
-    affordable = _affordable_block(backend, plan)
-    if needed <= affordable:
-        return replace(pilot_run.run_from(pilot.ends, needed), least_block=needed)
-    worst = max(weighty, key=lambda each: each.effect)
-    caution = (
-        f"{worst}, and take about {worst.mean_time:,.0f} steps or more to wear off. The replications are too short "
-        f"to see enough of that, so the interval is rough. {_advice(needed / backend.pace, plan)}"
-    )
-    return replace(
-        pilot,
-        least_block=max(pilot.least_block, min(to_see, affordable)),
-        horizon=max(pilot.horizon, math.ceil(slowest.slow_time)),
-        cautions=(caution,),
-    )
+        return None
+
+    to_see = _block_to_see(min(moves.rate for moves in weighty), plan)
+    duration = math.ceil(max(moves.slow_time for moves in weighty))
+    block = max(to_see, duration)
+    if block <= PILOT.worth_a_change * max(usual_block, pilot.horizon):
+        return None
+    worst = max(weighty, key=lambda moves: moves.effect)
+    description = f"{worst}, and take about {worst.mean_time:,.0f} steps or more to wear off"
+    return SlowPart(description, to_see, duration, block, pilot_steps=block)
 
 
-def _for_still_coordinates(
-    pilot_run: PilotRun, pilot: PilotResult, f: StateFunction, plan: Plan
-) -> PilotResult:
-    """Without a list of moves, all that can be done is to watch for longer."""
-    backend, chain = pilot_run.backend, pilot_run.backend.chain
-    still = np.flatnonzero(_changes(pilot.states, CHAINS)[: chain.observed_size] < _FEW_SIGHTINGS)
+def _still_coordinate(
+    backend: Backend, pilot: PilotResult, plan: Plan, cautions: list[str]
+) -> SlowPart | None:
+    chain, chains = backend.chain, CHECKS.watching_chains
+    still = np.flatnonzero(_changes(pilot.states, PILOT.chains)[: chain.observed_size] < CHECKS.few_sightings)
     if len(still) == 0 or chain.moments(chain.start[None]) is not None:  # such a chain knows what is constant
-        return pilot
-    steps, affordable = _block_length(backend, pilot), _affordable_block(backend, plan)
+        return None
+
+    # Watch for as many steps in all as the replications will take.
+    usual_block = _usual_block(backend, pilot)
+    steps = max(BLOCKS * usual_block * plan.replications // chains, CHECKS.watched_states)
     with backend.aside() as trial:
-        ends = np.resize(pilot.ends, (_WATCHERS, len(chain.start)))
-        # As many steps as the replications will take.
-        watched = max(BLOCKS * steps * plan.replications // _WATCHERS, _LOOKS)
-        states, _ = sample_paths(trial, trial.encode(ends), watched, _LOOKS)
-    changes = _changes(states, _WATCHERS)[still]
-    needed = _block_to_see(max(changes.min(), 1) / (_WATCHERS * watched), plan)
+        ends = np.resize(pilot.ends, (chains, len(chain.start)))
+        states, _ = sample_paths(trial, trial.encode(ends), steps, CHECKS.watched_states)
+    changes = _changes(states, chains)[still]
+    stillest, watched = f"Coordinate {still[changes.argmin()]} of the state", chains * steps
     if changes.min() == 0:
-        caution = (
-            f"Coordinate {still[changes.argmin()]} of the state never changed in {_WATCHERS * watched:,} steps. If "
-            "it can, the interval leaves that out: raise replications, or give a start with another value."
+        cautions.append(
+            f"{stillest} never changed in {watched:,} steps. If it can, the interval leaves that out: raise "
+            "replications, or give a start with another value."
         )
-        return replace(pilot, cautions=(caution,))
-    longest = _MUCH_LONGER * max(steps, pilot.horizon)
-    if _wears_off(backend, states, still, pilot.typical, longest):
-        return pilot
+        return None
+    if _wears_off(
+        backend, states, still, pilot.typical, PILOT.worth_a_change * max(usual_block, pilot.horizon)
+    ):
+        return None
+
     # A change may last until the next one.
-    needed = max(needed, math.ceil(_WATCHERS * watched / changes.min()))
-    if needed <= _MUCH_LONGER * pilot.horizon:
-        return pilot
-    if needed <= affordable:
-        return replace(pilot_run.run_from(pilot.ends, 2 * needed), least_block=needed)
-    caution = (
-        f"Coordinate {still[changes.argmin()]} of the state changes only about once in {needed:,} steps. The "
-        "replications are too short to see enough of that, so the interval is rough. "
-        + _advice(needed / backend.pace, plan)
-    )
-    least_block = min(_block_to_see(1 / needed, plan), affordable)
-    return replace(pilot, least_block=least_block, horizon=needed, cautions=(caution,))
+    block = max(_block_to_see(changes.min() / watched, plan), math.ceil(watched / changes.min()))
+    if block <= PILOT.worth_a_change * pilot.horizon:
+        return None
+    description = f"{stillest} changes only about once in {block:,} steps"
+    return SlowPart(description, _block_to_see(1 / block, plan), block, block, pilot_steps=2 * block)
 
 
 def _wears_off(
@@ -155,7 +138,7 @@ def _wears_off(
 ) -> bool:
     """Whether the states in which these coordinates are unusual lose that within so many steps."""
     unusual = states[:, columns] != typical[columns]
-    rows = [np.flatnonzero(column)[:_FORKS_PER_COORDINATE] for column in unusual.T]
+    rows = [np.flatnonzero(column)[: CHECKS.forks_per_coordinate] for column in unusual.T]
     changed = states[np.concatenate(rows)]
     _, times = forks(backend, changed, np.tile(typical, (len(changed), 1)), 2 * steps)
     return bool(times.max() <= steps)
@@ -167,20 +150,56 @@ def _changes(states: np.ndarray, chains: int) -> np.ndarray:
     return (paths[:, 1:] != paths[:, :-1]).sum(axis=(0, 1))
 
 
-def _block_length(backend: Backend, pilot: PilotResult) -> int:
+def _usual_block(backend: Backend, pilot: PilotResult) -> int:
     return max(pilot.block_length, backend.shortest_block)
 
 
 def _block_to_see(rate: float, plan: Plan) -> int:
     """A replication corrects its bias for what happens in one block, the lag."""
-    return math.ceil(_ENOUGH_SIGHTINGS / (rate * plan.replications))
+    return math.ceil(CHECKS.enough_sightings / (rate * plan.replications))
 
 
-def _affordable_block(backend: Backend, plan: Plan) -> int:
-    work = plan.work if plan.work < math.inf else _SECONDS * backend.steps_per_second
-    return max(1, int(work * backend.pace / ((1 + BLOCKS) * plan.replications)))
+def unseen_moves(
+    backend: Backend, pilot: PilotResult, method: Method, replications: int
+) -> tuple[str, float] | None:
+    """A warning of the moves that the tuned method will still hardly see, and the error that they all cause."""
+    if backend.chain.moves is None:
+        return None
+    unseen, steps = [], method.planned_steps()
+    for moves in rare_moves(
+        backend, pilot.states, CHECKS.few_sightings / (replications * method.block_length)
+    ):
+        # A move that outlasts a replication counts only if it happens within the lag.
+        sightings = moves.rate * replications * (steps if moves.slow_time <= steps else method.block_length)
+        if sightings < CHECKS.few_sightings:
+            unseen.append((moves.effect / math.sqrt(max(sightings, 1)), moves))
+    if not unseen:
+        return None
+    _, worst = max(unseen, key=lambda each: each[0])
+    total = sum(error for error, _ in unseen)
+    message = (
+        f"{worst}, too rarely for the replications to see, and yet shift the long-run average by about "
+        f"{total:.2g} or more. The standard error is widened to allow for that. udrl.exact does not miss them."
+    )
+    return message, total
 
 
-def _advice(block_length: float, plan: Plan) -> str:
-    work = 2 * (1 + BLOCKS) * block_length * plan.replications
-    return f"For a sound one, give budget={work:.0e} in place of replications."
+@contextmanager
+def warning_on_failure(failures: list[str], sought: str, escape_is_fatal: bool = False) -> Iterator[None]:
+    """A search that fails adds a warning to `failures` and raises no error, since it goes where no replication does."""
+    try:
+        yield
+    except (StaleFormError, TableFullError, OutOfTimeError):
+        raise  # these say nothing about the chain: the call starts again, or ends
+    except UnstableError as error:
+        if escape_is_fatal:
+            raise
+        failures.append(
+            "The chain is stable only near where it ran, and the estimate is for the time before it escapes. "
+            f"In the search for {sought}: {error}"
+        )
+    except Exception as error:
+        failures.append(
+            f"The search for {sought} failed, so the result does not allow for any. In a state that the chain can "
+            f"reach, though seldom, the policy, the step or f raised {type(error).__name__}: {error}"
+        )

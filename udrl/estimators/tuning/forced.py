@@ -1,8 +1,4 @@
-"""What a short run overlooks: moves that are rare, and yet slow to wear off or costly.
-
-Pairs meet at once in a part of the system that never moves, so meeting times say nothing about it. Where
-moves are listed, the rare ones are forced, and a fork measures what each of them does.
-"""
+"""Forces a chain's rare moves, and measures with coupled pairs what each costs and how long it takes to wear off."""
 
 from typing import NamedTuple
 
@@ -11,17 +7,16 @@ import torch
 
 from udrl.core.chains.base import Chain, batches
 from udrl.estimators.driver.forks import systematic_sample
+from udrl.estimators.driver.pilot_result import size_biased_mean
+from udrl.estimators.settings import CHECKS, PILOT
 from udrl.simulation.backend import Backend
 
-_STATES = 256
-# Moves are grouped by the power of ten of their rate, since the rarest can matter most.
-_FORKS_PER_DECADE, _RAREST = 8, 1e-14
-#: A fork is stopped after this share of the back end's patience. It is then known to be slow.
-_FORK_PATIENCE = 1 / 8
-_STOPPED = 0.99  # of that, since a stride may end it a little early
+_MOST_STATES = 256
+# A pair that has run for this share of its limit was stopped. A stride may end it a little early.
+_STOPPED = 0.99
 
 
-class Rarity(NamedTuple):
+class RareMoves(NamedTuple):
     """Moves of about the same rate, as measured by a few forks."""
 
     rate: float  # of all of them together, per step
@@ -36,60 +31,52 @@ class Rarity(NamedTuple):
         return f"Moves like {origin} -> {successor} happen about once in {1 / self.rate:,.0f} steps"
 
 
-class Sample(NamedTuple):
-    """Some roughly stationary states, and the probabilities of the moves that change them."""
-
-    states: np.ndarray
-    chances: np.ndarray
-
-    @classmethod
-    @torch.no_grad()
-    def of(cls, chain: Chain, states: np.ndarray) -> "Sample":
-        assert chain.moves is not None
-        count = min(len(states), _STATES, next(batches(chain, _STATES)).stop)
-        states = states[np.linspace(0, len(states) - 1, count).astype(int)]
-        return cls(states, chain.probabilities(states).numpy() * ~chain.moves.leads_to(states, states))
-
-    @property
-    def staying(self) -> float:
-        """The chance that a step changes nothing."""
-        return 1 - float(self.chances.sum(axis=1).mean())
+@torch.no_grad()
+def chances_of_change(chain: Chain, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some states of the sample, and in each the probability of every move that leads to another state."""
+    assert chain.moves is not None
+    count = min(len(sample), _MOST_STATES, next(batches(chain, _MOST_STATES)).stop)
+    states = sample[np.linspace(0, len(sample) - 1, count).astype(int)]
+    return states, chain.probabilities(states).numpy() * ~chain.moves.leads_to(states, states)
 
 
-def rarities(backend: Backend, sample: Sample, below: float) -> list[Rarity]:
-    """Force the moves whose rate per step is below this, and see what they do."""
-    rates = sample.chances.mean(axis=0)
-    rare = np.flatnonzero((rates > _RAREST) & (rates < below))
+def rare_moves(backend: Backend, sample: np.ndarray, below: float) -> list[RareMoves]:
+    """Force the moves whose rate per step in this stationary sample is below this, and see what they do."""
+    states, chances = chances_of_change(backend.chain, sample)
+    rates = chances.mean(axis=0)
+    rare = np.flatnonzero((rates > CHECKS.rarest) & (rates < below))
     if len(rare) == 0:
         return []
+    # Each power of ten gets as many forks, since the rarest moves can matter most.
     decades = np.floor(np.log10(rates[rare]))
     groups = [rare[decades == decade] for decade in np.unique(decades)]
+    limit = int(PILOT.side_trial_share * backend.patience)
     with backend.aside() as trial:
-        forced = [_forced(trial, sample, moves) for moves in groups]
-        origins, successors = (np.concatenate(states) for states in zip(*forced, strict=True))
+        forced = [_forced(trial, states, chances, moves) for moves in groups]
+        origins, successors = map(np.concatenate, zip(*forced, strict=True))
         with torch.no_grad():
             ordinary = trial.chain.sample(origins, trial.rng)
-        sums, times = forks(trial, successors, ordinary, int(_FORK_PATIENCE * backend.patience))
+        sums, times = forks(trial, successors, ordinary, limit)
+
     measured = []
     for moves, rows in zip(groups, np.split(np.arange(len(origins)), len(groups)), strict=True):
-        rate, worst = float(rates[moves].sum()), rows[abs(sums[rows]).argmax()]
-        slow_time = float(times[rows] @ times[rows] / max(times[rows].sum(), 1))
+        rate, sizes, lives = float(rates[moves].sum()), abs(sums[rows]), times[rows]
         # A fork that was stopped may last until the next such move.
-        stopped = times[rows] >= _STOPPED * _FORK_PATIENCE * backend.patience
-        rates_of_forks = np.where(stopped, np.maximum(rate, 1 / np.maximum(times[rows], 1)), rate)
-        effect = float((rates_of_forks * abs(sums[rows])).mean())
-        measured.append(
-            Rarity(rate, effect, times[rows].mean(), slow_time, origins[worst], successors[worst])
-        )
+        fork_rates = np.where(lives >= _STOPPED * limit, np.maximum(rate, 1 / np.maximum(lives, 1)), rate)
+        effect, worst = float((fork_rates * sizes).mean()), rows[sizes.argmax()]
+        slow_time = size_biased_mean(lives)
+        measured.append(RareMoves(rate, effect, lives.mean(), slow_time, origins[worst], successors[worst]))
     return measured
 
 
-def _forced(backend: Backend, sample: Sample, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _forced(
+    backend: Backend, states: np.ndarray, chances: np.ndarray, moves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """States, and where these moves take them, in proportion to how often that happens."""
     assert backend.chain.moves is not None
-    chosen, _ = systematic_sample(sample.chances[:, moves].T.ravel(), _FORKS_PER_DECADE, backend.rng)
-    which, rows = np.divmod(chosen, len(sample.states))
-    return sample.states[rows], backend.chain.moves.successor(sample.states[rows], moves[which])
+    chosen, _ = systematic_sample(chances[:, moves].T.ravel(), CHECKS.forks_per_decade, backend.rng)
+    which, rows = np.divmod(chosen, len(states))
+    return states[rows], backend.chain.moves.successor(states[rows], moves[which])
 
 
 def forks(

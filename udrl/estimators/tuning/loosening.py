@@ -10,32 +10,46 @@ from collections.abc import Sequence
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
+from udrl.estimators.settings import PILOT
+from udrl.estimators.tuning.forced import chances_of_change
 from udrl.simulation.backend import APART, Backend
 
-#: The share of pairs that must have met.
-NEARLY_ALL = 0.85
 #: In order of preference. Rare loosening suits systems that need long runs of shared noise to meet.
 FRESH = (Loosening(fresh=1.0), Loosening(fresh=1 / 16))
 PAUSES = (Loosening(pause=1 / 4), Loosening(pause=1 / 32), Loosening(pause=1 / 256))
-_PAIRS = 16
-_FIRST_ROUND = 16
 
 
 def race(
     backend: Backend, states: np.ndarray, candidates: Sequence[Loosening], limit: int
 ) -> Loosening | None:
     """The candidate under which pairs of these states meet first, or None if none does within the limit."""
+    count = PILOT.pairs_per_coupling
     with backend.aside() as trial:
         trial.loosening = Loosening()
-        codes = trial.encode(trial.rng.choice(states, 2 * _PAIRS))
+        x, y = np.split(trial.encode(trial.rng.choice(states, 2 * count)), 2)
         # Each x is a different number of steps ahead, so that the pairs are in all phases but a known clock's.
-        x = trial.advance(trial.begin(codes[:_PAIRS]), np.arange(_PAIRS)).states
-        x = trial.in_phase(x, codes[_PAIRS:])
-        pairs = [(trial.begin(x), trial.begin(codes[_PAIRS:])) for _ in candidates]
-        until = _FIRST_ROUND
+        x = trial.in_phase(trial.advance(trial.begin(x), np.arange(count)).states, y)
+        pairs = [(trial.begin(x), trial.begin(y)) for _ in candidates]
+        until = PILOT.first_comparison
         while until <= limit:
-            for trial.loosening, pair in zip(candidates, pairs, strict=True):
-                if (trial.advance_pairs(*pair, until) != APART).mean() >= NEARLY_ALL:
-                    return trial.loosening
+            for candidate, pair in zip(candidates, pairs, strict=True):
+                trial.loosening = candidate
+                if (trial.advance_pairs(*pair, until) != APART).mean() >= PILOT.nearly_all:
+                    return candidate
             until *= 2
     return None
+
+
+def phases_meet(backend: Backend, states: np.ndarray, steps: int) -> bool:
+    """Whether chains from these states meet their own next step, or next cycle, within so many steps."""
+    if backend.loosening.pause or not backend.loosens:  # a chain with idle steps has no period
+        return True
+    if backend.chain.moves is not None:
+        _, chances = chances_of_change(backend.chain, states)
+        if 1 - chances.sum(axis=1).mean() > PILOT.often_stays:
+            return True
+    with backend.aside() as trial:
+        codes = trial.encode(states)
+        ahead = trial.advance(trial.begin(codes), trial.period).states
+        met = trial.advance_pairs(trial.begin(ahead), trial.begin(codes), steps) != APART
+    return met.mean() >= PILOT.nearly_all

@@ -1,207 +1,157 @@
-"""The pilot run. It uses its own random stream, so what is tuned from it adds no bias."""
+"""The pilot: a short run that measures a chain before the replications start.
 
-import math
+It has its own random stream, so what is tuned from it adds no bias. `PilotRun.run` has its stages in order, and
+`udrl.estimators.settings` its numbers.
+"""
+
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.closeness import Closeness
-from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.calls import vet
-from udrl.errors import CouplingError, InputError, UnstableError
-from udrl.estimators.critics.features import standardization
-from udrl.estimators.driver.pilot_result import PilotResult, step_limit
+from udrl.errors import CouplingError, UnstableError
+from udrl.estimators.driver.pilot_result import PilotResult, Plan, step_limit
+from udrl.estimators.settings import CHECKS, PILOT
 from udrl.estimators.tuning.clocks import find_clock
-from udrl.estimators.tuning.course import Course, Round
-from udrl.estimators.tuning.forced import Sample
-from udrl.estimators.tuning.loosening import FRESH, NEARLY_ALL, PAUSES, race
-from udrl.simulation.backend import APART, Backend, OutOfTimeError
+from udrl.estimators.tuning.coverage import check_coverage
+from udrl.estimators.tuning.loosening import FRESH, PAUSES, phases_meet, race
+from udrl.estimators.tuning.paths import meeting_times, run_on, sample_paths, typical_state, whole_cycles
+from udrl.estimators.tuning.stability import Monitor
+from udrl.estimators.tuning.warm_up import WarmUp
+from udrl.simulation.backend import Backend, OutOfTimeError, StateFunction
 from udrl.simulation.table import TableFullError
 
-CHAINS = 32
-_STATES_PER_CHAIN = 32
-_PROBES = 4 * CHAINS
-_FIRST_HORIZON = 32
-# The typical state is among this share of the states, those whose f is nearest the average.
-_NEAR_AVERAGE = 0.1
-# Other couplings get this share of the step limit to show that they are better.
-_RACE_LIMIT = 1 / 8
-# A chain that stays put this often has no period to speak of.
-_OFTEN_STAYS = 0.05
-# A chain must meet its own next step within this many times the usual time.
-_PHASE_PATIENCE = 8
-# Pairs that lag get this many times the back end's usual patience.
-_LAG_PATIENCE = 4
+__all__ = ["CHAINS", "PairsApartError", "PilotRun", "meeting_times", "run_on", "sample_paths", "whole_cycles"]
+
+CHAINS = PILOT.chains
 
 
 class PairsApartError(CouplingError):
     """The chains of a large network have settled, and yet its pairs do not meet."""
 
 
+@dataclass(frozen=True)
 class PilotRun:
-    """Measures a chain. It leaves the back end with the loosening that the pilot was made under."""
+    """Measures a back end's chain, and leaves the back end with the coupling that it chose."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        max_steps: int | None = None,
-        differentiated: bool = False,
-        loosenings: Sequence[Loosening] = FRESH + PAUSES,
-        keeps_phase: bool = False,
-    ) -> None:
-        """With `keeps_phase` it looks for a clock, and pairs only the states whose clocks agree."""
-        self.backend, self._max_steps, self._differentiated = backend, max_steps, differentiated
-        self._loosenings, self._origin = loosenings if backend.loosens else (), backend.chain.start
-        self._keeps_phase, self._pairs_lag = keeps_phase, False
+    backend: Backend
+    #: The caller's limit on the steps of a pair. It takes the place of the limit on time.
+    max_steps: int | None = None
+    #: Whether the chain is also vetted for a gradient.
+    differentiated: bool = False
+    #: The couplings to try, in order, if the system's own fails.
+    loosenings: Sequence[Loosening] = FRESH + PAUSES
+    #: Whether to look for a clock in the state, and pair only the states whose clocks agree.
+    keeps_phase: bool = False
 
-    def run(self, start: np.ndarray) -> PilotResult:
-        """Raises `CouplingError` if the chain's copies do not meet under any coupling."""
-        self._origin = start
-        self.backend.chain.check_stability()
-        vet(self.backend.chain, differentiated=self._differentiated)
-        self._course = Course(self.backend, start)
-        with self._course.budgeted(self._max_steps):
-            self.backend.clock = find_clock(self.backend, start) if self._keeps_phase else None
-            return self._measured(start)
+    def run(self, start: np.ndarray, plan: Plan | None = None, f: StateFunction | None = None) -> PilotResult:
+        """With a `plan`, it also checks that such an estimate of f, by default the chain's, sees the whole system.
 
-    def _measured(self, start: np.ndarray) -> PilotResult:
-        codes, horizon = self._warm_up(start)
-        self._course.renew_budget()
-        states = self.backend.decode(codes)
-        if not self._phases_meet(states, _PHASE_PATIENCE * horizon):
-            if self._loosen(states, keep=True):
-                return self._measured(start)
-            if not self._phases_meet(states, self._max_steps or step_limit(horizon)):
-                raise CouplingError(
-                    "The chain is periodic, or nearly so, and copies that are one step apart do not meet in time "
-                    "under any coupling that was tried. Raise max_steps."
-                )
-        try:
-            return self.run_from(states, horizon)
-        except (UnstableError, TableFullError, OutOfTimeError):
-            raise
-        except CouplingError as error:  # pairs from one start meet, but some others do not
-            if self._pairs_lag:
-                raise PairsApartError(
-                    f"The chains have settled, but coupled pairs had not met after {self.backend.max_steps:,} steps, "
-                    "as happens on large networks. Raise max_steps, or do without pairs, which is biased: "
-                    'stationary_mean(chain, coupled=False) and gradient(chain, "damped").'
-                ) from error
-            if not self._loosen(states, keep=False):
-                raise
-        return self._measured(start)
+        Raises `UnstableError` if the chains drift away, and `CouplingError` if no coupling makes them meet.
+        """
+        backend, chain = self.backend, self.backend.chain
 
-    def run_from(self, states: np.ndarray, horizon: int) -> PilotResult:
-        """Run chains on from these states, which have forgotten their start, for this many steps."""
-        backend = self.backend
-        states, ends = sample_paths(backend, backend.encode(states), horizon, _STATES_PER_CHAIN)
-        vet(backend.chain, states, self._differentiated)
-        typical, backend.closeness = typical_state(backend.chain, states), Closeness.of(states, horizon)
-        least_limit = _LAG_PATIENCE * backend.patience if self._pairs_lag else 0
-        backend.max_steps = self._max_steps or max(step_limit(horizon), least_limit)
-        wanted = max(backend.trial_size(_PROBES), CHAINS)
-        probes = states[backend.rng.choice(len(states), wanted, replace=False)]
-        # A few go first, to show how many more can be afforded.
-        first = backend.affordable_chains(wanted, backend.max_steps)
-        times = meeting_times(backend, probes[:first], typical)
-        if (count := backend.affordable_chains(wanted, 1 + int(times.mean()))) > first:
-            times = np.append(times, meeting_times(backend, probes[first:count], typical))
-        pilot = PilotResult(self._origin, states, ends, typical, times, horizon, backend.loosening)
-        return replace(pilot, pairs_lag=self._pairs_lag, clock=backend.clock)
+        # 1. Vet the chain near its start.
+        chain.check_stability()
+        vet(chain, differentiated=self.differentiated)
 
-    def _warm_up(self, start: np.ndarray) -> tuple[np.ndarray, int]:
-        """Double the horizon until chains that have run that long meet fresh ones in as long again."""
-        backend, course, has_raced = self.backend, self._course, False
-        horizon = whole_cycles(backend, _FIRST_HORIZON * backend.pace)
-        backend.max_steps = self._max_steps or backend.patience
-        origin = backend.copies(start, CHAINS)
-        course.restart()
-        run = backend.advance(backend.begin(origin), horizon)
-        while True:
-            before, fresh = backend.decode(run.states).astype(np.float64), backend.begin(origin)
-            backend.closeness = Closeness.of(backend.decode(run.states), horizon)
-            met = backend.advance_pairs(run, fresh, 2 * horizon) != APART
-            gap = abs(backend.decode(run.states) - backend.decode(fresh.states).astype(np.float64)).mean()
-            after = backend.decode(backend.advance(run, 2 * horizon).states)
-            if met.mean() >= NEARLY_ALL:
-                return run.states, horizon
-            course.note(Round(horizon, before, after.astype(np.float64), met.mean(), gap))
-            # Further rounds would be costly, and would only wait for meetings, as the probes will.
-            self._pairs_lag = (
-                backend.affordable_chains(CHAINS, 4 * horizon) < CHAINS and course.has_levelled()
-            )
-            if self._pairs_lag:
-                return run.states, horizon
-            if not has_raced and course.has_stalled():
-                has_raced = True
-                if self._loosen(after, keep=True):
-                    return self._warm_up(start)
-            if horizon >= backend.max_steps:
-                raise course.failure()
-            horizon *= 2
+        monitor = Monitor(backend, start)
+        with monitor.time_limit(self.max_steps):
+            # 2. Look for a clock.
+            backend.clock = find_clock(backend, start) if self.keeps_phase else None
 
-    def _phases_meet(self, states: np.ndarray, steps: int) -> bool:
-        """Whether chains meet their own next step or cycle. The pairs so far may have been whole periods apart."""
-        chain = self.backend.chain
-        if self.backend.loosening.pause or not self.backend.loosens:
-            return True
-        if chain.moves is not None and Sample.of(chain, states).staying > _OFTEN_STAYS:
-            return True
-        with self.backend.aside() as trial:
-            codes = trial.encode(states)
-            ahead = trial.advance(trial.begin(codes), trial.period).states
-            met = trial.advance_pairs(trial.begin(ahead), trial.begin(codes), steps) != APART
-        return met.mean() >= NEARLY_ALL
+            # Each of the next three stages can show that the coupling fails. They then start again with another.
+            while True:
+                # 3. Warm up, until the chains have forgotten their start.
+                warm_up = WarmUp(backend, start, self.max_steps, monitor)
+                warm_up.run(stop_if_stalled=True)
+                if not warm_up.is_done and self._change_coupling(warm_up.states, monitor):
+                    continue
+                warm_up.run()
+                states, horizon = warm_up.states, warm_up.horizon
 
-    def _loosen(self, states: np.ndarray, keep: bool) -> bool:
-        """Change to a coupling that meets, if one does. With `keep`, it must beat the present one."""
-        present = self.backend.loosening
-        later = self._loosenings[self._loosenings.index(present) + 1 :] if any(present) else self._loosenings
-        limit = int(_RACE_LIMIT * (self._max_steps or self.backend.patience))
-        winner = race(self.backend, states, [present, *later] if keep else later, limit) if later else None
-        if winner in (None, present):
+                # 4. Rule out a period, which the pairs so far may have been whole multiples of apart.
+                if not phases_meet(backend, states, PILOT.phase_horizons * horizon):
+                    if self._change_coupling(states, monitor):
+                        continue
+                    self._refuse_if_periodic(states, horizon)
+
+                # 5. Draw a stationary sample, vet the chain on it, and measure meeting times.
+                try:
+                    pilot = self._measure(start, states, horizon, warm_up.meets_slowly)
+                    break
+                except (UnstableError, TableFullError, OutOfTimeError):
+                    raise
+                except CouplingError as error:  # pairs from one start meet, but some others do not
+                    if warm_up.meets_slowly:
+                        raise self._pairs_apart() from error
+                    if not self._change_coupling(states, monitor, has_failed=True):
+                        raise
+
+        # 6. Check coverage, and measure again for longer if a part of the system hardly moved.
+        if plan is not None:
+            for _ in range(CHECKS.most_extensions):
+                pilot, slow_part = check_coverage(backend, pilot, f or chain.f, plan)
+                if slow_part is None:
+                    break
+                longer = self._measure(start, pilot.ends, slow_part.pilot_steps, pilot.meets_slowly)
+                pilot = replace(longer, least_block=slow_part.block)
+        return pilot
+
+    def _change_coupling(self, states: np.ndarray, monitor: Monitor, has_failed: bool = False) -> bool:
+        """Change to a later coupling that meets, and say whether there was one.
+
+        It must beat the present one, unless that has failed. No coupling is returned to, so the pilot ends.
+        """
+        backend, present = self.backend, self.backend.loosening
+        later = self.loosenings[self.loosenings.index(present) + 1 :] if any(present) else self.loosenings
+        if not (later and backend.loosens):
             return False
-        assert winner is not None
-        self.backend.loosening = winner
-        self.backend.clock = None if winner.pause else self.backend.clock  # pauses stop it
-        self._course.renew_budget()
+        limit = int(PILOT.side_trial_share * (self.max_steps or backend.patience))
+        winner = race(backend, states, later if has_failed else [present, *later], limit)
+        if winner is None or winner == present:
+            return False
+        backend.loosening = winner
+        if winner.pause:  # pauses stop a clock
+            backend.clock = None
+        monitor.note_progress()
         return True
 
+    def _refuse_if_periodic(self, states: np.ndarray, horizon: int) -> None:
+        if not phases_meet(self.backend, states, self.max_steps or step_limit(horizon)):
+            raise CouplingError(
+                "The chain is periodic, or nearly so, and copies that are one step apart do not meet in time "
+                "under any coupling that was tried. Raise max_steps."
+            )
 
-def run_on(backend: Backend, pilot: PilotResult, steps: int, states_per_chain: int) -> PilotResult:
-    """The pilot's result with a longer sample, from running its chains on."""
-    states, ends = sample_paths(backend, backend.encode(pilot.ends), steps, states_per_chain)
-    return replace(pilot, states=states, ends=ends)
+    def _measure(self, start: np.ndarray, warm: np.ndarray, horizon: int, meets_slowly: bool) -> PilotResult:
+        """Run chains on for `horizon` steps from the states `warm`, which have forgotten `start`."""
+        backend = self.backend
+        states, ends = sample_paths(backend, backend.encode(warm), horizon, PILOT.states_per_chain)
+        vet(backend.chain, states, self.differentiated)
+        typical = typical_state(backend.chain, states)
 
+        backend.closeness = Closeness.of(states, horizon)
+        least_limit = PILOT.slow_pairs_patience * backend.patience if meets_slowly else 0
+        backend.max_steps = self.max_steps or max(step_limit(horizon), least_limit)
+        wanted = max(backend.trial_size(PILOT.timed_pairs), PILOT.chains)
+        timed = states[backend.rng.choice(len(states), wanted, replace=False)]
+        # A few pairs go first, to show how many more can be afforded.
+        first = backend.affordable_chains(wanted, backend.max_steps)
+        times = meeting_times(backend, timed[:first], typical)
+        count = backend.affordable_chains(wanted, 1 + int(times.mean()))
+        if count > first:
+            times = np.append(times, meeting_times(backend, timed[first:count], typical))
 
-def meeting_times(backend: Backend, states: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """How long a chain from each of the states takes to meet one from the reference."""
-    y = backend.encode(reference[None])
-    return backend.meet(backend.in_phase(backend.encode(states), y), y)[1]
+        pilot = PilotResult(start, states, ends, typical, times, horizon, backend.loosening)
+        return replace(pilot, meets_slowly=meets_slowly, clock=backend.clock)
 
-
-def whole_cycles(backend: Backend, steps: float) -> int:
-    return backend.period * math.ceil(int(steps) / backend.period)
-
-
-def sample_paths(
-    backend: Backend, codes: np.ndarray, steps: int, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` evenly spaced states of the next `steps` steps, chain after chain, and their ends."""
-    # They must fall on all times of a cycle.
-    every = next(each for each in range(max(1, steps // count), 0, -1) if math.gcd(each, backend.period) == 1)
-    run = backend.advance(backend.begin(codes, steps, every), steps)
-    return backend.decode(run.samples.reshape(-1, codes.shape[1])), backend.decode(run.states)
-
-
-def typical_state(chain: Chain, states: np.ndarray) -> np.ndarray:
-    """Of the states whose f is nearest the average, the most central."""
-    values = sampled(chain, chain.f, states)
-    if not np.isfinite(values).all():
-        raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
-    gaps = abs(values - values.mean())
-    candidates = states[gaps <= np.quantile(gaps, _NEAR_AVERAGE)]
-    center, spread = standardization(states)
-    return candidates[np.square((candidates - center) / spread).sum(axis=1).argmin()]
+    def _pairs_apart(self) -> PairsApartError:
+        return PairsApartError(
+            f"The chains have settled, but coupled pairs had not met after {self.backend.max_steps:,} steps, "
+            "as happens on large networks. Raise max_steps, or do without pairs, which is biased: "
+            'stationary_mean(chain, coupled=False) and gradient(chain, "damped").'
+        )

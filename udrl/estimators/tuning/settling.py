@@ -8,32 +8,26 @@ from udrl.compiled.kernels import Loosening
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError
 from udrl.estimators.driver.pilot_result import PilotResult
+from udrl.estimators.settings import PILOT
 from udrl.estimators.tuning.clocks import find_clock
-from udrl.estimators.tuning.course import Course, Round
-from udrl.estimators.tuning.pilot import CHAINS, sample_paths, typical_state, whole_cycles
+from udrl.estimators.tuning.paths import sample_paths, typical_state, whole_cycles
+from udrl.estimators.tuning.stability import Monitor, Round
 from udrl.simulation.backend import Backend
 from udrl.simulation.events import EventBackend
-
-_STATES_PER_CHAIN = 64
-_FIRST_SERVICES = 128  # or steps, outside a network
-# Chains have settled once doubling their time changes their distance from the start by less than this share.
-_SETTLED = 0.1
-# From a crowded start that distance soon levels off. The crowd is still leaving if it falls by so many standard errors.
-_DRAINING = 3.0
 
 
 def settled_pilot(
     backend: Backend, start: np.ndarray, max_steps: int | None, differentiated: bool = False
 ) -> PilotResult:
-    """Its horizon stands in for a meeting time."""
+    """The stages are those of `PilotRun.run` that need no pairs. The horizon stands in for a meeting time."""
     chain = backend.chain
     chain.check_stability()
     vet(chain)
     backend.max_steps = max_steps or backend.patience
-    course = Course(backend, start)
-    with course.budgeted(max_steps):
+    monitor = Monitor(backend, start)
+    with monitor.time_limit(max_steps):
         backend.clock = find_clock(backend, start)
-        states, ends, horizon = _settle(backend, start, course)
+        states, ends, horizon = _settle(backend, start, monitor)
     vet(chain, states, differentiated)
     typical = typical_state(chain, states)
     pilot = PilotResult(
@@ -43,23 +37,25 @@ def settled_pilot(
     return pilot
 
 
-def _settle(backend: Backend, start: np.ndarray, course: Course) -> tuple[np.ndarray, np.ndarray, int]:
-    """Double the horizon until the chains stop spreading or draining. Returns a sample, their ends, and it."""
+def _settle(backend: Backend, start: np.ndarray, monitor: Monitor) -> tuple[np.ndarray, np.ndarray, int]:
+    """Double the horizon until the chains stop spreading or draining. Returns a sample, the ends and the horizon."""
     unit = backend.channels.service_steps if isinstance(backend, EventBackend) else 1
-    horizon = whole_cycles(backend, math.ceil(_FIRST_SERVICES * unit))
-    counts = np.ones(len(start))  # a clock says nothing about settling
-    counts[[] if backend.clock is None else backend.clock.columns] = 0
+    horizon = whole_cycles(backend, math.ceil(PILOT.first_settling_horizon * unit))
+    weights = np.ones(len(start))  # a clock says nothing about settling
+    weights[[] if backend.clock is None else backend.clock.columns] = 0
 
     def reach(states: np.ndarray) -> float:
-        return float(abs((states - start) * counts).mean())
+        return float(abs((states - start) * weights).mean())
 
-    states, ends = sample_paths(backend, backend.copies(start, CHAINS), horizon, _STATES_PER_CHAIN)
+    states, ends = sample_paths(
+        backend, backend.copies(start, PILOT.chains), horizon, PILOT.settled_states_per_chain
+    )
     while True:
         before, earlier_reach = ends, reach(states)
-        states, ends = sample_paths(backend, backend.encode(ends), horizon, _STATES_PER_CHAIN)
-        if reach(states) <= (1 + _SETTLED) * earlier_reach and not _is_draining(before, ends):
+        states, ends = sample_paths(backend, backend.encode(ends), horizon, PILOT.settled_states_per_chain)
+        if reach(states) <= (1 + PILOT.settling_growth) * earlier_reach and not _is_draining(before, ends):
             return states, ends, horizon
-        course.note(Round(horizon, before.astype(np.float64), ends.astype(np.float64), met=0.0, gap=0.0))
+        monitor.record(Round(horizon, before.astype(np.float64), ends.astype(np.float64), met=0.0, gap=0.0))
         if horizon >= backend.max_steps:
             raise CouplingError(
                 f"The chains have not settled after {2 * horizon:,} steps (one is at {ends[0]}). The system is "
@@ -70,4 +66,4 @@ def _settle(backend: Backend, start: np.ndarray, course: Course) -> tuple[np.nda
 
 def _is_draining(before: np.ndarray, after: np.ndarray) -> bool:
     falls = before.sum(axis=1) - after.sum(axis=1)
-    return bool(falls.mean() > _DRAINING * falls.std() / math.sqrt(len(falls)))
+    return bool(falls.mean() > PILOT.draining_errors * falls.std() / math.sqrt(len(falls)))

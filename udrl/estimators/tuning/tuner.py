@@ -10,30 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.compiled.kernels import Loosening
+from udrl.core.chains.base import Chain
+from udrl.core.vetting.calls import vet
 from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import Method
-from udrl.estimators.driver.pilot_result import Plan
-from udrl.estimators.tuning.coverage import covering_pilot
+from udrl.estimators.driver.pilot_result import PilotResult, Plan
+from udrl.estimators.settings import PILOT, RUN
 from udrl.estimators.tuning.loosening import FRESH, PAUSES, race
-from udrl.estimators.tuning.pilot import CHAINS, PilotRun, meeting_times, run_on, typical_state
+from udrl.estimators.tuning.paths import meeting_times, run_on, typical_state
+from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend, Cancellation
 from udrl.support.progress import current_progress
 
-# What repeated estimates remember of the earlier ones.
-_STATES_PER_COORDINATE, _FEWEST_STATES, _MOST_STATES = 1536, 8192, 32768
-_MEETING_TIMES = 128
-_FORKS = 200  # the weight of the old mean fork time, in forks
 _CANDIDATES_FOR_TYPICAL = 2048
-_MUCH_SOONER = 2
-_TRIAL_REPLICATIONS = 16
-# A sweep takes longer per event than a fork, and a short trial tends to miss its largest values.
-_COMPETITOR_HANDICAP = 3
-_KEPT_ENDS = 8
-# The critic's sample. Lengths are in slow meeting times unless they say steps.
-_REPLICATION_LENGTH = 8
-_SAMPLE_SCALE, _LONGEST_SAMPLE, _FEWEST_SAMPLE_STEPS = 0.4, 64, 64
-_THIN_SAMPLE, _THIN_SAMPLE_EXTRA_STEPS = 2, 256
 
 
 class Tuner:
@@ -42,23 +32,32 @@ class Tuner:
     def __init__(self, method: Method, backend: Backend, plan: Plan) -> None:
         chain = backend.chain
         current_progress().stage("in the pilot run")
-        self.chain, self.method, self.plan = chain, method, plan
-        #: The chain's start, which is another array once its rows have changed their form.
-        self.first_row = chain.start
-        self._memory = int(np.clip(_STATES_PER_COORDINATE * len(chain.start), _FEWEST_STATES, _MOST_STATES))
+        self.chain, self.plan = chain, plan
+        # The chain gets another array as its start if its rows change their form.
+        self._chain_start = chain.start
+        self._memory = int(np.clip(RUN.remembered_states * len(chain.start), *RUN.remembered_bounds))
+
         start = chain.start if method.start is None else method.start
-        pilot_run = PilotRun(backend, method.max_steps, method.differentiates, keeps_phase=method.keeps_phase)
-        pilot = method.own_pilot(backend, start) or covering_pilot(
-            pilot_run, start, method.function(chain), plan
-        )
+        usual = PilotRun(backend, method.max_steps, method.differentiates, keeps_phase=method.keeps_phase)
+        pilot = method.own_pilot(backend, start) or usual.run(start, plan, method.function(chain))
         pilot = method.extend_pilot(backend, pilot)
         if plan.repeated:
-            pilot = run_on(backend, pilot, pilot.block_length, self._memory // CHAINS)
+            pilot = run_on(backend, pilot, pilot.block_length, self._memory // PILOT.chains)
         elif method.fits_critic(backend, pilot):
-            steps = _critic_steps(backend, pilot.horizon if pilot.pairs_lag else pilot.slow_meeting, plan)
-            pilot = run_on(backend, pilot, steps, backend.critic_states)
+            pilot = run_on(backend, pilot, _critic_steps(backend, pilot, plan), backend.critic_states)
+
         self.pilot, self.method = pilot, method.informed(chain, pilot.states)
         self._candidates = (self.method, *method.competitors(chain))
+
+    def job(self, backend: Backend, max_steps: int | None = None, refine: bool = True) -> Job:
+        """Tune the method to the pilot as it is now, and make this back end ready to run it."""
+        self.pilot.couple(backend)
+        if not self.method.runs_pairs:
+            backend.loosening = Loosening()
+        method = self.method.filled(max_steps=max_steps).tuned(backend, self.pilot, self.plan)
+        self.method, backend.max_steps = self.method.carried_over(method), method.max_steps
+        backend.use(*method.summand(backend.chain))
+        return Job(method.refined(backend, self.plan) if refine else method, backend)
 
     @property
     def has_choice(self) -> bool:
@@ -75,12 +74,12 @@ class Tuner:
                 if not costs:
                     raise
                 costs.append(math.inf)  # a competitor may overflow
-        costs[0] /= _COMPETITOR_HANDICAP
+        costs[0] /= RUN.competitor_handicap
         self.method = self._candidates[int(np.argmin(costs))]
 
     def _trial_cost(self, backend: Backend, max_steps: int | None, n_jobs: int | None) -> float:
         job = self.job(backend, max_steps, refine=False)
-        count = backend.affordable_chains(_TRIAL_REPLICATIONS, job.method.planned_steps())
+        count = backend.affordable_chains(RUN.choice_replications, job.method.planned_steps())
         with backend.aside() as trial_backend:
             trial_backend.cancellation = Cancellation()  # its failure must not cancel what comes after
             seed = np.random.SeedSequence(int(trial_backend.rng.integers(1 << 63)))
@@ -88,31 +87,7 @@ class Tuner:
             trial_backend.work += trial.work
         return trial.work * float(trial.variance.sum())
 
-    def job(self, backend: Backend, max_steps: int | None = None, refine: bool = True) -> Job:
-        """Tune the method to the pilot as it is now, and make this back end ready to run it."""
-        self.pilot.couple(backend)
-        if not self.method.runs_pairs:
-            backend.loosening = Loosening()
-        method = self.method.filled(max_steps=max_steps).tuned(backend, self.pilot, self.plan)
-        self.method, backend.max_steps = self.method.carried_over(method), method.max_steps
-        backend.use(*method.summand(backend.chain))
-        return Job(method.refined(backend, self.plan) if refine else method, backend)
-
-    def reconsider_coupling(self, backend: Backend) -> None:
-        """Change the coupling if pairs now meet much sooner under another, as they may once a policy sharpens."""
-        pilot = self.pilot
-        if not backend.loosens:
-            return
-        pilot.couple(backend)
-        pauses = () if pilot.clock else PAUSES
-        candidates = list(dict.fromkeys([pilot.loosening, Loosening(), *FRESH, *pauses]))
-        winner = race(backend, pilot.states, candidates, pilot.slow_meeting // _MUCH_SOONER)
-        if winner is not None and winner != pilot.loosening:
-            backend.loosening, backend.max_steps = winner, pilot.max_steps
-            times = meeting_times(backend, backend.rng.choice(pilot.states, _MEETING_TIMES), pilot.typical)
-            changed = replace(pilot, loosening=winner, meeting_times=times)
-            if changed.slow_meeting < pilot.slow_meeting:  # the race sees too few pairs to know their tail
-                self.pilot = changed
+    # The rest is for repeated estimates, between which the parameters change a little.
 
     def update(self, batch: Batch) -> None:
         """Let a job's outcome stand in for a new pilot."""
@@ -123,21 +98,60 @@ class Tuner:
         self.pilot = replace(
             old,
             states=states,
-            ends=np.concatenate([old.ends, batch.ends])[-max(_KEPT_ENDS, len(batch.ends)) :],
+            ends=np.concatenate([old.ends, batch.ends])[-max(RUN.remembered_ends, len(batch.ends)) :],
             typical=typical_state(self.chain, states[:: 1 + len(states) // _CANDIDATES_FOR_TYPICAL]),
-            meeting_times=np.concatenate([old.meeting_times, batch.meeting_times])[-_MEETING_TIMES:],
-            fork_time=old.fork_time + surprise / (batch.fork_count + _FORKS),
+            meeting_times=np.concatenate([old.meeting_times, batch.meeting_times])[-PILOT.timed_pairs :],
+            fork_time=old.fork_time + surprise / (batch.fork_count + RUN.remembered_forks),
         )
 
+    def reconsider_coupling(self, backend: Backend) -> None:
+        """Change the coupling if pairs now meet much sooner under another, as they may once a policy sharpens."""
+        pilot = self.pilot
+        if not backend.loosens:
+            return
+        pilot.couple(backend)
+        pauses = () if pilot.clock else PAUSES
+        candidates = list(dict.fromkeys([pilot.loosening, Loosening(), *FRESH, *pauses]))
+        winner = race(backend, pilot.states, candidates, pilot.slow_meeting // PILOT.worth_a_change)
+        if winner is None or winner == pilot.loosening:
+            return
+        backend.loosening, backend.max_steps = winner, pilot.max_steps
+        times = meeting_times(backend, backend.rng.choice(pilot.states, PILOT.timed_pairs), pilot.typical)
+        changed = replace(pilot, loosening=winner, meeting_times=times)
+        if changed.slow_meeting < pilot.slow_meeting:  # the race sees too few pairs to know their tail
+            self.pilot = changed
 
-def _critic_steps(backend: Backend, slow: int, plan: Plan) -> int:
+    def fits(self, chain: Chain) -> bool:
+        """Whether the pilot's states are states of this chain, as it is now."""
+        if chain is self.chain:
+            return chain.start is self._chain_start
+        if chain.start.shape != self.chain.start.shape or chain.start.dtype != self.chain.start.dtype:
+            return False
+        return all(map(chain.is_state, np.unique(self.pilot.states, axis=0)))
+
+    def resume(self, method: Method, backend: Backend, plan: Plan) -> None:
+        """Get ready for another call with the same method, on a chain that it `fits`."""
+        chain = backend.chain
+        if chain is not self.chain:  # a critic is bound to its chain
+            vet(chain, self.pilot.states, differentiated=True)
+            self.chain, self._chain_start = chain, chain.start
+            self.method = method.informed(chain, self.pilot.states)
+        chain.check_stability()
+        self.plan = plan._replace(resumed=True)
+        backend.preload(self.pilot.states)
+
+
+def _critic_steps(backend: Backend, pilot: PilotResult, plan: Plan) -> int:
     """How far each of the pilot's chains runs to give a critic its sample.
 
     The variance that a short sample adds falls as 1 / length, so the best length grows as √work.
     """
-    usual_steps = min(plan.replications * _REPLICATION_LENGTH * slow, backend.usual_work * backend.pace)
+    slow = pilot.horizon if pilot.meets_slowly else pilot.slow_meeting
+    usual_steps = min(plan.replications * RUN.replication_length * slow, backend.usual_work * backend.pace)
     work = plan.work * backend.pace if plan.work < math.inf else usual_steps
-    steps = int(np.clip(_SAMPLE_SCALE * math.sqrt(work * slow / CHAINS), slow, _LONGEST_SAMPLE * slow))
-    if backend.fewest_chains > CHAINS:  # these few chains take as much time as the replications will
-        steps = min(steps, _THIN_SAMPLE * slow + _THIN_SAMPLE_EXTRA_STEPS)
-    return max(steps, _FEWEST_SAMPLE_STEPS)
+    best = RUN.critic_sample_scale * math.sqrt(work * slow / PILOT.chains)
+    steps = int(np.clip(best, slow, RUN.longest_critic_sample * slow))
+    if backend.fewest_chains > PILOT.chains:  # these few chains take as much time as the replications will
+        length, extra_steps = RUN.lockstep_critic_sample
+        steps = min(steps, length * slow + extra_steps)
+    return max(steps, RUN.shortest_critic_sample)

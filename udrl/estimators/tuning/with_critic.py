@@ -22,18 +22,9 @@ from udrl.estimators.critics.equations import Equations
 from udrl.estimators.driver.lagged import LaggedMethod
 from udrl.estimators.driver.method import option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
-from udrl.estimators.tuning.pilot import CHAINS
+from udrl.estimators.settings import PILOT, RUN
+from udrl.estimators.tuning.paths import stride_over_cycle
 from udrl.simulation.backend import Backend, StateFunction
-
-_JUDGED_STATES_PER_CHAIN = 512
-# Without forks to time, pairs are taken to meet in this share of a slow meeting time.
-_USUAL_MEETING = 1 / 4
-# Without a table or moments, a critic goes through all successors anew, which can take far longer than the steps.
-# A gradient gains more the longer pairs stay apart. So a state's successors may hold so many numbers or, for a
-# gradient, so many per step of the mean meeting time.
-_MOST_ENTRIES, _ENTRIES_PER_STEP = 256, 16
-# Such a critic, like one on continuous states, is also slow to fit, so each serves this many updates.
-_USES_OF_SLOW_CRITIC = 8
 
 
 def critic_choice(name: str, value: Any) -> Any:
@@ -80,11 +71,11 @@ class CriticMethod(LaggedMethod):
 
     def _affordable_entries(self, pilot: PilotResult) -> float:
         meeting_time = float(pilot.meeting_times.mean()) if self.differentiates else 0.0
-        return max(_MOST_ENTRIES, _ENTRIES_PER_STEP * meeting_time)
+        return max(RUN.most_successor_entries, RUN.entries_per_meeting_step * meeting_time)
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = super().tuned(backend, pilot, plan)
-        stride = backend.stride_for(self.pair_time(pilot) or _USUAL_MEETING * pilot.slow_meeting)
+        stride = backend.stride_for(self.pair_time(pilot) or RUN.usual_meeting * pilot.slow_meeting)
         method = replace(
             method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, pilot, plan)
         )
@@ -92,8 +83,7 @@ class CriticMethod(LaggedMethod):
 
     def _in_cycles(self, period: int) -> Self:
         """The lag is a whole number of cycles, and the states that it samples fall on all times of the cycle alike."""
-        most = max(min(self.stride, self.L // period), 1)
-        stride = next(each for each in range(most, 0, -1) if math.gcd(each, period) == 1)
+        stride = stride_over_cycle(min(self.stride, self.L // period), period)
         lag = stride * period * math.ceil(self.L / (stride * period))
         return replace(self, L=lag, block_length=lag, stride=stride)
 
@@ -117,28 +107,32 @@ class CriticMethod(LaggedMethod):
             return SuccessorCritic(chain, partial(one_value_each, "critic", self.critic))
         if not (self.critic or self.fits_critic(backend, pilot)):
             return None
-        is_slow_to_fit = _entries_listed_anew(backend) > 0 or chain.start.dtype.kind == "f"
-        is_kept = plan.resumed or (plan.repeated and is_slow_to_fit)
-        if is_kept and self.fitted and self.estimates % _USES_OF_SLOW_CRITIC:
+        if self._keeps_last_choice(backend, plan):
             return self.fitted
-        if plan.resumed and self.estimates and not self.fitted:  # the pilot found that it does not help
-            return None
-        is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
-        critic: Critic | None
-        if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
-            critic = Equations.of(chain, f, pilot.states).critic(chain)
-        else:
-            critic = fit_critic(chain, f, pilot.states, backend.rng, self.rich_critic)
+        critic = self._new_critic(backend, f, pilot.states)
         if critic is None and self.critic:
             raise UnsupportedError(
                 "A critic needs exact expectations, from finitely many moves or the moments of a step, and "
                 "this chain gives neither or has too many coordinates. Pass critic=None."
             )
         # Repeated estimates remember single states, which leaves no paths to judge it by.
-        has_paths = not (plan.repeated or plan.resumed)
-        if critic is None or self.critic or not has_paths or _helps(backend, f, critic, pilot.states):
+        if critic is None or self.critic or plan.repeated or plan.resumed:
             return critic
-        return None
+        return critic if _helps(backend, f, critic, pilot.states) else None
+
+    def _keeps_last_choice(self, backend: Backend, plan: Plan) -> bool:
+        if self.fitted is None:  # if there was an earlier call, its pilot found that a critic does not help
+            return plan.resumed and self.estimates > 0
+        is_slow_to_fit = _entries_listed_anew(backend) > 0 or backend.chain.start.dtype.kind == "f"
+        is_due = self.estimates % RUN.uses_of_slow_critic == 0
+        return (plan.resumed or (plan.repeated and is_slow_to_fit)) and not is_due
+
+    def _new_critic(self, backend: Backend, f: StateFunction, states: np.ndarray) -> Critic | None:
+        chain = backend.chain
+        is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
+        if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
+            return Equations.of(chain, f, states).critic(chain)
+        return fit_critic(chain, f, states, backend.rng, self.rich_critic)
 
 
 def _entries_listed_anew(backend: Backend) -> int:
@@ -151,14 +145,14 @@ def _entries_listed_anew(backend: Backend) -> int:
 
 def _helps(backend: Backend, f: StateFunction, critic: Critic, sample: np.ndarray) -> bool:
     """Whether the averages of the pilot's chains vary less with the critic than without."""
-    paths = sample.reshape(CHAINS, -1, sample.shape[1])
-    states = paths[:, :: 1 + paths.shape[1] // _JUDGED_STATES_PER_CHAIN].reshape(-1, sample.shape[1])
+    paths = sample.reshape(PILOT.chains, -1, sample.shape[1])
+    states = paths[:, :: 1 + paths.shape[1] // RUN.judged_states].reshape(-1, sample.shape[1])
     states, position = distinct(states) if backend.tabulates else (states, np.arange(len(states)))
 
     residual = Residual(f, critic)
 
     def variance(function: StateFunction) -> float:
-        values = evaluate(backend.chain, function, states)[position].reshape(CHAINS, -1)
+        values = evaluate(backend.chain, function, states)[position].reshape(PILOT.chains, -1)
         if backend.tabulates or not backend.sums_exactly(residual):
             return values.mean(axis=1).var()
         # A sum over every step has none of the noise of sampling, which the two halves do not share.

@@ -1,4 +1,8 @@
-"""Where the pilot's chains are heading while its horizon doubles, and whether that is for ever."""
+"""Watches the rounds of a warm-up, to tell whether its chains settle, stall or drift away for ever.
+
+An unstable system shows itself in one of two ways. A coordinate may drift away at a steady speed, or queues may fill
+and empty in turn, in ever wider swings. Either is confirmed by a run further out before it is reported.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,27 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.errors import CouplingError, UnstableError
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend, OutOfTimeError
 from udrl.support.timing import working_seconds
 
-# Chains must have come this far, or have run for this share of the step limit, to be suspected.
-_FAR, _LONG = 2048, 1 / 64
-# A coordinate escapes if it grows by this share of all its earlier growth, and by this many times its spread.
-_STEADY, _CLEAR = 0.75, 2
-# A drift or a growth persists if this share of it is left.
-_PERSISTENT = 0.25
-# Chains have settled if they reach no further than this many times as far as some doublings before.
-_SETTLED, _SETTLED_DOUBLINGS = 1.3, 3
-# Pairs make progress if their distance falls to this share of its least so far, or this many more meet.
-_CLOSER, _MORE_MEETINGS = 0.75, 0.1
-# Queues swing if, over some doublings, their total grows this many times while single ones fall back.
-_SWING_DOUBLINGS, _SWING_GROWTH, _FALL = 4, 8, 0.25
-_LONG_RUNNERS, _LONG_FOR_SWINGS = 4, 1 / 512
 _WITHOUT_PAIRS = (
     "If the system is stable, stationary_mean(chain, coupled=False) needs no pairs, and is biased."
 )
-#: How long a pilot may go without progress, in seconds of the processor, unless it is given `max_steps`.
-PILOT_SECONDS = 30
 
 
 class Round(NamedTuple):
@@ -41,37 +31,34 @@ class Round(NamedTuple):
     gap: float  # the mean distance within the pairs at the end
 
 
-class Course:
+class Monitor:
+    """It also keeps the pilot's time limit, which starts again whenever there is progress."""
+
     def __init__(self, backend: Backend, start: np.ndarray) -> None:
         self._backend, self._start = backend, start
         self._rounds: list[Round] = []
         self._drift_ends = False
 
-    def restart(self) -> None:
+    def forget_rounds(self) -> None:
         """Forget the rounds, as for another coupling."""
         self._rounds, self._drift_ends = [], False
 
-    def note(self, latest: Round) -> None:
-        """Raise `UnstableError` if the chains are now known to escape."""
-        if latest.met > max((each.met for each in self._rounds), default=0) + _MORE_MEETINGS:
-            self.renew_budget()
+    def record(self, latest: Round) -> None:
+        """Add a round that did not end the warm-up. Raises `UnstableError` if the chains are now known to escape."""
+        if latest.met > max((each.met for each in self._rounds), default=0) + PILOT.more_meetings:
+            self.note_progress()
         self._rounds.append(latest)
-        limit = self._backend.max_steps
-        is_long = latest.steps >= _LONG * limit
-        far = _FAR * max(1, limit / self._backend.patience)
-        is_far = self._start.dtype.kind == "i" and abs(latest.after - self._start).max() > far
-        was_escaping = len(self._rounds) > 1 and self._escaping(self._rounds[-2]).any()
-        if (is_far or is_long) and was_escaping and self._drift_persists(latest, self._escaping(latest)):
+        if self._drifts() and self._drift_persists(latest):
             raise self._unstable("chains drift away at a steady speed")
-        if latest.steps >= _LONG_FOR_SWINGS * limit and self._swings() and self._growth_persists(latest):
+        if self._swings() and self._growth_persists(latest):
             raise self._unstable("chains swing ever wider")
 
     @contextmanager
-    def budgeted(self, max_steps: int | None) -> Iterator[None]:
-        """Raise `OutOfTimeError`, with what was found, if the budget runs out. A network's is counted in events."""
+    def time_limit(self, max_steps: int | None) -> Iterator[None]:
+        """Raise `OutOfTimeError`, with what was found, if time runs out. A network is limited by its events."""
         cancellation = self._backend.cancellation
         if max_steps is None and self._backend.loosens:
-            cancellation.deadline = working_seconds() + PILOT_SECONDS
+            cancellation.deadline = working_seconds() + PILOT.seconds
         try:
             yield
         except OutOfTimeError as error:
@@ -79,15 +66,17 @@ class Course:
         finally:
             cancellation.deadline = math.inf
 
-    def renew_budget(self) -> None:
+    def note_progress(self) -> None:
         if self._backend.cancellation.deadline < math.inf:
-            self._backend.cancellation.deadline = working_seconds() + PILOT_SECONDS
+            self._backend.cancellation.deadline = working_seconds() + PILOT.seconds
 
     def _findings(self) -> str:
         found = f"It had taken {self._backend.work:,} transitions."
         if self._rounds:
             latest = self._rounds[-1]
-            trend = "had stopped spreading" if self._has_settled() else "may still have been spreading"
+            trend = (
+                "had stopped spreading" if self._has_stopped_spreading() else "may still have been spreading"
+            )
             found = (
                 f"In {latest.steps:,} steps, {latest.met:.0%} of its pairs met. The chains {trend} (one is at "
                 f"{self._example()})."
@@ -96,27 +85,27 @@ class Course:
             found += " Copies whose episodes vary in length may meet only when two end in the same step."
         slow = f" It ran in Python, since {self._backend.in_python}." if self._backend.in_python else ""
         return (
-            f"The pilot used up its budget of {PILOT_SECONDS} s. {found}{slow} Give max_steps to let it run for as "
+            f"The pilot used up its budget of {PILOT.seconds} s. {found}{slow} Give max_steps to let it run for as "
             f"long as that takes. {_WITHOUT_PAIRS}"
         )
 
     def has_stalled(self) -> bool:
         """Whether the chains have long stopped spreading, and yet the pairs come no closer."""
-        if not self._has_settled():
+        if not self._has_stopped_spreading():
             return False
         *earlier, latest = self._rounds
-        is_closer = latest.gap < _CLOSER * min(each.gap for each in earlier)
-        return not is_closer and latest.met <= max(each.met for each in earlier) + _MORE_MEETINGS
+        is_closer = latest.gap < PILOT.closer * min(each.gap for each in earlier)
+        return not is_closer and latest.met <= max(each.met for each in earlier) + PILOT.more_meetings
 
     def has_levelled(self) -> bool:
         """Whether the last two doublings have taken the chains hardly further from their start."""
         reach = [abs(each.after - self._start).mean() for each in self._rounds[-3:]]
-        return len(reach) == 3 and reach[-1] <= _SETTLED * reach[0]
+        return len(reach) == 3 and reach[-1] <= PILOT.spreading * reach[0]
 
     def failure(self) -> CouplingError:
         """Why the pairs have not met by the step limit."""
         latest = self._rounds[-1]
-        if self._has_settled():
+        if self._has_stopped_spreading():
             cause = (
                 "The chains have stopped spreading, so the system looks stable. It may have separate sets of states "
                 "that it never leaves, or pass between them very rarely (then raise max_steps)."
@@ -132,34 +121,47 @@ class Course:
             f"{self._example()}). {cause} {_WITHOUT_PAIRS}"
         )
 
-    def _has_settled(self) -> bool:
-        if len(self._rounds) <= _SETTLED_DOUBLINGS:
+    def _has_stopped_spreading(self) -> bool:
+        if len(self._rounds) <= PILOT.spreading_doublings:
             return False
         reach = np.array([abs(each.after - self._start).mean(axis=0) for each in self._rounds])
-        # Summed over coordinates, each on its own scale, since one that is seldom off its start is noisy.
-        shares = reach[:-_SETTLED_DOUBLINGS].max(axis=0) / np.maximum(reach.max(axis=0), 1e-300)
-        shares = shares[reach.any(axis=0)]
-        return len(shares) == 0 or (shares.mean() * _SETTLED >= 1 and shares.min() * _SETTLED**3 >= 1)
+        reach = reach[:, reach.any(axis=0)]
+        if reach.size == 0:
+            return True
+        # A coordinate that is seldom off its start is noisy, so each alone gets more slack than their mean does.
+        shares = reach[: -PILOT.spreading_doublings].max(axis=0) / reach.max(axis=0)
+        return bool(shares.mean() * PILOT.spreading >= 1 and shares.min() * PILOT.spreading**3 >= 1)
 
-    def _escaping(self, latest: Round) -> np.ndarray:
+    def _drifting(self, latest: Round) -> np.ndarray:
         """Which coordinates grow in every chain, and as quickly as they did before."""
         earlier = abs(latest.before - self._start).mean(axis=0)
         lately = abs(latest.after) - abs(latest.before)
         growth = lately.mean(axis=0)
-        return (growth > _STEADY * earlier) & (growth > _CLEAR * lately.std(axis=0)) & (latest.met == 0)
+        return (
+            (growth > PILOT.steady_growth * earlier)
+            & (growth > PILOT.clear_growth * lately.std(axis=0))
+            & (latest.met == 0)
+        )
 
-    def _drift_persists(self, latest: Round, escaping: np.ndarray) -> bool:
-        """Jump to where the drift would take the chains by the step limit, and see if it goes on there."""
-        if not escaping.any():
+    def _drifts(self) -> bool:
+        """Whether the chains have run for long or come far, and have drifted in both of the last two rounds."""
+        latest, limit = self._rounds[-1], self._backend.max_steps
+        far = PILOT.far * max(1, limit / self._backend.patience)
+        is_far = self._start.dtype.kind == "i" and abs(latest.after - self._start).max() > far
+        if len(self._rounds) < 2 or not (is_far or latest.steps >= PILOT.drift_horizon_share * limit):
             return False
-        speed = (latest.after - latest.before).mean(axis=0) / latest.steps * escaping
+        return all(self._drifting(each).any() for each in self._rounds[-2:])
+
+    def _drift_persists(self, latest: Round) -> bool:
+        """Jump to where the drift would take the chains by the step limit, and see if it goes on there."""
+        speed = (latest.after - latest.before).mean(axis=0) / latest.steps * self._drifting(latest)
         far = (latest.after + speed * self._backend.max_steps).astype(self._start.dtype)
         steps = max(latest.steps // 4, 1)
         persists = False
         if self._backend.chain.is_state(far[0]):
             try:
                 moved = self._run(far, steps) - far
-                persists = bool((moved.mean(axis=0) * speed > _PERSISTENT * steps * speed**2).any())
+                persists = bool((moved.mean(axis=0) * speed > PILOT.persistence * steps * speed**2).any())
             except UnstableError:
                 persists = True
             except Exception:
@@ -169,22 +171,26 @@ class Course:
         return persists
 
     def _swings(self) -> bool:
-        rounds = self._rounds[-_SWING_DOUBLINGS:]
-        if len(self._rounds) <= _SWING_DOUBLINGS or any(each.met for each in rounds):
+        """Whether the total has grown over the last rounds, in which no pair met, while single queues fell back."""
+        rounds = self._rounds[-PILOT.swing_doublings :]
+        if rounds[-1].steps < PILOT.swing_horizon_share * self._backend.max_steps:
+            return False
+        if len(self._rounds) <= PILOT.swing_doublings or any(each.met for each in rounds):
             return False
         falls = [
-            np.median((abs(each.before) - abs(each.after)).max(axis=1)) > _FALL * _size(each.before)
+            np.median((abs(each.before) - abs(each.after)).max(axis=1))
+            > PILOT.swing_fall * _size(each.before)
             for each in rounds
         ]
         # A swing whose length doubles with the horizon shows no fall. Its chains are then out of step.
-        is_swinging = any(falls) or not self._escaping(rounds[-1]).any()
-        return is_swinging and _size(rounds[-1].after) > _SWING_GROWTH * _size(rounds[0].before)
+        is_swinging = any(falls) or not self._drifting(rounds[-1]).any()
+        return is_swinging and _size(rounds[-1].after) > PILOT.swing_growth * _size(rounds[0].before)
 
     def _growth_persists(self, latest: Round) -> bool:
         """A swing takes as long as it is wide, so there is no jumping ahead. A few chains run on alone."""
         elapsed, steps = 2 * latest.steps, self._backend.max_steps
-        reached = self._run(latest.after[:_LONG_RUNNERS].astype(self._start.dtype), steps)
-        return _size(reached) > _size(latest.after) * (1 + _PERSISTENT * steps / elapsed)
+        reached = self._run(latest.after[: PILOT.confirming_chains].astype(self._start.dtype), steps)
+        return _size(reached) > _size(latest.after) * (1 + PILOT.persistence * steps / elapsed)
 
     def _run(self, states: np.ndarray, steps: int) -> np.ndarray:
         with self._backend.aside() as trial:
@@ -204,4 +210,5 @@ class Course:
 
 
 def _size(states: np.ndarray) -> float:
+    """The median over the chains of the total of a state's coordinates."""
     return float(np.median(abs(states).sum(axis=1)))

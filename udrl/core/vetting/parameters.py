@@ -1,4 +1,4 @@
-"""Runs a user's code at parameters that are a little off, and leaves no trace of it."""
+"""Runs a user's code at shifted parameters, and leaves no trace of it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ from udrl.core.chains.base import Chain
 from udrl.support.threads import others_kept_out
 
 
-class Nudger:
+class FlatParameters:
     """The parameters that require a gradient, as one flat vector."""
 
     def __init__(self, chain: Chain) -> None:
@@ -21,8 +21,8 @@ class Nudger:
         self.values = _flat(self.tensors)
         #: What the function raised in the latest call of `at` that failed.
         self.fault: Exception | None = None
-        #: For each entry, the number of its tensor in `chain.parameters()`.
         numbers = {each: number for number, each in enumerate(listed)}
+        #: For each entry, the number of its tensor in `chain.parameters()`.
         self.owners = np.repeat(
             [numbers[each] for each in self.tensors], [each.numel() for each in self.tensors]
         )
