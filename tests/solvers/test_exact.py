@@ -25,7 +25,6 @@ HEAVY = {"load": 0.95, "holding_costs": (3, 1)}
         (threshold_policy(4), {}, 59.9582, 4),
         (lambda x: np.full((len(x), 2), 0.5), {}, 81.632, 3),
         (1, {}, 85.463, 3),
-        (SoftThreshold(), {}, 62.20451, 5),
         (threshold_policy(11), HEAVY, 47.241, 3),
     ],
 )
@@ -49,7 +48,10 @@ def test_best_threshold():
 
 
 def test_n_model_gradient():
-    gradient = udrl.exact(n_model()).gradient
+    answer = udrl.exact(n_model(SoftThreshold()))
+    assert answer.mean == pytest.approx(62.20451, abs=1e-5)
+    assert 0 < answer.edge_mass < 1e-9
+    gradient = answer.gradient
     assert gradient == pytest.approx([-18.97257, -26.07895, -2.55157], rel=1e-5)
     step = np.array([1e-5, 0, 0])
     above, below = (udrl.exact(n_model(SoftThreshold([0.5, -0.05, -2.0] + s * step))).mean for s in (1, -1))

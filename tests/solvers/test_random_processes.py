@@ -1,5 +1,7 @@
 """`exact` and `optimal` on thousands of random decision processes, against independent answers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import tables
@@ -65,8 +67,8 @@ def test_optimal(kind):
 
 @pytest.mark.parametrize("thin", [True, False], ids=["factors", "iteration"])
 def test_the_methods_for_large_systems(thin, monkeypatch):
-    for name in ("_QUICK_OPERATIONS", "_QUICK_PER_STATE", "_QUICKLY_FACTORIZED", "_MOST_OPERATIONS"):
-        monkeypatch.setattr(methods, name, -1)
+    no_elimination = {"quick_operations": -1, "quick_operations_per_state": -1, "most_operations": -1}
+    monkeypatch.setattr(methods, "LINEAR", replace(methods.LINEAR, quickly_factorized=-1, **no_elimination))
     monkeypatch.setattr(methods, "_is_thin", lambda points: thin)
     rng = np.random.default_rng(2)
     for kind in ["periodic", "multichain", "tied", "forbidden"] * 8:

@@ -1,8 +1,8 @@
-"""Where a system with too many states is cut, and how the cut moves outward until it is harmless.
+"""Truncates a system that has too many states, and moves the cut outward until it is harmless.
 
-The cut is a box around the start. Side j is its upper wall in coordinate j, and side d + j its lower one.
-`mass` is always the share of the long run that each state of a model has, together with the chance
-that a transient state at the edge is reached.
+The cut is a box around the start. With d coordinates, side j is its upper wall in coordinate j, and side d + j is
+its lower one. The *mass* of a state is its share of the long run or, for a transient state at the edge, the chance
+of reaching it. The mass of a side is that of the states which have a move over it.
 """
 
 import math
@@ -15,53 +15,36 @@ from udrl.solvers.graph import NONE
 from udrl.solvers.linear.equations import first_entry
 from udrl.solvers.listing import Lister, SampleLister, SystemLister
 from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Effort, Limits, Model, Region
+from udrl.solvers.settings import SETTINGS
 
-_FIRST_RADIUS = 32
 #: No radius is larger, so that sums of states cannot overflow. It also stands for no bound.
 ENDLESS = 2**61
-#: The mass at a side that is harmless, that deserves a warning, and that leaves no answer.
-HARMLESS_MASS, _DOUBTFUL_MASS, _WORST_MASS = 1e-11, 1e-7, 1e-4
-#: A side's share of the mean cost may be this many times its harmless mass.
-_COST_ALLOWANCE = 1000
-#: With more mass than this at a side, the law has no tail yet to judge by.
-_PILED_UP = 1e-3
 #: The outer quarter of a cut begins at this share of the way to its side.
-OUTER_QUARTER = 0.75
-#: A law that does not fall off has a quarter of its mass in the outer quarter. This much is nearly as bad.
-_FLAT = 0.2
-#: With more than this in the outer quarter of the largest cut that fits, there is no answer.
-_WORST_OUTER_SHARE = 0.05
-#: A side is far out past this many values of its coordinate, this many of the steps over it, and states.
-_FAR_VALUES, _FAR_STEPS, _FAR_STATES = 4096, 100, 16_384
-#: A wider box must add this share of states to be worth a solve, where it is the last that fits.
-_LEAST_GROWTH = 1.1
-#: The mass that may lie beyond the states whose optimal actions are taken as they are.
-_UNTRUSTED_MASS = 1e-7
-#: With at least so many actions, the first box is tried with this few in each state before it is listed.
-_MANY_ACTIONS, _SAMPLED_ACTIONS = 16, 2
+OUTER_QUARTER = 3 / 4
 
-#: How far to look for the end of a system, where the cut gives no cause and where it does.
+#: How far to explore beyond the cut, in case the system ends there: as a matter of routine, for a proof that a policy
+#: is optimal, before a refusal or a warning, and when the declared bounds show that it does end.
 GLANCE = Effort(states=5_000, batches=1_000, moves=1e6)
-SEARCH = Effort(states=100_000, batches=20_000, moves=3e7)
+MEDIUM_SEARCH = Effort(states=30_000, batches=2_000, moves=3e6)
+LONG_SEARCH = Effort(states=100_000, batches=20_000, moves=3e7)
 EVERYTHING = Effort(states=MOST_STATES, batches=np.inf, moves=np.inf)
 
 
 class Cut:
+    """A box around the start, and the `region` that has been explored within it and sometimes beyond."""
+
     def __init__(self, lister: Lister, limits: Limits | None = None) -> None:
         self.region = Region(lister, limits)
         self._start = self.region.start
         size = len(self._start)
-        self._radius = np.full(2 * size, _FIRST_RADIUS)
+        self._radius = np.full(2 * size, SETTINGS.first_radius)
         #: The distance to each side's declared bound.
         self._bounds = np.full(2 * size, ENDLESS)
         if (space := lister.bounds) is not None:
             start = self._start[: len(space.low)]
-            for first, distance in (
-                (0, space.high.astype(float) - start),
-                (size, start - space.low.astype(float)),
-            ):
-                self._bounds[first : first + len(start)] = np.clip(distance, 0, ENDLESS)
-        if isinstance(lister, SystemLister) and len(lister.actions) >= _MANY_ACTIONS:
+            self._bounds[: len(start)] = np.clip(space.high.astype(float) - start, 0, ENDLESS)
+            self._bounds[size : size + len(start)] = np.clip(start - space.low.astype(float), 0, ENDLESS)
+        if isinstance(lister, SystemLister) and len(lister.actions) >= SETTINGS.many_actions:
             self._check_sample(lister)
         self._explore()
 
@@ -78,13 +61,13 @@ class Cut:
         return self.region.model(*self._box(self._radius))
 
     def look_further(self, effort: Effort) -> bool:
-        """Explore past the cut, up to any declared bounds, in case the system ends. Whether it found a state."""
+        """Explore past the cut, up to any declared bounds. Returns whether that found a new state."""
         size = self.region.size
         self.region.explore(*self._box(np.maximum(self._radius, self._bounds)), effort)
         return self.region.size > size
 
     def open_to_bounds(self, model: Model) -> bool:
-        """Move every side that has a declared bound out to it, if there is room. Whether any moved."""
+        """Move each side out to its declared bound, if there is room. Returns whether that found a new state."""
         sides = self.sides(model) & (self._radius < self._bounds) & (self._bounds < ENDLESS)
         extent, size = self._extent(model), self.region.size
         opened = np.where(sides, self._bounds, extent)
@@ -112,7 +95,7 @@ class Cut:
         for side in np.flatnonzero(sides):
             distances = self.distances(model.states)[:, side]
             order = np.argsort(-distances)
-            likely = order[np.cumsum(mass[order]) > _UNTRUSTED_MASS]
+            likely = order[np.cumsum(mass[order]) > SETTINGS.noticeable_mass]
             reach[side] = max(reach[side], distances[likely[0]])
         return self._box(reach)
 
@@ -126,34 +109,26 @@ class Cut:
         if len(model.leavers) == 0:
             return False
         masses = self._side_masses(model, mass, costs)
-        if masses.max() <= HARMLESS_MASS:
+        worst = masses.max()
+        if worst <= SETTINGS.harmless_mass:
             return False
         # While the law piles up at one side, the masses at the others say little.
-        short = np.flatnonzero(masses > (_PILED_UP if masses.max() > _PILED_UP else HARMLESS_MASS))
-        distances, beyond = self.distances(model.states), self.distances(model.beyond)
-        extent = self._extent(model)
-        wanted, escapes = extent.copy(), False
-        for side in short.tolist():
-            over = beyond[:, side] > self._radius[side]
-            step = (beyond[over, side] - distances[model.leavers[over], side]).max()
-            escapes |= self._escapes(side, distances[:, side], step, mass, masses[side])
-            extent[side] = max(extent[side], self._radius[side])
-            wanted[side] = _wider(int(extent[side]), distances[:, side], mass, masses[side])
-            wanted[side] = min(max(wanted[side], beyond[over, side].min()), ENDLESS)
-        if not escapes:
-            if self._move(short, extent, wanted):
+        tolerated = SETTINGS.piled_up_mass if worst > SETTINGS.piled_up_mass else SETTINGS.harmless_mass
+        sides = np.flatnonzero(masses > tolerated)
+        if not any(self._escapes(model, side, mass, masses[side]) for side in sides.tolist()):
+            if self._move(model, sides, mass, masses):
                 return True
-            outer = max(_outer_share(distances[:, side], mass) for side in short)
-            if masses.max() <= _WORST_MASS and outer <= _WORST_OUTER_SHARE:
+            outer = max(_outer_mass(distances, mass) for distances in self.distances(model.states).T[sides])
+            if worst <= SETTINGS.fatal_mass and outer <= SETTINGS.fatal_outer_mass:
                 return False
-        if self.look_further(SEARCH) and self.region.is_whole:
+        if self.look_further(LONG_SEARCH) and self.region.is_whole:
             return True
-        raise self._refusal(model, int(masses.argmax()), masses.max())
+        raise self._refusal(model, int(masses.argmax()), worst)
 
     def doubt(self, model: Model, mass: np.ndarray, costs: np.ndarray) -> str | None:
-        """What to warn of, once it can be widened no more."""
+        """The warning that is due, if any, once the cut can be widened no more."""
         worst = self._side_masses(model, mass, costs).max()
-        if worst <= _DOUBTFUL_MASS:
+        if worst <= SETTINGS.noticeable_mass:
             return None
         return f"The largest cut that fits has mass {worst:.1e} at its edge, so the last digits are off."
 
@@ -162,9 +137,8 @@ class Cut:
         return self._start - below, self._start + above
 
     def _extent(self, model: Model) -> np.ndarray:
-        return np.concatenate(
-            [model.states.max(axis=0) - self._start, self._start - model.states.min(axis=0)]
-        )
+        """How far the model's states reach toward each side."""
+        return self.distances(model.states).max(axis=0)
 
     def _check_sample(self, lister: SystemLister) -> None:
         """A few of the actions show far sooner than all of them that the states are too many."""
@@ -172,7 +146,7 @@ class Cut:
         most_states = min(limits.states, limits.transitions / count)
         if _volume(np.minimum(self._radius, self._bounds)) <= most_states:
             return
-        sample = Region(SampleLister(lister, _SAMPLED_ACTIONS), limits._replace(states=most_states))
+        sample = Region(SampleLister(lister, SETTINGS.sampled_actions), limits._replace(states=most_states))
         if not sample.explore(*self._box(self._radius)):
             raise _too_many(
                 f"The system has too many states near its start: over {most_states:,.0f}, with {count:,} actions each"
@@ -190,26 +164,42 @@ class Cut:
         moves, sides = np.nonzero(self.distances(model.beyond) > self._radius)
         over[model.leavers[moves], sides] = True
         shares = mass * abs(costs) / (mass @ abs(costs) or 1.0)
-        return np.maximum(mass @ over, shares @ over / _COST_ALLOWANCE)
+        return np.maximum(mass @ over, shares @ over / SETTINGS.cost_allowance)
 
-    def _escapes(self, side: int, distances: np.ndarray, step: int, mass: np.ndarray, at_side: float) -> bool:
-        if self._radius[side] < self._bounds[side] < MOST_STATES * int(step):
+    def _escapes(self, model: Model, side: int, mass: np.ndarray, at_side: float) -> bool:
+        """Whether the law has not begun to fall off toward this side, although the side is far out."""
+        radius = self._radius[side]
+        distances, beyond = self.distances(model.states)[:, side], self.distances(model.beyond)[:, side]
+        longest_step = int((beyond - distances[model.leavers])[beyond > radius].max())
+        if radius < self._bounds[side] < MOST_STATES * longest_step:  # a declared bound is within reach
             return False
         is_far = (
-            len(distances) >= _FAR_STATES
-            and self._radius[side] >= _FAR_STEPS * int(step)
-            and len(np.unique(distances)) >= _FAR_VALUES
+            len(distances) >= SETTINGS.far_states
+            and radius >= SETTINGS.far_steps * longest_step
+            and len(np.unique(distances)) >= SETTINGS.far_values
         )
-        return is_far and (at_side > _PILED_UP or _outer_share(distances, mass) > _FLAT)
+        return is_far and (
+            at_side > SETTINGS.piled_up_mass or _outer_mass(distances, mass) > SETTINGS.flat_outer_mass
+        )
 
-    def _move(self, sides: np.ndarray, extent: np.ndarray, wanted: np.ndarray) -> bool:
-        """Move these sides as far toward `wanted` as there is room for, if that is worth a solve."""
-        room = self.region.room
-        if (wanted[sides] >= ENDLESS).any() or (
-            room < _LEAST_GROWTH and _volume(wanted) > room * _volume(extent)
-        ):
+    def _move(self, model: Model, sides: np.ndarray, mass: np.ndarray, masses: np.ndarray) -> bool:
+        """Move these sides as far as their tails ask for and there is room for. False if that is not worth a solve."""
+        distances, beyond = self.distances(model.states), self.distances(model.beyond)
+        extent = distances.max(axis=0)
+        extent[sides] = np.maximum(extent, self._radius)[sides]
+        wanted = extent.copy()
+        for side in sides:
+            nearest_beyond = beyond[beyond[:, side] > self._radius[side], side].min()
+            wider = _wider(int(extent[side]), distances[:, side], mass, masses[side])
+            wanted[side] = min(max(wider, nearest_beyond), ENDLESS)
+        if (wanted[sides] >= ENDLESS).any():
             return False
-        while _volume(wanted) > room * _volume(extent):
+
+        room = self.region.room
+        largest = room * _volume(extent)
+        if _volume(wanted) > largest and room < SETTINGS.least_growth:
+            return False
+        while _volume(wanted) > largest:
             wanted = extent + ((wanted - extent) * 0.95).astype(np.int64)
         if (wanted == extent).all():
             return False
@@ -258,18 +248,17 @@ def _volume(radius: np.ndarray) -> float:
     return math.prod((above + below + 1).tolist())
 
 
-def _outer_share(distances: np.ndarray, mass: np.ndarray) -> float:
+def _outer_mass(distances: np.ndarray, mass: np.ndarray) -> float:
     return float(mass[distances > OUTER_QUARTER * distances.max()].sum())
 
 
 def _wider(radius: int, distances: np.ndarray, mass: np.ndarray, at_side: float) -> int:
     """The radius at which a geometric tail would be thin enough, but at most four times the present one."""
-    second, third = (
-        mass[(distances >= a * radius) & (distances < (a + 0.25) * radius)].sum() for a in (0.25, 0.5)
-    )
-    if at_side > _PILED_UP or not 0 < third < second:
+    quarters = np.floor(distances / radius * 4)
+    second, third = mass[quarters == 1].sum(), mass[quarters == 2].sum()
+    if at_side > SETTINGS.piled_up_mass or not 0 < third < second:
         return 2 * radius
-    needed = radius / 4 * math.log(at_side / HARMLESS_MASS) / math.log(second / third)
+    needed = radius / 4 * math.log(at_side / SETTINGS.harmless_mass) / math.log(second / third)
     # A little more than is needed costs less than another solve would.
     return min(radius + math.ceil(1.25 * needed) + 4, 4 * radius)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.solvers.graph import NONE, Process, entry_rows, sparse_rows
-from udrl.solvers.iteration import Solved, iterate
-from udrl.solvers.linear.equations import ROUNDING, SOLVED
+from udrl.solvers.iteration import Evaluated, iterate
+from udrl.solvers.settings import ROUNDING, SOLVED
 
 
 class Decision(NamedTuple):
@@ -58,7 +58,7 @@ def decide(process: Process, choice: np.ndarray | None, may_stall: bool) -> Deci
 
 
 def _certified(
-    process: Process, solved: Solved
+    process: Process, solved: Evaluated
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
     """The law, each part's gain with its lower and upper bound, and whether all the gains are proven.
 
@@ -81,7 +81,7 @@ def _certified(
     return law, gains, lower, gains + slack, bool((gains - lower <= slack).all())
 
 
-def _is_proven(solved: Solved) -> bool:
+def _is_proven(solved: Evaluated) -> bool:
     holds = solved.is_settled or bool((solved.advantages >= -SOLVED * solved.sizes).all())
     return holds and solved.values.error <= SOLVED
 
@@ -89,10 +89,10 @@ def _is_proven(solved: Solved) -> bool:
 def _choose_ending(
     process: Process, components: np.ndarray, staying: np.ndarray, gains: np.ndarray, choice: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
-    """Optimal stopping, in which a component is one node, and to stop there costs its gain.
+    """Choose the component to end in, as an optimal stopping problem.
 
-    Returns the policy, each state's gain, the mask of the states in components that it stops in, and
-    whether that is proven best.
+    Each component is one node, and to stop there costs its gain. Returns the policy, each state's gain, the mask of
+    the states in components that it stops in, and whether that is proven best.
     """
     count, passing = len(gains), components == NONE
     nodes = np.where(passing, count + np.cumsum(passing) - 1, components)

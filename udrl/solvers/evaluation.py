@@ -14,16 +14,15 @@ from udrl.core.metrics.figures import COST, OWN_COST, OWN_DURATION, Figures, Met
 from udrl.core.vetting.calls import vet
 from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
-from udrl.solvers.cut import EVERYTHING, GLANCE, HARMLESS_MASS, Cut, describe, long_run
+from udrl.solvers.cut import EVERYTHING, GLANCE, Cut, describe, long_run
 from udrl.solvers.graph import NONE, among, closed_classes, least_of_each
-from udrl.solvers.linear.equations import LONGEST_TIME, ROUNDING, SOLVED, Equations, Values
+from udrl.solvers.linear.equations import LONGEST_TIME, Equations, Values
 from udrl.solvers.listing import ChainLister, listed_chain, unlisted
 from udrl.solvers.region import Limits, Model
+from udrl.solvers.settings import ROUNDING, SETTINGS, SOLVED
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 
-#: A chain with no more points than this within its declared bounds is never cut.
-_SMALL_BOX = 20_000
 _MOST_CLASSES_NAMED = 6
 
 
@@ -51,14 +50,12 @@ class Exact:
     metrics: dict[str, float] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        how = (
-            "closed form"
-            if self.states is None
-            else describe(self.states, self.edge_mass, self.edge_mass > 0)
-        )
-        gradient = (
-            f"\n  gradient {np.array2string(self.gradient, threshold=12)}" if self.gradient.size else ""
-        )
+        how = "closed form"
+        if self.states is not None:
+            how = describe(self.states, self.edge_mass, self.edge_mass > 0)
+        gradient = ""
+        if self.gradient.size:
+            gradient = f"\n  gradient {np.array2string(self.gradient, threshold=12)}"
         metrics = "".join(f"\n  {name}: {value:.7g}" for name, value in self.metrics.items())
         return f"Exact mean {self.mean:.7g} ({how}){metrics}{gradient}"
 
@@ -102,6 +99,7 @@ def exact(chain: Chain, *, metrics: Mapping[str, Metric] | None = None) -> Exact
     solution = replace(solutions[OWN_COST], mean=figures.pop(COST), metrics=figures)
     if (time := solutions.get(OWN_DURATION)) is None:
         return solution
+    # The mean is then a ratio of two averages per step, and the other fields follow from the quotient rule.
     assert solution.states is not None and solution.stationary is not None
     timer = listed_chain(columns.chains(chain)[OWN_DURATION])
     poisson = None
@@ -120,7 +118,7 @@ def exact(chain: Chain, *, metrics: Mapping[str, Metric] | None = None) -> Exact
 def solve_columns(
     chain: Chain, columns: Columns, limits: Limits | None = None, differentiates: bool = True
 ) -> dict[int, Exact]:
-    """Each column's average per step. Only the cost and the duration can get a gradient."""
+    """The average per step of each column. Only the cost and the duration can get a gradient."""
     as_chain(chain).check_stability()
     vet(chain)
     chains = columns.chains(chain)
@@ -133,26 +131,28 @@ def solve_columns(
     for each in chains.values():
         if each is chain or pays_itself(each):
             vet(each, unlisted(states, chain.start))
-    for doubt in chain.doubts(states, solutions[0].stationary):
-        warnings.warn(doubt, UdrlWarning, stacklevel=6)
+    for message in chain.doubts(states, solutions[0].stationary):
+        warnings.warn(message, UdrlWarning, stacklevel=6)
     return dict(zip(chains, solutions, strict=True))
 
 
 def solve(chain: Chain) -> Exact:
-    """The average of its f per step, whether or not there is a formula."""
+    """The chain's average of f per step, by a linear solve even if it has a formula."""
     return _solve_together([listed_chain(chain)], None, differentiated=1)[0]
 
 
 def _solve_together(chains: Sequence[Chain], limits: Limits | None, differentiated: int) -> list[Exact]:
-    """Listed chains that move alike, of which the first so many get a gradient. Within `limits`, doubt is failure."""
+    """Solve listed chains that differ only in f. The first `differentiated` of them get a gradient.
+
+    If `limits` are given, a cut that would bring a warning is an error.
+    """
     lister = ChainLister(chains[0])
     cut, has_looked = Cut(lister, limits), False
+    # Solve and widen the cut until the law keeps clear of it. Then look beyond it once, in case the chain ends.
     while True:
         model = cut.model()
-        moves, columns = (
-            model.process.moves,
-            [model.process.costs, *(_values(each, model) for each in chains[1:])],
-        )
+        moves = model.process.moves
+        columns = [model.process.costs, *(_values(each, model) for each in chains[1:])]
         classes = closed_classes(moves)
         recurrent = classes != NONE
         equations = Equations(among(moves, recurrent), classes[recurrent], model.states[recurrent])
@@ -164,17 +164,20 @@ def _solve_together(chains: Sequence[Chain], limits: Limits | None, differentiat
         mass, weights = long_run(model, moves, classes, law)
         if any(cut.widen(model, mass, costs) for costs in columns):
             continue
-        if has_looked or not cut.look_further(EVERYTHING if cut.declared_states <= _SMALL_BOX else GLANCE):
+        effort = EVERYTHING if cut.declared_states <= SETTINGS.uncut_points else GLANCE
+        if has_looked or not cut.look_further(effort):
             break
         has_looked = True
-    _check_one_mean(model, columns, classes, law, np.union1d(uncut, np.flatnonzero(weights > HARMLESS_MASS)))
-    if doubt := next(filter(None, (cut.doubt(model, mass, costs) for costs in columns)), None):
+    entered = np.flatnonzero(weights > SETTINGS.harmless_mass)
+    _check_one_mean(model, columns, classes, law, np.union1d(uncut, entered))
+    if message := next(filter(None, (cut.doubt(model, mass, costs) for costs in columns)), None):
         if limits is not None:
-            raise UnsupportedError(doubt)
-        warnings.warn(doubt, UdrlWarning, stacklevel=7)
+            raise UnsupportedError(message)
+        warnings.warn(message, UdrlWarning, stacklevel=7)
 
     stationary, edge_mass = mass * recurrent / mass[recurrent].sum(), float(mass[model.at_edge].sum())
     groups = np.where(recurrent, classes, weights.argmax())
+    # Only the Poisson solution needs the transient states too.
     everywhere = None if recurrent.all() else Equations(moves, classes, model.states, groups, law)
     solutions = []
     for position, (chain, costs) in enumerate(zip(chains, columns, strict=True)):

@@ -1,4 +1,4 @@
-"""What the graph of a chain or a decision process settles, with no arithmetic to go wrong.
+"""Finite chains and decision processes as sparse matrices, and the questions that their graphs answer.
 
 `moves` is always a sparse matrix of probabilities without those of staying put. They are implied, and
 leaving them out spares every formula the subtraction 1 − p, which loses a rare move to rounding.
@@ -109,7 +109,7 @@ class Process:
         return sparse_rows(owners[entry_rows(moves)], moves.indices, moves.data, (self.size, self.size))
 
     def restricted(self, rows: np.ndarray) -> tuple["Process", np.ndarray]:
-        """The process of the rows in a mask, which lead only to each other's states, and those states' mask."""
+        """The process that has only the rows in a mask, and the mask of their states. They must lead to no others."""
         states = np.zeros(self.size, bool)
         states[self.owners[rows]] = True
         if rows.all() and states.all():
@@ -131,7 +131,7 @@ class Process:
         return self.best_rows(np.where(nears if rows is None else nears & rows, progress, np.inf))
 
     def without_dead_ends(self, rows: np.ndarray) -> np.ndarray:
-        """The mask `rows`, less those that may lead, sooner or later, to a state that has lost all of its own."""
+        """The mask `rows` without the rows that may, sooner or later, lead to a state that has no row left."""
         counts = np.bincount(self.owners[rows], minlength=self.size)
         dead = np.flatnonzero((counts == 0) & (np.diff(self.first_rows) > 0))
         if len(dead) == 0:

@@ -10,25 +10,18 @@ import numpy as np
 
 from udrl.compiled.jit import kernel
 from udrl.solvers.graph import NONE, Process, among, closed_classes, least_of_each, steps_to
-from udrl.solvers.linear.equations import FINE, ROUNDING, SOLVED, Equations, Values
+from udrl.solvers.linear.equations import Equations, Values
+from udrl.solvers.settings import FINE, ROUGH, ROUNDING, SETTINGS, SOLVED
 
-_MOST_ROUNDS = 2000
-#: Sweeps of value iteration after each solve. They are cheap beside it, and spread good news further.
-_SWEEPS = 40
-#: The sweeps end early after this many without a change of action.
+#: The sweeps of value iteration end early after this many without a change of action.
 _QUIET_SWEEPS = 4
-#: The error to which a policy is evaluated while it still has clear improvements.
-_ROUGH = 1e-6
-#: An improvement must be this many times the evaluation's error, so that rounding cannot make a cycle.
-_MARGIN = 10
-#: A gain that moves by less than this share has stalled.
-_STALL = 1e-7
 
 
-class Solved(NamedTuple):
-    """A policy with its equations and their solution, and each row's `Values.residuals`.
+class Evaluated(NamedTuple):
+    """A policy with its equations and their solution.
 
-    `is_settled` says that the iteration ended for want of an improvement that matters.
+    `advantages` and `sizes` are each row's `Values.residuals`. `is_settled` says that the iteration ended because no
+    improvement that matters was left.
     """
 
     choice: np.ndarray
@@ -45,7 +38,7 @@ def iterate(
     choice: np.ndarray | None = None,
     goal: int | None = None,
     may_stall: bool = False,
-) -> Solved:
+) -> Evaluated:
     """Improve a policy until no action is better than its own.
 
     Args:
@@ -58,71 +51,71 @@ def iterate(
     if choice is None:
         choice = process.best_rows(process.costs)
         if goal is None:
-            choice = _look_ahead(process, choice, np.zeros(process.size), process.costs[choice].min(), 0.0)
+            choice = _swept(process, choice, np.zeros(process.size), process.costs[choice].min(), 0.0)
     tried: set[int] = set()
-    solved: Solved | None = None
-    likely, looks_ahead = None, True
-    for _ in range(_MOST_ROUNDS):
-        previous = solved
+    current: Evaluated | None = None
+    likely, uses_sweeps = None, True
+    for _ in range(SETTINGS.most_policies):
+        previous = current
         choice, classes = _one_class_each(process, parts, choice, previous, goal)
         if previous is not None and hash(choice.tobytes()) in tried:
-            if not looks_ahead:
+            if not uses_sweeps:
                 break
-            choice, looks_ahead = _improved(process, previous), False
+            # Sweeps can lead in a circle, which plain policy iteration cannot. So go on without them.
+            choice, uses_sweeps = _improved(process, previous), False
             tried = {hash(previous.choice.tobytes())}
             continue
         tried.add(hash(choice.tobytes()))
         equations = Equations(process.moves[choice], classes, process.points, parts, likely)
-        likely = np.zeros(process.size)
+        likely = np.zeros(process.size)  # the next policy starts from the same anchors
         likely[equations.anchors] = 1.0
-        solved = _evaluate(process, choice, equations, _ROUGH, previous)
-        if _is_settled(process, solved, previous, may_stall):
-            solved = _evaluate(process, choice, equations, FINE, solved)
-            if _is_settled(process, solved, previous, may_stall):
-                return solved._replace(is_settled=True)
-        choice = _improved(process, solved)
-        values = solved.values
+        current = _evaluate(process, choice, equations, ROUGH, previous)
+        if _is_settled(process, current, previous, may_stall):
+            current = _evaluate(process, choice, equations, FINE, current)
+            if _is_settled(process, current, previous, may_stall):
+                return current._replace(is_settled=True)
+        choice = _improved(process, current)
+        # Sweeps hold h in single floats, so they are skipped where its rounding would hide the advantages.
+        values = current.values
         noise = ROUNDING * abs(values.high).max()
-        if looks_ahead and noise < _ROUGH * np.median(solved.sizes[solved.choice]):
-            choice = _look_ahead(process, choice, values.high, values.gains[parts], values.error)
-    assert solved is not None
-    return solved
+        if uses_sweeps and noise < ROUGH * np.median(current.sizes[current.choice]):
+            choice = _swept(process, choice, values.high, values.gains[parts], values.error)
+    assert current is not None
+    return current
 
 
 def _evaluate(
-    process: Process, choice: np.ndarray, equations: Equations, goal: float, known: Solved | None
-) -> Solved:
+    process: Process, choice: np.ndarray, equations: Equations, goal: float, known: Evaluated | None
+) -> Evaluated:
     if known is not None and known.equations is equations and known.values.error <= goal:
         return known
-    guess = known.values if known is not None and known.values.error <= _ROUGH else None
+    guess = known.values if known is not None and known.values.error <= ROUGH else None
     values = equations.poisson(process.costs[choice], goal, guess)
     residuals = values.residuals(process.moves, process.costs, process.owners, equations.groups)
-    return Solved(choice, equations, values, *residuals)
+    return Evaluated(choice, equations, values, *residuals)
 
 
-def _improved(process: Process, solved: Solved) -> np.ndarray:
+def _improved(process: Process, current: Evaluated) -> np.ndarray:
     """The best rows against h. Near-ties keep the present choice."""
-    share = _MARGIN * np.clip(solved.values.error, ROUNDING, _ROUGH)
-    at_worst = solved.advantages + share * solved.sizes
+    share = SETTINGS.improvement_margin * np.clip(current.values.error, ROUNDING, ROUGH)
+    at_worst = current.advantages + share * current.sizes
     best = process.best_rows(at_worst)
-    return np.where(at_worst[best] < -_MARGIN * abs(solved.advantages[solved.choice]), best, solved.choice)
+    noise = SETTINGS.improvement_margin * abs(current.advantages[current.choice])
+    return np.where(at_worst[best] < -noise, best, current.choice)
 
 
-def _is_settled(process: Process, solved: Solved, previous: Solved | None, may_stall: bool) -> bool:
-    changes = _improved(process, solved) != solved.choice
+def _is_settled(process: Process, current: Evaluated, previous: Evaluated | None, may_stall: bool) -> bool:
+    changes = _improved(process, current) != current.choice
     if not (may_stall and changes.any()) or previous is None:
         return not changes.any()
-    # Near a cut, changes that exploit it can creep on for hundreds of rounds without moving the gain.
-    gains, earlier = solved.values.gains, previous.values.gains
-    is_cheap = process.costs < gains[solved.equations.groups[process.owners]]
-    return (
-        bool((abs(gains - earlier) <= _STALL * abs(gains)).all())
-        and not changes[process.owners[is_cheap]].any()
-    )
+    gains, earlier = current.values.gains, previous.values.gains
+    is_cheap = process.costs < gains[current.equations.groups[process.owners]]
+    has_stalled = bool((abs(gains - earlier) <= SETTINGS.stalled_change * abs(gains)).all())
+    return has_stalled and not changes[process.owners[is_cheap]].any()
 
 
 def _one_class_each(
-    process: Process, parts: np.ndarray, choice: np.ndarray, previous: Solved | None, goal: int | None
+    process: Process, parts: np.ndarray, choice: np.ndarray, previous: Evaluated | None, goal: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The policy, with all of each part led into its best closed class, and the classes that then remain."""
     moves = process.moves[choice]
@@ -146,7 +139,7 @@ def _one_class_each(
     return np.where(arrives, choice, process.routes_to(arrives)), np.where(kept, classes, NONE)
 
 
-def _look_ahead(
+def _swept(
     process: Process, choice: np.ndarray, values: np.ndarray, gains: np.ndarray | float, error: float
 ) -> np.ndarray:
     """The best policy after some sweeps of value iteration from `values`."""
@@ -154,19 +147,10 @@ def _look_ahead(
     rates = moves.sum(axis=1)
     stays = 1 / np.where(rates > 0, np.maximum(rates, ROUNDING), 1.0)
     excess = process.costs - np.broadcast_to(gains, process.size)[process.owners]
-    sweeps, margin = min(_SWEEPS, 2 * process.size), _MARGIN * min(max(error, SOLVED), _ROUGH)
-    _sweep(
-        moves.indptr,
-        moves.indices,
-        moves.data,
-        process.first_rows,
-        excess,
-        stays,
-        values.copy(),
-        choice,
-        sweeps,
-        margin,
-    )
+    sweeps = min(SETTINGS.sweeps, 2 * process.size)
+    margin = SETTINGS.improvement_margin * min(max(error, SOLVED), ROUGH)
+    matrix = moves.indptr, moves.indices, moves.data
+    _sweep(*matrix, process.first_rows, excess, stays, values.copy(), choice, sweeps, margin)
     return choice
 
 
@@ -183,7 +167,10 @@ def _sweep(
     sweeps: int,
     margin: float,
 ) -> None:
-    """Gauss-Seidel, to and fro. A row is worth its excess cost until it moves, and the value where it leads."""
+    """Gauss-Seidel sweeps in alternate directions, which update `values` and `choice`.
+
+    A row's value is its `excess` cost over the steps that it `stays`, plus the mean value of where it then leads.
+    """
     size, last_change = len(values), 0
     for sweep in range(sweeps):
         if sweep > last_change + _QUIET_SWEEPS:

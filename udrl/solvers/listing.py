@@ -1,4 +1,4 @@
-"""What a chain or a system can do in a batch of states, checked, in the one form that the solvers read."""
+"""Lists the moves and costs of a chain or a system in a batch of states, and checks them for the solvers."""
 
 from typing import NamedTuple, Protocol
 
@@ -12,11 +12,10 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.system import System, action_costs, forbidden_action
 from udrl.errors import InputError, UnsupportedError
+from udrl.solvers.settings import SETTINGS
 
 #: The most moves from one state.
-MOST_MOVES = 10_000_000
-#: The numbers that one batch may hold.
-_BATCH_NUMBERS = 1 << 21
+_MOST_MOVES = 10_000_000
 #: How far from 1 a row of probabilities may add up, in single precision.
 _SUM_TOLERANCE = 1e-5
 #: Costs this large are about to overflow, which must not be read as a forbidden action.
@@ -41,6 +40,8 @@ class Listing(NamedTuple):
 
 
 class Lister(Protocol):
+    """A function from a batch of states to their `Listing`."""
+
     start: np.ndarray
     #: The declared bounds of the leading coordinates, if any.
     bounds: Box | None
@@ -67,7 +68,7 @@ def listed_chain(chain: Chain) -> Chain:
 
 
 def unlisted(states: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """States of a listed form, with the trailing coordinates that the simulated form may add to them."""
+    """States of a listed form, completed from `start` with the coordinates that only the simulated form has."""
     return np.hstack([states, np.tile(start[states.shape[1] :], (len(states), 1))])
 
 
@@ -79,7 +80,7 @@ class ChainLister:
         _check_count(chain.moves.count, "moves from each state")
         self.chain, self.moves, self.start = chain, chain.moves, chain.start
         self.bounds = chain.system.observation_space if isinstance(chain, ControlledChain) else None
-        self.batch = max(1, _BATCH_NUMBERS // (chain.moves.count * len(chain.start)))
+        self.batch = max(1, SETTINGS.batch_numbers // (chain.moves.count * len(chain.start)))
 
     @torch.no_grad()
     def __call__(self, states: np.ndarray) -> Listing:
@@ -118,18 +119,18 @@ class SystemLister:
         self.start, self.bounds, self.actions = system.start, system.observation_space, system.actions.every
         self._system, self._moves, self._probabilities = system, system.moves, system.probabilities
         self._outcomes = system.outcomes if isinstance(system, ListsOutcomes) else None
-        #: No action has more from one state.
+        #: The most moves that one action has from one state.
         self.most_moves = system.moves.count
         self.moves_per_state = moves = system.moves.count * (1 if self._outcomes else len(self.actions))
         _check_count(moves, "moves from each state, over all its actions")
-        self.batch = max(1, _BATCH_NUMBERS // (moves * len(self.start)))
+        self.batch = max(1, SETTINGS.batch_numbers // (moves * len(self.start)))
 
     def __call__(self, states: np.ndarray) -> Listing:
         return self.under(states, np.tile(np.arange(len(self.actions)), (len(states), 1)))
 
     @torch.no_grad()
     def under(self, states: np.ndarray, numbers: np.ndarray) -> Listing:
-        """For the actions that have these numbers, [states, some]."""
+        """The listing of only some actions in each state, given by their numbers as [states, some]."""
         count = numbers.shape[1]
         states, actions = states.repeat(count, axis=0), self.actions[numbers.ravel()]
         costs = np.asarray(self._system.cost(states, actions), np.float64)
@@ -157,7 +158,7 @@ class SampleLister:
     def __init__(self, whole: SystemLister, count: int) -> None:
         self._whole, self._count, self._rng = whole, count, np.random.default_rng(0)
         self.start, self.bounds = whole.start, whole.bounds
-        self.batch = max(1, _BATCH_NUMBERS // (whole.most_moves * len(self.start) * count))
+        self.batch = max(1, SETTINGS.batch_numbers // (whole.most_moves * len(self.start) * count))
 
     def __call__(self, states: np.ndarray) -> Listing:
         numbers = self._rng.integers(len(self._whole.actions), size=(len(states), self._count))
@@ -179,9 +180,9 @@ def _possible(chances: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _check_count(count: int, what: str) -> None:
-    if count > MOST_MOVES:
+    if count > _MOST_MOVES:
         raise UnsupportedError(
-            f"The system has {count:,} {what}, too many for an exact solve, which takes {MOST_MOVES:,}. "
+            f"The system has {count:,} {what}, too many for an exact solve, which takes {_MOST_MOVES:,}. "
             "Estimate with udrl.stationary_mean, or train UnbiasedPG."
         )
 

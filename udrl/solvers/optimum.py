@@ -17,30 +17,29 @@ from udrl.core.system import System, check_stability
 from udrl.core.vetting.calls import vet_system
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
-from udrl.solvers.cut import EVERYTHING, GLANCE, OUTER_QUARTER, SEARCH, Cut, describe, long_run
+from udrl.solvers.cut import (
+    EVERYTHING,
+    GLANCE,
+    LONG_SEARCH,
+    MEDIUM_SEARCH,
+    OUTER_QUARTER,
+    Cut,
+    describe,
+    long_run,
+)
 from udrl.solvers.decision import Decision, decide
 from udrl.solvers.evaluation import solve_columns
 from udrl.solvers.graph import NONE, closed_classes
-from udrl.solvers.linear.equations import SOLVED
 from udrl.solvers.listing import SystemLister, unlisted
 from udrl.solvers.lookup import Lookup, rows_of
 from udrl.solvers.priced.mixture import ColumnTable, Member, Mixture
 from udrl.solvers.priced.prices import Prices
 from udrl.solvers.region import MOST_STATES, Effort, Model
+from udrl.solvers.settings import SETTINGS, SOLVED
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 
-#: How far to look for the end of a system that declares no bounds.
-_SURVEY = Effort(states=30_000, batches=2_000, moves=3e6)
-#: With more states than this, costly ones near a cut are not improved once that no longer moves the gain.
-_ALWAYS_SETTLED = 10_000
-#: Costs this near the start, as a share of the way to a side, say nothing of how they go on.
-_INNER_QUARTER = 0.25
-#: A mixed policy must achieve the mixture's averages to within this share.
-_AS_MIXED = 1e-5
-#: So many of the first states give the first prices their scale.
-_NEAR_START = 16
-_SEES_TOO_MUCH = (
+_SEES_HIDDEN_STATE = (
     "The optimum's policy takes whole states, with what observations leave out, such as a network's phases. Its "
     "cost is a lower bound for policies that see only observations."
 )
@@ -124,6 +123,17 @@ class Optimum:
         return "\n  ".join(lines)
 
 
+class _Solution(NamedTuple):
+    """The best policy within the present cut."""
+
+    model: Model
+    decision: Decision
+    mass: np.ndarray
+    lookup: Lookup
+    #: How many states had been explored.
+    explored: int
+
+
 @shown_progress(stage="solving")
 def optimal(
     env: Any,
@@ -178,20 +188,20 @@ def optimal(
             best = _look_beyond(cut, _solve(cut, None))
             optimum = _optimum(best, system.actions)
         else:
-            optimum, best = _priced_optimum(system, columns, cut)
+            optimum, best = _priced_optimum(system, columns, lister, cut)
     vet_system(env, system, unlisted(best.model.states, system.start))
-    if doubt := _doubt(cut, best):
-        warnings.warn(doubt, UdrlWarning, stacklevel=2)
-    if _sees_too_much(system) and len(lister.actions) > 1:
-        warnings.warn(_SEES_TOO_MUCH, UdrlWarning, stacklevel=2)
+    if message := _warning(cut, best):
+        warnings.warn(message, UdrlWarning, stacklevel=2)
+    if _has_hidden_state(system) and len(lister.actions) > 1:
+        warnings.warn(_SEES_HIDDEN_STATE, UdrlWarning, stacklevel=2)
     return optimum
 
 
-def _sees_too_much(system: System) -> bool:
+def _has_hidden_state(system: System) -> bool:
     return len(system.start) > system.observation_space.shape[0]
 
 
-def _optimum(best: "_Best", actions: Actions) -> Optimum:
+def _optimum(best: _Solution, actions: Actions) -> Optimum:
     model, decision, is_cut = best.model, best.decision, len(best.model.leavers) > 0
     return Optimum(
         mean=decision.gain,
@@ -206,17 +216,21 @@ def _optimum(best: "_Best", actions: Actions) -> Optimum:
     )
 
 
-def _priced_optimum(system: System, columns: Columns, cut: Cut) -> tuple[Optimum, "_Best"]:
-    """As `udrl.solvers.priced.prices` says. Returns the last solve too."""
+def _priced_optimum(
+    system: System, columns: Columns, lister: SystemLister, cut: Cut
+) -> tuple[Optimum, _Solution]:
+    """The optimum with metrics, limits or durations, and the last solve. `priced.prices` has the method."""
     figures, actions = columns.figures, system.actions
-    table = ColumnTable(columns.systems(system), actions.every)
-    prices = Prices(figures, table.usual(cut.model().states[:_NEAR_START]))
+    table = ColumnTable(columns.systems(system), lister)
+    prices = Prices(figures, table.usual(cut.model().states[: SETTINGS.price_scale_states]))
     members: list[Member] = []
     while True:
         cut.region.surcharges = partial(table.surcharges, prices.weights)
         best = _look_beyond(cut, _solve(cut, members[-1].lookup if members else None))
         model, choice = best.model, best.decision.choice
-        members.append(Member(best.lookup, model.states, law := _law_from_start(best)))
+        mass = _mass(model, best.decision)
+        law = mass / mass.sum()
+        members.append(Member(best.lookup, model.states, law))
         goes_on = prices.add(table.averages(model.states, model.actions[choice], law))
         if not goes_on or not (figures.limits or system.timed_by):
             break
@@ -239,99 +253,89 @@ def _priced_optimum(system: System, columns: Columns, cut: Cut) -> tuple[Optimum
         _lookup=mixture.main,
         _mixture=mixture if mixture.is_mixed else None,
     )
-    if not _sees_too_much(system):
+    if not _has_hidden_state(system):
         _check_achieved(optimum, system, columns)
     return optimum, best
 
 
-def _law_from_start(best: "_Best") -> np.ndarray:
-    moves = best.model.process.moves[best.decision.choice]
-    mass, _ = long_run(best.model, moves, closed_classes(moves), best.decision.law)
-    return mass / mass.sum()
+def _mass(model: Model, decision: Decision) -> np.ndarray:
+    moves = model.process.moves[decision.choice]
+    return long_run(model, moves, closed_classes(moves), decision.law)[0]
 
 
 def _check_achieved(optimum: Optimum, system: System, columns: Columns) -> None:
-    """Policies that keep to separate states, or that differ in several choices at once, mix into no one policy."""
+    """Evaluate the policy that stands for a mixture.
+
+    No single policy achieves a mixture of policies that keep to separate states, or differ in several choices at once.
+    """
     controller = FunctionController(optimum.policy, system.actions, system.start[None])
     solutions = solve_columns(ClosedLoop(system, controller), columns, differentiates=False)
     found = columns.figures.of({column: solution.mean for column, solution in solutions.items()})
     wanted = {COST: optimum.mean} | optimum.metrics
-    if not all(np.isclose(found[name], wanted[name], rtol=_AS_MIXED, atol=SOLVED) for name in wanted):
+    found_values = [found[name] for name in wanted]
+    if not np.allclose(found_values, list(wanted.values()), rtol=SETTINGS.mixture_tolerance, atol=SOLVED):
         raise UnsupportedError(
             f"The least cost within the limits is {optimum.mean:.7g}, but it takes a draw between whole policies, or "
             "between whole actions. Give the actions as one Discrete choice, or use udrl.tune."
         )
 
 
-class _Best(NamedTuple):
-    model: Model
-    decision: Decision
-    mass: np.ndarray
-    lookup: Lookup
-    #: How many states had been explored.
-    explored: int
-
-
-def _solve(cut: Cut, earlier: Lookup | None) -> _Best:
+def _solve(cut: Cut, earlier: Lookup | None) -> _Solution:
     """Solve, from an `earlier` policy, and widen the cut until the optimal policy keeps clear of it."""
     while True:
         model = cut.model()
         process, choice, is_cut = model.process, None, len(model.leavers) > 0
         if earlier is not None:
             choice = rows_of(model, earlier(model.states), process.best_rows(process.costs))
-        decision = decide(process, choice, is_cut and process.size > _ALWAYS_SETTLED)
-        mass = decision.law
-        if is_cut:
-            moves = process.moves[decision.choice]
-            mass, _ = long_run(model, moves, closed_classes(moves), decision.law)
+        decision = decide(process, choice, is_cut and process.size > SETTINGS.stalling_states)
+        mass = _mass(model, decision) if is_cut else decision.law
         half = cut.inner_box(model)
         if not cut.widen(model, mass, process.costs[decision.choice]):
             lookup = Lookup(model, decision.choice, *cut.inner_box(model, mass))
-            return _Best(model, decision, mass, lookup, cut.region.size)
+            return _Solution(model, decision, mass, lookup, cut.region.size)
         earlier = Lookup(model, decision.choice, *half)
 
 
-def _look_beyond(cut: Cut, best: _Best) -> _Best:
-    """A policy that keeps clear of the cut may still be beaten by one that goes beyond it."""
+def _look_beyond(cut: Cut, best: _Solution) -> _Solution:
+    """Explore ever further beyond the cut, since a policy that goes there may beat the one that keeps clear of it."""
     if len(best.model.leavers) == 0:
         return best
     if cut.declared_states <= MOST_STATES:
         return _look_further(cut, best, EVERYTHING)
     if cut.is_bounded:  # far fewer of its points may be reachable
-        best = _look_further(cut, best, EVERYTHING._replace(batches=_SURVEY.batches))
+        best = _look_further(cut, best, EVERYTHING._replace(batches=MEDIUM_SEARCH.batches))
     while cut.open_to_bounds(best.model):
         best = _solve(cut, best.lookup)
-    best = _look_further(cut, best, _SURVEY)
-    return _look_further(cut, best, SEARCH) if _is_cheap_far_out(cut, best) else best
+    best = _look_further(cut, best, MEDIUM_SEARCH)
+    return _look_further(cut, best, LONG_SEARCH) if _is_cheap_at_the_edge(cut, best) else best
 
 
-def _look_further(cut: Cut, best: _Best, effort: Effort) -> _Best:
+def _look_further(cut: Cut, best: _Solution, effort: Effort) -> _Solution:
     """Explore, and solve again if that is quick, gives a proof, or shows a state that may matter."""
     if not cut.look_further(effort):
         return best
     costs = cut.region.explored()[1][best.explored :]
     may_matter = ((costs < best.decision.gain) | (costs == np.inf)).any()
-    return (
-        _solve(cut, best.lookup)
-        if cut.region.is_whole or cut.region.size <= GLANCE.states or may_matter
-        else best
-    )
+    if cut.region.is_whole or cut.region.size <= GLANCE.states or may_matter:
+        return _solve(cut, best.lookup)
+    return best
 
 
-def _is_cheap_far_out(cut: Cut, best: _Best) -> bool:
+def _is_cheap_at_the_edge(cut: Cut, best: _Solution) -> bool:
     """Whether, toward some side, the least cost is below the optimum and shows no sign of rising."""
     states, costs = cut.region.explored()
     gain = best.decision.gain
     for distances in cut.distances(states).T[cut.sides(best.model)]:
         far = distances >= OUTER_QUARTER * distances.max()
-        nearer = ~far & (distances >= _INNER_QUARTER * distances.max())
+        # The costs in the inner quarter say nothing of how they go on.
+        nearer = ~far & (distances >= (1 - OUTER_QUARTER) * distances.max())
         least = costs[far].min()
         if least < gain - SOLVED * abs(gain) and least <= costs[nearer].min(initial=np.inf):
             return True
     return False
 
 
-def _doubt(cut: Cut, best: _Best) -> str | None:
+def _warning(cut: Cut, best: _Solution) -> str | None:
     model, decision = best.model, best.decision
     if not decision.proven:
         return (
@@ -342,7 +346,7 @@ def _doubt(cut: Cut, best: _Best) -> str | None:
         return None
     if cut.region.fault is not None:
         return f"A better policy may lie beyond the cut, where the system raised {cut.region.fault!r}."
-    if _is_cheap_far_out(cut, best):
+    if _is_cheap_at_the_edge(cut, best):
         return (
             f"A better policy may lie beyond the {cut.region.size:,} states that were explored: the farthest "
             f"have actions that cost less than {decision.gain:.7g}. Declare bounds that hold at most "

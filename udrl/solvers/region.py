@@ -8,14 +8,11 @@ import numpy as np
 from udrl.compiled.states import StateIndex
 from udrl.solvers.graph import NONE, Process, entry_rows, reachable, sparse_rows
 from udrl.solvers.listing import CostError, Lister, Listing, within
-from udrl.solvers.scout import Scout
+from udrl.solvers.prefetch import Prefetcher
+from udrl.solvers.settings import SETTINGS
 
 #: The limits of a solve. Transitions are counted for each state, action and distinct next state.
 MOST_STATES, MOST_TRANSITIONS = 600_000, 40_000_000
-#: Exploring may overshoot them by this factor, since the size of a box is only estimated.
-_OVERSHOOT = 2
-#: A batch with more moves than this has those that lead to the same state merged at once, to save memory.
-_WORTH_MERGING = 10_000
 
 
 class Effort(NamedTuple):
@@ -27,6 +24,8 @@ class Effort(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The size of the largest process that may be solved."""
+
     states: float
     transitions: float
 
@@ -37,7 +36,8 @@ class Model(NamedTuple):
     Attributes:
         process: without forbidden actions, and the states that only they lead to. The start comes first.
         actions: the number of each row's action.
-        leavers, beyond: for each move that was cut, the number of its state, and where it really leads.
+        leavers: for each move that was cut, the number of the state that it leaves.
+        beyond: for each move that was cut, the state that it really leads to.
     """
 
     process: Process
@@ -56,6 +56,8 @@ class Model(NamedTuple):
 
 
 class _Batch(NamedTuple):
+    """A `Listing` of the states with these `numbers`, with its successors numbered too."""
+
     numbers: np.ndarray
     costs: np.ndarray
     rows: np.ndarray
@@ -69,11 +71,11 @@ class Region:
     def __init__(self, lister: Lister, limits: Limits | None = None) -> None:
         self.limits = limits or Limits(MOST_STATES, MOST_TRANSITIONS)
         self._lister, self.start = lister, lister.start.astype(np.int64)
-        self._scout = Scout(lister)
+        self._prefetcher = Prefetcher(lister)
         self._index = StateIndex(len(self.start))
         self._index.add(self.start[None])
         self._batches: list[_Batch] = []
-        self.size = self._rows = self._transitions = self._moves = self._calls = 0
+        self.size = self._rows = self._transitions = self._moves = self._batch_count = 0
         #: What a user's code raised in a state that was explored only as a precaution.
         self.fault: Exception | None = None
         #: From states to what is added to the cost of each of their actions.
@@ -97,7 +99,7 @@ class Region:
     def explore(self, low: np.ndarray, high: np.ndarray, effort: Effort | None = None) -> bool:
         """Explore what can be reached within a box, nearest first. False if it had to stop short.
 
-        With an `effort` this is a precaution, which a fault in the user's code merely ends.
+        Exploring with an `effort` is only a precaution, so an error in the user's code ends it and is kept in `fault`.
         """
 
         def inside(numbers: np.ndarray) -> np.ndarray:
@@ -105,15 +107,11 @@ class Region:
 
         queue = inside(np.flatnonzero(self._positions() == NONE))
         while len(queue):
-            if self.room * _OVERSHOOT < 1 or self.size + len(queue) > _OVERSHOOT * self.limits.states:
-                return False
-            if effort and (
-                self.size >= effort.states or self._calls >= effort.batches or self._moves >= effort.moves
-            ):
+            if self._is_full(len(queue)) or (effort and self._has_spent(effort)):
                 return False
             states, queue = self._index.rows[queue[: self._lister.batch]], queue[self._lister.batch :]
             try:
-                states, listing = self._scout.list(states, low, high, self._index)
+                states, listing = self._prefetcher.list(states, low, high, self._index)
             except Exception as error:
                 if effort is None or isinstance(error, CostError):
                     raise
@@ -138,7 +136,7 @@ class Region:
         positions = self._positions()
         rows, targets, chances = whole.rows, positions[whole.targets], whole.chances
         allowed, is_cut = costs < np.inf, targets == NONE
-        if not allowed.all():
+        if not allowed.all():  # an action is also forbidden if it may lead to a state where all are
             known = sparse_rows(rows[~is_cut], targets[~is_cut], chances[~is_cut], (len(costs), size))
             allowed = Process(known, costs, owners).without_dead_ends(allowed)
         alive = np.bincount(owners[allowed], minlength=size) > 0
@@ -149,22 +147,30 @@ class Region:
         cut = np.flatnonzero(is_cut & allowed[rows])
         leavers, beyond = owners[rows[cut]], seen[whole.targets[cut]]
         if len(cut):
-            held = self._index.find(
-                np.clip(beyond, np.minimum(low, states[leavers]), np.maximum(high, states[leavers]))
-            )
+            clipped = np.clip(beyond, np.minimum(low, states[leavers]), np.maximum(high, states[leavers]))
+            held = self._index.find(clipped)
             held = np.where(held == NONE, NONE, positions[held])
             targets[cut] = np.where((held != NONE) & alive[held], held, leavers)
             moving = np.bincount(rows[targets != owners[rows]], minlength=len(costs)) > 0
             targets[cut[~moving[rows[cut]]]] = 0
+
         kept = (targets != owners[rows]) & allowed[rows]
-        process = Process(
-            sparse_rows(rows[kept], targets[kept], chances[kept], (len(costs), size)), costs, owners, states
-        )
+        moves = sparse_rows(rows[kept], targets[kept], chances[kept], (len(costs), size))
+        process = Process(moves, costs, owners, states)
         if len(cut) or not allowed.all():
             allowed &= reachable(process.graph())[owners]
         process, reached = process.restricted(allowed)
         numbers = (np.cumsum(reached) - 1)[leavers[reached[leavers]]]
         return Model(process, np.flatnonzero(allowed) % count, numbers, beyond[reached[leavers]])
+
+    def _is_full(self, waiting: int) -> bool:
+        overshoot = SETTINGS.overshoot
+        return self.room * overshoot < 1 or self.size + waiting > overshoot * self.limits.states
+
+    def _has_spent(self, effort: Effort) -> bool:
+        return (
+            self.size >= effort.states or self._batch_count >= effort.batches or self._moves >= effort.moves
+        )
 
     def _record(self, numbers: np.ndarray, listing: Listing) -> None:
         costs, rows, successors, chances = listing
@@ -172,7 +178,7 @@ class Region:
         self._moves += len(rows)
         moving = targets != numbers[rows // costs.shape[1]]
         rows, targets, chances = rows[moving], targets[moving], chances[moving]
-        if len(rows) > _WORTH_MERGING:
+        if len(rows) > SETTINGS.moves_worth_merging:
             merged = sparse_rows(rows, targets, chances, (costs.size, len(self._index)))
             rows, targets, chances = entry_rows(merged), merged.indices, merged.data.copy()
         rows = (rows + self._rows).astype(np.int32)
@@ -180,7 +186,7 @@ class Region:
         self.size += len(numbers)
         self._rows += costs.size
         self._transitions += len(rows)
-        self._calls += 1
+        self._batch_count += 1
 
     def _costs(self) -> np.ndarray:
         whole = self._joined()

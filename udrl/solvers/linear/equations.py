@@ -16,20 +16,10 @@ from udrl.solvers.graph import NONE, among, entry_rows, least_of_each, reachable
 from udrl.solvers.linear.elimination import LEAK
 from udrl.solvers.linear.krylov import Krylov
 from udrl.solvers.linear.methods import methods
+from udrl.solvers.settings import FINE, LINEAR, ROUGH, ROUNDING, SOLVED
 
-#: The relative error of a sum of a few dozen terms.
-ROUNDING = 16 * np.finfo(np.float64).eps
-#: The relative error that refinement aims for, and the largest that counts as solved.
-FINE, SOLVED = 1e-13, 1e-9
-#: The bound on a law's total error that refinement aims for, and the largest that counts as solved.
-_FINE_LAW, _SOLVED_LAW = 1e-9, 1e-6
-_MOST_REFINEMENTS = 12
-#: One iterative solve is asked to leave no less of its residual than this.
-_BEST_PASS = 1e-9
-#: Beyond this many steps, the leak of elimination shows.
+#: A mean time of more steps than this is distorted by the `LEAK` of elimination.
 LONGEST_TIME = ROUNDING / LEAK
-#: A mean cost below this share of the least cost that is not 0 needs no digits of its own.
-_SMALLEST_SCALE = 1e-6
 
 
 class Values(NamedTuple):
@@ -52,8 +42,9 @@ class Values(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray]:
         """cost − gain + P h − h for rows that belong to the states `owners`, and the size of its terms."""
         gains, magnitudes = self.gains[groups[owners]], abs(costs)
+        # A gain that is negligible beside the least cost needs no digits of its own, so the sizes have a floor.
         least = magnitudes[magnitudes > 0].min() if magnitudes.any() else 1.0
-        residuals, sizes = costs - gains, magnitudes + abs(gains) + _SMALLEST_SCALE * least
+        residuals, sizes = costs - gains, magnitudes + abs(gains) + ROUGH * least
         _add_drift(moves.indptr, moves.indices, moves.data, owners, self.high, self.low, residuals, sizes)
         return residuals, sizes
 
@@ -63,7 +54,7 @@ class Values(NamedTuple):
 
 
 class Equations:
-    """Those of one chain. It goes on to a slower method wherever a quicker one fails its check.
+    """The equations of one chain. They go on to a slower method whenever a quicker one fails its check.
 
     Args:
         moves: the chain.
@@ -88,7 +79,7 @@ class Equations:
         anchors = least_of_each(self.groups, np.where(self.recurrent, -weights, np.inf))
         self._methods = methods(moves, self.groups, anchors, points)
         if not self._next_method():
-            raise too_stiff(len(classes))
+            raise _too_stiff(len(classes))
 
     @property
     def anchors(self) -> np.ndarray:
@@ -109,12 +100,15 @@ class Equations:
         return self._normalized(self._method.better_law(guess, surplus))
 
     def law(self) -> np.ndarray:
-        """The stationary law of each class, checked."""
+        """The stationary law of each class, checked.
+
+        The bound on its total error is loose, so a bound of `SOLVED` is aimed for and one of `ROUGH` is accepted.
+        """
         law, error = self._refined_law()
-        while error > _FINE_LAW and self._next_method():
+        while error > SOLVED and self._next_method():
             law, error = min(self._refined_law(), (law, error), key=lambda pair: pair[1])
-        if error > _SOLVED_LAW:
-            raise too_stiff(len(law))
+        if error > ROUGH:
+            raise _too_stiff(len(law))
         return law
 
     def _next_method(self) -> bool:
@@ -125,13 +119,15 @@ class Equations:
 
     @np.errstate(over="ignore", invalid="ignore")  # what overflows fails its check
     def _refined(self, costs: np.ndarray, goal: float, guess: Values | None) -> Values:
+        """Iterative refinement: solve for the residuals and add the result, until the error stops falling."""
         zeros = np.zeros(len(costs))
         values = best = Values(np.zeros(len(self.anchors)), zeros, zeros)
         if guess is not None:
             values = Values(guess.gains, guess.high - guess.high[self.anchors][self.groups], zeros)
         residuals, _ = values.residuals(self._moves, costs, self._states, self.groups)
-        setbacks, tolerance = 0, max(goal, _BEST_PASS)
-        for _ in range(_MOST_REFINEMENTS):
+        # An iterative method is never asked for more than `SOLVED` in one step, which it might not reach.
+        setbacks, tolerance = 0, max(goal, SOLVED)
+        for _ in range(LINEAR.most_refinements):
             values = values.plus(*self._method.values(residuals, tolerance))
             residuals, sizes = values.residuals(self._moves, costs, self._states, self.groups)
             error = float((abs(residuals) / sizes).max())
@@ -142,7 +138,7 @@ class Equations:
                 best = values._replace(error=error)
             if error <= goal or setbacks > 2:
                 break
-            tolerance = max(goal / error / 10, _BEST_PASS)
+            tolerance = max(goal / error / 10, SOLVED)
             # Rounding in the largest terms would drown what is left to mend among the smallest.
             residuals[abs(residuals) < ROUNDING * sizes] = 0.0
         return best
@@ -157,7 +153,7 @@ class Equations:
         moves, law = self._moves, self.rough_law()
         times, entries = self._times_to_likeliest(law), entry_rows(moves)
         best = (law, np.inf)
-        for _ in range(_MOST_REFINEMENTS):
+        for _ in range(LINEAR.most_refinements):
             flows = law[entries] * moves.data
             inflow, outflow = (np.bincount(ends, flows, len(law)) for ends in (moves.indices, entries))
             if self._method.is_exact:
@@ -168,7 +164,7 @@ class Equations:
             if not error < best[1] / 2:
                 break
             best = (law, error)
-            if error <= _FINE_LAW:
+            if error <= SOLVED:
                 break
             law = self._normalized(self._method.better_law(law, inflow - outflow))
         return best
@@ -179,7 +175,7 @@ class Equations:
         is_goal = np.zeros(len(law))
         is_goal[likeliest] = 1.0
         # With a cost of 1 at the goal, h is −gain · time, up to a constant.
-        gains, values = self._method.values(is_goal, _BEST_PASS)
+        gains, values = self._method.values(is_goal, SOLVED)
         times = np.where(self.recurrent, (values[likeliest][self.groups] - values) / gains[self.groups], 0.0)
         if self._method.is_exact:
             return times
@@ -208,11 +204,11 @@ def first_entry(moves: csr_array, ends: np.ndarray, points: np.ndarray) -> np.nd
     seen = reachable(renewing)
     visits[seen] = Equations(among(renewing, seen), np.zeros(seen.sum(), np.int64), points[seen]).law()
     if not visits[ends].sum() > 1 / LONGEST_TIME:
-        raise too_stiff(len(ends))
+        raise _too_stiff(len(ends))
     return visits / visits[ends].sum()
 
 
-def too_stiff(size: int) -> UnsupportedError:
+def _too_stiff(size: int) -> UnsupportedError:
     return UnsupportedError(
         f"The equations of these {size:,} states cannot be solved to a proven accuracy: some sets of states "
         "lead to each other too seldom for floating point. Make the rarest moves likelier, or leave them out."
@@ -220,7 +216,7 @@ def too_stiff(size: int) -> UnsupportedError:
 
 
 def _two_sum(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Knuth's: a + b, and what rounding took from it."""
+    """Knuth's two-sum: a + b, and what rounding took from it."""
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
@@ -237,6 +233,7 @@ def _add_drift(
     sums: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
+    """Add each row's P h − h to `sums`, and the magnitudes of its terms to `sizes`."""
     for row in range(len(owners)):
         state = owners[row]
         for entry in range(starts[row], starts[row + 1]):

@@ -5,10 +5,8 @@ from scipy.sparse import csr_array, diags_array, tril, triu
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from udrl.compiled.jit import kernel
+from udrl.solvers.settings import LINEAR, SOLVED
 
-_MOST_STEPS = 1000
-#: The share of its residual that a pass leaves in the law. Each pass starts from the true residual.
-_FIRST_PASS, _LATER_PASS = 1e-9, 1e-5
 #: No pivot of the incomplete factors is less than this share of its diagonal entry.
 _LEAST_PIVOT = 0.01
 
@@ -25,9 +23,8 @@ class Krylov:
         self.anchors, self._groups = anchors, groups
         size, rates = len(groups), moves.sum(axis=1)
         columns, starts = anchors[groups].astype(np.int32), np.arange(size + 1, dtype=np.int32)
-        self._matrix = (
-            diags_array(rates) - moves + csr_array((np.ones(size), columns, starts), moves.shape)
-        ).tocsr()
+        gain_columns = csr_array((np.ones(size), columns, starts), moves.shape)
+        self._matrix = (diags_array(rates) - moves + gain_columns).tocsr()
         self._lower, self._upper = tril(moves, -1, "csr"), triu(moves, 1, "csr")
         returns = self._lower.multiply(self._upper.T).tocsr()
         rates[anchors] += 1.0
@@ -35,21 +32,21 @@ class Krylov:
         self._reciprocals = 1 / rates
 
     def values(self, costs: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        solution = self._pass(self._matrix, self._lower, self._upper, costs, tolerance)
+        solution = self._solve(self._matrix, self._lower, self._upper, costs, tolerance)
         gains = solution[self.anchors]
         return gains, solution - gains[self._groups]
 
     def better_law(self, law: np.ndarray | None, surplus: np.ndarray | None) -> np.ndarray:
         matrix, lower, upper = (part.T.tocsr() for part in (self._matrix, self._upper, self._lower))
         if law is not None and surplus is not None:
-            return law + self._pass(matrix, lower, upper, surplus, _LATER_PASS)
+            return law + self._solve(matrix, lower, upper, surplus, LINEAR.krylov_correction)
         law, target = np.zeros((2, len(self._groups)))
         target[self.anchors] = 1.0
-        for tolerance in (_FIRST_PASS, _LATER_PASS):
-            law = law + self._pass(matrix, lower, upper, target - matrix @ law, tolerance)
+        for tolerance in (SOLVED, LINEAR.krylov_correction):
+            law = law + self._solve(matrix, lower, upper, target - matrix @ law, tolerance)
         return law
 
-    def _pass(
+    def _solve(
         self, matrix: csr_array, lower: csr_array, upper: csr_array, target: np.ndarray, tolerance: float
     ) -> np.ndarray:
         def precondition(vector: np.ndarray) -> np.ndarray:
@@ -64,9 +61,9 @@ class Krylov:
         inverse = LinearOperator(matrix.shape, precondition, dtype=np.float64)
         # From a start of 0 the residual may be nearly a unit vector, on which BiCGSTAB breaks down.
         start = np.random.default_rng(0).random(len(target)) / len(target)
-        return (
-            scale * bicgstab(matrix, target / scale, start, rtol=tolerance, maxiter=_MOST_STEPS, M=inverse)[0]
-        )
+        steps = LINEAR.most_krylov_steps
+        solution, _ = bicgstab(matrix, target / scale, start, rtol=tolerance, maxiter=steps, M=inverse)
+        return scale * solution
 
 
 @kernel

@@ -16,22 +16,10 @@ from scipy.sparse.linalg import SuperLU, splu
 from udrl.solvers.graph import entry_rows, least_of_each
 from udrl.solvers.linear.elimination import Band, Elimination
 from udrl.solvers.linear.krylov import Krylov
+from udrl.solvers.settings import LINEAR
 
-#: Elimination comes first if it takes about 10 ms or 100 operations a state, and last if it takes 20 s.
-_QUICK_OPERATIONS, _QUICK_PER_STATE, _MOST_OPERATIONS = 2e7, 100, 2e10
-_MOST_BAND_ENTRIES = 1e8
-#: The factors of a chain that is not thin fill in. They come first up to one size, and are tried up to the other.
-_QUICKLY_FACTORIZED, _MOST_FACTORIZED = 3000, 100_000
-#: A chain is thin in up to two dimensions, or with this many states across its longest one.
-_THIN_SECTION = 200
-#: An anchor is replaced by a state that is visited this much more often, since rare anchors cost digits.
-_RARE_ANCHOR, _MOST_ANCHORS = 1e3, 4
-#: A state with this many moves is ordered last, since it makes a minimum-degree ordering take quadratic time.
-_HUB = 1000
-#: The diagonal is raised by this factor, a rounding error, so that a rare anchor gives no pivot of 0.
-_NUDGE = 1 + 2.0**-51
-#: Rows are exchanged where the diagonal is less than this share of its column's largest entry.
-_PIVOT_THRESHOLD = 0.1
+#: The diagonal is multiplied by this, which is 1 but for a rounding error, so that a rare anchor gives no pivot of 0.
+_RAISED_DIAGONAL = 1 + 2.0**-51
 
 
 class Method(Protocol):
@@ -40,7 +28,7 @@ class Method(Protocol):
     is_exact: bool
 
     def values(self, costs: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly, the gain of each group and the h for which gain + h = costs + P h."""
+        """Approximate each group's gain, and the h for which gain + h = costs + P h."""
 
     def better_law(self, law: np.ndarray | None, surplus: np.ndarray | None) -> np.ndarray:
         """Stationary weights, at any scale: from scratch, or from a law and its inflow less its outflow."""
@@ -49,29 +37,35 @@ class Method(Protocol):
 def methods(
     moves: csr_array, groups: np.ndarray, anchors: np.ndarray, points: np.ndarray | None
 ) -> Iterator[Method]:
-    """Those that are within reach, the quickest first. `points` are the states' coordinates, if they have any."""
+    """The methods that are within reach, the quickest first. `points` are the states' coordinates, if any."""
     size = moves.shape[0]
-    is_small = size <= _QUICKLY_FACTORIZED
+    is_small = size <= LINEAR.quickly_factorized
     band = Band(moves) if is_small or points is None or points.shape[1] == 1 else None
-    if band is None or band.operations > max(_QUICK_OPERATIONS, _QUICK_PER_STATE * size):
+    quick = max(LINEAR.quick_operations, LINEAR.quick_operations_per_state * size)
+    if band is None or band.operations > quick:
         is_thin = is_small or points is None or _is_thin(points)
         if not is_thin:
             yield Krylov(moves, groups, anchors)
-        if is_thin or size <= _MOST_FACTORIZED:
+        if is_thin or size <= LINEAR.most_factorized:
             with suppress(RuntimeError):  # singular to rounding, which elimination does not mind
                 yield _Direct(moves, groups, anchors, partial(_Factors, moves, _dissection(moves, points)))
     band = band or Band(moves)
-    if band.operations <= _MOST_OPERATIONS and band.entries <= _MOST_BAND_ENTRIES:
+    if band.operations <= LINEAR.most_operations and band.entries <= LINEAR.most_band_entries:
         yield _Direct(moves, groups, anchors, partial(Elimination, moves, band=band))
 
 
 def _is_thin(points: np.ndarray) -> bool:
     """Whether sparse factors will stay sparse."""
-    return points.shape[1] <= 2 or len(points) <= _THIN_SECTION * max(len(np.unique(x)) for x in points.T)
+    if points.shape[1] <= 2:
+        return True
+    return len(points) <= LINEAR.thin_section * max(len(np.unique(x)) for x in points.T)
 
 
 def _dissection(moves: csr_array, points: np.ndarray | None) -> np.ndarray | None:
-    """For unit steps on a grid, George's nested dissection: the two halves of a box, then the line between."""
+    """George's nested dissection order: the two halves of a box, and then the line between them.
+
+    It needs unit steps on a grid, and is None otherwise. It factorizes up to a fifth sooner than minimum degree does.
+    """
     if points is None or moves.nnz == 0:
         return None
     columns, rows = (points - points.min(axis=0)).T.astype(np.int64), entry_rows(moves)
@@ -96,8 +90,8 @@ class _Factors:
     def __init__(self, moves: csr_array, order: np.ndarray | None, anchors: np.ndarray) -> None:
         is_anchor = np.isin(np.arange(moves.shape[0]), anchors)
         matrix = _matrix_without(moves, is_anchor)
-        is_hub = np.bincount(matrix.indices) + np.diff(matrix.indptr) > _HUB
-        if order is None and is_hub.any():
+        is_hub = np.bincount(matrix.indices) + np.diff(matrix.indptr) > LINEAR.hub_moves
+        if order is None and is_hub.any():  # the minimum-degree order of the other states, and then the hubs
             places = _factorized(_matrix_without(moves, is_anchor | is_hub), "MMD_AT_PLUS_A").perm_c
             order = np.argsort(np.where(is_hub, len(places), places), kind="stable")
         self._order = slice(None) if order is None else order
@@ -116,16 +110,17 @@ def _matrix_without(moves: csr_array, ends: np.ndarray) -> csr_array:
     """I − P, with the rows and columns of the mask `ends` taken from the identity."""
     kept = moves.copy()
     kept.data *= ~(ends[entry_rows(moves)] | ends[moves.indices])
-    return (diags_array(np.where(ends, 1.0, _NUDGE * moves.sum(axis=1))) - kept).tocsr()
+    return (diags_array(np.where(ends, 1.0, _RAISED_DIAGONAL * moves.sum(axis=1))) - kept).tocsr()
 
 
 def _factorized(matrix: csr_array, ordering: str) -> SuperLU:
-    """Of the transpose. That is dominant by columns, so pivoting seldom disturbs the order that keeps it sparse."""
-    return splu(matrix.T, ordering, _PIVOT_THRESHOLD, relax=1, panel_size=4, options={"SymmetricMode": True})
+    """Factorize the transpose. It is dominant by columns, so pivoting seldom disturbs the sparse order."""
+    options = {"SymmetricMode": True}
+    return splu(matrix.T, ordering, LINEAR.pivot_threshold, relax=1, panel_size=4, options=options)
 
 
 class _Direct:
-    """By the visits and the costs of an excursion from the anchor."""
+    """A `Method` that factorizes. The law is proportional to the visits in one excursion from the anchor."""
 
     def __init__(
         self,
@@ -136,13 +131,13 @@ class _Direct:
     ) -> None:
         self._groups = groups
         entries = entry_rows(moves)
-        for _ in range(_MOST_ANCHORS):
+        for _ in range(LINEAR.most_anchors):
             self.anchors, self._factors = anchors, factorize(anchors)
             first_steps = moves.data * (anchors[groups[entries]] == entries)
             visits = self._solve(np.bincount(moves.indices, first_steps, len(groups)).astype(np.float64), "T")
             visits[anchors] = 1.0
             visits = np.nan_to_num(abs(visits))
-            if visits.max() < _RARE_ANCHOR:
+            if visits.max() < LINEAR.rare_anchor:
                 break
             anchors = least_of_each(groups, -visits)
         self._law = visits / np.bincount(groups, visits)[groups]

@@ -9,26 +9,25 @@ from udrl.compiled.states import StateIndex
 from udrl.core.system import System
 from udrl.errors import InputError
 from udrl.solvers.graph import NONE
+from udrl.solvers.listing import SystemLister
 from udrl.solvers.lookup import Lookup
-
-_ROWS_AT_ONCE = 1 << 16
 
 
 class ColumnTable:
     """Each column's value under each action, in the states that it has been asked about."""
 
-    def __init__(self, systems: Mapping[int, System], actions: np.ndarray) -> None:
-        """The first system is the one whose own cost says what is forbidden."""
-        self._systems, self._actions = systems, actions
+    def __init__(self, systems: Mapping[int, System], lister: SystemLister) -> None:
+        """The first system is the one that is listed, and its own cost says what is forbidden."""
+        self._systems, self._actions, self._batch = systems, lister.actions, lister.batch
         self._index = StateIndex(len(next(iter(systems.values())).start))
-        self._values = np.zeros((0, len(actions), len(systems)))
+        self._values = np.zeros((0, len(self._actions), len(systems)))
 
     def surcharges(self, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
         """[states, actions]: what the other columns add to the cost, by these weights."""
         return self._at(states)[:, :, 1:] @ weights[list(self._systems)[1:]]
 
     def averages(self, states: np.ndarray, actions: np.ndarray, law: np.ndarray) -> dict[int, float]:
-        """By column, given each state's action by its number."""
+        """Each column's average under a law, given the number of each state's action."""
         values = self._at(states)[np.arange(len(states)), actions]
         return dict(zip(self._systems, (law @ values / law.sum()).tolist(), strict=True))
 
@@ -40,10 +39,10 @@ class ColumnTable:
 
     def _at(self, states: np.ndarray) -> np.ndarray:
         if len(new := states[self._index.find(states) == NONE]):
-            parts = np.array_split(new, 1 + len(new) * len(self._actions) // _ROWS_AT_ONCE)
-            self._values = np.concatenate(
-                [self._values, *(self._listed(part) for part in parts if len(part))]
-            )
+            parts = [
+                self._listed(new[first : first + self._batch]) for first in range(0, len(new), self._batch)
+            ]
+            self._values = np.concatenate([self._values, *parts])
             self._index.add(new)
         return self._values[self._index.find(states)]
 

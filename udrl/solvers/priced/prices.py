@@ -17,14 +17,12 @@ import scipy.optimize
 
 from udrl.core.metrics.figures import OWN_COST, OWN_DURATION, Figures
 from udrl.errors import InputError
-
-# A price stays between a floor and a ceiling, each of which gives way by this factor whenever it is in the way.
-# They are in units of the cost, per unit of the limit.
-_STEP, _LOWEST_FLOOR, _HIGHEST_CEILING = 4.0, 1e-4, 1e7
-_ROUNDING = 1e-9
+from udrl.solvers.settings import SETTINGS, SOLVED
 
 
 class Prices:
+    """The linear program over the policies so far. Make a policy for `weights`, `add` its averages, and repeat."""
+
     def __init__(self, figures: Figures, usual: Mapping[int, float]) -> None:
         """`usual` has the rough size of each column, which sets the first prices."""
         self._figures, self._limits = figures, figures.limits
@@ -40,45 +38,49 @@ class Prices:
             self._excesses[at] = limit.sign * (self._unit[top] - limit.bound * self._unit[bottom])
             self.scales[at] = abs(limit.bound) * sizes[bottom] or sizes[top] or 1.0
         self._cost_scale = sizes[OWN_COST] or 1.0
-        self._floors, self._ceilings = np.ones(len(self._limits)), np.full(len(self._limits), _STEP)
+        self._floors, self._ceilings = (
+            np.ones(len(self._limits)),
+            np.full(len(self._limits), SETTINGS.price_step),
+        )
         #: [policy, column]
         self._averages = np.zeros((0, len(self._unit)))
         self._retired: set[int] = set()
         #: What the next policy is to pay for each column.
         self.weights = self._unit[OWN_COST] + self._in_units(self._ceilings) @ self._excesses
+        #: Whether the weights are the program's dual values, with no floor in their way.
         self._is_dual = False
         #: The share of the steps that each policy has in the best mixture.
         self.shares = np.zeros(0)
-        self._is_passed = np.zeros(len(self._limits), bool)
+        self._is_violated = np.zeros(len(self._limits), bool)
 
     @property
     def is_feasible(self) -> bool:
-        return not self._is_passed.any()
+        return not self._is_violated.any()
 
     @property
     def mixture(self) -> np.ndarray:
-        """Its average of each column."""
+        """The best mixture's average of each column."""
         return self.shares @ self._averages
 
     def add(self, averages: Mapping[int, float]) -> bool:
         """Take the averages of a policy that was made for the present weights. Returns whether to go on."""
         self._figures.of(averages)  # refuses a denominator of 0
         vector = self._vector(averages)
-        gains_nothing = self._is_dual and vector @ self.weights >= -_ROUNDING * (
-            abs(vector) @ abs(self.weights)
-        )
-        if len(self._averages) == 0 and abs(cost := vector[OWN_COST] / vector[OWN_DURATION]) > _ROUNDING:
-            self._cost_scale = max(abs(cost), _LOWEST_FLOOR * self._cost_scale)
+        reduced_cost, size = vector @ self.weights, abs(vector) @ abs(self.weights)
+        gains_nothing = self._is_dual and reduced_cost >= -SOLVED * size
+        if len(self._averages) == 0 and abs(cost := vector[OWN_COST] / vector[OWN_DURATION]) > SOLVED:
+            self._cost_scale = max(abs(cost), SETTINGS.lowest_price * self._cost_scale)
         self._averages = np.vstack([self._averages, vector])
         self.mix()
         if not self.is_feasible:
-            self._ceilings[self._is_passed] *= _STEP
+            self._ceilings[self._is_violated] *= SETTINGS.price_step
             self.mix()
         self._set_weights()
-        return not (gains_nothing and self.is_feasible) and self._ceilings.max(initial=0) <= _HIGHEST_CEILING
+        is_hopeless = self._ceilings.max(initial=0) > SETTINGS.highest_price
+        return not ((gains_nothing and self.is_feasible) or is_hopeless)
 
     def mix(self, margins: np.ndarray | float = 0.0) -> None:
-        """Find the best mixture that keeps so far inside the limits. Passing one costs its ceiling."""
+        """Find the best mixture that stays `margins` inside the limits. It may violate one at its ceiling price."""
         per_time, limits = self._per_time(), len(self._limits)
         count = len(per_time)
         program = scipy.optimize.linprog(
@@ -89,12 +91,12 @@ class Prices:
             b_eq=[1.0],
             bounds=[(0, 0 if at in self._retired else None) for at in range(count + limits)],
             method="highs-ds",
-            options={"primal_feasibility_tolerance": _ROUNDING, "dual_feasibility_tolerance": _ROUNDING},
+            options={"primal_feasibility_tolerance": SOLVED, "dual_feasibility_tolerance": SOLVED},
         )
         if not program.success:
             raise InputError(f"The averages {self._averages[-1]} give no prices: {program.message}")
         steps = program.x[:count].clip(0) / self._averages[:, OWN_DURATION]
-        self.shares, self._is_passed = steps / steps.sum(), program.x[count:] > _ROUNDING
+        self.shares, self._is_violated = steps / steps.sum(), program.x[count:] > SOLVED
         self._duals = abs(program.ineqlin.marginals)
 
     def retire_likest(self, members: np.ndarray) -> None:
@@ -103,7 +105,7 @@ class Prices:
         equations = np.vstack([excesses[:, members], np.ones(len(members))])
         latest = np.linalg.lstsq(equations, np.append(excesses[:, -1], 1.0))[0]
         wanted = np.linalg.lstsq(equations, np.append(np.zeros(len(excesses)), 1.0))[0]
-        self._retired.add(int(members[(latest / wanted.clip(_ROUNDING)).argmax()]))
+        self._retired.add(int(members[(latest / wanted.clip(SOLVED)).argmax()]))
 
     def by_name(self) -> dict[str, float]:
         """How fast the least cost rises as each limit is tightened."""
@@ -118,8 +120,8 @@ class Prices:
         self._is_dual = not is_low.any()
         priced = self._unit[OWN_COST] + self._in_units(np.maximum(self._duals, self._floors)) @ self._excesses
         self.weights = priced - (self._per_time() @ priced).min() * self._unit[OWN_DURATION]
-        self._floors[is_low] /= _STEP
-        self._floors[self._floors < _LOWEST_FLOOR] = 0.0
+        self._floors[is_low] /= SETTINGS.price_step
+        self._floors[self._floors < SETTINGS.lowest_price] = 0.0
 
     def _in_units(self, prices: np.ndarray) -> np.ndarray:
         return prices * self._cost_scale / self.scales

@@ -1,49 +1,44 @@
-"""Lists a long, narrow system many steps at a time. A call for each step would cost far more than its solve."""
+"""Lists a long, narrow system many steps at a time, since a call for each step would cost more than the solve."""
 
 import numpy as np
 
 from udrl.compiled.states import StateIndex, distinct
 from udrl.solvers.graph import NONE, reachable, sparse_rows
 from udrl.solvers.listing import Lister, Listing, within
-
-#: How many states to guess at once.
-_GUESSES = 512
-#: How many calls in a row must have moved the same way before it is worth a guess.
-_STEADY_CALLS = 4
+from udrl.solvers.settings import SETTINGS
 
 
-class Scout:
-    """Where the states to be listed move steadily, it lists those ahead too, and keeps the ones that they lead to."""
+class Prefetcher:
+    """Lists batches of states. If each batch is the one before it plus the same shift, it lists later ones too."""
 
     def __init__(self, lister: Lister) -> None:
         self._lister = lister
         self._last = self._shift = np.zeros(0, np.int64)
-        self._steady, self._patience = 0, _STEADY_CALLS
+        self._steady, self._patience = 0, SETTINGS.steady_batches
 
     def list(
         self, states: np.ndarray, low: np.ndarray, high: np.ndarray, seen: StateIndex
     ) -> tuple[np.ndarray, Listing]:
-        """These states, perhaps followed by unseen ones within the box, and their listing."""
+        """These states, perhaps followed by unseen ones within the box that they lead to, and their listing."""
         shift = states - self._last if states.shape == self._last.shape else np.zeros(0, np.int64)
         self._steady = self._steady + 1 if shift.size and np.array_equal(shift, self._shift) else 0
         self._last, self._shift = states, shift
-        steps = min(_GUESSES, self._lister.batch) // len(states)
-        if self._steady >= self._patience and steps > _STEADY_CALLS:
-            ahead = distinct(states + shift * np.arange(1, steps)[:, None, None])[0]
-            ahead = ahead[within(ahead, low, high) & self._is_declared(ahead) & (seen.find(ahead) == NONE)]
-            guessed = self._guess(states, ahead)
-            if guessed is None or len(guessed[0]) < len(ahead) / 2:
+        steps = min(SETTINGS.prefetched_states, self._lister.batch) // len(states)
+        if self._steady >= self._patience and steps > SETTINGS.steady_batches:
+            guesses = distinct(states + shift * np.arange(1, steps)[:, None, None])[0]
+            guesses = guesses[within(guesses, low, high) & (seen.find(guesses) == NONE)]
+            if (bounds := self._lister.bounds) is not None:
+                guesses = guesses[within(guesses[:, : len(bounds.low)], bounds.low, bounds.high)]
+            listed = self._with_guesses(states, guesses)
+            if listed is None or len(listed[0]) < len(guesses) / 2:
                 self._patience *= 2
-            if guessed is not None:
-                return guessed
+            if listed is not None:
+                return listed
         return states, self._lister(states.astype(self._lister.start.dtype))
 
-    def _is_declared(self, states: np.ndarray) -> np.ndarray | bool:
-        space = self._lister.bounds
-        return True if space is None else within(states[:, : len(space.low)], space.low, space.high)
-
-    def _guess(self, certain: np.ndarray, ahead: np.ndarray) -> tuple[np.ndarray, Listing] | None:
-        states = np.concatenate([certain, ahead])
+    def _with_guesses(self, certain: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, Listing] | None:
+        """The certain states and the guesses that they lead to, with their listing. None if listing fails."""
+        states = np.concatenate([certain, guesses])
         try:
             with np.errstate(all="ignore"):
                 listing = self._lister(states.astype(self._lister.start.dtype))
