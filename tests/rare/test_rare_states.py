@@ -23,7 +23,7 @@ from udrl.envs import (
     rule,
 )
 from udrl.estimators.rare import search
-from udrl.estimators.rare.crowd import Crowd
+from udrl.estimators.rare.ensemble import Ensemble
 
 pytestmark = pytest.mark.filterwarnings("error::udrl.UdrlWarning")
 
@@ -53,7 +53,7 @@ def test_a_costly_state_several_moves_away_is_solved_for(monkeypatch):
     assert (estimate.method, estimate.biased) == ("exact solve", False)
     assert_agrees(estimate, truth, 1e-6)
     assert estimate.to_dict()["interval"] == pytest.approx([truth, truth])
-    monkeypatch.setattr(search.Census, "jolts", lambda *_: None)
+    monkeypatch.setattr(search.EmpiricalLaw, "rare_states", lambda *_: None)
     assert errors(udrl.stationary_mean(chain, seed=0), truth) > 1000
 
 
@@ -227,15 +227,15 @@ def test_a_budget_too_small_for_splitting_gives_a_bound():
     assert errors(estimate, 5 / 7 * math.exp(-16)) < 4.5
 
 
-def test_balancing_keeps_each_weight_on_average_and_each_groups_exactly():
+def test_resampling_keeps_each_weight_on_average_and_each_groups_exactly():
     rng = np.random.default_rng(0)
     values = rng.standard_normal(64)
-    crowd = Crowd(values[:, None], np.exp(-3 * values**2), np.arange(64) % 2)
+    ensemble = Ensemble(values[:, None], np.exp(-3 * values**2), np.arange(64) % 2)
     kept = []
     for _ in range(400):
-        chosen, weights, _ = crowd.balanced(values[None], 32, rng)
-        assert np.bincount(crowd.groups[chosen], weights) == pytest.approx(
-            np.bincount(crowd.groups, crowd.weights)
+        chosen, weights, _ = ensemble.resampled(values[None], 32, rng)
+        assert np.bincount(ensemble.groups[chosen], weights) == pytest.approx(
+            np.bincount(ensemble.groups, ensemble.weights)
         )
-        kept.append(np.bincount(chosen, weights, 64) / crowd.weights)
+        kept.append(np.bincount(chosen, weights, 64) / ensemble.weights)
     assert (abs(np.mean(kept, axis=0) - 1) <= 4.5 * np.std(kept, axis=0) / 20 + 1e-9).all()

@@ -12,33 +12,18 @@ from udrl.core.vetting.calls import vet
 from udrl.errors import UnstableError, UnsupportedError
 from udrl.estimators.driver.job import GROUPS
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.crowd import Crowd
-from udrl.estimators.rare.search import ROUNDING, Findings
-from udrl.estimators.rare.walks import Jumps, Walk
+from udrl.estimators.rare.ensemble import Ensemble
+from udrl.estimators.rare.propagators import Jumps, Propagator, Steps
+from udrl.estimators.rare.search import ROUNDING, Findings, Jolts
+from udrl.estimators.rare.settings import SETTINGS
 from udrl.estimators.results import EXACT
 from udrl.simulation.backend import StateFunction
-from udrl.solvers.cut import ENDLESS
+from udrl.solvers.cut import ENDLESS, MEDIUM_SEARCH
 from udrl.solvers.evaluation import solve
 from udrl.solvers.listing import ChainLister, listed_chain, unlisted
-from udrl.solvers.region import MOST_STATES, Effort, Region
+from udrl.solvers.region import MOST_STATES, Region
 from udrl.support.progress import current_progress
 from udrl.support.rounding import Z_95
-
-# A chain of many coordinates is solved if it ends within so many states.
-_SMALL = Effort(states=20_000, batches=2_000, moves=2e6)
-# A few large ensembles are far more precise than many small ones, whose furthest walkers die out.
-_ENSEMBLES, _WALKERS, _JUMPERS, _COLUMNS = 10, 768, 64, 4
-# The rounds double from the first number, and the later half of them counts. Jumps forget their start sooner.
-_FIRST_ROUNDS, _FIRST_JUMPS = 32, 8
-_MOST_DOUBLINGS, _MOST_ASKED_FOR = 3, 7
-# Without a budget, the doubling ends at about this time. Without a tolerance, it ends at this relative error.
-_SECONDS, _PRECISION = 20, 0.01
-_COORDINATES_PER_SECOND = 2e7
-# Two estimates agree if they are within so many standard errors.
-_AGREEING = 3
-# An estimate is rough if what f adds beyond these quantiles of its usual values has this relative error. The
-# ensembles' averages are then too skewed for their spread to be trusted.
-_UNUSUAL, _ROUGH = 0.01, 0.2
 
 
 class Answer(NamedTuple):
@@ -58,91 +43,107 @@ class Answer(NamedTuple):
 def solved(chain: Chain, f: StateFunction | None, origin: np.ndarray, box: np.ndarray) -> Answer | None:
     """The long-run average of f or, given None, the gradient. None if the solver cannot have it in seconds."""
     try:
-        subject = _subject(chain, f, origin)
-        if not _is_small(subject, box):
+        listed = _for_solver(chain, f, origin)
+        if not _is_small(listed, box):
             return None
         current_progress().stage("solving")
-        solution = solve(subject)
+        solution = solve(listed)
     except (UnstableError, UnsupportedError):  # the caller warns of what is left unseen
         return None
     assert solution.states is not None
     vet(chain, unlisted(solution.states, chain.start))
     mean = solution.gradient if f is None else np.array([solution.mean])
-    beyond = solution.edge_mass * (abs(evaluate(subject, subject.f, solution.states)).max() or 1.0)
+    beyond = solution.edge_mass * (abs(evaluate(listed, listed.f, solution.states)).max() or 1.0)
     stderr, samples = np.hypot(ROUNDING * mean, beyond), np.tile(mean, (GROUPS, 1))
     return Answer(mean, stderr, samples, EXACT, 0, None, {"states": len(solution.states)})
 
 
-def _subject(chain: Chain, f: StateFunction | None, origin: np.ndarray) -> Chain:
+def _for_solver(chain: Chain, f: StateFunction | None, origin: np.ndarray) -> Chain:
     """The chain as the solver takes it. With a function, it has that as its own and no gradient to work out."""
-    subject = copy.copy(listed_chain(chain))
-    subject.start = origin[: len(subject.start)]
+    listed = copy.copy(listed_chain(chain))
+    listed.start = origin[: len(listed.start)]
     if f is not None:
-        subject.parameters = list  # type: ignore[method-assign, assignment]
+        listed.parameters = list  # type: ignore[method-assign, assignment]
     if f not in (None, chain.f):
-        subject.f = lambda states: f(unlisted(states, chain.start))  # type: ignore[method-assign, misc]
-    return subject
+        listed.f = lambda states: f(unlisted(states, chain.start))  # type: ignore[method-assign, misc]
+    return listed
 
 
 def _is_small(chain: Chain, box: np.ndarray) -> bool:
+    """In a few coordinates the box that the search reached tells. In more, the chain must be seen to end."""
     if len(chain.start) <= TABLE_DIMENSIONS:
         return math.prod((np.ptp(box.astype(np.float64), axis=0) + 1).tolist()) <= MOST_STATES
     region, everywhere = Region(ChainLister(chain)), np.full(len(chain.start), ENDLESS)
-    return region.explore(-everywhere, everywhere, _SMALL)
+    return region.explore(-everywhere, everywhere, MEDIUM_SEARCH)
 
 
 def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: int | None) -> Answer | None:
-    """The long-run average of f over weighted ensembles that head for the jolts. None if the budget is too small."""
-    finder, jolts, backend = findings.walk, findings.jolts, findings.walk.backend
-    assert jolts is not None
-    size, rounds = (_JUMPERS, _FIRST_JUMPS) if isinstance(finder, Jumps) else (_WALKERS, _FIRST_ROUNDS)
-    compass = finder.compass.towards(jolts.states, jolts.parts, pilot.states, _COLUMNS)
-    walk = finder.afresh(compass, Crowd.drawn(pilot.states, size, _ENSEMBLES, backend.rng), size)
+    """The long-run average of f over weighted ensembles that head for the rare states. None if the budget is too small.
+
+    The rounds double until two estimates in a row agree and are precise enough. Only the last estimate counts.
+    """
+    rare, backend = findings.jolts, findings.propagator.backend
+    assert rare is not None
+    propagator, rounds = _heading_for(rare, findings.propagator, pilot)
     current_progress().stage("splitting, to weigh rare states")
 
-    speed = min(backend.steps_per_second, _COORDINATES_PER_SECOND / len(pilot.typical))
-    began, allowed = backend.work, budget or _SECONDS * speed
-    walk.round()
+    speed = min(backend.steps_per_second, SETTINGS.coordinates_per_second / len(pilot.typical))
+    began, allowed = backend.work, budget or SETTINGS.seconds * speed
+    propagator.round()  # which shows the work of one
     doublings = math.log2(allowed / (2 * rounds * max(backend.work - began, 1)))
-    doublings = min(doublings, _MOST_ASKED_FOR if rtol or budget else _MOST_DOUBLINGS)
+    doublings = min(doublings, SETTINGS.most_doublings if rtol or budget else SETTINGS.doublings)
     if budget and doublings < 1:
         return None
-    usual = np.quantile(compass.f(pilot.states), [_UNUSUAL, 1 - _UNUSUAL])
-    _averages(walk, rounds, usual)
-    samples, _ = _averages(walk, rounds, usual)
+    quantiles = [SETTINGS.unusual_quantile, 1 - SETTINGS.unusual_quantile]
+    usual = np.quantile(propagator.progress.f(pilot.states), quantiles)
+    _averages(propagator, rounds, usual)  # the burn-in
+    samples, _ = _averages(propagator, rounds, usual)
     for _ in range(max(int(doublings), 1)):
         rounds *= 2
-        earlier, (samples, excess) = samples, _averages(walk, rounds, usual)
+        earlier = samples
+        samples, excess = _averages(propagator, rounds, usual)
         change, error = abs(samples.mean() - earlier.mean()), _stderr(samples)
-        has_settled = change <= _AGREEING * math.hypot(error, _stderr(earlier))
-        is_sound = has_settled and _stderr(excess) <= _ROUGH * abs(excess.mean()) and samples.any()
-        if is_sound and error <= (rtol / Z_95 if rtol else _PRECISION) * abs(samples.mean()):
+        has_settled = change <= SETTINGS.agreeing_errors * math.hypot(error, _stderr(earlier))
+        is_skewed = _stderr(excess) > SETTINGS.rough_error * abs(excess.mean())
+        is_sound = has_settled and not is_skewed and samples.any()
+        if is_sound and error <= (rtol / Z_95 if rtol else SETTINGS.precision) * abs(samples.mean()):
             break
 
     warnings: tuple[str, ...] = ()
     if not is_sound:
-        error = max(_AGREEING * error, change, jolts.size)
+        error = max(SETTINGS.agreeing_errors * error, change, rare.size)
         warnings = (
-            f"Rare states like {jolts.shown(backend.chain)} matter to the long-run average, and splitting could not "
+            f"Rare states like {rare.shown(backend.chain)} matter to the long-run average, and splitting could not "
             "weigh them well. The standard error is widened, and the interval is rough.",
         )
     elif rtol and Z_95 * error > rtol * abs(samples.mean()):
         warnings = (f"Splitting ran for as long as it could, and did not reach rtol={rtol:g}.",)
     bias = "no pairs correct for what is left of the start after half of its rounds"
-    mean, settings = np.array([samples.mean()]), {"walkers": size, "rounds": 2 * rounds}
+    mean, settings = np.array([samples.mean()]), {"walkers": propagator.size, "rounds": 2 * rounds}
     stderr, work = np.array([error]), backend.work - began
-    return Answer(mean, stderr, samples[:, None], "splitting", _ENSEMBLES, bias, settings, work, warnings)
+    return Answer(mean, stderr, samples[:, None], "splitting", len(samples), bias, settings, work, warnings)
 
 
-def _averages(walk: Walk, rounds: int, usual: np.ndarray) -> np.ndarray:
-    """Each ensemble's average over so many rounds of f, and of what f passes its usual range by.
+def _heading_for(rare: Jolts, finder: Propagator, pilot: PilotResult) -> tuple[Propagator, int]:
+    """New ensembles that move as the one that found the rare states did, and the rounds of their first estimate."""
+    backend, progress = finder.backend, finder.progress.towards(rare.states, rare.parts, pilot.states)
+    size = SETTINGS.splitting_walkers if isinstance(finder, Steps) else SETTINGS.jump_walkers
+    ensemble = Ensemble.drawn(pilot.states, size, SETTINGS.ensembles, backend.rng)
+    if not isinstance(finder, Steps):
+        return Jumps(backend, progress, ensemble, size), SETTINGS.first_jump_rounds
+    # In shorter rounds, few walkers pass several bins at once and then outweigh all the others there.
+    return Steps(backend, progress, ensemble, size, max(finder.steps // 2, 1)), SETTINGS.first_rounds
+
+
+def _averages(propagator: Propagator, rounds: int, usual: np.ndarray) -> np.ndarray:
+    """Each ensemble's average of f over these rounds, and its average of the excess of f over its `usual` range.
 
     They are ratios, which are taken to first order about the ratio of all the ensembles' sums.
     """
-    sums, times = np.zeros((2, _ENSEMBLES)), np.zeros(_ENSEMBLES)
+    sums, times = np.zeros((2, SETTINGS.ensembles)), np.zeros(SETTINGS.ensembles)
     for _ in range(rounds):
-        walk.backend.cancellation.check()
-        _, weights, groups, values = walk.round()
+        propagator.backend.cancellation.check()
+        _, weights, groups, values = propagator.round()
         sums += [np.bincount(groups, weights * part) for part in (values, abs(values - values.clip(*usual)))]
         times += np.bincount(groups, weights)
     means = sums.sum(axis=1, keepdims=True) / times.sum()

@@ -1,86 +1,138 @@
-"""A weighted ensemble (Huber & Kim, 1996): as many walkers in each tail of the law as in its middle.
+"""A weighted ensemble (Huber & Kim, 1996), which keeps as many walkers in each tail of a law as in its middle.
 
-Walkers in rare states are split and those in common ones are merged, so that the weight in every bin is kept and
-each walker's weight is kept on average. So any bins give the right law, and good ones give its tails precisely.
-Here a walker's bin is the measure by which it is rarest, and how rare it is by that. That needs no scale.
+Resampling splits the walkers in rare states and merges those in common ones. It keeps the weight in every bin, and
+each walker's weight on average. So any bins give the right law, and good ones give its tails precisely. Here a
+walker's bin is the progress coordinate in which it is rarest, and how rare it is in that. This needs no scale.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from udrl.compiled.jit import kernel
+from udrl.compiled.states import distinct
+from udrl.estimators.rare.settings import SETTINGS
 
-# A depth is minus the logarithm of the weight of all walkers that are at least as far out. Those at less than
-# one width are the middle of the law. None is driven beyond the greatest depth, a chance of 1e-14.
-_BIN_WIDTH, _GREATEST_DEPTH = 1.5, 32.0
-# Bins are made wider where they would have fewer walkers than this.
-_WALKERS_PER_BIN = 4
-# This share of the walkers goes to the bins in proportion to their weights, and the rest evenly.
-_SHARE_BY_WEIGHT = 1 / 3
-# Of two measures that rank a walker alike but for rounding, the first counts.
+# Of two coordinates that rank a walker alike but for rounding, the first counts.
 _ROUNDING = 1 + 1e-9
 
 
-class Crowd(NamedTuple):
+@dataclass(frozen=True)
+class Progress:
+    """The progress coordinates of a state: f, some of its own `columns`, and its distance from the `middle`."""
+
+    f: Callable[[np.ndarray], np.ndarray]
+    middle: np.ndarray
+    ranges: np.ndarray
+    columns: np.ndarray
+    #: Beyond these, a coordinate tells no walkers apart.
+    low: np.ndarray | float = -np.inf
+    high: np.ndarray | float = np.inf
+
+    @classmethod
+    def around(cls, f: Callable[[np.ndarray], np.ndarray], observations: np.ndarray) -> "Progress":
+        """Coordinates that lead away from a sample of usual observations, in every direction."""
+        observations = observations.astype(np.float64)
+        ranges, width = np.ptp(observations, axis=0), observations.shape[1]
+        columns = np.arange(width if width <= SETTINGS.most_coordinates else 0)
+        return cls(f, np.median(observations, axis=0), np.where(ranges > 0, ranges, 1.0), columns)
+
+    def towards(self, goals: np.ndarray, shares: np.ndarray, usual: np.ndarray) -> "Progress":
+        """Keep only the columns in which the goals stand out most, and only the way from usual states to the goals."""
+        columns = np.argsort(-(shares @ self._offsets(goals)))[: SETTINGS.splitting_coordinates]
+        fewer = replace(self, columns=columns)
+        far, near = (fewer.coordinates(states, self.f(states)) for states in (goals, usual))
+        spanned = np.column_stack([far, np.median(near, axis=1)])
+        return replace(fewer, low=spanned.min(axis=1, keepdims=True), high=spanned.max(axis=1, keepdims=True))
+
+    def coordinates(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """[coordinates, states], given the values of f."""
+        distances = [self._offsets(states).sum(axis=1)] if len(self.middle) > 1 else []
+        rows = np.vstack([values, states[:, self.columns].T, *distances])
+        return np.ascontiguousarray(rows, np.float64).clip(self.low, self.high)
+
+    def _offsets(self, states: np.ndarray) -> np.ndarray:
+        return abs(states[:, : len(self.middle)] - self.middle) / self.ranges
+
+
+class Resampled(NamedTuple):
+    #: The numbers of the walkers that go on, some of them many times over, and their new weights.
+    chosen: np.ndarray
+    weights: np.ndarray
+    #: The tail that each is kept for. Side 2k is the low end of coordinate k, and side 2k + 1 its high end.
+    sides: np.ndarray
+
+
+class Ensemble(NamedTuple):
+    """An entry for each walker."""
+
     states: np.ndarray
     weights: np.ndarray
-    #: The walkers' ensembles, which exchange no weight. So their errors are uncorrelated.
+    #: Groups exchange no weight, so each is an ensemble of its own, and their errors are uncorrelated.
     groups: np.ndarray
 
     @classmethod
-    def drawn(cls, states: np.ndarray, size: int, groups: int, rng: np.random.Generator) -> "Crowd":
-        """So many ensembles of this size, from a sample of states."""
+    def drawn(cls, states: np.ndarray, size: int, groups: int, rng: np.random.Generator) -> "Ensemble":
+        """Groups of `size` walkers each, drawn from a sample of states."""
         count = size * groups
         return cls(rng.choice(states, count), np.full(count, 1 / size), np.arange(count) // size)
 
-    def balanced(self, measures: np.ndarray, size: int, rng: np.random.Generator) -> "Survivors":
-        """About `size` walkers for each group, by `measures`, which is [measures, walkers]."""
-        kinds, sides = _kinds(measures, self.weights, size // _WALKERS_PER_BIN)
-        keys = self.groups * (kinds.max() + 1) + kinds
-        order = np.argsort(keys, kind="stable")
-        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        lengths, weights = np.diff(firsts, append=len(keys)), self.weights[order]
+    def resampled(self, coordinates: np.ndarray, size: int, rng: np.random.Generator) -> Resampled:
+        """Choose about `size` walkers for each group, given their progress `coordinates`."""
+        tails, sides = self._lightest_tails(coordinates)
+        labels = _bin_labels(tails, sides, size // SETTINGS.walkers_per_bin)
+        keys = self.groups * (labels.max() + 1) + labels
+        order = np.argsort(
+            keys.astype(np.min_scalar_type(keys.max())), kind="stable"
+        )  # short keys sort sooner
+        lengths = np.bincount(keys)
+        lengths = lengths[lengths > 0]
+        firsts, weights = lengths.cumsum() - lengths, self.weights[order]
         totals = np.add.reduceat(weights, firsts)
 
-        shares = (1 - _SHARE_BY_WEIGHT) / len(totals) + _SHARE_BY_WEIGHT * totals / totals.sum()
+        by_weight = SETTINGS.share_by_weight
+        shares = (1 - by_weight) / len(totals) + by_weight * totals / totals.sum()
         counts = np.maximum(np.rint(shares * size * (self.groups.max() + 1)), 1).astype(np.int64)
         # Systematic sampling, on a line where each bin has the length 1 whatever its weight.
         bins = np.arange(len(totals)).repeat(counts)
         ranks = np.arange(len(bins)) - (counts.cumsum() - counts)[bins]
         points = bins + (ranks + rng.random(len(totals))[bins]) / counts[bins]
         places = np.searchsorted((weights / totals.repeat(lengths)).cumsum(), points)
-        places = np.clip(places, firsts[bins], (firsts + lengths - 1)[bins])
-        return Survivors(order[places], (totals / counts)[bins], sides[order[places]])
+        chosen = order[places.clip(firsts[bins], (firsts + lengths - 1)[bins])]
+        return Resampled(chosen, (totals / counts)[bins], sides[chosen])
+
+    def _lightest_tails(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each walker, the weight and the side of the lightest tail that it lies in."""
+        weights = self.weights / self.weights.sum()
+        numbers: slice | np.ndarray = slice(None)
+        if self.states.dtype.kind == "i":  # many walkers then share a point, which need be sorted only once
+            points, numbers = distinct(coordinates.T.view(np.int64))
+            coordinates, weights = points.view(np.float64).T.copy(), np.bincount(numbers, weights)
+        tails, sides = np.full(len(weights), np.inf), np.zeros(len(weights), np.int64)
+        _find_lightest(coordinates, coordinates.argsort(axis=1), weights, tails, sides)
+        return tails[numbers], sides[numbers]
 
 
-class Survivors(NamedTuple):
-    #: The walkers that go on, some of them many times over.
-    chosen: np.ndarray
-    weights: np.ndarray
-    #: The tail that each is kept for. Side 2k is the low end of measure k, and side 2k + 1 its high end.
-    sides: np.ndarray
-
-
-def _kinds(measures: np.ndarray, weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each walker's kind, of about `most` or fewer, and its side. Those furthest out are a kind of their own."""
-    tails, sides = np.full(len(weights), np.inf), np.zeros(len(weights), np.int64)
-    _find_rarest(measures, measures.argsort(axis=1), weights / weights.sum(), tails, sides)
-    depths = np.minimum(-np.log(tails), _GREATEST_DEPTH)
-    fronts = np.zeros(2 * len(measures))
-    np.maximum.at(fronts, sides, depths)
-    levels = np.ceil((fronts[sides] - depths) / max(_BIN_WIDTH, fronts.sum() / most)).astype(np.int64)
-    return np.where(depths < _BIN_WIDTH, 0, 1 + sides + levels * len(fronts)), sides
+def _bin_labels(tails: np.ndarray, sides: np.ndarray, most_bins: int) -> np.ndarray:
+    """A label for each walker's bin. The walkers that are furthest out on a side have a bin of their own."""
+    depths = np.minimum(-np.log(tails), SETTINGS.greatest_depth)
+    deepest = np.zeros(sides.max() + 1)
+    np.maximum.at(deepest, sides, depths)
+    width = max(SETTINGS.bin_width, deepest.sum() / most_bins)
+    levels = np.ceil((deepest[sides] - depths) / width).astype(np.int64)
+    return np.where(depths < SETTINGS.bin_width, 0, 1 + sides + levels * len(deepest))
 
 
 @kernel
-def _find_rarest(
-    measures: np.ndarray, order: np.ndarray, weights: np.ndarray, tails: np.ndarray, sides: np.ndarray
+def _find_lightest(
+    coordinates: np.ndarray, order: np.ndarray, weights: np.ndarray, tails: np.ndarray, sides: np.ndarray
 ) -> None:
-    """The weight and the side of each walker's lightest tail."""
+    """Walk inward from each side, adding up the weights. Points that tie get the same tail."""
     count = len(weights)
-    for side in range(2 * len(measures)):
-        values, ranked = measures[side // 2], order[side // 2]
+    for side in range(2 * len(coordinates)):
+        values, ranked = coordinates[side // 2], order[side // 2]
         first, step = (count - 1, -1) if side % 2 else (0, 1)
         tail, settled = 0.0, 0
         for rank in range(count):
@@ -89,7 +141,7 @@ def _find_rarest(
             if rank + 1 < count and values[ranked[place + step]] == values[ranked[place]]:
                 continue
             for tied in range(settled, rank + 1):
-                walker = ranked[first + step * tied]
-                if tail * _ROUNDING < tails[walker]:
-                    tails[walker], sides[walker] = tail, side
+                point = ranked[first + step * tied]
+                if tail * _ROUNDING < tails[point]:
+                    tails[point], sides[point] = tail, side
             settled = rank + 1

@@ -1,7 +1,7 @@
-"""A guess at the law of continuous states, beyond the furthest that a walk has reached.
+"""Extrapolates the law of continuous states beyond the furthest that an ensemble has reached.
 
-Each tail is taken to fall on exponentially, as steeply as it does at its end. That is too much for a Gaussian
-tail, and next to nothing where the states are bounded.
+Each tail is taken to go on falling exponentially, as steeply as it does at its end. That overstates a Gaussian
+tail, and adds next to nothing where the states are bounded.
 """
 
 import math
@@ -10,30 +10,27 @@ import numpy as np
 
 from udrl.compiled.user.native import StaleFormError
 from udrl.core.chains.base import sampled
-from udrl.estimators.rare.walks import Compass
+from udrl.estimators.rare.ensemble import Progress
+from udrl.estimators.rare.settings import SETTINGS
 from udrl.simulation.backend import Backend
 
-# The guesses lie so many times as far out as the furthest state.
+# The extrapolated states lie this many times as far out as the furthest state.
 _FACTORS = np.linspace(1, 2, 21)
-# A tail's slope is taken from this many of the furthest states back to where it is so many times as heavy.
-_FURTHEST, _HEAVIER = 8, 30
 
 
-def ahead(
-    backend: Backend, compass: Compass, states: np.ndarray, shares: np.ndarray
+def extrapolated(
+    backend: Backend, progress: Progress, states: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Made-up states, their shares of the long run, and the back end's function there."""
+    """States beyond these, their shares of the long run, and the values of the back end's function there."""
     chain = backend.chain
     # The rows of an ordinary environment hold its attributes, which cannot be made up.
     if states.dtype.kind != "f" or chain.long_run is not None:
         return states[:0], shares[:0], shares[:0]
-    measures = _signed_measures(compass, states)
-    tails = [_continued(compass, states, shares, side, measure) for side, measure in enumerate(measures)]
+    sides = enumerate(_outward(progress, states))
+    tails = [_continued(progress, states, shares, side, distances) for side, distances in sides]
     guesses, chances = map(np.concatenate, zip(*tails, strict=True))
-    kept = np.array(
-        [chance > 0 and chain.is_state(row) for row, chance in zip(guesses, chances, strict=True)], bool
-    )
-    guesses, chances = guesses[kept], chances[kept]
+    possible = [row for row in np.flatnonzero(chances > 0) if chain.is_state(guesses[row])]
+    guesses, chances = guesses[possible], chances[possible]
     try:
         with np.errstate(all="ignore"):
             values = sampled(chain, backend.function, guesses)
@@ -45,23 +42,23 @@ def ahead(
     return guesses[has_value], chances[has_value], values[has_value]
 
 
-def _signed_measures(compass: Compass, states: np.ndarray) -> np.ndarray:
-    """All but f, upwards and downwards."""
-    measures = compass.measures(states, np.zeros(len(states)))[1:]
-    return np.concatenate([measures, -measures[: len(compass.columns)]])
+def _outward(progress: Progress, states: np.ndarray) -> np.ndarray:
+    """[sides, states]: the progress coordinates other than f, and the states' own columns negated too."""
+    coordinates = progress.coordinates(states, np.zeros(len(states)))[1:]
+    return np.concatenate([coordinates, -coordinates[: len(progress.columns)]])
 
 
 def _continued(
-    compass: Compass, states: np.ndarray, shares: np.ndarray, side: int, measure: np.ndarray
+    progress: Progress, states: np.ndarray, shares: np.ndarray, side: int, distances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """States on the line through the furthest by this measure, each with the share up to the next one."""
-    order = np.argsort(-measure)
-    tails, end = shares[order].cumsum(), measure[order[_FURTHEST]]
-    inner = np.searchsorted(tails, _HEAVIER * tails[_FURTHEST])
-    if inner == len(order) or len(np.unique(measure[order[:_FURTHEST]])) < _FURTHEST:  # it ends at a wall
+    """States on the line from the middle through the furthest on this side, each with the share up to the next."""
+    order, last = np.argsort(-distances), SETTINGS.furthest_states
+    tails, end = shares[order].cumsum(), distances[order[last]]
+    inner = np.searchsorted(tails, SETTINGS.slope_span * tails[last])
+    if inner == len(order) or len(np.unique(distances[order[:last]])) < last:  # the law ends at a wall
         return states[:0], shares[:0]
-    rows, width = np.tile(states[order[0]], (len(_FACTORS), 1)), len(compass.middle)
-    rows[:, :width] = compass.middle + _FACTORS[:, None] * (rows[:, :width] - compass.middle)
-    slope = math.log(_HEAVIER) / max(end - measure[order[inner]], 1e-100)
-    beyond = np.maximum(_signed_measures(compass, rows)[side] - end, 0)
-    return rows[1:-1], -np.diff(tails[_FURTHEST] * np.exp(-slope * beyond[1:]))
+    rows, width = np.tile(states[order[0]], (len(_FACTORS), 1)), len(progress.middle)
+    rows[:, :width] = progress.middle + _FACTORS[:, None] * (rows[:, :width] - progress.middle)
+    slope = math.log(SETTINGS.slope_span) / max(end - distances[order[inner]], 1e-100)
+    beyond = np.maximum(_outward(progress, rows)[side] - end, 0)
+    return rows[1:-1], -np.diff(tails[last] * np.exp(-slope * beyond[1:]))

@@ -1,7 +1,6 @@
-"""Two ways to move a weighted ensemble. Both take only real steps, so wherever it gets to is reachable."""
+"""Two ways to move a weighted ensemble. Both take only real steps, so every state that they visit is reachable."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +9,16 @@ import torch
 from udrl.compiled.states import StateIndex, distinct
 from udrl.core.chains.base import Chain, batches, sampled
 from udrl.errors import InputError
-from udrl.estimators.rare.crowd import Crowd
+from udrl.estimators.rare.ensemble import Ensemble, Progress
+from udrl.estimators.rare.settings import SETTINGS
 from udrl.simulation.backend import Backend, StateFunction
 
-# The pull is the share of the rarest walkers that a round takes back, less the share that it takes further out.
-_WEAK_PULL, _STRONG_PULL, _RAREST_PART = 0.25, 0.65, 3
-# The chance that a jump leaves its state. The rest keeps the chain of jumps from being periodic.
-_LEAVING = 0.8
 # A state that is never left counts as held for this many steps.
 _LONGEST_STAY = 1e15
-_REMEMBERED_NUMBERS = 1 << 22
 
 
-def gauge(backend: Backend, f: StateFunction) -> StateFunction:
-    """f for walkers, checked. Listed states keep coming back, so there it is remembered, unless it is a draw."""
+def checked_function(backend: Backend, f: StateFunction) -> StateFunction:
+    """f, with a check that it is finite. Listed states keep coming back, so there its values are remembered."""
     chain = backend.chain
 
     def checked(states: np.ndarray) -> np.ndarray:
@@ -36,55 +31,15 @@ def gauge(backend: Backend, f: StateFunction) -> StateFunction:
 
     def remembered(states: np.ndarray) -> np.ndarray:
         nonlocal index, known
-        if index.rows.size > _REMEMBERED_NUMBERS:
+        if index.rows.size > SETTINGS.remembered_numbers:
             index, known = StateIndex(len(chain.start)), np.zeros(0)
         numbers = index.add(states)
         if len(index) > len(known):
             known = np.append(known, checked(index.rows[len(known) :].astype(states.dtype)))
         return known[numbers]
 
-    return checked if chain.moves is None or (chain.draws_f and f == chain.f) else remembered
-
-
-@dataclass(frozen=True)
-class Compass:
-    """The measures in whose tails walkers are kept: f, some coordinates, and the distance from the middle."""
-
-    f: StateFunction
-    middle: np.ndarray
-    ranges: np.ndarray
-    columns: np.ndarray
-    #: Beyond these, a measure tells no walkers apart.
-    low: np.ndarray | float = -np.inf
-    high: np.ndarray | float = np.inf
-
-    @classmethod
-    def of(cls, backend: Backend, f: StateFunction, sample: np.ndarray, most_columns: int) -> "Compass":
-        shown = sample[:, : backend.chain.observed_size].astype(np.float64)
-        ranges, width = np.ptp(shown, axis=0), shown.shape[1]
-        columns = np.arange(width if width <= most_columns else 0)
-        return cls(gauge(backend, f), np.median(shown, axis=0), np.where(ranges > 0, ranges, 1.0), columns)
-
-    def towards(
-        self, goals: np.ndarray, shares: np.ndarray, usual: np.ndarray, most_columns: int
-    ) -> "Compass":
-        """With only the coordinates in which the goals stand out most, and only from usual states to the goals."""
-        compass = replace(self, columns=np.argsort(-(shares @ self._offsets(goals)))[:most_columns])
-        far, near = (compass.measures(states, self.f(states)) for states in (goals, usual))
-        spanned = np.column_stack([far, np.median(near, axis=1)])
-        return replace(
-            compass, low=spanned.min(axis=1, keepdims=True), high=spanned.max(axis=1, keepdims=True)
-        )
-
-    def measures(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
-        distances = [self._offsets(states).sum(axis=1)] if len(self.middle) > 1 else []
-        measures = np.ascontiguousarray(
-            np.vstack([values, states[:, self.columns].T, *distances]), np.float64
-        )
-        return measures.clip(self.low, self.high)
-
-    def _offsets(self, states: np.ndarray) -> np.ndarray:
-        return abs(states[:, : len(self.middle)] - self.middle) / self.ranges
+    is_draw = chain.draws_f and f == chain.f
+    return checked if chain.moves is None or is_draw else remembered
 
 
 class Visits(NamedTuple):
@@ -100,102 +55,98 @@ class Visits(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-class Walk(ABC):
-    def __init__(self, backend: Backend, compass: Compass, crowd: Crowd, size: int) -> None:
-        self.backend, self.compass, self.crowd, self.size = backend, compass, crowd, size
+class Propagator(ABC):
+    """Moves an ensemble in rounds, and resamples it to about `size` walkers in each group after every round."""
+
+    def __init__(self, backend: Backend, progress: Progress, ensemble: Ensemble, size: int) -> None:
+        self.backend, self.progress, self.ensemble, self.size = backend, progress, ensemble, size
 
     @abstractmethod
     def round(self) -> Visits: ...
 
-    @abstractmethod
-    def afresh(self, compass: Compass, crowd: Crowd, size: int) -> "Walk":
-        """A walk of the same kind, for a crowd that stands for the long run."""
+    def run(self, rounds: int) -> Visits:
+        return Visits.joined([self.round() for _ in range(rounds)])
 
 
-class Steps(Walk):
-    """The back end's own steps. They reach what lies many likely moves away."""
+class Steps(Propagator):
+    """Takes the back end's own steps, which reach what lies many likely moves away."""
 
     def __init__(
-        self, backend: Backend, compass: Compass, crowd: Crowd, size: int, steps: int, most: int | None = None
+        self, backend: Backend, progress: Progress, ensemble: Ensemble, size: int, steps: int, most: int = 0
     ) -> None:
-        """A round has so many steps. Given `most`, their number follows the chain, up to that."""
-        super().__init__(backend, compass, crowd, size)
+        """A round has this many `steps`. If `most` is given, their number adapts to the chain, up to that."""
+        super().__init__(backend, progress, ensemble, size)
         self.steps, self._most = steps, most
         self._last: tuple[np.ndarray, np.ndarray] | None = None
-        #: The share of the walkers that the last round left where they were, if it had been a single step.
-        self.stillness = 0.0
+        #: The chance that one step leaves a walker where it is, going by the last round.
+        self.staying_chance = 0.0
 
     def round(self) -> Visits:
-        backend, (before, weights, groups) = self.backend, self.crowd
+        backend, (before, weights, groups) = self.backend, self.ensemble
         states = backend.decode(backend.advance(backend.begin(backend.encode(before)), self.steps).states)
-        self.stillness = float((states == before).all(axis=1).mean()) ** (1 / self.steps)
-        values = self.compass.f(states)
-        measures = self.compass.measures(states, values)
+        self.staying_chance = float((states == before).all(axis=1).mean()) ** (1 / self.steps)
+        values = self.progress.f(states)
+        coordinates = self.progress.coordinates(states, values)
         if self._most and self._last:
-            self.steps = min(self._better_steps(measures, *self._last), self._most)
-        chosen, new_weights, sides = Crowd(states, weights, groups).balanced(measures, self.size, backend.rng)
-        self.crowd, self._last = (
-            Crowd(states[chosen], new_weights, groups[chosen]),
-            (measures[:, chosen], sides),
-        )
+            self.steps = min(self._adapted_steps(coordinates, *self._last), self._most)
+        moved = Ensemble(states, weights, groups)
+        chosen, new_weights, sides = moved.resampled(coordinates, self.size, backend.rng)
+        self.ensemble = Ensemble(states[chosen], new_weights, groups[chosen])
+        if self._most:
+            self._last = coordinates[:, chosen], sides
         return Visits(states, weights, groups, values)
 
-    def _better_steps(self, measures: np.ndarray, earlier: np.ndarray, sides: np.ndarray) -> int:
-        """Long rounds cover more time. But if the chain pulls back all the rarest walkers, none gets further."""
-        rarest = self.crowd.weights.argsort()[: len(sides) // _RAREST_PART]
-        rows, outward = np.divmod(sides[rarest], 2)
-        retreat = np.mean(np.sign(earlier[rows, rarest] - measures[rows, rarest]) * (2 * outward - 1))
-        if retreat > _STRONG_PULL:
+    def _adapted_steps(self, coordinates: np.ndarray, earlier: np.ndarray, sides: np.ndarray) -> int:
+        """Long rounds cover more time. But if the chain pulls all the rarest walkers back, none gets further.
+
+        The pull is the share of the rarest third that the round took back, less the share that it took further out.
+        """
+        rarest = self.ensemble.weights.argsort()[: len(sides) // 3]
+        rows, is_high = np.divmod(sides[rarest], 2)
+        pull = np.mean(np.sign(earlier[rows, rarest] - coordinates[rows, rarest]) * (2 * is_high - 1))
+        if pull > SETTINGS.strong_pull:
             return max(self.steps // 2, 1)
-        return 2 * self.steps if retreat < _WEAK_PULL else self.steps
-
-    def afresh(self, compass: Compass, crowd: Crowd, size: int) -> "Steps":
-        """Its rounds are shorter. Then few walkers pass several bins at once, and outweigh all others there."""
-        return Steps(self.backend, compass, crowd, size, max(self.steps // 2, 1))
+        return 2 * self.steps if pull < SETTINGS.weak_pull else self.steps
 
 
-class Jumps(Walk):
-    """Every listed move at once, however rare, with the steps in which nothing happens left out.
+class Jumps(Propagator):
+    """Takes every listed move at once, however rare, and leaves out the steps in which nothing happens.
 
-    The crowd follows the chain that is sped up by each state's usual stay. Its law times that stay is the chain's own.
+    The walkers follow the jump chain. Its law, times the time that the chain stays in each state, is the chain's own.
     """
 
-    def __init__(self, backend: Backend, compass: Compass, crowd: Crowd, size: int) -> None:
-        super().__init__(backend, compass, crowd, size)
-        self._go_on_with(crowd)
-        stays = listed_jumps(backend.chain, self.crowd.states).stays
-        self.crowd = self.crowd._replace(weights=self.crowd.weights / stays)
+    def __init__(self, backend: Backend, progress: Progress, ensemble: Ensemble, size: int) -> None:
+        super().__init__(backend, progress, ensemble, size)
+        self._resample(ensemble)
+        stays = listed_jumps(backend.chain, self.ensemble.states).stays
+        self.ensemble = self.ensemble._replace(weights=self.ensemble.weights / stays)
 
     def round(self) -> Visits:
-        states, weights, groups = self.crowd
+        states, weights, groups = self.ensemble
         rows, successors, chances, stays = listed_jumps(self.backend.chain, states)
         self.backend.work += len(rows)
-        visits, chances = Visits(states, weights * stays, groups, self._own_values), chances * stays[rows]
+        visits, chances = Visits(states, weights * stays, groups, self._values), chances * stays[rows]
         staying = 1 - np.bincount(rows, chances, len(states))
-        following = Crowd(
+        following = Ensemble(
             np.concatenate([states, successors]),
             np.concatenate([weights * staying, weights[rows] * chances]),
             np.concatenate([groups, groups[rows]]),
         )
-        self._go_on_with(following)
+        self._resample(following)
         return visits
 
-    def afresh(self, compass: Compass, crowd: Crowd, size: int) -> "Jumps":
-        return Jumps(self.backend, compass, crowd, size)
-
-    def _go_on_with(self, crowd: Crowd) -> None:
-        """Walkers in one state are one walker, since all its moves are taken anyway."""
-        crowd = Crowd(*(part[crowd.weights > 0] for part in crowd))
-        rows, numbers = distinct(np.column_stack([crowd.groups, crowd.states]))
-        states = rows[:, 1:].astype(crowd.states.dtype)
-        values = self.compass.f(states)
-        merged = Crowd(states, np.bincount(numbers, crowd.weights), rows[:, 0])
-        chosen, weights, _ = merged.balanced(
-            self.compass.measures(states, values), self.size, self.backend.rng
-        )
+    def _resample(self, ensemble: Ensemble) -> None:
+        """A group's walkers in one state become one walker, since all of its moves are taken anyway."""
+        ensemble = Ensemble(*(part[ensemble.weights > 0] for part in ensemble))
+        rows, numbers = distinct(np.column_stack([ensemble.groups, ensemble.states]))
+        groups, states = rows[:, 0], rows[:, 1:].astype(ensemble.states.dtype)
+        merged = Ensemble(states, np.bincount(numbers, ensemble.weights), groups)
+        values = self.progress.f(states)
+        coordinates = self.progress.coordinates(states, values)
+        chosen, weights, _ = merged.resampled(coordinates, self.size, self.backend.rng)
         kept = np.unique(chosen)
-        self.crowd = Crowd(states[kept], np.bincount(chosen, weights)[kept], rows[kept, 0])
-        self._own_values = values[kept]
+        self.ensemble = Ensemble(states[kept], np.bincount(chosen, weights)[kept], groups[kept])
+        self._values = values[kept]
 
 
 class Listed(NamedTuple):
@@ -221,4 +172,4 @@ def listed_jumps(chain: Chain, states: np.ndarray) -> Listed:
         parts.append((part.start + rows[changes], successors[changes], chances[rows, moves][changes]))
     rows, successors, chances = map(np.concatenate, zip(*parts, strict=True))
     leaving = np.maximum(np.bincount(rows, chances, len(states)), 1 / _LONGEST_STAY)
-    return Listed(rows, successors, chances, _LEAVING / leaving)
+    return Listed(rows, successors, chances, SETTINGS.jump_chance / leaving)

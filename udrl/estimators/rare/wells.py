@@ -1,8 +1,8 @@
-"""Looks for a second well: states that the chain can reach, though very rarely, and then stays among.
+"""Looks for a metastable set: states that the chain can reach, though very rarely, and then stays among.
 
-Chains that all start in one well meet quickly, and know nothing of the other. Scouts are chains that are
-bred for a high f, or a low one: every few steps the laggards give way to copies of the leaders. They take
-only real steps, so wherever they get to is reachable.
+Chains that all start in one such set meet quickly, and know nothing of another. So chains are selected for a high f,
+or a low one: every few steps, copies of the winners replace all the others. They take only real steps, so every state
+that they get to is reachable. A winner that then cannot find its way back has entered another set.
 """
 
 from typing import NamedTuple
@@ -13,20 +13,17 @@ from udrl.core.abilities import KnowsStability
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.walks import gauge
+from udrl.estimators.rare.propagators import checked_function
+from udrl.estimators.rare.settings import SETTINGS
 from udrl.simulation.backend import APART, Backend, StateFunction
 
-_SCOUTS, _FEWEST_SCOUTS, _LEADERS = 128, 32, 4  # in each direction
-# Rounds must be short beside the horizon, or the well pulls the scouts back between them.
-_ROUNDS_PER_HORIZON, _FEWEST_STEPS = 128, 2
-_ROUNDS, _STALLED_ROUNDS = 48, 8
-_LEAST_WAIT = 16  # horizons, for the way back
 
-
-class Well(NamedTuple):
+class MetastableSet(NamedTuple):
+    #: One of its states, and how far f there is from its average where the pilot ran.
     state: np.ndarray
-    gap: float  # between f there and its average where the pilot ran
-    steps: int  # in which no way back was found
+    gap: float
+    #: The steps in which no way back was found.
+    steps: int
 
     def __str__(self) -> str:
         return (
@@ -37,38 +34,39 @@ class Well(NamedTuple):
         )
 
 
-def second_well(backend: Backend, pilot: PilotResult, f: StateFunction) -> Well | None:
+def second_well(backend: Backend, pilot: PilotResult, f: StateFunction) -> MetastableSet | None:
     chain = backend.chain
     if isinstance(chain, ControlledChain) and isinstance(chain.system, KnowsStability):
         return None  # a queue, whose table would only grow towards lengths that it drains from
-    steps = min(pilot.max_steps, max(backend.patience, _LEAST_WAIT * pilot.horizon))
+    steps = min(pilot.max_steps, max(backend.patience, SETTINGS.return_horizons * pilot.horizon))
     with backend.aside() as trial:
-        bred = _bred(trial, pilot)
-        home = trial.begin(trial.copies(pilot.typical, len(bred)))
-        scouts = trial.begin(trial.in_phase(bred, home.states))
-        stranded = trial.advance_pairs(scouts, home, steps) == APART
-        states = trial.decode(scouts.states[stranded])
+        winners = _selected(trial, pilot)
+        usual = trial.begin(trial.copies(pilot.typical, len(winners)))
+        returning = trial.begin(trial.in_phase(winners, usual.states))
+        stranded = trial.advance_pairs(returning, usual, steps) == APART
+        states = trial.decode(returning.states[stranded])
     if not stranded.any():
         return None
     gaps = abs(sampled(chain, f, states) - sampled(chain, f, pilot.ends).mean())
-    return Well(states[gaps.argmax(), : chain.observed_size], float(gaps.max()), steps)
+    return MetastableSet(states[gaps.argmax(), : chain.observed_size], float(gaps.max()), steps)
 
 
-def _bred(backend: Backend, pilot: PilotResult) -> np.ndarray:
-    """The encoded leaders of both directions, once they get no further."""
-    cost, steps = gauge(backend, backend.chain.f), max(_FEWEST_STEPS, pilot.horizon // _ROUNDS_PER_HORIZON)
-    count = max(backend.trial_size(_SCOUTS), _FEWEST_SCOUTS)
+def _selected(backend: Backend, pilot: PilotResult) -> np.ndarray:
+    """The encoded winners of both directions, once they get no further."""
+    cost = checked_function(backend, backend.chain.f)
+    steps = max(int(SETTINGS.selection_round * pilot.horizon), 2)
+    count = max(backend.trial_size(SETTINGS.selected_chains), SETTINGS.fewest_selected_chains)
     # Some set out from the start, since the way to a trap may be closed by the time that chains have settled.
     starts = [np.resize(states, (count // 2, len(pilot.origin))) for states in (pilot.ends, pilot.origin)]
     codes, records, stalled = backend.encode(np.concatenate(2 * starts)), np.full(2, -np.inf), 0
-    for _ in range(_ROUNDS):
+    for _ in range(SETTINGS.selection_rounds):
         codes = backend.advance(backend.begin(codes), steps).states
         scores = cost(backend.decode(codes)).reshape(2, count) * [[-1], [1]]
-        lowest, highest = scores.argsort(axis=1)[:, -_LEADERS:]
-        leaders = codes[np.concatenate([lowest, count + highest])]
-        codes = leaders.repeat(count // _LEADERS, axis=0)
+        lowest, highest = scores.argsort(axis=1)[:, -SETTINGS.winners :]
+        winners = codes[np.concatenate([lowest, count + highest])]
+        codes = winners.repeat(count // SETTINGS.winners, axis=0)
         stalled = 0 if (scores.max(axis=1) > records).any() else stalled + 1
         records = np.maximum(records, scores.max(axis=1))
-        if stalled == _STALLED_ROUNDS:
+        if stalled == SETTINGS.stalled_rounds:
             break
-    return leaders
+    return winners
