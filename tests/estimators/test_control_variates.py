@@ -1,5 +1,7 @@
 """Control variates from the noise."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -16,17 +18,18 @@ EVENTS = {ARRIVAL: 0.3, NOTHING: 0.2, SERVICE: 0.5}
 COST = 0.6 / 0.4 + 20
 
 
-def queue(fee):
+@cache
+def queue():
     def step(jobs, action, noise):
         event, paid = noise
         return max(jobs[0] + (event == ARRIVAL) - (event == SERVICE), 0), jobs[0] + paid
 
-    return udrl.closed_loop(StepEnv(step, None, [0], 1, [EVENTS, fee]), 0)
+    return udrl.closed_loop(StepEnv(step, None, [0], 1, [EVENTS, scipy.stats.expon(scale=20)]), 0)
 
 
 @pytest.mark.parametrize("options", [{}, {"coupled": False}])
 def test_they_cut_the_error_and_keep_the_mean(options):
-    chain, options = queue(scipy.stats.expon(scale=20)), {"replications": 20_000, "seed": 0, **options}
+    chain, options = queue(), {"replications": 20_000, "seed": 0, **options}
     estimate = udrl.stationary_mean(chain, **options)
     plain = udrl.stationary_mean(chain, critic=False, **options)
     assert estimate.settings["control_variates"] == 4 and "control_variates" not in plain.settings
@@ -35,7 +38,7 @@ def test_they_cut_the_error_and_keep_the_mean(options):
 
 
 def test_the_corrections_of_short_blocks_have_them_too():
-    chain = queue(scipy.stats.expon(scale=20))
+    chain = queue()
     estimate = udrl.stationary_mean(chain, L=30, k=0, m=2, start=[12], replications=100_000, seed=0)
     assert estimate.settings["control_variates"] == 4
     assert_agrees(estimate, COST, 0.002)
@@ -46,7 +49,7 @@ def test_a_wrong_mean_would_show(monkeypatch):
     monkeypatch.setattr(
         ControlVariates, "effect", lambda self, *run: effect(self._replace(means=1.01 * self.means), *run)
     )
-    estimate = udrl.stationary_mean(queue(scipy.stats.expon(scale=20)), replications=5000, seed=0)
+    estimate = udrl.stationary_mean(queue(), replications=5000, seed=0)
     assert errors(estimate, COST) > 10
 
 

@@ -1,6 +1,8 @@
 """The pathwise gradient, against formulas."""
 
 import math
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -41,6 +43,7 @@ def cart_step(x, u, w):
     return x[..., 0] + 0.2 * x[..., 1], x[..., 1] + 0.2 * u[..., 0] + w
 
 
+@cache
 def cart(form="compiled", unit=1.0):
     steps = {
         "compiled": lambda x, u, w: (x[0] + 0.2 * x[1], x[1] + 0.2 * u[0] + w),
@@ -89,7 +92,7 @@ def test_tails_that_are_cut_short_are_biased(monkeypatch):
         return lengths, np.ones_like(weights)
 
     monkeypatch.setattr(pathwise, "random_tails", unweighted)
-    monkeypatch.setattr(pathwise, "_MEMORIES_PER_HEAD", 0)
+    monkeypatch.setattr(pathwise, "SETTINGS", replace(pathwise.SETTINGS, head_memories=0))
     estimate = udrl.gradient(udrl.closed_loop(cart(), feedback()), "pathwise", seed=0)
     assert errors(estimate, differences(cart_cost, GAINS)).max() > 10
 

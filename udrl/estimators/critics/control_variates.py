@@ -4,13 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from udrl.estimators.critics.settings import SETTINGS
 from udrl.simulation.backend import Backend
-
-_MOST_CHAINS, _CHAINS_PER_SLOPE = 256, 8
-# A slope is found only by runs that last much longer than a draw has any effect.
-_BLOCKS = 4
-# They are used if they leave at most this share of the variance, in runs that they were not fitted on.
-_WORTH_KEEPING = 0.8
 
 
 class ControlVariates(NamedTuple):
@@ -18,17 +13,17 @@ class ControlVariates(NamedTuple):
     slopes: np.ndarray
 
     def effect(self, sums: np.ndarray, steps: int) -> np.ndarray:
-        """On the totals of runs with these sums of their noise. Its mean is 0, whatever the slopes."""
+        """What chance added to the totals of runs with these sums of noise. Its mean is 0, whatever the slopes."""
         return (sums - steps * self.means) @ self.slopes
 
 
 def fit_control_variates(
     backend: Backend, start: np.ndarray, block: int, work: float
 ) -> ControlVariates | None:
-    """By a trial of at most this much work. None if that is too little, or they do not help."""
-    means, steps = backend.follow_noise(), _BLOCKS * block
-    chains = int(min(work / steps, _MOST_CHAINS))
-    if backend.stride or not 0 < _CHAINS_PER_SLOPE * len(means) <= chains:
+    """Fit them in a trial of at most this much work. None if that is too little, or they do not help."""
+    means, steps = backend.follow_noise(), SETTINGS.trial_blocks * block
+    chains = int(min(work / steps, SETTINGS.trial_chains))
+    if backend.stride or not 0 < SETTINGS.chains_per_slope * len(means) <= chains:
         return None
     with backend.aside() as trial:
         run = trial.advance(trial.begin(trial.copies(start, chains), scores=True), steps)
@@ -40,5 +35,5 @@ def fit_control_variates(
     solver = np.linalg.solve(variates.T @ variates + np.eye(len(means)), variates.T)
     slopes, leverages = solver @ averages, (variates * solver.T).sum(axis=1)
     left_out_errors = (averages - variates @ slopes) / (1 - leverages)
-    helps = np.square(left_out_errors).sum() < _WORTH_KEEPING * np.square(averages).sum()
+    helps = np.square(left_out_errors).sum() < SETTINGS.variance_left * np.square(averages).sum()
     return ControlVariates(means, slopes / scales) if helps else None

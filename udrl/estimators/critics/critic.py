@@ -16,14 +16,13 @@ from udrl.compiled.states import distinct
 from udrl.core.chains.base import Chain, batches
 from udrl.core.channels import Gains
 from udrl.core.moves import Moments
-from udrl.estimators.critics.features import PiecewiseQuadratic, quadratic_terms, standardization
-
-# The most coordinates for piecewise features, the same if `rich`, for a quadratic, and for a linear critic.
-_FEW_DIMENSIONS, _RICH_DIMENSIONS, _QUADRATIC_DIMENSIONS, _LINEAR_DIMENSIONS = 5, 8, 32, 1100
-# The plain Bellman error gets this weight beside the projected one, which keeps the fit well posed.
-_BELLMAN_WEIGHT = 1e-4
-# Combinations of features that vary less than this in the sample would be wild outside it.
-_SMALLEST_VARIANCE = 1e-10
+from udrl.estimators.critics.features import (
+    PiecewiseQuadratic,
+    quadratic_terms,
+    slope_and_curvature,
+    standardization,
+)
+from udrl.estimators.critics.settings import SETTINGS
 
 
 class Critic(ABC):
@@ -60,11 +59,9 @@ class SuccessorCritic(Critic):
 
     def drift(self, states: np.ndarray) -> torch.Tensor:
         probabilities = self.chain.probabilities(states)
-        gains = np.empty(probabilities.shape)
+        chances, gains = probabilities.detach().numpy(), np.empty(probabilities.shape)
         for part in batches(self.chain, len(states), lists_successors=True):
-            near, own, successors = _neighbourhood(
-                self.chain, states[part], probabilities.detach().numpy()[part]
-            )
+            near, own, successors = _neighbourhood(self.chain, states[part], chances[part])
             values = np.asarray(self.values(near), np.float64).reshape(len(near))
             gains[part] = values[successors] - values[own, None]
         return (probabilities * torch.from_numpy(gains)).sum(dim=1)
@@ -92,7 +89,7 @@ class QuadraticCritic(Critic):
             directions = _dense(moments.directions)
             slopes = slopes + 2 * (states[:, : len(self.center)] - self.center) @ self.curvature
             bends = ((directions @ self.curvature) * directions).sum(axis=1)
-        if moments.mean is None:
+        if moments.mean is None:  # the directions are then the increments, and the weights their chances
             gains = slopes @ (moments.directions if self.curvature is None else directions).T + bends
             return (moments.weights * torch.from_numpy(gains)).sum(dim=1)
         mean, slope = moments.mean.double(), torch.from_numpy(slopes)
@@ -102,7 +99,7 @@ class QuadraticCritic(Critic):
 
 
 def most_piecewise_dimensions(rich: bool) -> int:
-    return _RICH_DIMENSIONS if rich else _FEW_DIMENSIONS
+    return SETTINGS.rich_dimensions if rich else SETTINGS.piecewise_dimensions
 
 
 @torch.no_grad()
@@ -120,10 +117,10 @@ def fit_critic(
     moments = chain.moments(states[:1])
     size, piecewise_limit = states.shape[1], most_piecewise_dimensions(rich)
     if moments is None:  # then only listed successors give Pĝ
-        piecewise_limit = _QUADRATIC_DIMENSIONS
+        piecewise_limit = SETTINGS.quadratic_dimensions
     if chain.moves is not None and size <= piecewise_limit:
         return _fit_successor_critic(chain, f, states, rng)
-    if moments is not None and moments.directions.shape[1] <= _LINEAR_DIMENSIONS:
+    if moments is not None and moments.directions.shape[1] <= SETTINGS.linear_dimensions:
         return _fit_quadratic_critic(chain, f, states, moments.directions.shape[1])
     return None
 
@@ -133,16 +130,15 @@ def _fit_successor_critic(
 ) -> Critic:
     features = PiecewiseQuadratic(sample, rng)
     states, position = distinct(sample)
-    # Flattened weights: rare states are where a poor fit hurts most.
+    # The square root gives rare states more weight, since a poor fit hurts most there.
     weights = np.sqrt(np.bincount(position))
     equations = _LeastSquares()
     for part in batches(chain, len(states), lists_successors=True):
         probabilities = chain.probabilities(states[part]).numpy()
         near, own, successors = _neighbourhood(chain, states[part], probabilities)
         starts = np.arange(0, successors.size + 1, successors.shape[1])
-        step = scipy.sparse.csr_array(
-            (probabilities.ravel(), successors.ravel(), starts), (len(own), len(near))
-        )
+        entries = probabilities.ravel(), successors.ravel(), starts
+        step = scipy.sparse.csr_array(entries, (len(own), len(near)))
         values = features(near)
         equations.add(values[own], step @ values - values[own], f(states[part]), weights[part])
     return SuccessorCritic(chain, features.combination(equations.solve()))
@@ -152,7 +148,7 @@ def _fit_quadratic_critic(
     chain: Chain, f: Callable[[np.ndarray], np.ndarray], states: np.ndarray, size: int
 ) -> Critic:
     center, spread = standardization(states[:, :size])
-    curved = size <= _QUADRATIC_DIMENSIONS
+    curved = size <= SETTINGS.quadratic_dimensions
     equations = _LeastSquares()
     for part in batches(chain, len(states)):
         moments = chain.moments(states[part])
@@ -167,12 +163,7 @@ def _fit_quadratic_critic(
             values = np.hstack([z, quadratic_terms(z, z)])
             drifts = np.hstack([drifts, quadratic_terms(z, drifts) + quadratic_terms(drifts, z) + squares])
         equations.add(values, drifts, f(states[part]), np.ones(len(z)))
-    coefficients, curvature = equations.solve(), None
-    if curved:
-        upper = np.zeros((size, size))
-        upper[np.triu_indices(size)] = coefficients[size:]
-        curvature = (upper + upper.T) / (2 * np.outer(spread, spread))
-    return QuadraticCritic(chain, center, coefficients[:size] / spread, curvature)
+    return QuadraticCritic(chain, center, *slope_and_curvature(equations.solve(), spread))
 
 
 class _LeastSquares:
@@ -190,12 +181,12 @@ class _LeastSquares:
         covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])
         size = len(covariance) // 2
         variances, axes = np.linalg.eigh(covariance[:size, :size])
-        kept = variances > _SMALLEST_VARIANCE * max(variances[-1], 1.0)
+        kept = variances > SETTINGS.smallest_variance * max(variances[-1], 1.0)
         if not kept.any() or not np.isfinite(covariance).all():
             return np.zeros(size)
         basis = axes[:, kept] / np.sqrt(variances[kept])  # uncorrelated features of variance 1
         projected = basis.T @ covariance[:size, size:]
-        normal = (projected.T @ projected + _BELLMAN_WEIGHT * covariance[size:, size:])[:-1]
+        normal = (projected.T @ projected + SETTINGS.bellman_weight * covariance[size:, size:])[:-1]
         matrix, target = basis.T @ normal[:, :-1] @ basis, -basis.T @ normal[:, -1]
         return basis @ scipy.linalg.lstsq(matrix, target, cond=1e-14, lapack_driver="gelsy")[0]
 

@@ -13,12 +13,9 @@ import torch
 from udrl.compiled.jit import kernel
 from udrl.core.chains.eventful import EventLoop
 from udrl.estimators.critics.critic import QuadraticCritic
-from udrl.estimators.critics.features import quadratic_terms, standardization
+from udrl.estimators.critics.features import quadratic_terms, slope_and_curvature, standardization
+from udrl.estimators.critics.settings import SETTINGS
 from udrl.simulation.backend import StateFunction
-
-_STATES_AT_ONCE = 2048
-# Beside a feature's own drift. It keeps those in check that the sample hardly varies.
-_RIDGE, _RIDGE_FLOOR = 5e-4, 1e-3
 
 
 class ChannelCritic(QuadraticCritic):
@@ -53,9 +50,8 @@ class Equations:
         scaled = channels.increments / spread
         steps = channels.averaged(np.hstack([scaled, quadratic_terms(scaled, scaled)])).astype(np.float32)
         size = steps.shape[1] + 1
-        return cls(center, spread, steps, np.zeros((size, size), np.float32), np.zeros(size)).added(
-            chain, f, states
-        )
+        empty = cls(center, spread, steps, np.zeros((size, size), np.float32), np.zeros(size))
+        return empty.added(chain, f, states)
 
     @property
     def features(self) -> int:
@@ -63,10 +59,10 @@ class Equations:
 
     @torch.no_grad()
     def added(self, chain: EventLoop, f: StateFunction, states: np.ndarray, kept: float = 1.0) -> Self:
-        """With these states too, and the earlier ones weighted by `kept`."""
+        """The equations with these states too, and with the earlier ones weighted by `kept`."""
         sums, feature_sums = kept * self.sums, kept * self.feature_sums
-        for first in range(0, len(states), _STATES_AT_ONCE):
-            some = states[first : first + _STATES_AT_ONCE]
+        for first in range(0, len(states), SETTINGS.states_at_once):
+            some = states[first : first + SETTINGS.states_at_once]
             features, drifts = np.ones((2, len(some), self.features + 1), np.float32)
             drifts[:, :-1] = chain.channel_rates(some).numpy().astype(np.float32) @ self.steps
             drifts[:, -1] = f(some)
@@ -76,16 +72,16 @@ class Equations:
         return replace(self, sums=sums, feature_sums=feature_sums)
 
     def critic(self, chain: EventLoop) -> ChannelCritic:
-        size, means = len(self.center), self.feature_sums[:-1] / self.feature_sums[-1]
+        means = self.feature_sums[:-1] / self.feature_sums[-1]
         covariance = self.sums[:-1] - np.outer(means, self.sums[-1])
         matrix, own = -covariance[:, :-1], abs(covariance.diagonal())
-        matrix[np.diag_indices_from(matrix)] += _RIDGE * (own + (_RIDGE_FLOOR * own.mean() or 1.0))
+        floor = SETTINGS.ridge_floor * own.mean() or 1.0
+        matrix[np.diag_indices_from(matrix)] += SETTINGS.ridge * (own + floor)
         factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
         coefficients = np.nan_to_num(scipy.linalg.lu_solve(factors, covariance[:, -1]), posinf=0, neginf=0)
-        upper = np.zeros((size, size))
-        upper[np.triu_indices(size)] = coefficients[size:]
-        curvature = (upper + upper.T) / (2 * np.outer(self.spread, self.spread))
-        return ChannelCritic(chain, self.center, coefficients[:size] / self.spread, curvature)
+        slope, curvature = slope_and_curvature(coefficients, self.spread)
+        assert curvature is not None
+        return ChannelCritic(chain, self.center, slope, curvature)
 
 
 @kernel

@@ -7,16 +7,12 @@ from typing import Any
 import numpy as np
 
 from udrl.compiled.jit import inline, kernel
+from udrl.estimators.critics.settings import SETTINGS
 
-_RIDGES_PER_DIMENSION, _MOST_RIDGES = 12, 48
-# States that are enough to place the features, and the ridges' knots.
-_AMPLE_SAMPLE, _KNOT_SAMPLE = 10_000, 512
-# A coordinate's lower bound is this quantile and not its minimum, since a rarely seen bound cannot be fitted.
-_BOUND_QUANTILE = 0.02
-_AXIS_QUANTILES = [0.2, 0.4, 0.6, 0.75, 0.87, 0.95]
 # The features of this many states stay in the processor's cache.
 _CACHED_STATES = 64
-_LAYERS = np.exp(-np.arange(100) / np.array([[0.25], [1.0], [4.0]]))  # [width, distance from the bound]
+# Boundary layers of three widths, as a table of [width, distance from the bound].
+_LAYERS = np.exp(-np.arange(100) / np.array([[0.25], [1.0], [4.0]]))
 
 
 def standardization(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,25 +26,36 @@ def quadratic_terms(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a[:, rows] * b[:, columns]
 
 
+def slope_and_curvature(coefficients: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """In a state's own units, from the coefficients of its standardized coordinates and of any `quadratic_terms`."""
+    size = len(spread)
+    slope = coefficients[:size] / spread
+    if len(coefficients) == size:
+        return slope, None
+    upper = np.zeros((size, size))
+    upper[np.triu_indices(size)] = coefficients[size:]
+    return slope, (upper + upper.T) / (2 * np.outer(spread, spread))
+
+
 class PiecewiseQuadratic:
-    """Features of counts: a quadratic, bends along random ridges, and layers along the lower bounds.
+    """Features of counts: a quadratic, bends along random ridges, and boundary layers at the lower bounds.
 
     A queue's Poisson solution grows quadratically, bends where the policy switches, and changes
     quickly next to an empty queue.
     """
 
     def __init__(self, sample: np.ndarray, rng: np.random.Generator) -> None:
-        sample = sample[:: 1 + len(sample) // _AMPLE_SAMPLE]
+        sample = sample[:: 1 + len(sample) // SETTINGS.feature_sample]
         center, spread = standardization(sample)
-        lowest = np.quantile(sample, _BOUND_QUANTILE, axis=0, method="lower").astype(np.int64)
+        lowest = np.quantile(sample, SETTINGS.bound_quantile, axis=0, method="lower").astype(np.int64)
         size = sample.shape[1]
-        random = rng.standard_normal((size, min(_RIDGES_PER_DIMENSION * size, _MOST_RIDGES)))
-        directions = np.hstack(
-            [np.tile(np.eye(size), len(_AXIS_QUANTILES)), random / np.linalg.norm(random, axis=0)]
-        )
-        heights = ((sample[:: 1 + len(sample) // _KNOT_SAMPLE] - center) / spread) @ directions
+        random = rng.standard_normal((size, min(SETTINGS.ridges_per_dimension * size, SETTINGS.most_ridges)))
+        axes = np.tile(np.eye(size), len(SETTINGS.axis_quantiles))
+        directions = np.hstack([axes, random / np.linalg.norm(random, axis=0)])
+        heights = ((sample[:: 1 + len(sample) // SETTINGS.knot_sample] - center) / spread) @ directions
         # Each ridge has a good share of the sample on both sides, so none is fitted to a few states.
-        quantiles = np.append(np.repeat(_AXIS_QUANTILES, size), rng.uniform(0.05, 0.95, random.shape[1]))
+        random_quantiles = rng.uniform(0.05, 0.95, random.shape[1])
+        quantiles = np.append(np.repeat(SETTINGS.axis_quantiles, size), random_quantiles)
         ranks = (quantiles * len(heights)).astype(int)
         knots = np.sort(heights, axis=0)[ranks, np.arange(len(ranks))]
         self._layout = (center, spread, lowest, directions, knots)
@@ -61,7 +68,7 @@ class PiecewiseQuadratic:
         return features.T
 
     def combination(self, coefficients: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """states -> features · coefficients, without holding all the features at once."""
+        """The function from states to features · coefficients. It never holds all the features at once."""
         return partial(self._combined, coefficients)
 
     def _combined(self, coefficients: np.ndarray, states: np.ndarray) -> np.ndarray:

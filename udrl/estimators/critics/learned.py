@@ -15,16 +15,8 @@ from torch import nn
 
 from udrl.core.moves import Forks
 from udrl.core.sampling import seeded_torch
+from udrl.estimators.critics.settings import SETTINGS
 from udrl.simulation.backend import Backend, Meeting, Ride
-
-_WIDTH, _MOST_QUADRATIC_COORDINATES = 64, 64
-_RATE, _LEAST_RATE_SHARE, _ADAM_BETAS = 0.005, 0.05, (0.9, 0.99)
-# The inputs are standardized to a running mean and spread, in which the latest pairs have this weight.
-_NEWEST_WEIGHT = 0.02
-# V's unit is this many times the first pairs' mean extra cost.
-_UNIT = 3.0
-# An advantage lies this far from what its pair paid towards what V says. That trades noise for bias.
-_BLEND = 0.75
 
 
 class ShortPairs(NamedTuple):
@@ -39,10 +31,9 @@ class ShortPairs(NamedTuple):
 
     @classmethod
     def of_riders(cls, ride: Ride, size: int | None = None) -> "ShortPairs":
-        """With only so many leading coordinates of the states."""
-        return cls(
-            ride.first_sums, ride.firsts[:, :, :size], ride.sums - ride.first_sums, ride.lasts[:, :, :size]
-        )
+        """The pairs of riders and their parents, with only the first `size` coordinates of the states."""
+        later_sums = ride.sums - ride.first_sums
+        return cls(ride.first_sums, ride.firsts[:, :, :size], later_sums, ride.lasts[:, :, :size])
 
     @classmethod
     def of_forks(cls, backend: Backend, forks: Forks, meeting: Meeting) -> "ShortPairs":
@@ -73,34 +64,37 @@ class PairCritic:
     def advantages(
         self, pairs: ShortPairs, remaining: float, weights: np.ndarray | None = None
     ) -> np.ndarray:
-        """Of each pair's first chain. It takes a step of fitting on them, at a rate that falls with `remaining`.
+        """The advantage of each pair's first chain over its second. It also takes one step of fitting on the pairs.
 
-        They lie between what the pair paid, with V for the rest, and what V says after the first step. `weights`
-        scale the pairs' errors in the fit.
+        An advantage lies between what the pair paid, with V for the rest, and what V says after the first step. The
+        learning rate falls with the `remaining` share of training, and `weights` scale the pairs' errors in the fit.
         """
         later, apart = pairs.later_sums + self.rest(pairs.lasts), still_apart(pairs.firsts)
         if self._values is None and later[apart].any():
-            self._begin(pairs.firsts[apart, 1], _UNIT * abs(later[later != 0]).mean())
+            self._begin(pairs.firsts[apart, 1], SETTINGS.unit * abs(later[later != 0]).mean())
         if self._values is None or len(apart) == 0:
             return pairs.first_sums + later
         values, firsts = self._values, pairs.firsts[apart]
-        values.follow(firsts[:, 1], _NEWEST_WEIGHT)
+        values.track(firsts[:, 1])
         guesses = values.gaps(firsts)
-        self._optimizer.param_groups[0]["lr"] = _RATE * min(1.0, 1.5 * remaining + _LEAST_RATE_SHARE)
-        self._optimizer.zero_grad()
         errors = guesses - torch.from_numpy(later[apart] / values.unit).float()
-        (
-            errors if weights is None else errors * torch.from_numpy(weights[apart]).float()
-        ).square().mean().backward()
+        if weights is not None:
+            errors = errors * torch.from_numpy(weights[apart]).float()
+        rate_share = min(1.0, 1.5 * remaining + SETTINGS.final_rate_share)
+        self._optimizer.param_groups[0]["lr"] = SETTINGS.learning_rate * rate_share
+        self._optimizer.zero_grad()
+        errors.square().mean().backward()
         self._optimizer.step()
-        later[apart] += _BLEND * (guesses.detach().double().numpy() * values.unit - later[apart])
+        later[apart] += SETTINGS.blend * (guesses.detach().double().numpy() * values.unit - later[apart])
         return pairs.first_sums + later
 
     def _begin(self, states: np.ndarray, unit: float) -> None:
         with seeded_torch(self._seed):
             self._values = _Values(states, unit).float()
         parameters = self._values.parameters()
-        self._optimizer = torch.optim.Adam(parameters, _RATE, betas=_ADAM_BETAS, fused=True)
+        self._optimizer = torch.optim.Adam(
+            parameters, SETTINGS.learning_rate, betas=SETTINGS.betas, fused=True
+        )
 
 
 class _Values(nn.Module):
@@ -111,21 +105,22 @@ class _Values(nn.Module):
         self._center, self._variance = states.mean(axis=0), states.var(axis=0)
         # A count that has always been the same may yet change by 1.
         self._least_spread = 0.5 * (states == states.round()).all(axis=0) + 1e-30
-        layers = nn.Linear(size, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()
-        self.hidden, self.head = nn.Sequential(*layers), nn.Parameter(torch.zeros(_WIDTH))
+        width = SETTINGS.width
+        layers = nn.Linear(size, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
+        self.hidden, self.head = nn.Sequential(*layers), nn.Parameter(torch.zeros(width))
         self.slope = nn.Parameter(torch.zeros(size))
-        is_small = size <= _MOST_QUADRATIC_COORDINATES
+        is_small = size <= SETTINGS.quadratic_inputs
         self.curvature = nn.Parameter(torch.zeros(size, size)) if is_small else None
 
-    def follow(self, states: np.ndarray, weight: float) -> None:
-        states = _with_sorted(states)
+    def track(self, states: np.ndarray) -> None:
+        """Move the running mean and variance of the inputs towards those of these states."""
+        states, weight = _with_sorted(states), SETTINGS.newest_weight
         self._center = self._center + weight * (states.mean(axis=0) - self._center)
-        self._variance = self._variance + weight * (
-            np.square(states - self._center).mean(axis=0) - self._variance
-        )
+        variance = np.square(states - self._center).mean(axis=0)
+        self._variance = self._variance + weight * (variance - self._variance)
 
     def gaps(self, pairs: np.ndarray) -> torch.Tensor:
-        """In its own unit."""
+        """V(x) − V(y) for each pair, in the network's own unit."""
         spread = np.sqrt(self._variance) + self._least_spread
         z = torch.from_numpy((_with_sorted(pairs) - self._center) / spread).float()
         slopes = self.slope if self.curvature is None else self.slope + z @ self.curvature
@@ -139,5 +134,5 @@ def _with_sorted(states: np.ndarray) -> np.ndarray:
 
 
 def still_apart(pairs: np.ndarray) -> np.ndarray:
-    """The positions of those that have not met."""
+    """The positions of the pairs that have not met."""
     return np.flatnonzero((pairs[:, 0] != pairs[:, 1]).any(axis=1))

@@ -1,5 +1,6 @@
 """The `pathwise` gradient: H is one backward sweep over a path that starts at the block's last state."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,16 +13,11 @@ from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.slopes.checks import tested_loop
+from udrl.estimators.slopes.settings import SETTINGS
 from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
 from udrl.estimators.slopes.traced import TracedLoop, check_traceable
 from udrl.estimators.tuning.pilot import whole_cycles
 from udrl.simulation.backend import Backend
-
-# Slopes must fade within so many slow meeting times, or so many steps.
-_LONGEST_MEMORY, _LEAST_LIMIT = 8, 128
-_MEMORIES_PER_HEAD, _SHORTEST_HEAD = 2, 16
-# A sweep keeps every step, so it has at most so many steps of all its paths in their heads.
-_MOST_STEPS = 1 << 16
 
 
 @named("pathwise")
@@ -42,7 +38,7 @@ class Pathwise(LaggedMethod):
         chain, method = backend.chain, super().tuned(backend, pilot, plan)
         assert isinstance(chain, ControlledChain)
         loop, states = tested_loop(chain, pilot.states, backend.rng), chain.system_states(pilot.states)
-        limit = max(_LONGEST_MEMORY * pilot.slow_meeting, _LEAST_LIMIT)
+        limit = max(SETTINGS.longest_memory * pilot.slow_meeting, SETTINGS.least_memory_limit)
         memory, work = measured_memory(loop, states, limit, backend.rng)
         backend.work += work
         lag = whole_cycles(backend, method.L)
@@ -54,8 +50,8 @@ class Pathwise(LaggedMethod):
     def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         backend, loop = accumulator.backend, self.loop
         assert loop is not None
-        head = whole_cycles(backend, max(_MEMORIES_PER_HEAD * self.memory, _SHORTEST_HEAD))
-        sweeps = -(-len(blocks.last) * head // _MOST_STEPS)
+        head = whole_cycles(backend, max(SETTINGS.head_memories * self.memory, SETTINGS.shortest_head))
+        sweeps = math.ceil(len(blocks.last) * head / SETTINGS.sweep_steps)
         for part in np.array_split(np.arange(len(blocks.last)), min(sweeps, len(blocks.last))):
             backend.cancellation.check()
             tails, tail_weights = random_tails(self.memory, len(part), backend.rng)

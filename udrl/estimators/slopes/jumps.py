@@ -5,10 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A segment is cut into cells, and the most bent stretch of them is halved so often.
-_CELLS, _HALVINGS = 32, 26
-# What is then left of a change is a jump if it is this share of a cell's largest, and this share of the largest value.
-_JUMP, _ROUNDING = 1e-3, 1e-6
+from udrl.estimators.slopes.settings import SETTINGS
 
 
 class Jump(NamedTuple):
@@ -21,20 +18,24 @@ def find_jump(
     function: Callable[[np.ndarray], np.ndarray],
     first: np.ndarray,
     last: np.ndarray,
-    least: float = _JUMP,
-    rounding: float = _ROUNDING,
+    least: float = SETTINGS.least_jump,
+    rounding: float = SETTINGS.jump_rounding,
 ) -> Jump | None:
-    """On the segments between rows of inputs. The change of a continuous function shrinks with the distance."""
-    rows = np.arange(len(first))
+    """Look for a jump on the segments from each row of `first` to that of `last`.
+
+    It bisects towards the place where each segment bends most. Over so short a distance a continuous function hardly
+    changes, and a jump keeps its size.
+    """
+    rows, cells = np.arange(len(first)), SETTINGS.cells
 
     def inputs_at(shares: np.ndarray) -> np.ndarray:
         return first + shares[:, None] * (last - first)
 
-    grid = np.array([function(inputs_at(np.full(len(first), cell / _CELLS))) for cell in range(_CELLS + 1)])
+    grid = np.array([function(inputs_at(np.full(len(first), cell / cells))) for cell in range(cells + 1)])
     if not np.isfinite(grid).all():
         cell, row, output = np.argwhere(~np.isfinite(grid))[0]
-        return Jump(int(output), inputs_at(np.full(len(first), cell / _CELLS))[row], np.inf)
-    # Each output has its own unit.
+        return Jump(int(output), inputs_at(np.full(len(first), cell / cells))[row], np.inf)
+    # The least change of each output that counts as a jump.
     units = least * abs(np.diff(grid, axis=0)).max(axis=(0, 1)) + rounding * abs(grid).max(axis=(0, 1))
     units = np.where(units > 0, units, 1.0)
 
@@ -44,9 +45,9 @@ def find_jump(
         return places, np.array([values[places + step, rows] for step in range(3)])
 
     places, values = most_bent(grid)
-    spacing = 1 / _CELLS
+    spacing = 1 / cells
     lows = places * spacing
-    for _ in range(_HALVINGS):
+    for _ in range(SETTINGS.halvings):
         spacing /= 2
         between = [function(inputs_at(lows + step * spacing)) for step in (1, 3)]
         places, values = most_bent(np.array([values[0], between[0], values[1], between[1], values[2]]))

@@ -1,7 +1,7 @@
 """One backward pass over a batch of paths gives the slope of their costs in every action and state on the way.
 
-The gradient of the long-run cost is the stationary mean of (that slope) · ∇(the action), or ∇(the step). The steps
-of a path's *head* are averaged over. Its *tail* only finishes their effects.
+The gradient of the long-run cost is the stationary mean of (that slope) · ∇(the action), or ∇(the step). That is
+averaged over the steps of a path's *head*. The path's *tail* only adds the later costs that those steps affect.
 """
 
 import math
@@ -13,16 +13,9 @@ import torch
 from udrl.core.chains.base import batches, flat_gradient
 from udrl.core.system import check_paid
 from udrl.estimators.slopes.checks import NoSlopesError
-from udrl.estimators.slopes.stages import Pull
+from udrl.estimators.slopes.settings import SETTINGS
+from udrl.estimators.slopes.stages import Pullback
 from udrl.estimators.slopes.traced import TracedLoop
-
-# A change is forgotten once this share of its effect on the state is left.
-_FORGOTTEN = 0.05
-_FIRST_LOOK, _LOOKING_PATHS = 16, 64
-# Slopes that grow so many times as much on one path as on this share of them are too heavy in their tails to average.
-_WILD_GROWTH, _MOST_PATHS = 10.0, 0.75
-# In memories: the part that every tail has, and the mean of the rest. Weights then grow more slowly than slopes fade.
-_SURE_PART, _RANDOM_PART = 1 / 3, 1 / 3
 
 
 class LastingSlopesError(NoSlopesError):
@@ -32,13 +25,13 @@ class LastingSlopesError(NoSlopesError):
 
 
 class Sweep(NamedTuple):
-    """The first five are [step of the head, path, ...]."""
+    """The result of a sweep. Its first five fields are [step of the head, path, ...]."""
 
     #: States and actions, with the actions as they were drawn.
     inputs: np.ndarray
     normals: np.ndarray
     noise: np.ndarray
-    #: Of the later costs: in each action as it was drawn, and in each next state and cost.
+    #: The slopes of the later costs in each action as it was drawn, and in each next state and cost.
     action_slopes: np.ndarray
     output_slopes: np.ndarray
     #: What each path paid in a step of its head, on average, and where it ended.
@@ -48,8 +41,9 @@ class Sweep(NamedTuple):
 
 
 def random_tails(memory: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Lengths, and for each step the weight that undoes a tail's chance of having ended before it."""
-    sure, going_on = math.ceil(_SURE_PART * memory), math.exp(-1 / (_RANDOM_PART * memory))
+    """Random lengths for tails, and each step's weight, which undoes the chance that a tail ends before it."""
+    part = SETTINGS.tail_memories * memory
+    sure, going_on = math.ceil(part), math.exp(-1 / part)
     lengths = sure + rng.geometric(1 - going_on, count) - 1
     return lengths, going_on ** -np.maximum(np.arange(lengths.max()) + 1.0 - sure, 0)
 
@@ -63,16 +57,19 @@ def sweep(
     rng: np.random.Generator,
     leaders: np.ndarray | None = None,
 ) -> Sweep:
-    """The tails' lengths must not rise from path to path. Paths take the random numbers of their `leaders`."""
+    """Run a path from each start, for `head` steps and then its tail, and sweep backward over them all.
+
+    The tails' lengths must not rise from path to path. A path takes the random numbers of its entry in `leaders`.
+    """
     weights = np.concatenate([np.ones(head), tail_weights])
     counts = (head + tails > np.arange(len(weights))[:, None]).sum(axis=1)
-    steps = _Path(loop, starts, rng).extended(counts, leaders)
+    steps = _Paths(loop, starts, rng).extended(counts, leaders)
     later = np.zeros((0, loop.size))
     action_slopes, output_slopes = [], []
     for step, weight in zip(reversed(steps), weights[::-1], strict=True):
         slopes = np.zeros(step.outputs.shape)
         slopes[: len(later), :-1], slopes[:, -1] = later, weight
-        later, in_actions = step.pull(slopes)
+        later, in_actions = step.pullback(slopes)
         action_slopes.append(in_actions)
         output_slopes.append(slopes)
     ends = np.empty(starts.shape)
@@ -113,32 +110,32 @@ def measured_memory(
     loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.random.Generator
 ) -> tuple[int, int]:
     """The steps in which a small change of state is forgotten, and the work of finding that out."""
-    scales, path = loop.scales[: loop.size], _Path(loop, rng.choice(sample, _LOOKING_PATHS), rng)
+    scales, count = loop.scales[: loop.size], SETTINGS.memory_paths
+    paths = _Paths(loop, rng.choice(sample, count), rng)
     if not scales.any():
         return 1, 0
-    probes = rng.standard_normal((_LOOKING_PATHS, loop.size)) / np.where(scales > 0, scales, np.inf)
-    steps = path.extended(np.full(_FIRST_LOOK, _LOOKING_PATHS))
+    probes = rng.standard_normal((count, loop.size)) / np.where(scales > 0, scales, np.inf)
+    steps = paths.extended(np.full(SETTINGS.first_memory_steps, count))
     while True:
+        # The slopes of a random mixture of the last state's coordinates, in each earlier state.
         slopes = [probes]
         for step in reversed(steps):
-            slopes.append(step.pull(np.column_stack([slopes[-1], np.zeros(_LOOKING_PATHS)]))[0])
+            slopes.append(step.pullback(np.column_stack([slopes[-1], np.zeros(count)]))[0])
         by_path = np.linalg.norm(np.array(slopes) * scales, axis=2)
-        growth = by_path.max() / np.quantile(by_path, _MOST_PATHS, axis=1).max()
-        if not growth < _WILD_GROWTH:
-            raise _lasting(
-                f"On some paths a small change of state grows {growth:.2g} times as much as on most", True
-            )
+        growth = by_path.max() / np.quantile(by_path, SETTINGS.usual_quantile, axis=1).max()
+        if not growth < SETTINGS.wild_growth:
+            finding = f"On some paths a small change of state grows {growth:.2g} times as much as on most"
+            raise _lasting(finding, grows=True)
         effects = np.sqrt(np.square(by_path).mean(axis=1))
-        memory = 1 + int(np.flatnonzero(~(effects <= _FORGOTTEN * effects[0])).max(initial=0))
+        is_forgotten = effects <= SETTINGS.forgotten_share * effects[0]
+        memory = 1 + int(np.flatnonzero(~is_forgotten).max(initial=0))
         if memory < len(steps):
-            return memory, len(steps) * _LOOKING_PATHS
+            return memory, len(steps) * count
         if len(steps) >= limit:
             left = effects[-1] / effects[0]
-            raise _lasting(
-                f"After {limit:,} steps a small change still has {left:.2g} times its first effect",
-                left > _WILD_GROWTH,
-            )
-        steps += path.extended(np.full(min(len(steps), limit - len(steps)), _LOOKING_PATHS))
+            finding = f"After {limit:,} steps a small change still has {left:.2g} times its first effect"
+            raise _lasting(finding, grows=left > SETTINGS.wild_growth)
+        steps += paths.extended(np.full(min(len(steps), limit - len(steps)), count))
 
 
 def _lasting(finding: str, grows: bool) -> LastingSlopesError:
@@ -157,17 +154,17 @@ class _Step(NamedTuple):
     is_unclipped: np.ndarray
     noise: np.ndarray
     outputs: np.ndarray
-    pull_policy: Pull
-    pull_step: Pull
+    policy_pullback: Pullback
+    step_pullback: Pullback
 
-    def pull(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pullback(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From slopes in the outputs to those in the states, and in the actions as they were drawn."""
-        in_inputs, size = self.pull_step(slopes), self.states.shape[1]
+        in_inputs, size = self.step_pullback(slopes), self.states.shape[1]
         in_actions = in_inputs[:, size:] * self.is_unclipped
-        return in_inputs[:, :size] + self.pull_policy(in_actions), in_actions
+        return in_inputs[:, :size] + self.policy_pullback(in_actions), in_actions
 
 
-class _Path:
+class _Paths:
     """A batch of paths, which goes on from where it last stopped."""
 
     def __init__(self, loop: TracedLoop, starts: np.ndarray, rng: np.random.Generator) -> None:
@@ -175,19 +172,19 @@ class _Path:
         self._policy, self._step = loop.policy(), loop.step()
 
     def extended(self, counts: np.ndarray, leaders: np.ndarray | None = None) -> list[_Step]:
-        """A step for each of the counts, which only so many of the first paths take."""
+        """Take one step for each of the `counts`, with only that many of the first paths."""
         loop, total, steps = self._loop, int(counts.sum()), []
         all_normals, all_noise = loop.normals(total, self._rng), loop.system.draw_noise(total, self._rng)
         for count, end in zip(counts, counts.cumsum(), strict=True):
             rows = slice(end - count, end) if leaders is None else end - count + leaders[:count]
             states, normals, noise = self._states[:count], all_normals[rows], all_noise[rows]
-            actions, pull_policy = self._policy(states, normals)
+            actions, policy_pullback = self._policy(states, normals)
             inputs = loop.inputs_of(states, actions)
-            outputs, pull_step = self._step(inputs, noise)
+            outputs, step_pullback = self._step(inputs, noise)
             check_paid(loop.system, states, inputs[:, loop.size :], outputs[:, -1])
             is_unclipped = inputs[:, loop.size :] == actions
             steps.append(
-                _Step(states, normals, actions, is_unclipped, noise, outputs, pull_policy, pull_step)
+                _Step(states, normals, actions, is_unclipped, noise, outputs, policy_pullback, step_pullback)
             )
             self._states = outputs[:, :-1]
         return steps

@@ -12,18 +12,15 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import UnsupportedError
+from udrl.estimators.slopes.settings import SETTINGS
 from udrl.estimators.slopes.stages import (
-    LEAST_SCALE,
     ByCompiledDifferences,
     ByDifferences,
+    ByHand,
     InTorch,
-    OwnNetwork,
-    SideBySide,
     Stage,
+    WithCost,
 )
-
-# The twin paths that show which coordinates the parameters move, and their actions' shift beside their scale.
-_TWINS, _TWIN_STEPS, _TWIN_SHIFT = 128, 32, 1e-2
 
 
 def check_traceable(chain: Chain) -> None:
@@ -55,20 +52,18 @@ class TracedLoop:
     """A step's inputs are rows of a state and an action. Its outputs are rows of the next state and the cost."""
 
     def __init__(self, chain: ControlledChain, states: np.ndarray, rng: np.random.Generator) -> None:
-        """`states` are the system's, and are typical of it."""
+        """`states` are typical states of the system, which give the inputs their scales."""
         self.chain, self.size = chain, states.shape[1]
         self.system: Any = chain.system
         #: Whether the policy's and the step's slopes are torch's own. If not, they are differences.
         self.in_torch = {"policy": True, "step": True}
-        only_action = spaces.Box(0, 0, (1,))
-        boxes: Any = (
-            self.system.observation_space,
-            only_action if self.system.actions.finite else self.system.action_space,
-        )
+        # A system with a single action gets a constant in its place.
+        actions = spaces.Box(0, 0, (1,)) if self.system.actions.finite else self.system.action_space
+        boxes: Any = self.system.observation_space, actions
         self.lowest = np.concatenate([box.low.ravel() for box in boxes], dtype=np.float64)
         self.highest = np.concatenate([box.high.ravel() for box in boxes], dtype=np.float64)
         inputs = self.inputs_at(states, rng)
-        scales = inputs.std(axis=0) + LEAST_SCALE * abs(inputs).mean(axis=0)
+        scales = inputs.std(axis=0) + SETTINGS.least_scale * abs(inputs).mean(axis=0)
         #: How far each input usually moves, or 0 for one that the parameters cannot move.
         self.scales = np.where(scales > 0, scales, scales.max() or 1.0) * (self.lowest < self.highest)
         self.scales[: self.size] *= ~self._exogenous(states, rng)
@@ -89,22 +84,21 @@ class TracedLoop:
         return np.array(self.drawn(states, normals).detach().numpy())
 
     def inputs_of(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        """With the actions clipped to their bounds."""
-        return np.concatenate(
-            [states, actions.clip(self.lowest[self.size :], self.highest[self.size :])], axis=1
-        )
+        """The step's inputs, with the actions clipped to their bounds."""
+        clipped = actions.clip(self.lowest[self.size :], self.highest[self.size :])
+        return np.concatenate([states, clipped], axis=1)
 
     def inputs_at(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return self.inputs_of(states, self.plain_policy(states, self.normals(len(states), rng)))
 
     def policy(self) -> Stage:
-        """From states to the actions as they are drawn, under the weights as they are now."""
+        """The stage from states to the actions as they are drawn, under the weights as they are now."""
         controller = self.chain.controller
         network, spread = controller.gaussian or (controller.mlp, np.zeros(0))
         if self.system.actions.finite or not self.in_torch["policy"]:
             return ByDifferences(self.plain_policy, self.scales[: self.size], self.highest[: self.size])
         if network is not None and not network.logarithmic.any():
-            return OwnNetwork(network, spread)
+            return ByHand(network, spread)
         return InTorch(lambda states, normals: _drawn_from(controller.traced(states), normals))
 
     def step(self) -> Stage:
@@ -116,24 +110,26 @@ class TracedLoop:
         if system.traces_cost:
             return InTorch(system.traced_step)
         costs = ByDifferences(system.plain_cost, self.scales, self.highest)
-        return SideBySide(InTorch(system.traced_step), costs)
+        return WithCost(InTorch(system.traced_step), costs)
 
     def _exogenous(self, sample: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The coordinates that change, but not with the parameters, as a clock does. They are free to jump."""
-        is_policy = self.chain.wrt == "policy"
-        starts = states = np.tile(rng.choice(sample, _TWINS), (2, 1))
+        """The mask of the coordinates that change, but not with the parameters, as a clock does. They may jump.
+
+        They are those that stay equal in pairs of paths whose actions differ or, for a model's parameters, whose noise.
+        """
+        pairs = SETTINGS.trial_pairs
+        starts = states = np.tile(rng.choice(sample, pairs), (2, 1))
         changes, differs = np.zeros((2, self.size), bool)
-        for _ in range(max(_TWIN_STEPS, self.size)):
-            actions = self.plain_policy(states, np.tile(self.normals(_TWINS, rng), (2, 1)))
-            noise = self.system.draw_noise(2 * _TWINS, rng)
-            if is_policy:
-                actions[_TWINS:] += (
-                    _TWIN_SHIFT * self.scales[self.size :] * rng.standard_normal(actions[_TWINS:].shape)
-                )
-                noise[_TWINS:] = noise[:_TWINS]
+        for _ in range(max(SETTINGS.trial_steps, self.size)):
+            actions = self.plain_policy(states, np.tile(self.normals(pairs, rng), (2, 1)))
+            noise = self.system.draw_noise(2 * pairs, rng)
+            if self.chain.wrt == "policy":
+                spread = SETTINGS.trial_shift * self.scales[self.size :]
+                actions[pairs:] += spread * rng.standard_normal(actions[pairs:].shape)
+                noise[pairs:] = noise[:pairs]
             states = self.system.plain_step(self.inputs_of(states, actions), noise)[:, :-1]
             changes |= (states != starts).any(axis=0)
-            differs |= (states[_TWINS:] != states[:_TWINS]).any(axis=0)
+            differs |= (states[pairs:] != states[:pairs]).any(axis=0)
         return changes & ~differs
 
 
