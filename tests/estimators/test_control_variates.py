@@ -29,12 +29,13 @@ def queue():
 
 @pytest.mark.parametrize("options", [{}, {"coupled": False}])
 def test_they_cut_the_error_and_keep_the_mean(options):
-    chain, options = queue(), {"replications": 20_000, "seed": 0, **options}
-    estimate = udrl.stationary_mean(chain, **options)
-    plain = udrl.stationary_mean(chain, critic=False, **options)
+    estimate = udrl.stationary_mean(queue(), replications=20_000, seed=0, **options)
+    # A standard error comes from 40 groups of any size, so a quarter of the replications measure it as well.
+    plain = udrl.stationary_mean(queue(), critic=False, replications=5000, seed=0, **options)
+    assert all(estimate.settings[name] == plain.settings[name] for name in "Lkm")
     assert estimate.settings["control_variates"] == 4 and "control_variates" not in plain.settings
     assert_agrees(estimate, COST, 0.005)
-    assert estimate.stderr < 0.9 * plain.stderr
+    assert estimate.stderr < 0.9 * plain.stderr / 2
 
 
 def test_the_corrections_of_short_blocks_have_them_too():

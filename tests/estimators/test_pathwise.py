@@ -92,7 +92,7 @@ def test_tails_that_are_cut_short_are_biased(monkeypatch):
         return lengths, np.ones_like(weights)
 
     monkeypatch.setattr(pathwise, "random_tails", unweighted)
-    monkeypatch.setattr(pathwise, "SETTINGS", replace(pathwise.SETTINGS, head_memories=0))
+    monkeypatch.setattr(pathwise, "SLOPES", replace(pathwise.SLOPES, head_memories=0))
     estimate = udrl.gradient(udrl.closed_loop(cart(), feedback()), "pathwise", seed=0)
     assert errors(estimate, differences(cart_cost, GAINS)).max() > 10
 

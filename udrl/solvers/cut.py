@@ -15,7 +15,7 @@ from udrl.solvers.graph import NONE
 from udrl.solvers.linear.equations import first_entry
 from udrl.solvers.listing import Lister, SampleLister, SystemLister
 from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Effort, Limits, Model, Region
-from udrl.solvers.settings import SETTINGS
+from udrl.solvers.settings import SOLVERS
 
 #: No radius is larger, so that sums of states cannot overflow. It also stands for no bound.
 ENDLESS = 2**61
@@ -37,14 +37,14 @@ class Cut:
         self.region = Region(lister, limits)
         self._start = self.region.start
         size = len(self._start)
-        self._radius = np.full(2 * size, SETTINGS.first_radius)
+        self._radius = np.full(2 * size, SOLVERS.first_radius)
         #: The distance to each side's declared bound.
         self._bounds = np.full(2 * size, ENDLESS)
         if (space := lister.bounds) is not None:
             start = self._start[: len(space.low)]
             self._bounds[: len(start)] = np.clip(space.high.astype(float) - start, 0, ENDLESS)
             self._bounds[size : size + len(start)] = np.clip(start - space.low.astype(float), 0, ENDLESS)
-        if isinstance(lister, SystemLister) and len(lister.actions) >= SETTINGS.many_actions:
+        if isinstance(lister, SystemLister) and len(lister.actions) >= SOLVERS.many_actions:
             self._check_sample(lister)
         self._explore()
 
@@ -95,7 +95,7 @@ class Cut:
         for side in np.flatnonzero(sides):
             distances = self.distances(model.states)[:, side]
             order = np.argsort(-distances)
-            likely = order[np.cumsum(mass[order]) > SETTINGS.noticeable_mass]
+            likely = order[np.cumsum(mass[order]) > SOLVERS.noticeable_mass]
             reach[side] = max(reach[side], distances[likely[0]])
         return self._box(reach)
 
@@ -110,16 +110,16 @@ class Cut:
             return False
         masses = self._side_masses(model, mass, costs)
         worst = masses.max()
-        if worst <= SETTINGS.harmless_mass:
+        if worst <= SOLVERS.harmless_mass:
             return False
         # While the law piles up at one side, the masses at the others say little.
-        tolerated = SETTINGS.piled_up_mass if worst > SETTINGS.piled_up_mass else SETTINGS.harmless_mass
+        tolerated = SOLVERS.piled_up_mass if worst > SOLVERS.piled_up_mass else SOLVERS.harmless_mass
         sides = np.flatnonzero(masses > tolerated)
         if not any(self._escapes(model, side, mass, masses[side]) for side in sides.tolist()):
             if self._move(model, sides, mass, masses):
                 return True
             outer = max(_outer_mass(distances, mass) for distances in self.distances(model.states).T[sides])
-            if worst <= SETTINGS.fatal_mass and outer <= SETTINGS.fatal_outer_mass:
+            if worst <= SOLVERS.fatal_mass and outer <= SOLVERS.fatal_outer_mass:
                 return False
         if self.look_further(LONG_SEARCH) and self.region.is_whole:
             return True
@@ -128,7 +128,7 @@ class Cut:
     def doubt(self, model: Model, mass: np.ndarray, costs: np.ndarray) -> str | None:
         """The warning that is due, if any, once the cut can be widened no more."""
         worst = self._side_masses(model, mass, costs).max()
-        if worst <= SETTINGS.noticeable_mass:
+        if worst <= SOLVERS.noticeable_mass:
             return None
         return f"The largest cut that fits has mass {worst:.1e} at its edge, so the last digits are off."
 
@@ -146,7 +146,7 @@ class Cut:
         most_states = min(limits.states, limits.transitions / count)
         if _volume(np.minimum(self._radius, self._bounds)) <= most_states:
             return
-        sample = Region(SampleLister(lister, SETTINGS.sampled_actions), limits._replace(states=most_states))
+        sample = Region(SampleLister(lister, SOLVERS.sampled_actions), limits._replace(states=most_states))
         if not sample.explore(*self._box(self._radius)):
             raise _too_many(
                 f"The system has too many states near its start: over {most_states:,.0f}, with {count:,} actions each"
@@ -164,7 +164,7 @@ class Cut:
         moves, sides = np.nonzero(self.distances(model.beyond) > self._radius)
         over[model.leavers[moves], sides] = True
         shares = mass * abs(costs) / (mass @ abs(costs) or 1.0)
-        return np.maximum(mass @ over, shares @ over / SETTINGS.cost_allowance)
+        return np.maximum(mass @ over, shares @ over / SOLVERS.cost_allowance)
 
     def _escapes(self, model: Model, side: int, mass: np.ndarray, at_side: float) -> bool:
         """Whether the law has not begun to fall off toward this side, although the side is far out."""
@@ -174,13 +174,12 @@ class Cut:
         if radius < self._bounds[side] < MOST_STATES * longest_step:  # a declared bound is within reach
             return False
         is_far = (
-            len(distances) >= SETTINGS.far_states
-            and radius >= SETTINGS.far_steps * longest_step
-            and len(np.unique(distances)) >= SETTINGS.far_values
+            len(distances) >= SOLVERS.far_states
+            and radius >= SOLVERS.far_steps * longest_step
+            and len(np.unique(distances)) >= SOLVERS.far_values
         )
-        return is_far and (
-            at_side > SETTINGS.piled_up_mass or _outer_mass(distances, mass) > SETTINGS.flat_outer_mass
-        )
+        is_flat = _outer_mass(distances, mass) > SOLVERS.flat_outer_mass
+        return is_far and (is_flat or at_side > SOLVERS.piled_up_mass)
 
     def _move(self, model: Model, sides: np.ndarray, mass: np.ndarray, masses: np.ndarray) -> bool:
         """Move these sides as far as their tails ask for and there is room for. False if that is not worth a solve."""
@@ -197,7 +196,7 @@ class Cut:
 
         room = self.region.room
         largest = room * _volume(extent)
-        if _volume(wanted) > largest and room < SETTINGS.least_growth:
+        if _volume(wanted) > largest and room < SOLVERS.least_growth:
             return False
         while _volume(wanted) > largest:
             wanted = extent + ((wanted - extent) * 0.95).astype(np.int64)
@@ -256,9 +255,9 @@ def _wider(radius: int, distances: np.ndarray, mass: np.ndarray, at_side: float)
     """The radius at which a geometric tail would be thin enough, but at most four times the present one."""
     quarters = np.floor(distances / radius * 4)
     second, third = mass[quarters == 1].sum(), mass[quarters == 2].sum()
-    if at_side > SETTINGS.piled_up_mass or not 0 < third < second:
+    if at_side > SOLVERS.piled_up_mass or not 0 < third < second:
         return 2 * radius
-    needed = radius / 4 * math.log(at_side / SETTINGS.harmless_mass) / math.log(second / third)
+    needed = radius / 4 * math.log(at_side / SOLVERS.harmless_mass) / math.log(second / third)
     # A little more than is needed costs less than another solve would.
     return min(radius + math.ceil(1.25 * needed) + 4, 4 * radius)
 

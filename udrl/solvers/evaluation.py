@@ -19,7 +19,7 @@ from udrl.solvers.graph import NONE, among, closed_classes, least_of_each
 from udrl.solvers.linear.equations import LONGEST_TIME, Equations, Values
 from udrl.solvers.listing import ChainLister, listed_chain, unlisted
 from udrl.solvers.region import Limits, Model
-from udrl.solvers.settings import ROUNDING, SETTINGS, SOLVED
+from udrl.solvers.settings import ROUNDING, SOLVED, SOLVERS
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 
@@ -164,11 +164,11 @@ def _solve_together(chains: Sequence[Chain], limits: Limits | None, differentiat
         mass, weights = long_run(model, moves, classes, law)
         if any(cut.widen(model, mass, costs) for costs in columns):
             continue
-        effort = EVERYTHING if cut.declared_states <= SETTINGS.uncut_points else GLANCE
+        effort = EVERYTHING if cut.declared_states <= SOLVERS.uncut_points else GLANCE
         if has_looked or not cut.look_further(effort):
             break
         has_looked = True
-    entered = np.flatnonzero(weights > SETTINGS.harmless_mass)
+    entered = np.flatnonzero(weights > SOLVERS.harmless_mass)
     _check_one_mean(model, columns, classes, law, np.union1d(uncut, entered))
     if message := next(filter(None, (cut.doubt(model, mass, costs) for costs in columns)), None):
         if limits is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from udrl.compiled.jit import kernel
 from udrl.solvers.graph import NONE, Process, among, closed_classes, least_of_each, steps_to
 from udrl.solvers.linear.equations import Equations, Values
-from udrl.solvers.settings import FINE, ROUGH, ROUNDING, SETTINGS, SOLVED
+from udrl.solvers.settings import FINE, ROUGH, ROUNDING, SOLVED, SOLVERS
 
 #: The sweeps of value iteration end early after this many without a change of action.
 _QUIET_SWEEPS = 4
@@ -55,7 +55,7 @@ def iterate(
     tried: set[int] = set()
     current: Evaluated | None = None
     likely, uses_sweeps = None, True
-    for _ in range(SETTINGS.most_policies):
+    for _ in range(SOLVERS.most_policies):
         previous = current
         choice, classes = _one_class_each(process, parts, choice, previous, goal)
         if previous is not None and hash(choice.tobytes()) in tried:
@@ -97,10 +97,10 @@ def _evaluate(
 
 def _improved(process: Process, current: Evaluated) -> np.ndarray:
     """The best rows against h. Near-ties keep the present choice."""
-    share = SETTINGS.improvement_margin * np.clip(current.values.error, ROUNDING, ROUGH)
+    share = SOLVERS.improvement_margin * np.clip(current.values.error, ROUNDING, ROUGH)
     at_worst = current.advantages + share * current.sizes
     best = process.best_rows(at_worst)
-    noise = SETTINGS.improvement_margin * abs(current.advantages[current.choice])
+    noise = SOLVERS.improvement_margin * abs(current.advantages[current.choice])
     return np.where(at_worst[best] < -noise, best, current.choice)
 
 
@@ -110,7 +110,7 @@ def _is_settled(process: Process, current: Evaluated, previous: Evaluated | None
         return not changes.any()
     gains, earlier = current.values.gains, previous.values.gains
     is_cheap = process.costs < gains[current.equations.groups[process.owners]]
-    has_stalled = bool((abs(gains - earlier) <= SETTINGS.stalled_change * abs(gains)).all())
+    has_stalled = bool((abs(gains - earlier) <= SOLVERS.stalled_change * abs(gains)).all())
     return has_stalled and not changes[process.owners[is_cheap]].any()
 
 
@@ -147,8 +147,8 @@ def _swept(
     rates = moves.sum(axis=1)
     stays = 1 / np.where(rates > 0, np.maximum(rates, ROUNDING), 1.0)
     excess = process.costs - np.broadcast_to(gains, process.size)[process.owners]
-    sweeps = min(SETTINGS.sweeps, 2 * process.size)
-    margin = SETTINGS.improvement_margin * min(max(error, SOLVED), ROUGH)
+    sweeps = min(SOLVERS.sweeps, 2 * process.size)
+    margin = SOLVERS.improvement_margin * min(max(error, SOLVED), ROUGH)
     matrix = moves.indptr, moves.indices, moves.data
     _sweep(*matrix, process.first_rows, excess, stays, values.copy(), choice, sweeps, margin)
     return choice

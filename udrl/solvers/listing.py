@@ -12,7 +12,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.system import System, action_costs, forbidden_action
 from udrl.errors import InputError, UnsupportedError
-from udrl.solvers.settings import SETTINGS
+from udrl.solvers.settings import SOLVERS
 
 #: The most moves from one state.
 _MOST_MOVES = 10_000_000
@@ -80,7 +80,7 @@ class ChainLister:
         _check_count(chain.moves.count, "moves from each state")
         self.chain, self.moves, self.start = chain, chain.moves, chain.start
         self.bounds = chain.system.observation_space if isinstance(chain, ControlledChain) else None
-        self.batch = max(1, SETTINGS.batch_numbers // (chain.moves.count * len(chain.start)))
+        self.batch = max(1, SOLVERS.batch_numbers // (chain.moves.count * len(chain.start)))
 
     @torch.no_grad()
     def __call__(self, states: np.ndarray) -> Listing:
@@ -123,7 +123,7 @@ class SystemLister:
         self.most_moves = system.moves.count
         self.moves_per_state = moves = system.moves.count * (1 if self._outcomes else len(self.actions))
         _check_count(moves, "moves from each state, over all its actions")
-        self.batch = max(1, SETTINGS.batch_numbers // (moves * len(self.start)))
+        self.batch = max(1, SOLVERS.batch_numbers // (moves * len(self.start)))
 
     def __call__(self, states: np.ndarray) -> Listing:
         return self.under(states, np.tile(np.arange(len(self.actions)), (len(states), 1)))
@@ -158,7 +158,7 @@ class SampleLister:
     def __init__(self, whole: SystemLister, count: int) -> None:
         self._whole, self._count, self._rng = whole, count, np.random.default_rng(0)
         self.start, self.bounds = whole.start, whole.bounds
-        self.batch = max(1, SETTINGS.batch_numbers // (whole.most_moves * len(self.start) * count))
+        self.batch = max(1, SOLVERS.batch_numbers // (whole.most_moves * len(self.start) * count))
 
     def __call__(self, states: np.ndarray) -> Listing:
         numbers = self._rng.integers(len(self._whole.actions), size=(len(states), self._count))

@@ -5,7 +5,7 @@ import numpy as np
 from udrl.compiled.states import StateIndex, distinct
 from udrl.solvers.graph import NONE, reachable, sparse_rows
 from udrl.solvers.listing import Lister, Listing, within
-from udrl.solvers.settings import SETTINGS
+from udrl.solvers.settings import SOLVERS
 
 
 class Prefetcher:
@@ -14,7 +14,7 @@ class Prefetcher:
     def __init__(self, lister: Lister) -> None:
         self._lister = lister
         self._last = self._shift = np.zeros(0, np.int64)
-        self._steady, self._patience = 0, SETTINGS.steady_batches
+        self._steady, self._patience = 0, SOLVERS.steady_batches
 
     def list(
         self, states: np.ndarray, low: np.ndarray, high: np.ndarray, seen: StateIndex
@@ -23,8 +23,8 @@ class Prefetcher:
         shift = states - self._last if states.shape == self._last.shape else np.zeros(0, np.int64)
         self._steady = self._steady + 1 if shift.size and np.array_equal(shift, self._shift) else 0
         self._last, self._shift = states, shift
-        steps = min(SETTINGS.prefetched_states, self._lister.batch) // len(states)
-        if self._steady >= self._patience and steps > SETTINGS.steady_batches:
+        steps = min(SOLVERS.prefetched_states, self._lister.batch) // len(states)
+        if self._steady >= self._patience and steps > SOLVERS.steady_batches:
             guesses = distinct(states + shift * np.arange(1, steps)[:, None, None])[0]
             guesses = guesses[within(guesses, low, high) & (seen.find(guesses) == NONE)]
             if (bounds := self._lister.bounds) is not None:

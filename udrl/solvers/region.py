@@ -9,14 +9,14 @@ from udrl.compiled.states import StateIndex
 from udrl.solvers.graph import NONE, Process, entry_rows, reachable, sparse_rows
 from udrl.solvers.listing import CostError, Lister, Listing, within
 from udrl.solvers.prefetch import Prefetcher
-from udrl.solvers.settings import SETTINGS
+from udrl.solvers.settings import SOLVERS
 
 #: The limits of a solve. Transitions are counted for each state, action and distinct next state.
 MOST_STATES, MOST_TRANSITIONS = 600_000, 40_000_000
 
 
 class Effort(NamedTuple):
-    """When to stop exploring: at so many states, batches or listed moves in all."""
+    """When to stop exploring: at this many states, batches or listed moves in all."""
 
     states: float
     batches: float
@@ -164,7 +164,7 @@ class Region:
         return Model(process, np.flatnonzero(allowed) % count, numbers, beyond[reached[leavers]])
 
     def _is_full(self, waiting: int) -> bool:
-        overshoot = SETTINGS.overshoot
+        overshoot = SOLVERS.overshoot
         return self.room * overshoot < 1 or self.size + waiting > overshoot * self.limits.states
 
     def _has_spent(self, effort: Effort) -> bool:
@@ -178,7 +178,7 @@ class Region:
         self._moves += len(rows)
         moving = targets != numbers[rows // costs.shape[1]]
         rows, targets, chances = rows[moving], targets[moving], chances[moving]
-        if len(rows) > SETTINGS.moves_worth_merging:
+        if len(rows) > SOLVERS.moves_worth_merging:
             merged = sparse_rows(rows, targets, chances, (costs.size, len(self._index)))
             rows, targets, chances = entry_rows(merged), merged.indices, merged.data.copy()
         rows = (rows + self._rows).astype(np.int32)

@@ -110,4 +110,4 @@ class LinearSettings:
     krylov_correction: float = 1e-5
 
 
-SETTINGS, LINEAR = SolverSettings(), LinearSettings()
+SOLVERS, LINEAR = SolverSettings(), LinearSettings()

@@ -73,4 +73,4 @@ class CriticSettings:
     variance_left: float = 0.8
 
 
-SETTINGS = CriticSettings()
+CRITICS = CriticSettings()

@@ -13,7 +13,7 @@ from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.slopes.checks import tested_loop
-from udrl.estimators.slopes.settings import SETTINGS
+from udrl.estimators.slopes.settings import SLOPES
 from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
 from udrl.estimators.slopes.traced import TracedLoop, check_traceable
 from udrl.estimators.tuning.pilot import whole_cycles
@@ -38,7 +38,7 @@ class Pathwise(LaggedMethod):
         chain, method = backend.chain, super().tuned(backend, pilot, plan)
         assert isinstance(chain, ControlledChain)
         loop, states = tested_loop(chain, pilot.states, backend.rng), chain.system_states(pilot.states)
-        limit = max(SETTINGS.longest_memory * pilot.slow_meeting, SETTINGS.least_memory_limit)
+        limit = max(SLOPES.longest_memory * pilot.slow_meeting, SLOPES.least_memory_limit)
         memory, work = measured_memory(loop, states, limit, backend.rng)
         backend.work += work
         lag = whole_cycles(backend, method.L)
@@ -50,8 +50,8 @@ class Pathwise(LaggedMethod):
     def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         backend, loop = accumulator.backend, self.loop
         assert loop is not None
-        head = whole_cycles(backend, max(SETTINGS.head_memories * self.memory, SETTINGS.shortest_head))
-        sweeps = math.ceil(len(blocks.last) * head / SETTINGS.sweep_steps)
+        head = whole_cycles(backend, max(SLOPES.head_memories * self.memory, SLOPES.shortest_head))
+        sweeps = math.ceil(len(blocks.last) * head / SLOPES.sweep_steps)
         for part in np.array_split(np.arange(len(blocks.last)), min(sweeps, len(blocks.last))):
             backend.cancellation.check()
             tails, tail_weights = random_tails(self.memory, len(part), backend.rng)

@@ -15,7 +15,7 @@ from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.ensemble import Ensemble
 from udrl.estimators.rare.propagators import Jumps, Propagator, Steps
 from udrl.estimators.rare.search import ROUNDING, Findings, Jolts
-from udrl.estimators.rare.settings import SETTINGS
+from udrl.estimators.rare.settings import RARE
 from udrl.estimators.results import EXACT
 from udrl.simulation.backend import StateFunction
 from udrl.solvers.cut import ENDLESS, MEDIUM_SEARCH
@@ -87,14 +87,14 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
     propagator, rounds = _heading_for(rare, findings.propagator, pilot)
     current_progress().stage("splitting, to weigh rare states")
 
-    speed = min(backend.steps_per_second, SETTINGS.coordinates_per_second / len(pilot.typical))
-    began, allowed = backend.work, budget or SETTINGS.seconds * speed
+    speed = min(backend.steps_per_second, RARE.coordinates_per_second / len(pilot.typical))
+    began, allowed = backend.work, budget or RARE.seconds * speed
     propagator.round()  # which shows the work of one
     doublings = math.log2(allowed / (2 * rounds * max(backend.work - began, 1)))
-    doublings = min(doublings, SETTINGS.most_doublings if rtol or budget else SETTINGS.doublings)
+    doublings = min(doublings, RARE.most_doublings if rtol or budget else RARE.doublings)
     if budget and doublings < 1:
         return None
-    quantiles = [SETTINGS.unusual_quantile, 1 - SETTINGS.unusual_quantile]
+    quantiles = [RARE.unusual_quantile, 1 - RARE.unusual_quantile]
     usual = np.quantile(propagator.progress.f(pilot.states), quantiles)
     _averages(propagator, rounds, usual)  # the burn-in
     samples, _ = _averages(propagator, rounds, usual)
@@ -103,15 +103,15 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
         earlier = samples
         samples, excess = _averages(propagator, rounds, usual)
         change, error = abs(samples.mean() - earlier.mean()), _stderr(samples)
-        has_settled = change <= SETTINGS.agreeing_errors * math.hypot(error, _stderr(earlier))
-        is_skewed = _stderr(excess) > SETTINGS.rough_error * abs(excess.mean())
+        has_settled = change <= RARE.agreeing_errors * math.hypot(error, _stderr(earlier))
+        is_skewed = _stderr(excess) > RARE.rough_error * abs(excess.mean())
         is_sound = has_settled and not is_skewed and samples.any()
-        if is_sound and error <= (rtol / Z_95 if rtol else SETTINGS.precision) * abs(samples.mean()):
+        if is_sound and error <= (rtol / Z_95 if rtol else RARE.precision) * abs(samples.mean()):
             break
 
     warnings: tuple[str, ...] = ()
     if not is_sound:
-        error = max(SETTINGS.agreeing_errors * error, change, rare.size)
+        error = max(RARE.agreeing_errors * error, change, rare.size)
         warnings = (
             f"Rare states like {rare.shown(backend.chain)} matter to the long-run average, and splitting could not "
             "weigh them well. The standard error is widened, and the interval is rough.",
@@ -127,12 +127,12 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
 def _heading_for(rare: Jolts, finder: Propagator, pilot: PilotResult) -> tuple[Propagator, int]:
     """New ensembles that move as the one that found the rare states did, and the rounds of their first estimate."""
     backend, progress = finder.backend, finder.progress.towards(rare.states, rare.parts, pilot.states)
-    size = SETTINGS.splitting_walkers if isinstance(finder, Steps) else SETTINGS.jump_walkers
-    ensemble = Ensemble.drawn(pilot.states, size, SETTINGS.ensembles, backend.rng)
+    size = RARE.splitting_walkers if isinstance(finder, Steps) else RARE.jump_walkers
+    ensemble = Ensemble.drawn(pilot.states, size, RARE.ensembles, backend.rng)
     if not isinstance(finder, Steps):
-        return Jumps(backend, progress, ensemble, size), SETTINGS.first_jump_rounds
+        return Jumps(backend, progress, ensemble, size), RARE.first_jump_rounds
     # In shorter rounds, few walkers pass several bins at once and then outweigh all the others there.
-    return Steps(backend, progress, ensemble, size, max(finder.steps // 2, 1)), SETTINGS.first_rounds
+    return Steps(backend, progress, ensemble, size, max(finder.steps // 2, 1)), RARE.first_rounds
 
 
 def _averages(propagator: Propagator, rounds: int, usual: np.ndarray) -> np.ndarray:
@@ -140,7 +140,7 @@ def _averages(propagator: Propagator, rounds: int, usual: np.ndarray) -> np.ndar
 
     They are ratios, which are taken to first order about the ratio of all the ensembles' sums.
     """
-    sums, times = np.zeros((2, SETTINGS.ensembles)), np.zeros(SETTINGS.ensembles)
+    sums, times = np.zeros((2, RARE.ensembles)), np.zeros(RARE.ensembles)
     for _ in range(rounds):
         propagator.backend.cancellation.check()
         _, weights, groups, values = propagator.round()

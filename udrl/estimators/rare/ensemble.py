@@ -13,7 +13,7 @@ import numpy as np
 
 from udrl.compiled.jit import kernel
 from udrl.compiled.states import distinct
-from udrl.estimators.rare.settings import SETTINGS
+from udrl.estimators.rare.settings import RARE
 
 # Of two coordinates that rank a walker alike but for rounding, the first counts.
 _ROUNDING = 1 + 1e-9
@@ -36,12 +36,12 @@ class Progress:
         """Coordinates that lead away from a sample of usual observations, in every direction."""
         observations = observations.astype(np.float64)
         ranges, width = np.ptp(observations, axis=0), observations.shape[1]
-        columns = np.arange(width if width <= SETTINGS.most_coordinates else 0)
+        columns = np.arange(width if width <= RARE.most_coordinates else 0)
         return cls(f, np.median(observations, axis=0), np.where(ranges > 0, ranges, 1.0), columns)
 
     def towards(self, goals: np.ndarray, shares: np.ndarray, usual: np.ndarray) -> "Progress":
         """Keep only the columns in which the goals stand out most, and only the way from usual states to the goals."""
-        columns = np.argsort(-(shares @ self._offsets(goals)))[: SETTINGS.splitting_coordinates]
+        columns = np.argsort(-(shares @ self._offsets(goals)))[: RARE.splitting_coordinates]
         fewer = replace(self, columns=columns)
         far, near = (fewer.coordinates(states, self.f(states)) for states in (goals, usual))
         spanned = np.column_stack([far, np.median(near, axis=1)])
@@ -82,7 +82,7 @@ class Ensemble(NamedTuple):
     def resampled(self, coordinates: np.ndarray, size: int, rng: np.random.Generator) -> Resampled:
         """Choose about `size` walkers for each group, given their progress `coordinates`."""
         tails, sides = self._lightest_tails(coordinates)
-        labels = _bin_labels(tails, sides, size // SETTINGS.walkers_per_bin)
+        labels = _bin_labels(tails, sides, size // RARE.walkers_per_bin)
         keys = self.groups * (labels.max() + 1) + labels
         order = np.argsort(
             keys.astype(np.min_scalar_type(keys.max())), kind="stable"
@@ -92,7 +92,7 @@ class Ensemble(NamedTuple):
         firsts, weights = lengths.cumsum() - lengths, self.weights[order]
         totals = np.add.reduceat(weights, firsts)
 
-        by_weight = SETTINGS.share_by_weight
+        by_weight = RARE.share_by_weight
         shares = (1 - by_weight) / len(totals) + by_weight * totals / totals.sum()
         counts = np.maximum(np.rint(shares * size * (self.groups.max() + 1)), 1).astype(np.int64)
         # Systematic sampling, on a line where each bin has the length 1 whatever its weight.
@@ -117,12 +117,12 @@ class Ensemble(NamedTuple):
 
 def _bin_labels(tails: np.ndarray, sides: np.ndarray, most_bins: int) -> np.ndarray:
     """A label for each walker's bin. The walkers that are furthest out on a side have a bin of their own."""
-    depths = np.minimum(-np.log(tails), SETTINGS.greatest_depth)
+    depths = np.minimum(-np.log(tails), RARE.greatest_depth)
     deepest = np.zeros(sides.max() + 1)
     np.maximum.at(deepest, sides, depths)
-    width = max(SETTINGS.bin_width, deepest.sum() / most_bins)
+    width = max(RARE.bin_width, deepest.sum() / most_bins)
     levels = np.ceil((deepest[sides] - depths) / width).astype(np.int64)
-    return np.where(depths < SETTINGS.bin_width, 0, 1 + sides + levels * len(deepest))
+    return np.where(depths < RARE.bin_width, 0, 1 + sides + levels * len(deepest))
 
 
 @kernel

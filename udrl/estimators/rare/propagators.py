@@ -10,7 +10,7 @@ from udrl.compiled.states import StateIndex, distinct
 from udrl.core.chains.base import Chain, batches, sampled
 from udrl.errors import InputError
 from udrl.estimators.rare.ensemble import Ensemble, Progress
-from udrl.estimators.rare.settings import SETTINGS
+from udrl.estimators.rare.settings import RARE
 from udrl.simulation.backend import Backend, StateFunction
 
 # A state that is never left counts as held for this many steps.
@@ -31,7 +31,7 @@ def checked_function(backend: Backend, f: StateFunction) -> StateFunction:
 
     def remembered(states: np.ndarray) -> np.ndarray:
         nonlocal index, known
-        if index.rows.size > SETTINGS.remembered_numbers:
+        if index.rows.size > RARE.remembered_numbers:
             index, known = StateIndex(len(chain.start)), np.zeros(0)
         numbers = index.add(states)
         if len(index) > len(known):
@@ -104,9 +104,9 @@ class Steps(Propagator):
         rarest = self.ensemble.weights.argsort()[: len(sides) // 3]
         rows, is_high = np.divmod(sides[rarest], 2)
         pull = np.mean(np.sign(earlier[rows, rarest] - coordinates[rows, rarest]) * (2 * is_high - 1))
-        if pull > SETTINGS.strong_pull:
+        if pull > RARE.strong_pull:
             return max(self.steps // 2, 1)
-        return 2 * self.steps if pull < SETTINGS.weak_pull else self.steps
+        return 2 * self.steps if pull < RARE.weak_pull else self.steps
 
 
 class Jumps(Propagator):
@@ -172,4 +172,4 @@ def listed_jumps(chain: Chain, states: np.ndarray) -> Listed:
         parts.append((part.start + rows[changes], successors[changes], chances[rows, moves][changes]))
     rows, successors, chances = map(np.concatenate, zip(*parts, strict=True))
     leaving = np.maximum(np.bincount(rows, chances, len(states)), 1 / _LONGEST_STAY)
-    return Listed(rows, successors, chances, SETTINGS.jump_chance / leaving)
+    return Listed(rows, successors, chances, RARE.jump_chance / leaving)

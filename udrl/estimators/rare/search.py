@@ -17,7 +17,7 @@ from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.ensemble import Ensemble, Progress
 from udrl.estimators.rare.extrapolation import extrapolated
 from udrl.estimators.rare.propagators import Jumps, Propagator, Steps, Visits, checked_function, listed_jumps
-from udrl.estimators.rare.settings import SETTINGS
+from udrl.estimators.rare.settings import RARE
 from udrl.estimators.tuning.forced import forks
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -94,7 +94,7 @@ class EmpiricalLaw(NamedTuple):
     def rare_states(self, draws: float) -> Jolts | None:
         """The rare and costly states, or None unless they make up most of the error."""
         error, parts = self.error(draws)
-        is_rare = abs(self.deviations) > SETTINGS.visit_effect * error * draws
+        is_rare = abs(self.deviations) > RARE.visit_effect * error * draws
         size = math.sqrt(parts[is_rare].sum())
         if 2 * size**2 <= error**2 or size <= ROUNDING * abs(self.mean):
             return None
@@ -124,19 +124,19 @@ class _Search:
     def run(self) -> Findings:
         """Search by steps, then by extrapolation, and then by jumps."""
         chain, steps = self._backend.chain, self._stepping()
-        visits = steps.run(SETTINGS.rounds)
-        if steps.staying_chance > SETTINGS.sticky_chance and chain.moves is None:
-            visits = _second_pass(steps, SETTINGS.rounds, SETTINGS.more_walkers)
+        visits = steps.run(RARE.rounds)
+        if steps.staying_chance > RARE.sticky_chance and chain.moves is None:
+            visits = _second_pass(steps, RARE.rounds, RARE.more_walkers)
         law = self._law(visits)
-        rare = self._confirmed(steps, law, SETTINGS.rounds)
+        rare = self._confirmed(steps, law, RARE.rounds)
         if not (rare and rare.is_grave):
             rare = self._beyond_reach(steps, law) or rare
 
         finder: Propagator = steps
         if jumps := self._jumping(steps):
-            jumped = jumps.run(SETTINGS.jump_rounds)
+            jumped = jumps.run(RARE.jump_rounds)
             visits = Visits.joined([visits, jumped])
-            by_jumps = self._confirmed(jumps, self._law(jumped), SETTINGS.jump_rounds)
+            by_jumps = self._confirmed(jumps, self._law(jumped), RARE.jump_rounds)
             if by_jumps and (rare is None or by_jumps.size > rare.size):
                 rare, finder = by_jumps, jumps
 
@@ -148,12 +148,11 @@ class _Search:
 
     def _stepping(self) -> Steps:
         backend, sample = self._backend, self._pilot.states
-        size = max(backend.trial_size(SETTINGS.walkers), SETTINGS.fewest_walkers)
-        progress = Progress.around(
-            checked_function(backend, self._f), sample[:, : backend.chain.observed_size]
-        )
-        most = max(int(SETTINGS.share_of_work * self._steps / (size * SETTINGS.rounds)), 1)
-        first = int(np.clip(SETTINGS.first_round * self._pilot.meeting_times.mean(), 1, most))
+        size = max(backend.trial_size(RARE.walkers), RARE.fewest_walkers)
+        f = checked_function(backend, self._f)
+        progress = Progress.around(f, sample[:, : backend.chain.observed_size])
+        most = max(int(RARE.share_of_work * self._steps / (size * RARE.rounds)), 1)
+        first = int(np.clip(RARE.first_round * self._pilot.meeting_times.mean(), 1, most))
         return Steps(backend, progress, Ensemble.drawn(sample, size, 1, backend.rng), size, first, most)
 
     def _jumping(self, steps: Steps) -> Jumps | None:
@@ -161,11 +160,11 @@ class _Search:
         chain, states = self._backend.chain, steps.ensemble.states
         if chain.moves is None:
             return None
-        size = min(SETTINGS.listed_numbers // (chain.moves.count * len(chain.start)), SETTINGS.jump_walkers)
-        if size < SETTINGS.fewest_jump_walkers:
+        size = min(RARE.listed_numbers // (chain.moves.count * len(chain.start)), RARE.jump_walkers)
+        if size < RARE.fewest_jump_walkers:
             return None
         chances = listed_jumps(chain, states[:: 1 + len(states) // size]).chances
-        if not (chances * steps.steps < SETTINGS.rare_move).any():
+        if not (chances * steps.steps < RARE.rare_move).any():
             return None
         return Jumps(self._backend, steps.progress, steps.ensemble, size)
 
@@ -187,14 +186,14 @@ class _Search:
             return None
         draws = self._timed_draws(suspects)
         if (suspects := law.suspects(draws)) and suspects.is_grave:
-            law = self._law(_second_pass(propagator, rounds, SETTINGS.more_walkers))
+            law = self._law(_second_pass(propagator, rounds, RARE.more_walkers))
         return law.rare_states(draws)
 
     def _timed_draws(self, rare: Jolts) -> float:
         """How many independent draws the replications are worth, going by how long a visit to these states lasts."""
         backend = self._backend
-        states = rare.states[systematic_sample(rare.parts, SETTINGS.timed_visits, backend.rng)[0]]
-        usual = backend.rng.choice(self._pilot.states, SETTINGS.timed_visits)
+        states = rare.states[systematic_sample(rare.parts, RARE.timed_visits, backend.rng)[0]]
+        usual = backend.rng.choice(self._pilot.states, RARE.timed_visits)
         sums, _ = forks(backend, states, usual, self._longest_stay)
         firsts = backend.values(backend.encode(states)) - backend.values(backend.encode(usual))
         # On average, a visit has lasted as long as it has left to go.
@@ -205,8 +204,8 @@ class _Search:
         """A strong pull can stop walkers on continuous states short. If f soars just beyond them, many more try."""
         if not self._extrapolated(steps.progress, law):
             return None
-        law = self._law(_second_pass(steps, SETTINGS.rounds, SETTINGS.many_more_walkers))
-        if (rare := self._confirmed(steps, law, SETTINGS.rounds)) and rare.is_grave:
+        law = self._law(_second_pass(steps, RARE.rounds, RARE.many_more_walkers))
+        if (rare := self._confirmed(steps, law, RARE.rounds)) and rare.is_grave:
             return rare
         return self._extrapolated(steps.progress, law)
 

@@ -106,4 +106,4 @@ class RareSettings:
     return_horizons: int = 16
 
 
-SETTINGS = RareSettings()
+RARE = RareSettings()

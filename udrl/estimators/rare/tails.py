@@ -6,7 +6,7 @@ import numpy as np
 
 from udrl.core.chains.base import sampled
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.settings import SETTINGS
+from udrl.estimators.rare.settings import RARE
 from udrl.estimators.tuning.pilot import run_on
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -20,7 +20,7 @@ class Tail(NamedTuple):
 
     def shortfall(self, draws: int) -> float:
         """The part of the mean that lies beyond the largest of this many independent values."""
-        power = max(self.power, SETTINGS.least_index)
+        power = max(self.power, RARE.least_index)
         beyond_threshold = self.share * self.threshold * power / (power - 1)
         return beyond_threshold * max(draws * self.share, 1) ** (1 / power - 1)
 
@@ -34,17 +34,17 @@ class Tail(NamedTuple):
 
 def heavy_tail(backend: Backend, pilot: PilotResult, f: StateFunction) -> Tail | None:
     tail = _hill(sampled(backend.chain, f, pilot.states))
-    if tail is None or tail.power > SETTINGS.suspect_index:
+    if tail is None or tail.power > RARE.suspect_index:
         return None
     with backend.aside() as trial:
-        longer = run_on(trial, pilot, SETTINGS.tail_horizons * pilot.horizon, SETTINGS.tail_states)
+        longer = run_on(trial, pilot, RARE.tail_horizons * pilot.horizon, RARE.tail_states)
     tail = _hill(sampled(backend.chain, f, longer.states))
-    return tail if tail is not None and tail.power < SETTINGS.heavy_index else None
+    return tail if tail is not None and tail.power < RARE.heavy_index else None
 
 
 def _hill(values: np.ndarray) -> Tail | None:
     """Hill's estimator. None if the largest values take few levels, as those of a rare fixed cost do."""
-    count = SETTINGS.largest_values
+    count = RARE.largest_values
     largest = np.sort(abs(values - np.median(values)))[-count - 1 :]
     if largest[0] == 0 or len(np.unique(largest)) < count // 2:
         return None

@@ -71,4 +71,4 @@ class SlopeSettings:
     sweep_steps: int = 1 << 16
 
 
-SETTINGS = SlopeSettings()
+SLOPES = SlopeSettings()

@@ -17,7 +17,7 @@ import scipy.optimize
 
 from udrl.core.metrics.figures import OWN_COST, OWN_DURATION, Figures
 from udrl.errors import InputError
-from udrl.solvers.settings import SETTINGS, SOLVED
+from udrl.solvers.settings import SOLVED, SOLVERS
 
 
 class Prices:
@@ -38,10 +38,8 @@ class Prices:
             self._excesses[at] = limit.sign * (self._unit[top] - limit.bound * self._unit[bottom])
             self.scales[at] = abs(limit.bound) * sizes[bottom] or sizes[top] or 1.0
         self._cost_scale = sizes[OWN_COST] or 1.0
-        self._floors, self._ceilings = (
-            np.ones(len(self._limits)),
-            np.full(len(self._limits), SETTINGS.price_step),
-        )
+        self._floors = np.ones(len(self._limits))
+        self._ceilings = SOLVERS.price_step * self._floors
         #: [policy, column]
         self._averages = np.zeros((0, len(self._unit)))
         self._retired: set[int] = set()
@@ -69,14 +67,14 @@ class Prices:
         reduced_cost, size = vector @ self.weights, abs(vector) @ abs(self.weights)
         gains_nothing = self._is_dual and reduced_cost >= -SOLVED * size
         if len(self._averages) == 0 and abs(cost := vector[OWN_COST] / vector[OWN_DURATION]) > SOLVED:
-            self._cost_scale = max(abs(cost), SETTINGS.lowest_price * self._cost_scale)
+            self._cost_scale = max(abs(cost), SOLVERS.lowest_price * self._cost_scale)
         self._averages = np.vstack([self._averages, vector])
         self.mix()
         if not self.is_feasible:
-            self._ceilings[self._is_violated] *= SETTINGS.price_step
+            self._ceilings[self._is_violated] *= SOLVERS.price_step
             self.mix()
         self._set_weights()
-        is_hopeless = self._ceilings.max(initial=0) > SETTINGS.highest_price
+        is_hopeless = self._ceilings.max(initial=0) > SOLVERS.highest_price
         return not ((gains_nothing and self.is_feasible) or is_hopeless)
 
     def mix(self, margins: np.ndarray | float = 0.0) -> None:
@@ -120,8 +118,8 @@ class Prices:
         self._is_dual = not is_low.any()
         priced = self._unit[OWN_COST] + self._in_units(np.maximum(self._duals, self._floors)) @ self._excesses
         self.weights = priced - (self._per_time() @ priced).min() * self._unit[OWN_DURATION]
-        self._floors[is_low] /= SETTINGS.price_step
-        self._floors[self._floors < SETTINGS.lowest_price] = 0.0
+        self._floors[is_low] /= SOLVERS.price_step
+        self._floors[self._floors < SOLVERS.lowest_price] = 0.0
 
     def _in_units(self, prices: np.ndarray) -> np.ndarray:
         return prices * self._cost_scale / self.scales
