@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.core.actions import Actions
+from udrl.core.simulators.copying.evidence import Evidence
 from udrl.core.simulators.copying.original import Copy, Original
 from udrl.core.simulators.copying.places import GIVEN_STATE, Places
-from udrl.core.simulators.evidence import Evidence
+from udrl.core.simulators.settings import DISCOVERY
 from udrl.core.stacks.probes import random_actions
 from udrl.errors import InputError
 from udrl.support.flat import Flat, flat_action_space
 
 #: In place of an action: only reset.
 RESET = None
-# What an environment works out at its first steps, such as a cache, then counts as constant.
-_FIRST_STEPS = 3
+#: The seed of a step is below this.
+SEEDS = 1 << 62
 
 
 class Outcome(NamedTuple):
@@ -29,10 +30,12 @@ class Outcome(NamedTuple):
 
 
 class Stepper:
-    """With `heeds_limit`, a truncation leads to a reset, as a termination does."""
+    """It makes its own copy, which must be running for all of its methods."""
 
-    def __init__(self, original: Original, evidence: Evidence, heeds_limit: bool) -> None:
-        self.copy, self.heeds_limit, self._seeds_reset = Copy(original), heeds_limit, evidence.seeds_reset
+    def __init__(self, original: Original, evidence: Evidence) -> None:
+        self.copy, self._seeds_reset = Copy(original), evidence.seeds_reset
+        #: Whether a truncation leads to a reset, as a termination does.
+        self.heeds_limit = evidence.limit_reason is not None
         self._env, self._get_state, self._set_state = self.copy.env, original.get_state, original.set_state
         self.observations = Flat.of(original.observation_space)
         self.own_actions = Flat.of(original.action_space, from_zero=True)
@@ -46,10 +49,14 @@ class Stepper:
 
     def _warm_up(self) -> None:
         copy, rng = self.copy, np.random.default_rng(0)
-        copy.check_methods(lambda: self.action(self.any_action(self.masks(), rng)))
+
+        def any_action() -> Any:
+            return self.action(self.any_action(self.masks(), rng))
+
+        copy.check_methods(any_action)
         copy.reset(0)
-        for _ in range(_FIRST_STEPS):
-            if any(self._env.step(self.action(self.any_action(self.masks(), rng)))[2:4]):
+        for _ in range(DISCOVERY.warm_up_steps):
+            if any(self._env.step(any_action())[2:4]):
                 break
         self.first = Outcome(self._checked(copy.reset(0)), 0.0, self.masks(), False, False)
 
@@ -63,7 +70,7 @@ class Stepper:
             ) from error
 
     def step(self, action: Any, seed: int) -> tuple[Any, ...]:
-        """The fields of an `Outcome`, which may share memory with the copy. It may raise `Changed`."""
+        """The fields of an `Outcome`, which may share memory with the copy. It may raise `Unexpected`."""
         env = self._env
         if self._set_state is not None:
             self._set_state(env, self.places.given_state[GIVEN_STATE[-1]])
@@ -78,14 +85,14 @@ class Stepper:
         masks = self.masks() if self.copy.has_masks else None
         if self._get_state is not None:
             self.places.given_state[GIVEN_STATE[-1]] = self._get_state(env)
-        self.places.settle()
+        self.places.check_step()
         return observation, reward, masks, terminated, truncated
 
     def _reset(self, seed: int) -> Any:
         return self.copy.reset(seed) if self._seeds_reset else self._env.reset()[0]
 
     def outcome(self, action: Any, seed: int) -> Outcome:
-        """Of `step`, in numbers of its own. The action is a row, or `RESET`."""
+        """`step`, with the observation as a fresh row. The action is a row too, or `RESET`."""
         observation, reward, masks, terminated, truncated = self.step(self.action(action), seed)
         return Outcome(
             self._checked(observation), np.asarray(reward).item(), masks, bool(terminated), bool(truncated)

@@ -1,6 +1,5 @@
 """An ordinary environment as a `System`."""
 
-import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -10,33 +9,30 @@ import numpy as np
 import torch
 
 from udrl.compiled.user.native import StaleFormError
+from udrl.core.simulators.copying.evidence import Evidence, Unexpected
 from udrl.core.simulators.copying.fields import shown
-from udrl.core.simulators.copying.original import GetState, Original, SetState, only_copy
-from udrl.core.simulators.evidence import Evidence, Surprise
+from udrl.core.simulators.copying.original import OWN_STATE, RUNNING, GetState, Original, SetState
+from udrl.core.simulators.discovery import Findings, discover
 from udrl.core.simulators.rows import RowStepper
-from udrl.core.simulators.stepper import Stepper
-from udrl.core.simulators.study import Findings, study
+from udrl.core.simulators.stepper import SEEDS, Stepper
 from udrl.core.stacks.layers import layers
 from udrl.core.system import System, check_paid, drawn_over_actions
 from udrl.support.flat import Flat, Interface, flat_action_space, flat_observation_space, is_finite
 from udrl.support.progress import shown_progress
 from udrl.support.spaces import clipped
 
-_SEEDS = 1 << 62
-
 
 class OutgrownError(StaleFormError):
     """A simulator's rows have turned out to lack something. The call must start again on the system's successor."""
 
-    def __init__(self, name: str, surprise: Surprise) -> None:
+    def __init__(self, name: str, event: Unexpected) -> None:
         super().__init__(
-            f"{name} keeps changing in ways that its trial runs did not show. Say what its state is, with "
-            "udrl.envs.SimulatorEnv(env, get_state=..., set_state=...)."
+            f"{name} keeps changing in ways that its trial runs did not show. Say what its state is, with {OWN_STATE}."
         )
-        self.name, self.surprise = name, surprise
+        self.name, self.event = name, event
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return OutgrownError, (self.name, self.surprise)
+        return OutgrownError, (self.name, self.event)
 
 
 class Simulator(System):
@@ -69,34 +65,33 @@ class Simulator(System):
     ) -> Self:
         """`make` is the factory that the environment came from, if there was one."""
         original = Original(env, make, get_state, set_state)
-        return cls(original, study(original, Evidence()), cause)
+        return cls(original, discover(original, Evidence()), cause)
 
     def latest(self) -> "Simulator":
         """The last of its successors. It gets another if the user has changed the environment's settings."""
         system = self
         while system._successor is not None:
             system = system._successor
-        if system.original.env is not None and system._has_other_settings(
-            original := system.original.again()
-        ):
-            system._successor = Simulator(original, study(original, Evidence()), system.cause)
+        if system.original.env is not None:
+            original = system.original.again()
+            if system._has_other_settings(original):
+                system._successor = Simulator(original, discover(original, Evidence()), system.cause)
         return system._successor or system
 
     def is_like(self, env: gymnasium.Env) -> bool:
-        kinds = ([type(layer) for layer in layers(each)] for each in (self.original.env, env))
-        return operator.eq(*kinds) and not self._has_other_settings(Original(env, None, None, None))
+        ours, theirs = (list(map(type, layers(each))) for each in (self.original.env, env))
+        return ours == theirs and not self._has_other_settings(Original(env, None, None, None))
 
     def _has_other_settings(self, original: Original) -> bool:
         if original.packed == self.original.packed:
             return False
-        evidence, heeds_limit = self.findings.evidence, self.findings.limit_reason is not None
-        old, new = (Stepper(each, evidence, heeds_limit).places for each in (self.original, original))
+        old, new = (Stepper(each, self.findings.evidence).places for each in (self.original, original))
         return old.constants != new.constants
 
     def learn_from(self, error: Exception) -> None:
         if self._successor is None and isinstance(error, OutgrownError):
-            evidence = self.findings.evidence.after(error.surprise)
-            self._successor = Simulator(self.original, study(self.original, evidence), self.cause)
+            evidence = self.findings.evidence.after(error.event)
+            self._successor = Simulator(self.original, discover(self.original, evidence), self.cause)
 
     @property
     def in_python(self) -> str:
@@ -105,7 +100,7 @@ class Simulator(System):
     @property
     def long_run(self) -> str:
         """What the average is over."""
-        if (reason := self.findings.limit_reason) is not None:
+        if (reason := self.findings.evidence.limit_reason) is not None:
             return f"The average is per step, over episodes that follow one another, since {reason}."
         return "The average is per step. A termination leads to a reset, and a time limit plays no part."
 
@@ -124,7 +119,7 @@ class Simulator(System):
     @property
     def numbers(self) -> int:
         """How many leading columns of a row are quantities. The rest are packed bytes."""
-        return self.findings.layout.spans[-1].start
+        return self.findings.layout.first_packed_column
 
     def observe(self, states: np.ndarray) -> np.ndarray:
         return states[:, : self.observation_space.shape[0]].astype(self.observation_space.dtype)
@@ -140,7 +135,7 @@ class Simulator(System):
         return self.findings.layout.packed.is_sound(state[self.numbers :])
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.integers(_SEEDS, size=(count, 1))
+        return rng.integers(SEEDS, size=(count, 1))
 
     def advance(
         self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray, *_: Any
@@ -168,21 +163,24 @@ class Simulator(System):
     ) -> tuple[np.ndarray, np.ndarray]:
         if len(states) == 0:
             return states.copy(), np.zeros(0)
-        seeds = noise[:, 0].tolist()
-        with only_copy():
+        seeds = noise[:, 0]
+        with RUNNING:
             if self._running is None:
-                with self.running(seeds[0]):
+                with self.running(seeds[0].item()):
                     return self._advance(states, actions, noise)
             try:
                 following, rewards = self._running.step(states, actions, seeds)
-            except Surprise as surprise:
-                raise OutgrownError(self.original.name, surprise) from None
+            except Unexpected as event:
+                raise OutgrownError(self.original.name, event) from None
         return following, -rewards
 
     @contextmanager
     def running(self, seed: int) -> Iterator[None]:
-        with only_copy():
-            rows, self._rows = self._rows or self._new_rows(), None  # one that fails is not used again
+        with RUNNING:
+            rows = self._rows or RowStepper(
+                Stepper(self.original, self.findings.evidence), self.findings.layout
+            )
+            self._rows = None  # one that fails is not used again
             try:
                 with rows.stepper.copy.running(seed):
                     self._running = rows
@@ -190,11 +188,6 @@ class Simulator(System):
             finally:
                 self._running = None
             self._rows = rows
-
-    def _new_rows(self) -> RowStepper:
-        findings = self.findings
-        stepper = Stepper(self.original, findings.evidence, findings.limit_reason is not None)
-        return RowStepper(stepper, findings.layout)
 
     def paid_step(
         self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator

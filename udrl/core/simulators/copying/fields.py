@@ -12,15 +12,15 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
 from udrl.core.simulators.copying.packing import ATOMS, GENERATORS, Missing, has_own_values
+from udrl.core.simulators.settings import DISCOVERY
 from udrl.core.system import System
 
 #: The name of a root, and then a key for each step from there.
 Path = tuple[Hashable, ...]
 
-# A longer dict or list is one value, whose entries are not told apart.
-_MOST_ENTRIES = 64
 _DICTS = (dict, defaultdict, OrderedDict, Counter)
 _WHOLES = (type, ModuleType, Enum, gymnasium.Space, EnvSpec, System, *GENERATORS)
+_NOT_USERS = {"udrl", *sys.stdlib_module_names} - {"__main__"}
 _PICKLING = ("__reduce_ex__", "__reduce__", "__getstate__")
 
 
@@ -67,9 +67,11 @@ def fields_of(value: Any) -> Any:
     """What holds its parts, or None if it is taken as a whole."""
     kind = type(value)
     if kind in _DICTS:
-        return value if len(value) <= _MOST_ENTRIES and all(map(_is_key, value)) else None
+        return value if len(value) <= DISCOVERY.most_entries and all(map(_is_key, value)) else None
     if kind is list:
-        has_objects = len(value) <= _MOST_ENTRIES and any(hasattr(entry, "__dict__") for entry in value)
+        has_objects = len(value) <= DISCOVERY.most_entries and any(
+            hasattr(entry, "__dict__") for entry in value
+        )
         return value if has_objects else None
     if kind is FunctionType:
         return Cells(value) if has_own_values(value) else None
@@ -113,13 +115,10 @@ def shown(path: Path) -> str:
 
 def is_users(module: ModuleType | None) -> bool:
     """Whether it is neither Python's, nor udrl's, nor an installed library's."""
-    if module is None or module.__name__.partition(".")[0] in {"udrl", *sys.stdlib_module_names} - {
-        "__main__"
-    }:
+    if module is None or module.__name__.partition(".")[0] in _NOT_USERS:
         return False
-    return not {"site-packages", "dist-packages"} & set(
-        FilePath(getattr(module, "__file__", None) or "").parts
-    )
+    folders = FilePath(getattr(module, "__file__", None) or "").parts
+    return "site-packages" not in folders and "dist-packages" not in folders
 
 
 def _is_key(key: Any) -> bool:

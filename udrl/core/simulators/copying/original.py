@@ -3,7 +3,7 @@
 import io
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
 import gymnasium
@@ -12,7 +12,7 @@ import numpy as np
 from udrl.core.sampling import TORCH_GENERATOR
 from udrl.core.simulators.copying.fields import get, put
 from udrl.core.simulators.copying.packing import Packer
-from udrl.core.simulators.copying.shared import Spot, reach_of
+from udrl.core.simulators.copying.shared import SharedPlace, shared_places
 from udrl.core.simulators.copying.streams import borrowed_globals, streams_of
 from udrl.core.stacks.layers import layers
 from udrl.errors import InputError, UnsupportedError
@@ -20,18 +20,25 @@ from udrl.errors import InputError, UnsupportedError
 GetState = Callable[[Any], Any]
 SetState = Callable[[Any, Any], Any]
 
-# Copies borrow the process's generators and the user's globals, so only one runs at a time.
-_RUNNING = threading.RLock()
+#: What errors tell the user to pass, where the state cannot be found.
+OWN_STATE = "udrl.envs.SimulatorEnv(env, get_state=..., set_state=...)"
+#: Copies borrow the process's generators and the user's globals, so only one runs at a time.
+RUNNING = threading.RLock()
+# NumPy's older generators take no larger seed.
 _SEEDS_OF_RESET = 1 << 32
 
 
-def only_copy() -> AbstractContextManager[Any]:
-    """Keeps other threads from running a copy."""
-    return _RUNNING
-
-
 class Original:
-    """`make` is the factory that the environment came from, if there was one."""
+    """The environment as bytes, together with the globals and class attributes that its code uses.
+
+    Args:
+        make: the factory that the environment came from, if there was one.
+
+    Attributes:
+        has_handles: whether it holds something that cannot be copied, which all copies then share.
+        shared: the globals and class attributes.
+        numbers: the whole numbers that are written in its code.
+    """
 
     def __init__(
         self,
@@ -49,8 +56,8 @@ class Original:
         #: None in another process.
         self.env: gymnasium.Env | None = env
         self.packer = Packer()
-        self.spots: list[Spot] = []
-        with _RUNNING:
+        self.shared: list[SharedPlace] = []
+        with RUNNING:
             self._pack(env)
 
     def _pack(self, env: gymnasium.Env) -> None:
@@ -60,19 +67,16 @@ class Original:
         if self.has_handles and self._make is None and self.get_state is None:
             raise UnsupportedError(
                 f"{self.name} cannot be copied, since it holds a {type(packer.uncopied[0]).__name__}. If a step "
-                "changes that, pass udrl.envs.SimulatorEnv(env, get_state=..., set_state=...). If not, pass a "
-                "function that makes the environment."
+                f"changes that, pass {OWN_STATE}. If not, pass a function that makes the environment."
             )
-        known = -1
+        known, classes = -1, [type(layer) for layer in layers(env)]
         while known < len(packer.kept):  # shared values may bring further code
             known = len(packer.kept)
-            self.spots, self.numbers = reach_of(
-                list(packer.kept.values()), [type(layer) for layer in layers(env)]
-            )
-            self.packed = packer.pack((env, [spot.value for spot in self.spots]))
+            self.shared, self.numbers = shared_places(list(packer.kept.values()), classes)
+            self.packed = packer.pack((env, [place.value for place in self.shared]))
 
     def again(self) -> "Original":
-        """Of the user's environment and globals as they are now."""
+        """A new one, from the user's environment and globals as they are now."""
         assert self.env is not None
         return Original(self.env, self._make, self.get_state, self.set_state)
 
@@ -91,8 +95,8 @@ class Copy:
 
     def __init__(self, original: Original) -> None:
         self.original = original
-        self.env, self._shared = original.packer.unpack(original.packed)
-        self._homes = [(spot.fields, spot.key) for spot in original.spots]
+        self.env, self._own_values = original.packer.unpack(original.packed)
+        self._shared_places = [(place.fields, place.key) for place in original.shared]
         self.streams = streams_of([])
         with_masks = (layer for layer in layers(self.env) if callable(getattr(layer, "action_masks", None)))
         self._masks_owner = next(with_masks, None)
@@ -106,19 +110,15 @@ class Copy:
     def running(self, seed: int) -> Iterator[None]:
         """Seeds all of its generators. What it prints is dropped, and what it borrows is put back."""
         original = self.original
+        shares_state = original.has_handles and original.env is not None
         with (
-            _RUNNING,
+            RUNNING,
             TORCH_GENERATOR,
             borrowed_globals(),
             redirect_stdout(io.StringIO()),
             ExitStack() as back,
         ):
-            if (
-                original.has_handles
-                and original.env is not None
-                and original.get_state
-                and original.set_state
-            ):
+            if shares_state and original.get_state and original.set_state:
                 back.callback(original.set_state, original.env, original.get_state(original.env))
             self._swap_shared()
             back.callback(self._swap_shared)
@@ -127,14 +127,16 @@ class Copy:
             yield
 
     def _swap_shared(self) -> None:
-        present = [get(fields, key) for fields, key in self._homes]
-        for (fields, key), value in zip(self._homes, self._shared, strict=True):
+        present = [get(fields, key) for fields, key in self._shared_places]
+        for (fields, key), value in zip(self._shared_places, self._own_values, strict=True):
             put(fields, key, value)
-        self._shared = present
+        self._own_values = present
 
     def find_generators(self) -> list[Any]:
         """Those that it holds by now. A reset may make some."""
-        generators = self.original.packer.generators_in((self.env, [get(*home) for home in self._homes]))
+        generators = self.original.packer.generators_in(
+            (self.env, [get(*place) for place in self._shared_places])
+        )
         self.streams = streams_of(generators)
         return generators
 

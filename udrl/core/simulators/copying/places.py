@@ -1,7 +1,11 @@
 """The places in a copy that change as it runs, and a watch on all the others.
 
 One copy takes the steps of all chains. So a change to anything that is not known to change would leak from one chain
-into the next, and must be noticed at once.
+into the next, and must be noticed at once. There are two checks:
+
+- `check_step` runs after every step, and takes about a microsecond. It compares the constant fields with what they
+  were, and the contents of a few small containers.
+- `check_all` packs every constant, and so sees changes at any depth.
 """
 
 from collections import deque
@@ -12,6 +16,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from udrl.core.simulators.copying.evidence import Unexpected
 from udrl.core.simulators.copying.fields import (
     Path,
     fields_of,
@@ -25,21 +30,11 @@ from udrl.core.simulators.copying.fields import (
 from udrl.core.simulators.copying.original import Copy
 from udrl.core.simulators.copying.packing import ATOMS, GENERATORS, Missing, name_of_kind
 from udrl.core.simulators.copying.shared import whole_numbers
+from udrl.core.simulators.settings import DISCOVERY, MONITOR
 
 #: Where the value of the user's `get_state` is kept between steps.
 GIVEN_STATE: Path = ("get_state", "(env)")
-# So many containers and arrays, up to these sizes, are watched in every step. `check_all` sees the rest.
-_MOST_WATCHED, _MOST_ENTRIES, _MOST_BYTES = 16, 64, 4096
-# The search for generators looks at no more values than this.
-_MOST_SEARCHED = 2000
 _CONTAINERS = (list, dict, set, deque)
-
-
-class Changed(Exception):
-    """Something changed that was taken to be constant. The copy is then of no more use."""
-
-    def __init__(self, paths: Iterable[Path]) -> None:
-        self.paths = set(paths)
 
 
 class _Holder:
@@ -56,7 +51,7 @@ class _Holder:
 
 
 class Places:
-    """For a copy that is running. `paths` are those that change, less any that lie within another."""
+    """The copy must be running. `paths` are the places that change, less any that lie within another."""
 
     def __init__(self, copy: Copy, paths: Iterable[Path]) -> None:
         self._packer = copy.original.packer
@@ -92,10 +87,10 @@ class Places:
                 name += "'"
             self._holders[name,] = _Holder((name,), layer, vars(layer))
             layer = layer.env if isinstance(layer, gymnasium.Wrapper) else None
-        for root in dict.fromkeys(spot.root for spot in copy.original.spots):
-            spots = [spot for spot in copy.original.spots if spot.root == root]
-            fields = spots[0].fields
-            self._holders[root,] = _Holder((root,), fields, fields, [spot.key for spot in spots])
+        for root in dict.fromkeys(place.root for place in copy.original.shared):
+            shared = [place for place in copy.original.shared if place.root == root]
+            fields = shared[0].fields
+            self._holders[root,] = _Holder((root,), fields, fields, [place.key for place in shared])
         self._holders[GIVEN_STATE[:1]] = _Holder(GIVEN_STATE[:1], self.given_state, self.given_state, [])
 
     def _add(self, path: Path) -> None:
@@ -114,7 +109,7 @@ class Places:
         seen = {id(holder.owner) for holder in holders}
         for path, value in found:  # it grows as we go
             fields = None if id(value) in seen else fields_of(value)
-            if fields is not None and len(found) < _MOST_SEARCHED:
+            if fields is not None and len(found) < DISCOVERY.most_searched:
                 seen.add(id(value))
                 found += [((*path, key), get(fields, key)) for key in keys_of(fields)]
         return [path for path, value in found if isinstance(value, GENERATORS)]
@@ -151,6 +146,7 @@ class Places:
                     owners[id(value)].has_alias = True
 
     def _set_watch(self) -> None:
+        """Note what `check_step` compares."""
         holders = [holder for holder in self._holders.values() if holder.constants or holder.changing]
         getters = [
             (quick_view(each.fields), itemgetter(*each.constants)) for each in holders if each.constants
@@ -161,36 +157,34 @@ class Places:
         self._links = [
             (holder.fields, key, child.owner) for holder in holders for key, child in holder.children.items()
         ]
-        pieces = self._small_pieces([value for holder in holders for value in holder.constants.values()])
-        self._containers = [piece for piece in pieces if type(piece) is not np.ndarray]
-        self._contents = [piece.copy() for piece in self._containers]
-        self._arrays = [piece for piece in pieces if type(piece) is np.ndarray]
-        self._bytes = [piece.tobytes() for piece in self._arrays]
+        parts = self._small_parts([value for holder in holders for value in holder.constants.values()])
+        self._containers = [part for part in parts if type(part) is not np.ndarray]
+        self._contents = [part.copy() for part in self._containers]
+        self._arrays = [part for part in parts if type(part) is np.ndarray]
+        self._bytes = [part.tobytes() for part in self._arrays]
 
-    def _small_pieces(self, values: list[Any]) -> list[Any]:
+    def _small_parts(self, values: list[Any]) -> list[Any]:
         """The arrays and containers within these, nearest first."""
-        pieces: list[Any] = []
+        parts: list[Any] = []
         seen = set(self._names)
         for value in values:  # it grows as we go
-            if id(value) in seen or len(pieces) == _MOST_WATCHED:
+            if id(value) in seen or len(parts) == MONITOR.most_watched:
                 continue
             seen.add(id(value))
-            piece = value if isinstance(value, (*_CONTAINERS, tuple, np.ndarray)) else fields_of(value)
-            if type(piece) is np.ndarray and piece.nbytes <= _MOST_BYTES:
-                pieces.append(piece)
-            elif isinstance(piece, (*_CONTAINERS, tuple)) and len(piece) <= _MOST_ENTRIES:
-                pieces += [] if isinstance(piece, tuple) else [piece]
-                values += piece.values() if isinstance(piece, dict) else piece
-        return pieces
+            part = value if isinstance(value, (*_CONTAINERS, tuple, np.ndarray)) else fields_of(value)
+            if type(part) is np.ndarray and part.nbytes <= MONITOR.most_watched_bytes:
+                parts.append(part)
+            elif isinstance(part, (*_CONTAINERS, tuple)) and len(part) <= DISCOVERY.most_entries:
+                parts += [] if isinstance(part, tuple) else [part]
+                values += part.values() if isinstance(part, dict) else part
+        return parts
 
     def named_numbers(self) -> set[int]:
         """The whole numbers among its settings and in their containers, and the lengths of those."""
         values = [value for holder in self._holders.values() for value in holder.constants.values()]
-        values += [
-            len(value) for value in values if isinstance(value, list | np.ndarray) and np.iterable(value)
-        ]
-        values += [entry for piece in self._containers for entry in piece]
-        values += [entry for piece in self._containers if isinstance(piece, dict) for entry in piece.values()]
+        values += [len(each) for each in values if isinstance(each, list | np.ndarray) and np.iterable(each)]
+        values += [entry for part in self._containers for entry in part]
+        values += [entry for part in self._containers if isinstance(part, dict) for entry in part.values()]
         return whole_numbers(values)
 
     def pack(self, value: Any) -> bytes:
@@ -202,48 +196,52 @@ class Places:
     def signature(self, value: Any) -> bytes:
         return self._packer.signature(value, self._names)
 
-    def homes(self, paths: Iterable[Path]) -> list[tuple[Any, Any]]:
-        """The fields and the key of each."""
-        return [(self._holders[path[:-1]].fields, path[-1]) for path in paths]
+    def locate(self, path: Path) -> tuple[Any, Any]:
+        """The fields that hold this place, and its key among them."""
+        if path[:-1] in self._holders:
+            return self._holders[path[:-1]].fields, path[-1]
+        owner = self.value_at(path[:-1])
+        fields = fields_of(owner)
+        return owner if fields is None else fields, path[-1]
+
+    def value_at(self, path: Path) -> Any:
+        return get(*self.locate(path))
 
     def read(self) -> dict[Path, Any]:
-        return {path: get(*home) for path, home in zip(self.paths, self.homes(self.paths), strict=True)}
+        return {path: self.value_at(path) for path in self.paths}
 
     def write(self, values: dict[Path, Any]) -> None:
         """A path may lead into a changing value, which must then come first."""
         for path, value in values.items():
-            put(self._fields_at(path), path[-1], value)
+            put(*self.locate(path), value)
 
-    def value_at(self, path: Path) -> Any:
-        return get(self._fields_at(path), path[-1])
+    def packed(self) -> bytes:
+        """The present values of all changing places, for `restore`."""
+        return self.pack(self.read())
 
-    def _fields_at(self, path: Path) -> Any:
-        if path[:-1] in self._holders:
-            return self._holders[path[:-1]].fields
-        owner = self.value_at(path[:-1])
-        fields = fields_of(owner)
-        return owner if fields is None else fields
+    def restore(self, packed: bytes) -> None:
+        self.write(self.unpack(packed))
 
-    def settle(self) -> None:
-        """After a step. Raises `Changed` unless the constants are as they were."""
+    def check_step(self) -> None:
+        """Raise `Unexpected` unless a step has left the constants as they were."""
         try:
             for fields, getter, values in self._checks:
                 if getter(fields) != values:
                     break
             else:
-                if self._is_steady():
+                if self._has_same_structure():
                     return
         except (LookupError, ValueError, RuntimeError):  # an attribute has gone, or an array is another one
             pass
         self._put_back()
 
-    def _is_steady(self) -> bool:
+    def _has_same_structure(self) -> bool:
         for fields, key, owner in self._links:
             if fields[key] is not owner:
                 return False
-        return list(map(len, self._sized)) == self._sizes and self._has_same_pieces()
+        return list(map(len, self._sized)) == self._sizes and self._has_same_contents()
 
-    def _has_same_pieces(self) -> bool:
+    def _has_same_contents(self) -> bool:
         try:
             same_arrays = not self._arrays or list(map(np.ndarray.tobytes, self._arrays)) == self._bytes
             return same_arrays and self._containers == self._contents
@@ -251,41 +249,37 @@ class Places:
             return False
 
     def _put_back(self) -> None:
-        """A reset may have built equal constants and like holders. Ours take their place again, with their values."""
-        present: dict[Path, Any] = {
-            path: holder.owner for path, holder in self._holders.items() if len(path) == 1
-        }
+        """Deal with constants that are other objects than they were, as after a reset that builds them anew.
+
+        If the new ones differ, it raises `Unexpected`. If they are equal, ours take their place again, since the
+        rows are written into those.
+        """
+        holders = self._holders.values()
+        # The object that is now at each holder's path. The roots cannot have been replaced.
+        present = {holder.path: holder.owner for holder in holders if len(holder.path) == 1}
         changed: list[Path] = []
-        rebound = [
-            each for holder in self._holders.values() for each in self._rebound(holder, present, changed)
-        ]
-        moved = [
-            holder
-            for path, holder in self._holders.items()
-            if present.get(path, holder.owner) is not holder.owner
-        ]
-        changed += [
-            holder.path for holder in moved if id(present[holder.path]) in self._names or holder.has_alias
-        ]
+        rebound = [each for holder in holders for each in self._rebound(holder, present, changed)]
+        moved = [each for each in holders if present.get(each.path, each.owner) is not each.owner]
+        changed += [each.path for each in moved if each.has_alias or id(present[each.path]) in self._names]
         names = self._names | {id(present[holder.path]): shown(holder.path) for holder in moved}
         for path, old, new in rebound:
             if not _are_equal_arrays(old, new) and self._packer.signature(new, names) != self.constants[path]:
                 changed += self._differences(path, old, new, set())
         if changed:
-            raise Changed(changed)
+            raise Unexpected(changed)
         if moved:
             values = {
                 (*holder.path, key): get(self._present_fields(holder, present), key)
-                for holder in self._holders.values()
+                for holder in holders
                 for key in holder.changing
             }
-            self.write(self.unpack(self._packer.pack(values, names)))
-        for holder in self._holders.values():
+            self.restore(self._packer.pack(values, names))
+        for holder in holders:
             for key, value in holder.constants.items():
                 if get(holder.fields, key) is not value:
                     put(holder.fields, key, value)
         self._sizes = list(map(len, self._sized))
-        if not self._has_same_pieces():
+        if not self._has_same_contents():
             self.check_all()
             self._set_watch()
 
@@ -317,25 +311,21 @@ class Places:
                 changed.append(path)
 
     def check_all(self) -> None:
-        """Raise `Changed` if any constant has changed within. This takes as long as packing them all."""
+        """Raise `Unexpected` if any constant has changed within. This takes as long as packing them all."""
         changed: list[Path] = []
         for path, packed in self._first.items():
             if self.signature(value := self.value_at(path)) != self.constants[path]:
                 changed += self._differences(path, self.unpack(packed), value, set())
         if changed:
-            raise Changed(changed)
+            raise Unexpected(changed)
 
     def _differences(self, path: Path, old: Any, new: Any, seen: set[int]) -> list[Path]:
         """The innermost places in which two values differ."""
         if id(new) in seen or self.signature(old) == self.signature(new):
             return []
         before, after = fields_of(old), fields_of(new)
-        if (
-            before is None
-            or after is None
-            or type(old) is not type(new)
-            or {id(old), id(new)} & {*self._names}
-        ):
+        is_named = id(old) in self._names or id(new) in self._names
+        if before is None or after is None or type(old) is not type(new) or is_named:
             return [path]
         if has_fixed_keys(new) and keys_of(before) != keys_of(after):
             return [path]

@@ -4,6 +4,7 @@ import dis
 import math
 import sys
 from collections.abc import Iterable, Iterator
+from enum import Enum
 from functools import cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -18,8 +19,8 @@ _LIBRARY_ENVIRONMENTS = "gymnasium.envs."
 _NO_ENVIRONMENTS = ("gymnasium", "udrl", "typing", "builtins")
 
 
-class Spot(NamedTuple):
-    """Where one shared value lives. A process finds the same spot from the same code."""
+class SharedPlace(NamedTuple):
+    """Where one shared value lives. A process finds the same place from the same code."""
 
     code: Any  # a class, a module or a function
     kind: str  # "class", "module", "globals", "closure" or "defaults"
@@ -44,14 +45,12 @@ class Spot(NamedTuple):
         return get(self.fields, self.key)
 
 
-class Reach(NamedTuple):
-    spots: list[Spot]
-    #: The whole numbers that are written in the code. A counter may do something only when it gets to one.
-    numbers: set[int]
+def shared_places(code: Iterable[Any], layers: list[type]) -> tuple[list[SharedPlace], set[int]]:
+    """The places that these classes and functions use, or any of the user's code that they refer to.
 
-
-def reach_of(code: Iterable[Any], layers: list[type]) -> Reach:
-    """Of these classes and functions. `layers` are the classes of the environment's layers."""
+    `layers` are the classes of the environment's layers. It also returns the whole numbers that are written in
+    the code, since a counter may do something only when it gets to one of them.
+    """
     packages = {kind.__module__.partition(".")[0] for layer in layers for kind in layer.__mro__}
     packages -= {*_NO_ENVIRONMENTS, "stable_baselines3"}
 
@@ -63,12 +62,12 @@ def reach_of(code: Iterable[Any], layers: list[type]) -> Reach:
         return is_known or name not in sys.modules or is_users(sys.modules[name])
 
     found: list[Any] = [value for value in code if isinstance(value, type | FunctionType) and is_own(value)]
-    spots: dict[tuple[str, str], Spot] = {}
+    places: dict[tuple[str, str], SharedPlace] = {}
 
-    def note(spot: Spot | None, value: Any) -> None:
+    def note(place: SharedPlace | None, value: Any) -> None:
         if not isinstance(value, type | FunctionType | ModuleType):
-            if spot is not None and _is_data(value):
-                spots.setdefault((spot.root, spot.key), spot)
+            if place is not None and _is_data(value):
+                places.setdefault((place.root, place.key), place)
         elif is_own(value) and not any(value is each for each in found):
             found.append(value)
 
@@ -79,19 +78,18 @@ def reach_of(code: Iterable[Any], layers: list[type]) -> Reach:
                 note(None, part)
         elif isinstance(value, FunctionType):
             names |= _names(value.__code__)[1]
-            for spot in _spots_of(value):
-                note(spot, spot.value)
+            for place in _places_of(value):
+                note(place, place.value)
             for module in (each for each in list(found) if isinstance(each, ModuleType)):
                 for name in sorted(_names(value.__code__)[1] & vars(module).keys()):
-                    note(Spot(module, "module", name), vars(module)[name])
+                    note(SharedPlace(module, "module", name), vars(module)[name])
     for kind in (each for each in list(found) if isinstance(each, type)):
         for name in sorted(names & vars(kind).keys()):
-            if not (
-                name.startswith("__") or hasattr(vars(kind)[name], "__get__") or hasattr(kind, "_member_map_")
-            ):
-                note(Spot(kind, "class", name), vars(kind)[name])
+            is_descriptor = hasattr(vars(kind)[name], "__get__")
+            if not (name.startswith("__") or is_descriptor or issubclass(kind, Enum)):
+                note(SharedPlace(kind, "class", name), vars(kind)[name])
     functions = [each for each in found if isinstance(each, FunctionType)]
-    return Reach(list(spots.values()), whole_numbers(each.__code__.co_consts for each in functions))
+    return list(places.values()), whole_numbers(each.__code__.co_consts for each in functions)
 
 
 def whole_numbers(values: Iterable[Any]) -> set[int]:
@@ -105,18 +103,16 @@ def whole_numbers(values: Iterable[Any]) -> set[int]:
     return numbers
 
 
-def _spots_of(function: FunctionType) -> Iterator[Spot]:
+def _places_of(function: FunctionType) -> Iterator[SharedPlace]:
     for name in sorted(_names(function.__code__)[0] & function.__globals__.keys()):
-        yield Spot(function, "globals", name)
+        yield SharedPlace(function, "globals", name)
     cells = Cells(function)
     for name in cells:
         if function.__closure__ and cells[name].__class__ is not type:
-            yield Spot(function, "closure", name)
-    if any(
-        hasattr(value, "__setstate__") or isinstance(value, list | dict)
-        for value in function.__defaults__ or ()
-    ):
-        yield Spot(function, "defaults", "__defaults__")
+            yield SharedPlace(function, "closure", name)
+    defaults = function.__defaults__ or ()
+    if any(hasattr(value, "__setstate__") or isinstance(value, list | dict) for value in defaults):
+        yield SharedPlace(function, "defaults", "__defaults__")
 
 
 def _methods(kind: type) -> Iterator[FunctionType]:
@@ -125,7 +121,7 @@ def _methods(kind: type) -> Iterator[FunctionType]:
         if "render" in name or name == "__repr__" or (name == "__init__" and issubclass(kind, gymnasium.Env)):
             continue
         parts = (
-            (value.fget, value.fset) if isinstance(value, property) else [getattr(value, "__func__", value)]
+            [value.fget, value.fset] if isinstance(value, property) else [getattr(value, "__func__", value)]
         )
         yield from (part for part in parts if isinstance(part, FunctionType))
 

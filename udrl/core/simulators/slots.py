@@ -9,11 +9,12 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate, combinations, pairwise
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-_NUMBERS = (int, float, np.integer, np.floating, np.bool_)
+_NUMPY_NUMBERS = (np.integer, np.floating, np.bool_)
+# Beyond this, a float64 no longer holds every whole number.
 _LARGEST = 2.0**53
 _WORD = np.dtype("<u4")
 # Packed words are written as tiny fractions, so that they add nothing to the distance between two states.
@@ -26,16 +27,44 @@ class Misfit(Exception):
     """A value is of a kind that the layout has no room for."""
 
 
+class Remainder(NamedTuple):
+    """Keeps a counter from growing, if only its remainder matters."""
+
+    period: int
+    #: Its lowest value, which lies past any warm-up.
+    least: Any
+
+    def __call__(self, count: Any) -> Any:
+        return self.least + (count - self.least) % self.period
+
+
+class Tail(NamedTuple):
+    """Keeps a history from growing, if only its last entries matter."""
+
+    length: int
+
+    def __call__(self, history: Any) -> Any:
+        if isinstance(history, deque):
+            return deque(list(history)[-self.length :], history.maxlen)
+        return history[-self.length :]
+
+
+Reduction = Remainder | Tail
+
+
 class Slot(Protocol):
+    """The `size` columns of one place. The copy moves on at once, so its values are written later, all together."""
+
     size: int
 
-    def keep(self, value: Any) -> Any:
+    def snapshot(self, value: Any) -> Any:
         """A form of the value that later steps cannot change."""
 
-    def encode(self, kept: Sequence[Any], columns: np.ndarray) -> None:
-        """Raises `Misfit`."""
+    def encode(self, snapshots: Sequence[Any], columns: np.ndarray) -> None:
+        """Write a row of `columns` for each. Raises `Misfit`."""
 
-    def decode(self, columns: np.ndarray) -> list[Any]: ...
+    def decode(self, columns: np.ndarray) -> list[Any]:
+        """A fresh value for each row, of the type that the environment had."""
 
 
 def slot_for(values: Sequence[Any]) -> Slot | None:
@@ -59,7 +88,7 @@ def slot_for(values: Sequence[Any]) -> Slot | None:
 
 def numbers_of(slot: Slot, values: Sequence[Any]) -> np.ndarray:
     numbers = np.empty((len(values), slot.size))
-    slot.encode([slot.keep(value) for value in values], numbers)
+    slot.encode([slot.snapshot(value) for value in values], numbers)
     return numbers
 
 
@@ -73,12 +102,12 @@ def _container_slot(values: Sequence[Any]) -> Slot | None:
     if len({len(value) for value in values}) > 1 or len({getattr(each, "maxlen", 0) for each in values}) > 1:
         return None
     if type(first) is not dict and (kind := _number_kind([x for value in values for x in value])) is not None:
-        return _Numbers(first, kind)
+        return _Sequence(first, kind)
     entries = [list(value.values() if type(value) is dict else value) for value in values]
     parts = [slot_for(part) for part in zip(*entries, strict=True)]
     if None in parts or any(map(has_aliases, entries)):
         return None
-    return _Parts(first, parts)  # type: ignore[arg-type]
+    return _Container(first, parts)  # type: ignore[arg-type]
 
 
 def has_aliases(values: Sequence[Any]) -> bool:
@@ -94,7 +123,7 @@ def has_aliases(values: Sequence[Any]) -> bool:
 
 def _number_kind(values: Sequence[Any]) -> type | None:
     kinds = list(map(type, values))
-    is_plain = all(kind in (int, float, bool) or issubclass(kind, _NUMBERS[2:]) for kind in set(kinds))
+    is_plain = all(kind in (int, float, bool) or issubclass(kind, _NUMPY_NUMBERS) for kind in set(kinds))
     return _fitting_kind(kinds, np.array(values)) if kinds and is_plain else None
 
 
@@ -109,9 +138,9 @@ def _fitting_kind(kinds: list[type], numbers: np.ndarray) -> type | None:
         return next(fitting, None)
 
 
-def _fill(columns: np.ndarray, kept: Sequence[Any], shape: tuple[int, ...], kind: type) -> None:
+def _fill(columns: np.ndarray, snapshots: Sequence[Any], shape: tuple[int, ...], kind: type) -> None:
     try:
-        numbers = np.array(kept)
+        numbers = np.array(snapshots)
     except ValueError:
         raise Misfit from None
     if numbers.shape[1:] != shape or numbers.dtype.kind not in "biuf":
@@ -143,11 +172,11 @@ class _Number:
     def __init__(self, kind: type) -> None:
         self._kind = kind
 
-    def keep(self, value: Any) -> Any:
+    def snapshot(self, value: Any) -> Any:
         return value
 
-    def encode(self, kept: Sequence[Any], columns: np.ndarray) -> None:
-        _fill(columns, kept, (), self._kind)
+    def encode(self, snapshots: Sequence[Any], columns: np.ndarray) -> None:
+        _fill(columns, snapshots, (), self._kind)
 
     def decode(self, columns: np.ndarray) -> list[Any]:
         return _numbers(columns[:, 0], self._kind)
@@ -158,19 +187,19 @@ class _Array:
         self._shape, self._kind, self.size = shape, kind, int(np.prod(shape))
         self._dtype = np.dtype(kind)
 
-    def keep(self, value: Any) -> Any:
+    def snapshot(self, value: Any) -> Any:
         """Its bytes, which are quicker to join than arrays are, unless it has another type than usual."""
         if type(value) is not np.ndarray or value.shape != self._shape:
             return None
         return value.tobytes() if value.dtype is self._dtype else value.copy()
 
-    def encode(self, kept: Sequence[Any], columns: np.ndarray) -> None:
-        if set(map(type, kept)) == {bytes}:
-            columns[:] = np.frombuffer(b"".join(kept), self._dtype).reshape(columns.shape)
+    def encode(self, snapshots: Sequence[Any], columns: np.ndarray) -> None:
+        if set(map(type, snapshots)) == {bytes}:
+            columns[:] = np.frombuffer(b"".join(snapshots), self._dtype).reshape(columns.shape)
             return
         arrays = [
             np.frombuffer(each, self._dtype).reshape(self._shape) if type(each) is bytes else each
-            for each in kept
+            for each in snapshots
         ]
         _fill(columns, arrays, self._shape, self._kind)
 
@@ -179,24 +208,24 @@ class _Array:
         return [batch[lane, ...].astype(self._kind) for lane in range(len(batch))]
 
 
-class _Numbers:
-    """A list, a tuple or a deque of them."""
+class _Sequence:
+    """A list, a tuple or a deque of numbers."""
 
     def __init__(self, like: Any, kind: type) -> None:
         self._type, self._make, self._kind, self.size = type(like), _maker(like), kind, len(like)
 
-    def keep(self, value: Any) -> Any:
+    def snapshot(self, value: Any) -> Any:
         return tuple(value) if type(value) is self._type else None
 
-    def encode(self, kept: Sequence[Any], columns: np.ndarray) -> None:
-        _fill(columns, kept, (self.size,), self._kind)
+    def encode(self, snapshots: Sequence[Any], columns: np.ndarray) -> None:
+        _fill(columns, snapshots, (self.size,), self._kind)
 
     def decode(self, columns: np.ndarray) -> list[Any]:
         lists = _numbers(columns, self._kind)
         return lists if self._type is list else list(map(self._make, lists))
 
 
-class _Parts:
+class _Container:
     """A container, or a dict with fixed keys, with a slot for each entry."""
 
     def __init__(self, like: Any, parts: list[Slot]) -> None:
@@ -205,19 +234,19 @@ class _Parts:
         edges = list(accumulate((part.size for part in parts), initial=0))
         self._spans, self.size = [slice(*pair) for pair in pairwise(edges)], edges[-1]
 
-    def keep(self, value: Any) -> Any:
+    def snapshot(self, value: Any) -> Any:
         if type(value) is not self._type or len(value) != len(self._parts):
             return None
         if self._keys is not None:
             if list(value) != self._keys:
                 return None
             value = value.values()
-        return [part.keep(entry) for part, entry in zip(self._parts, value, strict=True)]
+        return [part.snapshot(entry) for part, entry in zip(self._parts, value, strict=True)]
 
-    def encode(self, kept: Sequence[Any], columns: np.ndarray) -> None:
-        if any(each is None for each in kept):
+    def encode(self, snapshots: Sequence[Any], columns: np.ndarray) -> None:
+        if any(each is None for each in snapshots):
             raise Misfit
-        for part, span, own in zip(self._parts, self._spans, zip(*kept, strict=True), strict=True):
+        for part, span, own in zip(self._parts, self._spans, zip(*snapshots, strict=True), strict=True):
             part.encode(own, columns[:, span])
 
     def decode(self, columns: np.ndarray) -> list[Any]:
@@ -236,13 +265,13 @@ class Packed:
         self._length = self.size * _WORD.itemsize
         self.room = max(self._length - _DIGEST_BYTES, 0)
 
-    def keep(self, value: bytes) -> bytes:
+    def snapshot(self, value: bytes) -> bytes:
         return value
 
-    def encode(self, kept: Sequence[bytes], columns: np.ndarray) -> None:
-        if max(map(len, kept)) > self.room:
+    def encode(self, snapshots: Sequence[bytes], columns: np.ndarray) -> None:
+        if max(map(len, snapshots)) > self.room:
             raise Misfit
-        rows = b"".join((_digest(data) + data).ljust(self._length, b"\0") for data in kept)
+        rows = b"".join((_digest(data) + data).ljust(self._length, b"\0") for data in snapshots)
         np.multiply(np.frombuffer(rows, _WORD).reshape(columns.shape), _WORD_SCALE, out=columns)
 
     def decode(self, columns: np.ndarray) -> list[bytes]:
