@@ -114,6 +114,15 @@ def test_the_maximal_coupling_is_maximal():
     assert (x == y).mean() == pytest.approx(2 * scipy.stats.norm.cdf(-0.5), abs=0.011)
 
 
+@pytest.fixture
+def quick_collections():
+    """The collector then skips the millions of objects that earlier tests have left."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("quick_collections")
 @pytest.mark.parametrize("name", BUILDERS)
 def test_simulating_keeps_no_hold_on_the_generator(name):
     """A few bytes lost per call pin the heap around them, which adds up to gigabytes."""

@@ -56,13 +56,13 @@ def test_a_changed_signature_is_noticed():
     assert not accepts_every_old_call([then[0], ["b", "KEYWORD_ONLY", "2"]], then)
 
 
-@each_release
 @pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
-def test_signatures(release):
+def test_signatures():
     now = interface.signatures()
-    for name, then in recorded(release, "interface")["signatures"].items():
-        assert name in now
-        assert then is None or accepts_every_old_call(now[name], then), name
+    for release in RELEASES:
+        for name, then in recorded(release, "interface")["signatures"].items():
+            assert name in now
+            assert then is None or accepts_every_old_call(now[name], then), (release.name, name)
 
 
 @each_release
@@ -123,10 +123,14 @@ def has_the_fields(now, then):
     return then is None or isinstance(now, str) == isinstance(then, str)
 
 
-@each_release
 @pytest.mark.parametrize("command", COMMANDS)
 @pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
-def test_json_keeps_its_fields(release, command, tmp_path):
-    now, then = printed_json(command, release, tmp_path), recorded(release, command)
-    assert has_the_fields(now, then)
-    assert now["format_version"] >= then["format_version"]
+def test_json_keeps_its_fields(command, tmp_path):
+    printed = {}  # by the log that the command reads, if it reads one
+    for release in RELEASES:
+        log = (release / "log.csv").read_bytes() if "{folder}" in COMMANDS[command] else None
+        if log not in printed:
+            printed[log] = printed_json(command, release, tmp_path / release.name)
+        now, then = printed[log], recorded(release, command)
+        assert has_the_fields(now, then), release.name
+        assert now["format_version"] >= then["format_version"], release.name

@@ -23,6 +23,9 @@ from udrl.support.flat import Interface
 Controls = Callable[[np.ndarray], torch.Tensor]
 
 
+# What it knows about its cost.
+
+
 @runtime_checkable
 class HasStateCost(Protocol):
     """The cost ignores the action, which spares averaging it over the policy."""
@@ -37,6 +40,42 @@ class HasExpectedCost(Protocol):
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
         """[batch]: the cost under a control, differentiable in it."""
+
+
+@runtime_checkable
+class HasDrawnCost(Protocol):
+    """Its cost may read the noise, or have too many actions to average over."""
+
+    #: Whether `cost` is the mean over the noise. If not, it is the cost under one fixed draw.
+    knows_cost: bool
+
+    def drawn_cost(
+        self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator
+    ) -> torch.Tensor:
+        """[batch]: unbiased for the cost under a control, and for its gradient."""
+
+
+@runtime_checkable
+class PaysOtherCosts(Protocol):
+    """Runs a metric as it runs its own cost: compiled, and with the noise of the step."""
+
+    def paying(self, function: Callable[..., Any], name: str) -> Self:
+        """A copy with this function as its cost, and no duration. Errors call it `name`."""
+
+    def paid(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """[batch]: the costs under these draws."""
+
+
+@runtime_checkable
+class MayForbid(Protocol):
+    """Lets the agent and `action_masks` keep clear of the finite actions whose cost is infinite."""
+
+    @property
+    def forbids(self) -> bool:
+        """Whether any action is forbidden anywhere. The cost must then take observations for states."""
+
+
+# What it knows about the law of a step. These bring the exact solvers, and better gradients.
 
 
 @runtime_checkable
@@ -68,6 +107,14 @@ class ListsOutcomes(Protocol):
 
 
 @runtime_checkable
+class HasClosedForm(Protocol):
+    """Brings `exact` by a formula."""
+
+    def closed_form(self, control: torch.Tensor) -> torch.Tensor:
+        """The long-run cost under a constant control, differentiable in it."""
+
+
+@runtime_checkable
 class HasDensity(Protocol):
     """Brings the paper's estimators to a system without moves."""
 
@@ -94,6 +141,29 @@ class HasForks(Protocol):
 
 
 @runtime_checkable
+class HasSlopes(Protocol):
+    """Brings the pathwise gradient. Its inputs are a state and an action, and its outputs a state and a cost.
+
+    One that has a native form also writes `noise_matrix(noise)`, which gives draws as that form takes them.
+    """
+
+    #: Whether `traced_step` has the cost. If not, `plain_cost(inputs, noise)` gives it as one column.
+    traces_cost: bool
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A row for each of so many steps."""
+
+    def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The outputs."""
+
+    def traced_step(self, inputs: torch.Tensor, noise: np.ndarray) -> torch.Tensor:
+        """The same in torch. Raise `TypeError` if it is not written so."""
+
+
+# Gradients in its own parameters.
+
+
+@runtime_checkable
 class HasParameters(Protocol):
     """Brings `closed_loop(..., wrt="dynamics")`."""
 
@@ -110,11 +180,13 @@ class HasDifferentiableForm(Protocol):
 
 
 @runtime_checkable
-class Compiles(Protocol):
-    """Brings a kernel of its own, for constant actions and the agent's network."""
+class HasParametricCost(Protocol):
+    """Its `expected_cost` has a gradient in its own parameters."""
 
-    def dynamics(self) -> Dynamics:
-        """The step as compiled code."""
+    cost_has_parameters: bool
+
+
+# Quicker ways to simulate it.
 
 
 @runtime_checkable
@@ -133,26 +205,6 @@ class HasNoise(Protocol):
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next states, and the costs that were paid. It may help each row to meet its leader's row."""
-
-
-@runtime_checkable
-class HasSlopes(Protocol):
-    """Brings the pathwise gradient. Its inputs are a state and an action, and its outputs a state and a cost.
-
-    One that has a native form also writes `noise_matrix(noise)`, which gives draws as that form takes them.
-    """
-
-    #: Whether `traced_step` has the cost. If not, `plain_cost(inputs, noise)` gives it as one column.
-    traces_cost: bool
-
-    def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """A row for each of so many steps."""
-
-    def plain_step(self, inputs: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The outputs."""
-
-    def traced_step(self, inputs: torch.Tensor, noise: np.ndarray) -> torch.Tensor:
-        """The same in torch. Raise `TypeError` if it is not written so."""
 
 
 @runtime_checkable
@@ -180,27 +232,11 @@ class HasNativeForm(Protocol):
 
 
 @runtime_checkable
-class HasDrawnCost(Protocol):
-    """Its cost may read the noise, or have too many actions to average over."""
+class Compiles(Protocol):
+    """Brings a kernel of its own, for constant actions and the agent's network."""
 
-    #: Whether `cost` is the mean over the noise. If not, it is the cost under one fixed draw.
-    knows_cost: bool
-
-    def drawn_cost(
-        self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator
-    ) -> torch.Tensor:
-        """[batch]: unbiased for the cost under a control, and for its gradient."""
-
-
-@runtime_checkable
-class PaysOtherCosts(Protocol):
-    """Runs a metric as it runs its own cost: compiled, and with the noise of the step."""
-
-    def paying(self, function: Callable[..., Any], name: str) -> Self:
-        """A copy with this function as its cost, and no duration. Errors call it `name`."""
-
-    def paid(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """[batch]: the costs under these draws."""
+    def dynamics(self) -> Dynamics:
+        """The step as compiled code."""
 
 
 @runtime_checkable
@@ -221,6 +257,9 @@ class HasChannels(Protocol):
 
     def nearest_states(self, points: np.ndarray) -> np.ndarray:
         """The points that are states, and for each of the others a state near it."""
+
+
+# Systems that run a user's code, which has to be watched.
 
 
 @runtime_checkable
@@ -266,12 +305,7 @@ class RunsCopies(Protocol):
         """The system that has succeeded it, or itself."""
 
 
-@runtime_checkable
-class HasClosedForm(Protocol):
-    """Brings `exact` by a formula."""
-
-    def closed_form(self, control: torch.Tensor) -> torch.Tensor:
-        """The long-run cost under a constant control, differentiable in it."""
+# What it knows about stability.
 
 
 @runtime_checkable
@@ -280,53 +314,6 @@ class KnowsStability(Protocol):
 
     def check_stability(self, control: np.ndarray | None) -> None:
         """Raise `UnstableError` if this constant control must fail or, given None, if every policy must."""
-
-
-@runtime_checkable
-class MayForbid(Protocol):
-    """Lets the agent and `action_masks` keep clear of the finite actions whose cost is infinite."""
-
-    @property
-    def forbids(self) -> bool:
-        """Whether any action is forbidden anywhere. The cost must then take observations for states."""
-
-
-@runtime_checkable
-class HasFlatForm(Protocol):
-    """Lets the agent choose among the combinations of a `MultiDiscrete` action, which masks need."""
-
-    def flat(self) -> Self:
-        """A copy whose `Discrete` action is a position in `actions.every`."""
-
-
-@runtime_checkable
-class HasPlannedForm(Protocol):
-    """Lets the agent's many choices act together."""
-
-    def planned(self, plans: int) -> Self:
-        """A copy whose actions are `PlannedActions`."""
-
-
-@runtime_checkable
-class HasLabels(Protocol):
-    """Its states are names without an order, so the agent gets one-hot inputs however many there are."""
-
-    states_are_labels: bool
-
-
-@runtime_checkable
-class HasParametricCost(Protocol):
-    """Its `expected_cost` has a gradient in its own parameters."""
-
-    cost_has_parameters: bool
-
-
-@runtime_checkable
-class MasksActions(Protocol):
-    """Keeps the agent from actions that are of no use."""
-
-    def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
-        """(coordinate, level) per action: it is of use only while state[coordinate] > level."""
 
 
 @runtime_checkable
@@ -352,3 +339,37 @@ class HasStablePolicy(Protocol):
 
     def starting_weights(self) -> np.ndarray:
         """[actions, d + 1], such that logits = weights · (log(1 + state), 1) is stable."""
+
+
+# What shapes the agent's policy.
+
+
+@runtime_checkable
+class MasksActions(Protocol):
+    """Keeps the agent from actions that are of no use."""
+
+    def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
+        """(coordinate, level) per action: it is of use only while state[coordinate] > level."""
+
+
+@runtime_checkable
+class HasFlatForm(Protocol):
+    """Lets the agent choose among the combinations of a `MultiDiscrete` action, which masks need."""
+
+    def flat(self) -> Self:
+        """A copy whose `Discrete` action is a position in `actions.every`."""
+
+
+@runtime_checkable
+class HasPlannedForm(Protocol):
+    """Lets the agent's many choices act together."""
+
+    def planned(self, plans: int) -> Self:
+        """A copy whose actions are `PlannedActions`."""
+
+
+@runtime_checkable
+class HasLabels(Protocol):
+    """Its states are names without an order, so the agent gets one-hot inputs however many there are."""
+
+    states_are_labels: bool

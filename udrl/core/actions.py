@@ -75,9 +75,8 @@ class Actions:
     def softmax(self, logits: torch.Tensor) -> torch.Tensor:
         # torch's softmax is several times quicker down columns than along short rows.
         columns = logits.T.to(torch.float64).contiguous()
-        runs = [
-            (len(list(run)), size) for size, run in groupby(self.sizes)
-        ]  # choices of one size go together
+        # Neighbouring choices of one size go together.
+        runs = [(len(list(run)), size) for size, run in groupby(self.sizes)]
         parts = columns.split([count * size for count, size in runs])
         shares = [
             part.unflatten(0, run).softmax(dim=1).flatten(0, 1) for part, run in zip(parts, runs, strict=True)

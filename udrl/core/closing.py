@@ -23,9 +23,7 @@ from udrl.core.chains.loop import CarryingLoop, ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
 from udrl.core.policies.recognition import controller_for
 from udrl.core.policies.setting import Setting
-from udrl.core.system import (
-    System,
-)
+from udrl.core.system import System
 from udrl.core.vetting.policies import check_policy, undisturbed
 from udrl.core.vetting.states import near_start
 from udrl.core.vetting.systems import restarting
@@ -80,12 +78,7 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
             system = system.flat()
         if controller.plans > 1:
             system = _planned(system, controller.plans)
-        kind: type[ControlledChain] = EventLoop if isinstance(system, HasChannels) else ClosedLoop
-        if isinstance(controller(start), Distribution):
-            kind = StateActionChain
-        elif wrt == "policy" and system.actions.finite and _has_only_noise(system):
-            kind = CarryingLoop
-        chain = kind(system, controller, wrt)
+        chain = _kind_of_chain(system, controller(start), wrt)(system, controller, wrt)
         states = None if controller.foreign_code is None else restarting(near_start, catches_up=False)(chain)
     chain.env = env
     if states is not None:
@@ -93,8 +86,14 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
     return chain
 
 
-def _has_only_noise(system: System) -> bool:
-    return isinstance(system, HasNoise) and not isinstance(system, ListsMoves)
+def _kind_of_chain(system: System, output: torch.Tensor | Distribution, wrt: str) -> type[ControlledChain]:
+    """A row holds the action too where a gradient needs the policy's density in place of the step's."""
+    if isinstance(output, Distribution):
+        return StateActionChain
+    has_only_noise = isinstance(system, HasNoise) and not isinstance(system, ListsMoves)
+    if wrt == "policy" and system.actions.finite and has_only_noise:
+        return CarryingLoop
+    return EventLoop if isinstance(system, HasChannels) else ClosedLoop
 
 
 def _planned(system: System, plans: int) -> System:

@@ -60,8 +60,7 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
     attribute to None for no limit.
 
     The command knows an environment only by `rules`, `baselines`, `training_estimator`, `training_steps`
-    and `policy_map`.
-    Their defaults suit any system.
+    and `policy_map`. Their defaults suit any system.
     """
 
     _max_episode_steps: int | None = EPISODE_STEPS
@@ -101,9 +100,8 @@ class SystemEnv(gymnasium.Env[np.ndarray, Any]):
         actions = permitted(self.system, self._state, self.system.actions.checked(action, 1))
         info = {}
         if self._timer is not None:  # with the noise that the step is about to draw
-            info["duration"] = self._timer.paid_step(self._state, actions, copy.deepcopy(self.np_random))[
-                1
-            ].item()
+            _, durations = self._timer.paid_step(self._state, actions, copy.deepcopy(self.np_random))
+            info["duration"] = durations.item()
         self._state, costs = self.system.paid_step(self._state, actions, self.np_random)
         self._steps += 1
         truncated = self.spec is None and self._steps >= (self.max_episode_steps or math.inf)

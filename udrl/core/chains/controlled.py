@@ -1,4 +1,9 @@
-"""What the two kinds of closed loop have in common."""
+"""What all closed loops have in common. They differ in what a row holds.
+
+- `ClosedLoop`: the system's state. An `EventLoop` is one whose system has channels.
+- `CarryingLoop`: the state, and the finite action that led to it.
+- `StateActionChain`: the state, and the continuous action that was drawn in it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence

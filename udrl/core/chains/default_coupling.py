@@ -1,8 +1,8 @@
 """The coupling of a chain that has only a sampler and a log density.
 
-It has two means. The maximal coupling makes a pair equal, but it compares densities, and a mass is not
+It has two methods. The maximal coupling makes a pair equal, but it compares densities, and a mass is not
 comparable with a density. Shared random numbers are right for any sampler, but only draw a pair together.
-A short study of the chain, with random numbers of its own, finds where each applies.
+A short trial of the chain, with random numbers of its own, finds where each applies.
 """
 
 from collections.abc import Iterator
@@ -14,16 +14,28 @@ import numpy as np
 
 from udrl.core.couplings import LogDensity, Sampler, maximal_coupling, shared_noise
 
-_WALKERS, _WALK_STEPS = 64, 32
-_ORIGINS, _DRAWS_PER_ORIGIN = 96, 16
-# A state this large is on its way to overflow.
-_RUNAWAY = 1e15
-# The maximal coupling serves alone if typical pairs have at least this chance to meet in a step.
-_AMPLE_OVERLAP = 0.03
-# Shared noise is of use if it halves the gap in every coordinate within this many steps.
-_PATIENCE, _STEPS_PER_LOOK = 2048, 16
-# A pair is near enough to try to meet if a trial draw's two log densities are this close.
-_NEAR = 0.5
+
+@dataclass(frozen=True)
+class CouplingSettings:
+    #: Typical states come from this many chains of so many steps.
+    chains: int = 64
+    steps: int = 32
+    #: Atoms are looked for among so many draws from each of so many states.
+    draws_per_origin: int = 16
+    origins: int = 96
+    #: A state this large is on its way to overflow, which ends a trial.
+    runaway: float = 1e15
+    #: The maximal coupling serves alone if typical pairs have at least this chance to meet in a step.
+    ample_overlap: float = 0.03
+    #: Shared noise is of use if it halves the gap in every coordinate within this many steps.
+    patience: int = 2048
+    #: The gaps are measured only once in so many steps, lest one chance low decide.
+    steps_per_look: int = 16
+    #: A pair is near enough to try to meet if a trial draw's two log densities are this close.
+    near: float = 0.5
+
+
+COUPLING = CouplingSettings()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +59,7 @@ class DefaultCoupling:
         if not self.approaches:
             return maximal(x, y, rng)
         # The trial draw is not the step, so the choice leaves each chain's law alone.
-        near = abs(self.log_ratios(x, y, rng)) < _NEAR
+        near = abs(self.log_ratios(x, y, rng)) < COUPLING.near
         next_x, next_y = np.empty_like(x), np.empty_like(y)
         for rows, couple in ((near, maximal), (~near, partial(shared_noise, self.sample))):
             if rows.any():
@@ -69,7 +81,7 @@ class DefaultCoupling:
 @np.errstate(all="ignore")
 def default_coupling(sample: Sampler, log_density: LogDensity, start: np.ndarray) -> DefaultCoupling:
     rng = np.random.default_rng(0)
-    walk = list(islice(_walk(sample, start, rng), _WALK_STEPS))
+    walk = list(islice(_walk(sample, start, rng), COUPLING.steps))
     staying, has_moving_atom = _atoms(sample, np.concatenate(walk[::-4]), rng)
     coupling = DefaultCoupling(sample, log_density, staying)
     if has_moving_atom:
@@ -80,13 +92,14 @@ def default_coupling(sample: Sampler, log_density: LogDensity, start: np.ndarray
     except ValueError:  # torch's distributions refuse a value outside their support
         return replace(coupling, compares=False)
     overlap = np.exp(np.minimum(ratios, 0)).mean()
-    return replace(coupling, approaches=overlap < _AMPLE_OVERLAP and _contracts(sample, x, y, rng))
+    approaches = overlap < COUPLING.ample_overlap and _contracts(sample, x, y, rng)
+    return replace(coupling, approaches=approaches)
 
 
 def _walk(sample: Sampler, start: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    states = np.tile(start, (_WALKERS, 1))
+    states = np.tile(start, (COUPLING.chains, 1))
     yield states
-    while (abs(states := sample(states, rng)) < _RUNAWAY).all():
+    while (abs(states := sample(states, rng)) < COUPLING.runaway).all():
         yield states
 
 
@@ -99,8 +112,8 @@ def _atoms(sample: Sampler, states: np.ndarray, rng: np.random.Generator) -> tup
     staying, has_moving_atom = [], False
     if states.dtype.kind != "f":
         return np.zeros(0, int), False
-    origins = rng.permutation(np.unique(states, axis=0))[:_ORIGINS]
-    draws = sample(np.repeat(origins, _DRAWS_PER_ORIGIN, axis=0), rng)
+    origins = rng.permutation(np.unique(states, axis=0))[: COUPLING.origins]
+    draws = sample(np.repeat(origins, COUPLING.draws_per_origin, axis=0), rng)
     for column in np.flatnonzero((draws % 1 != 0).any(axis=0)):
         values = np.sort(draws[:, column].reshape(len(origins), -1), axis=1)
         is_first = np.diff(values, axis=1, prepend=-np.inf) > 0
@@ -121,10 +134,10 @@ def _contracts(sample: Sampler, x: np.ndarray, y: np.ndarray, rng: np.random.Gen
         return abs(x.astype(np.float64) - y).mean(axis=0)
 
     goal = gaps() / 2
-    for _ in range(_PATIENCE // _STEPS_PER_LOOK):
-        for _ in range(_STEPS_PER_LOOK):
+    for _ in range(COUPLING.patience // COUPLING.steps_per_look):
+        for _ in range(COUPLING.steps_per_look):
             x, y = shared_noise(sample, x, y, rng)
-            if not (abs(x) < _RUNAWAY).all():
+            if not (abs(x) < COUPLING.runaway).all():
                 return False
         if (gaps() <= goal).all():
             return True

@@ -86,11 +86,8 @@ class StateActionChain(ControlledChain):
         law = self.law(states)
         dtype = next((p.dtype for p in self.controller.parameters()), torch.get_default_dtype())
         values = torch.tensor(draws, dtype=torch.float64 if isinstance(law, Normal) else dtype)
-        return (
-            law.log_prob(values.reshape(law.batch_shape + law.event_shape))
-            .reshape(len(states), -1)
-            .sum(dim=1)
-        )
+        by_coordinate = law.log_prob(values.reshape(law.batch_shape + law.event_shape))
+        return by_coordinate.reshape(len(states), -1).sum(dim=1)
 
     @torch.no_grad()
     def _draw(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -20,7 +20,8 @@ StateFunction = Callable[[np.ndarray], np.ndarray]
 
 
 def is_timed(chain: Chain) -> bool:
-    return isinstance(as_chain(chain), ControlledChain) and chain.system.timed_by is not None  # type: ignore
+    chain = as_chain(chain)
+    return isinstance(chain, ControlledChain) and chain.system.timed_by is not None
 
 
 def pays_itself(chain: Chain) -> bool:
@@ -36,9 +37,9 @@ def on_system(chain: ControlledChain, system: System) -> ControlledChain:
 
 def with_function(chain: Chain, f: StateFunction) -> Chain:
     """A copy whose f is this function, which has no gradient of its own."""
-    twin = copy.copy(chain)
-    vars(twin).update(f=f, draw_f=partial(_undrawn, f), f_depends_on_parameters=False)
-    return twin
+    other = copy.copy(chain)
+    vars(other).update(f=f, draw_f=partial(_undrawn, f), f_depends_on_parameters=False)
+    return other
 
 
 def _undrawn(f: StateFunction, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:

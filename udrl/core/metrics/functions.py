@@ -8,12 +8,9 @@ from udrl.compiled.states import distinct
 from udrl.compiled.user.arguments import positional_cost
 from udrl.compiled.user.calling import Caller
 from udrl.core.metrics.figures import Function
+from udrl.core.stacks.settings import PROBES
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
-
-# A function that takes batches too has this many rows of each batch checked.
-_ROWS_CHECKED = 8
-_ROUNDING = 1e-6
 
 
 class RowFunction:
@@ -22,9 +19,8 @@ class RowFunction:
     def __init__(self, function: Function, name: str, *example: np.ndarray) -> None:
         """`example` has a batch of each argument that it may take."""
         with kept_streams(function):
-            self._function, self.arguments = positional_cost(
-                function, None, tuple(each[0] for each in example)
-            )
+            first_row = tuple(each[0] for each in example)
+            self._function, self.arguments = positional_cost(function, None, first_row)
         if self.arguments > len(example):
             wanted = "(state) or (state, action)" if len(example) > 1 else "(state)"
             raise InputError(f"Here {name} must take {wanted}. Only a StepEnv hands its noise to a metric.")
@@ -49,10 +45,11 @@ class RowFunction:
 
     def _agrees_by_row(self, columns: list[np.ndarray], values: np.ndarray) -> bool:
         if len(values):
-            spread = np.linspace(0, len(values) - 1, _ROWS_CHECKED).astype(int)
+            spread = np.linspace(0, len(values) - 1, PROBES.metric_rows).astype(int)
             rows = np.union1d(spread, [values.argmin(), values.argmax()])
             alone = self._as_rows([column[rows] for column in columns])
-            self._takes_batches &= np.allclose(alone, values[rows], _ROUNDING, _ROUNDING, equal_nan=True)
+            tolerance = PROBES.rounding_of_metrics
+            self._takes_batches &= np.allclose(alone, values[rows], tolerance, tolerance, equal_nan=True)
         return self._takes_batches
 
     def _as_batch(self, columns: list[np.ndarray]) -> np.ndarray:

@@ -31,6 +31,7 @@ _DYNAMICS = (
 )
 # Those of an ordinary environment.
 _COPIES = ("interface", "long_run", "is_continuous", "numbers", "running", "learn_from")
+# The relative step of a central difference.
 _SHIFT = 1e-6
 
 
@@ -42,6 +43,8 @@ def measured(system: System, function: Function, name: str) -> System:
 
 
 class Recosted(System):
+    """It takes over those members of `system` that say how it moves, and so has the same abilities for that."""
+
     def __init__(self, system: System) -> None:
         self.base = system
         names = _DYNAMICS + _COPIES if isinstance(system, RunsCopies) else _DYNAMICS
@@ -121,6 +124,7 @@ class Priced(Recosted):
         self._parts, self._weights = list(parts), list(weights)
         self.knows_cost = all(getattr(part, "knows_cost", True) for part in parts)
         self.cost_has_parameters = any(getattr(part, "cost_has_parameters", False) for part in parts)
+        # Having a member is having an ability, so each is set only where the parts have it.
         optional = {
             "state_cost": all(isinstance(part, HasStateCost) for part in parts),
             "expected_cost": all(isinstance(part, HasStateCost | HasExpectedCost) for part in parts),

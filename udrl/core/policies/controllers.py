@@ -15,6 +15,7 @@ from udrl.core.actions import Actions
 from udrl.errors import InputError
 from udrl.support.spaces import clipped
 
+# It keeps the logarithm of a probability finite.
 _LEAST_CHANCE = 1e-300
 
 
@@ -217,7 +218,7 @@ class AgentController(ModuleController):
 
 
 def _compilable(module: nn.Module) -> DenseMlp | None:
-    """The compiled twin knows nothing of subclasses, hooks or other layers."""
+    """The compiled network knows nothing of subclasses, hooks or other layers."""
     parts = list(module.modules())
     kinds = [type(part) for part in parts]
     has_layers = kinds[:2] == [DenseMlp, nn.ModuleList] and set(kinds[2:-1]) == {nn.Linear}

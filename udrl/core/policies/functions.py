@@ -12,13 +12,9 @@ from udrl.compiled.user.native import Declined, StaleFormError
 from udrl.compiled.user.rules import CompiledRule
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import Controller
+from udrl.core.stacks.settings import PROBES
 from udrl.errors import InputError
 from udrl.support.validation import unmasked
-
-# A function that takes both rows and batches has all of its first rows checked, and then some of each batch
-# that reaches further out than any before.
-_FIRST_ROWS, _ROWS_FURTHER_OUT = 512, 64
-_ROUNDING = 1e-5
 
 
 class FunctionController(Controller):
@@ -69,7 +65,7 @@ class FunctionController(Controller):
             return
         plain = _attempt(self._by_row, observations)
         compiled = _attempt(partial(self._by_rule, rule), observations)
-        if plain is None or compiled is None or not np.allclose(compiled, plain, _ROUNDING, _ROUNDING):
+        if plain is None or compiled is None or not _close(compiled, plain):
             self.give_up_compiling()
             raise StaleFormError
 
@@ -91,7 +87,7 @@ class FunctionController(Controller):
         low = np.minimum(self._low, observations.min(axis=0))
         high = np.maximum(self._high, observations.max(axis=0))
         is_further_out = (low < self._low).any() or (high > self._high).any()
-        wanted = max(_FIRST_ROWS - self._rows_checked, _ROWS_FURTHER_OUT * is_further_out)
+        wanted = max(PROBES.first_rows - self._rows_checked, PROBES.rows_further_out * is_further_out)
         if wanted <= 0:
             return True
         extremes = np.concatenate([observations.argmin(axis=0), observations.argmax(axis=0)])[:wanted]
@@ -101,7 +97,7 @@ class FunctionController(Controller):
             self._takes_rows = False
             return True
         self._rows_checked, self._low, self._high = self._rows_checked + len(rows), low, high
-        return np.allclose(alone, controls[rows], rtol=_ROUNDING, atol=_ROUNDING)
+        return _close(alone, controls[rows])
 
     def _by_rule(self, rule: CompiledRule, observations: np.ndarray) -> np.ndarray:
         answers = rule.answers(observations)
@@ -121,9 +117,7 @@ class FunctionController(Controller):
 
     def _answer(self, observations: np.ndarray) -> np.ndarray:
         """A copy, since a function may fill the same array every time."""
-        output = self.function(observations)
-        if isinstance(output, tuple) and len(output) == 2 and output[1] is None:
-            output = output[0]  # SB3's predict adds a recurrent state
+        output = without_recurrent_state(self.function(observations))
         return np.array(output.detach().numpy() if isinstance(output, torch.Tensor) else unmasked(output))
 
     def _may_be_chances(self, output: np.ndarray) -> bool:
@@ -143,6 +137,16 @@ class FunctionController(Controller):
                 "actions, or probabilities that sum to 1. For logits, use a torch module."
             )
         return output / np.repeat(sums, actions.sizes, axis=1)
+
+
+def without_recurrent_state(answer: Any) -> Any:
+    """SB3's `predict` answers with (action, None)."""
+    is_pair = isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None
+    return answer[0] if is_pair else answer
+
+
+def _close(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.allclose(one, other, PROBES.rounding, PROBES.rounding)
 
 
 def _attempt(call: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray | None:

@@ -1,7 +1,8 @@
 """Trained Stable-Baselines3 models as controllers.
 
 A policy's own code is run, so subclasses count. But `predict` switches it out of training mode, and
-`get_distribution` keeps changing one object, which threads cannot share. So each call runs a twin.
+`get_distribution` keeps changing one object, which threads cannot share. So each call runs a private view
+of the policy, which shares only its tensors.
 """
 
 import copy
@@ -18,28 +19,15 @@ from stable_baselines3.common import distributions
 
 from udrl.core.abilities import MasksActions, MayBlock
 from udrl.core.actions import Actions
-from udrl.core.policies.controllers import Controller, ModuleController
-from udrl.core.policies.lens import Lens, mask_source
-from udrl.core.policies.setting import Setting, check_raw_observations
-from udrl.core.policies.training import check_nothing_lost, check_spaces, lens_for
+from udrl.core.policies.controllers import ModuleController
+from udrl.core.policies.sb3_spaces import check_nothing_lost, check_spaces
+from udrl.core.policies.sb3_wrappers import ModelWrappers, mask_source, wrappers_to_apply
+from udrl.core.policies.setting import Setting
 from udrl.core.sampling import seeded_torch
 from udrl.core.stacks.layers import bases, normalizer_of, system_in
+from udrl.core.stacks.settings import PROBES
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.support.spaces import clipped
-
-# So many of `predict`'s actions are compared with ours, under the same random numbers.
-_COMPARED_ACTIONS = 512
-_ROUNDING = 1e-4
-
-
-def sb3_controller(model: Any, setting: Setting) -> Controller:
-    policy = getattr(model, "policy", model)
-    if not hasattr(policy, "controller"):
-        return SB3Controller(model, setting)
-    check_spaces(policy, setting._replace(interface=None))
-    check_raw_observations(setting.env, "UnbiasedPG scales its own inputs. It")
-    system = None if setting.env is None else system_in(bases(setting.env)[0])
-    return policy.controller(system)
 
 
 class SB3Controller(ModuleController):
@@ -58,59 +46,57 @@ class SB3Controller(ModuleController):
         self._connect()
         _warn_of_rounding(self.module.action_space, setting)
         self._masks = _masks_for(model, setting)
-        twin, seen = _twin(self.module), self._seen(setting.example)
-        if twin.predict(seen, deterministic=True)[1] is not None:
+        view, seen = _private_view(self.module), self._seen(setting.example)
+        if view.predict(seen, deterministic=True)[1] is not None:
             raise UnsupportedError(
                 f"{type(self.module).__name__} is recurrent: its action depends on the past, so the state alone "
                 "is not a Markov chain. Use a policy without memory, such as MlpPolicy."
             )
-        self._is_stochastic = hasattr(twin, "get_distribution") or hasattr(
-            getattr(twin, "actor", None), "action_dist"
-        )
-        self._squashes = self._is_stochastic and isinstance(
-            self._law(twin, seen, {}), distributions.SquashedDiagGaussianDistribution
-        )
+        actor = getattr(view, "actor", None)
+        self._is_stochastic = hasattr(view, "get_distribution") or hasattr(actor, "action_dist")
+        law = self._law(view, seen, {}) if self._is_stochastic else None
+        self._squashes = isinstance(law, distributions.SquashedDiagGaussianDistribution)
         self._check_action_wrappers()
 
     def _connect(self) -> None:
         """Work out the way from the system to the model, as it is now."""
         self._own_env = getattr(self._model, "env", None)
-        self._lens = lens_for(self._model, self._setting)
+        self._wrappers = wrappers_to_apply(self._model, self._setting)
         self._normalizer = normalizer_of(self._setting.env) or normalizer_of(self._own_env)
-        check_spaces(self._model, self._setting, self._lens)
-        check_nothing_lost(self._model, self._setting, self._normalizer)
+        check_spaces(self._model, self._setting, self._wrappers)
+        check_nothing_lost(self._model, self._setting, self._normalizer is not None)
 
     def _check_action_wrappers(self) -> None:
-        if self._lens is not None and self._lens.changes_actions and self._is_stochastic:
-            both_finite = self.actions.finite and self._lens.table is not None
+        if self._wrappers is not None and self._wrappers.changes_actions and self._is_stochastic:
+            both_finite = self.actions.finite and self._wrappers.table is not None
             if not both_finite and (self.actions.finite or self._own_actions.finite):
                 raise UnsupportedError(
-                    f"The model's own environment is wrapped in {self._lens.names}, which turns its random choice "
+                    f"The model's own environment is wrapped in {self._wrappers.names}, which turns its random choice "
                     f"in {self._own_actions.space} into one in {self.actions.space}. Train it without that wrapper."
                 )
 
     def parameters(self) -> list[torch.Tensor]:
         """A greedy choice, such as DQN's, has no gradient. Nor has an action that NumPy code transforms."""
         is_smooth = not (self.actions.finite or self._own_actions.finite)
-        is_smooth = is_smooth and (self._lens is None or self._lens.is_differentiable)
+        is_smooth = is_smooth and (self._wrappers is None or self._wrappers.is_differentiable)
         return super().parameters() if self._is_stochastic or is_smooth else []
 
     def forward(self, observations: np.ndarray) -> Any:
-        twin, seen = _twin(self.module), self._seen(observations)
+        view, seen = _private_view(self.module), self._seen(observations)
         if not self._is_stochastic:
-            chosen = self._sent(self._choice(twin, seen))
+            chosen = self._sent(self._choice(view, seen))
             if not self.actions.finite:
                 return chosen
             return torch.from_numpy(self.actions.controls(self.actions.checked(chosen, len(chosen)))).log()
-        parts = _parts(self._law(twin, seen, self._mask_option(observations)))
+        parts = _parts(self._law(view, seen, self._mask_option(observations)))
         if not self._own_actions.finite:
             return parts[0]
         logits = torch.cat([part.logits for part in parts], dim=1)
-        if self._lens is None or not self._lens.changes_actions:
+        if self._wrappers is None or not self._wrappers.changes_actions:
             return logits
-        assert self._lens.table is not None
+        assert self._wrappers.table is not None
         chances = self._own_actions.chances(self._own_actions.softmax(logits))
-        return self._regrouped(chances, self.actions.checked(self._lens.table, len(self._lens.table)))
+        return self._regrouped(chances, self.actions.checked(self._wrappers.table, len(self._wrappers.table)))
 
     def traced(self, observations: torch.Tensor) -> Any:
         raise TypeError("Its normalizers and wrappers work in NumPy.")
@@ -120,42 +106,41 @@ class SB3Controller(ModuleController):
         controls = chances @ torch.from_numpy(self.actions.controls(table))
         same_action = (table[:, None] == table).reshape(len(table), len(table), -1).all(axis=2)
         joint = controls[:, table.reshape(len(table), -1) + self.actions.offsets[:-1]].prod(dim=2)
-        if not torch.allclose(joint, chances @ torch.from_numpy(same_action).double(), atol=_ROUNDING**2):
+        if not torch.allclose(
+            joint, chances @ torch.from_numpy(same_action).double(), atol=PROBES.rounding_of_draws**2
+        ):
             raise UnsupportedError(
                 f"The wrappers of the model's own environment tie the choices in {self.actions.space} to each "
                 "other, and udrl needs them to be independent. Train the model without those wrappers."
             )
-        return (
-            controls.clamp(min=torch.finfo(torch.float64).tiny).log().masked_fill(controls == 0, -torch.inf)
-        )
+        logits = controls.clamp(min=torch.finfo(torch.float64).tiny).log()  # log(0) would spoil the gradient
+        return logits.masked_fill(controls == 0, -torch.inf)
 
     def finish(self, draws: np.ndarray) -> np.ndarray:
         return self._sent(torch.from_numpy(self._bounded(draws))).numpy()
 
     def check(self, observations: np.ndarray) -> None:
-        is_moved = getattr(self._model, "env", None) is not self._own_env
-        if is_moved or (self._lens is not None and self._lens.is_outdated(observations)):
+        has_new_env = getattr(self._model, "env", None) is not self._own_env
+        if has_new_env or (self._wrappers is not None and self._wrappers.is_outdated(observations)):
             self._connect()
-        if self._lens is not None and self._lens.check(observations) and not self._lens.changes_observations:
-            self._lens.changes_observations = True
+        wrappers = self._wrappers
+        if wrappers is not None and wrappers.check(observations) and not wrappers.changes_observations:
+            wrappers.changes_observations = True
             raise InputError(
-                f"{self._lens.names} in the model's own environment changes only rare observations, which came to "
+                f"{wrappers.names} in the model's own environment changes only rare observations, which came to "
                 "light in the middle of this call. They are applied from now on, so make the call again on this chain."
             )
         self._check_against_predict(observations)
 
-    @property
-    def _is_wrapped(self) -> bool:
-        return self._lens is not None and (self._lens.changes_observations or self._lens.changes_actions)
-
     def _check_against_predict(self, observations: np.ndarray) -> None:
-        count = _COMPARED_ACTIONS // len(observations) + 1
+        """Under the same random numbers, `predict` must take the actions that we draw."""
+        count = PROBES.first_rows // len(observations) + 1
         seen = _repeated(self._seen(observations), count)
         masks = _repeated(self._mask_option(observations), count)
-        owner = twin = _twin(self.module)
+        owner = view = _private_view(self.module)
         if self._model is not None and self._model is not self.module:
             owner = copy.copy(self._model)
-            owner.policy = twin
+            owner.policy = view
         # DQN explores in `predict`, which is no part of the policy that it learned.
         is_greedy = self._own_actions.finite and not self._is_stochastic
         with seeded_torch(0):
@@ -163,7 +148,7 @@ class SB3Controller(ModuleController):
         with seeded_torch(0):
             ours = self._own_draws(seen, masks)
         theirs = theirs.reshape(ours.shape)
-        differs = ~np.isclose(theirs, ours, rtol=_ROUNDING, atol=_ROUNDING).all(axis=1)
+        differs = ~np.isclose(theirs, ours, PROBES.rounding_of_draws, PROBES.rounding_of_draws).all(axis=1)
         if differs.any():
             row = differs.argmax()
             raise UnsupportedError(
@@ -174,10 +159,10 @@ class SB3Controller(ModuleController):
 
     def _own_draws(self, seen: Any, masks: dict[str, np.ndarray]) -> np.ndarray:
         """Actions in the model's own space, drawn in the way in which SB3 draws them."""
-        twin = _twin(self.module)
+        view = _private_view(self.module)
         if not self._is_stochastic:
-            return self._choice(twin, seen).numpy()
-        parts = _parts(self._law(twin, seen, masks))
+            return self._choice(view, seen).numpy()
+        parts = _parts(self._law(view, seen, masks))
         draws = [part.rsample() if part.has_rsample else part.sample() for part in parts]
         values = torch.cat([draw.reshape(len(draw), -1) for draw in draws], dim=1).numpy()
         return values if self._own_actions.finite else self._bounded(values)
@@ -186,28 +171,28 @@ class SB3Controller(ModuleController):
         """What the model is shown in these states."""
         if (interface := self._setting.interface) is not None:
             observations = interface.observations.batch(interface.own_part(observations))
-        if self._lens is not None and self._lens.changes_observations:
-            observations = self._lens.observe(observations)
+        if self._wrappers is not None:
+            observations = self._wrappers.observe(observations)
         return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
 
     def _mask_option(self, observations: np.ndarray) -> dict[str, np.ndarray]:
         return {} if self._masks is None else {"action_masks": self._masks(observations)}
 
-    def _law(self, twin: Any, seen: Any, masks: dict[str, np.ndarray]) -> Any:
-        inputs = twin.obs_to_tensor(seen)[0]
-        if hasattr(twin, "get_distribution"):
-            return twin.get_distribution(inputs, **masks)
-        twin.actor(inputs, deterministic=True)  # SAC's actor leaves its law behind
-        return twin.actor.action_dist
+    def _law(self, view: Any, seen: Any, masks: dict[str, np.ndarray]) -> Any:
+        inputs = view.obs_to_tensor(seen)[0]
+        if hasattr(view, "get_distribution"):
+            return view.get_distribution(inputs, **masks)
+        view.actor(inputs, deterministic=True)  # SAC's actor leaves its law behind
+        return view.actor.action_dist
 
-    def _choice(self, twin: Any, seen: Any) -> torch.Tensor:
+    def _choice(self, view: Any, seen: Any) -> torch.Tensor:
         """[batch, size]: a deterministic policy's action, in its own space."""
-        output = twin._predict(twin.obs_to_tensor(seen)[0], deterministic=True)
+        output = view._predict(view.obs_to_tensor(seen)[0], deterministic=True)
         output = output.reshape(len(output), -1)
         if self._own_actions.finite:
             return output
-        low, high = (torch.tensor(bound.ravel()) for bound in (twin.action_space.low, twin.action_space.high))
-        return low + (output + 1) * (high - low) / 2 if twin.squash_output else output.clamp(low, high)
+        low, high = (torch.tensor(bound.ravel()) for bound in (view.action_space.low, view.action_space.high))
+        return low + (output + 1) * (high - low) / 2 if view.squash_output else output.clamp(low, high)
 
     def _bounded(self, draws: np.ndarray) -> np.ndarray:
         """What `predict` makes of continuous draws."""
@@ -217,7 +202,7 @@ class SB3Controller(ModuleController):
         return self.module.unscale_action(draws.reshape(-1, *self._own_actions.shape)).reshape(draws.shape)
 
     def _sent(self, actions: torch.Tensor) -> torch.Tensor:
-        return actions if self._lens is None else self._lens.act(actions)
+        return actions if self._wrappers is None else self._wrappers.act(actions)
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers only run the policy. The model and the environments may hold open files."""
@@ -225,7 +210,9 @@ class SB3Controller(ModuleController):
         if self._normalizer is not None:  # its own `__getstate__` drops these, and fails without them
             state["_normalizer"] = object.__new__(type(self._normalizer))
             vars(state["_normalizer"]).update(vars(self._normalizer), class_attributes={}, returns=None)
-        return state | ({} if self._is_wrapped else {"_lens": None})
+        if self._wrappers and not (self._wrappers.changes_observations or self._wrappers.changes_actions):
+            state["_wrappers"] = None
+        return state
 
 
 def _warn_of_rounding(space: Any, setting: Setting) -> None:
@@ -238,19 +225,19 @@ def _warn_of_rounding(space: Any, setting: Setting) -> None:
         )
 
 
-def _twin(module: Any, twins: dict[int, Any] | None = None) -> Any:
+def _private_view(module: Any, views: dict[int, Any] | None = None) -> Any:
     """The module in evaluation mode, with the same tensors but with attributes and distributions of its own."""
-    twins = {} if twins is None else twins
+    views = {} if views is None else views
     if module is None or isinstance(module, torch.jit.ScriptModule):  # its mode is in compiled code
         return module
-    if id(module) not in twins:
-        twin = twins[id(module)] = object.__new__(type(module))
-        fields = vars(twin)
+    if id(module) not in views:
+        view = views[id(module)] = object.__new__(type(module))
+        fields = vars(view)
         fields.update(vars(module), training=False, _buffers=dict(module._buffers))
-        fields["_modules"] = {name: _twin(child, twins) for name, child in module._modules.items()}
+        fields["_modules"] = {name: _private_view(child, views) for name, child in module._modules.items()}
         if "action_dist" in fields:
             fields["action_dist"] = copy.copy(fields["action_dist"])
-    return twins[id(module)]
+    return views[id(module)]
 
 
 def _repeated(batch: Any, count: int) -> Any:
@@ -273,9 +260,7 @@ def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarra
         return setting.interface.masks
     sources = [mask_source(env) for env in (setting.env, getattr(model, "env", None))]
     sources = [source for source in sources if source is not None and system_in(bases(source)[0]) is not None]
-    own = [
-        source for source in sources if not getattr(source.action_masks, "__module__", "").startswith("udrl.")
-    ]
+    own = [each for each in sources if not getattr(each.action_masks, "__module__", "").startswith("udrl.")]
     system = system_in(bases(setting.env)[0])
     if not own and isinstance(system, MayBlock):
         return system.useful_options
@@ -286,7 +271,7 @@ def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarra
             "The model takes action masks, but no udrl environment here has an action_masks method. Pass the "
             "environment in the ActionMasker that the model was trained with."
         )
-    return Lens((own or sources)[0]).masks
+    return ModelWrappers((own or sources)[0]).masks
 
 
 def _above_levels(coordinates: np.ndarray, levels: np.ndarray, observations: np.ndarray) -> np.ndarray:

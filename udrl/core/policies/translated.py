@@ -9,9 +9,10 @@ from torch import nn
 from torch.distributions import Categorical
 
 from udrl.compiled.dense import MASKED
+from udrl.compiled.states import distinct
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ModuleController
-from udrl.core.policies.functions import FunctionController
+from udrl.core.policies.functions import FunctionController, without_recurrent_state
 from udrl.support.flat import Interface
 
 
@@ -37,15 +38,17 @@ class TranslatedFunction(FunctionController):
 
     def _by_row(self, observations: np.ndarray) -> np.ndarray:
         """Finite observations repeat, and each is asked about once."""
-        rows, places = np.unique(observations, axis=0, return_inverse=True)
+        if observations.dtype.kind == "f":
+            rows, places = np.unique(observations, axis=0, return_inverse=True)
+        else:
+            rows, places = distinct(observations)
         own = self._interface.observations.values(self._interface.own_part(rows))
         output = np.array([self._as_row(self._own_function(observation)) for observation in own])
         return self._controls(output, rows)[places.ravel()]
 
     def _as_row(self, answer: Any) -> np.ndarray:
         own = self._interface.actions
-        if isinstance(answer, tuple) and len(answer) == 2 and answer[1] is None:
-            answer = answer[0]  # SB3's predict adds a recurrent state
+        answer = without_recurrent_state(answer)
         if isinstance(answer, dict | tuple) and own.parts:
             return own.rows(answer)[0]
         numbers = np.array(answer).ravel()

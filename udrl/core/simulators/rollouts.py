@@ -80,9 +80,10 @@ class Rollouts:
 
     def _run(self, actions: np.ndarray, count: int) -> list[Transition]:
         """Reset, take these actions, and return `count` of the transitions."""
-        stepper, taken = self.stepper, []
+        stepper = self.stepper
         times = set(np.linspace(0, len(actions) - 1, count).astype(int).tolist())
         seeds = self._rng.integers(SEEDS, size=len(actions)).tolist()
+        taken: list[Transition] = []
         ends_at: list[int] = []
         is_past_limit = False
         with self._from_start():

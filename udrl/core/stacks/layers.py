@@ -1,4 +1,7 @@
-"""The layers of an environment: wrappers and vectors, Gymnasium's or SB3's, down to the bases."""
+"""The layers of an environment: wrappers and vectors, Gymnasium's or SB3's, down to the bases.
+
+A base is a layer with nothing inside it. A layer is faithful if it is known to pass every step on as it is.
+"""
 
 import sys
 from collections.abc import Iterator

@@ -2,6 +2,9 @@
 
 `copy.deepcopy` will not do. It fails on an open file, leaves a closure pointing at the original, and obeys
 `__getstate__`, with which `VecNormalize` drops what it wraps.
+
+Nor will the copies of `simulators`. Those borrow the user's globals while they run, and may write to files. A replica
+runs beside its original, with which it is compared, so it gets globals of its own and writes nothing.
 """
 
 import copy
@@ -11,30 +14,19 @@ import random
 from collections import deque
 from enum import Enum
 from functools import cache, partial
-from types import CellType, FunctionType, MethodType, ModuleType
+from types import CellType, FunctionType, MethodType, ModuleType, NoneType
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
-_SHARED = (
-    type,
-    Enum,
-    ModuleType,
-    str,
-    bytes,
-    int,
-    float,
-    type(None),
-    np.generic,
-    torch.Tensor,
-    torch.nn.Module,
-)
+from udrl.core.stacks.settings import PROBES
+
+_SHARED = (type, Enum, ModuleType, str, bytes, int, float, NoneType, np.generic, torch.Tensor, nn.Module)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # An object with one of these methods leads out of the process.
 _OUTLETS = ("write", "writerow", "send")
-# A longer collection is a record. Its entries are shared, since copying them would take long.
-_MOST_ENTRIES = 1024
 
 
 class Muted:
@@ -92,7 +84,7 @@ class Replicas:
 
     def _collection(self, original: Any) -> Any:
         replica = self._keep(original, copy.copy(original))
-        if len(original) <= _MOST_ENTRIES or hasattr(next(iter(original)), "step"):
+        if len(original) <= PROBES.most_copied_entries or hasattr(next(iter(original)), "step"):
             for key, entry in list(original.items() if isinstance(original, dict) else enumerate(original)):
                 replica[key] = self(entry)
         return replica

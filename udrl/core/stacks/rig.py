@@ -1,4 +1,4 @@
-"""A replica of an environment, with its dynamics in our hands.
+"""A replica of an environment, whose dynamics are replaced by a script.
 
 We choose the state that each step leads to. So the wrappers can be shown any state, and we see both what
 they hand to the dynamics and what they make of the result.
@@ -38,13 +38,13 @@ _IN_USE = threading.RLock()
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """Run rigs within this. It keeps threads apart, and drops what wrappers print."""
+    """Step replicas within this. It keeps threads apart, and drops what wrappers print."""
     with _IN_USE, contextlib.redirect_stdout(io.StringIO()):
         yield
 
 
 class Step(NamedTuple):
-    """One step, with an entry for each copy in the environment."""
+    """One step, with an entry for each member of the environment."""
 
     observations: list[Any]
     rewards: np.ndarray
@@ -61,6 +61,7 @@ class Rig:
         replicas = Replicas()
         self.env = replicas(env)
         self._is_vector = hasattr(type(env), "step_wait") or "num_envs" in dir(env)
+        #: How many members it has.
         self.copies = env.num_envs if self._is_vector else 1
         self._targets = np.zeros((0, 0))
         self._states: list[np.ndarray] = []
@@ -83,7 +84,7 @@ class Rig:
         return self
 
     def step(self, actions: np.ndarray, targets: np.ndarray) -> Step:
-        """Take one action in each copy, and let the dynamics lead to `targets`."""
+        """Take one action in each member, and let the dynamics lead to `targets`."""
         self._targets = targets
         if not self._is_reset:
             self.env.reset()
@@ -102,6 +103,7 @@ class Rig:
         )
 
     def _move(self, states: np.ndarray, actions: np.ndarray, rng: Any = None) -> np.ndarray:
+        """It stands in for `System.step`: it notes its arguments, and returns the next of the targets."""
         rows = np.arange(len(self._states), len(self._states) + len(states)) % len(self._targets)
         self._states += list(states.copy())
         self._actions += list(np.array(actions))
@@ -109,24 +111,26 @@ class Rig:
 
     def _replace_dynamics(self, base: Any) -> None:
         """For a base without a system, whose states are its observations."""
-        if hasattr(type(base), "step_wait"):
-            count = base.num_envs
+
+        def step(action: Any) -> tuple[Any, ...]:
+            [observation] = _observed(base, self._move(self._targets[:1], np.array([action])))
+            return observation, 0.0, False, False, {}
+
+        def step_vector() -> tuple[Any, ...]:
+            observations, count = _observed(base, self._move(self._targets, base.actions)), base.num_envs
+            return observations, np.zeros(count), np.zeros(count, bool), [{} for _ in range(count)]
+
+        if hasattr(type(base), "step_wait"):  # one of SB3's vectors
             base.step_async = partial(setattr, base, "actions")
-            base.step_wait = lambda: (
-                _observed(base, self._move(self._targets, base.actions)),
-                *(np.zeros(count), np.zeros(count, bool), [{} for _ in range(count)]),
-            )
+            base.step_wait = step_vector
             base.reset = lambda: _observed(base, self._targets)
         else:
-            base.step = lambda action: (
-                _observed(base, self._move(self._targets[:1], np.array([action])))[0],
-                *(0.0, False, False, {}),
-            )
+            base.step = step
             base.reset = lambda **options: (_observed(base, self._targets)[0], {})
 
 
 def untapped(system: System) -> System:
-    """A rig's system as it is by now, with its own step again."""
+    """A replica's system as it is by now, with its own step again."""
     own = copy.copy(system)
     vars(own).pop("step", None)
     vars(own).pop("paid_step", None)

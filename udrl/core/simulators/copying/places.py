@@ -256,7 +256,7 @@ class Places:
         """
         holders = self._holders.values()
         # The object that is now at each holder's path. The roots cannot have been replaced.
-        present = {holder.path: holder.owner for holder in holders if len(holder.path) == 1}
+        present: dict[Path, Any] = {each.path: each.owner for each in holders if len(each.path) == 1}
         changed: list[Path] = []
         rebound = [each for holder in holders for each in self._rebound(holder, present, changed)]
         moved = [each for each in holders if present.get(each.path, each.owner) is not each.owner]
