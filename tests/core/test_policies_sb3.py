@@ -15,7 +15,7 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecFrameStack, VecNormalize
 
 import udrl
 from udrl.agents import UnbiasedPG
@@ -129,6 +129,31 @@ def test_wrappers_of_the_models_own_environment_are_applied():
     env = wrappers.TransformObservation(queues(), lambda jobs: {"jobs": jobs.clip(0, 9)}, named)
     model = model_of(PPO, env, "MultiInputPolicy")
     assert_controls(udrl.closed_loop(queues(), model), JOBS, chances(model, {"jobs": JOBS.clip(0, 9)}))
+
+
+class Logged(gym.Env):
+    """It has the spaces of `queues`, and no dynamics that udrl knows."""
+
+    observation_space, action_space = queues().observation_space, queues().action_space
+
+
+@pytest.mark.parametrize("in_vector", [False, True])
+def test_so_are_those_around_an_environment_without_known_dynamics(in_vector):
+    class Halved(VecEnvWrapper):
+        def reset(self):
+            return self.venv.reset() / 2
+
+        def step_wait(self):
+            jobs, *rest = self.venv.step_wait()
+            return jobs / 2, *rest
+
+    bounds = spaces.Box(0, 99, (2,))
+    if in_vector:
+        env = Halved(DummyVecEnv([Logged] * 2), bounds)
+    else:
+        env = wrappers.TransformObservation(Logged(), lambda jobs: jobs / 2, bounds)
+    model = model_of(PPO, env)
+    assert_controls(udrl.closed_loop(queues(), model), JOBS, chances(model, JOBS / 2))
 
 
 def test_gymnasiums_normalizer_is_followed_from_call_to_call():

@@ -484,3 +484,25 @@ class Misdeclared(Queue):
 def test_what_has_no_answer_is_refused_with_its_cause(make, message):
     with pytest.raises((udrl.InputError, udrl.UnsupportedError), match=message):
         udrl.closed_loop(make, 0)
+
+
+class Spins(gym.Env):
+    observation_space, action_space = gym.spaces.Box(-1, 1, (1,)), gym.spaces.Discrete(1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.angle = 0.5
+        return np.cos([self.angle], dtype=np.float32), {}
+
+    def step(self, action):
+        self.angle += 2 * self.np_random.normal()
+        return np.cos([self.angle]).astype(np.float32), -1 - np.cos(self.angle), False, False, {}
+
+
+def test_an_angle_is_kept_within_one_turn():
+    system, rng = SimulatorEnv(Spins).system, np.random.default_rng(0)
+    states = np.tile(system.start, (100, 1))
+    for _ in range(10):
+        states = system.step(states, np.zeros(100, int), rng)
+    assert 3 < abs(states[:, -1]).max() <= np.pi
+    assert states[:, 0] == pytest.approx(np.cos(states[:, -1]), abs=1e-6)
