@@ -126,7 +126,7 @@ def test_many_holes_are_named_and_nights_and_weekends_are_not():
     came = pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.uniform(0, 70, 20_000), "D")
     log = pd.DataFrame({"arrival": came, "stay": 5})[(came.day_of_week < 5) & came.hour.isin(range(9, 17))]
     assert Transitions.from_events(log, stay="stay", stay_unit="min").notes == ()
-    with pytest.warns(UdrlWarning, match="Nobody arrives .* nor in [6-9] more such stretches"):
+    with pytest.warns(UdrlWarning, match="Nobody arrives .* nor in [6-9] more such periods"):
         Transitions.from_events(log[log["arrival"].dt.day % 6 > 0], stay="stay", stay_unit="min")
 
 

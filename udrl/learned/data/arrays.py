@@ -1,4 +1,4 @@
-"""From whatever holds a user's numbers to matrices with one row per step."""
+"""Turn arrays, frames and lists of episodes into matrices with one row per step."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,9 +9,9 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.reading.table import name_key
+from udrl.learned.data.settings import LOGS
 
 _NEXT = re.compile(r"^(?:next|new) |[ .](?:next|new|after|t\+1)$")
-_LONGEST_REGISTER = 8  # more columns than this that shift by one are rather an episode's steps
 
 
 def matrix(name: str, values: Any) -> np.ndarray:
@@ -40,7 +40,7 @@ def column_names(kind: str, given: Sequence[str] | None, source: Any, count: int
 
 
 def in_order_of(names: Any, values: Any) -> Any:
-    """A data frame that has these names, or their likes with "next", in their order. Anything else as it is."""
+    """Put a data frame's columns in the order of these names, where next_x matches x. Leave anything else as it is."""
     if names is None or not isinstance(values, pd.DataFrame):
         return values
     wanted, found = [str(name) for name in np.ravel(names)], [str(name) for name in values.columns]
@@ -72,7 +72,7 @@ def row_label_notes(states: Any, **others: Any) -> list[str]:
 
 
 def as_frame(rows: Any) -> Any:
-    """Rows that label their own cells, as dictionaries and a frame's rows do, as a frame. Anything else as it is."""
+    """Make a frame of rows that label their own cells, as dictionaries do. Leave anything else as it is."""
     if not isinstance(rows, list | tuple) or not rows:
         return rows
     is_labelled = all(
@@ -83,7 +83,7 @@ def as_frame(rows: Any) -> Any:
 
 
 def joined_episodes(states: Any, actions: Any, next_states: Any) -> tuple[Any, Any, Any, list[int]]:
-    """The three with their episodes end to end, and the episodes' lengths. Rows of steps stay as they are."""
+    """Lay the episodes of each argument end to end, and give their lengths too. Rows of steps stay as they are."""
     lengths = _episode_lengths(states, next_states)
     if not lengths:
         return states, actions, next_states, []
@@ -96,7 +96,9 @@ def joined_episodes(states: Any, actions: Any, next_states: Any) -> tuple[Any, A
 
 def shape_notes(shape: tuple[int, ...], states: np.ndarray, next_states: np.ndarray) -> list[str]:
     """What to say if an array of this shape, which became the rows `states`, may have held episodes."""
-    is_shifted = states.shape[1] > _LONGEST_REGISTER and np.array_equal(states[:, 1:], next_states[:, :-1])
+    is_shifted = states.shape[1] > LOGS.most_shifted_columns and np.array_equal(
+        states[:, 1:], next_states[:, :-1]
+    )
     if len(shape) > 2 and shape[1] > 1:
         fix = "If they are episodes or parallel copies, give arrays of [episodes, steps, columns], in time order."
     elif is_shifted and not np.array_equal(states[1:], next_states[:-1]):
@@ -178,7 +180,7 @@ def _episode_lengths(states: Any, next_states: Any) -> list[int]:
 
 
 def _share_following(episodes: Any, next_episodes: Any) -> float:
-    """How many of the steps within episodes start where the one before ended."""
+    """The share of the steps within episodes that start where the one before ended."""
     follows = []
     for episode, next_episode in zip(episodes, next_episodes, strict=True):
         if len(episode) > 1:

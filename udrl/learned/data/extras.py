@@ -1,23 +1,21 @@
-"""The heavy readers, which are installed only on request."""
+"""Say how to install the heavy readers, which are optional extras."""
 
-import importlib
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from udrl.errors import InputError
 
 _REQUIREMENTS = {"excel": "openpyxl", "minari": '"minari[hdf5]"', "parquet": "pyarrow"}
 
 
-def imported(module: str, extra: str, needed_by: str) -> Any:
+@contextmanager
+def needs_extra(extra: str, needed_by: str) -> Iterator[None]:
+    """Turn a failed import into an error with the install command."""
     try:
-        return importlib.import_module(module)
+        yield
     except ImportError as error:
-        raise missing_extra(extra, needed_by, error) from error
-
-
-def missing_extra(extra: str, needed_by: str, error: ImportError) -> InputError:
-    # udrl is not on PyPI, where its name may be a stranger's.
-    return InputError(
-        f"{needed_by} needs a package that is not installed ({error}). Run `pip install {_REQUIREMENTS[extra]}`, "
-        f'or `pip install ".[{extra}]"` in the folder of udrl\'s source.'
-    )
+        # udrl is not on PyPI, where its name may be a stranger's.
+        raise InputError(
+            f"{needed_by} needs a package that is not installed ({error}). Run `pip install {_REQUIREMENTS[extra]}`, "
+            f'or `pip install ".[{extra}]"` in the folder of udrl\'s source.'
+        ) from error

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from udrl.errors import InputError
+from udrl.learned.data.settings import LOGS
 from udrl.support.validation import whole_number
 
 #: For each column, the text that its codes 0, 1, ... stand for. A column of numbers has none.
 Labels = tuple[tuple[str, ...], ...]
 CLOCK = "clock"
-_MOST_LAGS = 2500  # a week of five-minute steps fits
 _SAME_CODES = "Join the two tables before you read them, so that a code means the same in both"
 _MUST_AGREE = {
     "step_seconds": ("the seconds in a step", "Resample one of them"),
@@ -114,9 +114,10 @@ class Layout:
 
 
 def checked_lags(lags: Any) -> int:
-    if whole_number("lags", lags) > _MOST_LAGS:
+    if whole_number("lags", lags) > LOGS.most_lags:
         raise InputError(
-            f"lags={lags!r} is above the limit of {_MOST_LAGS:,}. Give fewer, and a pattern that repeats with cycle=."
+            f"lags={lags!r} is above the limit of {LOGS.most_lags:,}. Give fewer, and a pattern that repeats "
+            "with cycle=."
         )
     return int(lags)
 

@@ -18,17 +18,17 @@ from udrl.learned.data.arrays import (
     row_label_notes,
     shape_notes,
 )
-from udrl.learned.data.codes import stray_notes
 from udrl.learned.data.layout import Layout
+from udrl.learned.data.outliers import outlier_notes
 from udrl.learned.data.reading.opening import Dialect
 from udrl.learned.data.reading.table import counted
+from udrl.learned.data.reading.values import Missing
 from udrl.learned.data.sources.events import read_events
 from udrl.learned.data.sources.logs import Columns, Request, listed, read_log
 from udrl.learned.data.sources.minari import read_minari
 from udrl.learned.data.sources.steps import Steps
 from udrl.learned.data.sources.timeline import duration
 from udrl.learned.data.sources.unnamed_time import index_notes
-from udrl.learned.data.sources.values import Missing
 from udrl.learned.data.sources.visits import VisitColumns
 from udrl.support.archives import read_npz
 from udrl.support.files import PathLike, atomic_write
@@ -186,7 +186,7 @@ class Transitions:
         ends = np.flatnonzero(np.append(self._run_starts()[1:], True))
         named = [np.append(self.states[:, at], self.next_states[ends, at]) for at in range(self.layout.named)]
         names = self.state_names[: self.layout.named] + self.action_names
-        return tuple(dict.fromkeys(self._notes + stray_notes(names, [*named, *self.controls.T])))
+        return tuple(dict.fromkeys(self._notes + outlier_notes(names, [*named, *self.controls.T])))
 
     @property
     def controls(self) -> np.ndarray:
@@ -194,7 +194,7 @@ class Transitions:
         return np.empty((len(self), 0)) if self.actions is None else self.actions
 
     def runs(self) -> list[slice]:
-        """The unbroken stretches of time: within each, a step starts where the one above it ended.
+        """The unbroken runs of steps. Within each, a step starts where the one above it ended.
 
         Returns:
             Slices of the rows, in order, that together hold every row.
@@ -371,7 +371,7 @@ class Transitions:
         """Count who is present at regular times, from a log with one row per customer.
 
         The times are round ones, from `start` to `end`. By default, that is from the first arrival to the last, but
-        for stray dates. A customer counts from the moment of arrival, and no longer at that of departure. The
+        for outlying dates. A customer counts from the moment of arrival, and no longer at that of departure. The
         arguments after `longest_stay` are those of `from_csv`.
 
         Args:

@@ -1,1 +1,1 @@
-"""From a file or a data frame to columns, and from their cells to numbers, labels and times."""
+"""Turn a file or a data frame into columns, and their cells into numbers, labels and times."""

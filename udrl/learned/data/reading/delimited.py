@@ -1,7 +1,8 @@
 """Read a delimited text file, however it was saved.
 
-The names that the caller wants identify the header, and with it the separator and the title rows. The few lines
-that are not shaped like the header are looked at one by one, and pandas parses the rest.
+The names that the caller wants identify the header, and with it the separator and the title rows. pandas parses the
+records. It would pad a short row, cut a long one and lose the row numbers without a word, so a scan of the bytes first
+finds the few lines that are not shaped like the header, and the csv module looks at those one by one.
 """
 
 import csv
@@ -19,19 +20,11 @@ import pandas as pd
 from udrl.errors import InputError
 from udrl.learned.data.reading.numerals import proven_mark
 from udrl.learned.data.reading.selection import chosen_columns, sampled_records
-from udrl.learned.data.reading.table import (
-    HEADER_SEARCH_ROWS,
-    Table,
-    Wanted,
-    name_key,
-    position,
-    repeats_header,
-)
+from udrl.learned.data.reading.table import Table, Wanted, count_names, name_key, position, repeats_header
+from udrl.learned.data.settings import LOGS
 from udrl.support.files import PathLike
 
 _SEPARATORS = ",;\t| "
-_HEADER_SEARCH_BYTES = 2_000_000
-_FIRST_LINES = 100  # show whether rows have names
 _USUAL_MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "-", "?"]
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[ T][\d:.]+Z?)?")
 _MAY_BE_THOUSANDS = re.compile(rb"\.\d{3}(?<=\d.\d{3})(?!\d)")
@@ -41,12 +34,14 @@ _NEWLINE, _QUOTE = b'\n"'
 class _Body:
     """The lines below the header, which count from 0."""
 
-    def __init__(self, path: PathLike, content: bytes, separator: str, header_row: int) -> None:
+    def __init__(
+        self, path: PathLike, content: bytes, separator: str, header_row: int, header: list[str]
+    ) -> None:
         text = b"".join(content.split(b"\n", header_row)[header_row:])
         if separator == " ":  # columns may be aligned
             text = re.sub(rb"(?m)^[ \t]+|[ \t]+$|(?<= ) +", b"", text)
         self.text = text if text.endswith(b"\n") else text + b"\n"
-        self.path, self.separator, self.first_row = path, separator, header_row + 1
+        self.path, self.separator, self.header, self.first_row = path, separator, header, header_row + 1
         self.bytes = np.frombuffer(self.text, np.uint8)
         self.starts = np.append(0, np.flatnonzero(self.bytes == _NEWLINE) + 1)
         self.lengths = np.diff(self.starts)
@@ -68,7 +63,7 @@ class _Body:
             yield slice(line, end), [field.strip() for field in fields]
 
     def odd_lines(self, header: list[str]) -> np.ndarray:
-        """Those that need a closer look. Blank ones do not."""
+        """The lines that may be no plain records, except for blank ones."""
         return np.flatnonzero(
             (self._are_ragged(len(header)) | self._lack_values(header)) & (self.lengths > 1)
         )
@@ -77,25 +72,25 @@ class _Body:
         """Whether each line has another number of cells, or an open quote."""
         separator = self.separator.encode()
         # Without the cells' own bytes, only the separators of a regular line are left.
-        skeleton = self.text.translate(None, bytes(set(range(256)) - {*separator, _QUOTE, _NEWLINE}))
-        if _QUOTE in skeleton:
-            skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
-        marks = np.frombuffer(skeleton, np.uint8)
+        punctuation = self.text.translate(None, bytes(set(range(256)) - {*separator, _QUOTE, _NEWLINE}))
+        if _QUOTE in punctuation:
+            punctuation = re.sub(rb'"[^"\n]*"', b"", punctuation.replace(b'""', b""))
+        marks = np.frombuffer(punctuation, np.uint8)
         ends = np.flatnonzero(marks == _NEWLINE)
         surplus = np.diff(ends, prepend=-1) - width
         is_odd = surplus != 0
-        # One more is no fault if it is empty, and comes last.
+        # One cell more is no fault if it is empty and comes last.
         is_odd[is_odd] = (surplus[is_odd] != 1) | (self.bytes[self.starts[1:][is_odd] - 2] != ord(separator))
-        if _QUOTE in skeleton:
+        if _QUOTE in punctuation:
             is_odd[np.searchsorted(ends, np.flatnonzero(marks == _QUOTE))] = True
         return is_odd
 
     def _lack_values(self, header: list[str]) -> np.ndarray:
-        """Whether each line has no letter or digit, or only the header's."""
+        """Whether each line has no letter or digit, or has only those of the header."""
         no_word, written = rb"[^0-9A-Za-z\n]*+", " ".join(header).strip().encode()
         words = no_word.join(re.findall(rb"[0-9A-Za-z]+", written))
         valueless = re.compile(rb"%b(?i:%b%b)?\n" % (no_word, words, no_word))
-        # Nearly every line of data begins or ends with a digit that the header does not.
+        # Nearly every record begins or ends with a digit that the header does not, which spares it the slow match.
         is_unproven = np.ones(256, dtype=bool)
         is_unproven[list(set(b"0123456789") - set(written[:1] + written[-1:]))] = False
         lacks = is_unproven[self.bytes[self.starts[:-1]]]
@@ -112,29 +107,31 @@ def read_delimited(path: PathLike, content: bytes, wanted: Wanted, decimal: str 
     separator, header_row, header = _find_header(path, content, wanted.names)
     for name in wanted.names:
         position(path, header, name, header_row)
-    body, keys = _Body(path, content, separator, header_row), [name_key(name) for name in header]
-    header, notes = _with_row_names(body, header, keys)
+    body = _Body(path, content, separator, header_row, header)
+    header, notes = _with_row_names(body)
     width = max((at + 1 for at, name in enumerate(header) if name_key(name)), default=1)
 
-    lines, text, marked = _sorted_lines(body, header, keys, width)
+    lines, text, marked = _classify_lines(body, header, width)
     if not len(lines):
         raise InputError(f"{path} has no rows below its header in row {header_row}. Give a file with data.")
+
+    # A sample of the records shows which columns are needed, and how pandas should read them.
     rows = [fields[:width] for _, fields in body.records(lines[sampled_records(len(lines))])]
     sample = dict(enumerate(itertools.zip_longest(*rows, fillvalue="")))
     columns = chosen_columns(path, header, sample, wanted)
     values, times, episodes = ([position(path, header, name) for name in names] for names in wanted)
     decimal = decimal or proven_mark(cell for at in values for cell in sample[at])
-
     # pandas reads these as times without making text of them first, which is several times quicker.
     dated = [
         at for at in columns if at not in values + episodes and all(map(_ISO_TIME.fullmatch, sample[at]))
     ]
-    as_text = set(episodes)  # as numbers, 1.1 and 1.10 would be one
+    as_text = set(episodes)  # As numbers, 1.1 and 1.10 would be one episode.
     if decimal == separator or (decimal is None and _points_may_group(text, separator)):
         as_text |= {*values, *times} - set(dated)
+
     parse = functools.partial(_parsed, path, text, separator, decimal or ".", width, columns)
     frame = parse(as_text, dated)
-    # pandas types a long column piece by piece.
+    # pandas types a long column piece by piece. If the pieces disagree, the whole column is read again as text.
     if mixed := {at for at in columns if pd.api.types.infer_dtype(frame[at]).startswith("mixed")}:
         frame = parse(as_text | mixed, [at for at in dated if at not in mixed])
     if len(frame) != len(lines):
@@ -175,18 +172,18 @@ def _parsed(
         raise _open_quote(path, "a quoted cell runs on to the end of the file") from None
 
 
-def _sorted_lines(
-    body: _Body, header: list[str], keys: list[str], width: int
+def _classify_lines(
+    body: _Body, header: list[str], width: int
 ) -> tuple[np.ndarray, bytes, dict[str, list[int]]]:
     """The lines at which records begin, the text of those records, and the rows of the other kinds."""
     is_kept = body.lengths > 1
     is_start, is_blank = is_kept.copy(), ~is_kept
-    marked: dict[str, list[int]] = {"restarts": [], "gaps": [], "spaced": []}
+    marked: dict[str, list[int]] = {"restarts": [], "empty_rows": [], "blank_lines": []}
     for lines, fields in body.records(body.odd_lines(header).tolist()):
         row, is_record = body.first_row + lines.start, False
         if not any(fields):
-            marked["gaps" if len(fields) > 1 or width == 1 else "spaced"].append(row)
-        elif repeats_header(fields, keys):
+            marked["empty_rows" if len(fields) > 1 or width == 1 else "blank_lines"].append(row)
+        elif repeats_header(fields, body.header):
             marked["restarts"].append(row)
         elif len(fields) >= width and not any(fields[len(header) :]):
             is_record = True
@@ -197,31 +194,31 @@ def _sorted_lines(
             )
         is_kept[lines], is_blank[lines], is_start[lines] = is_record, False, False
         is_start[lines.start] = is_record
-    blank = "gaps" if width == 1 else "spaced"
+    blank = "empty_rows" if width == 1 else "blank_lines"
     marked[blank] = sorted(marked[blank] + (np.flatnonzero(is_blank) + body.first_row).tolist())
     text = body.text if is_kept.all() else body.bytes[np.repeat(is_kept, body.lengths)].tobytes()
     return np.flatnonzero(is_start), text, marked
 
 
-def _with_row_names(body: _Body, header: list[str], keys: list[str]) -> tuple[list[str], tuple[str, ...]]:
+def _with_row_names(body: _Body) -> tuple[list[str], tuple[str, ...]]:
     """R's `write.table` starts each row with its name, and gives that column no header."""
     rows = [
         fields
-        for _, fields in body.records(range(_FIRST_LINES))
-        if any(fields) and not fields[0].startswith("#") and not repeats_header(fields, keys)
+        for _, fields in body.records(range(LOGS.head_rows))
+        if any(fields) and not fields[0].startswith("#") and not repeats_header(fields, body.header)
     ]
-    if {len(fields) for fields in rows} != {len(keys) + 1} or not any(fields[-1] for fields in rows):
-        return header, ()
+    if {len(fields) for fields in rows} != {len(body.header) + 1} or not any(fields[-1] for fields in rows):
+        return body.header, ()
     names = {fields[0] for fields in rows}
     quoted, numbered = body.text.startswith(b'"'), all(map(str.isdigit, names))
     # Between commas, a decimal comma in every row would look the same.
     if len(names) < len(rows) or not (quoted or (numbered and body.separator != ",")):
-        return header, ()
+        return body.header, ()
     note = (
         f"{body.path}: each row has one cell more than the header, so its first cell ({rows[0][0]!r}) was taken "
         "for its name, as R writes it. If that is wrong, complete the header."
     )
-    return ["", *header], () if quoted and numbered else (note,)
+    return ["", *body.header], () if quoted and numbered else (note,)
 
 
 def _points_may_group(text: bytes, separator: str) -> bool:
@@ -250,9 +247,8 @@ def _swallows_rows(fields: list[str], separator: str) -> bool:
 
 def _find_header(path: PathLike, content: bytes, names: Sequence[str]) -> tuple[str, int, list[str]]:
     """The separator, the row and the fields of the first line that holds every name."""
-    wanted = {name_key(name) for name in names}
-    start = io.TextIOWrapper(io.BytesIO(content[:_HEADER_SEARCH_BYTES]), encoding="utf-8", errors="ignore")
-    lines = itertools.islice(start, HEADER_SEARCH_ROWS)
+    start = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8")
+    lines = itertools.islice(start, LOGS.head_rows)
     candidates = [
         (separator, row, fields)
         for row, line in enumerate(lines, start=1)
@@ -265,11 +261,11 @@ def _find_header(path: PathLike, content: bytes, names: Sequence[str]) -> tuple[
 
     # A title may mention the names too, but the line below it is not cut like it.
     widths_below = [len(fields) for *_, fields in candidates[len(_SEPARATORS) :]] + [0] * len(_SEPARATORS)
-    merits = [
-        (len(wanted & set(map(name_key, fields))), below == len(fields) > 1, separator != " ")
+    scores = [
+        (count_names(fields, names), below == len(fields) > 1, separator != " ")
         for (separator, _, fields), below in zip(candidates, widths_below, strict=True)
     ]
-    separator, row, fields = candidates[merits.index(max(merits))]
+    separator, row, fields = candidates[scores.index(max(scores))]
     if len(fields) == 1:
         separator = "\t"  # in a single column, a comma belongs to the number
     return separator, row, [field.strip() for field in fields]

@@ -1,4 +1,4 @@
-"""The table of a data frame, a Parquet file, or a folder of those."""
+"""Read the table of a data frame, a Parquet file, or a folder of Parquet files."""
 
 import re
 from collections.abc import Mapping
@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
-from udrl.learned.data.extras import imported
-from udrl.learned.data.reading.selection import SAMPLED_ROWS, chosen_columns, sample_of
+from udrl.learned.data.extras import needs_extra
+from udrl.learned.data.reading.selection import chosen_columns, sample_of
 from udrl.learned.data.reading.table import Table, Wanted, exact_position, name_key
+from udrl.learned.data.settings import LOGS
 
 _PARQUET_START = re.compile(rb"PAR1[\x00-\x08\x0e-\x1f]")  # a header may start with these letters too
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -42,7 +43,7 @@ def read_parquet(path: Any, file: Any, wanted: Wanted) -> Table:
 
 
 def read_parquet_folder(folder: Path, wanted: Wanted) -> Table:
-    """Its files end to end, part-2 before part-10. A folder such as site=north gives those within it a column."""
+    """Join its files, with part-2 before part-10. A subfolder such as site=north gives its files a column."""
     if (folder / "_delta_log").exists():
         raise InputError(
             f"{folder} is a Delta table, whose files may hold deleted rows. Give its data frame."
@@ -71,19 +72,20 @@ def _natural_order(path: Path) -> str:
 
 def _parquet_frame(path: Any, file: Any, wanted: Wanted, keys: Mapping[str, Any] = {}) -> pd.DataFrame:
     """Only the columns that are needed leave the disk. Those that are wanted are named as the caller spells them."""
-    pyarrow = imported("pyarrow", "parquet", f"The Parquet file {path}")
+    with needs_extra("parquet", f"The Parquet file {path}"):
+        import pyarrow.parquet
     try:
-        parquet = imported("pyarrow.parquet", "parquet", f"The Parquet file {path}").ParquetFile(file)
+        parquet = pyarrow.parquet.ParquetFile(file)
         schema = parquet.schema_arrow
         stored = [field.name for field in schema if not field.name.startswith("__index_level_")]
         plain = [
             name for name in stored if not re.search("binary|list|struct|map", str(schema.field(name).type))
         ]
         # With the times named, no other column is of use.
-        first = None if wanted.times else next(parquet.iter_batches(SAMPLED_ROWS, columns=plain), None)
+        first = None if wanted.times else next(parquet.iter_batches(LOGS.head_rows, columns=plain), None)
         head = pd.DataFrame() if first is None else first.to_pandas(ignore_metadata=True)
-        clues = chosen_columns(path, list(head), sample_of(head), Wanted())
-        needed = set(map(name_key, [*wanted.names, *head.columns[clues]]))
+        others = chosen_columns(path, list(head), sample_of(head), Wanted())
+        needed = set(map(name_key, [*wanted.names, *head.columns[others]]))
         columns = [name for name in stored if name_key(name) in needed]
         frame = _with_index(pd.read_parquet(file, engine="pyarrow", columns=columns)).assign(**keys)
     except (pyarrow.ArrowException, OSError, LookupError, TypeError, ValueError) as error:

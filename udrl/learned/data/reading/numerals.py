@@ -1,4 +1,7 @@
-"""Turn cells into numbers, without guessing what "1,234" means."""
+"""Read the numbers that pandas left as text, without guessing what "1,234" means.
+
+The `thousands` option of pandas is of no use here, since it drops the mark wherever it stands, and reads 1,5 as 15.
+"""
 
 import re
 import unicodedata
@@ -10,9 +13,8 @@ from typing import Any
 import numpy as np
 
 from udrl.errors import InputError
-from udrl.learned.data.reading.table import GARBLED, Column, Table
+from udrl.learned.data.reading.table import GARBLED, MISSING, Column, Table
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "-", "?"})
 TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
 _OF_LABELS = " If these are labels, begin each with a letter, or make the column a data frame's categorical."
@@ -29,7 +31,7 @@ _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".",
 
 def read_numbers(column: Column, decimal: str) -> np.ndarray:
     """The column as floats, with NaN for missing values."""
-    if column.is_numeric:
+    if column.cells.dtype.kind in "biuf":
         values = column.cells.to_numpy(np.float64, na_value=np.nan)
         if not np.isinf(values).any():
             return values
@@ -42,14 +44,14 @@ def read_numbers(column: Column, decimal: str) -> np.ndarray:
         if column.is_text and np.isinf(values).sum() > max(1, np.isfinite(values).sum()):
             hint = _OF_LABELS + ("" if str(cells[wrong]).isascii() else GARBLED)
         raise InputError(
-            f"{column.quote(column.first_with(wrong))} is not a finite number{mark}. Write it as a plain "
+            f"{column.quote_distinct(wrong)} is not a finite number{mark}. Write it as a plain "
             f"number, or leave the cell empty if the value is missing.{hint}"
         )
     return values[codes]
 
 
 def is_number(cell: Any) -> bool:
-    """With either decimal mark."""
+    """Whether the cell is a number with either decimal mark."""
     return bool(_marks(cell)) if isinstance(cell, str) else isinstance(cell, _NUMBER_TYPES)
 
 
@@ -67,7 +69,7 @@ def decimal_mark(table: Table, columns: Sequence[Column]) -> str:
         for index, cell in enumerate(column.distinct[1]):
             if _has_mark(cell) and ("," in cell or table.points_may_group) and _marks(cell):
                 raise InputError(
-                    f"{column.quote(column.first_with(index))} may have decimals or be in the thousands. "
+                    f"{column.quote_distinct(index)} may have decimals or be in the thousands. "
                     "Set decimal to '.' or to ','."
                 )
     return "."
@@ -78,6 +80,7 @@ def _has_mark(cell: Any) -> bool:
 
 
 def _marks(cell: str) -> list[str]:
+    """The decimal marks with which the cell is a number."""
     return [mark for mark, numeral in _NUMERALS.items() if numeral.fullmatch(_plain(cell))]
 
 
@@ -88,7 +91,7 @@ def _plain(cell: str) -> str:
 
 
 def _parsed(cell: Any, decimal: str) -> float:
-    """Infinite for what is no number."""
+    """The cell's number. It is NaN for a missing value, and infinite for a cell that is no number."""
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, _NUMBER_TYPES) else np.inf
     text = _plain(cell)

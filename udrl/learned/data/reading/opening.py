@@ -19,11 +19,9 @@ from udrl.support.files import PathLike
 from udrl.support.validation import one_of
 
 _WORKBOOK, _OLD_WORKBOOK, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"
-_PADDING = "\x1a\0"  # old DOS programs end a file with Ctrl-Z
+_PADDING = b"\x1a\0"  # Old DOS programs end a file with Ctrl-Z.
 # Python's surrogateescape turns a byte that is not UTF-8 into the character 0xDC00 + byte.
-_STRAY_BYTES_AS_CP1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
-}
+_AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 @dataclass(frozen=True)
@@ -72,22 +70,25 @@ def _file_table(path: PathLike, wanted: Wanted, dialect: Dialect) -> Table:
     if content.startswith(_OLD_WORKBOOK):
         raise InputError(f"{path} is an .xls or locked workbook. Save it as CSV or .xlsx.")
     content, is_guessed = _as_utf8(path, content, dialect.encoding)
-    return replace(read_delimited(path, content, wanted, dialect.decimal), encoding_is_guessed=is_guessed)
+    table = read_delimited(path, content.rstrip(_PADDING), wanted, dialect.decimal)
+    return replace(table, encoding_is_guessed=is_guessed)
 
 
 def _as_utf8(path: PathLike, content: bytes, encoding: str | None) -> tuple[bytes, bool]:
-    """The text, and whether it is in a code page that had to be guessed."""
-    chosen = encoding or json.detect_encoding(content)  # which tells UTF-8, -16 and -32 apart
-    is_guessed = False
+    """The text in UTF-8, and whether some of it was taken for Windows-1252."""
+    chosen, is_guessed = (
+        encoding or json.detect_encoding(content),
+        False,
+    )  # It tells UTF-8, -16 and -32 apart.
     if chosen == "utf-8" and content.isascii():
-        return content.rstrip(_PADDING.encode()), False  # a long log is spared two copies
+        return content, False  # A long log is spared two copies.
     try:
         text = content.decode(chosen)
-    except LookupError:
-        raise InputError(f"encoding={encoding!r} is unknown. Use a name such as 'cp1252'.") from None
-    except UnicodeError as error:
-        if not chosen.startswith("utf-8") or encoding is not None:
-            raise InputError(f"{path} is not valid {chosen} ({error}). Name its real encoding.") from None
+    except (LookupError, UnicodeError) as error:
+        if encoding is not None or not chosen.startswith("utf-8"):
+            raise InputError(
+                f"{path} cannot be read as {chosen} ({error}). Name its real encoding, such as encoding='cp1252'."
+            ) from None
         # Digits are the same in every code page, so a wrong guess can only garble names and labels.
-        text, is_guessed = content.decode(errors="surrogateescape").translate(_STRAY_BYTES_AS_CP1252), True
-    return text.lstrip("\ufeff").rstrip(_PADDING).encode(errors="replace"), is_guessed
+        text, is_guessed = content.decode(errors="surrogateescape").translate(_AS_CP1252), True
+    return text.lstrip("\ufeff").encode(errors="replace"), is_guessed

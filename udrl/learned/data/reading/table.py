@@ -1,4 +1,7 @@
-"""A table's columns as they were found, each able to say where a cell stands."""
+"""The columns that were read from a file or a frame, with their cells as they were found.
+
+A record is a row that holds data. Each record keeps its row in the source, so that a message can name it.
+"""
 
 import difflib
 import operator
@@ -13,9 +16,10 @@ import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
+from udrl.learned.data.settings import LOGS
 
-#: A header is looked for in this many rows.
-HEADER_SEARCH_ROWS = 200
+#: The texts that stand for a missing value, in lower case.
+MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "-", "?"})
 _INVISIBLE = re.compile("[\0\ufeff\u200b]")
 _MOST_NAMES_SHOWN = 30
 #: What a first column without a name is called, as pandas writes its index.
@@ -45,16 +49,12 @@ class Column:
     rows: np.ndarray  # each record's row in the source
 
     @property
-    def is_numeric(self) -> bool:
-        return self.cells.dtype.kind in "biuf"
-
-    @property
     def is_text(self) -> bool:
         return self.cells.dtype.kind in "OUS"
 
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[Any]]:
-        """Each record's place among the different cells, and those, trimmed. The last stands for no value."""
+        """Each record's index among the different cells, and those cells, trimmed. The last stands for no value."""
         try:
             codes, cells = pd.factorize(self.cells)
         except TypeError:
@@ -64,13 +64,10 @@ class Column:
         return codes, [cell.strip() if isinstance(cell, str) else cell for cell in [*cells.tolist(), ""]]
 
     @cached_property
-    def wordy(self) -> np.ndarray:
-        """The records whose text does not begin as a number does. It is quick, however many cells differ."""
-        if not self.is_text:
-            return np.empty(0, dtype=int)
-        texts = self.cells.map(str) if self.cells.dtype == object else self.cells.astype(str)
-        is_wordy = (texts >= ":") | ((texts < "+") & (texts != ""))  # the signs and digits lie between these
-        return np.flatnonzero(is_wordy & self.cells.notna())
+    def first_values(self) -> list[Any]:
+        """The first few cells that are not missing."""
+        cells = self.cells.head(LOGS.sample_size).dropna().head(LOGS.probed_cells).tolist()
+        return [cell for cell in cells if label_key(cell) not in MISSING]
 
     def place(self, record: int) -> str:
         return f"{self.source}, row {self.rows[record]}, column {self.name!r}"
@@ -79,9 +76,9 @@ class Column:
         """A cell's place and its text."""
         return f"{self.place(record)}: {str(self.cells.iloc[record]).strip()[:40]!r}"
 
-    def first_with(self, index: Any) -> int:
-        """The first record that holds this one of the `distinct` cells."""
-        return int(np.argmax(self.distinct[0] == index))
+    def quote_distinct(self, index: int) -> str:
+        """Quote the first record that holds this one of the `distinct` cells."""
+        return self.quote(np.argmax(self.distinct[0] == index))
 
     def picked(self, records: Any) -> "Column":
         return replace(self, cells=self.cells.iloc[records].reset_index(drop=True), rows=self.rows[records])
@@ -94,12 +91,12 @@ class Table:
     source: str
     columns: list[Column]
     width: int  # of the source, with the columns that were not read
-    points_may_group: bool = False  # thousands, as in the countries whose spreadsheets write semicolons
+    points_may_group: bool = False  # whether 1.200 may be 1200, as where spreadsheets write semicolons
     encoding_is_guessed: bool = False
-    decimal: str | None = None  # the mark, if the reader had to settle it
+    decimal: str | None = None  # the decimal mark, if it is settled
     restarts: Sequence[int] = ()  # the rows that repeat the header, or begin another file
-    gaps: Sequence[int] = ()  # the rows of empty cells
-    spaced: Sequence[int] = ()  # the blank lines
+    empty_rows: Sequence[int] = ()  # the rows whose cells are all empty
+    blank_lines: Sequence[int] = ()  # the rows that have no cells at all
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -119,6 +116,9 @@ class Table:
     def __getitem__(self, name: str) -> Column:
         return self.columns[exact_position(self.source, [column.name for column in self.columns], name)]
 
+    def place(self, record: Any) -> str:
+        return f"{self.source}, row {self.rows[record]}"
+
     def picked(self, records: Any) -> "Table":
         return replace(self, columns=[column.picked(records) for column in self.columns])
 
@@ -133,12 +133,12 @@ def label_key(label: Any) -> str:
 
 
 def visible(text: str) -> str:
-    """With single, plain spaces, and without the characters that nobody sees."""
+    """The text with single, plain spaces, and without invisible characters."""
     return " ".join(_INVISIBLE.sub("", text).split())
 
 
 def counted(count: Any, noun: str) -> str:
-    """Such as "1 row" and "2,000 rows"."""
+    """A count with its noun, such as "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -168,10 +168,15 @@ def position(source: Any, header: Sequence[str], name: str, row: int | None = No
 
 
 def exact_position(source: Any, header: Sequence[str], name: str) -> int:
-    """A data frame may have both an x and an X."""
+    """The same, but the exact spelling comes first, since a data frame may have both an x and an X."""
     return header.index(name) if header.count(name) == 1 else position(source, header, name)
 
 
-def repeats_header(fields: Sequence[str], keys: Sequence[str]) -> bool:
+def count_names(fields: Sequence[str], names: Sequence[str]) -> int:
+    """How many of the names a row has. The header is the row with the most."""
+    return len(set(map(name_key, fields)) & set(map(name_key, names)))
+
+
+def repeats_header(fields: Sequence[str], header: Sequence[str]) -> bool:
     """Whether this is the header again, as in files that were pasted together."""
-    return len(fields) == len(keys) and all(map(operator.eq, map(name_key, fields), keys))
+    return len(fields) == len(header) and all(map(operator.eq, map(name_key, fields), map(name_key, header)))

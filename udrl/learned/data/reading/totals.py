@@ -9,6 +9,7 @@ import numpy as np
 from udrl.errors import InputError
 from udrl.learned.data.reading.numerals import read_numbers
 from udrl.learned.data.reading.table import Column, Table, label_key
+from udrl.learned.data.settings import LOGS
 
 _TOTALS = (
     r"(?:sub|grand ?)?tota(?:ls?|le|al|ux)|sum|summe|suma|somme|gesamt\w*|итого|всего|合计|合計|总计|합계"
@@ -16,13 +17,11 @@ _TOTALS = (
 _STATISTICS = r"average|avg|mean|median|min|minimum|max|maximum|count|std|stdev|all|mittelwert|moyenne"
 _TOTAL, _STATISTIC = re.compile(rf"\b(?:{_TOTALS})\b"), re.compile(rf"^(?:{_STATISTICS})\W*$")
 _SUBTOTAL = re.compile(rf"\b(?:{_TOTALS})\W*$")
-FOOTER_ROWS, _SAMPLED_ROWS = 8, 200
-_FEWEST_SUMMED = 10  # in fewer rows, a sum may be chance
 
 
 def without_totals(table: Table, numeric: Sequence[str]) -> Table:
     """The table without its rows of totals, and with a note of them."""
-    found = {record: column for column in table.columns for record in _labelled(table, column)}
+    found = {record: column for column in table.columns for record in _labelled_totals(table, column)}
     if found:
         first = min(found)
         evidence = f"{found[first].place(first)}, which says {found[first].cells.iloc[first]!r}"
@@ -41,17 +40,18 @@ def may_mark_a_total(text: str) -> bool:
     return any(pattern.search(label_key(text)) for pattern in (_TOTAL, _STATISTIC))
 
 
-def _labelled(table: Table, column: Column) -> list[int]:
-    """A word such as Total marks a row among numbers or dates, and among other words only at the foot."""
+def _labelled_totals(table: Table, column: Column) -> list[int]:
+    """The records that a word such as Total marks: anywhere among numbers or dates, and at the foot among words."""
     if not column.is_text:
         return []
-    count, head = len(column.rows), column.picked(slice(_SAMPLED_ROWS))
+    count, head = len(column.rows), column.picked(slice(LOGS.head_rows))
     filled = (head.cells.notna() & (head.cells.map(str) != "")).sum()
-    foot = np.arange(max(count - FOOTER_ROWS, count // 2, 1), count)
-    if 2 * len(head.wordy) < filled:
-        records = _matching(column, column.wordy, _TOTAL)
+    foot = np.arange(max(count - LOGS.footer_rows, count // 2, 1), count)
+    if 2 * len(_with_words(head)) < filled:
+        with_words = _with_words(column)
+        records = _matching(column, with_words, _TOTAL)
         if column is table.columns[0]:
-            records += _matching(column, column.wordy, _STATISTIC)
+            records += _matching(column, with_words, _STATISTIC)
         else:
             records += _at_foot(column, foot, _STATISTIC)
     else:
@@ -62,8 +62,15 @@ def _labelled(table: Table, column: Column) -> list[int]:
     return records + _matching(column, np.arange(count), _SUBTOTAL) if records else []
 
 
+def _with_words(column: Column) -> np.ndarray:
+    """The records whose text does not begin as a number does. Comparing is quick, however many cells differ."""
+    texts = column.cells.map(str) if column.cells.dtype == object else column.cells.astype(str)
+    is_word = (texts >= ":") | ((texts < "+") & (texts != ""))  # The signs and digits lie between these.
+    return np.flatnonzero(is_word & column.cells.notna())
+
+
 def _at_foot(column: Column, foot: np.ndarray, pattern: re.Pattern[str]) -> list[int]:
-    """None if the same words stand further up too, as the "max" of a fan's settings does."""
+    """The matches at the foot, unless the same words stand further up too, as the "max" of a fan's settings does."""
     records = _matching(column, foot, pattern)
     is_a_label = bool(records) and column.cells.iloc[: foot[0]].isin(column.cells.iloc[records]).any()
     return [] if is_a_label else records
@@ -76,14 +83,14 @@ def _matching(column: Column, records: np.ndarray, pattern: re.Pattern[str]) -> 
 
 
 def _ends_in_its_sum(column: Column, decimal: str) -> bool:
-    if len(column.rows) <= _FEWEST_SUMMED:
+    if len(column.rows) <= LOGS.fewest_values:
         return False
     try:
-        *recent, last = read_numbers(column.picked(slice(-_FEWEST_SUMMED, None)), decimal)
+        *recent, last = read_numbers(column.picked(slice(-LOGS.fewest_values, None)), decimal)
         if not abs(last) > 2 * np.nanmax(np.abs([0, *recent])):
             return False
         above = read_numbers(column, decimal)[:-1]
-    except InputError:  # it is no column of numbers, which whoever reads it will say
+    except InputError:  # The column holds labels, or has a fault that is reported when it is read.
         return False
     above = above[~np.isnan(above)]
     return bool(np.isclose(above.sum(), last, rtol=1e-3, atol=0) and abs(last) > 2 * np.abs(above).max())

@@ -6,20 +6,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from udrl.errors import InputError
-from udrl.learned.data.extras import imported
+from udrl.learned.data.extras import needs_extra
 from udrl.learned.data.reading.selection import chosen_columns, sample_of
-from udrl.learned.data.reading.table import (
-    HEADER_SEARCH_ROWS,
-    Table,
-    Wanted,
-    name_key,
-    position,
-    repeats_header,
-)
+from udrl.learned.data.reading.table import Table, Wanted, count_names, position, repeats_header
+from udrl.learned.data.settings import LOGS
 from udrl.support.files import PathLike
 from udrl.support.validation import one_of
 
@@ -29,10 +22,10 @@ _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 def read_workbook(path: PathLike, content: bytes, wanted: Wanted, sheet: str | None) -> Table:
     """The table of the one sheet that has these columns. Formulas give the values that were saved with them."""
-    openpyxl = imported("openpyxl", "excel", f"The workbook {path}")
+    with needs_extra("excel", f"The workbook {path}"):
+        import openpyxl
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions, which hold no data
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles, which hold no data
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheets = {each.title: each for each in book.worksheets}
             if sheet is None:
@@ -65,15 +58,14 @@ def _texts(cells: Sequence[Any]) -> list[str]:
 
 
 def _header(rows: _Rows, names: Sequence[str]) -> tuple[int, int]:
-    """How many of the names the best row has, and its index."""
-    wanted = set(map(name_key, names))
-    counts = [len(wanted & set(map(name_key, _texts(cells)))) for cells in rows[:HEADER_SEARCH_ROWS]]
-    return (max(counts), int(np.argmax(counts))) if counts else (0, 0)
+    """How many of the names the header has, and its row, counted from 1."""
+    counts = [count_names(_texts(cells), names) for cells in rows[: LOGS.head_rows]] or [0]
+    return max(counts), counts.index(max(counts)) + 1
 
 
 def _chosen_sheet(path: PathLike, sheets: dict[str, Any], names: Sequence[str]) -> str:
-    counts = {title: _header(_rows(sheet, HEADER_SEARCH_ROWS), names)[0] for title, sheet in sheets.items()}
-    complete = [title for title, count in counts.items() if count == len(set(map(name_key, names)))]
+    counts = {title: _header(_rows(sheet, LOGS.head_rows), names)[0] for title, sheet in sheets.items()}
+    complete = [title for title, count in counts.items() if count == count_names(names, names)]
     if len(complete) > 1:
         raise InputError(
             f"{path}: the sheets {complete} all have these columns. Choose one: sheet={complete[0]!r}."
@@ -82,7 +74,7 @@ def _chosen_sheet(path: PathLike, sheets: dict[str, Any], names: Sequence[str]) 
 
 
 def _table(source: str, rows: _Rows, merged: list[tuple[int, ...]], wanted: Wanted) -> Table:
-    header_row = _header(rows, wanted.names)[1] + 1
+    header_row = _header(rows, wanted.names)[1]
     header = _texts(rows[header_row - 1]) if rows else []
     for name in wanted.names:
         position(source, header, name, header_row)
@@ -91,13 +83,12 @@ def _table(source: str, rows: _Rows, merged: list[tuple[int, ...]], wanted: Want
         if top > header_row and column <= len(header):
             for cells in rows[top:bottom]:
                 cells[column - 1] = rows[top - 1][column - 1]
-    keys = [name_key(name) for name in header]
-    records, restarts, gaps = {}, [], []
+    records, restarts, empty_rows = {}, [], []
     for row, cells in enumerate(rows[header_row:], start=header_row + 1):
         texts = _texts(cells)
         if not texts:
-            gaps.append(row)
-        elif repeats_header(texts, keys):
+            empty_rows.append(row)
+        elif repeats_header(texts, header):
             restarts.append(row)
         else:
             records[row] = cells
@@ -108,4 +99,6 @@ def _table(source: str, rows: _Rows, merged: list[tuple[int, ...]], wanted: Want
     frame = pd.DataFrame(list(records.values()))
     frame = frame[chosen_columns(source, header, sample_of(frame), wanted)]
     # A number that a workbook holds as text is often one that it could not read either.
-    return Table.of(source, header, frame, list(records), restarts=restarts, gaps=gaps, points_may_group=True)
+    return Table.of(
+        source, header, frame, list(records), restarts=restarts, empty_rows=empty_rows, points_may_group=True
+    )

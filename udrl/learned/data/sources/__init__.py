@@ -1,1 +1,1 @@
-"""From logs, event logs, environments and Minari data sets to steps."""
+"""Make steps out of logs, event logs, environments and Minari data sets."""

@@ -13,7 +13,8 @@ from udrl.support.validation import whole_number
 Cycle = str | int | None
 _CYCLES = {"day": DAY, "week": 7 * DAY}
 _FIRST_MONDAY = 4 * DAY  # of 1970
-_PARTS, _EARLY_PARTS = 20, 2  # of a step. A logger that is this early belongs to the time that it meant.
+# A step is cut into this many parts. A row that is a few parts early belongs to the time that its logger meant.
+_PARTS, _EARLY_PARTS = 20, 2
 
 
 def checked_cycle(cycle: Any, has_time: bool) -> Cycle:
@@ -49,7 +50,7 @@ def period_of(cycle: str | int, step: float, kind: str) -> int:
 
 
 def clock_of(times: Times, step: float, period: int) -> np.ndarray:
-    """By local time: 0 at midnight, on Monday, or in January."""
+    """Each time's place in the cycle. It is 0 at local midnight, on Monday, or in January."""
     local = times.local
     if times.kind == "date" and step >= MONTH and round(step / MONTH, 6) % 1 == 0:
         months = np.nan_to_num(local).astype("datetime64[s]").astype("datetime64[M]").astype(int)

@@ -10,16 +10,20 @@ from udrl.learned.data.reading.calendar import DAY, HOUR
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.opening import Dialect, open_table
 from udrl.learned.data.reading.table import Table, Wanted, counted
-from udrl.learned.data.reading.times import seconds_in
+from udrl.learned.data.settings import EVENTS
 from udrl.learned.data.sources.cycles import Cycle, advances, checked_cycle, clock_of, period_of
-from udrl.learned.data.sources.span import bulk, extent, limits, silences, thin_ends, what_was_read
+from udrl.learned.data.sources.durations import checked_duration
+from udrl.learned.data.sources.span import (
+    dense_span,
+    extent,
+    gap_notes,
+    limits,
+    quiet_end_notes,
+    what_was_read,
+)
 from udrl.learned.data.sources.steps import Records, Steps, steps_of
 from udrl.learned.data.sources.timeline import MONTH, duration, is_a_step, roughly
 from udrl.learned.data.sources.visits import VisitColumns, Visits, read_both
-
-STATE_NAME = "occupancy"
-_MOST_STEPS = 20_000_000
-_START_UP = 0.05  # of the log. A longer mean stay lets the empty start bias the mean by as much.
 
 
 def read_events(
@@ -38,12 +42,15 @@ def read_events(
     lags, cycle = checked_lags(lags), checked_cycle(cycle, has_time=True)
     table = open_table(source, Wanted(times=columns.arrival + columns.ending), dialect)
     arrivals, departures = read_both(table, columns, dialect.date_order)
-    kind, step = arrivals.kind, seconds_in("every", every, arrivals.kind)
-    low, high = limits(arrivals, start, end)
-    first, last = bulk(arrivals, low, high)
-    visits = Visits(table, columns, arrivals, departures, (first, last), longest_stay)
-    is_stray = (arrivals.values < first) & (start is None) | (arrivals.values > last) & (end is None)
+    kind, step = arrivals.kind, checked_duration("every", every, arrivals.kind)
 
+    # The user limits the span to [low, high), and the arrivals that are no outliers fill [first, last].
+    low, high = limits(arrivals, start, end)
+    first, last = dense_span(arrivals, low, high)
+    visits = Visits(table, columns, arrivals, departures, (first, last), longest_stay)
+    is_outlier = (arrivals.values < first) & (start is None) | (arrivals.values > last) & (end is None)
+
+    # The number present at each time of the grid is those who have come less those who have left.
     order = np.flatnonzero(visits.is_kept)[np.argsort(arrivals.values[visits.is_kept], kind="stable")]
     came, ends = arrivals.picked(order), visits.ends[order]
     first, last = max(first, low, came.values[0]), min(last, high, came.values[-1])
@@ -60,25 +67,25 @@ def read_events(
 
     notes = [*table.notes, *arrivals.notes, *departures.notes, *visits.notes]
     notes += _time_notes(table, arrivals, departures, step)
-    notes += silences(came, first, last) or thin_ends(came, (first, last), low, high)
-    if is_stray.any():
+    notes += gap_notes(came, first, last) or quiet_end_notes(came, (first, last), low, high)
+    if is_outlier.any():
         notes.append(
-            f"Counted only {extent(grid)}, since {counted(is_stray.sum(), 'row')} with dates far from the rest would "
-            f"stretch the log, the first at {table.source}, row {table.rows[is_stray.argmax()]}. If those dates are "
-            "right, give the span with start= and end=."
+            f"Counted only {extent(grid)}, since {counted(is_outlier.sum(), 'row')} with dates far from the rest would "
+            f"lengthen the log, the first at {table.place(is_outlier.argmax())}. If those dates are right, give "
+            "the span with start= and end=."
         )
     summary = [what_was_read(table, arrivals), f"Counted who is present {extent(grid)}."]
     if len(stays := (ends - came.values)[np.isfinite(ends) & (ends >= first) & (came.values <= last)]):
         mean, median, longest = (roughly(figure(stays), kind) for figure in (np.mean, np.median, np.max))
         summary.append(f"{counted(len(stays), 'stay')}: mean {mean}, median {median}, longest {longest}.")
-        if stays.mean() - (first - came.values[0]) > _START_UP * (last - first):
+        if stays.mean() - (first - came.values[0]) > EVENTS.missing_share * (last - first):
             notes.append(
                 f"A mean stay is {stays.mean() / (last - first):.0%} of the whole log. Those who came before its first "
                 "row are not counted, so the occupancy starts too low. Give a longer log, or a later start=."
             )
     records = Records((arrived - left)[:, None].astype(float), np.empty((len(left), 0)), follows, None, clock)
     layout = Layout(1, lags, period, step_seconds=None if kind == "number" else step)
-    return steps_of(records, layout, [STATE_NAME], None, notes, summary)
+    return steps_of(records, layout, ["occupancy"], None, notes, summary)
 
 
 def _time_notes(table: Table, arrivals: Times, departures: Times, step: float) -> list[str]:
@@ -99,8 +106,8 @@ def _time_notes(table: Table, arrivals: Times, departures: Times, step: float) -
 
 
 def _grid(table: Table, arrivals: Times, first: float, last: float, step: float) -> Times:
-    """Round local times. The sorted arrivals say how far local time is from UTC."""
-    if (last - first) / step > _MOST_STEPS:
+    """The round local times at which to count. The sorted arrivals say how far local time is from UTC."""
+    if (last - first) / step > EVENTS.most_steps:
         raise _unfit_step(table, (last - first) / step, step, arrivals.kind, "a longer one")
     offsets = np.broadcast_to(arrivals.offsets, len(arrivals.values))
     changes = np.flatnonzero(np.diff(offsets, prepend=np.nan))
@@ -120,5 +127,5 @@ def _grid(table: Table, arrivals: Times, first: float, last: float, step: float)
 def _unfit_step(table: Table, count: float, step: float, kind: str, fix: str) -> InputError:
     return InputError(
         f"{table.source}: from the first arrival to the last there are {count:,.0f} steps of {duration(step, kind)}, "
-        f"and there must be from 1 to {_MOST_STEPS:,}. Give every= {fix}, or another span with start= and end=."
+        f"and there must be from 1 to {EVENTS.most_steps:,}. Give every= {fix}, or another span with start= and end=."
     )

@@ -11,6 +11,7 @@ from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.opening import Dialect, open_table
 from udrl.learned.data.reading.table import Table, Wanted, counted
 from udrl.learned.data.reading.times import read_times
+from udrl.learned.data.reading.values import Missing, Values
 from udrl.learned.data.sources.cycles import Cycle, checked_cycle
 from udrl.learned.data.sources.ordering import (
     Ordering,
@@ -24,7 +25,6 @@ from udrl.learned.data.sources.span import limits, what_was_read
 from udrl.learned.data.sources.steps import Records, Steps, as_slice, steps_of
 from udrl.learned.data.sources.timeline import past_midnights, past_summer_time
 from udrl.learned.data.sources.unnamed_time import unnamed_time_notes
-from udrl.learned.data.sources.values import Missing, Values, read_values
 from udrl.support.validation import one_of
 
 Columns = str | Sequence[str]
@@ -90,7 +90,7 @@ def read_log(source: Any, request: Request, dialect: Dialect) -> Steps:
             table, times = table.picked(~is_outside), times.picked(~is_outside)
 
     groups = [[name, *request.next_states[at : at + 1]] for at, name in enumerate(request.states)]
-    values = read_values(table, groups + [[name] for name in request.actions], request.missing)
+    values = Values(table, groups + [[name] for name in request.actions], request.missing)
     ordering = _ordering(table, request, values, times, dialect)
     records = _records(request, values, ordering)
     notes = [*table.notes, *values.notes, *(times.notes if times else ()), *ordering.notes]

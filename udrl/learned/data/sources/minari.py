@@ -9,11 +9,10 @@ import numpy as np
 
 from udrl.errors import InputError
 from udrl.learned.data.arrays import column_names, flat_columns
-from udrl.learned.data.extras import imported, missing_extra
+from udrl.learned.data.extras import needs_extra
 from udrl.learned.data.layout import Layout, checked_lags
 from udrl.learned.data.sources.steps import Records, Steps, steps_of
 
-_NEEDED_BY = "A Minari data set"
 _METADATA = "metadata.json"
 
 
@@ -21,13 +20,13 @@ def read_minari(dataset: Any, lags: int) -> Steps:
     """See `Transitions.from_minari`."""
     lags = checked_lags(lags)
     try:
-        episodes = [
-            (flat_columns(episode.observations), flat_columns(episode.actions))
-            for episode in _opened(dataset).iterate_episodes()
-            if len(episode)
-        ]
-    except ImportError as error:  # Minari imports what reads its storage only when it needs it
-        raise missing_extra("minari", _NEEDED_BY, error) from error
+        # Minari imports what reads its storage only when it needs it.
+        with needs_extra("minari", "A Minari data set"):
+            episodes = [
+                (flat_columns(episode.observations), flat_columns(episode.actions))
+                for episode in _opened(dataset).iterate_episodes()
+                if len(episode)
+            ]
     except InputError:
         raise
     except (AssertionError, LookupError, OSError, TypeError, ValueError) as error:
@@ -55,7 +54,8 @@ def _opened(dataset: Any) -> Any:
         raise InputError(
             f"dataset is a {type(dataset).__name__}. Give a MinariDataset, its id or its folder."
         )
-    minari = imported("minari", "minari", _NEEDED_BY)
+    import minari
+
     folders = [
         Path(dataset, "data"),
         Path(dataset),

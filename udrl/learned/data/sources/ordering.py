@@ -3,17 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.reading.dates import Times
-from udrl.learned.data.reading.labels import read_episodes
-from udrl.learned.data.reading.table import Table, counted
+from udrl.learned.data.reading.table import MISSING, Table, counted, label_key
+from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.cycles import Cycle, advances, clock_of, period_of
 from udrl.learned.data.sources.steps import places_in_runs
 from udrl.learned.data.sources.timeline import Timeline, duration, timeline
-
-# Episodes are interleaved if more than this share of the rows go back to one that was left.
-_INTERLEAVED = 0.25
 
 
 class Ordering(NamedTuple):
@@ -34,13 +32,16 @@ def runs_of(table: Table, episode: str | None) -> np.ndarray:
     )
     if episode is None:
         return files
-    episodes = read_episodes(table[episode])
+    codes, cells = table[episode].distinct
+    names = [None if key in MISSING else key for key in map(label_key, cells)]
+    episodes = pd.factorize(np.array(names, dtype=object))[0][codes]
     return np.where(episodes < 0, -1, episodes * (len(table.restarts) + 1) + files)
 
 
 def check_not_interleaved(table: Table, episode: str, runs: np.ndarray) -> None:
+    """Refuse a log in which many rows return to an episode that an earlier row left."""
     starts = runs[(np.diff(runs, prepend=-1) != 0) & (runs >= 0)]
-    if len(starts) - len(np.unique(starts)) > _INTERLEAVED * len(runs):
+    if len(starts) - len(np.unique(starts)) > LOGS.irregular_share * len(runs):
         raise InputError(
             f"{table.source}, column {episode!r}: the episodes are interleaved. Name the column of times with "
             "time=, or sort the rows by episode, then by time."
@@ -51,19 +52,20 @@ def by_rows(table: Table, runs: np.ndarray, empty_rows: str | None, cycle: Cycle
     """Each row follows the one above it in its run. A clock starts at 0 with each run."""
     in_run = np.append(False, runs[1:] == runs[:-1]) & (runs >= 0)
     follows = np.append(in_run, False)  # for the empty rows below the last record
-    after_gaps = table.below(table.gaps)
-    if follows[after_gaps].any() and empty_rows is None:
+    after_empty = table.below(table.empty_rows)
+    if follows[after_empty].any() and empty_rows is None:
+        row = table.empty_rows[follows[after_empty].argmax()]
         raise InputError(
-            f"{table.source}, row {table.gaps[follows[after_gaps].argmax()]}: every column is empty, so a step may "
-            "be missing. Set empty_rows to 'skip' to join the rows around it, or to 'break' to keep them apart."
+            f"{table.source}, row {row}: every column is empty, so a step may be missing. Set empty_rows to 'skip' to "
+            "join the rows around it, or to 'break' to keep them apart."
         )
     if empty_rows == "break":
-        follows[after_gaps] = follows[table.below(table.spaced)] = False
+        follows[after_empty] = follows[table.below(table.blank_lines)] = False
     order = np.arange(len(table))
     if not isinstance(cycle, int):
         return Ordering(order, follows[:-1], [])
     # An empty row that is a lost step took its time too.
-    ticks = order + (np.searchsorted(table.gaps, table.rows) if empty_rows == "break" else 0)
+    ticks = order + (np.searchsorted(table.empty_rows, table.rows) if empty_rows == "break" else 0)
     return Ordering(order, follows[:-1], [], (ticks - ticks[order - places_in_runs(in_run)]) % cycle, cycle)
 
 
@@ -97,7 +99,7 @@ def by_times(
 
 
 def only_sorted(times: Times, runs: np.ndarray) -> Ordering:
-    """For rows that are whole steps in themselves, of which none need go."""
+    """Sort rows that hold their own next state. Each is a whole step, so none is left out."""
     order = np.lexsort((times.values, runs))
     line, follows = timeline(times, runs), np.zeros(len(runs), dtype=bool)
     follows[line.order] = line.follows
@@ -140,10 +142,8 @@ def _check_line(table: Table, line: Timeline, disputed: np.ndarray) -> None:
 def _notes(table: Table, times: Times, line: Timeline, kept: int) -> list[str]:
     notes, causes = [], []
     if (untimed := np.isnan(times.values)).any():
-        notes.append(
-            f"Left out {counted(untimed.sum(), 'row')} without a time, the first at {table.source}, "
-            f"row {table.rows[untimed.argmax()]}."
-        )
+        first = table.place(untimed.argmax())
+        notes.append(f"Left out {counted(untimed.sum(), 'row')} without a time, the first at {first}.")
     for marks, cause in ((line.gaps, "across a gap"), (line.repeats, "at a repeated time")):
         if marks.any():
             causes.append(

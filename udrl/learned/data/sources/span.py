@@ -1,4 +1,4 @@
-"""The stretch of time that a log covers: as the user limits it, and as its arrivals show it."""
+"""Find the span of time that a log covers, as the user limits it and as its arrivals show it."""
 
 import datetime
 from contextlib import suppress
@@ -11,14 +11,8 @@ from udrl.errors import InputError
 from udrl.learned.data.reading.calendar import DAY
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.table import Table, counted
+from udrl.learned.data.settings import EVENTS
 from udrl.support.validation import real_number
-
-#: A fault is named if it moves the mean occupancy by more than this share.
-MATTERS = 0.02
-_STRAY, _THIN = 0.01, 0.1  # of the usual rate of arrivals
-_SILENT = 5  # times a long wait, in arrivals that were due
-_FEWEST_WAITS = 50
-_HOLIDAYS = 0.05  # of the arrivals that were due may fail to come without a warning
 
 
 def limits(times: Times, start: Any, end: Any) -> tuple[float, float]:
@@ -42,23 +36,27 @@ def what_was_read(table: Table, times: Times | None) -> str:
 
 
 def extent(times: Times) -> str:
-    """In words, and in local time."""
+    """The first and the last time in words, and in local time."""
     first, last = (_moment(end(times.local), times.kind) for end in (np.nanmin, np.nanmax))
     return f"from {first} to {last}"
 
 
-def bulk(times: Times, low: float, high: float, least_rate: float = _STRAY) -> tuple[float, float]:
-    """The first arrival and the last, but for those that stray far from the rest and are not within given limits."""
+def dense_span(
+    times: Times, low: float, high: float, least_rate: float = EVENTS.outlier_rate
+) -> tuple[float, float]:
+    """The first arrival and the last, without outliers. Where the user gave a limit, that holds instead."""
     arrivals = np.sort(times.values[~np.isnan(times.values)])
     lower, upper = np.quantile(arrivals, [0.25, 0.75])
     if lower == upper:
         return arrivals[0], arrivals[-1]
-    # The stretch that gains the most, if each arrival gains 1 and time costs a share of the usual rate.
+    # This is the maximum subarray, if each arrival gains 1 and time costs a share of the usual rate of arrivals.
     gain = np.arange(len(arrivals)) - least_rate * len(arrivals) / 2 * (arrivals - lower) / (upper - lower)
     last = int(np.argmax(gain - np.minimum.accumulate(gain)))
     dense = arrivals[np.argmin(gain[: last + 1]) : last + 1]
     # A quiet night is no mistake, nor is a pause such as the log has elsewhere.
-    slack = max(MATTERS * np.ptp(dense), 2 * np.diff(dense).max(initial=0), DAY * (times.kind == "date"))
+    slack = max(
+        EVENTS.doubtful_share * np.ptp(dense), 2 * np.diff(dense).max(initial=0), DAY * (times.kind == "date")
+    )
     begin = dense[0] if dense[0] - arrivals[0] > slack else arrivals[0]
     end = dense[-1] if arrivals[-1] - dense[-1] > slack else arrivals[-1]
     return (
@@ -67,10 +65,10 @@ def bulk(times: Times, low: float, high: float, least_rate: float = _STRAY) -> t
     )
 
 
-def thin_ends(arrivals: Times, span: tuple[float, float], low: float, high: float) -> list[str]:
-    """A sentence, if the span begins or ends with few arrivals, though too many to be taken for strays."""
-    begin, end = np.clip(bulk(arrivals, low, high, _THIN), *span)
-    if (share := 1 - (end - begin) / (span[1] - span[0])) <= MATTERS:
+def quiet_end_notes(arrivals: Times, span: tuple[float, float], low: float, high: float) -> list[str]:
+    """A warning if the span begins or ends with few arrivals, though too many to be taken for outliers."""
+    begin, end = np.clip(dense_span(arrivals, low, high, EVENTS.quiet_rate), *span)
+    if (share := 1 - (end - begin) / (span[1] - span[0])) <= EVENTS.doubtful_share:
         return []
     busy = arrivals.picked((begin <= arrivals.values) & (arrivals.values <= end))
     return [
@@ -79,27 +77,27 @@ def thin_ends(arrivals: Times, span: tuple[float, float], low: float, high: floa
     ]
 
 
-def silences(arrivals: Times, first: float, last: float) -> list[str]:
-    """A sentence, if arrivals are lacking at times of the day or the week at which they usually come."""
+def gap_notes(arrivals: Times, first: float, last: float) -> list[str]:
+    """A warning if arrivals are lacking at times of the day or the week at which they usually come."""
     within = arrivals.values[(first < arrivals.values) & (arrivals.values < last)]
     edges = np.unique(np.concatenate([[first], within, [last]]))  # those who come together count once
     if arrivals.kind == "date" and last - first >= 2 * DAY:
         cycle = 7 * DAY if last - first >= 14 * DAY else DAY
         cycles, phases = np.divmod(edges, cycle)
-        clock = cycles * len(edges) + np.searchsorted(np.sort(phases), phases)
+        # Each wait is measured by how many arrivals of all days or weeks fall in the same part of the cycle.
+        due = np.diff(cycles * len(edges) + np.searchsorted(np.sort(phases), phases))
     else:
-        clock = edges
-    due = np.diff(clock)
+        due = np.diff(edges)
     # Of n waits, √n are longer than this. It rises where customers come in bursts, but not with a few holes.
-    is_silent = due > _SILENT * np.quantile(due, 1 - len(due) ** -0.5)
-    if len(due) < _FEWEST_WAITS or due[is_silent].sum() <= _HOLIDAYS * due.sum():
+    is_gap = due > EVENTS.gap_waits * np.quantile(due, 1 - len(due) ** -0.5)
+    if len(due) < EVENTS.fewest_waits or due[is_gap].sum() <= EVENTS.missing_share * due.sum():
         return []
     longest = int(due.argmax())
     offset = arrivals.picked([np.searchsorted(arrivals.values, edges[longest])]).offsets
-    others = f", nor in {is_silent.sum() - 1:,} more such stretches" if is_silent.sum() > 1 else ""
+    others = f", nor in {is_gap.sum() - 1:,} more such periods" if is_gap.sum() > 1 else ""
     return [
         f"Nobody arrives {extent(Times(edges[longest : longest + 2], arrivals.kind, offset))}{others}. That is "
-        f"{np.diff(edges)[is_silent].sum() / (last - first):.0%} of the whole log. If rows are missing there, or "
+        f"{np.diff(edges)[is_gap].sum() / (last - first):.0%} of the whole log. If rows are missing there, or "
         "dates are mistyped, the occupancy is too low: limit the span with start= and end=."
     ]
 
@@ -107,7 +105,7 @@ def silences(arrivals: Times, first: float, last: float) -> list[str]:
 def _limit(name: str, value: Any, times: Times) -> float:
     if times.kind == "number":
         return real_number(name, value)
-    if times.kind == "clock":
+    if times.kind == "time of day":
         raise InputError(
             f"{name}={value!r} needs dates, and the log has only times of day. Name its dates too."
         )
@@ -130,6 +128,6 @@ def _limit(name: str, value: Any, times: Times) -> float:
 def _moment(value: float, kind: str) -> str:
     if kind == "number":
         return f"{value:.12g}"
-    if kind == "clock":
+    if kind == "time of day":
         return str(datetime.timedelta(seconds=round(value)))
     return str(np.datetime64(round(value), "s")).replace("T", " ").removesuffix(":00").removesuffix(" 00:00")

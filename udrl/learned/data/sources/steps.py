@@ -8,9 +8,7 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.layout import Layout
-
-_LEAST_SEEN = 0.1  # of a cycle's times
-_MOST_HISTORY = 250_000_000  # numbers. With those of the next states, they take 4 GB.
+from udrl.learned.data.settings import LOGS
 
 
 class Records(NamedTuple):
@@ -65,10 +63,10 @@ def steps_of(
             f"lags={layout.lags} needs {layout.lags + 1} rows in a row without a gap or a missing value, and the "
             "log has none. Give fewer lags, or a longer log."
         )
-    if (history := len(rows) * layout.named * (layout.lags - 1)) > _MOST_HISTORY:
+    if (history := len(rows) * layout.named * (layout.lags - 1)) > LOGS.most_history:
         raise InputError(
             f"lags={layout.lags} gives these {len(rows):,} steps a history of {history:,} numbers, and the limit is "
-            f"{_MOST_HISTORY:,}. Give fewer lags or columns, or a shorter log."
+            f"{LOGS.most_history:,}. Give fewer lags or columns, or a shorter log."
         )
     now = as_slice(rows)
     parts = [records.states[now], *(records.states[as_slice(rows - lag)] for lag in range(1, layout.lags))]
@@ -92,19 +90,19 @@ def _unseen_times(clock: np.ndarray, period: int) -> list[str]:
     seen = len(pd.unique(clock))
     fault = f"The log has steps at only {seen:,} of the cycle's {period:,} times"
     pause = "If it pauses, as a shop does at night, leave out time= and count the cycle in rows."
-    if seen < _LEAST_SEEN * period:
+    if seen < LOGS.least_cycle_share * period:
         raise InputError(f"{fault}. Give a shorter cycle, or a longer log. {pause}")
     return [f"{fault}, so a model must invent the rest. {pause}"] if seen < period else []
 
 
 def as_slice(rows: np.ndarray) -> slice | np.ndarray:
-    """Row numbers that merely count up as a slice, which picks them without a copy."""
+    """Turn consecutive row numbers into a slice, which picks them without a copy."""
     counts_up = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     return slice(rows[0], rows[-1] + 1) if counts_up else rows
 
 
 def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
-    """A fresh matrix of floats, with each row in one piece."""
+    """Join the parts into a fresh matrix of floats, in row-major order."""
     columns = [column for part in parts for column in part.T]
     return np.stack(columns, axis=1, out=np.empty((len(columns[0]), len(columns))))
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from udrl.learned.data.reading.calendar import DAY, HOUR, MINUTE
 from udrl.learned.data.reading.dates import Times
+from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.steps import as_slice
 
 MONTH = 365.2425 / 12 * DAY
@@ -19,11 +20,6 @@ _UNITS = {
     "minute": MINUTE,
     "second": 1,
 }
-_JITTER = 0.25  # of a step. Loggers are late, times are rounded, and months differ.
-_ROUND = 0.01  # a step this near to a round duration is that duration
-_OFF_GRID = 0.25  # of the intervals may be no whole number of steps. At random times, half are.
-_SAMPLED = 10_000
-_ONE_WAY = 0.8  # of the intervals have the same sign in a log that is in order, either way
 
 
 class Timeline(NamedTuple):
@@ -54,15 +50,14 @@ def timeline(times: Times, runs: np.ndarray) -> Timeline:
     follows = is_a_step(intervals, step)
     gaps = (intervals > 0) & ~follows
     multiples = intervals[gaps] / step
-    off_grid = np.abs(multiples - np.round(multiples).clip(1)) > _JITTER
-    return Timeline(
-        order, step, bool(off_grid.sum() <= _OFF_GRID * len(positive)), intervals == 0, follows, gaps
-    )
+    off_grid = np.abs(multiples - np.round(multiples).clip(1)) > LOGS.jitter
+    is_regular = bool(off_grid.sum() <= LOGS.irregular_share * len(positive))
+    return Timeline(order, step, is_regular, intervals == 0, follows, gaps)
 
 
 def past_midnights(times: Times) -> Times:
-    """Times of day, counted on from the first day if the rows are in order. Other times stay as they are."""
-    if times.kind != "clock" or np.nanmax(times.values) > DAY:
+    """Count times of day on past each midnight, if the rows are in order. Other times stay as they are."""
+    if times.kind != "time of day" or np.nanmax(times.values) > DAY:
         return times
     known = ~np.isnan(times.values)
     intervals, values = np.diff(times.values[known]), times.values.copy()
@@ -72,7 +67,7 @@ def past_midnights(times: Times) -> Times:
 
 
 def past_summer_time(times: Times, runs: np.ndarray) -> Times:
-    """Local times without a zone, counted on where rows that are otherwise in order run through an hour twice."""
+    """Count local times on where summer time ends, and rows that are otherwise in order repeat an hour."""
     intervals = np.where(runs[1:] == runs[:-1], np.diff(times.values), np.nan)
     back = np.flatnonzero(intervals < 0)
     if times.kind != "date" or not len(back) or not (intervals > 0).any():
@@ -91,11 +86,11 @@ def past_summer_time(times: Times, runs: np.ndarray) -> Times:
 def direction(intervals: np.ndarray) -> int:
     """1 if nearly all intervals that are not 0 go forward, -1 if they go back, and otherwise 0."""
     forward, back = (intervals > 0).sum(), (intervals < 0).sum()
-    return int(np.sign(forward - back)) if max(forward, back) >= _ONE_WAY * (forward + back) else 0
+    return int(np.sign(forward - back)) if max(forward, back) >= LOGS.ordered_share * (forward + back) else 0
 
 
 def duration(step: float, kind: str = "date") -> str:
-    """In words, such as "15 minutes"."""
+    """A length of time in words, such as "15 minutes"."""
     if kind == "number":
         return f"{step:.6g}"
     unit = next(
@@ -106,7 +101,7 @@ def duration(step: float, kind: str = "date") -> str:
 
 
 def roughly(length: float, kind: str, upwards: bool = False) -> str:
-    """To three digits, in the largest unit up to days that fits."""
+    """A length of time to three digits, in the largest unit up to days that fits."""
     unit = next((unit for unit in ("day", "hour", "minute") if length >= 2 * _UNITS[unit]), "second")
     count = length if kind == "number" else length / _UNITS[unit]
     text = np.format_float_positional(count * (1.006 if upwards else 1), 3, fractional=False, trim="-")
@@ -114,7 +109,7 @@ def roughly(length: float, kind: str, upwards: bool = False) -> str:
 
 
 def is_a_step(intervals: np.ndarray, step: float) -> np.ndarray:
-    return _near(intervals, step, _JITTER)
+    return _near(intervals, step, LOGS.jitter)
 
 
 def _near(intervals: np.ndarray, step: float, share: float) -> np.ndarray:
@@ -123,17 +118,20 @@ def _near(intervals: np.ndarray, step: float, share: float) -> np.ndarray:
 
 def _step(intervals: np.ndarray, kind: str) -> float:
     """The usual interval. It need not be the median, since most may be gaps."""
-    sample = np.random.default_rng(0).choice(intervals, _SAMPLED) if len(intervals) > _SAMPLED else intervals
+    sample = intervals
+    if len(intervals) > LOGS.sample_size:
+        sample = np.random.default_rng(0).choice(intervals, LOGS.sample_size)
     candidates = np.unique(np.quantile(sample, np.linspace(0.05, 0.95, 10), method="lower"))
-    alike = max((sample[_near(sample, each, _JITTER / 2)] for each in candidates), key=len)
-    usual = intervals[_near(intervals, np.median(alike), _JITTER)]
+    alike = max((sample[_near(sample, each, LOGS.jitter / 2)] for each in candidates), key=len)
+    usual = intervals[_near(intervals, np.median(alike), LOGS.jitter)]
     step = float(usual.mean())
     if kind == "number":
         return step
+    # Months differ in length by up to three days, which tells them from steps of exactly 30 days.
     months = round(step / MONTH)
     if months and abs(step - months * MONTH) < 2.5 * DAY and (months > 1 or np.ptp(usual) >= DAY):
         return months * MONTH
     for size in (DAY, HOUR, MINUTE, 1):
-        if abs(round(step / size) * size / step - 1) < _ROUND and step < 100 * size:
+        if abs(round(step / size) * size / step - 1) < LOGS.rounding and step < 100 * size:
             return float(round(step / size) * size)
     return step

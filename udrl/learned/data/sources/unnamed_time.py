@@ -9,32 +9,27 @@ import pandas as pd
 from udrl.errors import InputError
 from udrl.learned.data.reading.calendar import DAY
 from udrl.learned.data.reading.dates import AmbiguousDates, Times, typed_times
-from udrl.learned.data.reading.selection import is_named_as_time, kind_of
 from udrl.learned.data.reading.table import INDEX, Column, Table, counted
-from udrl.learned.data.reading.times import part_of_time, read_times
+from udrl.learned.data.reading.times import is_named_as_time, kind_of, part_of_time, read_times
+from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.steps import as_slice
 from udrl.learned.data.sources.timeline import direction, duration, past_midnights, timeline
 
 _LARGEST_PART = {"quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 60, "second": 60}
-_MOST_CANDIDATES = 4
-_PROBED_ROWS = 20
-_FULL = 0.9  # of a grid's times
-_COARSE = 0.45  # of the rows repeat a time that is only coarser than the steps, as dates are for hourly rows
 
 
 def unnamed_time_notes(
     table: Table, read: Sequence[Column], runs: np.ndarray, date_order: str | None
 ) -> list[str]:
-    """At most one sentence. One column of times that finds no fault is enough to show that there is none."""
+    """At most one warning. There is none if any column of times shows that the rows are one step apart."""
     unread = [column for column in table.columns if all(column is not other for other in read)]
     note = None
     for columns in _candidates(table, unread):
         try:
-            faults = [
-                _fault(table, past_midnights(times), runs) for times in _readings(table, columns, date_order)
-            ]
+            readings = _readings(table, columns, date_order)
         except InputError:
             continue
+        faults = [_fault(past_midnights(times), runs, table.rows) for times in readings]
         if "" in faults:
             return []
         if note is None and faults[0] is not None:
@@ -44,11 +39,10 @@ def unnamed_time_notes(
 
 def index_notes(index: Any, is_in_a_run: np.ndarray) -> list[str]:
     """The same for the index of a frame of states. `is_in_a_run`: whether each step starts where the last ended."""
-    if not isinstance(index, pd.DatetimeIndex) or is_in_a_run.mean() < _FULL:
+    if not isinstance(index, pd.DatetimeIndex) or is_in_a_run.mean() < LOGS.nearly_all:
         return []
-    table = Table.of("states", [INDEX], index.to_frame(name=0), np.arange(len(index)))
-    times = typed_times(table[INDEX].cells)
-    fault = times and _fault(table, times, np.cumsum(~is_in_a_run))
+    times = typed_times(index.to_series())
+    fault = times and _fault(times, np.cumsum(~is_in_a_run), np.arange(len(index)))
     if not fault:
         return []
     return [
@@ -68,14 +62,14 @@ def _note(table: Table, names: list[str], fault: str) -> str:
 
 def _candidates(table: Table, unread: list[Column]) -> Iterator[list[Column]]:
     """Sets of columns that may be the time. Where there are dates, a mere counter of rows proves nothing."""
-    kinds = [kind_of(column.cells) for column in unread]
-    dates, clocks, numbers = (
+    kinds = [kind_of(column) for column in unread]
+    dates, times_of_day, numbers = (
         [column for column, found in zip(unread, kinds, strict=True) if found == kind]
-        for kind in ("date", "clock", "number")
+        for kind in ("date", "time of day", "number")
     )
     parts = {part_of_time(column.name): column for column in numbers}
-    within_day = clocks[:1] or [parts[part] for part in ("hour", "minute", "second") if part in parts]
-    for date in dates[:_MOST_CANDIDATES]:
+    within_day = times_of_day[:1] or [parts[part] for part in ("hour", "minute", "second") if part in parts]
+    for date in dates:
         yield [date, *within_day] if within_day and _has_no_hours(table, date) else [date]
     if not dates:
         calendar = [
@@ -84,7 +78,7 @@ def _candidates(table: Table, unread: list[Column]) -> Iterator[list[Column]]:
         if len(calendar + within_day) > 1:
             yield calendar + within_day
         named = [each for each in numbers if is_named_as_time(each.name) or _counts_on(each, calendar)]
-        yield from ([column] for column in (clocks + named)[:_MOST_CANDIDATES])
+        yield from ([column] for column in times_of_day + named)
 
 
 def _counts_on(column: Column, calendar: list[Column]) -> bool:
@@ -101,19 +95,20 @@ def _counts_on(column: Column, calendar: list[Column]) -> bool:
 
 
 def _has_no_hours(table: Table, column: Column) -> bool:
-    head = column.picked(column.cells.dropna().index[:_PROBED_ROWS])
+    head = column.picked(column.cells.dropna().index[: LOGS.probed_cells])
     return not (_readings(table, [head], None)[0].values % DAY > 0).any()
 
 
 def _readings(table: Table, columns: list[Column], date_order: str | None) -> list[Times]:
+    """The times in each order of day and month that fits them."""
     try:
         return [read_times(table, columns, date_order)]
     except AmbiguousDates as error:
         return [read_times(table, columns, order) for order in error.orders]
 
 
-def _fault(table: Table, times: Times, runs: np.ndarray) -> str | None:
-    """In words. It is empty if there is none, and None if these may be no times at all."""
+def _fault(times: Times, runs: np.ndarray, rows: np.ndarray) -> str | None:
+    """What is wrong with the times, in words. It is empty if nothing is, and None if they may be no times at all."""
     known = np.flatnonzero(~np.isnan(times.values) & (runs >= 0))
     values, known_runs = times.values[as_slice(known)], runs[as_slice(known)]
     intervals = np.diff(values)
@@ -124,21 +119,22 @@ def _fault(table: Table, times: Times, runs: np.ndarray) -> str | None:
         return ""
     line = timeline(times, runs)
     # A duration is in no order, while a shuffled time still fills its grid.
-    if times.kind != "date" and not (direction(intervals) or line.follows.mean() > _FULL):
+    if times.kind != "date" and not (direction(intervals) or line.follows.mean() > LOGS.nearly_all):
         return None
     if direction(intervals) < 0:
         return "run backwards"
     if (back := intervals < 0).any():
-        return f"go back at {counted(back.sum(), 'place')}, the first in row {table.rows[known[back.argmax() + 1]]}"
+        return f"go back at {counted(back.sum(), 'place')}, the first in row {rows[known[back.argmax() + 1]]}"
     faults = []
     if not line.is_regular:
         faults.append("are unevenly spaced")
     elif line.gaps.any():
-        row, step = table.rows[line.order[line.gaps.argmax()]], duration(line.step, times.kind)
+        row, step = rows[line.order[line.gaps.argmax()]], duration(line.step, times.kind)
         faults.append(
             f"have {counted(line.gaps.sum(), 'gap')} in steps of {step} (the first above row {row})"
         )
-    if 0 < line.repeats.mean() < _COARSE:
-        row = table.rows[line.order[line.repeats.argmax()]]
+    # Many repeats only show that the time is coarser than the steps, as dates are for hourly rows.
+    if 0 < line.repeats.mean() < LOGS.repeated_date_share:
+        row = rows[line.order[line.repeats.argmax()]]
         faults.append(f"repeat in {counted(line.repeats.sum(), 'row')} (the first is row {row})")
     return " and ".join(faults)

@@ -1,4 +1,4 @@
-"""When each customer of a log came and left, and whether the stays make sense."""
+"""Read when each customer of a log came and left, and check that the stays make sense."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +9,11 @@ from udrl.errors import InputError
 from udrl.learned.data.reading.calendar import DAY
 from udrl.learned.data.reading.dates import AmbiguousDates, Times
 from udrl.learned.data.reading.table import Table, counted
-from udrl.learned.data.reading.times import read_lengths, read_times, seconds_in
-from udrl.learned.data.sources.span import MATTERS
+from udrl.learned.data.reading.times import read_times
+from udrl.learned.data.settings import EVENTS
+from udrl.learned.data.sources.durations import checked_duration, read_stays
 from udrl.learned.data.sources.timeline import direction, roughly
 
-_FAR = 30  # times the upper quartile of the stays. An exponential stay is that long once in 1e18.
-_UNLIKE = 3  # times as long as the stays that begin and end on one day
-_LONG = 0.99  # the quantile that stands for the longest of those, since some may be faults
 _IF_REAL = " If such stays are real, give longest_stay='24h'."
 _OF_STAYS = "A length of stay belongs in stay=."
 
@@ -60,25 +58,25 @@ def read_both(table: Table, columns: VisitColumns, order: str | None) -> tuple[T
             raise
         arrivals = read(columns.arrival, read(columns.departure, None).date_order)
     intervals = np.diff(arrivals.values[~np.isnan(arrivals.values)])
-    if arrivals.kind == "clock" and (direction(intervals) * intervals < -DAY / 4).any():
+    if arrivals.kind == "time of day" and (direction(intervals) * intervals < -DAY / 4).any():
         raise InputError(
             f"{table.source}: {columns.arrival} holds times of several days, without their dates. Name the date's "
             "column too, in arrival= and in any departure=."
         )
     if columns.stay is not None:
-        stays = read_lengths(table, table[columns.stay], columns.stay_unit, arrivals.kind)
+        stays = read_stays(table, table[columns.stay], columns.stay_unit, arrivals.kind)
         return arrivals, arrivals._replace(values=arrivals.values + stays)
     departures = read(columns.departure, order or arrivals.date_order)
     if arrivals.kind != departures.kind:
         raise InputError(
-            f"{table.source}: {columns.arrival} holds {arrivals.kind}s and {columns.departure} {departures.kind}s. "
+            f"{table.source}: {columns.arrival} holds a {arrivals.kind} and {columns.departure} a {departures.kind}. "
             f"Give both as times of one kind. {_OF_STAYS}"
         )
     return arrivals, departures
 
 
 class Visits:
-    """The rows that count, and a note on each kind of row that does not. `span` is the log's, without stray dates.
+    """The rows that count, and a note on each kind of row that does not. `span` is the log's, without outliers.
 
     Attributes:
         ends: the departures, which are infinite for those who are still there.
@@ -96,9 +94,11 @@ class Visits:
         starts, (first, last) = arrivals.values, span
         self._table, self._kind = table, arrivals.kind
         # Without a limit, no stay is known to be either too long or right.
-        self._limit = np.nan if longest_stay is None else seconds_in("longest_stay", longest_stay, self._kind)
+        self._limit = (
+            np.nan if longest_stay is None else checked_duration("longest_stay", longest_stay, self._kind)
+        )
         self._is_overnight = (departures.values < starts) & columns.share_a_date
-        self._is_odd = np.zeros(len(table), dtype=bool)
+        self._is_suspect = np.zeros(len(table), dtype=bool)
         self.ends = departures.values + DAY * self._is_overnight
         self.is_kept, self.notes = np.ones(len(table), dtype=bool), list[str]()
         self._stays = stays = self.ends - starts
@@ -110,9 +110,8 @@ class Visits:
         self._leave_out(np.isnan(starts), "without an arrival")
         self._leave_out(stays < 0, "with the departure before the arrival")
         # Databases write a date such as 9999-12-31 for "not yet".
-        is_placeholder = self.ends - np.fmax(starts, last) > max(
-            last - first, _FAR * np.median(stays[stays > 0])
-        )
+        very_long = max(last - first, EVENTS.very_long_stay * np.median(stays[stays > 0]))
+        is_placeholder = self.ends - np.fmax(starts, last) > very_long
         self._note(is_placeholder, "Took a departure long after the log's end for none, in {}")
         stays[is_placeholder] = np.nan
         if columns.share_a_date:
@@ -121,9 +120,11 @@ class Visits:
         if not (stays > 0).any():
             raise InputError(f"No stay is left. {' '.join(self.notes)}")
         if longest_stay is None:
-            is_far = stays > _FAR * np.quantile(stays[stays > 0], 0.75)
-            self._leave_out(is_far & (starts < first), "with a very long stay, from long before the rest")
-            self._check_long_stays(is_far & self.is_kept)
+            is_very_long = stays > EVENTS.very_long_stay * np.quantile(stays[stays > 0], 0.75)
+            self._leave_out(
+                is_very_long & (starts < first), "with a very long stay, from long before the rest"
+            )
+            self._check_long_stays(is_very_long & self.is_kept)
 
         is_open = np.isnan(stays)
         is_gone = is_open & (last - starts > np.nanmax(stays))
@@ -133,27 +134,29 @@ class Visits:
 
     def _check_midnights(self, came_at_midnight: np.ndarray, left_at_midnight: np.ndarray) -> None:
         """With one date for both times, the stays within a day show which of the others to believe."""
-        stays, is_unvouched = self._stays, ~(self._stays <= self._limit)
+        stays, is_unconfirmed = self._stays, ~(self._stays <= self._limit)
         same_day = stays[(stays > 0) & ~self._is_overnight & ~came_at_midnight & ~left_at_midnight]
         if not len(same_day):
             return
         self.is_kept[came_at_midnight & (stays == 0)] = False  # they never count, but would blur the summary
-        longest = np.quantile(same_day, _LONG)
+        longest = np.quantile(same_day, EVENTS.longest_quantile)
         for rows in (came_at_midnight, left_at_midnight):
-            has_long_stays = (rows & is_unvouched & (stays > longest)).any()
-            if has_long_stays and stays[rows & (stays > 0)].mean() > _UNLIKE * same_day.mean():
+            has_long_stays = (rows & is_unconfirmed & (stays > longest)).any()
+            if has_long_stays and stays[rows & (stays > 0)].mean() > EVENTS.overnight_ratio * same_day.mean():
                 self._leave_out(rows, "in which the time 0:00 seems to stand for none", _IF_REAL)
         if (self._is_overnight & self.is_kept).sum() < len(same_day):
-            self._is_odd = self._is_overnight & is_unvouched & (stays > _UNLIKE * longest)
-            is_early = self._is_odd & (DAY - stays < longest)  # as when two clocks differ a little
-            if 2 * is_early.sum() >= self._is_odd.sum():
+            self._is_suspect = (
+                self._is_overnight & is_unconfirmed & (stays > EVENTS.overnight_ratio * longest)
+            )
+            is_early = self._is_suspect & (DAY - stays < longest)  # as when two clocks differ a little
+            if 2 * is_early.sum() >= self._is_suspect.sum():
                 self._leave_out(is_early, "with the departure shortly before the arrival", _IF_REAL)
 
-    def _check_long_stays(self, is_far: np.ndarray) -> None:
+    def _check_long_stays(self, is_very_long: np.ndarray) -> None:
         """A few stays may hold much of the occupancy. If their dates were only inferred, the user has to decide."""
-        stays, kind, is_long = self._stays, self._kind, is_far | (self._is_odd & self.is_kept)
+        stays, kind, is_long = self._stays, self._kind, is_very_long | (self._is_suspect & self.is_kept)
         shares = stays / np.nansum(stays)
-        if shares[is_long].sum() <= MATTERS:
+        if shares[is_long].sum() <= EVENTS.doubtful_share:
             return
         others = stays[~is_long & (stays >= 0)]
         fault = (
@@ -163,7 +166,7 @@ class Visits:
         )
         limit = roughly(others.max(), kind, upwards=True)
         fix = f"leave them out with longest_stay={limit if kind == 'number' else repr(limit)}"
-        if shares[is_far & self._is_overnight].sum() > MATTERS:
+        if shares[is_very_long & self._is_overnight].sum() > EVENTS.doubtful_share:
             raise InputError(
                 f"{fault} Their departure is earlier in the day than their arrival. If it is on the next day, give "
                 f"longest_stay='24h'. If it is a fault, {fix}."
@@ -179,4 +182,4 @@ class Visits:
             self.notes.append(f"{what.replace('{}', counted(rows.sum(), 'row'))}, {self._first(rows)}.{fix}")
 
     def _first(self, rows: np.ndarray) -> str:
-        return f"the first at {self._table.source}, row {self._table.rows[rows.argmax()]}"
+        return f"the first at {self._table.place(rows.argmax())}"
