@@ -72,9 +72,9 @@ def _solved(chain: Chain, columns: Columns, solver: QuickSolver | None) -> Outco
             return error
     if solutions is None:
         return None
-    doubts = tuple(dict.fromkeys(str(each.message) for each in caught))
+    messages = tuple(dict.fromkeys(str(each.message) for each in caught))
     return columns.figures.of(
-        {column: Measurement.solved(each, doubts) for column, each in solutions.items()}
+        {column: Measurement.solved(each, messages) for column, each in solutions.items()}
     )
 
 

@@ -6,12 +6,9 @@ import numpy as np
 
 from udrl.estimators.driver.job import GROUPS, group_sizes
 from udrl.estimators.paired.averages import Average
+from udrl.estimators.paired.settings import PAIRED
 from udrl.estimators.results import EXACT, Estimate
 from udrl.solvers.evaluation import Exact
-
-# A solve is good to this share of its answer.
-_ACCURACY = 1e-7
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,13 +27,14 @@ class Measurement:
 
     @classmethod
     def apart(cls, estimate: Estimate) -> "Measurement":
+        """For one whose error is independent of all others."""
         return cls(estimate, Average.known(estimate.mean, estimate.stderr), np.ones(len(estimate.samples)))
 
     @classmethod
     def solved(cls, solution: Exact, warnings: tuple[str, ...] = ()) -> "Measurement":
         estimate = Estimate(
             mean=solution.mean,
-            stderr=_ACCURACY * abs(solution.mean) + solution.edge_mass,
+            stderr=PAIRED.solver_accuracy * abs(solution.mean) + solution.edge_mass,
             method=EXACT,
             replications=0,
             work=0,
@@ -73,7 +71,9 @@ class Measurement:
 
     def _mostly_equals(self, other: "Measurement") -> bool:
         one, two = self.estimate.samples, other.estimate.samples
-        return one.shape == two.shape and bool(np.isclose(one, two, rtol=_ROUNDING, atol=0).mean() > 0.5)
+        return one.shape == two.shape and bool(
+            np.isclose(one, two, rtol=PAIRED.rounding, atol=0).mean() > 0.5
+        )
 
     def _combined(self, other: "Measurement", average: Average, bias: str | None) -> "Measurement":
         """It is described as the one that was simulated, if only one was."""

@@ -31,7 +31,9 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Averages(TimeAverage):
+class PlainAverage(TimeAverage):
+    """The first half. Its batches have a given size, since that decides which replication gets which noise."""
+
     batch: int
 
     def batch_size(self, backend: Backend) -> int:
@@ -40,6 +42,8 @@ class Averages(TimeAverage):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class _Corrections(Mean):
+    """The second half."""
+
     averages = False
 
 
@@ -51,7 +55,7 @@ def laid_out(job: Job, layout: Layout) -> Job:
 def run_shared(job: Job, layout: Layout, seed: np.random.SeedSequence, n_jobs: int | None) -> Batch:
     """The job must have been `laid_out`. One whose method runs no pairs gets no corrections."""
     first_seed, second_seed = seed_sequence(seed).spawn(2)
-    averaging = Averages(**vars(job.method), batch=layout.batch)
+    averaging = PlainAverage(**vars(job.method), batch=layout.batch)
     if not layout.records:
         averaging = replace(averaging, L=layout.m * layout.L, m=1)
     first = replace(job, method=averaging, backend=job.backend.sharing())

@@ -17,28 +17,19 @@ from udrl.core.vetting.systems import restarting
 from udrl.errors import UnstableError, UnsupportedError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.paired.averages import Average
-from udrl.estimators.paired.methods import Averages
-from udrl.estimators.paired.subject import summing
+from udrl.estimators.paired.methods import PlainAverage
+from udrl.estimators.paired.piloted import column_backend
+from udrl.estimators.paired.settings import SCREENING
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.solvers.evaluation import Exact, solve_columns
 from udrl.solvers.region import Limits
 from udrl.support.validation import seed_sequence
 
-_QUICK = Limits(states=150_000, transitions=5_000_000)
-# Solving is given up after so many failures, unless it has worked for some policy.
-_MOST_FAILURES = 2
-_BLOCKS, _FEWEST_STEPS_PER_BLOCK = 4, 50  # a burn-in of one more block comes first
-_FEWEST_CHAINS, _CHAINS_PER_LANE = 32, 8
-# A back end takes its usual time for a step of so many coordinates.
-_USUAL_COORDINATES = 4
-# A first look has this share of the length.
-_GLIMPSE = 1 / 16
-# A prime, so that the states that a function is applied to fall on all times of a cycle.
-_STRIDE = 11
-
 
 class QuickSolver:
+    """Solves the chains of one system under many policies, for as long as that seems to work."""
+
     def __init__(self, columns: Columns) -> None:
         self._columns, self._failures, self.has_solved = columns, 0, False
 
@@ -47,10 +38,11 @@ class QuickSolver:
         has_formula = len(self._columns.chains(chain)) == 1 and chain.closed_form() is not None
         if not (has_formula or (chain.moves is not None and chain.moves.fits_table)):
             return None
-        if self._failures >= _MOST_FAILURES and not self.has_solved:
+        if self._failures >= SCREENING.solver_failures and not self.has_solved:
             return None
+        limits = Limits(states=SCREENING.quick_states, transitions=SCREENING.quick_transitions)
         try:
-            solutions = solve_columns(chain, self._columns, _QUICK, differentiates=False)
+            solutions = solve_columns(chain, self._columns, limits, differentiates=False)
         except (UnstableError, UnsupportedError):
             self._failures += 1
             return None
@@ -59,7 +51,7 @@ class QuickSolver:
 
 
 class Screen:
-    """Runs with the same `seconds` and seed share their noise."""
+    """Measures one policy after another. Runs with the same `seconds` and seed share their noise."""
 
     def __init__(self, columns: Columns, backend: str, n_jobs: int | None, solves: bool = True) -> None:
         self._columns, self._backend_name, self._n_jobs = columns, backend, n_jobs
@@ -76,14 +68,16 @@ class Screen:
     ) -> dict[int, Average]:
         """By column. The seconds are those of a usual machine, so that a seed fixes the result.
 
-        A chain that `is_hopeless` at a first look is run no further. Raises `CouplingError` if it runs away.
+        A chain that `is_hopeless` after a short run is run no further. Raises `CouplingError` if it runs away.
         """
         chain.check_stability()
         if solutions := self.solver and self.solver(chain):
             return {column: Average.known(solution.mean, 0.0) for column, solution in solutions.items()}
         simulated = partial(restarting(self._simulated), chain, seed=seed)
-        if is_hopeless is not None and is_hopeless(glimpse := simulated(seconds=_GLIMPSE * seconds)):
-            return glimpse
+        if is_hopeless is not None:
+            short_run = simulated(seconds=SCREENING.short_run * seconds)
+            if is_hopeless(short_run):
+                return short_run
         return simulated(seconds=seconds)
 
     def _simulated(self, chain: Chain, seconds: float, seed: np.random.SeedSequence) -> dict[int, Average]:
@@ -91,24 +85,28 @@ class Screen:
         backend.slow_for_sharing()
         if not self._chains:
             self._size_by(backend)
-        twins = self._columns.chains(chain)
-        steps = seconds * self._steps_per_second / (len(twins) * self._chains * (1 + _BLOCKS))
-        block = math.ceil(max(steps, _FEWEST_STEPS_PER_BLOCK * backend.pace))
+        by_column = self._columns.chains(chain)
+        steps = seconds * self._steps_per_second / (len(by_column) * self._chains * (1 + SCREENING.blocks))
+        block = math.ceil(max(steps, SCREENING.fewest_block_steps * backend.pace))
         averages = {}
-        for column, twin in twins.items():
+        for column, column_chain in by_column.items():
             own, f = backend.spawn(backend.rng), None
             if column != OWN_COST:
-                own, f = summing(twin, own, self._backend_name)
-            method = Averages(start=chain.start, k=block, L=block, m=_BLOCKS, f=f, batch=self._chains)
-            own.use(method.function(own.chain), _STRIDE * math.ceil(own.pace))
+                own, f = column_backend(column_chain, own, self._backend_name)
+            method = PlainAverage(
+                start=chain.start, k=block, L=block, m=SCREENING.blocks, f=f, batch=self._chains
+            )
+            own.use(method.function(own.chain), SCREENING.stride * math.ceil(own.pace))
             job = Job(method, own.sharing(), units=self._units)
             batch = job.run(self._chains, seed_sequence(seed), self._n_jobs)
             averages[column] = Average.of(batch.means[:, 0], batch.sizes, stderr=0.0)
         return averages
 
     def _size_by(self, backend: Backend) -> None:
-        self._chains = max(_FEWEST_CHAINS, _CHAINS_PER_LANE * backend.fewest_chains)
-        slowness = 1.0 if backend.tabulates else max(len(backend.chain.start) / _USUAL_COORDINATES, 1.0)
+        self._chains = max(SCREENING.fewest_chains, SCREENING.chains_per_lane * backend.fewest_chains)
+        slowness = (
+            1.0 if backend.tabulates else max(len(backend.chain.start) / SCREENING.usual_coordinates, 1.0)
+        )
         self._steps_per_second = backend.steps_per_second * backend.pace / slowness
         self._units = 2 if backend.name == "compiled" else 1
         self._allows_table = backend.tabulates

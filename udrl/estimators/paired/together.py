@@ -17,7 +17,8 @@ from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.paired.measurement import Measurement
 from udrl.estimators.paired.methods import Layout, laid_out
-from udrl.estimators.paired.subject import Subject
+from udrl.estimators.paired.piloted import PilotedChain
+from udrl.estimators.paired.settings import PAIRED
 from udrl.estimators.procedure import Request
 from udrl.estimators.tuning.sizing import replications_for, usual_replications
 from udrl.simulation.backend import Backend
@@ -29,14 +30,6 @@ from udrl.support.validation import seed_sequence
 #: A chain's figures by name, or why it has none.
 Outcome = dict[str, Measurement] | CouplingError
 
-# The corrections do not share their noise, so a longer burn-in than usual makes them rare.
-_BURN_INS = 2
-# Long replications waste less on the burn-in. So there are only as many as this, or as fill the back end's lanes.
-_FEW_REPLICATIONS, _PER_LANE = 200, 16
-# Unasked, a chain is run for at least about this long, since its pilot and its critic take as much.
-_LEAST_SECONDS = 1.0
-_MOST_RESTARTS = 8
-
 
 def estimate_together(
     chains: Sequence[Chain], methods: Sequence[Mean], columns: Columns, request: Request
@@ -45,7 +38,7 @@ def estimate_together(
         return []
     with single_threaded(), shown_progress(request.progress):
         run = _Together(chains, methods, columns, request)
-        for _ in range(_MOST_RESTARTS):
+        for _ in range(PAIRED.restarts):
             try:
                 return run.outcomes()
             except StaleFormError as error:
@@ -56,6 +49,8 @@ def estimate_together(
 
 
 class _Together:
+    """Runs a pilot for each chain, picks one layout that suits them all, and then measures each."""
+
     def __init__(
         self, chains: Sequence[Chain], methods: Sequence[Mean], columns: Columns, request: Request
     ) -> None:
@@ -65,55 +60,54 @@ class _Together:
         self.current, self.allows_table = chains[0], True
 
     def outcomes(self) -> list[Outcome]:
-        subjects = self._piloted()
+        piloted = self._run_pilots()
         outcomes: dict[int, Outcome] = {}
-        if subjects:
-            layout = self._layout(list(subjects.values()))
-            jobs = sum(len(subject.jobs) for subject in subjects.values())
+        if piloted:
+            layout = self._layout(list(piloted.values()))
+            jobs = sum(len(each.jobs) for each in piloted.values())
             with shown_progress() as progress:
                 progress.stage("replications", jobs * layout.replications)
-                outcomes = {at: self._measured(subject, layout) for at, subject in subjects.items()}
+                outcomes = {at: self._measured(each, layout) for at, each in piloted.items()}
         return [(outcomes | self._failures)[at] for at in range(len(self._chains))]
 
-    def _piloted(self) -> dict[int, Subject]:
-        subjects = {}
+    def _run_pilots(self) -> dict[int, PilotedChain]:
+        piloted = {}
         for at, (chain, method) in enumerate(zip(self._chains, self._methods, strict=True)):
             if at in self._failures:
                 continue
             try:
-                subjects[at] = restarting(self._subject)(chain, method)
+                piloted[at] = restarting(self._run_pilot)(chain, method)
             except TableFullError:
                 raise
             except CouplingError as error:
                 self._failures[at] = error
         # A table and the lockstep engine draw their noise in different ways.
-        if self.allows_table and {"table", "lockstep"} <= {each.backend.engine for each in subjects.values()}:
+        if self.allows_table and {"table", "lockstep"} <= {each.backend.engine for each in piloted.values()}:
             self.allows_table = False
-            return self._piloted()
-        return subjects
+            return self._run_pilots()
+        return piloted
 
-    def _subject(self, chain: Chain, method: Mean) -> Subject:
+    def _run_pilot(self, chain: Chain, method: Mean) -> PilotedChain:
         request = self._request
         plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
-        return Subject(chain, method, request.backend, plan, self._pilot_seed, self.allows_table)
+        return PilotedChain(chain, method, request.backend, plan, self._pilot_seed, self.allows_table)
 
-    def _measured(self, subject: Subject, layout: Layout) -> Outcome:
-        self.current = subject.chain
+    def _measured(self, piloted: PilotedChain, layout: Layout) -> Outcome:
+        self.current = piloted.chain
         try:
-            return subject.measure(self._columns, layout, self._seed, self._request)
+            return piloted.measure(self._columns, layout, self._seed, self._request)
         except TableFullError:
             raise
         except CouplingError as error:
             return error
 
-    def _layout(self, subjects: list[Subject]) -> Layout:
-        for subject in subjects:
-            self.current = subject.chain
-            subject.tune(self._columns)
-        jobs = [job for subject in subjects for job in subject.jobs.values()]
-        layout = self._sized(
-            [subject.jobs[OWN_COST] for subject in subjects], jobs, *self._lag_and_burn_in(jobs)
-        )
+    def _layout(self, piloted: list[PilotedChain]) -> Layout:
+        for each in piloted:
+            self.current = each.chain
+            each.tune(self._columns)
+        jobs = [job for each in piloted for job in each.jobs.values()]
+        costs = [each.jobs[OWN_COST] for each in piloted]
+        layout = self._sized(costs, jobs, *self._lag_and_burn_in(jobs))
         jobs = [laid_out(job, layout) for job in jobs]
         units = min(job.backend.units_for(layout.replications, job.method.planned_steps()) for job in jobs)
         batch = min(job.method.batch_size(job.backend) for job in jobs)
@@ -128,11 +122,13 @@ class _Together:
             cycle *= math.lcm(*(job.backend.stride or 1 for job in jobs))
         given = self._methods[0]
         lag = given.L or slowness * max(method.L for method in methods)
-        burn_in = _BURN_INS * slowness * max(method.k for method in methods) if given.k is None else given.k
+        burn_in = (
+            PAIRED.burn_ins * slowness * max(method.k for method in methods) if given.k is None else given.k
+        )
         return cycle * math.ceil(lag / cycle), math.ceil(burn_in)
 
     def _sized(self, costs: list[Job], jobs: list[Job], lag: int, burn_in: int) -> Layout:
-        """`rtol` is that of the costs."""
+        """Chooses the number and length of the replications. `rtol` applies only to the jobs of the costs."""
         request, blocks = self._request, self._methods[0].m
         layout = Layout(lag, burn_in, blocks or BLOCKS, request.replications or 0)
         if request.rtol:
@@ -142,7 +138,8 @@ class _Together:
         if request.replications:
             return layout
         usual = min(usual_replications(laid_out(job, layout)) for job in jobs)
-        count = min(usual, max(_FEW_REPLICATIONS, *(_PER_LANE * job.backend.fewest_chains for job in jobs)))
+        lanes = max(job.backend.fewest_chains for job in jobs)
+        count = min(usual, max(PAIRED.few_replications, PAIRED.replications_per_lane * lanes))
         quick = min(_quick_steps(job.backend) for job in jobs)
         steps = max(usual * (burn_in + layout.m * lag), quick)
         # The corrections take about a lag, and two more for as long as the pair is apart.
@@ -151,10 +148,8 @@ class _Together:
             steps = min((request.budget - job.backend.work) * job.backend.pace for job in jobs)
             count = min(count, int(steps / (overhead + layout.m * lag)))
         if count < 2:
-            needed = (
-                costs[0].backend.work
-                + _FEW_REPLICATIONS * (overhead + layout.m * lag) / costs[0].backend.pace
-            )
+            backend = costs[0].backend
+            needed = backend.work + PAIRED.few_replications * (overhead + layout.m * lag) / backend.pace
             raise InputError(
                 f"budget={request.budget:,} is too small for a standard error. Give about {needed:,.0f}."
             )
@@ -164,5 +159,5 @@ class _Together:
 
 
 def _quick_steps(backend: Backend) -> float:
-    """None are quick where a function is applied to recorded states."""
-    return 0.0 if backend.stride else _LEAST_SECONDS * backend.steps_per_second * backend.pace
+    """The steps that fit in the least time, or 0 where a function of recorded states makes the speed unknown."""
+    return 0.0 if backend.stride else PAIRED.least_seconds * backend.steps_per_second * backend.pace

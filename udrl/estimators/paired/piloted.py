@@ -25,17 +25,19 @@ from udrl.support.progress import current_progress
 from udrl.support.validation import seed_sequence
 
 
-def summing(twin: Chain, backend: Backend, backend_name: str) -> tuple[Backend, StateFunction | None]:
+def column_backend(
+    column_chain: Chain, backend: Backend, backend_name: str
+) -> tuple[Backend, StateFunction | None]:
     """The back end for a column, given its chain and a copy of the cost's back end, and any function for it to sum.
 
     A system that pays the column itself repeats the paths. Otherwise a function is applied to their states.
     """
-    if backend.tabulates or not pays_itself(twin):
-        return backend, twin.f
-    return open_backend(twin, backend_name, backend.rng, allow_table=False), None
+    if backend.tabulates or not pays_itself(column_chain):
+        return backend, column_chain.f
+    return open_backend(column_chain, backend_name, backend.rng, allow_table=False), None
 
 
-class Subject:
+class PilotedChain:
     """Making it runs the pilot, which raises `CouplingError` if the chain is unstable or its copies do not meet."""
 
     def __init__(
@@ -52,7 +54,7 @@ class Subject:
         self.backend = open_backend(chain, backend_name, generator(pilot_seed), allow_table)
         sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
         self.tuner = Tuner(method, self.backend, plan)
-        self._doubts = chain.doubts(self.tuner.pilot.states)
+        self._warnings = chain.doubts(self.tuner.pilot.states)
         self.jobs: dict[int, Job] = {}
         pilot = self.tuner.pilot
         if pilot.clock is not None:  # shared noise is of use only at the same time of day
@@ -60,17 +62,17 @@ class Subject:
 
     def tune(self, columns: Columns) -> None:
         """Every column moves as the chain does, so the one pilot serves them all."""
-        for column, twin in columns.chains(self.chain).items():
+        for column, column_chain in columns.chains(self.chain).items():
             tuner = copy.copy(self.tuner)
             backend = self.backend.spawn(generator(self._tuning_seed))
             if column == OWN_COST:
                 backend.work = self.backend.work
             else:
-                backend, f = summing(twin, backend, self._backend_name)
-                if pays_itself(twin):
-                    vet(twin, tuner.pilot.states)
+                backend, f = column_backend(column_chain, backend, self._backend_name)
+                if pays_itself(column_chain):
+                    vet(column_chain, tuner.pilot.states)
                 # A critic that was asked for is the cost's, and one on a drawn f would need its mean.
-                declines = self._method.critic is False or (f is not None and twin.draws_f)
+                declines = self._method.critic is False or (f is not None and column_chain.draws_f)
                 tuner.method = replace(self._method, f=f, critic=False if declines else None)
             self.jobs[column] = tuner.job(backend)
 
@@ -89,10 +91,10 @@ class Subject:
             # It is no event that went unseen, but such a thing as the number of servers.
             doubts = doubts._replace(spots=[spot for spot in doubts.spots if not spot.is_for_constant])
         if answer := other_answer(job, pilot, doubts, request):
-            return Measurement.apart(Estimate._of_one(fields_of(answer, job, self._doubts)))
+            return Measurement.apart(Estimate._of_one(fields_of(answer, job, self._warnings)))
         batch = run_shared(replace(job, progress=current_progress()), layout, seed, request.n_jobs)
         fields = batch.fields(job.backend) | {"bias": job.method.bias, "settings": job.settings()}
-        messages = [*self._doubts, *pilot.cautions, *precision_warnings(batch, None)]
+        messages = [*self._warnings, *pilot.cautions, *precision_warnings(batch, None)]
         messages += [spot.message for spot in doubts.spots if spot.widen(fields, is_gradient=False)]
         fields |= {"method": job.method.reported_as or "lagged coupling", "warnings": tuple(messages)}
         return Measurement.of(Estimate._of_one(fields))
