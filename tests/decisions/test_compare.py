@@ -12,7 +12,7 @@ from ordinary_envs import Queue, long_run_cost, queue_moves
 from shop import METRICS, reorder, shop, truth
 
 import udrl
-from udrl.decisions.verdicts import adjusted
+from udrl.decisions.verdicts import holm_adjusted
 from udrl.envs import NetworkEnv, NModelEnv, StepEnv, rule
 from udrl.estimators.methods.mean import Mean
 from udrl.learned import LearnedEnv, fit_dynamics
@@ -88,19 +88,21 @@ def test_an_ordinary_environment_shares_its_noise():
     assert sharing_gain(result, 1, 2) > 3
 
 
-def test_an_unstable_policy_is_a_row_and_systems_can_be_compared():
+def test_an_unstable_policy_is_a_row_and_systems_can_be_compared(tmp_path):
     calm = udrl.closed_loop(NModelEnv(load=0.5), 1)
     result = udrl.compare(NModelEnv(load=1.2), {"overloaded": 1, "calm": calm}, seed=0)
     assert result.table["verdict"].to_dict() == {"overloaded": "unstable", "calm": "best"}
     assert np.isnan(result.table.loc["overloaded", "cost"]) and "unstable" in repr(result)
+    result.save(tmp_path / "page.html")
+    assert "<td>unstable</td>" in (tmp_path / "page.html").read_text(encoding="utf-8")
     with pytest.raises(udrl.UnstableError, match="'overloaded' has no long-run average"):
         result.difference("calm", "overloaded")
 
 
 def test_holms_method_keeps_false_alarms_to_their_share():
-    assert adjusted([0.04, 0.01, 0.03]).tolist() == pytest.approx([0.06, 0.03, 0.06])
+    assert holm_adjusted([0.04, 0.01, 0.03]).tolist() == pytest.approx([0.06, 0.03, 0.06])
     p_values = scipy.stats.uniform().rvs((4000, 10), random_state=0)
-    assert np.mean([adjusted(row).min() < 0.05 for row in p_values]) == pytest.approx(0.05, abs=0.015)
+    assert np.mean([holm_adjusted(row).min() < 0.05 for row in p_values]) == pytest.approx(0.05, abs=0.015)
 
 
 def test_the_page_keeps_names_as_text(tmp_path):
@@ -133,9 +135,9 @@ def test_bad_arguments_are_named():
 def test_policies_meet_the_same_noise_at_the_same_time_of_day():
     """Arrivals come only in the first half of the day. One policy pays 1 more for each of them."""
 
-    def step(state, surcharge, luck):
+    def step(state, surcharge, coin):
         hour = state[:, 0]
-        arrival = luck * (hour < 4)
+        arrival = coin * (hour < 4)
         return ((hour + 1) % 8, arrival), state[:, 1] * (10 + surcharge) + 3 * surcharge * (hour == 6)
 
     env = StepEnv(step, None, [0, 0], 2, {0: 0.5, 1: 0.5}, batched=True)

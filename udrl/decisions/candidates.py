@@ -1,4 +1,4 @@
-"""The settings that a tuning may try, and the chain that each of them stands for."""
+"""The parameter values that a tuning may try, and the chain that each of them stands for."""
 
 import inspect
 import numbers
@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from udrl.core.chains.base import Chain
-from udrl.decisions.setting import Setting
+from udrl.decisions.environment import SharedEnv
+from udrl.decisions.settings import SEARCH
 from udrl.errors import InputError
 from udrl.support.validation import real_number
 
 Parameters = dict[str, int | float]
 _EXAMPLE = '{"s": (0, 20), "rate": (0.5, 2.0)}'
-# A real parameter lies on its bound if it is within this share of its range.
-_NEAR_BOUND = 2e-3
 
 
 class Space:
@@ -42,7 +41,7 @@ class Space:
 
     def on_bounds(self, parameters: Parameters) -> list[str]:
         point = self.point(parameters)
-        is_near = np.minimum(point, 1 - point) <= np.where(self.is_whole, 0.0, _NEAR_BOUND)
+        is_near = np.minimum(point, 1 - point) <= np.where(self.is_whole, 0.0, SEARCH.near_bound)
         return [name for name, near in zip(self.names, is_near, strict=True) if near]
 
 
@@ -78,20 +77,20 @@ class Candidates:
                 f"Nothing takes the parameter {unused[0]!r}. Make it an argument of make_rule or, if it belongs to the "
                 "system, give as env a function that takes it and makes the environment."
             )
-        self._settings: dict[tuple[float, ...], Setting] = {}
+        self._envs: dict[tuple[float, ...], SharedEnv] = {}
 
-    def env_and_policy(self, parameters: Parameters) -> tuple[Setting, Any]:
+    def env_and_policy(self, parameters: Parameters) -> tuple[SharedEnv, Any]:
         """The policy is None where `make_rule` says that the parameters make no rule."""
         own = {name: parameters[name] for name in self._of_env}
-        if (key := tuple(own.values())) not in self._settings:
-            self._settings[key] = Setting(self._env(**own) if own else self._env)
+        if (key := tuple(own.values())) not in self._envs:
+            self._envs[key] = SharedEnv(self._env(**own) if own else self._env)
         if self._make_rule is None:
-            return self._settings[key], 0
-        return self._settings[key], self._make_rule(**{name: parameters[name] for name in self._of_rule})
+            return self._envs[key], 0
+        return self._envs[key], self._make_rule(**{name: parameters[name] for name in self._of_rule})
 
     def chain(self, parameters: Parameters) -> Chain | None:
-        setting, policy = self.env_and_policy(parameters)
-        return None if policy is None else setting.chain(policy)
+        env, policy = self.env_and_policy(parameters)
+        return None if policy is None else env.chain(policy)
 
 
 def _named_by(function: Callable[..., Any], space: Space, takes_rest: bool) -> list[str]:

@@ -1,5 +1,6 @@
 """`compare`: several policies, on the same random numbers."""
 
+import math
 import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
@@ -11,9 +12,9 @@ import pandas as pd
 
 from udrl.core.metrics.columns import Columns, is_timed
 from udrl.core.metrics.figures import COST, Figures, Metric
-from udrl.decisions.setting import Setting
-from udrl.decisions.sheets import Chart, Sheet, Table, figure_cell, figure_frame, how_measured, unit
-from udrl.decisions.verdicts import FALSE_ALARM, adjusted, p_value
+from udrl.decisions.environment import SharedEnv
+from udrl.decisions.sheets import Sheet, Table, figure_cell, figure_interval, how_measured, unit
+from udrl.decisions.verdicts import FALSE_ALARM, holm_adjusted, p_value
 from udrl.errors import CouplingError, InputError, UdrlError, UdrlWarning, UnstableError
 from udrl.estimators.paired.api import outcomes_of, warnings_of
 from udrl.estimators.paired.measurement import Measurement
@@ -76,10 +77,15 @@ class Comparison:
 
         Each figure's standard error is in a column of its name with `_stderr`.
         """
-        rows = [self._estimates(name) for name in self._names]
-        frame = figure_frame(rows, [*self._figures, "above_best"])
-        frame["verdict"] = [self._verdict(name) for name in self._names]
-        return frame.set_axis(pd.Index(self._names, name="policy", tupleize_cols=False))
+        rows = []
+        for name in self._names:
+            row: dict[str, Any] = {}
+            for column, figure in self._estimates(name).items():
+                # A plain number is exact or NaN, and its error is 0 or NaN.
+                stderr = figure.stderr if isinstance(figure, Estimate) else 0 * figure
+                row |= {column: float(figure), f"{column}_stderr": stderr}
+            rows.append(row | {"verdict": self._verdict(name)})
+        return pd.DataFrame(rows, index=pd.Index(self._names, name="policy", tupleize_cols=False))
 
     @property
     def differences(self) -> pd.DataFrame:
@@ -107,7 +113,7 @@ class Comparison:
         return self._sheet().text()
 
     def _repr_html_(self) -> str:
-        return self._sheet().fragment()
+        return self._sheet().for_notebook()
 
     def _measurement(self, policy: Hashable, metric: str) -> Measurement:
         if policy not in self._names:
@@ -125,12 +131,12 @@ class Comparison:
             for earlier, later in combinations(self._rows, 2)
         ]
         estimates = [self.difference(first, second, metric) for metric, first, second in keys]
-        p_values = adjusted([p_value(estimate) for estimate in estimates]).tolist()
+        p_values = holm_adjusted([p_value(estimate) for estimate in estimates]).tolist()
         return dict(zip(keys, zip(estimates, p_values, strict=True), strict=True))
 
     def _estimates(self, name: Hashable) -> dict[str, Estimate | float]:
         if name in self.failures:
-            return {}
+            return dict.fromkeys([*self._figures, "above_best"], math.nan)
         own: dict[str, Estimate | float] = {metric: self.estimate(name, metric) for metric in self._figures}
         return own | {"above_best": 0.0 if name == self.best else self.difference(name, self.best)}
 
@@ -152,32 +158,42 @@ class Comparison:
         return f"{least}, and its lead is real." if len(self._rows) > 1 else f"{least}."
 
     def _sheet(self, with_pairs: bool = False) -> Sheet:
-        tables = [self._costs(), self._metrics()] if len(self._figures) > 1 else [self._costs()]
+        tables = [self._costs()]
+        if len(self._figures) > 1:
+            tables.append(self._metrics())
         if with_pairs and self._tests:
             tables.append(self._pairs())
-        estimates_made = [figure.estimate for row in self._rows.values() for figure in row.values()]
-        notes = how_measured(estimates_made)
-        if self._tests and any(each.replications for each in estimates_made):
+        failures = [f"{name!r}: {error}" for name, error in self.failures.items()]
+        return Sheet(
+            title="A comparison of policies",
+            headline=self._headline(),
+            is_clear=self.best is not None and TIED not in map(self._verdict, self._rows),
+            tables=tables,
+            notes=self._notes(),
+            warnings=[*failures, *self.warnings],
+        )
+
+    def _notes(self) -> list[str]:
+        estimates = [figure.estimate for row in self._rows.values() for figure in row.values()]
+        notes = how_measured(estimates)
+        if self._tests and any(each.replications for each in estimates):
             notes.append(
                 f"The verdicts allow for the {len(self._tests):,} differences that were looked at: the chance of "
                 f"calling any real that is not is at most {FALSE_ALARM:.0%}."
                 if len(self._tests) > 1
                 else f"A difference that is not real would be called so with a chance of {FALSE_ALARM:.0%}."
             )
-        failures = [f"{name!r}: {error}" for name, error in self.failures.items()]
-        is_clear = self.best is not None and TIED not in map(self._verdict, self._rows)
-        return Sheet(
-            "A comparison of policies", self._headline(), is_clear, tables, notes, [*failures, *self.warnings]
-        )
+        return notes
 
     def _costs(self) -> Table:
         figures = {name: self._estimates(name) for name in self._names}
         rows = [
-            [str(name), figure_cell(own.get(COST)), figure_cell(own.get("above_best")), self._verdict(name)]
+            [str(name), figure_cell(own[COST]), figure_cell(own["above_best"]), self._verdict(name)]
             for name, own in figures.items()
         ]
-        gaps = Chart(3, [own.get("above_best") for own in figures.values()])
-        return Table("The costs", ["policy", "cost", "above the best", "verdict"], rows, gaps)
+        gaps = [figure_interval(own["above_best"]) for own in figures.values()]
+        header = ["policy", "cost", "above the best", "verdict"]
+        return Table("The costs", header, rows, gaps, intervals_title="how far above")
 
     def _metrics(self) -> Table:
         names = self._figures[1:]
@@ -255,10 +271,10 @@ def compare(
     request, figures = Request(replications, rtol, budget, seed, n_jobs, backend, progress), Figures(metrics)
     figures.reserve(*_OWN_COLUMNS)
     with shown_progress(progress):
-        setting, chains = Setting(env), []
+        shared, chains = SharedEnv(env), []
         for name, policy in policies.items():
             try:
-                chains.append(setting.chain(policy))
+                chains.append(shared.chain(policy))
             except UdrlError as error:
                 error.add_note(f"That was for the policy {name!r}.")
                 raise

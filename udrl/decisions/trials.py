@@ -8,15 +8,11 @@ import pandas as pd
 
 from udrl.core.metrics.figures import COST, Figures
 from udrl.decisions.candidates import Candidates, Parameters
+from udrl.decisions.settings import SEARCH
 from udrl.errors import CouplingError, InputError, UdrlError
 from udrl.estimators.paired.averages import Average
 from udrl.estimators.paired.screening import Screen
 from udrl.support.progress import current_progress
-
-# A setting is run no further if a first look puts its cost so many standard errors above the best.
-_HOPELESS = 5
-# Within so many of a limit, it may be on either side.
-_CLOSE = 3
 
 
 class Trial(NamedTuple):
@@ -45,7 +41,7 @@ class Trial(NamedTuple):
     @property
     def note(self) -> str:
         if self.error is None:
-            return "breaks a limit" * bool((self.excesses > 0).any())
+            return "breaks a limit" if (self.excesses > 0).any() else ""
         return "unstable" if isinstance(self.error, CouplingError) else str(self.error).partition(". ")[0]
 
     @property
@@ -77,8 +73,8 @@ class Trials:
     def close_calls(self) -> list[Trial]:
         """Those that might be the best or might not, the cheapest first."""
         ranked = self.ranked
-        rivals = [trial for trial in ranked if trial.is_close_call and trial.cost <= ranked[0].cost]
-        return sorted(rivals, key=lambda trial: trial.cost)
+        cheaper = [trial for trial in ranked if trial.is_close_call and trial.cost <= ranked[0].cost]
+        return sorted(cheaper, key=lambda trial: trial.cost)
 
     def __call__(self, parameters: Parameters) -> Trial:
         if (key := tuple(parameters.values())) not in self.round:
@@ -92,10 +88,8 @@ class Trials:
 
     def table(self) -> pd.DataFrame:
         """Those of the last round come first, since their runs were the longest."""
-        order = sorted(
-            self.latest,
-            key=lambda key: (key not in self.round or not self.latest[key].figures, self.latest[key].rank),
-        )
+        final = {key for key, trial in self.round.items() if trial.figures}
+        order = sorted(self.latest, key=lambda key: (key not in final, self.latest[key].rank))
         trials = [self.latest[key] for key in order]
         frame = pd.DataFrame([trial.parameters for trial in trials])
         for name in self._figures.by_name:
@@ -117,18 +111,16 @@ class Trials:
             raise
         excesses = [limit.relative_excess(figures[limit.name].mean) for limit in limits]
         # In standard errors, for the limit that it is furthest from keeping.
-        worst = max(
-            (
-                limit.excess(figures[limit.name].mean) / (figures[limit.name].stderr or 1e-300)
-                for limit in limits
-            ),
-            default=-math.inf,
-        )
-        return Trial(parameters, figures, np.array(excesses), is_close_call=abs(worst) < _CLOSE)
+        worst = -math.inf
+        for limit in limits:
+            figure = figures[limit.name]
+            worst = max(worst, limit.excess(figure.mean) / (figure.stderr or 1e-300))
+        return Trial(parameters, figures, np.array(excesses), is_close_call=abs(worst) < SEARCH.close_errors)
 
-    def _is_hopeless(self, glimpse: dict[int, Average]) -> bool:
+    def _is_hopeless(self, short_run: dict[int, Average]) -> bool:
         """Under limits, the cost of a poor setting still shapes the search for their edge."""
         if self._figures.limits or not self.round:
             return False
-        cost = self._figures.of(glimpse)[COST]
-        return bool(cost.mean - _HOPELESS * cost.stderr > min(trial.cost for trial in self.round.values()))
+        cost = self._figures.of(short_run)[COST]
+        best = min(trial.cost for trial in self.round.values())
+        return bool(cost.mean - SEARCH.hopeless_errors * cost.stderr > best)

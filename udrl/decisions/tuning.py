@@ -1,7 +1,7 @@
 """`tune`: the best parameters of a rule, or of a system."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from udrl.core.metrics.columns import Columns, is_timed
 from udrl.core.metrics.figures import COST, Figures, Limit, Metric
 from udrl.decisions.candidates import Candidates, Parameters, Space
 from udrl.decisions.search import Search
+from udrl.decisions.settings import SEARCH
 from udrl.decisions.sheets import Sheet, Table, figure_cell, how_measured, unit
 from udrl.decisions.trials import Trial, Trials
 from udrl.errors import CouplingError, UdrlWarning, UnstableError
@@ -25,10 +26,6 @@ from udrl.support.threads import single_threaded
 from udrl.support.validation import positive_number, seed_sequence
 
 KEPT, TOO_CLOSE, BROKEN = "kept", "too close to call", "not kept"
-# At an effort of 1, the search simulates for about this long on a usual machine.
-_SECONDS = 8.0
-# If the best setting turns out to have no long-run average, so many of the next best are tried.
-_STAND_INS = 3
 _SETTINGS_SHOWN = 15
 
 
@@ -90,7 +87,7 @@ class Tuned:
         return self._sheet().text()
 
     def _repr_html_(self) -> str:
-        return self._sheet().fragment()
+        return self._sheet().for_notebook()
 
     def _sheet(self) -> Sheet:
         what = (
@@ -104,7 +101,7 @@ class Tuned:
                 name,
                 figure_cell(value),
                 " to ".join(map(figure_cell, self._bounds[name])),
-                "on a bound" * (name in self.on_bounds),
+                "on a bound" if name in self.on_bounds else "",
             ]
             for name, value in self.parameters.items()
         ]
@@ -202,18 +199,17 @@ def tune(
     candidates, columns = Candidates(env, make_rule, space), Columns(figures)
     search_seed, fresh_seed = seed_sequence(seed).spawn(2)
     request = Request(None, None, None, fresh_seed, n_jobs, backend, progress)
-    trials = Trials(
-        candidates, figures, Screen(columns, backend, request.n_jobs, solves=exact is None or bool(exact))
-    )
-    search = Search(space, trials, _SECONDS * positive_number("effort", effort), search_seed)
+    screen = Screen(columns, backend, request.n_jobs, solves=exact is None or bool(exact))
+    trials = Trials(candidates, figures, screen)
+    search = Search(space, trials, SEARCH.seconds * positive_number("effort", effort), search_seed)
 
     with single_threaded(), shown_progress(progress):
         # The warnings of the best setting will come again.
         with warnings.catch_warnings(action="ignore", category=UdrlWarning):
             ranked = search.run()
         for trial in _finalists(ranked):
-            setting, policy = candidates.env_and_policy(trial.parameters)
-            chain = setting.chain(policy)
+            shared, policy = candidates.env_and_policy(trial.parameters)
+            chain = shared.chain(policy)
             (outcome,) = outcomes_of([chain], columns, request, exact, coupled, max_steps=max_steps)
             if not isinstance(outcome, UnstableError):
                 break
@@ -223,33 +219,32 @@ def tune(
 
     cost, on_bounds = as_estimate(outcome), space.on_bounds(trial.parameters)
     broken = [limit for limit in figures.limits if _verdict(limit, cost.metrics[limit.name]) == BROKEN]
-    rivals = [each for each in trials.close_calls() if each.cost < trial.cost and space.is_whole.all()]
-    messages = (
-        *_of_limits(broken, trial),
-        *_of_rivals(rivals),
-        *_of_bounds(on_bounds, trial),
-        *cost.warnings,
-    )
+    # Real parameters can creep up to a limit, so for them a cheaper close call is to be expected.
+    close_calls = trials.close_calls() if space.is_whole.all() else []
+    messages = (*_cautions(trial, broken, close_calls, on_bounds), *cost.warnings)
     for message in messages:
         warnings.warn(message, UdrlWarning, stacklevel=2)
-    found = (
-        trial.parameters,
-        policy,
-        cost,
-        cost.metrics,
-        not broken,
-        tuple(on_bounds),
-        " and ".join(search.methods),
+    return Tuned(
+        parameters=trial.parameters,
+        policy=policy,
+        cost=cost,
+        metrics=cost.metrics,
+        feasible=not broken,
+        on_bounds=tuple(on_bounds),
+        method=" and ".join(search.methods),
+        table=trials.table(),
+        warnings=messages,
+        _bounds=space.bounds,
+        _limits=figures.limits,
+        _per=unit(is_timed(chain)),
     )
-    per = unit(is_timed(chain))
-    return Tuned(*found, trials.table(), messages, _bounds=space.bounds, _limits=figures.limits, _per=per)
 
 
 def _finalists(ranked: list[Trial]) -> list[Trial]:
     """Raises the first error if every setting has one."""
     if (error := ranked[0].error) is not None:
         raise type(error)(f"No setting that was tried works. At {_written(ranked[0].parameters)}: {error}")
-    return [trial for trial in ranked[: 1 + _STAND_INS] if trial.error is None]
+    return [trial for trial in ranked[: 1 + SEARCH.finalists] if trial.error is None]
 
 
 def _verdict(limit: Limit, estimate: Estimate) -> str:
@@ -259,29 +254,20 @@ def _verdict(limit: Limit, estimate: Estimate) -> str:
     return KEPT if max(excesses) <= 0 or estimate.method == EXACT else TOO_CLOSE
 
 
-def _of_limits(broken: list[Limit], trial: Trial) -> list[str]:
-    if not broken:
-        return []
+def _cautions(
+    best: Trial, broken: list[Limit], close_calls: list[Trial], on_bounds: list[str]
+) -> Iterator[str]:
     limits = " and ".join(map(str, broken))
-    if trial.excesses.max() <= 0:
-        return [
-            f"The search's runs kept {limits}, but fresh samples do not. Raise effort, or tighten the limit a little."
-        ]
-    return [f"No setting that was tried keeps {limits}. Loosen the limits, or widen the parameters' bounds."]
-
-
-def _of_rivals(rivals: list[Trial]) -> list[str]:
-    return [
-        f"{_written(rival.parameters)} costs less, but is too close to a limit to be sure of keeping it."
-        for rival in rivals[:1]
-    ]
-
-
-def _of_bounds(names: list[str], trial: Trial) -> list[str]:
-    return [
-        f"The best {name} is {figure_cell(trial.parameters[name])}, on its bound. There may be a better one beyond."
-        for name in names
-    ]
+    if broken and best.excesses.max() <= 0:
+        yield f"The search's runs kept {limits}, but fresh samples do not. Raise effort, or tighten the limit a little."
+    elif broken:
+        yield f"No setting that was tried keeps {limits}. Loosen the limits, or widen the parameters' bounds."
+    if close_calls and close_calls[0].cost < best.cost:
+        cheaper = _written(close_calls[0].parameters)
+        yield f"{cheaper} costs less, but is too close to a limit to be sure of keeping it."
+    for name in on_bounds:
+        value = figure_cell(best.parameters[name])
+        yield f"The best {name} is {value}, on its bound. There may be a better one beyond."
 
 
 def _written(parameters: Mapping[str, float]) -> str:

@@ -19,7 +19,7 @@ def p_value(difference: Estimate) -> float:
     return float(2 * scipy.special.stdtr(len(difference.samples) - 1, -t))
 
 
-def adjusted(p_values: Sequence[float]) -> np.ndarray:
+def holm_adjusted(p_values: Sequence[float]) -> np.ndarray:
     """By Holm's method, which holds however the differences depend on each other."""
     order = np.argsort(p_values)
     scaled = np.array(p_values)[order] * np.arange(len(order), 0, -1)

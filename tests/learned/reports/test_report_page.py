@@ -7,10 +7,11 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from udrl.learned import Transitions, fit_dynamics, sensitivity
 from udrl.learned.reports.page.document import write_page
-from udrl.learned.reports.page.figures import centre_and_ends
+from udrl.learned.reports.page.wording import centre_and_ends
 from udrl.support.page import charts
 
 pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning", "ignore:Glyph")
@@ -38,7 +39,8 @@ class Page(HTMLParser):
         assert self.open.pop() == tag
 
     def handle_data(self, text):
-        self.texts.append(text.replace("\u200e", ""))
+        if not text.isspace():
+            self.texts.append(text.replace("\u200e", ""))
 
     def figure(self, after):
         """The numbers in the cell that follows these texts."""
@@ -71,7 +73,10 @@ def test_the_page_fetches_nothing_and_names_stay_text(saved):
     assert not re.search(r"url\(|@import", page.text)
     assert {*NAMES, "<b>Cost", "</dd><img src=x>"} <= set(page.texts)
     assert f"Values of {NAMES[0]}" in page.attributes["aria-label"]
-    assert "nan" not in " ".join(page.attributes["points"])
+    # The charts refer only to their own parts.
+    assert all(link.startswith("#") for link in page.attributes["xlink:href"])
+    assert all(link.startswith("url(#") for link in page.attributes["clip-path"])
+    assert "nan" not in " ".join(page.attributes["d"])
 
 
 def test_the_verdict_comes_first_and_every_warning_stands_once(saved):
@@ -144,6 +149,9 @@ def test_a_report_with_little_in_it_still_has_a_page(saved, tmp_path):
 
 @pytest.mark.parametrize("ends", [(1e6 - 5, 1e6 + 5), (-4e-5, 4e-5), (4.4e8, 5.6e8), (-1, 1)])
 def test_an_axis_says_its_values(ends):
-    ticks = charts.ticks(*ends)
+    axes = Figure().add_subplot(xlim=ends)
+    charts.round_ticks(axes.xaxis)
+    labels = zip(axes.get_xticks(), axes.get_xticklabels(), strict=True)
+    ticks = {value: label.get_text() for value, label in labels if ends[0] <= value <= ends[1]}
     assert len(ticks) > 2
     assert [float(text.replace(",", "")) for text in ticks.values()] == pytest.approx(list(ticks), rel=1e-9)

@@ -1,1 +1,1 @@
-"""Self-contained HTML pages: safe markup, the style sheet and small charts."""
+"""What all reports share: the templates of their pages, their charts, and their tables in plain text."""

@@ -1,4 +1,4 @@
-"""From what a user hands over to the chains that are compared."""
+"""Joins one environment with each of several policies."""
 
 from typing import Any
 
@@ -13,8 +13,8 @@ from udrl.envs.custom.simulator_env import SimulatorEnv
 from udrl.errors import InputError
 
 
-class Setting:
-    """An environment that is made, and if need be studied, once for all its policies."""
+class SharedEnv:
+    """An environment that is made, and if need be wrapped as a simulator, only once for all its policies."""
 
     def __init__(self, env: Any) -> None:
         self._given, self._env = env, None
@@ -33,8 +33,7 @@ class Setting:
                 "env=None needs every policy to be a chain, as from udrl.closed_loop. Give an environment."
             )
         env = made(self._given)
-        if isinstance(env, gymnasium.Env) and isinstance(
-            system := simulated_system(env, self._given), Simulator
-        ):
-            return SimulatorEnv.around(system)
-        return env
+        if not isinstance(env, gymnasium.Env):
+            return env
+        system = simulated_system(env, self._given)
+        return SimulatorEnv.around(system) if isinstance(system, Simulator) else env
