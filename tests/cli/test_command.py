@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,10 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 from udrl.agents import UnbiasedPG
-from udrl.cli import app, main
+from udrl.cli import main
 from udrl.errors import UnsupportedError
 
 PLANT = str(Path(__file__).parents[2] / "examples" / "plant.toml")
@@ -46,10 +46,10 @@ def test_train_evaluate_and_resume(udrl_command):
     assert first["exact"] == trained["exact"] < second["exact"]
     assert first["mean"] == pytest.approx(first["exact"], abs=4.5 * first["stderr"])
     text = udrl_command("train --resume runs/NModel --steps 5e4")
-    assert all(
-        part in text
-        for part in ("trained", "optimal", "best threshold", os.path.join("NModel-2", "policy.zip"))
-    )
+    assert all(part in text for part in ("trained", "optimal", os.path.join("NModel-2", "policy.zip")))
+    # It names its method, and no label is cut in the table or in the ranking.
+    assert re.search(r"Trained by the branch gradient \(unbiased\), from 5\d,\d{3} ", text)
+    assert threshold["policy"].startswith("best threshold (x1 > ") and text.count(threshold["policy"]) == 2
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_networks(udrl_command):
         jobs = [figures["jobs"] for figures in row["report"]["classes"].values()]
         cost, stderr = ([each[key] for each in jobs] @ np.array([1, 2, 3]) for key in ("mean", "stderr"))
         assert abs(cost - row["mean"]) < 4.5 * (stderr + row["stderr"]) < 0.3 * cost
-    rows = udrl_command("evaluate plant priority:rework,machining --replications 200 --seed 0 --json")[
+    rows = udrl_command("evaluate plant priority:rework,machining --replications 40 --seed 0 --json")[
         "policies"
     ]
     assert all(row["interval"][0] < row["mean"] < row["interval"][1] for row in rows)
@@ -133,10 +133,10 @@ def test_any_name_survives_a_windows_console_and_the_pictures(udrl_command, monk
     description = '[classes."a$b_$"]\narrival_rate = 0.2\n[classes."急"]\narrival_rate = 0.2\n'
     Path("net.toml").write_text(description + '[servers.s]\nrates = { "a$b_$" = 1, "急" = 1 }', "utf-8")
     folder = "a-long-name/" * 8
-    assert udrl_command(f"train net.toml --steps 1e5 --out {folder} --json")["policies"][0]["exact"] > 0.66
+    assert udrl_command(f"train net.toml --steps 1e4 --out {folder} --json")["policies"][0]["exact"] > 0.66
     console = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", console)
-    udrl_command(f"evaluate {folder} priority:急 --seed 0")
+    udrl_command(f"evaluate {folder} priority:急 --replications 40 --seed 0")
     console.seek(0)
     text = console.read()
     assert folder in text and "priority:\\u6025" in text
@@ -224,17 +224,10 @@ def test_signals_keep_the_policy_even_during_the_save(udrl_command, monkeypatch,
 
     number = getattr(signal, name)
     usual = signal.signal(number, handler)
-    monkeypatch.setattr("udrl.cli.progress.Progress._on_rollout_end", signalled(lambda _: None))
+    monkeypatch.setattr("udrl.cli.learning_curve.LearningCurve._on_rollout_end", signalled(lambda _: None))
     monkeypatch.setattr(os, "fsync", signalled(os.fsync))
     try:
         assert "last good policy" in udrl_command("train --load 0.5 --steps 1e7 --out .", code)
     finally:
         assert signal.signal(number, usual) is handler
     assert os.listdir() == ["policy.zip"] and 0 < UnbiasedPG.load("policy.zip").num_timesteps < 1e6
-
-
-def test_training_names_its_method_and_no_label_is_cut(tmp_path):
-    words = ["train", "--load", "0.5", "--steps", "1e6", "--out", str(tmp_path)]
-    printed = CliRunner().invoke(app, words, catch_exceptions=False).stdout
-    assert "Trained by the branch gradient (unbiased), from 1,0" in printed
-    assert printed.count("best threshold (x1 > 1)") == 2

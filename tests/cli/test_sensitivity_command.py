@@ -160,6 +160,8 @@ def test_advice_names_the_command_s_flags():
         flag_hint(["Add lags=2.", "Add lags=2 or time=."])
         == "In this command, lags=2 is --lags 2; time= is --time."
     )
+    assert with_flags("Give start=[40, 0] or rtol=0.01.") == "Give --start 40,0 or --rtol 0.01."
+    assert with_flags("--replications=5 must be more.") == "--replications=5 must be more."
     assert flag_hint(["Raise replications."]) == ""
     assert with_flags("as in angles=[('x', 'y')].") == "as in --angle x,y."
 

@@ -10,6 +10,7 @@ from rich.cells import cell_len
 
 from udrl.cli.console import with_flags
 from udrl.cli.policies import named_policy, needs_search, system_env
+from udrl.cli.rows import Row, header
 from udrl.core.abilities import RunsCopies
 from udrl.core.chains.base import Chain
 from udrl.core.closing import closed_loop
@@ -20,27 +21,19 @@ from udrl.decisions import comparison as decisions
 from udrl.decisions.sheets import figure_cell
 from udrl.envs.queueing.network.reports.report import (
     PAIRS_APART,
-    NetworkReport,
     network_report,
     solved_report,
 )
 from udrl.envs.queueing.network.system import Network
-from udrl.errors import CouplingError, UdrlWarning, UnstableError, UnsupportedError
+from udrl.errors import CouplingError, UdrlWarning, UnsupportedError
 from udrl.estimators.paired.api import as_estimate, outcomes_of
 from udrl.estimators.paired.measurement import Measurement
 from udrl.estimators.paired.together import Outcome
 from udrl.estimators.procedure import Request
 from udrl.estimators.quick import quick_exact
-from udrl.estimators.results import Estimate, with_error
 from udrl.solvers.evaluation import exact
 
-Row = dict[str, Any]
-
-_KEYS = ("policy", "mean", "stderr", "interval", "exact", "error", "report", "metrics")
-_DEFAULTS = dict.fromkeys(("replications", "rtol", "budget", "seed", "n_jobs", "start", "max_steps")) | {
-    "backend": "auto"
-}
-_HEADINGS = {"estimate": 12, "95% interval": 26, "exact cost": 12}  # and their widths
+_UNSET = ("replications", "rtol", "budget", "seed", "n_jobs", "start", "max_steps")
 # Rows are printed before the rules that take a search have their labels.
 _SEARCHED_LABEL_WIDTH = len("best threshold (x1 > 100)")
 
@@ -49,7 +42,8 @@ class Comparison:
     """Policies in one environment. Making it reads every file, so that a mistake shows before any waiting.
 
     `options` are those of `udrl.compare`. An exact cost is given where that is quick or, with `insist`, always.
-    A network's rows also have its report.
+    A network's rows also have its report. A policy that was just `trained` comes first. Its user has waited already,
+    so then each row comes as soon as it can, and what is solved is not simulated as well.
     """
 
     def __init__(
@@ -58,214 +52,155 @@ class Comparison:
         names: list[str],
         insist: bool = False,
         metrics: dict[str, Metric] | None = None,
+        trained: NamedPolicy | None = None,
         **options: Any,
     ) -> None:
-        self._env, self._names, self._insist = env, list(names), insist
-        self._options: dict[str, Any] = _DEFAULTS | options
-        self._policies = [None if needs_search(name, env) else named_policy(name, env) for name in names]
+        self._env, self._system = env, system_env(env).system
+        self._insist, self._is_hurried = insist, trained is not None
+        self._options: dict[str, Any] = dict.fromkeys(_UNSET) | {"backend": "auto"} | options
         self._columns = Columns(Figures(metrics))
-        self._rows: dict[int, Row] = {}
-        # By position: the figures that verdicts rest on, which are exact where they can be, and any network's report.
-        self._outcomes: dict[int, Outcome] = {}
-        self._reports: dict[int, NetworkReport] = {}
-        self._is_network = isinstance(system_env(env).system, Network)
-        self.prefers_exact, self._pairs_meet = False, True
-        self.errors: list[Exception] = []
-
-    def put_first(self, policy: NamedPolicy) -> None:
-        self._names.insert(0, policy.label)
-        self._policies.insert(0, policy)
-
-    def policy(self, label: str) -> Any:
-        """The policy of this label, or None if it is not known yet."""
-        return next((each.policy for each in self._policies if each and each.label == label), None)
+        self._pairs_meet = True
+        self.table = [] if trained is None else [Row(trained.label, trained)]
+        self.table += [
+            Row(name, None if needs_search(name, env) else named_policy(name, env)) for name in names
+        ]
 
     @property
-    def rows(self) -> list[Row]:
-        """Those that are ready, in the order of the names."""
-        return [self._rows[position] for position in sorted(self._rows)]
+    def rows(self) -> list[dict[str, Any]]:
+        """The table as plain data."""
+        return [row.to_dict() for row in self.table]
 
     @property
     def verdicts(self) -> decisions.Comparison:
-        outcomes = {
-            self._rows[position]["policy"]: self._outcomes[position] for position in sorted(self._outcomes)
+        outcomes: dict[Any, Outcome] = {
+            row.label: row.outcome for row in self.table if row.outcome is not None
         }
-        return decisions.Comparison(
-            outcomes, self._columns.figures, system_env(self._env).system.timed_by is not None
-        )
+        return decisions.Comparison(outcomes, self._columns.figures, self._system.timed_by is not None)
+
+    @property
+    def best(self) -> Row:
+        """The cheapest of those that have a cost, which is the exact one where that is known."""
+        costs = {row: row.mean if row.exact is None else row.exact for row in self.table}
+        known = {row: cost for row, cost in costs.items() if cost is not None}
+        return min(known, key=known.__getitem__)
+
+    def policy(self, label: str) -> Any:
+        """The policy of this label, or None if it is not known yet."""
+        return next((row.named.policy for row in self.table if row.named and row.label == label), None)
 
     def run(self, show: bool) -> None:
         """Evaluate them all. With `show`, rows are printed as they are ready, and otherwise they get their reports."""
-        labels = [each.label for each in self._policies if each]
-        width = max([_SEARCHED_LABEL_WIDTH, *map(cell_len, labels)])
+        width = max([_SEARCHED_LABEL_WIDTH, *(cell_len(row.label) for row in self.table)])
         for count, batch in enumerate(self._batches()):
             self._evaluate(batch)
             if show and count == 0:
-                print(_line("policy", {heading: heading for heading in _HEADINGS}, width))
-            for position in batch:
+                print(header(width))
+            for row in batch:
                 if show:
-                    print_row(self._rows[position], width)
-                elif report := self._report(position):
-                    self._rows[position]["report"] = report.to_dict()
+                    print(row.text(width), flush=True)
+                else:
+                    self._add_report(row)
         if show:
-            print_ranking(self.verdicts)
-            if isinstance(system := system_env(self._env).system, RunsCopies):
-                print(system.latest().long_run)
+            _print_ranking(self.verdicts)
+            if isinstance(self._system, RunsCopies):
+                print(self._system.latest().long_run)
 
-    def print_report(self, label: str) -> None:
+    def print_report(self, row: Row) -> None:
         """The table by class and server, if this is a network and the policy could be evaluated."""
-        position = next(at for at, row in self._rows.items() if row["policy"] == label)
-        if report := self._report(position):
-            print(f"\nUnder {label}\n{report}")
+        self._add_report(row)
+        if row.report is not None:
+            print(f"\nUnder {row.label}\n{row.report}")
 
-    def _batches(self) -> list[list[int]]:
-        """Those that share their noise. A search comes last, and after training each row comes as soon as it can."""
-        given = [at for at, policy in enumerate(self._policies) if policy is not None]
-        searched = [[at] for at, policy in enumerate(self._policies) if policy is None]
-        return ([[at] for at in given] if self.prefers_exact or not given else [given]) + searched
+    def _batches(self) -> list[list[Row]]:
+        """The rows of a batch share their noise. Each rule that takes a search comes alone, after the others."""
+        given = [row for row in self.table if row.named is not None]
+        searched = [[row] for row in self.table if row.named is None]
+        if self._is_hurried or not given:
+            return [[row] for row in given] + searched
+        return [given, *searched]
 
-    def _evaluate(self, batch: list[int]) -> None:
-        chains: dict[int, Chain] = {}
-        for position in batch:
-            self._rows[position] = dict.fromkeys(_KEYS) | {"policy": self._names[position], "warnings": []}
-            with self._noting(position):
-                named = self._policies[position] or named_policy(self._names[position], self._env)
-                self._policies[position], self._rows[position]["policy"] = named, named.label
-                chain = closed_loop(self._env, named.policy)
-                if not (self._solve(position, chain) and self.prefers_exact):
-                    chains[position] = chain
-        if self._is_network and len(chains) == 1 and not self._columns.figures.functions:
-            (position,) = chains
-            with self._noting(position):  # its report has the cost too
-                self._enter(position, {COST: Measurement.apart(self._simulated_report(position).estimate)})
-            return
-        sizing = {
-            name: self._options[name]
-            for name in ("replications", "rtol", "budget", "seed", "n_jobs", "backend")
-        }
-        options = {name: self._options[name] for name in ("start", "max_steps")}
-        outcomes = outcomes_of(list(chains.values()), self._columns, Request(**sizing), False, **options)
-        for position, outcome in zip(chains, outcomes, strict=True):
-            with self._noting(position):
-                self._enter(position, outcome)
-                self._rows[position]["warnings"] += map(with_flags, as_estimate(outcome).warnings)
+    def _evaluate(self, batch: list[Row]) -> None:
+        chains: dict[Row, Chain] = {}
+        for row in batch:
+            with _noting(row):
+                row.named = row.named or named_policy(row.name, self._env)
+                chain = closed_loop(self._env, row.named.policy)
+                self._solve(row, chain)
+                if row.exact is None or not self._is_hurried:
+                    chains[row] = chain
+        if isinstance(self._system, Network) and len(chains) == 1 and not self._columns.figures.functions:
+            (row,) = chains
+            with _noting(row):  # its report has the cost too, so one simulation serves both
+                row.estimate = self._simulated_report(row).estimate
+                row.outcome = row.outcome or {COST: Measurement.apart(row.estimate)}
+        else:
+            self._simulate(chains)
 
-    def _solve(self, position: int, chain: Chain) -> bool:
+    def _solve(self, row: Row, chain: Chain) -> None:
         answer = exact(chain) if self._insist else quick_exact(chain, self._options)
         if answer is None:
-            return False
-        self._rows[position] |= {"mean": answer.mean, "exact": answer.mean}
+            return
+        row.exact = answer.mean
         if not self._columns.figures.functions:
-            self._outcomes[position] = {COST: Measurement.solved(answer)}
-        if self._is_network:
-            self._reports[position] = solved_report(chain, answer)
-        return True
+            row.outcome = {COST: Measurement.solved(answer)}
+        if isinstance(self._system, Network):
+            row.report = solved_report(chain, answer)
 
-    def _enter(self, position: int, outcome: Outcome) -> None:
-        estimate, row = as_estimate(outcome), self._rows[position]
-        self._outcomes.setdefault(position, outcome)
-        row |= _figures(estimate) | {
-            "metrics": {name: _figures(each) for name, each in estimate.metrics.items()}
-        }
+    def _simulate(self, chains: dict[Row, Chain]) -> None:
+        sizing = dict(self._options)
+        options = {name: sizing.pop(name) for name in ("start", "max_steps")}
+        outcomes = outcomes_of(list(chains.values()), self._columns, Request(**sizing), False, **options)
+        for row, outcome in zip(chains, outcomes, strict=True):
+            with _noting(row):
+                row.estimate = as_estimate(outcome)
+                row.outcome = row.outcome or outcome
+                row.warnings += map(with_flags, row.estimate.warnings)
 
-    @contextmanager
-    def _noting(self, position: int) -> Iterator[None]:
-        """Puts warnings and any failure into the row. A failed estimate is only a warning beside an exact cost."""
-        row = self._rows[position]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UdrlWarning)
-            try:
-                yield
-            except (CouplingError, UnsupportedError) as error:
-                if row["mean"] is not None:
-                    warnings.warn(f"There is no estimate. {error}", UdrlWarning, stacklevel=1)
-                else:
-                    self.errors.append(error)
-                    self._outcomes[position] = (
-                        error if isinstance(error, CouplingError) else CouplingError(error)
-                    )
-                    row |= {"error": with_flags(error), "unstable": isinstance(error, UnstableError)}
-        row["warnings"] = list(dict.fromkeys(row["warnings"] + [with_flags(each.message) for each in caught]))
+    def _add_report(self, row: Row) -> None:
+        if isinstance(self._system, Network) and row.report is None and row.error is None:
+            with _noting(row):
+                self._simulated_report(row)
 
-    def _report(self, position: int) -> NetworkReport | None:
-        if self._is_network and position not in self._reports and not self._rows[position]["error"]:
-            with self._noting(position):
-                self._simulated_report(position)
-        return self._reports.get(position)
-
-    def _simulated_report(self, position: int) -> Any:
+    def _simulated_report(self, row: Row) -> Any:
         """It takes minutes to learn that a network's pairs do not meet, so later policies do not try."""
-        named, outcome = self._policies[position], self._outcomes.get(position)
-        assert named is not None
-        if isinstance(outcome, dict) and outcome[COST].estimate.biased:
+        assert row.named is not None
+        if row.estimate is not None and row.estimate.biased:
             self._pairs_meet = False
         if not self._pairs_meet:
             warnings.warn(PAIRS_APART, UdrlWarning, stacklevel=1)
         report = network_report(
-            self._env, named.policy, exact=False, coupled=self._pairs_meet, **self._options
+            self._env, row.named.policy, exact=False, coupled=self._pairs_meet, **self._options
         )
         self._pairs_meet = report.bias is None
-        self._reports.setdefault(position, report)
+        row.report = row.report or report
         return report
 
 
-def _figures(estimate: Estimate) -> Row:
-    return {"mean": estimate.mean, "stderr": estimate.stderr, "interval": list(estimate.interval())}
+@contextmanager
+def _noting(row: Row) -> Iterator[None]:
+    """Puts warnings and any failure into the row. A failed estimate is only a warning beside an exact cost."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UdrlWarning)
+        try:
+            yield
+        except (CouplingError, UnsupportedError) as error:
+            if row.mean is not None:
+                warnings.warn(f"There is no estimate. {error}", UdrlWarning, stacklevel=1)
+            else:
+                row.error = error
+                row.outcome = error if isinstance(error, CouplingError) else CouplingError(error)
+    row.warnings = list(dict.fromkeys(row.warnings + [with_flags(each.message) for each in caught]))
 
 
-def print_row(row: Row, width: int) -> None:
-    if row["error"]:
-        verdict = "unstable" if row["unstable"] else "no answer"
-        print(f"{_padded(row['policy'], width)}  {verdict}\n  {row['error']}", flush=True)
-        return
-    cells: dict[str, str] = {}
-    if row["interval"]:
-        low, high = row["interval"]
-        cells |= {"estimate": _number(row["mean"]), "95% interval": f"{_number(low)} to {_number(high)}"}
-    if row["exact"] is not None:
-        cells["exact cost"] = _number(row["exact"])
-    metrics = [
-        f"  {name}: {with_error(each['mean'], each['stderr'])}"
-        for name, each in (row["metrics"] or {}).items()
-    ]
-    notes = metrics + [f"  Warning: {message}" for message in row["warnings"]]
-    print(_line(row["policy"], cells, width), *notes, sep="\n", flush=True)
-
-
-def print_ranking(verdicts: decisions.Comparison) -> None:
+def _print_ranking(verdicts: decisions.Comparison) -> None:
     table = verdicts.table.dropna(subset=COST).sort_values(COST)
     if len(table) < 2:
         return
     print("\nAbove the best")
     least = abs(table[COST].iloc[0])
     for label, row in table.iterrows():
-        share = f"{row['above_best'] / least:9.2%}" if least else " " * 9
-        gap = (
-            ""
-            if label == verdicts.best
-            else f": {figure_cell(verdicts.difference(label, verdicts.best))} more, {row['verdict']}"
-        )
-        print(f"{share}  {label}{gap}")
-
-
-def ranked(rows: list[Row]) -> list[Row]:
-    """Those that have a cost, the cheapest first."""
-    return sorted((row for row in rows if not row["error"]), key=_cost)
-
-
-def _cost(row: Row) -> float:
-    return row["mean"] if row["exact"] is None else row["exact"]
-
-
-def _line(label: str, cells: dict[str, str], width: int) -> str:
-    columns = [cells.get(heading, "").rjust(size) for heading, size in _HEADINGS.items()]
-    return "  ".join([_padded(label, width), *columns]).rstrip()
-
-
-def _padded(label: str, width: int) -> str:
-    return label + " " * (width - cell_len(label))
-
-
-def _number(value: float) -> str:
-    """Four decimals would show a small cost as 0."""
-    return f"{value:.4f}" if value == 0 or abs(value) >= 0.1 else f"{value:.4g}"
+        share = f"{row['above_best'] / least:.2%}" if least else ""
+        line = f"{share:>9}  {label}"
+        if label != verdicts.best:
+            line += f": {figure_cell(verdicts.difference(label, verdicts.best))} more, {row['verdict']}"
+        print(line)

@@ -7,15 +7,14 @@ import sys
 import threading
 from typing import Any, Self
 
-_WITH_VALUE = re.compile(
-    r"""\b(backend|budget|decimal|effort|empty_rows|encoding|estimator|kind|max_steps|method|replications|rtol|start|z)="""
-    r"""(?:"([^"]*)"|'([^']*)'|([^\s"']*))"""
+#: The library's arguments that have a flag of the same name.
+_ARGUMENTS = (
+    "arrival|backend|budget|cycle|date_order|decimal|departure|effort|empty_rows|encoding|end|episode|estimator|every|"
+    "kind|lags|longest_stay|max_steps|method|missing|replications|rtol|sheet|start|stay|stay_unit|time|z"
 )
-# A log's options may hold lists and dictionaries, and may end a sentence.
-_OF_LOGS = re.compile(
-    r"""\b(arrival|cycle|date_order|departure|end|episode|every|lags|longest_stay|missing|sheet|stay|stay_unit|time)="""
-    r"""("[^"]*"|'[^']*'|\[[^\]]*\]|\{[^}]*\}|[-\w]*(?:\.\d+)?)"""
-)
+#: Quoted text, a list, a tuple, a dictionary, or a word or number without the full stop that may follow it.
+_VALUE = r""""[^"]*"|'[^']*'|\[[^\]]*\]|\([^)]*\)|\{[^}]*\}|[-\w]*(?:\.\d+)?"""
+_ARGUMENT = re.compile(rf"(?<![-\w])({_ARGUMENTS})=({_VALUE})")
 _ANGLE_PAIR = re.compile(r"\bangles=\[\('([^']*)', '([^']*)'\)\]")
 _PHRASES = {
     " to Transitions.from_events": "",
@@ -64,7 +63,7 @@ def prepare_streams() -> None:
 
 def with_flags(message: object) -> str:
     """The library names its arguments, and the command has a flag for each."""
-    text = _OF_LOGS.sub(_log_flag, _WITH_VALUE.sub(_flag, str(message)))
+    text = _ARGUMENT.sub(_flag, str(message))
     text = _ANGLE_PAIR.sub(r"--angle \1,\2", text)
     for phrase, replacement in _PHRASES.items():
         text = text.replace(phrase, replacement)
@@ -73,20 +72,16 @@ def with_flags(message: object) -> str:
 
 def flag_hint(messages: list[str]) -> str:
     """For messages that have to stay as they are, as those of a saved report do."""
-    flags = {match[0]: _log_flag(match) for message in messages for match in _OF_LOGS.finditer(message)}
+    flags = {match[0]: _flag(match) for message in messages for match in _ARGUMENT.finditer(message)}
     pairs = "; ".join(f"{argument} is {flag}" for argument, flag in flags.items())
     return pairs and f"In this command, {pairs}."
 
 
 def _flag(match: re.Match[str]) -> str:
-    value = match[2] or match[3] or match[4] or ""
-    return f"--{match[1].replace('_', '-')} {value}".rstrip()
-
-
-def _log_flag(match: re.Match[str]) -> str:
-    value = "none" if match[2] == "[]" else re.sub(r"""["'\[\]{}]""", "", match[2])
-    name, colon, codes = value.rpartition(": ")
-    value = ",".join(f"{name}={code}" for code in codes.split(", ")) if colon else value.replace(", ", ",")
+    """As in --lags 2 for lags=2, --time a,b for time=['a', 'b'], and --missing x=1,x=2 for missing={'x': [1, 2]}."""
+    value = "none" if match[2] == "[]" else re.sub(r"""["'\[\]{}]""", "", match[2].strip("()"))
+    key, colon, items = value.rpartition(": ")
+    value = ",".join(f"{key}={item}" if colon else item for item in items.split(", "))
     return f"--{match[1].replace('_', '-')} {repr(value) if ' ' in value else value}".rstrip()
 
 

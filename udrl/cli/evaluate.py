@@ -39,7 +39,7 @@ def evaluate(
 
     A network also gets a table by class and server, for each policy that is named, or else for the best.
     """
-    from udrl.cli.comparison import Comparison, ranked
+    from udrl.cli.comparison import Comparison
     from udrl.cli.policies import environment_for, system_env
     from udrl.core.system import check_stability
 
@@ -56,8 +56,9 @@ def evaluate(
         check_writable(html)
     comparison = Comparison(environment, names, exact, options.metrics(metric), **sizing)
     comparison.run(show=not as_json)
-    if len(comparison.errors) == len(names):
-        raise comparison.errors[0]
+    errors = [row.error for row in comparison.table if row.error is not None]
+    if len(errors) == len(names):
+        raise errors[0]
     verdicts = comparison.verdicts
     if html:
         verdicts.save(html)
@@ -66,8 +67,8 @@ def evaluate(
             {"policies": comparison.rows, "differences": verdicts.differences.to_dict("records")}
         )
         return
-    for row in comparison.rows if given else ranked(comparison.rows)[:1]:
-        comparison.print_report(row["policy"])
+    for row in comparison.table if given else [comparison.best]:
+        comparison.print_report(row)
 
 
 def _split_arguments(arguments: list[str], env: str | None) -> tuple[list[str], str | None]:

@@ -16,6 +16,7 @@ from udrl.support.validation import positive_number, whole_number
 
 if TYPE_CHECKING:
     from udrl.agents import UnbiasedPG
+    from udrl.cli.learning_curve import LearningCurve
     from udrl.core.env import SystemEnv
 
 _SIGNALLED = 128  # a shell's exit code after a signal is this plus its number
@@ -64,7 +65,7 @@ def train(
     """Train a policy, compare it with the alternatives, and save it with a learning curve and a map."""
     from udrl.agents.export import policy_picture
     from udrl.cli.comparison import Comparison
-    from udrl.cli.figures import plot_learning_curve
+    from udrl.cli.learning_curve import LearningCurve
     from udrl.cli.policies import environment_for, named_policy, system_env
     from udrl.core.env import NamedPolicy
     from udrl.core.system import check_stability
@@ -96,22 +97,22 @@ def train(
     }
     check_writable(files["policy"])
 
-    began = time.perf_counter()
-    curve = _learn_and_save(agent, budget, seconds, reason, files["policy"])
+    began, curve = time.perf_counter(), LearningCurve(reason)
+    _learn_and_save(agent, budget, seconds, curve, files["policy"])
     took = time.perf_counter() - began
 
     print(f"Saved {files['policy']}. Evaluating it.", file=sys.stderr)
     fresh_seed = None if seed is None else seed + 1  # so that it is not judged on its training noise
-    sizing: dict[str, Any] = {"seed": fresh_seed, "n_jobs": n_jobs}
-    comparison = Comparison(made, inner.baselines(), insist=False, **sizing, **simulation)
-    comparison.put_first(NamedPolicy("trained", agent))
-    comparison.prefers_exact = True
+    trained = NamedPolicy("trained", agent)
+    comparison = Comparison(
+        made, inner.baselines(), trained=trained, seed=fresh_seed, n_jobs=n_jobs, **simulation
+    )
     try:
         if not as_json:
             print(f"{agent.summary} That took {took:.0f} s.\n")
         comparison.run(show=not as_json)
     finally:  # neither Ctrl-C nor a closed pipe costs the pictures
-        plot_learning_curve(curve, comparison.rows[1:], files["learning_curve"])
+        curve.plot(comparison.table[1:], files["learning_curve"])
         policy_picture(agent, made, files["policy_map"], optimal=comparison.policy("optimal"))
 
     if as_json:
@@ -129,7 +130,7 @@ def train(
         }
         options.print_json(summary)
         return
-    comparison.print_report("trained")
+    comparison.print_report(comparison.table[0])
     print("\nSaved")
     for path in files.values():
         print(f"  {path}")
@@ -156,27 +157,24 @@ def _agent(env: gymnasium.Env, constant: bool, resume: str | None, **settings: A
 
 
 def _learn_and_save(
-    agent: "UnbiasedPG", budget: int | None, seconds: float | None, reason: str | None, path: Path
-) -> list[tuple[int, float]]:
-    """Returns the learning curve. After a signal to stop, it saves what has been learned and exits."""
-    from udrl.cli.progress import Progress
-
-    progress, is_finished = Progress(reason), False
+    agent: "UnbiasedPG", budget: int | None, seconds: float | None, curve: "LearningCurve", path: Path
+) -> None:
+    """After a signal to stop, it saves what has been learned and exits."""
+    is_finished = False
     with StopSignals() as signals:
         try:
-            agent.learn(budget, progress, seconds=seconds)
+            agent.learn(budget, curve, seconds=seconds)
             signals.interrupts, is_finished = False, True
         except BaseException:
             signals.interrupts = False
             # A signal may also end a worker or close the terminal, with any error.
             if signals.received is None:
                 raise
-        if is_saved := is_finished or bool(progress.curve):
+        if is_saved := is_finished or bool(curve.points):
             agent.save(path)
     if signals.received is not None:
         print(f"Stopped. The last good policy is in {path}" if is_saved else "Stopped.", file=sys.stderr)
         raise typer.Exit(_SIGNALLED + signals.received)
-    return progress.curve
 
 
 def _new_folder(name: str | None, env: gymnasium.Env) -> Path:

@@ -70,27 +70,30 @@ def tune(
     of_env = [] if takes_all else [name for name in bounds if name not in arguments]
     make_env = _taking(of_env, lambda **values: environment_for([], env, settings | values))
 
-    limits: dict[str, Any] = {
-        side: {
-            name: parse_value(text) for name, text in options.named_values(flag, pairs, "short=0.05").items()
-        }
-        for side, flag, pairs in (("at_most", "--at-most", at_most), ("at_least", "--at-least", at_least))
-    }
-    others: dict[str, Any] = {
-        "seed": seed,
-        "effort": effort,
-        "n_jobs": n_jobs,
-        "backend": backend,
-        "max_steps": max_steps,
-    }
     with warnings.catch_warnings(action="ignore", category=UdrlWarning):  # the result has them
-        best = tuned(make_env, make_rule, bounds, metrics=options.metrics(metric), **limits, **others)
+        best = tuned(
+            make_env,
+            make_rule,
+            bounds,
+            metrics=options.metrics(metric),
+            at_most=_limits("--at-most", at_most),
+            at_least=_limits("--at-least", at_least),
+            seed=seed,
+            effort=effort,
+            n_jobs=n_jobs,
+            backend=backend,
+            max_steps=max_steps,  # type: ignore[arg-type]  # a float, so that 1e6 can be typed
+        )
     if html:
         best.save(html)
     if as_json:
         options.print_json(best.to_dict())
     else:
         print(with_flags(best))
+
+
+def _limits(flag: str, pairs: Limits) -> dict[str, Any]:
+    return {name: parse_value(text) for name, text in options.named_values(flag, pairs, "short=0.05").items()}
 
 
 def _bounds(text: str) -> Any:
