@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 
 import udrl
 from udrl.envs import EhrenfestChain, IsingChain, MM1Chain
+from udrl.estimators.driver.job import GROUPS
 from udrl.support.plotting import save_figure
 
 Z_90 = 1.645  # standard errors in a 90% half-width
-GROUPS = 40  # `work_variance` needs equal groups, so replications are a multiple of this
 LAST_PARAMETER, ALL_PARAMETERS = slice(-1, None), slice(None)
 
 
@@ -77,6 +77,7 @@ def mm1():
         # The paper's likelihood ratio starts from an empty queue, with no warm-up.
         options = {"start": 0, "k": 0} if name == "horizon" else {"z": 0}
         for size in sizes:
+            # `work_variance` needs equal groups.
             count = GROUPS * int(np.clip(total / size / GROUPS, 1, 400))
             level = measure(chain, method, ALL_PARAMETERS, count, **{name: size}, **options)
             if size <= 100_000:  # the sizes that the paper plots are the largest of these

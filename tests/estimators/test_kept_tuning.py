@@ -44,8 +44,8 @@ def test_one_seed_does_not_repeat_the_samples_that_it_was_tuned_on():
 
 def test_another_method_or_an_error_brings_a_new_pilot(pilots):
     policy, tuning = SoftThreshold(), udrl.Tuning()
-    chain = n_model(policy)
-    options = {"replications": 100, "seed": 0, "tuning": tuning, "max_steps": 200_000}
+    chain = n_model(policy, load=0.9)
+    options = {"replications": 100, "seed": 0, "tuning": tuning, "max_steps": 50_000}
     for method in ("branch", "auto"):
         udrl.gradient(chain, method, **options)
     assert len(pilots) == 2

@@ -1,13 +1,16 @@
 import importlib
+import multiprocessing
 import os
 import threading
 from functools import partial
 
+import dask
 import joblib
 import numpy as np
 import pytest
 import torch
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 from helpers import assert_agrees, n_model
 from joblib.externals.loky import get_reusable_executor
 
@@ -47,9 +50,15 @@ def test_threads_give_the_serial_result(make, options):
 
 def test_threads_give_the_serial_result_when_units_outrun_the_table(monkeypatch):
     monkeypatch.setattr(table, "_MARGIN_STEPS", 0)
-    serial, threaded = (udrl.gradient(n_model(), replications=8000, seed=3, n_jobs=n) for n in (1, 2))
+    found, preload = [], table.TableBackend.preload
+    monkeypatch.setattr(
+        table.TableBackend, "preload", lambda own, rows: found.append(rows) or preload(own, rows)
+    )
+    chain = n_model(load=0.8)
+    serial, threaded = (udrl.gradient(chain, replications=8000, seed=3, n_jobs=n) for n in (1, 2))
+    assert len(found[-1]) > 0  # the first units did leave the table
     assert_identical(serial, threaded)
-    assert_agrees(serial, udrl.exact(n_model()).gradient, 0.02)
+    assert_agrees(serial, udrl.exact(chain).gradient, 0.02)
 
 
 def test_the_margin_of_a_table_is_never_what_overfills_it(monkeypatch):
@@ -84,8 +93,13 @@ def test_different_seeds_share_no_stream():
 @pytest.fixture(scope="module")
 def cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as local, Client(local) as client:
-        yield client
+    # A fork server imports udrl once, for both workers and for the one that replaces a killed one.
+    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+        if method == "forkserver":
+            get_mp_context().set_forkserver_preload(["distributed", "udrl.estimators.api"])
+        with LocalCluster(**options) as local, Client(local) as client:
+            yield client
 
 
 def test_dask_gives_the_serial_result(cluster):

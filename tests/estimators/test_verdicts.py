@@ -15,9 +15,12 @@ from udrl.agents import UnbiasedPG
 from udrl.core.moves import Increments
 from udrl.envs import NetworkEnv, StepEnv, rule
 from udrl.estimators import doubts, procedure
+from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.settings import CHECKS
 from udrl.estimators.tuning import coverage
+from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation import table
+from udrl.simulation.choice import open_backend
 
 pytestmark = pytest.mark.filterwarnings("error::udrl.UdrlWarning")
 
@@ -236,6 +239,15 @@ def test_a_coordinate_that_seldom_moves_is_watched_for_longer():
     )
     with pytest.warns(udrl.UdrlWarning, match="Coordinate 1 of the state never changed"):
         udrl.stationary_mean(udrl.closed_loop(Weather(1e-12), 0), seed=0)
+
+
+def test_the_pilot_warns_of_a_coordinate_that_is_too_slow_for_the_budget():
+    chain = udrl.closed_loop(Weather(5e-5), 0)
+    backend = open_backend(chain, "auto", np.random.default_rng(0))
+    pilot = PilotRun(backend).run(chain.start, Plan(replications=100_000, work=1e7))
+    (caution,) = pilot.cautions
+    assert "Coordinate 1 of the state changes only about once" in caution and "give budget=" in caution
+    assert pilot.horizon == pytest.approx(2 / 5e-5, rel=0.7)  # half of the fresh draws change the regime
 
 
 class Opinions(udrl.System):

@@ -32,15 +32,16 @@ class Round(NamedTuple):
 
 
 class Monitor:
-    """It also keeps the pilot's time limit, which starts again whenever there is progress."""
+    """Judges the rounds so far, and keeps the pilot's time limit, which starts again whenever there is progress."""
 
     def __init__(self, backend: Backend, start: np.ndarray) -> None:
         self._backend, self._start = backend, start
         self._rounds: list[Round] = []
+        #: Whether the last drift that was looked into stops further out.
         self._drift_ends = False
 
     def forget_rounds(self) -> None:
-        """Forget the rounds, as for another coupling."""
+        """Those under one coupling say nothing about another."""
         self._rounds, self._drift_ends = [], False
 
     def record(self, latest: Round) -> None:
