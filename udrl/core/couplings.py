@@ -30,7 +30,9 @@ def maximal_coupling(
     """
 
     def covered(own: np.ndarray, other: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        below = log_density(own, draws) - rng.standard_exponential(len(own)) <= log_density(other, draws)
+        # One call serves both, since for the few rows of a late round a call's fixed cost is most of its time.
+        both = log_density(np.concatenate([own, other]), np.concatenate([draws, draws]))
+        below = both[: len(own)] - rng.standard_exponential(len(own)) <= both[len(own) :]
         return below if shareable is None else below & shareable(own, other, draws)
 
     from_x = sample(x, rng)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Sized
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,11 +99,7 @@ class _Analysis:
         self._special = [self._places.unpack(rollouts.start), *self._around(rollouts.replayed)]
         #: For each rollout, its values in the order of time.
         self._runs = [self._around(run) for run in rollouts.runs]
-        self._all = [
-            *self._special,
-            *self._around(rollouts.endings),
-            *(each for run in self._runs for each in run),
-        ]
+        self._all = [*self._special, *self._around(rollouts.endings), *chain(*self._runs)]
 
     def _around(self, transitions: Iterable[Transition]) -> list[_Values]:
         """The values before and after each."""
@@ -270,10 +267,8 @@ def _reduced(values: _Values, paths: list[Path], reductions: dict[Path, Reductio
 
 
 def _is_warming_up(values: _Values, reductions: dict[Path, Reduction]) -> bool:
-    counters = (
-        (values[path], each.least) for path, each in reductions.items() if isinstance(each, Remainder)
-    )
-    return any(least != 0 and value < least for value, least in counters)
+    warm_ups = {path: each.least for path, each in reductions.items() if isinstance(each, Remainder)}
+    return any(least != 0 and values[path] < least for path, least in warm_ups.items())
 
 
 def _has_alias(path: Path, states: list[_Values]) -> bool:

@@ -50,6 +50,5 @@ def _close(one: Any, other: Any) -> bool:
         return bool((one == other).all()) or np.allclose(one, other, tolerance, tolerance**2, equal_nan=True)
     if isinstance(one, int | np.integer):
         return bool(one == other)
-    return bool(one == other) or math.isclose(
-        one, other, rel_tol=DISCOVERY.rounding, abs_tol=DISCOVERY.rounding**2
-    )
+    tolerance = DISCOVERY.rounding
+    return bool(one == other) or math.isclose(one, other, rel_tol=tolerance, abs_tol=tolerance**2)

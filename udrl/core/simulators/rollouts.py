@@ -47,10 +47,8 @@ class Rollouts:
         self.has_terminated = self.has_truncated = False
         self.endings: list[Transition] = []
         self.seconds_per_step = min(self._timed(), self._timed())  # a pause may spoil one timing
-        lengths = DISCOVERY.rollout_lengths
-        affordable = (
-            each for each in lengths if each * self.seconds_per_step < DISCOVERY.seconds_per_rollout
-        )
+        lengths, seconds = DISCOVERY.rollout_lengths, DISCOVERY.seconds_per_rollout
+        affordable = (each for each in lengths if each * self.seconds_per_step < seconds)
         self.length = length_factor * next(affordable, lengths[-1])
         self.replayed = [step for each in evidence.counterexamples for step in self._replay(each)]
         self.endings = []
@@ -92,9 +90,8 @@ class Rollouts:
             for now, (wanted, seed) in enumerate(zip(actions, seeds, strict=True)):
                 action = stepper.nearest_allowed(wanted, outcome.masks)
                 # Episodes often have one length, so the next ending can be foreseen.
-                may_end = (
-                    0 < len(ends_at) <= DISCOVERY.endings_per_rollout and now == ends_at[-1] + ends_at[0] + 1
-                )
+                wants_ending = 0 < len(ends_at) <= DISCOVERY.endings_per_rollout
+                may_end = wants_ending and now == ends_at[-1] + ends_at[0] + 1
                 try:
                     if now in times or may_end:
                         transition = self._transition(action, seed)

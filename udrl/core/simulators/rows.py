@@ -144,9 +144,8 @@ class RowStepper:
         for (fields, key, _), value in zip(self._slot_places, values):  # noqa: B905 (packed bytes may follow)
             fields[key] = value
         if self._packed_places:
-            for (fields, key), value in zip(
-                self._packed_places, self._places.unpack(values[-1]), strict=True
-            ):
+            unpacked = self._places.unpack(values[-1])
+            for (fields, key), value in zip(self._packed_places, unpacked, strict=True):
                 put(fields, key, value)
 
     def _snapshot(self) -> list[Any]:

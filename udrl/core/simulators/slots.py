@@ -113,12 +113,10 @@ def _container_slot(values: Sequence[Any]) -> Slot | None:
 def has_aliases(values: Sequence[Any]) -> bool:
     """Whether changing one of them in place would change another."""
     mutable = [value for value in values if isinstance(value, list | dict | deque | np.ndarray)]
-    arrays: list[Any] = [
-        value for value in mutable if isinstance(value, np.ndarray) and value.base is not None
-    ]
-    arrays += [value for value in mutable if any(value is view.base for view in arrays)]
+    views = [value for value in mutable if isinstance(value, np.ndarray) and value.base is not None]
+    viewed: list[Any] = [value for value in mutable if any(value is view.base for view in views)]
     is_twice = len(set(map(id, mutable))) < len(mutable)
-    return is_twice or any(np.shares_memory(*pair) for pair in combinations(arrays, 2))
+    return is_twice or any(np.shares_memory(*pair) for pair in combinations(views + viewed, 2))
 
 
 def _number_kind(values: Sequence[Any]) -> type | None:
@@ -132,10 +130,10 @@ def _fitting_kind(kinds: list[type], numbers: np.ndarray) -> type | None:
     if numbers.dtype.kind not in "biuf":
         return None
     with np.errstate(all="ignore"):
-        fitting = (
-            kind for kind, _ in Counter(kinds).most_common() if (numbers.astype(kind) == numbers).all()
-        )
-        return next(fitting, None)
+        for kind, _ in Counter(kinds).most_common():
+            if (numbers.astype(kind) == numbers).all():
+                return kind
+    return None
 
 
 def _fill(columns: np.ndarray, snapshots: Sequence[Any], shape: tuple[int, ...], kind: type) -> None:

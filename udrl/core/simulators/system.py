@@ -146,17 +146,14 @@ class Simulator(System):
         states = states[:, : len(self.start)]
         if self.interface.flags and not (allowed := self._allows(states, actions)).all():
             following, costs = states.copy(), np.full(len(states), np.inf)
-            following[allowed], costs[allowed] = self._advance(
-                states[allowed], actions[allowed], noise[allowed]
-            )
+            taken = states[allowed], actions[allowed], noise[allowed]
+            following[allowed], costs[allowed] = self._advance(*taken)
             return following, costs
         return self._advance(states, actions, noise)
 
     def _allows(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        columns = (
-            self.interface.observations.size + self.actions.offsets[:-1] + actions.reshape(len(states), -1)
-        )
-        return np.take_along_axis(states, columns, axis=1).min(axis=1) > 0
+        options = self.actions.offsets[:-1] + actions.reshape(len(states), -1)
+        return np.take_along_axis(states, self.interface.observations.size + options, axis=1).min(axis=1) > 0
 
     def _advance(
         self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray
@@ -177,9 +174,8 @@ class Simulator(System):
     @contextmanager
     def running(self, seed: int) -> Iterator[None]:
         with RUNNING:
-            rows = self._rows or RowStepper(
-                Stepper(self.original, self.findings.evidence), self.findings.layout
-            )
+            evidence, layout = self.findings.evidence, self.findings.layout
+            rows = self._rows or RowStepper(Stepper(self.original, evidence), layout)
             self._rows = None  # one that fails is not used again
             try:
                 with rows.stepper.copy.running(seed):

@@ -69,10 +69,8 @@ def fields_of(value: Any) -> Any:
     if kind in _DICTS:
         return value if len(value) <= DISCOVERY.most_entries and all(map(_is_key, value)) else None
     if kind is list:
-        has_objects = len(value) <= DISCOVERY.most_entries and any(
-            hasattr(entry, "__dict__") for entry in value
-        )
-        return value if has_objects else None
+        is_short = len(value) <= DISCOVERY.most_entries
+        return value if is_short and any(hasattr(entry, "__dict__") for entry in value) else None
     if kind is FunctionType:
         return Cells(value) if has_own_values(value) else None
     if isinstance(value, (*_WHOLES, dict, list, tuple)) or not hasattr(value, "__dict__"):

@@ -134,9 +134,8 @@ class Copy:
 
     def find_generators(self) -> list[Any]:
         """Those that it holds by now. A reset may make some."""
-        generators = self.original.packer.generators_in(
-            (self.env, [get(*place) for place in self._shared_places])
-        )
+        shared = [get(*place) for place in self._shared_places]
+        generators = self.original.packer.generators_in((self.env, shared))
         self.streams = streams_of(generators)
         return generators
 

@@ -65,17 +65,14 @@ class Places:
             self._holder_of(path)
         self._generators = {f"generator {n}": each for n, each in enumerate(copy.find_generators())}
         self._name_objects()
+        constants = self._constant_places()
+        #: Their signatures, which also tell whether another copy has the same settings.
+        self.constants = {path: self.signature(value) for path, value in constants.items()}
+        # Those that could change within, packed, to find out later where they have.
         self._first = {
-            (*holder.path, key): self.pack(value)
-            for holder in self._holders.values()
-            for key, value in holder.constants.items()
-            if key not in holder.children and type(value) not in ATOMS
-        }
-        #: Tells whether another copy has the same settings.
-        self.constants = {
-            (*holder.path, key): self.signature(value)
-            for holder in self._holders.values()
-            for key, value in holder.constants.items()
+            path: self.pack(value)
+            for path, value in constants.items()
+            if path not in self._holders and type(value) not in ATOMS
         }
         self._set_watch()
 
@@ -101,12 +98,14 @@ class Places:
             holder.constants.pop(key, None)
             self.paths.append((*holder.path, key))
 
-    def _paths_to_generators(self) -> list[Path]:
+    def _constant_places(self) -> dict[Path, Any]:
+        """The values that the holders' constant fields should have."""
         holders = self._holders.values()
-        found = [
-            ((*holder.path, key), value) for holder in holders for key, value in holder.constants.items()
-        ]
-        seen = {id(holder.owner) for holder in holders}
+        return {(*holder.path, key): value for holder in holders for key, value in holder.constants.items()}
+
+    def _paths_to_generators(self) -> list[Path]:
+        found = list(self._constant_places().items())
+        seen = {id(holder.owner) for holder in self._holders.values()}
         for path, value in found:  # it grows as we go
             fields = None if id(value) in seen else fields_of(value)
             if fields is not None and len(found) < DISCOVERY.most_searched:
@@ -157,7 +156,7 @@ class Places:
         self._links = [
             (holder.fields, key, child.owner) for holder in holders for key, child in holder.children.items()
         ]
-        parts = self._small_parts([value for holder in holders for value in holder.constants.values()])
+        parts = self._small_parts(list(self._constant_places().values()))
         self._containers = [part for part in parts if type(part) is not np.ndarray]
         self._contents = [part.copy() for part in self._containers]
         self._arrays = [part for part in parts if type(part) is np.ndarray]
@@ -181,7 +180,7 @@ class Places:
 
     def named_numbers(self) -> set[int]:
         """The whole numbers among its settings and in their containers, and the lengths of those."""
-        values = [value for holder in self._holders.values() for value in holder.constants.values()]
+        values = list(self._constant_places().values())
         values += [len(each) for each in values if isinstance(each, list | np.ndarray) and np.iterable(each)]
         values += [entry for part in self._containers for entry in part]
         values += [entry for part in self._containers if isinstance(part, dict) for entry in part.values()]

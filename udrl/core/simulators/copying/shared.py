@@ -120,9 +120,8 @@ def _methods(kind: type) -> Iterator[FunctionType]:
     for name, value in vars(kind).items():
         if "render" in name or name == "__repr__" or (name == "__init__" and issubclass(kind, gymnasium.Env)):
             continue
-        parts = (
-            [value.fget, value.fset] if isinstance(value, property) else [getattr(value, "__func__", value)]
-        )
+        parts = [value.fget, value.fset] if isinstance(value, property) else [value]
+        parts = [getattr(part, "__func__", part) for part in parts]  # of a static or a class method
         yield from (part for part in parts if isinstance(part, FunctionType))
 
 
