@@ -1,5 +1,8 @@
 """How often a report's 95% intervals hold the real system's cost, worst case and derivatives.
 
+A weight changes the model's step in some way: it moves the mean and the spread of a Gaussian step, and tilts the odds
+of any other. The real system's gradient is the derivative of its cost when its own step is changed in that way.
+
 python benchmarks/models/interval_coverage.py [--data-sets N] [--systems NAME ...]
 """
 
@@ -13,6 +16,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 import scipy.signal
+import torch
 from scipy.stats import norm
 
 import udrl
@@ -24,9 +28,9 @@ KL = 1e-3
 class Chain:
     """A real system on a grid of values, which may differ with the time of a cycle. It is solved by dense algebra."""
 
-    def __init__(self, values, kernel, costs):
-        """`values` and `costs` are [times, grid]. The kernel is the same at every time."""
-        self.values, costs = np.atleast_2d(values), np.atleast_2d(costs)
+    def __init__(self, values, kernel, costs, actions=None):
+        """`values` and `costs` are [times, grid]. The kernel and the policy's actions are the same at every time."""
+        self.values, costs, self.actions = np.atleast_2d(values), np.atleast_2d(costs), actions
         self.kernel = kernel / kernel.sum(axis=1, keepdims=True)
         self.law = np.linalg.matrix_power(self.kernel, 1 << 12)[len(kernel) // 2]
         self.cost = (costs @ self.law).mean()
@@ -54,11 +58,35 @@ class Chain:
     def gaussian(self, report):
         slopes = np.array(list(map(np.gradient, self.to_go, self.values)))[:, None]
         widening = slopes * self.centered(self.values)
-        return {"mean_shift": self.long_run(slopes), "noise_scale": self.long_run(widening)}
+        times, _ = np.indices(self.values.shape)
+        states = np.column_stack([self.values.ravel(), times.ravel()])
+        in_mean, in_log_std = (
+            (self.mean(each)[..., 0] * self.law).ravel() / len(self.values)
+            for each in (self.following(slopes), self.following(widening))
+        )
+        return gaussian_derivatives(report.model, states, in_mean, in_log_std)
+
+    def following(self, steps):
+        """From steps by the time at which they end, to steps by the time at which they begin."""
+        return np.roll(steps, -1, axis=0)
+
+    def tilted_gradient(self, model, values):
+        """The model sees each point of the grid as that entry of `values`."""
+        effects = self.law[:, None] * self.kernel * self.surprises[0]
+        distinct, positions = np.unique(values, return_inverse=True)
+        merged = np.eye(len(distinct))[positions]
+        effects = merged.T @ effects @ merged
+        before, after = effects.nonzero()
+        actions = None if self.actions is None else self.actions[before]
+        log_densities = model.log_density(distinct[before], actions, distinct[after])
+        return gradient(log_densities @ torch.tensor(effects[before, after]), model)
 
     def categorical(self, report):
         steps = self.values[:, None] - self.values[:, :, None]
-        return {"log_odds": [self.long_run(self.surprises * (steps == each)) for [each] in report.increments]}
+        return {
+            "log_odds": [self.long_run(self.surprises * (steps == each)) for [each] in report.increments],
+            "gradient": self.tilted_gradient(report.model, self.values[0]),
+        }
 
     def binned(self, report):
         deviation = self.centered(self.values)
@@ -66,14 +94,29 @@ class Chain:
         square = deviation**2 - variance - deviation * self.mean(deviation**3) / variance
         widening = 2 * variance * square / np.maximum(self.mean(square**2), 0.1 * variance**2)
         [column] = report.model.module.columns
-        ranges = column.ranges.numpy()[column.bins.levels(self.values)][:, None]
+        levels = column.bins.levels(self.values)
+        ranges = column.ranges.numpy()[levels][:, None]
         return {
             "mean_shift": self.long_run(self.surprises * deviation / variance),
             "noise_scale": self.long_run(self.surprises * widening),
             "log_odds": [
                 self.long_run(self.surprises * (ranges == at)) for at in range(column.ranges[-1] + 1)
             ],
+            "gradient": self.tilted_gradient(report.model, column.bins.centers[levels[0]]),
         }
+
+
+def gradient(value, model):
+    parts = torch.autograd.grad(value, list(model.parameters()), materialize_grads=True)
+    return torch.cat([part.reshape(-1) for part in parts]).numpy()
+
+
+def gaussian_derivatives(model, states, in_mean, in_log_std):
+    """From the cost's derivatives in the mean and in the log standard deviation of the step from each state."""
+    states = torch.tensor(states[:, : model.data.states.shape[1]])
+    law = model.module.law(states, states[:, :0])
+    change = law.mean[:, 0] @ torch.tensor(in_mean) + law.std[:, 0].log() @ torch.tensor(in_log_std)
+    return {"mean_shift": in_mean.sum(), "noise_scale": in_log_std.sum(), "gradient": gradient(change, model)}
 
 
 def reactor_step(x):
@@ -112,7 +155,7 @@ def real_queue():
     jobs = np.arange(60)
     fast = (jobs >= 2).astype(int)
     kernel = ARRIVAL * np.eye(60, k=1) + SERVICE[fast][:, None] * np.eye(60, k=-1)
-    return Chain(jobs, kernel + np.diag(1 - kernel.sum(axis=1)), jobs + fast)
+    return Chain(jobs, kernel + np.diag(1 - kernel.sum(axis=1)), jobs + fast, fast)
 
 
 def series(values, cost, **options):
@@ -140,12 +183,13 @@ class RealSecondOrder:
         curvature = scipy.linalg.solve_discrete_lyapunov(step.T, noise)[0]
         cost, slope = 1 + covariance[0, 0], 2 / (1 - sum(SLOPES))
         variance = slope**2 + 4 * curvature @ (covariance - noise) @ curvature + 2 * curvature[0] ** 2
-        return {
-            "performance": cost,
-            "worst_case": cost + np.sqrt(2 * KL * variance),
-            "mean_shift": slope,
-            "noise_scale": 2 * covariance[0, 0],
-        }
+        # The long run, by Gauss-Hermite quadrature.
+        nodes, shares = np.polynomial.hermite_e.hermegauss(40)
+        shares = np.outer(shares, shares).ravel() / shares.sum() ** 2
+        deviations = np.dstack(np.meshgrid(nodes, nodes)).reshape(-1, 2) @ np.linalg.cholesky(covariance).T
+        in_mean = shares * (slope + 2 * deviations @ step.T @ curvature)
+        derivatives = gaussian_derivatives(report.model, 1 + deviations, in_mean, shares * 2 * curvature[0])
+        return {"performance": cost, "worst_case": cost + np.sqrt(2 * KL * variance)} | derivatives
 
 
 WET_AFTER, MEAN_RAIN = (0.2, 0.6), 8.0
@@ -215,7 +259,7 @@ SYSTEMS = {
 
 
 def coverage(data_sets, systems, first_seed):
-    """A figure with several entries, as the log odds are, counts each of them."""
+    """A figure with several entries, as the log odds are, counts each one that can affect the model."""
     warnings.simplefilter("ignore", udrl.UdrlWarning)
     for name in systems:
         logged, real = SYSTEMS[name]
@@ -228,7 +272,8 @@ def coverage(data_sets, systems, first_seed):
             counts.update(["warned"] * bool(report.warnings))
             for figure, truth in real.figures(report).items():
                 low, high = report.interval(of=figure)
-                misses[figure].extend(np.ravel((low + high - 2 * np.array(truth)) / (high - low)))
+                gaps, widths = np.ravel(low + high - 2 * np.array(truth)), np.ravel(high - low)
+                misses[figure].extend(gaps[widths > 0] / widths[widths > 0])
         print(f"{name}: {dict(counts)}, {(time.process_time() - started) / data_sets:.1f} CPU s each")
         for figure, each in misses.items():
             errors = 1.96 * np.array(each)
