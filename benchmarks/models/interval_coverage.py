@@ -258,6 +258,24 @@ SYSTEMS = {
 }
 
 
+def trial(logged, real, seed):
+    """Remarks on one data set's report, and by how many half-widths each interval's centre misses the truth."""
+    data, policy, cost = logged(seed)
+    model = udrl.learned.fit_dynamics(data, seed=seed)
+    report = udrl.sensitivity(model, policy, cost, kl=KL, replications=400, seed=seed)
+    remarks = [
+        model.kind,
+        *["back-test failed"] * bool(report.backtest.findings),
+        *["warned"] * bool(report.warnings),
+    ]
+    misses = {}
+    for figure, truth in real.figures(report).items():
+        low, high = report.interval(of=figure)
+        gaps, widths = np.ravel(low + high - 2 * np.array(truth)), np.ravel(high - low)
+        misses[figure] = gaps[widths > 0] / widths[widths > 0]
+    return remarks, misses
+
+
 def coverage(data_sets, systems, first_seed):
     """A figure with several entries, as the log odds are, counts each one that can affect the model."""
     warnings.simplefilter("ignore", udrl.UdrlWarning)
@@ -265,15 +283,10 @@ def coverage(data_sets, systems, first_seed):
         logged, real = SYSTEMS[name]
         misses, counts, real, started = defaultdict(list), Counter(), real(), time.process_time()
         for seed in range(first_seed, first_seed + data_sets):
-            data, policy, cost = logged(seed)
-            model = udrl.learned.fit_dynamics(data, seed=seed)
-            report = udrl.sensitivity(model, policy, cost, kl=KL, replications=400, seed=seed)
-            counts.update([model.kind, *["back-test failed"] * bool(report.backtest.findings)])
-            counts.update(["warned"] * bool(report.warnings))
-            for figure, truth in real.figures(report).items():
-                low, high = report.interval(of=figure)
-                gaps, widths = np.ravel(low + high - 2 * np.array(truth)), np.ravel(high - low)
-                misses[figure].extend(gaps[widths > 0] / widths[widths > 0])
+            remarks, found = trial(logged, real, seed)
+            counts.update(remarks)
+            for figure, each in found.items():
+                misses[figure].extend(each)
         print(f"{name}: {dict(counts)}, {(time.process_time() - started) / data_sets:.1f} CPU s each")
         for figure, each in misses.items():
             errors = 1.96 * np.array(each)
@@ -288,5 +301,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=100)
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=10_000)
     coverage(**vars(parser.parse_args()))

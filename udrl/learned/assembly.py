@@ -10,13 +10,12 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.closing import closed_loop
 from udrl.errors import InputError, UnsupportedError
 from udrl.learned.common.features import action_levels
+from udrl.learned.common.settings import FITTING
 from udrl.learned.common.system import Cost, LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
 from udrl.support.torch_modes import ordinary_torch
-
-_MOST_CHOICES = 256  # a step evaluates the model once for each
 
 
 @ordinary_torch()
@@ -73,7 +72,7 @@ def as_model(model: Any) -> DynamicsModel:
 def logged_action_space(data: Transitions) -> spaces.Space:
     """Finite if the actions are small whole numbers, and otherwise the box that they span."""
     levels = action_levels(data)
-    if not 0 < math.prod(levels) <= _MOST_CHOICES:
+    if not 0 < math.prod(levels) <= FITTING.most_actions:
         low, high = data.controls.min(axis=0), data.controls.max(axis=0)
         return spaces.Box(low.astype(np.float32), high.astype(np.float32))
     return spaces.Discrete(levels[0]) if len(levels) == 1 else spaces.MultiDiscrete(levels)
@@ -86,5 +85,7 @@ def _check_action_space(space: Any, data: Transitions) -> None:
             "Give a Gymnasium space with one coordinate for each."
         )
     sizes = getattr(space, "nvec", getattr(space, "n", 1))  # a Box has neither
-    if math.prod(np.ravel(sizes).tolist()) > _MOST_CHOICES:
-        raise UnsupportedError(f"{space} has more than {_MOST_CHOICES} actions. Describe them by a Box.")
+    if math.prod(np.ravel(sizes).tolist()) > FITTING.most_actions:
+        raise UnsupportedError(
+            f"{space} has more than {FITTING.most_actions} actions. Describe them by a Box."
+        )

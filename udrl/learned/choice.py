@@ -11,19 +11,13 @@ import numpy as np
 from udrl.learned.backtest.drift import goes_one_way
 from udrl.learned.backtest.result import is_in_runs
 from udrl.learned.common.family import Family
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families.bins import Bins
 from udrl.learned.fitting.calibration import is_misshapen
 from udrl.learned.fitting.procedure import Fit, Procedure
 from udrl.learned.model import DynamicsModel
 from udrl.support.progress import Progress
-
-# A gain on held-out steps counts beyond this many standard errors and this many nats a step.
-_STANDARD_ERRORS, _LEAST_GAIN = 3, 0.02
-# A model that the log refutes gives way to one that loses no more than this many nats a step.
-_TOLERATED_LOSS = 0.1
-# Held-out steps are scored on so many bins of each column, by so many draws.
-_SCORED_STEPS, _CELLS, _DRAWS = 1000, 32, 200
 
 
 def chosen_model(
@@ -54,9 +48,11 @@ def chosen_model(
     gains = _scores(second_fit, data, rng) - _scores(first_fit, data, rng)
     gain, stderr = gains.mean(), gains.std() / math.sqrt(len(gains))
     reason = None
-    if gain > max(_STANDARD_ERRORS * stderr, _LEAST_GAIN) and (first_is_refuted or not is_refuted(second)):
+    if gain > max(FITTING.clear_gain * stderr, FITTING.least_gain) and (
+        first_is_refuted or not is_refuted(second)
+    ):
         reason = "since it predicts held-out steps better"
-    elif first_is_refuted and gain > -_TOLERATED_LOSS and not is_refuted(second):
+    elif first_is_refuted and gain > -FITTING.tolerated_loss and not is_refuted(second):
         reason = "which did not reproduce the log, and predicts held-out steps little better if at all"
     winner, loser = (second, first) if reason else (first, second)
     why = reason or "which was not clearly better"
@@ -69,13 +65,13 @@ def _scores(fit: Fit, data: Transitions, rng: np.random.Generator) -> np.ndarray
 
     A density and a probability cannot be compared, and these can. A draw beyond the log's range is a miss.
     """
-    steps, named = data[fit.held_out[:_SCORED_STEPS]], data.layout.named
+    steps, named = data[fit.held_out[: FITTING.scored_rows]], data.layout.named
     law = fit.before_held_out.frozen_law(steps.states, steps.controls)
-    draws = np.stack([law.sample(rng)[:, :named] for _ in range(_DRAWS)])
+    draws = np.stack([law.sample(rng)[:, :named] for _ in range(FITTING.draws)])
     scores = np.zeros(len(steps))
     for column, values in enumerate(data.next_states[:, :named].T):
-        cells, drawn = Bins.of(values, _CELLS, _CELLS), draws[:, :, column]
+        cells, drawn = Bins.of(values, FITTING.scored_bins, FITTING.scored_bins), draws[:, :, column]
         inside = (values.min() <= drawn) & (drawn <= values.max())
         hits = inside & (cells.levels(drawn) == cells.levels(steps.next_states[:, column]))
-        scores += np.log((hits.sum(axis=0) + 0.5) / (_DRAWS + 1))
+        scores += np.log((hits.sum(axis=0) + 0.5) / (FITTING.draws + 1))
     return scores

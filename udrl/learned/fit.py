@@ -13,9 +13,10 @@ from udrl.errors import InputError, UdrlWarning
 from udrl.learned.choice import chosen_model
 from udrl.learned.common.angles import Angles, undeclared_pair
 from udrl.learned.common.family import Options
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families import candidate_families
-from udrl.learned.fitting.procedure import FEWEST_ROWS, Procedure, check_data
+from udrl.learned.fitting.procedure import Procedure, check_data
 from udrl.learned.model import DynamicsModel
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
@@ -133,7 +134,7 @@ def _resumed(start: Any, data: Transitions, given: list[str]) -> Procedure:
     is_seen = np.isin(*(pd.util.hash_pandas_object(_steps(each), index=False) for each in (data, old)))
     if len(data) >= len(old) and is_seen[: len(old)].all():
         is_seen[len(old) :] = False  # counts recur
-    unseen = np.flatnonzero(~is_seen) if (~is_seen).sum() >= FEWEST_ROWS else None
+    unseen = np.flatnonzero(~is_seen) if (~is_seen).sum() >= FITTING.fewest_rows else None
     ensemble = len(family.separated()) if "ensemble" in family.takes else 1
     return Procedure(family.options(), ensemble, start=family, unseen=unseen)
 

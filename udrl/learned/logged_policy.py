@@ -10,6 +10,7 @@ from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from udrl.core.couplings import choose
 from udrl.core.sampling import draw
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.columns import distinct_rows
 from udrl.learned.data.layout import Layout
 from udrl.learned.data.transitions import Transitions
@@ -17,7 +18,6 @@ from udrl.learned.families.categorical import Categorical
 from udrl.learned.families.gaussian import Gaussian
 from udrl.learned.fitting.procedure import Procedure
 
-_MOST_LOGGED_CHOICES = 32
 _TRACE_OF_NOISE = 1e-9  # relative. A column that never changed still needs a density.
 
 
@@ -31,7 +31,7 @@ class LoggedPolicy(nn.Module):
     def __init__(self, data: Transitions, states: np.ndarray) -> None:
         super().__init__()
         choices = distinct_rows(data.controls)[0]
-        self.choices = choices if len(choices) <= _MOST_LOGGED_CHOICES else None
+        self.choices = choices if len(choices) <= FITTING.most_choices else None
         self.action_space: spaces.Space = spaces.Box(-np.inf, np.inf, data.controls.shape[1:], np.float64)
         targets = data.controls
         if self.choices is not None:

@@ -30,7 +30,7 @@ from udrl.support.files import PathLike
 from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import one_of, seed_sequence, whole_number
 
-# Version 2 has lags, a clock, labels or bins, and version 3 angles, walls, seasons or a borrowed module. A model is
+# Version 2 has lags, a clock, labels or bins, and version 3 angles, walls, seasons or a pretrained module. A model is
 # saved as the first version that can hold it.
 _ARCHIVE_KIND, _LAYOUT_VERSION, _FORMAT_VERSION = "dynamics model", 2, 3
 _KIND_KEY = "network"  # where a saved file names its family
@@ -120,7 +120,7 @@ class DynamicsModel:
         reading, failures = Reading(one_of("output", output, OUTPUTS), copies=copies), []
         for way in likely_inputs(module) if inputs is None else [one_of("inputs", inputs, INPUTS)]:
             try:
-                family = UserModule.borrowed(module, data, replace(reading, inputs=way), declared, predicts)
+                family = UserModule.pretrained(module, data, replace(reading, inputs=way), declared, predicts)
             except InputError as error:
                 failures.append(error)
             else:

@@ -106,7 +106,7 @@ def test_without_a_table_the_derivatives_match_the_exact_solver(machine, monkeyp
         return states[:, 1]
 
     exact = udrl.exact(learned_chain(machine, None, load))
-    monkeypatch.setattr(binned, "TABLE_ENTRIES", 0)
+    monkeypatch.setattr(binned, "fits_table", lambda *arguments: False)
     if not is_honest:  # pairs meet at once, and so miss all that follows the next step
         step = BinnedSystem.coupled_step
         monkeypatch.setattr(BinnedSystem, "coupled_step", lambda *arguments: step(*arguments)[:1] * 2)

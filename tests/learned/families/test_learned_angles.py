@@ -1,5 +1,6 @@
 """An angle, as one column that wraps or as its cosine and sine."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -116,6 +117,45 @@ def test_a_pendulum_whose_angle_has_no_noise_of_its_own_gets_its_report():
         0.9999
     )
     assert 0.6 * high < low < np.mean(long_run.states[:, 1] ** 2) < high
+
+
+def test_gymnasiums_pendulum_under_random_torques_gets_a_report_that_says_it_is_biased():
+    """It has neither noise nor friction, so coupled chains never meet. A stronger motor makes it settle sooner."""
+    env = gym.make("Pendulum-v1").unwrapped
+    env.max_torque, env.action_space = 8.0, gym.spaces.Box(-8, 8, (1,))
+    data = Transitions.from_env(env, 3000, seed=0)
+    model = fit_dynamics(data, angles=[(0, 1)], hidden=(8,), max_epochs=10, seed=0)
+    report = udrl.sensitivity(model, None, lambda x, _: x[:, 2] ** 2, replications=100, seed=0)
+    assert report.performance.biased and report.gradient.biased and report.mean_shift.biased
+    assert "so the figures are biased" in str(report)
+
+    rng, states, squares = np.random.default_rng(0), data.states[::15], []
+    for _ in range(600):
+        states = model.module.frozen_law(states, model._logged_policy.act(states, rng)).sample(rng)
+        squares.append(states[:, 2] ** 2)
+    by_path = np.mean(squares[200:], axis=0)
+    stderr = np.hypot(report.performance.stderr, by_path.std() / len(by_path) ** 0.5)
+    assert abs(report.performance.mean - by_path.mean()) < 4 * stderr < 0.2 * by_path.mean()
+
+
+def test_without_pairs_a_model_with_two_modes_is_still_refused():
+    """The first column follows the second exactly, and the second stays near −2 or near 2."""
+
+    class TwoModes(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.log_variances = torch.nn.Parameter(torch.tensor([1e-8, 0.01]).log())
+
+        def forward(self, states):
+            return torch.cat([states[:, 1:], 2 * states[:, 1:].sign()], dim=1), self.log_variances
+
+    rng = np.random.default_rng(0)
+    modes = rng.choice([-2.0, 2.0], 500)
+    earlier, now, later = rng.normal(modes, 0.1, (3, 500))
+    data = Transitions(np.column_stack([earlier, now]), None, np.column_stack([now, later]))
+    model = DynamicsModel.from_module(TwoModes(), data, predicts="next_state")
+    with pytest.raises(udrl.CouplingError, match="still remember their starts"):
+        udrl.sensitivity(model, None, lambda x, _: x[:, 0], max_steps=256, seed=0)
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_a_binned_model_gets_no_credit_for_matching_a_short_log(short_log):
     report = report_of(first_queue, "binned")
     assert "by construction, which is no test of it" in report.backtest.verdict
     assert re.search(r"average cost .* by construction\n", str(report))
-    assert any("independent stretches" in warning for warning in report.warnings)
+    assert any("independent observations" in warning for warning in report.warnings)
 
 
 def test_one_outlier_does_not_pass_for_a_system_without_noise():

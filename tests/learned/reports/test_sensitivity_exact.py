@@ -85,6 +85,21 @@ def test_forks_and_couplings_alone_match_the_closed_form(size):
     assert agrees(estimate, np.concatenate([slope, offset, log_std, offset, log_std]), 0.12)
 
 
+def test_without_pairs_the_critic_comes_close_to_the_closed_form(monkeypatch):
+    def never_meet(*arguments):
+        raise udrl.CouplingError
+
+    monkeypatch.setattr("udrl.learned.reports.mixing._check_one_mode", never_meet)
+    module = LinearGaussian([[0.8, 0.3], [-0.1, 0.8]], [0.0, 0.3], [0.001, 0.4])
+    report = udrl.sensitivity(model_of(module), None, squares, kl=0.02, replications=100, seed=0)
+    _, offset, log_std = derivatives(module.mean_square(), module.parameters())
+    assert report.performance.biased and agrees(report.performance, module.mean_square().item(), 0.03)
+    assert report.mean_shift.mean == pytest.approx(offset, rel=0.15)
+    assert report.noise_scale.mean[1] == pytest.approx(log_std[1], rel=0.15)
+    margin = np.sqrt(2 * 0.02 * module.step_variance())
+    assert report.worst_case - report.performance.mean == pytest.approx(margin, rel=0.15)
+
+
 def test_a_coupling_that_meets_too_eagerly_fails(monkeypatch):
     honest = GaussianSystem.coupled_step
 
@@ -114,8 +129,9 @@ def test_categorical_report_matches_the_exact_solver():
     report = udrl.sensitivity(model, policy, cost, kl=0.5, replications=4000, seed=0)
     exact = udrl.exact(learned_chain(model, policy, cost))
     assert agrees(report.performance, exact.mean, 0.01)
-    assert agrees(report.gradient, exact.gradient[:-3], 0.05)
-    assert agrees(report.log_odds, exact.gradient[-3:], 0.05)
+    weights = len(report.gradient.mean)
+    assert agrees(report.gradient, exact.gradient[:weights], 0.05)
+    assert agrees(report.log_odds, exact.gradient[weights : weights + 3], 0.05)
 
     # The same by dense linear algebra, which also gives the worst case and its shares.
     jobs = np.arange(7)
@@ -183,6 +199,23 @@ def test_nonlinear_gaussian_report_matches_finite_differences():
     assert agrees(
         report.mean_shift, (cost_on_a_grid(model, 0.003) - cost_on_a_grid(model, -0.003)) / 0.006, 0.03
     )
+
+
+def test_a_derivatives_interval_allows_for_curvature_that_the_fit_has_missed():
+    """For x′ = 0.5 x + 0.3 cos x + 0.7 ε, the noise moves the mean of x. In a linear model it cannot."""
+
+    def real_mean(noise):
+        grid = np.linspace(-6, 6, 241)
+        kernel = norm.pdf(grid, (0.5 * grid + 0.3 * np.cos(grid))[:, None], noise)
+        return np.linalg.matrix_power(kernel / kernel.sum(axis=1, keepdims=True), 64)[120] @ grid
+
+    truth = (real_mean(0.7 * np.exp(1e-5)) - real_mean(0.7)) / 1e-5
+    data = path_of(lambda x, rng: rng.normal(0.5 * x + 0.3 * np.cos(x), 0.7), [0.0], 10_000, seed=0)
+    report = udrl.sensitivity(
+        fit_dynamics(data, max_epochs=0, seed=0), None, first_column, replications=400, seed=0
+    )
+    low, high = report.interval(0.9999, of="noise_scale")
+    assert low < truth < high < report.noise_scale.mean
 
 
 def test_figures_are_in_the_datas_units_and_constant_columns_get_zero():

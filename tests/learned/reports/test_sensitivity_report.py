@@ -76,16 +76,16 @@ def test_a_model_without_a_long_run_says_why(name):
         quick_report(model)
 
 
-def test_a_second_well_that_the_pilot_cannot_reach_is_found():
-    class Wells(LinearGaussian):
+def test_a_second_mode_that_the_pilot_cannot_reach_is_found():
+    class TwoModes(LinearGaussian):
         def forward(self, states, actions):
             return super().forward(states.sign(), actions)
 
     rng = np.random.default_rng(0)
-    wells = rng.choice([-2.0, 2.0], 1000)
-    data = Transitions(rng.normal(wells, 0.1), None, rng.normal(wells, 0.1))
+    modes = rng.choice([-2.0, 2.0], 1000)
+    data = Transitions(rng.normal(modes, 0.1), None, rng.normal(modes, 0.1))
     with pytest.raises(udrl.CouplingError, match="never mixes"):
-        quick_report(fit_dynamics(data, module=Wells([[2.0]], [0.0], [0.1]), max_epochs=0))
+        quick_report(fit_dynamics(data, module=TwoModes([[2.0]], [0.0], [0.1]), max_epochs=0))
 
 
 def test_a_periodic_model_has_a_long_run():

@@ -9,16 +9,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from udrl.learned.backtest.errors import average
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.columns import is_whole
 
-# The two agree within so many of the log's standard errors and so many of the simulation's.
-_LOG_ERRORS, _MODEL_ERRORS = 3.0, 4.0
-# Smaller gaps do not matter: as a share of the standard deviation, as a share of a share, and in a correlation.
-_TOLERATED_SHIFT, _TOLERATED_SHARE, _TOLERATED_CORRELATION = 0.05, 0.1, 0.1
-_TOLERATED_BEYOND = 0.02  # the share of time beyond the log's range
 _TAILS = (0.1, 0.9)
 _LAGS = (1, 2, 3, 6, 12, 24, 48, 96, 192)
-_FEWEST_PAIRS, _FEWEST_LOGS = 30, 8
 _MOST_LABELS, _BARS = 12, 30
 _SHOWN_RANGE = (0.001, 0.999)
 MEAN = "mean"
@@ -32,7 +27,7 @@ class Pair(NamedTuple):
     model: float
     model_stderr: float
     tolerance: float = 0.0
-    log_errors: float = _LOG_ERRORS
+    log_errors: float = REPORTING.log_errors
 
     @property
     def gap(self) -> float:
@@ -40,7 +35,7 @@ class Pair(NamedTuple):
 
     @property
     def agrees(self) -> bool:
-        by_chance = math.hypot(self.log_errors * self.log_stderr, _MODEL_ERRORS * self.model_stderr)
+        by_chance = math.hypot(self.log_errors * self.log_stderr, FITTING.discrepancy * self.model_stderr)
         return bool(self.gap <= max(by_chance, self.tolerance))
 
     def to_dict(self) -> dict[str, Any]:
@@ -150,30 +145,33 @@ def _lists(pairs: Sequence[Pair | None]) -> dict[str, list[Any]]:
 
 
 def _share(logged: np.ndarray, simulated: np.ndarray) -> Pair:
-    return paired(1.0 * logged, simulated, _TOLERATED_SHARE * logged.mean())
+    return paired(1.0 * logged, simulated, REPORTING.tolerated_share * logged.mean())
 
 
 def _statistics(values: Series) -> Iterator[tuple[str, Pair]]:
     logged, simulated = values
     spread = logged.std()
-    yield MEAN, paired(logged, simulated, _TOLERATED_SHIFT * spread)
+    yield MEAN, paired(logged, simulated, REPORTING.tolerated_shift * spread)
     variance = paired(*(np.square(each - each.mean()) for each in values))
     model_spread = math.sqrt(variance.model)
     errors = variance.log_stderr / (2 * spread), variance.model_stderr / (2 * (model_spread or spread))
-    yield "standard deviation", Pair(spread, errors[0], model_spread, errors[1], _TOLERATED_SHIFT * spread)
+    yield (
+        "standard deviation",
+        Pair(spread, errors[0], model_spread, errors[1], REPORTING.tolerated_shift * spread),
+    )
     low, high = np.quantile(logged, _TAILS, method="lower")
     if (logged < low).any():
         yield f"share below {shown(low, spread)}", _share(logged < low, simulated < low)
     if (logged > high).any():
         yield f"share above {shown(high, spread)}", _share(logged > high, simulated > high)
     beyond = (simulated < logged.min()) | (simulated > logged.max())
-    if beyond.mean() > _TOLERATED_BEYOND:
+    if beyond.mean() > REPORTING.tolerated_outside:
         # A fresh path should pass a record about as often as the log's own halves pass each other's.
         first, second = np.array_split(logged, 2)
         usual = np.mean(
             [((b < a.min()) | (b > a.max())).mean() for a, b in ((first, second), (second, first))]
         )
-        pair = paired(np.zeros(len(logged)), beyond, _TOLERATED_BEYOND)
+        pair = paired(np.zeros(len(logged)), beyond, REPORTING.tolerated_outside)
         pair = pair._replace(log_stderr=max(usual, pair.log_stderr))
         yield f"share outside {shown(logged.min(), spread)} to {shown(logged.max(), spread)}", pair
 
@@ -186,13 +184,13 @@ def _autocorrelation(values: Series, runs: np.ndarray) -> Iterator[tuple[int, Pa
     logs = logs - logs.mean(axis=(1, 2), keepdims=True)
     for lag in (each for each in _LAGS if each <= simulated.shape[1] // 2):
         within = runs[lag:] == runs[:-lag]
-        if within.sum() < max(_FEWEST_PAIRS, len(logged) / 4):
+        if within.sum() < max(REPORTING.fewest_pairs, len(logged) / 4):
             return
         log = _correlation_terms(logged[:-lag][within], logged[lag:][within])
         pair = paired(
-            log, _correlation_terms(simulated[:, :-lag], simulated[:, lag:]), _TOLERATED_CORRELATION
+            log, _correlation_terms(simulated[:, :-lag], simulated[:, lag:]), FITTING.tolerated_correlation
         )
-        if len(logs) >= _FEWEST_LOGS:
+        if len(logs) >= REPORTING.fewest_runs:
             products, squares = (
                 (logs[..., :-lag] * each).sum(axis=(1, 2)) for each in (logs[..., lag:], logs[..., :-lag])
             )
@@ -226,9 +224,10 @@ def _profile(values: Series, clock: Series) -> list[Pair | None]:
             np.where(visits > 0, means, np.nan),
             np.sqrt(squares + series.var()) / np.maximum(visits, 1),
         ]
-    tolerance = 2 * _TOLERATED_SHIFT * values.logged.std()
+    tolerance = 2 * REPORTING.tolerated_shift * values.logged.std()
     pairs = [
-        Pair(*row)._replace(tolerance=tolerance, log_errors=_MODEL_ERRORS) for row in np.transpose(figures)
+        Pair(*row)._replace(tolerance=tolerance, log_errors=FITTING.discrepancy)
+        for row in np.transpose(figures)
     ]
     return [None if math.isnan(pair.gap) else pair for pair in pairs]
 

@@ -5,15 +5,10 @@ import scipy.fft
 from scipy.special import chdtri
 
 from udrl.learned.backtest.errors import memory, shortened, slow_waves, spectral_density
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.transitions import Transitions
 
 _PARTS = ("first", "second", "third", "last")
-# So many of the slowest waves must be too strong for the rest of the series, at this level.
-_WAVES, _BY_CHANCE = 3, 1e-4
-# To matter, levels must differ by this share of the standard deviation, or spreads by this factor.
-_TOLERATED_SHIFT, _TOLERATED_RATIO = 0.25, 1.5
-_FEWEST_RUNS, _STANDARD_ERRORS = 8, 5
-_ONE_WAY = 0.9  # a correlation with time
 
 
 def series_of(data: Transitions) -> dict[str, np.ndarray]:
@@ -55,15 +50,20 @@ def drifts(data: Transitions) -> list[str]:
 def goes_one_way(data: Transitions) -> bool:
     """Whether a column only rises or only falls. No model with a long run should then reproduce the log."""
     times = np.arange(len(data))
-    return any(abs(np.corrcoef(times, values)[0, 1]) > _ONE_WAY for values in series_of(data).values())
+    return any(
+        abs(np.corrcoef(times, values)[0, 1]) > REPORTING.trend_correlation
+        for values in series_of(data).values()
+    )
 
 
 def _over_time(name: str, values: np.ndarray) -> str | None:
     parts = np.array_split(values, len(_PARTS))
     means, spreads = np.array([(part.mean(), part.std()) for part in parts]).T
-    if np.ptp(means) > _TOLERATED_SHIFT * values.std() and _wanders(values):
+    if np.ptp(means) > REPORTING.tolerated_drift * values.std() and _wanders(values):
         return f"{name!r} averages {_extremes(means)}"
-    if spreads.max() > _TOLERATED_RATIO * spreads.min() and _wanders(abs(values - values.mean())):
+    if spreads.max() > REPORTING.tolerated_spread_ratio * spreads.min() and _wanders(
+        abs(values - values.mean())
+    ):
         return f"{name!r} has a standard deviation of {_extremes(spreads)}"
     return None
 
@@ -79,16 +79,19 @@ def _wanders(values: np.ndarray) -> bool:
     """The rest is judged without the slowest waves, or a trend would pass for a long memory."""
     series = shortened(values - values.mean())
     waves = scipy.fft.dct(series, norm="ortho")
-    waves[: _WAVES + 1] = 0
+    waves[: REPORTING.trend_cosines + 1] = 0
     rest = scipy.fft.idct(waves, norm="ortho")
     usual = spectral_density(rest) if rest.any() else 0.0
-    return bool(slow_waves(series, _WAVES).sum() > usual * chdtri(_WAVES, _BY_CHANCE))
+    return bool(
+        slow_waves(series, REPORTING.trend_cosines).sum()
+        > usual * chdtri(REPORTING.trend_cosines, REPORTING.trend_significance)
+    )
 
 
 def _over_runs(name: str, values: np.ndarray, runs: list[slice]) -> str | None:
     """Episodes that all start from a reset have a transient."""
     halves = [np.array_split(values[run], 2) for run in runs if run.stop - run.start > 1]
-    if len(halves) < _FEWEST_RUNS:
+    if len(halves) < REPORTING.fewest_runs:
         return None
     early, late, lengths = np.array(
         [(first.mean(), second.mean(), len(second)) for first, second in halves]
@@ -96,6 +99,6 @@ def _over_runs(name: str, values: np.ndarray, runs: list[slice]) -> str | None:
     weights = lengths / lengths.sum()
     shift = weights @ (late - early)
     stderr = np.linalg.norm(weights * (late - early - shift))
-    if abs(shift) <= max(_TOLERATED_SHIFT * values.std(), _STANDARD_ERRORS * stderr):
+    if abs(shift) <= max(REPORTING.tolerated_drift * values.std(), FITTING.discrepancy * stderr):
         return None
     return f"{name!r} averages {weights @ early:.4g} in the first half of a run and {weights @ late:.4g} in the second"

@@ -4,15 +4,10 @@ import math
 
 import numpy as np
 import scipy.fft
-from scipy.special import chdtri, ndtri, stdtrit
+from scipy.special import chdtri, ndtr, stdtrit
 
-# A longer series is summed in blocks first.
-_LONGEST = 30_000
-_ORDERS_PER_DECADE, _VALUES_PER_ORDER = 10, 10
-# The slowest waves are tested in bands of these sizes, each against chance at this level.
-_BANDS, _BY_CHANCE = (4, 8, 16, 32, 64, 128, 256), 0.01
-_FEWEST_DEGREES = 3
-_QUANTILE = 0.975
+from udrl.learned.common.settings import FITTING, REPORTING
+from udrl.support.rounding import Z_95
 
 
 def average(series: np.ndarray) -> tuple[float, float]:
@@ -31,14 +26,18 @@ def variance_of_sum(series: np.ndarray) -> float:
         return 0.0
     density = spectral_density(series)
     degrees = count * series.var() / density / 2
-    waves = slow_waves(series, _BANDS[-1])
-    for band in (each for each in _BANDS if each <= len(waves)):
+    waves = slow_waves(series, REPORTING.bands[-1])
+    for band in (each for each in REPORTING.bands if each <= len(waves)):
         strength = waves[:band].mean()
-        if strength > density * chdtri(band, _BY_CHANCE) / band:
+        if strength > density * chdtri(band, REPORTING.band_significance) / band:
             density, degrees = strength, band
             break
-    widening = stdtrit(max(degrees, _FEWEST_DEGREES), _QUANTILE) / ndtri(_QUANTILE)
-    return float(count * density * widening**2)
+    return float(count * density * student_factor(max(degrees, REPORTING.fewest_degrees)) ** 2)
+
+
+def student_factor(degrees: float) -> float:
+    """The factor on a standard error that makes a normal 95% interval Student's."""
+    return float(stdtrit(degrees, ndtr(Z_95)) / Z_95)
 
 
 def memory(series: np.ndarray) -> float:
@@ -49,7 +48,9 @@ def memory(series: np.ndarray) -> float:
 
 def shortened(series: np.ndarray) -> np.ndarray:
     """Sums over blocks, which have the same total."""
-    return np.add.reduceat(series, np.arange(0, len(series), math.ceil(len(series) / _LONGEST)))
+    return np.add.reduceat(
+        series, np.arange(0, len(series), math.ceil(len(series) / REPORTING.longest_series))
+    )
 
 
 def slow_waves(series: np.ndarray, most: int) -> np.ndarray:
@@ -60,7 +61,7 @@ def slow_waves(series: np.ndarray, most: int) -> np.ndarray:
 def spectral_density(centered: np.ndarray) -> float:
     """At frequency 0, which is n · Var(mean), of the autoregression with the best information criterion."""
     count = len(centered)
-    orders = int(min(_ORDERS_PER_DECADE * math.log10(count), count / _VALUES_PER_ORDER))
+    orders = int(min(REPORTING.orders_per_decade * math.log10(count), count / FITTING.steps_per_weight))
     covariances = np.array([centered[lag:] @ centered[: count - lag] for lag in range(orders + 1)]) / count
     slopes, noise = np.zeros(0), covariances[0]
     best, density = count * math.log(noise), noise

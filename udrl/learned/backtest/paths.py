@@ -12,17 +12,11 @@ from udrl.errors import CouplingError
 from udrl.learned.backtest.drift import longest_memory
 from udrl.learned.common.family import Family
 from udrl.learned.common.memory import advanced
-from udrl.learned.common.system import RUNAWAY, LearnedSystem
+from udrl.learned.common.settings import REPORTING
+from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.simulation.table import TableBackend
-
-# A path is this many of the log's memories long, within these limits, after a burn-in of half as much.
-_MEMORIES, _SHORTEST, _LONGEST = 10, 100, 1000
-_LONGEST_IN_TABLE = 3000
-# All paths together are this many times as long as the log, within these limits.
-_LOGS, _FEWEST_STEPS, _MOST_STEPS = 16, 20_000, 300_000
-_FEWEST_PATHS = 128
 
 
 class Paths(NamedTuple):
@@ -36,16 +30,17 @@ def simulate(
     model: Family, data: Transitions, policy: LoggedPolicy | None, rng: np.random.Generator
 ) -> Paths | None:
     """From evenly spaced logged states, where a model that is right has settled. None if it drifts away."""
-    wanted = _MEMORIES * longest_memory(data)
+    wanted = REPORTING.memories_per_path * longest_memory(data)
     if (system := _tabular_system(model, data, policy)) is not None:
         # The table may fill, or the model drift away, which the plain run shows.
         with suppress(CouplingError):
-            return _in_table(system, policy, int(np.clip(wanted, _SHORTEST, _LONGEST_IN_TABLE)), rng)
-    return _step_by_step(model, data, policy, int(np.clip(wanted, _SHORTEST, _LONGEST)), rng)
+            return _in_table(system, policy, int(np.clip(wanted, *REPORTING.table_path_steps)), rng)
+    return _step_by_step(model, data, policy, int(np.clip(wanted, *REPORTING.path_steps)), rng)
 
 
 def _starts(data: Transitions, steps: int) -> np.ndarray:
-    count = max(math.ceil(np.clip(_LOGS * len(data), _FEWEST_STEPS, _MOST_STEPS) / steps), _FEWEST_PATHS)
+    total = np.clip(REPORTING.simulated_logs * len(data), *REPORTING.simulated_steps)
+    count = max(math.ceil(total / steps), REPORTING.paths)
     return data.states[((np.arange(count) + 0.5) * len(data) / count).astype(np.int64)]
 
 
@@ -53,7 +48,7 @@ def _step_by_step(
     model: Family, data: Transitions, policy: LoggedPolicy | None, steps: int, rng: np.random.Generator
 ) -> Paths | None:
     center, extent = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
-    reach = RUNAWAY * np.where(extent > 0, extent, np.inf)
+    reach = REPORTING.runaway * np.where(extent > 0, extent, np.inf)
     states, visited, taken = _starts(data, steps), [], []
     for _ in range(steps // 2 + steps):
         actions = states[:, :0] if policy is None else policy.act(model.coarsened(states), rng)

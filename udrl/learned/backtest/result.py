@@ -11,13 +11,11 @@ from udrl.learned.backtest.drift import drifts
 from udrl.learned.backtest.errors import average
 from udrl.learned.backtest.paths import Paths
 from udrl.learned.common.memory import more_state
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.common.system import Cost, checked_costs
 from udrl.learned.data.transitions import Transitions
 from udrl.support.rounding import Z_95
 
-# Shorter runs than this, on average, show too little of the long run to judge a model by.
-_SHORTEST_RUNS = 5
-_FEWEST_CYCLES = 20  # with fewer, the mean at each time of the cycle would take up much of the noise
 _ROUNDING = 1e-9  # relative, for a cost that never changes
 
 
@@ -141,7 +139,7 @@ def _as_cost(pair: Pair) -> Pair:
 
 
 def is_in_runs(data: Transitions) -> bool:
-    return len(data) >= _SHORTEST_RUNS * len(data.runs())
+    return len(data) >= REPORTING.shortest_runs * len(data.runs())
 
 
 def cost_pair(cost: Cost, data: Transitions, paths: Paths) -> Pair:
@@ -159,7 +157,7 @@ def logged_average(cost: Cost, data: Transitions) -> tuple[float, float]:
 def _logged_costs(cost: Cost, data: Transitions) -> np.ndarray:
     """Less their cycle, which is no noise, and with the same average. A cost may write to its arguments."""
     costs = checked_costs(cost, data.states.copy(), None if data.actions is None else data.actions.copy())
-    if data.layout.period is None or len(data) < _FEWEST_CYCLES * data.layout.period:
+    if data.layout.period is None or len(data) < FITTING.fewest_cycles * data.layout.period:
         return costs
     clock = data.states[:, -1].astype(np.int64)
     profile = np.bincount(clock, costs) / np.maximum(np.bincount(clock), 1)

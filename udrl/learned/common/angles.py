@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 
 from udrl.errors import InputError
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.columns import is_whole
 from udrl.learned.data.transitions import Transitions
 from udrl.support.validation import one_of
 
 TURN = 2 * math.pi
 _ROUNDING = 0.02  # of a logged angle, or of cos² + sin²
-_EXACTLY, _SAMPLED_STEPS = 1e-3, 200  # for a pair that nobody has declared
+_EXACTLY = 1e-3  # the same for a pair that nobody has declared
 _Rows = TypeVar("_Rows", np.ndarray, Tensor)
 
 
@@ -117,7 +118,7 @@ class Angles:
 
 def undeclared_pair(data: Transitions) -> tuple[str, str] | None:
     """The names of two columns that are a cosine and a sine, if there are any."""
-    states = data.states[:: 1 + len(data) // _SAMPLED_STEPS, : data.layout.named]
+    states = data.states[:: 1 + len(data) // FITTING.small_sample, : data.layout.named]
     waves = [
         at
         for at, values in enumerate(states.T)

@@ -4,19 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.columns import is_whole, spread
 from udrl.learned.data.transitions import Transitions
-
-_MAX_ACTION_LEVELS = 32
-# A clock is described by its strongest harmonics: this many, or twice as many from this many steps on.
-_HARMONICS, _LONG_LOG = 12, 20_000
 
 
 def action_levels(data: Transitions) -> list[int]:
     """How many choices each action column offers: 0 unless it holds small whole numbers."""
     levels = []
     for column in data.controls.T:
-        is_choice = is_whole(column) and 0 <= column.min() <= column.max() < _MAX_ACTION_LEVELS
+        is_choice = is_whole(column) and 0 <= column.min() <= column.max() < FITTING.most_choices
         levels.append(int(column.max()) + 1 if is_choice else 0)
     return levels
 
@@ -47,7 +44,7 @@ def _strongest_harmonics(data: Transitions, period: int) -> np.ndarray:
     visits = np.maximum(np.bincount(clock, minlength=period), 1)
     profiles = [np.bincount(clock, column, period) / visits for column in values.T]
     powers = np.square(abs(np.fft.rfft(profiles))).sum(axis=0)[1:]
-    count = _HARMONICS * (2 if len(data) >= _LONG_LOG else 1)
+    count = FITTING.harmonics * (2 if len(data) >= FITTING.large_sample else 1)
     return 1 + np.sort(np.argsort(-powers, kind="stable")[:count])
 
 
@@ -66,8 +63,6 @@ class Features:
         pairs = torch.tensor(indicators, dtype=torch.long).reshape(-1, 2)
         self._choice_columns, self._choice_levels = pairs.T
         self._frequencies = torch.tensor(statistics.get("frequencies", np.zeros(0)))
-        #: Whether the features are the standardized inputs, and no more.
-        self.is_affine = not (indicators or len(self._frequencies))
 
     def standardized(self, inputs: Tensor) -> Tensor:
         parts = [(inputs - self.center) / self.scale]

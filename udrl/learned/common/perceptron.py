@@ -3,10 +3,9 @@
 import copy
 import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +13,24 @@ from udrl.learned.common.family import Family, Options, Statistics
 from udrl.learned.common.features import Features
 from udrl.learned.data.transitions import Transitions
 
-Pull = Callable[[np.ndarray], np.ndarray]
+
+class Correction(nn.Module):
+    """A further last layer that stays at zero. A report's error from finite data is that of fitting it.
+
+    It reads the last hidden layer, but passes no gradient back to it. Otherwise the interval of a hidden weight's
+    derivative would also hold the doubt about what that weight does, which says nothing about the real system.
+
+    It reads the squares of the inputs too. A derivative depends on the curvature of the step, and hidden layers
+    that stopped training early may be unable to express it.
+    """
+
+    def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
+        super().__init__()
+        self.head = nn.Parameter(torch.zeros(hidden, outputs, dtype=torch.float32))
+        self.squares = nn.Parameter(torch.zeros(inputs, outputs, dtype=torch.float32))
+
+    def forward(self, features: Tensor, hidden: Tensor) -> Tensor:
+        return hidden.detach() @ self.head + features[:, : len(self.squares)].square() @ self.squares
 
 
 class Perceptron(nn.Module):
@@ -32,32 +48,17 @@ class Perceptron(nn.Module):
         self.skip = nn.Parameter(torch.zeros(inputs, outputs))
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.constants = nn.Parameter(torch.zeros(constants)) if constants else None
+        self.correction: Correction | None = None
         self.float()  # whatever torch's default is
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.body(features) @ self.head + features @ self.skip + self.bias
-
-    def plain(self, features: np.ndarray) -> tuple[np.ndarray, Pull]:
-        """The same in NumPy, and a function from slopes in the outputs to slopes in the features."""
-        *layers, head, skip, bias = (
-            each.detach().numpy() for each in (*_weights_of(self.body), self.head, self.skip, self.bias)
-        )
-        values = [features]
-        for weight, offset in zip(layers[::2], layers[1::2], strict=True):
-            values.append(np.tanh(values[-1] @ weight.T + offset))
-
-        def pull(slopes: np.ndarray) -> np.ndarray:
-            inner = slopes @ head.T
-            for weight, value in zip(layers[-2::-2], values[:0:-1], strict=True):
-                inner = (inner * (1 - value**2)) @ weight
-            return inner + slopes @ skip.T
-
-        return values[-1] @ head + features @ skip + bias, pull
-
-
-def _weights_of(body: nn.Sequential) -> list[Tensor]:
-    """`parameters()` takes several times as long."""
-    return [each for layer in body if isinstance(layer, nn.Linear) for each in (layer.weight, layer.bias)]
+        hidden = self.body(features)
+        outputs = hidden @ self.head + features @ self.skip + self.bias
+        if (
+            self.correction is not None and torch.is_grad_enabled()
+        ):  # it is zero, so only its gradient matters
+            outputs = outputs + self.correction(features, hidden)
+        return outputs
 
 
 class PerceptronFamily(Family):
@@ -81,15 +82,6 @@ class PerceptronFamily(Family):
         outputs = [member(features.float()) for member in self.members]
         average = outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(dim=0)
         return average.double()
-
-    def plain_outputs(self, features: np.ndarray) -> tuple[np.ndarray, Pull]:
-        """The same in NumPy, as `Perceptron.plain` gives it."""
-        found = [cast(Perceptron, member).plain(features.astype(np.float32)) for member in self.members]
-
-        def pull(slopes: np.ndarray) -> np.ndarray:
-            return np.mean([each(slopes) for _, each in found], axis=0)
-
-        return np.mean([outputs for outputs, _ in found], axis=0).astype(np.float64), pull
 
     @classmethod
     def untrained(cls, data: Transitions, options: Options) -> Self:
@@ -117,9 +109,21 @@ class PerceptronFamily(Family):
     def fitted_weights(self) -> list[nn.Parameter]:
         return list(self.members.parameters())
 
-    def output_weights(self) -> list[str]:
+    def with_auxiliary_weights(self) -> Self:
+        shared = {id(weight): weight for weight in self.parameters()}
+        model = copy.deepcopy(self, shared)
         # One member's last layer can move the average anywhere that it can move that member.
-        return [*self.affine_weights(), "members.0.head"]
+        first = cast(Perceptron, model.members[0])
+        first.correction = Correction(len(self.features.low), *first.head.shape)
+        return model
+
+    def auxiliary_weights(self) -> list[nn.Parameter]:
+        return [weight for name, weight in self.named_parameters() if ".correction." in name]
+
+    def output_weights(self) -> list[str]:
+        # The family's own parameters, outside its perceptrons, are slopes that stay at zero.
+        slopes = [name for name, _ in self.named_parameters(recurse=False)]
+        return [*self.affine_weights(), *slopes, "members.0.correction.head", "members.0.correction.squares"]
 
     def affine_weights(self) -> list[str]:
         present = dict(self.named_parameters())

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -11,16 +11,9 @@ from torch import Tensor, nn
 
 from udrl.learned.common.angles import Angles
 from udrl.learned.common.law import Law, Perturbations
-from udrl.learned.data.columns import spread
+from udrl.learned.common.settings import FITTING
+from udrl.learned.data.columns import distinct_rows, spread
 from udrl.learned.data.transitions import Transitions
-
-# The test for no noise compares this many steps with their nearest neighbours, among this many.
-_COMPARED_STEPS, _NEIGHBOURS_FROM = 500, 20_000
-# Neighbours' errors are alike if they differ by less than this share of a typical error,
-_ALIKE = 0.3
-# or by less than this share of a typical step.
-_NEGLIGIBLE = 1e-4
-_OUTLYING = 0.99  # the quantile at which errors are capped, or one outlier would make the others look alike
 
 
 class Predictor(nn.Module, ABC):
@@ -33,8 +26,8 @@ class Predictor(nn.Module, ABC):
     # How many next states a step can have. Where that is finite, write `outcomes` too.
     outcome_count: float = math.inf
     angles = Angles()
-    # Whether it was trained elsewhere, so that the log may still pull its weights some way.
-    is_borrowed = False
+    # Whether it was trained elsewhere, so that its weights may be far from those that fit the log.
+    is_pretrained = False
 
     @abstractmethod
     def law(self, states: Tensor, actions: Tensor) -> Law:
@@ -42,10 +35,6 @@ class Predictor(nn.Module, ABC):
 
     def forward(self, states: Tensor, actions: Tensor, next_states: Tensor) -> Tensor:
         return self.law(states, actions).log_density(next_states)
-
-    def law_with_fixed_weights(self, states: Tensor, actions: Tensor) -> Any:
-        """The law, where only its slopes in the states and actions are wanted."""
-        return self.law(states, actions)
 
     def frozen_law(self, states: np.ndarray, actions: np.ndarray) -> Law:
         """The law for arrays, without a gradient."""
@@ -55,6 +44,10 @@ class Predictor(nn.Module, ABC):
     def coarsened(self, states: np.ndarray) -> np.ndarray:
         """For a model that cannot tell some states apart: the one that stands for each."""
         return states
+
+    def embedded(self, states: Tensor) -> Tensor:
+        """The states in coordinates in which the step is smooth. A clock stays in the last column."""
+        return self.angles.embedded(states)
 
     def outcomes(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For every step that can happen: its row in the batch, its next state and its probability."""
@@ -66,10 +59,15 @@ class Predictor(nn.Module, ABC):
 
     def weights(self) -> list[nn.Parameter]:
         """What a report's gradient is taken in."""
-        return [weight for weight in self.parameters() if weight.requires_grad]
+        auxiliary = set(self.auxiliary_weights())
+        return [weight for weight in self.parameters() if weight.requires_grad and weight not in auxiliary]
+
+    def with_auxiliary_weights(self) -> Self:
+        """The model that a report uses. It has the same `weights`, and may have auxiliary ones besides."""
+        return self
 
     def auxiliary_weights(self) -> list[nn.Parameter]:
-        """What was fitted besides the `weights`. It counts in the error from finite data."""
+        """Weights that stay at zero. They stand for ways in which the data could have led to another model."""
         return []
 
     def fitted_weights(self) -> list[nn.Parameter]:
@@ -89,14 +87,29 @@ class Predictor(nn.Module, ABC):
         return self.output_weights()
 
     def is_noiseless(self, data: Transitions, rng: np.random.Generator) -> bool:
-        """A fit to a deterministic system still has errors, but unlike noise they are alike nearby."""
-        data = data[rng.permutation(len(data))[:_NEIGHBOURS_FROM]]
+        """Whether, in these data, the state and the action determine the next state."""
+        if math.isfinite(self.outcome_count):
+            return _recurs_exactly(data)
+        # A fit to a deterministic system still has errors, but unlike noise they are alike nearby.
+        data = data[rng.permutation(len(data))[: FITTING.large_sample]]
         inputs = np.hstack([data.states, data.controls])
         inputs = (inputs - inputs.mean(axis=0)) / spread(inputs)
         errors = data.next_states - self.frozen_law(data.states, data.controls).prediction(rng)
-        steps, neighbours = KDTree(inputs).query(inputs[:_COMPARED_STEPS], k=2)[1].T
+        steps, neighbours = KDTree(inputs).query(inputs[: FITTING.small_sample], k=2)[1].T
         gaps = np.abs(errors[steps] - errors[neighbours]).mean(axis=0)
         sizes = np.abs(errors - np.median(errors, axis=0))
-        typical_error = np.minimum(sizes, np.quantile(sizes, _OUTLYING, axis=0)).mean(axis=0)
+        typical_error = np.minimum(sizes, np.quantile(sizes, FITTING.outlier_quantile, axis=0)).mean(axis=0)
         typical_step = spread(data.next_states - data.states)
-        return bool(np.all(gaps <= np.maximum(_ALIKE * typical_error, _NEGLIGIBLE * typical_step)))
+        return bool(
+            np.all(
+                gaps
+                <= np.maximum(FITTING.alike_errors * typical_error, FITTING.negligible_error * typical_step)
+            )
+        )
+
+
+def _recurs_exactly(data: Transitions) -> bool:
+    """Whether states and actions recur, and each always led to the same next state."""
+    inputs = np.hstack([data.states, data.controls])
+    steps = np.hstack([inputs, data.next_states])
+    return len(distinct_rows(inputs)[0]) == len(distinct_rows(steps)[0]) < len(data) / 2

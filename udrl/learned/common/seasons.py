@@ -11,11 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
-
-_FEWEST_VISITS = 20  # of each time
-# Some column's spread must vary by this factor over the cycle. None counts as less than this share of its largest.
-_VARYING, _LEAST_SPREAD = 3.0, 0.02
 
 
 class Seasons(NamedTuple):
@@ -30,7 +27,7 @@ class Seasons(NamedTuple):
         if (layout := data.layout).period is None:
             return None
         clock = data.states[:, -1].astype(np.int64)
-        if np.bincount(clock, minlength=layout.period).min() < _FEWEST_VISITS:
+        if np.bincount(clock, minlength=layout.period).min() < FITTING.fewest_cycles:
             return None
         by_time = [data.states[clock == time, : layout.named] for time in range(layout.period)]
         levels, spreads = (
@@ -38,9 +35,11 @@ class Seasons(NamedTuple):
         )
         is_constant = np.ptp(data.states[:, : layout.named], axis=0) == 0
         spreads = np.where(
-            is_constant | ~spreads.any(axis=0), 1.0, np.maximum(spreads, _LEAST_SPREAD * spreads.max(axis=0))
+            is_constant | ~spreads.any(axis=0),
+            1.0,
+            np.maximum(spreads, FITTING.least_seasonal_spread * spreads.max(axis=0)),
         )
-        if (spreads.max(axis=0) < _VARYING * spreads.min(axis=0)).all():
+        if (spreads.max(axis=0) < FITTING.seasonal_ratio * spreads.min(axis=0)).all():
             return None
 
         def whole(table: np.ndarray, of_clock: float) -> Tensor:
@@ -58,7 +57,7 @@ class Seasons(NamedTuple):
 
     def at(self, states: Tensor, ahead: int = 0) -> tuple[Tensor, Tensor]:
         """The levels and the spreads so many steps after each state."""
-        times = (states[:, -1].round().long() + ahead) % len(self.levels)
+        times = (states[..., -1].round().long() + ahead) % len(self.levels)
         return self.levels[times], self.spreads[times]
 
     def scores(self, states: Tensor) -> Tensor:

@@ -15,13 +15,11 @@ from udrl.core.system import System
 from udrl.errors import InputError, UnstableError
 from udrl.learned.common.memory import advanced, held
 from udrl.learned.common.predictor import Predictor
+from udrl.learned.common.settings import REPORTING
+from udrl.learned.data.layout import Layout
 from udrl.learned.data.transitions import Transitions
 
 Cost = Callable[[np.ndarray, Any], Any]
-RUNAWAY = 1e4  # times the range of the data
-_SHARING_PAIRS = 0.5  # the share of coupled pairs that get the same random numbers
-# A batch lists all of its next states if they are this few. Otherwise it draws this many.
-_MOST_SCENARIOS, _DRAWN_SCENARIOS = 1 << 17, 1 << 15
 _LEAST_CHANCE = 1e-300  # keeps the logarithm, and so the gradient, finite
 
 
@@ -32,6 +30,9 @@ class LearnedSystem(System):
     `perturbations` are parameters that stay at zero: their derivatives are the readable sensitivities. Only a
     report's system has them.
     """
+
+    #: Whether some column has next to no noise of its own, as a position has. Coupled chains may then never meet.
+    has_noiseless_column = False
 
     def __init__(
         self,
@@ -49,7 +50,7 @@ class LearnedSystem(System):
         self.perturbations: dict[str, torch.Tensor] = {}
         self._beside_weights: list[torch.Tensor] = []
         self._center, self._range = np.median(data.states, axis=0), np.ptp(data.states, axis=0)
-        self._reach = RUNAWAY * np.where(self._range > 0, self._range, np.inf)
+        self._reach = REPORTING.runaway * np.where(self._range > 0, self._range, np.inf)
         # A state that did occur, near the middle of the data.
         offsets = np.abs(data.states - self._center) / np.where(self._range > 0, self._range, 1)
         self.start = data.states[offsets.sum(axis=1).argmin()].copy()
@@ -62,6 +63,7 @@ class LearnedSystem(System):
 
     def add_report_parameters(self) -> None:
         """From now on, its parameters are the weights, the perturbations and the auxiliary weights."""
+        self.predictor = self.predictor.with_auxiliary_weights()
         readable = self.predictor.perturbations(self.data)
         self.perturbations = {
             name: torch.zeros(len(readable.rows(name)), dtype=torch.float64, requires_grad=True)
@@ -156,7 +158,7 @@ class LearnedSystem(System):
 
         x, y = np.hstack([x, self.values(x_actions)]), np.hstack([y, self.values(y_actions)])
         next_x, next_y = np.empty((2, len(x), named))
-        sharing = (rng.random(len(x)) < _SHARING_PAIRS) & (x != y).any(axis=1)
+        sharing = (rng.random(len(x)) < REPORTING.sharing_pairs) & (x != y).any(axis=1)
         if sharing.any():
             seed = rng.integers(2**63)
             next_x[sharing] = sample(x[sharing], np.random.default_rng(seed))
@@ -190,10 +192,10 @@ class LearnedSystem(System):
         An average over them is unbiased, and so are its derivatives in the parameters.
         """
         moves = self.listed_moves
-        if moves is not None and len(states) * moves.count <= _MOST_SCENARIOS:
+        if moves is not None and len(states) * moves.count <= REPORTING.listed_scenarios:
             reached, chances = moves.successors(states), self.law(states, values).probabilities()
         else:
-            count = max(_DRAWN_SCENARIOS // len(states), 2)
+            count = max(REPORTING.drawn_scenarios // len(states), 2)
             reached, chances = self._drawn_scenarios(states, values, count, rng)
         observed = self.observe(reached.reshape(-1, states.shape[1])).reshape(reached.shape)
         return torch.tensor(observed, dtype=torch.float64), chances
@@ -224,6 +226,30 @@ class LearnedSystem(System):
                 f"{self.data.state_names[column]!r} reached {observations[row, column]:.3g}, and the "
                 f"data span {logged.min():.3g} to {logged.max():.3g}. Use a policy that stays near the data."
             )
+
+
+class NamedMoves(Moves):
+    """Finitely many moves of the named columns, which the history and the clock then follow.
+
+    A move adds its row of `changes` to the named columns that are `relative`, and sets the others to it.
+    """
+
+    def __init__(self, layout: Layout, changes: np.ndarray, relative: np.ndarray, fits_table: bool) -> None:
+        self.layout, self.changes, self.relative = layout, changes, relative
+        self.count, self.fits_table = len(changes), fits_table
+
+    def successor(self, states: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        named = states[..., : self.layout.named] * self.relative + self.changes[moves]
+        return self.layout.following(states, named)
+
+    def successors(self, states: np.ndarray) -> np.ndarray:
+        repeated = np.broadcast_to(states[:, None], (len(states), self.count, states.shape[1]))
+        return self.successor(repeated, np.arange(self.count))
+
+    def alternatives(self, states: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The likeliest move. Staying put would leave one chain's clock behind for ever."""
+        likeliest = np.broadcast_to(probabilities.argmax(axis=1, keepdims=True), probabilities.shape)
+        return probabilities * (likeliest != np.arange(self.count)), likeliest
 
 
 def checked_costs(cost: Cost, states: np.ndarray, values: np.ndarray | None) -> np.ndarray:

@@ -19,27 +19,19 @@ from udrl.learned.common.features import Features, input_statistics
 from udrl.learned.common.law import Change, Perturbations
 from udrl.learned.common.memory import held_steps
 from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
+from udrl.learned.common.settings import FITTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.columns import is_whole, spread
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families.binned_law import FEW_LEVELS, BinnedLaw, Column, Head, levels_of
-from udrl.learned.families.binned_system import TABLE_ENTRIES, BinnedSystem, ListedBinnedSystem, table_entries
+from udrl.learned.families.binned_system import BinnedSystem, ListedBinnedSystem, fits_table
 from udrl.learned.families.bins import Bins, atoms
 from udrl.learned.families.gaussian_law import gaussian_perturbations
 from udrl.learned.fitting.balance import balancing_offsets
-from udrl.learned.fitting.rows import LOSS_CHUNK, is_deterministic, merged_rows
+from udrl.learned.fitting.rows import LOSS_CHUNK, merged_rows
 
-# A column gets √steps bins within these limits, or fewer, down to the first, if that lets the chain fit a table.
-_FEWEST_BINS, _MOST_BINS = 20, 48
-# Counts with up to this many times as many values get a bin for each.
-_EXACT_COUNTS = 3
-_LEAST_ERROR = 0.3  # of the linear prediction, in levels
 # The offset of each level is a weight times this, which loosens the prior on it.
 _OFFSET_SCALE = 3.0
-# A log of so few runs is taken to be stationary, whatever its ends are.
-_FEW_RUNS = 4
-# A count resets if it has this many falls, of over this size, and this share of those end at its lowest value.
-_FEWEST_RESETS, _LONG_FALL, _RESET_SHARE = 10, 2, 0.9
 
 
 class LinkedPerceptron(Perceptron):
@@ -159,7 +151,7 @@ class Binned(PerceptronFamily):
         log ends where it began, so with few runs the levels that steps start from are matched instead.
         """
         rows = merged_rows(self, held_steps(data))
-        counted = data.states if len(data.runs()) <= _FEW_RUNS else data.next_states
+        counted = data.states if len(data.runs()) <= FITTING.few_runs else data.next_states
         changes = []
         for position, column in enumerate(self.columns):
             log_chances = [
@@ -181,15 +173,9 @@ class Binned(PerceptronFamily):
         reached[:, [column.index for column in self.columns]] = every[outcome]
         return row, reached, chances[row, outcome]
 
-    def is_noiseless(self, data: Transitions, rng: np.random.Generator) -> bool:
-        """Bins blur any step, so only states that recur exactly can show it."""
-        return is_deterministic(data)
-
     def system_type(self, data: Transitions) -> type[LearnedSystem]:
-        fits = (
-            table_entries([len(each) for each in self.bins], self.outcome_count, data.layout) <= TABLE_ENTRIES
-        )
-        return ListedBinnedSystem if fits else BinnedSystem
+        sizes = [len(each) for each in self.bins]
+        return ListedBinnedSystem if fits_table(sizes, self.outcome_count, data.layout) else BinnedSystem
 
     def perturbations(self, data: Transitions) -> Perturbations:
         ranges = [
@@ -233,15 +219,15 @@ def _suitable_bins(data: Transitions, columns: np.ndarray) -> list[Bins]:
 
     def cut(wanted: int) -> list[Bins]:
         limits = [
-            len(labels) or (_EXACT_COUNTS if is_whole(each) else 1) * wanted
+            len(labels) or (FITTING.exact_counts if is_whole(each) else 1) * wanted
             for each, labels in zip(values, layout.labels, strict=True)
         ]
         return [Bins.of(each, wanted, limit) for each, limit in zip(values, limits, strict=True)]
 
-    supported = int(np.clip(math.sqrt(len(data)), _FEWEST_BINS, _MOST_BINS))
-    for wanted in range(supported, _FEWEST_BINS - 1, -4):
+    supported = int(np.clip(math.sqrt(len(data)), FITTING.fewest_bins, FITTING.most_bins))
+    for wanted in range(supported, FITTING.fewest_bins - 1, -4):
         sizes = [len(each) for each in cut(wanted)]
-        if table_entries(sizes, math.prod(sizes[column] for column in columns), layout) <= TABLE_ENTRIES:
+        if fits_table(sizes, math.prod(sizes[column] for column in columns), layout):
             return cut(wanted)
     return cut(supported)
 
@@ -252,25 +238,24 @@ def _least_squares(features: np.ndarray, levels: np.ndarray) -> Statistics:
     weights, errors = np.zeros((1 + inputs + count, count)), np.zeros(count)
     for column in range(count):
         design = np.hstack([np.ones((steps, 1)), features, levels[:, :column]])
-        weights[: design.shape[1], column] = fitted = np.linalg.lstsq(design, levels[:, column], rcond=1e-6)[
-            0
-        ]
+        fitted = np.linalg.lstsq(design, levels[:, column], rcond=FITTING.singular)[0]
+        weights[: len(fitted), column] = fitted
         errors[column] = (levels[:, column] - design @ fitted).std()
     return {
         "intercepts": weights[0],
         "linear": weights[1 : 1 + inputs],
         "slopes": weights[1 + inputs :],
-        "errors": np.maximum(errors, _LEAST_ERROR),
+        "errors": np.maximum(errors, FITTING.least_level_error),
         "trusts": 1 - (errors / spread(levels)) ** 2,
     }
 
 
 def _resets(values: np.ndarray, next_values: np.ndarray) -> bool:
     """Whether a count's long falls nearly all end at one value."""
-    landings = next_values[values - next_values > _LONG_FALL]
-    if len(landings) < _FEWEST_RESETS or not is_whole(next_values):
+    landings = next_values[values - next_values > FITTING.long_fall]
+    if len(landings) < FITTING.fewest_resets or not is_whole(next_values):
         return False
-    return bool((landings == landings.min()).mean() >= _RESET_SHARE)
+    return bool((landings == landings.min()).mean() >= FITTING.reset_share)
 
 
 def _has_atom(values: np.ndarray) -> bool:

@@ -13,20 +13,17 @@ import torch
 from gymnasium import spaces
 
 from udrl.errors import UnsupportedError
-from udrl.learned.common.moves import NamedMoves
-from udrl.learned.common.system import LearnedSystem, checked_costs
+from udrl.learned.common.settings import FITTING
+from udrl.learned.common.system import LearnedSystem, NamedMoves, checked_costs
 from udrl.learned.data.columns import is_whole
 from udrl.learned.data.layout import Layout
 from udrl.learned.families.bins import POINTS, Bins
 
-#: With more states × moves than this, a table takes longer to fill than it saves.
-TABLE_ENTRIES = 600_000
-_MOST_LISTED_MOVES = 100_000
 
-
-def table_entries(sizes: Sequence[int], moves: float, layout: Layout) -> float:
-    """States × moves, where the named columns have this many bins each."""
-    return math.prod(sizes) ** layout.lags * (layout.period or 1) * moves
+def fits_table(sizes: Sequence[int], moves: float, layout: Layout) -> bool:
+    """Whether a table pays for a chain with this many moves, whose named columns have this many bins each."""
+    states = math.prod(sizes) ** layout.lags * (layout.period or 1)
+    return states * moves <= FITTING.table_entries
 
 
 class BinnedSystem(LearnedSystem):
@@ -91,13 +88,14 @@ class BinnedSystem(LearnedSystem):
         return next_x, np.where(same[:, None], next_x, next_y)
 
     def listed(self) -> "BinnedSystem":
-        if self.predictor.outcome_count > _MOST_LISTED_MOVES:
+        if self.predictor.outcome_count > FITTING.most_listed_moves:
             raise UnsupportedError(
                 f"A step of this model has {self.predictor.outcome_count:,} outcomes, too many for an exact "
                 "solve. Use udrl.sensitivity, or fit fewer columns."
             )
         listed = ListedBinnedSystem(*self._arguments)
-        listed.perturbations, listed._beside_weights = self.perturbations, self._beside_weights
+        listed.predictor, listed.perturbations = self.predictor, self.perturbations
+        listed._beside_weights = self._beside_weights
         return listed
 
     def _moved(self, states: np.ndarray, actions: np.ndarray, uniforms: np.ndarray) -> np.ndarray:

@@ -6,17 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.columns import is_whole
 
 #: A bin's values are represented by this many of their quantiles.
 POINTS = 32
-# Bins are partly equal in mass and partly in width, so that a long tail gets several.
-_BY_WIDTH = 0.4
-# One gap counts for at most this share of the range between these quantiles, or an outlier would take all bins.
-_WIDEST_GAP, _INNER = 0.25, (0.02, 0.98)
-# An atom holds this share of the data, and this many times what each of its nearest values does.
-_ATOM_SHARE, _ATOM_PROMINENCE, _NEAREST = 0.02, 5, 4
-_FEWEST_AT_ATOM = 5
 # Whole numbers within this range are their own codes.
 _OWN_CODES = 512
 
@@ -91,7 +85,9 @@ class Bins:
 
     def heaviest_atoms(self, most: int) -> np.ndarray:
         """The levels of single values that hold much of the data."""
-        single = np.flatnonzero((self.low == self.high) & (self.counts >= _ATOM_SHARE * self.counts.sum()))
+        single = np.flatnonzero(
+            (self.low == self.high) & (self.counts >= FITTING.atom_share * self.counts.sum())
+        )
         return single[np.argsort(-self.counts[single], kind="stable")[:most]]
 
     def arrays(self, column: int) -> dict[str, np.ndarray]:
@@ -105,21 +101,25 @@ class Bins:
 
 def atoms(repeats: np.ndarray) -> np.ndarray:
     """Which of the sorted distinct values occur far more often than rounding would explain."""
-    padded = np.pad(repeats.astype(np.float64), _NEAREST)
-    window = np.ones(2 * _NEAREST + 1)
-    window[_NEAREST] = 0
-    neighbours = np.convolve(np.pad(np.ones(len(repeats)), _NEAREST), window, "valid")
+    padded = np.pad(repeats.astype(np.float64), FITTING.atom_neighbours)
+    window = np.ones(2 * FITTING.atom_neighbours + 1)
+    window[FITTING.atom_neighbours] = 0
+    neighbours = np.convolve(np.pad(np.ones(len(repeats)), FITTING.atom_neighbours), window, "valid")
     usual = np.convolve(padded, window, "valid") / np.maximum(neighbours, 1)
-    return repeats >= np.maximum(max(_ATOM_SHARE * repeats.sum(), _FEWEST_AT_ATOM), _ATOM_PROMINENCE * usual)
+    return repeats >= np.maximum(
+        max(FITTING.atom_share * repeats.sum(), FITTING.atom_prominence), FITTING.atom_prominence * usual
+    )
 
 
 def _first_values(distinct: np.ndarray, repeats: np.ndarray, wanted: int) -> np.ndarray:
     """Where each bin starts among the sorted distinct values."""
     is_atom = atoms(repeats)
-    gaps = np.minimum(np.diff(distinct), _WIDEST_GAP * np.ptp(np.quantile(distinct, _INNER)))
+    gaps = np.minimum(
+        np.diff(distinct), FITTING.widest_gap * np.ptp(np.quantile(distinct, FITTING.inner_range))
+    )
     by_width = np.append(0, gaps.cumsum()) / gaps.sum()
     mass = np.where(is_atom, 0, repeats)
     by_mass = (mass.cumsum() - mass / 2) / mass.sum()
-    position = _BY_WIDTH * by_width + (1 - _BY_WIDTH) * by_mass
+    position = FITTING.width_share * by_width + (1 - FITTING.width_share) * by_mass
     cells = np.minimum((wanted * position).astype(np.int64), wanted - 1)
     return np.flatnonzero(np.append(True, (np.diff(cells) > 0) | is_atom[1:] | is_atom[:-1]))

@@ -17,32 +17,20 @@ from udrl.errors import InputError
 from udrl.learned.common.family import Options, Statistics, register
 from udrl.learned.common.features import input_statistics
 from udrl.learned.common.law import Change, Law, Perturbations
-from udrl.learned.common.moves import NamedMoves
 from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
-from udrl.learned.common.system import LearnedSystem
+from udrl.learned.common.settings import FITTING
+from udrl.learned.common.system import LearnedSystem, NamedMoves
 from udrl.learned.data.columns import distinct_rows, is_whole
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting.rows import is_deterministic, mean_loss, merged_rows
+from udrl.learned.fitting.rows import mean_loss, merged_rows
 from udrl.learned.fitting.training import polish
 
-# How many different increments kind="auto" accepts, and how many the family does when asked for by name.
-_INCREMENTS_BY_DEFAULT, _INCREMENTS_AT_MOST = 64, 512
-# An extreme value is a bound if the data should otherwise have crossed it this many times.
-_MISSING_CROSSINGS = 10
 # Finite, so that gradients stay finite, yet its probability is exactly zero.
 _IMPOSSIBLE = -1e30
 _NEAR = 4  # the distance from a column's lowest value at which its nearness has halved
 _FEATURES_PER_COUNT = 4  # the nearness and three edges
 
-# The tail that is always pooled has this many times √steps rows, and this share of them at most.
-_TAIL_ROWS, _LONGEST_TAIL = 2, 0.05
-# Pooling less of the data than this would always pass for harmless, whether or not it is.
-_POOLING_QUANTILES = (0.5, 0.75)
-# A loss beyond this, in nats per step, is too large for a refit to win back.
-_HOPELESS = 0.005
 
-# With more moving columns than this, chains visit too many states to keep in a table.
-_TABLE_COLUMNS = 4
 _UNBOUNDED = 2**53  # Gymnasium takes no infinity in an array of integer bounds
 
 
@@ -92,15 +80,15 @@ class Categorical(PerceptronFamily):
 
     @classmethod
     def preference(cls, data: Transitions) -> float:
-        return 1.0 if _increment_count(data) <= _INCREMENTS_BY_DEFAULT else -math.inf
+        return 1.0 if _increment_count(data) <= FITTING.usual_increments else -math.inf
 
     @classmethod
     def prepared(cls, data: Transitions, rng: np.random.Generator) -> Transitions:
         count = _increment_count(data)
-        if count > _INCREMENTS_AT_MOST:
+        if count > FITTING.most_increments:
             obstacle = "fractions" if math.isinf(count) else f"{count} different increments"
             raise InputError(
-                f"kind='categorical' needs whole numbers with at most {_INCREMENTS_AT_MOST} different "
+                f"kind='categorical' needs whole numbers with at most {FITTING.most_increments} different "
                 f"increments, and the states have {obstacle}. Use kind='binned' or 'gaussian'."
             )
         return data
@@ -116,7 +104,10 @@ class Categorical(PerceptronFamily):
         lower = -_ceiling(-data.states, -data.next_states)
         never_negative = np.minimum(data.states, data.next_states).min(axis=0) >= 0
         # The last values of a long tail are seen too rarely to say what lies beyond. So the tail is pooled.
-        statistics, tail = input_statistics(data), min(_TAIL_ROWS / np.sqrt(len(data)), _LONGEST_TAIL)
+        statistics, tail = (
+            input_statistics(data),
+            min(FITTING.tail_rows / np.sqrt(len(data)), FITTING.longest_tail),
+        )
         size, counted = data.states.shape[1], data.layout.named * data.layout.lags
         statistics["low"][:counted] = np.quantile(data.states[:, :counted], tail, axis=0, method="lower")
         statistics["high"][:counted] = np.quantile(
@@ -156,11 +147,11 @@ class Categorical(PerceptronFamily):
         tolerance = (len(self.increments) - 1) * math.log(len(data)) / len(data)
         simplest, loss = self, mean_loss(self, rows)
         for column, values in enumerate(data.states.T[: data.layout.named * data.layout.lags]):
-            for level in np.unique(np.quantile(values, _POOLING_QUANTILES, method="lower")):
+            for level in np.unique(np.quantile(values, FITTING.pooling_quantiles, method="lower")):
                 if level >= simplest.statistics["high"][column]:
                     break
                 pooled = simplest._pooled_above(level, column)
-                if tolerance < mean_loss(pooled, rows) - loss < tolerance + _HOPELESS:
+                if tolerance < mean_loss(pooled, rows) - loss < tolerance + FITTING.recoverable_loss:
                     polish(pooled, rows, rng)
                 pooled_loss = mean_loss(pooled, rows)
                 if pooled_loss <= loss + tolerance:
@@ -185,9 +176,6 @@ class Categorical(PerceptronFamily):
         row, outcome = chances.nonzero(as_tuple=True)
         return row, states[row] + self.increments[outcome], chances[row, outcome]
 
-    def is_noiseless(self, data: Transitions, rng: np.random.Generator) -> bool:
-        return is_deterministic(data)
-
     def system_type(self, data: Transitions) -> type[LearnedSystem]:
         return CountSystem
 
@@ -208,10 +196,6 @@ class Categorical(PerceptronFamily):
         shared = self.features.bounded(self.features.low[None]).shape[1]
         inputs = shared + _FEATURES_PER_COUNT * self.features.state_size
         return Perceptron(inputs, self.hidden, len(self.statistics["increments"]))
-
-    def output_weights(self) -> list[str]:
-        *affine, head = super().output_weights()
-        return [*affine, "tail", head]
 
     def _inputs(self, states: Tensor, actions: Tensor) -> Tensor:
         """Counts change their behaviour abruptly near their bounds, so these get features of their own."""
@@ -242,7 +226,7 @@ class CountSystem(IncrementSystem, LearnedSystem):
         statistics = self.predictor.statistics
         increments = statistics["increments"].astype(np.int64)
         layout = self.layout
-        fits_table = bool(increments.any(axis=0).sum() * layout.lags <= _TABLE_COLUMNS)
+        fits_table = bool(increments.any(axis=0).sum() * layout.lags <= FITTING.table_columns)
         self.moves: Any = Increments(increments, fits_table)
         if layout.width > layout.named:
             self.moves = NamedMoves(layout, increments[:, : layout.named], np.array(True), fits_table)
@@ -298,7 +282,9 @@ def _ceiling(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
     at_largest = states == largest
     rising_rate = (next_states > states).sum(axis=0) / np.maximum((~at_largest).sum(axis=0), 1)
     is_flag = np.isin([states, next_states], (0, 1)).all(axis=(0, 1)) & (largest == 1)
-    return np.where(is_flag | (at_largest.sum(axis=0) * rising_rate >= _MISSING_CROSSINGS), largest, np.inf)
+    return np.where(
+        is_flag | (at_largest.sum(axis=0) * rising_rate >= FITTING.missing_crossings), largest, np.inf
+    )
 
 
 def _checked_bounds(data: Transitions, bounds: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:

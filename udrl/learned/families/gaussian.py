@@ -7,12 +7,11 @@ mean is that of its change, and the inputs are its cosine and sine.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Self, cast
+from collections.abc import Sequence
+from typing import Self, cast
 
 import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor, nn
 
 from udrl.learned.common.angles import Angles
@@ -21,6 +20,7 @@ from udrl.learned.common.features import Features, input_statistics
 from udrl.learned.common.law import Perturbations
 from udrl.learned.common.perceptron import Perceptron, PerceptronFamily
 from udrl.learned.common.seasons import Seasons
+from udrl.learned.common.settings import FITTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families.gaussian_law import (
@@ -33,12 +33,6 @@ from udrl.learned.families.gaussian_law import (
 from udrl.learned.families.gaussian_system import GaussianSystem
 
 _NOISE_CEILING = 30.0  # of the linear model's residual
-_LOG_ODDS = math.log(_NOISE_CEILING - 1)
-# A column is tied to the others if they explain all but this share of its variance.
-_TIED_SHARE = 20 * INDEPENDENT_SHARE
-_TRACE = 4 * math.sqrt(INDEPENDENT_SHARE)  # the noise that a tied column gets, as a share of its residual
-_PILE = 10  # times as often as a usual value
-_UNEXCITED = 1e-6  # of the largest singular value: the linear model ignores weaker directions
 
 
 @register
@@ -74,7 +68,6 @@ class Gaussian(PerceptronFamily):
         )
         self.format_version = 3 if self.angles or self._walls or self._seasons else 1
         self._is_angle = torch.from_numpy(self.angles.among(self.columns))
-        self._known_mixing: tuple[bytes, Tensor] = b"", self.triangle  # by the weights that it is from
         self._headroom = _NOISE_CEILING * (self.residual - self.floor).clamp(min=self.floor)
         self._below_diagonal = tuple(torch.tril_indices(len(self.columns), len(self.columns), -1))
 
@@ -94,8 +87,8 @@ class Gaussian(PerceptronFamily):
             return data
         factor = statistics["triangle"] / np.linalg.norm(statistics["triangle"], axis=1, keepdims=True)
         # 1 / (C⁻¹)_ii is the share of a column's variance that the others do not explain.
-        tied = 1 / np.diag(np.linalg.inv(factor @ factor.T)) < _TIED_SHARE
-        trace = statistics["floor"] + _TRACE * statistics["residual"] * tied
+        tied = 1 / np.diag(np.linalg.inv(factor @ factor.T)) < FITTING.tied_share
+        trace = statistics["floor"] + FITTING.tied_noise * statistics["residual"] * tied
         points = angles.unrolled(data.next_states).copy()
         if seasons := Seasons.from_arrays(statistics):
             trace = (
@@ -111,67 +104,24 @@ class Gaussian(PerceptronFamily):
         return cls(_statistics(data, options.angles), options.hidden)
 
     def law(self, states: Tensor, actions: Tensor) -> GaussianLaw:
-        if not torch.is_grad_enabled():
-            return self.law_with_fixed_weights(states, actions)
-        return self._law(states, actions, self._in_torch, self._mixing())
-
-    def law_with_fixed_weights(self, states: Tensor, actions: Tensor) -> GaussianLaw:
-        constants = [cast(Perceptron, member).constants for member in self.members]
-        key = b"".join(each.detach().numpy().tobytes() for each in constants if each is not None)
-        known_key, mixing = self._known_mixing
-        if key != known_key:
-            self._known_mixing = key, (mixing := self._mixing().detach())
-        return self._law(
-            states, actions, self._in_numpy if self.features.is_affine else self._in_torch, mixing
-        )
-
-    def _law(
-        self,
-        states: Tensor,
-        actions: Tensor,
-        moments: Callable[[Tensor], tuple[Tensor, Tensor]],
-        mixing: Tensor,
-    ) -> GaussianLaw:
-        inside = states if self._walls is None else states.clamp(*self._walls)
-        seen = self.angles.embedded(inside) if self._seasons is None else self._seasons.scores(inside)
+        seen = self.embedded(states if self._walls is None else states.clamp(*self._walls))
         if self.timely is not None and torch.is_grad_enabled():
-            seen = seen * (
-                1 + nn.functional.pad(self.timely, (0, 1))[states[:, -1].round().long() % len(self.timely)]
-            )
-        mean, std = moments(torch.cat([seen, actions], dim=1))
+            times = states[:, -1].round().long() % len(self.timely)
+            seen = seen * (1 + nn.functional.pad(self.timely, (0, 1))[times])
+        inputs = torch.cat([seen, actions], dim=1)
+        correction, log_std = self.outputs(self.features.bounded(inputs)).chunk(2, dim=1)
+        mean = self.intercept + self.features.standardized(inputs) @ self.linear + self.residual * correction
+        # This is close to residual · exp(log_std) until it nears a bound.
+        std = self.floor + self._headroom * torch.sigmoid(log_std - math.log(_NOISE_CEILING - 1))
         if self._seasons is not None:
             levels, spreads = (each[:, self.columns] for each in self._seasons.at(states, ahead=1))
             mean, std = levels + spreads * mean, spreads * std
         if self.angles:
             mean = mean + self._is_angle * self.angles.unrolled(states).index_select(1, self.columns)
-        return GaussianLaw(states, self.columns, mean, std, mixing, self.angles)
+        return GaussianLaw(states, self.columns, mean, std, self._mixing(), self.angles)
 
-    def _in_torch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        correction, log_std = self.outputs(self.features.bounded(inputs)).chunk(2, dim=1)
-        mean = self.intercept + self.features.standardized(inputs) @ self.linear + self.residual * correction
-        # Close to residual · exp(log_std) until it nears a bound.
-        return mean, self.floor + self._headroom * torch.sigmoid(log_std - _LOG_ODDS)
-
-    def _in_numpy(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, with slopes in the inputs alone. Small batches spend most of their time in calls to torch."""
-        raw, known, size = inputs.detach().numpy(), self.statistics, len(self.columns)
-        bounded, headroom = np.minimum(np.maximum(raw, known["low"]), known["high"]), self._headroom.numpy()
-        outputs, pull_outputs = self.plain_outputs((bounded - known["center"]) / known["scale"])
-        linear = (raw - known["center"]) / known["scale"] @ known["linear"]
-        mean = known["intercept"] + linear + known["residual"] * outputs[:, :size]
-        share = expit(outputs[:, size:] - _LOG_ODDS)
-        moments = torch.from_numpy(mean), torch.from_numpy(known["floor"] + headroom * share)
-
-        def pull(in_mean: np.ndarray, in_std: np.ndarray) -> np.ndarray:
-            in_outputs = np.hstack([known["residual"] * in_mean, headroom * share * (1 - share) * in_std])
-            in_features = in_mean @ known["linear"].T + (bounded == raw) * pull_outputs(in_outputs)
-            return in_features / known["scale"]
-
-        return _WithSlopes.apply(inputs, moments, pull) if inputs.requires_grad else moments
-
-    def output_weights(self) -> list[str]:
-        *affine, head = super().output_weights()
-        return [*affine, head] if self.timely is None else [*affine, "timely", head]
+    def embedded(self, states: Tensor) -> Tensor:
+        return self.angles.embedded(states) if self._seasons is None else self._seasons.scores(states)
 
     def system_type(self, data: Transitions) -> type[LearnedSystem]:
         return GaussianSystem
@@ -184,6 +134,7 @@ class Gaussian(PerceptronFamily):
         return Perceptron(inputs, self.hidden, 2 * size, constants=size * (size - 1) // 2)
 
     def _mixing(self) -> Tensor:
+        """The Cholesky factor of the correlations."""
         if len(self.columns) == 1:
             return self.triangle
         learned = torch.stack([cast(Tensor, member.constants) for member in self.members]).mean(dim=0)
@@ -191,21 +142,6 @@ class Gaussian(PerceptronFamily):
         rows = rows / rows.norm(dim=1, keepdim=True)
         identity = torch.eye(len(rows), dtype=torch.float64)
         return torch.linalg.cholesky(torch.lerp(rows @ rows.T, identity, INDEPENDENT_SHARE))
-
-
-class _WithSlopes(torch.autograd.Function):
-    """Outputs that were computed outside torch, and a function that pulls slopes in them back to the inputs."""
-
-    @staticmethod
-    def forward(
-        context: Any, inputs: Tensor, outputs: tuple[Tensor, ...], pull: Callable[..., np.ndarray]
-    ) -> Any:
-        context.pull = pull
-        return outputs
-
-    @staticmethod
-    def backward(context: Any, *slopes: Tensor) -> Any:
-        return torch.from_numpy(context.pull(*(each.numpy() for each in slopes))), None, None
 
 
 def _statistics(data: Transitions, angles: Angles) -> Statistics:
@@ -222,7 +158,7 @@ def _statistics(data: Transitions, angles: Angles) -> Statistics:
     )
     design, intercept = features - features.mean(axis=0), targets.mean(axis=0)
     # The least-norm solution makes a direction that the data never excite die out at once.
-    linear = np.linalg.lstsq(design, targets - intercept, rcond=_UNEXCITED)[0]
+    linear = np.linalg.lstsq(design, targets - intercept, rcond=FITTING.singular)[0]
     floor, residual, factor = noise_of(targets - intercept - design @ linear, steps)
     return statistics | {
         "columns": columns,
@@ -241,7 +177,8 @@ def _walls(data: Transitions, columns: np.ndarray) -> Statistics:
     """
     walls = np.tile([[-np.inf], [np.inf]], data.layout.width)
     for column in columns:
-        values, repeats = np.unique(data.next_states[:, column], return_counts=True)
-        is_piled = repeats[[0, -1]] >= _PILE * np.median(repeats)
+        # The next states would not show it, since `targets` has added noise to them.
+        values, repeats = np.unique(data.states[:, column], return_counts=True)
+        is_piled = repeats[[0, -1]] >= FITTING.wall_repeats * np.median(repeats)
         walls[:, column] = np.where(is_piled, values[[0, -1]], walls[:, column])
     return {"walls": walls} if np.isfinite(walls).any() else {}

@@ -13,11 +13,10 @@ from torch import Tensor
 from udrl.errors import InputError
 from udrl.learned.common.angles import Angles
 from udrl.learned.common.law import Change, Law, Perturbations
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.columns import spread
 from udrl.learned.data.transitions import Transitions
 
-# Chains can meet only if every direction has some noise, even that of a position or of a total.
-_NOISE_FLOOR = 1e-3  # of the size of a column's increments
 INDEPENDENT_SHARE = 1e-4  # of a column's noise variance
 _READABLE_SHIFT = 0.1  # of a usual step. A report speaks of the power of ten below it.
 
@@ -156,7 +155,7 @@ def unrolled_steps(data: Transitions, angles: Angles) -> np.ndarray:
 
 def noise_of(residuals: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The least standard deviations that these steps allow, those of the residuals, and their `mixing`."""
-    floor, covariance = _NOISE_FLOOR * spread(steps), residuals.T @ residuals / len(residuals)
+    floor, covariance = FITTING.noise_floor * spread(steps), residuals.T @ residuals / len(residuals)
     covariance += np.diag(INDEPENDENT_SHARE * np.diag(covariance) + floor**2)
     std = np.sqrt(np.diag(covariance))
     if not np.isfinite(std).all() or not std.all():

@@ -11,20 +11,10 @@ from udrl.core.couplings import maximal_coupling
 from udrl.core.moves import Forks, Moments
 from udrl.core.system import draw_actions, fork_actions
 from udrl.learned.common.memory import advanced
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.columns import spread
 from udrl.learned.families.gaussian_law import GaussianLaw, MixtureLaw, mix, unrolled_steps
-
-# The coupling's distances, in standard deviations of the noise.
-_NEAR_MEANS, _NEAR_SCALES = 1.0, 0.5
-# Where a step hardly shrinks the gap, as on a cycle, reflection brings a far pair closer sooner.
-_STALLED = 0.98
-# A few reflections besides reach the pairs that shared noise holds at a distance in any other way.
-_FAR_REFLECTIONS = 0.05
-# Where a column has next to no noise of its own, a failed meeting costs far more than the gap was worth. So few pairs
-# try in each step, and the others close in under shared noise until the engine ends them.
-_THIN_NOISE, _HELPED_UNDER_THIN_NOISE = 0.05, 1 / 64
-_SAMPLED_STEPS, _SCENARIO_PAIRS = 64, 2
 
 
 class GaussianSystem(LearnedSystem):
@@ -35,13 +25,13 @@ class GaussianSystem(LearnedSystem):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._units = spread(self.data.states)
-        sample = self.data[:: 1 + len(self.data) // _SAMPLED_STEPS]
+        sample = self.data[:: 1 + len(self.data) // FITTING.small_sample]
         law: Any = self.predictor.frozen_law(sample.states, sample.controls)
         self._is_mixture, parts = isinstance(law, MixtureLaw), law.parts
         # The noise that each column has beyond that of the earlier ones, beside the size of its steps.
         own_noise = np.median((parts.std * parts.mixing.diagonal(dim1=-2, dim2=-1)).numpy(), axis=0)
         steps = spread(unrolled_steps(self.data, parts.angles))[parts.columns.numpy()]
-        self._helped_share = 1.0 if (own_noise > _THIN_NOISE * steps).all() else _HELPED_UNDER_THIN_NOISE
+        self.has_noiseless_column = bool((own_noise <= REPORTING.thin_noise * steps).any())
         if not self.actions.finite:
             # It brings riders and a compiled policy. Finite actions would lose their density, and with it the critic.
             self.advance = self._advance
@@ -61,7 +51,8 @@ class GaussianSystem(LearnedSystem):
         followers = followers[(noise[followers] == noise[leaders[followers]]).all(axis=1)]
         inputs, leaders = np.hstack([states, values]), leaders[followers]
         same = (inputs[followers] == inputs[leaders]).all(axis=1)
-        helped = same | (rng.random(len(same)) < self._helped_share)
+        share = REPORTING.attempts_under_thin_noise if self.has_noiseless_column else 1.0
+        helped = same | (rng.random(len(same)) < share)
         reached = _coupled(
             law, noise[:, : len(law.columns)], leaders[helped], followers[helped], same[helped], rng
         )
@@ -99,10 +90,7 @@ class GaussianSystem(LearnedSystem):
         states, actions = inputs.tensor_split([len(self.start)], dim=1)
         if self.actions.finite:  # there is only one
             actions = torch.from_numpy(self.choices).expand(len(states), -1)
-        if not inputs.requires_grad:
-            return self._traced(self.law_of_tensors(states, actions), noise)
-        self._check_not_running_away(states.detach().numpy())
-        return self._traced(self.predictor.law_with_fixed_weights(states, actions), noise)
+        return self._traced(self.law_of_tensors(states, actions), noise)
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Two steps that differ in one coordinate of the noise, picked at random.
@@ -131,7 +119,9 @@ class GaussianSystem(LearnedSystem):
         self, states: np.ndarray, values: np.ndarray, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
         """Draws in opposite pairs, which move with the parameters."""
-        noise = self.draw_noise(len(states) * _SCENARIO_PAIRS, rng).reshape(_SCENARIO_PAIRS, len(states), -1)
+        noise = self.draw_noise(len(states) * REPORTING.antithetic_pairs, rng).reshape(
+            REPORTING.antithetic_pairs, len(states), -1
+        )
         law = self.law(states, values)
         reached = torch.stack([self._traced(law, each) for each in (*noise, *-noise)], dim=1)
         return reached, torch.full(reached.shape[:2], 1 / reached.shape[1], dtype=torch.float64)
@@ -216,8 +206,8 @@ def _coupled(
     apart, apart_before = (law.angles.shortest(each[x] - each[y], law.columns) for each in (mean, before))
     gap = scales.whitened(y, apart)
     distance = np.linalg.norm(gap, axis=1)
-    near = distance < _NEAR_MEANS
-    near[near] = scales.stretch(x[near], y[near]) < _NEAR_SCALES
+    near = distance < REPORTING.near_means
+    near[near] = scales.mismatch(x[near], y[near]) < REPORTING.near_scales
 
     # Where it would land if its mean were the leader's.
     noise, differ = noise[y], scales.differ(x, y)
@@ -230,8 +220,8 @@ def _coupled(
         noise[rows] = scales.whitened(y[rows], own_steps)
         values[y[rows]] = mean[y[rows]] + own_steps
 
-    stalled = distance > _STALLED * np.linalg.norm(scales.whitened(y, apart_before), axis=1)
-    trying = near | stalled | (rng.random(len(y)) < _FAR_REFLECTIONS)
+    stalled = distance > REPORTING.stalled * np.linalg.norm(scales.whitened(y, apart_before), axis=1)
+    trying = near | stalled | (rng.random(len(y)) < REPORTING.far_reflections)
     along = (noise * gap).sum(axis=1)
     accepted = trying & (rng.standard_exponential(len(y)) >= along + distance**2 / 2)
     reflection = np.divide(-2 * along, distance**2, out=np.zeros(len(y)), where=trying & ~accepted)
@@ -253,7 +243,7 @@ class _Scales(NamedTuple):
         in_mixing = (_of_rows(self.mixing, x) != _of_rows(self.mixing, y)).any(axis=(-2, -1))
         return (self.std[x] != self.std[y]).any(axis=1) | in_mixing
 
-    def stretch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def mismatch(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """How far x's noise is from white, as y sees it."""
         scaled = (self.std[x] / self.std[y])[:, :, None] * _of_rows(self.mixing, x)
         return np.linalg.norm(_of_rows(self.unmixing, y) @ scaled - np.eye(self.std.shape[1]), axis=(1, 2))

@@ -17,6 +17,7 @@ from udrl.learned.common.angles import Angles
 from udrl.learned.common.family import Family, Options, Statistics, register
 from udrl.learned.common.law import Law, Perturbations
 from udrl.learned.common.memory import held_steps
+from udrl.learned.common.settings import FITTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families.gaussian_law import (
@@ -29,10 +30,6 @@ from udrl.learned.families.gaussian_law import (
 from udrl.learned.families.gaussian_system import GaussianSystem
 from udrl.learned.families.module_correction import Correction
 from udrl.learned.families.module_reading import PREDICTIONS, Normals, Reading, listed
-
-_JUDGED_STEPS = 8192  # for what a network predicts, and for its residuals
-# An output is a change or a next state if it is this many times nearer to the one than to the other.
-_CLEARLY_NEARER = 1.2
 
 
 @dataclass(frozen=True)
@@ -91,8 +88,8 @@ class UserModule(Family):
     ) -> None:
         super().__init__(statistics)
         self.module, self.reading, self.member = module, reading, member
-        self.angles, self.is_borrowed = Angles.from_arrays(statistics), "members" in statistics
-        self.format_version = 3 if self.angles or self.is_borrowed else 1
+        self.angles, self.is_pretrained = Angles.from_arrays(statistics), "members" in statistics
+        self.format_version = 3 if self.angles or self.is_pretrained else 1
         self.correction = Correction(statistics) if "std" in statistics else None
         self.prior_precision = 0.0 if self.correction is None else 1.0
 
@@ -108,7 +105,7 @@ class UserModule(Family):
         return cls(cls.describe(data) | options.angles.arrays(), copy.deepcopy(module), Reading())
 
     @classmethod
-    def borrowed(
+    def pretrained(
         cls, module: nn.Module, data: Transitions, reading: Reading, angles: Angles, predicts: str | None
     ) -> Self:
         """The module as it is. The data show what it `predicts` if that is None, and its residuals."""
@@ -126,7 +123,7 @@ class UserModule(Family):
         return cls(statistics, copy.deepcopy(module), reading, settings.get("member"))
 
     def settings(self) -> dict[str, Any]:
-        return {"reading": asdict(self.reading), "member": self.member} if self.is_borrowed else {}
+        return {"reading": asdict(self.reading), "member": self.member} if self.is_pretrained else {}
 
     def options(self) -> Options:
         return replace(super().options(), module=self.module)
@@ -135,7 +132,7 @@ class UserModule(Family):
         return copy.deepcopy(self)
 
     def settle(self, data: Transitions) -> None:
-        if self.is_borrowed:
+        if self.is_pretrained:
             self.statistics = self.eval()._with_residuals(data)
 
     def separated(self) -> list[Self]:
@@ -146,9 +143,6 @@ class UserModule(Family):
 
     def torch_module(self) -> nn.Module:
         return self.module
-
-    def weights(self) -> list[nn.Parameter]:
-        return [weight for weight in self.module.parameters() if weight.requires_grad]
 
     def auxiliary_weights(self) -> list[nn.Parameter]:
         return [] if self.correction is None else [self.correction.weights]
@@ -252,7 +246,13 @@ class UserModule(Family):
     def _what_it_predicts(self, data: Transitions, declared: str | None) -> str:
         squares = [np.square(self._residuals(data, each)[1]).mean(axis=(0, 1)) for each in PREDICTIONS]
         ratio = math.exp(np.mean(np.diff(np.log(np.maximum(squares, np.finfo(float).tiny)), axis=0)) / 2)
-        seen = "next_state" if ratio > _CLEARLY_NEARER else "change" if ratio < 1 / _CLEARLY_NEARER else None
+        seen = (
+            "next_state"
+            if ratio > FITTING.clearly_nearer
+            else "change"
+            if ratio < 1 / FITTING.clearly_nearer
+            else None
+        )
         if declared is not None and seen not in (None, declared):
             message = (
                 f'With predicts="{seen}" the module would fit the log far better than with "{declared}".'
@@ -280,4 +280,4 @@ class UserModule(Family):
 
 
 def _judged(data: Transitions) -> Transitions:
-    return held_steps(data[np.random.default_rng(0).permutation(len(data))[:_JUDGED_STEPS]])
+    return held_steps(data[np.random.default_rng(0).permutation(len(data))[: FITTING.large_sample]])

@@ -1,4 +1,4 @@
-"""A stand-in for a borrowed network's last layer, which says how far the log pins its output down.
+"""A stand-in for a pretrained network's last layer, which says how far the log pins its output down.
 
 Which of a stranger's weights are its last layer is not known, and an ensemble has one for each member. So the error
 from finite data is that of a correction to all members' means and log standard deviations, which stays at zero.
@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from udrl.learned.common.family import Statistics
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.columns import spread
-
-_MOST_BENDS, _MOST_WEIGHTS = 32, 2000
 
 
 class Correction(nn.Module):
@@ -32,7 +31,7 @@ class Correction(nn.Module):
     @staticmethod
     def describe(inputs: np.ndarray, outputs: int) -> Statistics:
         width = inputs.shape[1] + 1
-        count = int(np.clip(_MOST_WEIGHTS // (2 * outputs) - width, 0, _MOST_BENDS))
+        count = int(np.clip(FITTING.correction_weights // (2 * outputs) - width, 0, FITTING.random_features))
         bends = np.random.default_rng(0).standard_normal((width, count)) / math.sqrt(width / 2)
         return {"center": inputs.mean(axis=0), "scale": spread(inputs), "bends": bends}
 

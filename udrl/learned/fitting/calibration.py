@@ -8,28 +8,15 @@ from scipy.special import chdtri, ndtri
 
 from udrl.learned.common.memory import held_steps, more_state
 from udrl.learned.common.predictor import Predictor
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.layout import Layout
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.rows import mean_loss, merged_rows
 
 LEVELS = (0.5, 0.8, 0.9, 0.95)
-_DRAWS = 199  # so that every level cuts the 200 possible ranks exactly
-_MAX_ROWS = 4000
-# Correlation and shape are judged on all steps, or on so many stretches of them, and need fewer draws.
-_STRETCHES, _FEW_DRAWS = 8, 39
-# Ranks are uneven if their counts between these edges differ from even ones, at this level and by this share.
-_RANK_EDGES, _BY_CHANCE, _TOLERATED_UNEVENNESS = (
-    (0, 0.025, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.975, 1),
-    1e-3,
-    0.03,
-)
-_LINKED_SHARE = 0.5  # of rows that lead to the next row, above which the data are in time order
-# A departure is a problem if it exceeds this many standard errors, and is large enough to matter.
-_STANDARD_ERRORS = 4
-_TOLERATED_CORRELATION, _TOLERATED_MISCOVERAGE = 0.1, 0.05
-_JUDGED_LEVEL, _JUDGED_SPREAD = 0.9, 0.3  # an interval, and the standard deviation of a hit: √(0.9 · 0.1)
-# A column without noise of its own, such as a position, is inside even the narrowest interval this often.
-_ALWAYS_INSIDE = 0.99
+# The cells in which ranks are counted, for the test that they are uniform.
+_RANK_EDGES = (0, 0.025, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.975, 1)
+_JUDGED_LEVEL = 0.9  # the interval whose coverage can be a problem
 
 
 @dataclass(frozen=True)
@@ -75,18 +62,19 @@ class Calibration:
         Returns:
             A sentence on each. The list is empty for a model that passes.
         """
-        by_chance = _STANDARD_ERRORS / np.sqrt(self.rows)
         correlated = [
             f"Errors in {name!r} have a correlation of {value:.2f} from step to step. {self.advice}"
             for name, value in zip(self.names, self.autocorrelation, strict=True)
-            if abs(value) > max(_TOLERATED_CORRELATION, _STANDARD_ERRORS / np.sqrt(self.pairs or self.rows))
+            if abs(value)
+            > max(FITTING.tolerated_correlation, FITTING.discrepancy / np.sqrt(self.pairs or self.rows))
         ]
-        tolerance = max(_TOLERATED_MISCOVERAGE, _JUDGED_SPREAD * by_chance)
+        stderr = np.sqrt(_JUDGED_LEVEL * (1 - _JUDGED_LEVEL) / self.rows)
+        tolerance = max(FITTING.tolerated_miscoverage, FITTING.discrepancy * stderr)
         judged, narrowest = self.coverage[_JUDGED_LEVEL], self.coverage[min(LEVELS)]
         miscovered = [
             f"The model's {_JUDGED_LEVEL:.0%} interval for {name!r} holds {share:.0%} of the held-out steps."
             for name, share, central_share in zip(self.names, judged, narrowest, strict=True)
-            if abs(share - _JUDGED_LEVEL) > tolerance and central_share < _ALWAYS_INSIDE
+            if abs(share - _JUDGED_LEVEL) > tolerance and central_share < FITTING.always_inside
         ]
         return correlated + miscovered
 
@@ -139,15 +127,15 @@ class Calibration:
 def calibrate(
     predictor: Predictor, data: Transitions, held_out: np.ndarray, rng: np.random.Generator
 ) -> Calibration:
-    steps, rows = held_steps(data), held_out[:_MAX_ROWS]
-    ranks = _ranks(predictor, steps[rows], _DRAWS, rng)
-    ordered = data[_stretches(len(data))]
+    steps, rows = held_steps(data), held_out[: FITTING.checked_rows]
+    ranks = _ranks(predictor, steps[rows], FITTING.draws, rng)
+    ordered = data[_consecutive_rows(len(data))]
     linked = np.ones(len(ordered) - 1, dtype=bool)
     linked[[run.stop - 1 for run in ordered.runs()[:-1]]] = False
     autocorrelation = np.zeros(data.layout.named)
     # In shuffled data, a few rows follow each other by accident.
-    if linked.mean() > _LINKED_SHARE:
-        errors = ndtri(_ranks(predictor, ordered, _FEW_DRAWS, rng))
+    if linked.sum() > (~linked).sum():
+        errors = ndtri(_ranks(predictor, ordered, FITTING.few_draws, rng))
         autocorrelation = (errors[:-1] * errors[1:])[linked].mean(axis=0) / np.square(errors).mean(axis=0)
     return Calibration(
         names=data.state_names[: data.layout.named],
@@ -163,17 +151,20 @@ def calibrate(
 
 def is_misshapen(predictor: Predictor, data: Transitions, rng: np.random.Generator) -> bool:
     """Whether the noise of some column has another shape than the model's, such as a skew or heavy tails."""
-    ranks = _ranks(predictor, data[_stretches(len(data))], _FEW_DRAWS, rng)
+    ranks = _ranks(predictor, data[_consecutive_rows(len(data))], FITTING.few_draws, rng)
     even = np.diff(_RANK_EDGES)
     excess = np.array([np.histogram(column, _RANK_EDGES)[0] for column in ranks.T]) / len(ranks) - even
-    is_sure = len(ranks) * (excess**2 / even).sum(axis=1) > chdtri(len(even) - 1, _BY_CHANCE)
-    return bool((is_sure & (abs(excess).sum(axis=1) / 2 > _TOLERATED_UNEVENNESS)).any())
+    is_sure = len(ranks) * (excess**2 / even).sum(axis=1) > chdtri(len(even) - 1, FITTING.shape_significance)
+    return bool((is_sure & (abs(excess).sum(axis=1) / 2 > FITTING.tolerated_unevenness)).any())
 
 
-def _stretches(count: int) -> np.ndarray:
+def _consecutive_rows(count: int) -> np.ndarray:
     """Consecutive row numbers from all over the data."""
     return np.concatenate(
-        [part[: _MAX_ROWS // _STRETCHES] for part in np.array_split(np.arange(count), _STRETCHES)]
+        [
+            part[: FITTING.checked_rows // FITTING.checked_segments]
+            for part in np.array_split(np.arange(count), FITTING.checked_segments)
+        ]
     )
 
 

@@ -13,15 +13,9 @@ from torch.distributions import Distribution
 
 from udrl.errors import InputError
 from udrl.learned.common.predictor import Predictor
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting.rows import Rows, merged_positions, merged_rows
-
-# The Fisher information sums over the model's outcomes if they are this few, and at most this many times as many
-# as it would otherwise draw.
-_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW = 200_000, 3
-# It draws for each row often enough to have this many steps for each weight, or this many in all.
-_DRAWS_PER_WEIGHT, _ENOUGH_DRAWS = 30, 30_000
-_RIDGE = 1e-6  # of the diagonal, for weights that the data cannot tell apart
+from udrl.learned.fitting.rows import Rows, gradient_of, merged_positions, merged_rows
 
 
 def affordable(predictor: Predictor, names: Sequence[str], budget: int) -> dict[str, torch.nn.Parameter]:
@@ -41,7 +35,7 @@ def fisher(
     count = sum(weight.numel() for weight in weights.values())
     information = _score_products(predictor, weights, _model_outcomes(predictor, rows, count, rng))
     diagonal = np.diag(information)
-    ridge = np.where(diagonal > 0, _RIDGE * diagonal, 1.0)
+    ridge = np.where(diagonal > 0, FITTING.singular * diagonal, 1.0)
     return information + np.diag(predictor.prior_precision + ridge)
 
 
@@ -81,15 +75,18 @@ def influences(
     factor = scipy.linalg.cho_factor(fisher(predictor, weights, rows, rng))
     directions = scipy.linalg.cho_solve(factor, gradients.T)
     products, moves = predictor.prior_precision * directions.T @ directions, []
-    pulls = math.sqrt(predictor.prior_precision) * rng.standard_normal((len(directions), draws))
+    perturbed_scores = math.sqrt(predictor.prior_precision) * rng.standard_normal((len(directions), draws))
     total = np.zeros(len(directions))
     for chunk in rows.chunks():
         scores, counts = _scores(predictor, weights, chunk).double().numpy(), chunk.weights.numpy()[:, None]
         total += counts[:, 0] @ scores
         moves.append(scores @ directions)
         products += moves[-1].T @ (counts * moves[-1])
-        pulls += scores.T @ (np.sqrt(counts) * rng.standard_normal((len(scores), draws)))
-    likely_errors, step = scipy.linalg.cho_solve(factor, pulls).T, scipy.linalg.cho_solve(factor, total)
+        perturbed_scores += scores.T @ (np.sqrt(counts) * rng.standard_normal((len(scores), draws)))
+    likely_errors, step = (
+        scipy.linalg.cho_solve(factor, perturbed_scores).T,
+        scipy.linalg.cho_solve(factor, total),
+    )
     return Influences(products, np.concatenate(moves), merged_positions(predictor, data), likely_errors, step)
 
 
@@ -97,11 +94,11 @@ def _model_outcomes(
     predictor: Predictor, rows: Rows, weight_count: int, rng: np.random.Generator
 ) -> Iterator[Rows]:
     """The rows with the model's next states in place of the observed ones."""
-    draws = math.ceil(min(_DRAWS_PER_WEIGHT * weight_count, _ENOUGH_DRAWS) / len(rows.states))
-    situations = rows.by_situation() if predictor.merges_rows else rows
-    outcomes = len(situations.states) * predictor.outcome_count
-    few_outcomes = outcomes <= min(_ENUMERATED_OUTCOMES, _ENUMERATED_PER_DRAW * draws * len(rows.states))
-    for states, actions, _, counts in (situations if few_outcomes else rows).chunks():
+    draws = math.ceil(min(FITTING.draws_per_weight * weight_count, FITTING.enough_draws) / len(rows.states))
+    inputs = rows.by_input() if predictor.merges_rows else rows
+    outcomes = len(inputs.states) * predictor.outcome_count
+    few_outcomes = outcomes <= min(FITTING.most_listed, FITTING.listed_per_draw * draws * len(rows.states))
+    for states, actions, _, counts in (inputs if few_outcomes else rows).chunks():
         if few_outcomes:
             row, reached, shares = predictor.outcomes(states, actions)
         else:
@@ -139,14 +136,9 @@ def _scores(predictor: Predictor, weights: dict[str, torch.nn.Parameter], rows: 
         return torch.cat([score.reshape(count, -1) for score in scores], dim=1)
     except (InputError, RuntimeError):
         # A user's module may branch on its input, which vmap cannot follow.
-        return torch.stack([_score(predictor, weights, row) for row in rows.chunks(1)])
-
-
-def _score(predictor: Predictor, weights: dict[str, torch.nn.Parameter], row: Rows) -> Tensor:
-    with torch.enable_grad():
-        log_density = predictor(row.states, row.actions, row.next_states)[0]
-        parts = torch.autograd.grad(log_density, list(weights.values()), materialize_grads=True)
-    return torch.cat([part.reshape(-1) for part in parts])
+        with torch.enable_grad():
+            log_densities = (predictor(*row[:3])[0] for row in rows.chunks(1))
+            return torch.stack([gradient_of(each, list(weights.values())) for each in log_densities])
 
 
 @contextmanager

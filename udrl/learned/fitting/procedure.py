@@ -10,14 +10,12 @@ import torch
 from udrl.errors import InputError
 from udrl.learned.common.family import Family, Options
 from udrl.learned.common.memory import held_steps
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.calibration import Calibration, calibrate
 from udrl.learned.fitting.information import unchecked_distributions
 from udrl.learned.fitting.rows import mean_loss, merged_rows
 from udrl.learned.fitting.training import polish, train
-
-FEWEST_ROWS = 50
-_HOLD_OUT_ONE_IN = 10  # for the calibration, and as many again for early stopping
 
 
 class Fit(NamedTuple):
@@ -52,13 +50,13 @@ class Procedure:
         order = rng.permutation(len(data))
         if held_out is None:
             unseen = order if self.unseen is None else order[np.isin(order, self.unseen)]
-            held_out = unseen[: len(unseen) // _HOLD_OUT_ONE_IN]
+            held_out = unseen[: len(unseen) // FITTING.hold_out_one_in]
         rest = order[~np.isin(order, held_out)]
 
         starts = [] if self.start is None else [self.start] if self.ensemble == 1 else self.start.separated()
 
         def trained(member: Family, number: int) -> Family:
-            validation, training = np.split(rng.permutation(rest), [len(data) // _HOLD_OUT_ONE_IN])
+            validation, training = np.split(rng.permutation(rest), [len(data) // FITTING.hold_out_one_in])
             if starts:
                 member = _better_start(starts[number], member, targets[validation])
             train(member, targets[training], targets[validation], self.max_epochs, self.learning_rate, rng)
@@ -96,7 +94,9 @@ def _better_start(old: Family, fresh: Family, steps: Transitions) -> Family:
 def check_data(data: Any) -> None:
     if not isinstance(data, Transitions):
         raise InputError(f"data is a {type(data).__name__}. Give Transitions(states, actions, next_states).")
-    if len(data) < FEWEST_ROWS:
-        raise InputError(f"{len(data)} steps are too few to fit a model. Give at least {FEWEST_ROWS}.")
+    if len(data) < FITTING.fewest_rows:
+        raise InputError(
+            f"{len(data)} steps are too few to fit a model. Give at least {FITTING.fewest_rows}."
+        )
     if np.array_equal(data.states, held_steps(data).next_states):
         raise InputError("Every next state equals its state, so the system has no noise. Check next_states.")

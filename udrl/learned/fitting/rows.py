@@ -1,6 +1,6 @@
-"""Transitions as weighted rows of tensors, and a model's loss on them."""
+"""Transitions as weighted rows of tensors, and a model's loss and gradients on them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,12 +28,10 @@ class Rows(NamedTuple):
         pieces = [part.split(size) for part in self]
         return (Rows(*parts) for parts in zip(*pieces, strict=True))
 
-    def by_situation(self) -> "Rows":
+    def by_input(self) -> "Rows":
         """One row for each state and action, whatever followed."""
-        situations, position = torch.cat([self.states, self.actions], dim=1).unique(
-            dim=0, return_inverse=True
-        )
-        states, actions = situations.split([self.states.shape[1], self.actions.shape[1]], dim=1)
+        inputs, position = torch.cat([self.states, self.actions], dim=1).unique(dim=0, return_inverse=True)
+        states, actions = inputs.split([self.states.shape[1], self.actions.shape[1]], dim=1)
         return Rows(states, actions, states, torch.bincount(position, self.weights))
 
     def log_likelihood(self, predictor: Predictor) -> Tensor:
@@ -67,11 +65,14 @@ def _coarse_steps(predictor: Predictor, data: Transitions) -> np.ndarray:
     return np.hstack([predictor.coarsened(data.states), data.controls, predictor.coarsened(data.next_states)])
 
 
-def is_deterministic(data: Transitions) -> bool:
-    """Whether states and actions recur, and each always led to the same next state."""
-    situations = np.hstack([data.states, data.controls])
-    steps = np.hstack([situations, data.next_states])
-    return len(distinct_rows(situations)[0]) == len(distinct_rows(steps)[0]) < len(data) / 2
+def gradient_of(value: Tensor, parameters: Sequence[Tensor], differentiable: bool = False) -> Tensor:
+    """A flat gradient in float64, which is zero in whatever the value does not depend on. It leaves `.grad` alone."""
+    if not (value.requires_grad and parameters):
+        return torch.zeros(sum(each.numel() for each in parameters), dtype=torch.float64)
+    parts = torch.autograd.grad(
+        value, parameters, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )
+    return torch.cat([part.reshape(-1).double() for part in parts])
 
 
 @torch.no_grad()

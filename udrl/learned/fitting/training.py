@@ -11,25 +11,12 @@ import torch
 
 from udrl.errors import InputError
 from udrl.learned.common.predictor import Predictor
+from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.information import affordable, fisher
-from udrl.learned.fitting.rows import LOSS_CHUNK, Rows, as_rows, mean_loss, merged_rows
+from udrl.learned.fitting.rows import LOSS_CHUNK, Rows, as_rows, gradient_of, mean_loss, merged_rows
 
-# An epoch is a pass over the data or over a fresh sample of it. Batches grow with it.
-_ROWS_PER_EPOCH, _STEPS_PER_EPOCH = 100_000, 50
-_SMALLEST_BATCH = 128
-# So few distinct rows are one batch. Its gradient has no noise, so an epoch has fewer steps, and longer ones.
-_LARGEST_WHOLE_BATCH, _WHOLE_STEPS_PER_EPOCH, _WHOLE_RATE = 2048, 10, 2.5
 _BETAS, _EPSILON = (0.9, 0.999), 1e-8
-# An epoch makes progress if it gains this many nats on all validation steps, within these limits for each.
-_PROGRESS, _PROGRESS_PER_STEP = 4.0, (2e-4, 1e-3)
-_SLOW_DOWN_AFTER, _STOP_AFTER = 3, 8  # epochs without progress
-_SLOW_DOWN = 0.4  # the factor on the learning rate
-_LONGEST_GRADIENT = 10.0  # so that one outlier cannot throw the weights far
-# Polishing solves for this many weights at most, and needs this many steps of data for each.
-_POLISHED_WEIGHTS, _STEPS_PER_WEIGHT = 500, 10
-_POLISH_EVALUATIONS = 30
-_POLISH_TOLERANCE = 0.01  # in standard errors
 
 
 def train(
@@ -50,7 +37,7 @@ def train(
             f"The untrained model's loss is {best_loss}. Its distribution must give every observed next "
             "state a finite, positive density: check its support, and that its noise is above zero."
         )
-    idle, progress = 0, np.clip(_PROGRESS / len(validation), *_PROGRESS_PER_STEP)
+    idle, progress = 0, np.clip(FITTING.progress / len(validation), *FITTING.progress_per_step)
     for _ in range(max_epochs):
         predictor.train()
         for batch in epoch():
@@ -59,10 +46,10 @@ def train(
         idle = 0 if loss < best_loss - progress else idle + 1
         if loss < best_loss:
             best_loss, best_weights = loss, copy.deepcopy(predictor.state_dict())
-        if idle == _STOP_AFTER:
+        if idle == FITTING.stop_after:
             break
-        if idle and idle % _SLOW_DOWN_AFTER == 0:
-            optimizer.rate *= _SLOW_DOWN
+        if idle and idle % FITTING.slow_down_after == 0:
+            optimizer.rate *= FITTING.slow_down
     predictor.load_state_dict(best_weights)
 
 
@@ -71,11 +58,11 @@ def _epochs(
 ) -> tuple[Callable[[], list[Rows]], float]:
     """A function that gives an epoch's batches, whose loss is per step, and a factor on the learning rate."""
     merged = merged_rows(predictor, data)
-    if predictor.merges_rows and len(merged.states) <= _LARGEST_WHOLE_BATCH:
+    if predictor.merges_rows and len(merged.states) <= FITTING.largest_full_batch:
         whole = merged._replace(weights=merged.weights / len(data))
-        return lambda: [whole] * _WHOLE_STEPS_PER_EPOCH, _WHOLE_RATE
-    rows, epoch_size = as_rows(data), min(len(data), _ROWS_PER_EPOCH)
-    batch_size = max(_SMALLEST_BATCH, math.ceil(epoch_size / _STEPS_PER_EPOCH))
+        return lambda: [whole] * FITTING.full_batch_steps, FITTING.full_batch_rate
+    rows, epoch_size = as_rows(data), min(len(data), FITTING.rows_per_epoch)
+    batch_size = max(FITTING.smallest_batch, math.ceil(epoch_size / FITTING.steps_per_epoch))
     rows = rows._replace(weights=rows.weights / batch_size)
 
     def batches() -> list[Rows]:
@@ -86,7 +73,7 @@ def _epochs(
 
 
 class _Adam:
-    """With a bound on the gradient's length. torch's takes seconds to import, and would fill a user's `.grad`."""
+    """Adam with gradient clipping. Torch's takes a second to import, which is longer than most fits take."""
 
     def __init__(self, weights: list[torch.nn.Parameter], rate: float) -> None:
         self.rate, self._weights, self._steps = rate, weights, 0
@@ -97,20 +84,23 @@ class _Adam:
         length = float(gradient.norm())
         if not math.isfinite(length):
             return
-        gradient *= _LONGEST_GRADIENT / max(length, _LONGEST_GRADIENT)
+        gradient *= FITTING.longest_gradient / max(length, FITTING.longest_gradient)
         self._steps += 1
         self._mean.lerp_(gradient, 1 - _BETAS[0])
         self._square.lerp_(gradient.square(), 1 - _BETAS[1])
         of_mean, of_square = (1 - beta**self._steps for beta in _BETAS)
         change = self._mean * (self.rate / of_mean) / ((self._square / of_square).sqrt() + _EPSILON)
-        for weight, part in zip(
-            self._weights, change.split([each.numel() for each in self._weights]), strict=True
-        ):
-            weight.detach().sub_(part.view(weight.shape))
+        for weight, part in zip(self._weights, _shaped_like(self._weights, change), strict=True):
+            weight.detach().sub_(part)
 
 
 def _flat(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     return torch.cat([each.reshape(-1) for each in tensors])
+
+
+def _shaped_like(tensors: Sequence[torch.Tensor], flat: torch.Tensor) -> list[torch.Tensor]:
+    parts = flat.split([each.numel() for each in tensors])
+    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
 
 
 def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
@@ -120,7 +110,7 @@ def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
     Adam's noise leaves is often larger than the statistical error.
     """
     steps = int(rows.weights.sum())
-    budget = min(_POLISHED_WEIGHTS, steps // _STEPS_PER_WEIGHT)
+    budget = min(FITTING.polished_weights, steps // FITTING.steps_per_weight)
     weights = affordable(predictor, predictor.affine_weights(), budget)
     if not weights:
         return
@@ -132,10 +122,9 @@ def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
 
     def move(position: np.ndarray) -> np.ndarray:
         change = scipy.linalg.solve_triangular(factor, position, check_finite=False)
-        values = torch.from_numpy(start + change).split([parameter.numel() for parameter in parameters])
-        with torch.no_grad():
-            for parameter, value in zip(parameters, values, strict=True):
-                parameter.copy_(value.reshape(parameter.shape))
+        values = _shaped_like(parameters, torch.from_numpy(start + change))
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.detach().copy_(value)
         return change
 
     def objective(position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -144,14 +133,13 @@ def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
         slope = predictor.prior_precision * change
         for chunk in rows.chunks(LOSS_CHUNK):
             likelihood = chunk.log_likelihood(predictor)
-            score = torch.autograd.grad(likelihood, parameters, materialize_grads=True)
             loss = loss - likelihood.item()
-            slope = slope - torch.cat([part.reshape(-1) for part in score]).numpy()
+            slope = slope - gradient_of(likelihood, parameters).numpy()
         if not (math.isfinite(loss) and np.isfinite(slope).all()):
             return abs(baseline) + 1.0, np.zeros_like(slope)  # worse than the start, so the search backs off
         return loss - baseline, scipy.linalg.solve_triangular(factor, slope, trans="T")
 
-    options = {"maxfun": _POLISH_EVALUATIONS, "gtol": _POLISH_TOLERANCE}
+    options = {"maxfun": FITTING.polish_evaluations, "gtol": FITTING.polish_tolerance}
     best = scipy.optimize.minimize(
         objective, np.zeros_like(start), jac=True, method="L-BFGS-B", options=options
     )

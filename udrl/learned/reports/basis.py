@@ -7,17 +7,8 @@ import torch
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.layout import Layout
-
-_MOST_CROSSED_COLUMNS = 24  # beyond it, a quadratic has only its squares
-_BUMPS_PER_COLUMN, _MOST_BUMPS = 16, 48
-# Steps at these quantiles of the direction in which the cost rises follow a cost with a threshold.
-_STEP_QUANTILES = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
-_STEP_WIDTH = 0.4  # in standard deviations
-# The most knots on a clock: for a level, and for a slope in each column.
-_LEVEL_KNOTS, _SLOPE_KNOTS = 192, 24
-# A combination of features needs this much variance, times the sample's size, or it rests on a few states.
-_LEAST_SUPPORT = 1.0
 
 
 class Basis:
@@ -35,7 +26,7 @@ class Basis:
         layout: Layout,
         rng: np.random.Generator,
     ) -> None:
-        self._period = layout.period
+        self._period, self._named = layout.period, layout.named
         values = states[:, :-1] if self._period else states
         center = shares @ values
         spread = np.sqrt(shares @ np.square(values - center))
@@ -43,13 +34,15 @@ class Basis:
         self._center, self._spread = (torch.tensor(each[self._varying]) for each in (center, spread))
         points = self._standardized(torch.tensor(states)).numpy()
         width = points.shape[1]
-        self._factors = np.triu_indices(width) if width <= _MOST_CROSSED_COLUMNS else np.diag_indices(width)
+        self._factors = (
+            np.triu_indices(width) if width <= REPORTING.crossed_columns else np.diag_indices(width)
+        )
         self._bumps, self._sharpness = map(torch.tensor, _bumps(points, shares, rng))
         self._slope, self._steps = map(torch.tensor, _steps(points, shares, costs))
         features = self(torch.tensor(states)).numpy()
         centered = features - shares @ features
         variances, axes = np.linalg.eigh(centered.T @ (shares[:, None] * centered))
-        kept = variances > _LEAST_SUPPORT / size
+        kept = variances > 1 / size  # a combination with less variance rests on a few states
         #: From the features to combinations of them that are uncorrelated, with a variance of 1.
         self.whitening = torch.tensor(axes[:, kept] / np.sqrt(variances[kept]))
 
@@ -66,13 +59,14 @@ class Basis:
             points,
             points[..., first] * points[..., second],
             (-self._sharpness * distances).exp(),
-            (((points @ self._slope)[..., None] - self._steps) / _STEP_WIDTH).tanh(),
+            (((points @ self._slope)[..., None] - self._steps) / REPORTING.step_width).tanh(),
         ]
         if self._period:
             clock = states[..., -1].detach() / self._period
-            slope_hats = _hats(clock, min(self._period, _SLOPE_KNOTS))
-            parts.append(_hats(clock, min(self._period, _LEVEL_KNOTS)))
-            parts.append((slope_hats[..., None] * points[..., None, :]).flatten(-2))
+            slope_hats = _hats(clock, min(self._period, REPORTING.slope_knots))
+            parts.append(_hats(clock, min(self._period, REPORTING.level_knots)))
+            powers = torch.cat([points, points[..., : self._named].square()], dim=-1)
+            parts.append((slope_hats[..., None] * powers[..., None, :]).flatten(-2))
         return torch.cat(parts, dim=-1)
 
     def _standardized(self, states: Tensor) -> Tensor:
@@ -83,7 +77,10 @@ def _bumps(points: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> 
     """Centres that are spread as k-means++ spreads them. Each bump reaches to the nearest other one."""
     centres: list[np.ndarray] = []
     chances, gaps = shares, np.full(len(points), np.inf)
-    while len(centres) < min(_BUMPS_PER_COLUMN * points.shape[1], _MOST_BUMPS) and chances.any():
+    while (
+        len(centres) < min(REPORTING.bumps_per_column * points.shape[1], REPORTING.most_bumps)
+        and chances.any()
+    ):
         centres.append(points[rng.choice(len(points), p=chances / chances.sum())])
         gaps = np.minimum(gaps, np.square(points - centres[-1]).sum(axis=1))
         chances = shares * gaps
@@ -96,10 +93,12 @@ def _bumps(points: np.ndarray, shares: np.ndarray, rng: np.random.Generator) -> 
 def _steps(points: np.ndarray, shares: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The direction of the cost's regression on the state, with a variance of 1, and places along it."""
     roots = np.sqrt(shares)
-    slope = np.linalg.lstsq(roots[:, None] * points, roots * (costs - shares @ costs), rcond=1e-6)[0]
+    slope = np.linalg.lstsq(
+        roots[:, None] * points, roots * (costs - shares @ costs), rcond=FITTING.singular
+    )[0]
     slope /= math.sqrt(shares @ np.square(points @ slope)) or 1.0
     order = np.argsort(points @ slope)
-    return slope, np.interp(_STEP_QUANTILES, shares[order].cumsum(), points[order] @ slope)
+    return slope, np.interp(REPORTING.step_quantiles, shares[order].cumsum(), points[order] @ slope)
 
 
 def _hats(phases: Tensor, knots: int) -> Tensor:

@@ -1,5 +1,7 @@
 """Make sure that a model has one long-run law, and tune the estimators to it."""
 
+from typing import Any
+
 import numpy as np
 
 from udrl.compiled.jit import generator
@@ -12,24 +14,21 @@ from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.learned.backtest.drift import changes
 from udrl.learned.backtest.result import is_in_runs
+from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.model import DynamicsModel
+from udrl.learned.reports.estimator import CoupledReport, learned_parts
+from udrl.learned.reports.uncoupled import UncoupledReport
 from udrl.simulation.choice import open_backend
-
-# The pilot's default limits. They are lower than the core's, since every new state costs a call of the model.
-_TABLE_PATIENCE, _BATCHED_PATIENCE = 1 << 17, (1 << 9, 1 << 13)
-_SETTLINGS_PER_LOG = 8  # how many times over a log should outlast the model's settling
-# Chains from this many logged states must meet the pilot's, within this many of its blocks.
-_LOGGED_STARTS, _BLOCKS_TO_MEET = 64, 20
 
 
 def check_model(model: DynamicsModel) -> None:
     """The faults that show without simulation."""
     data = model.data
-    if model.calibration.noiseless:
+    if model.calibration.noiseless and data.actions is None:  # otherwise the policy may bring the noise
         raise CouplingError(
-            "The model has no noise: in the data, the state and the action determine the next state. Coupled "
+            "The model has no noise: in the data, each state determines the next. Coupled "
             "chains cannot meet without it. Simulate such a system directly, or log it with its disturbances."
             + _notes(data)
         )
@@ -41,51 +40,67 @@ def check_model(model: DynamicsModel) -> None:
         )
 
 
+def report_job(
+    chain: ControlledChain, max_steps: Any, plan: Plan, seed: np.random.SeedSequence
+) -> tuple[Job, tuple[str, ...]]:
+    """The unbiased method for a report, tuned. If a column without noise keeps pairs apart, it is the biased one."""
+    system = chain.system
+    assert isinstance(system, LearnedSystem)
+    try:
+        return tuned_job(chain, CoupledReport(max_steps=max_steps), plan, seed)
+    except CouplingError as error:
+        if isinstance(error, UnstableError) or not system.has_noiseless_column:
+            raise
+    logged = _logged_states(chain, REPORTING.uncoupled_paths, np.random.default_rng(seed.spawn(1)[0]))
+    return tuned_job(chain, UncoupledReport(logged=logged, max_steps=max_steps, critic=False), plan, seed)
+
+
 def tuned_job(
     chain: ControlledChain, method: Method, plan: Plan, seed: np.random.SeedSequence
 ) -> tuple[Job, tuple[str, ...]]:
-    """Tune the method, and see that chains from all over the log meet those of the pilot.
-
-    Returns the job, and the pilot's cautions.
-    """
+    """Tune the method. Returns the job, and the pilot's cautions."""
     backend = open_backend(chain, "auto", generator(seed))
-    assert isinstance(chain.system, LearnedSystem)
-    # A log says little about a long run that takes as long as the log itself to settle.
-    by_data = int(np.clip(len(chain.system.data) // _SETTLINGS_PER_LOG, *_BATCHED_PATIENCE))
-    backend.patience = _TABLE_PATIENCE if backend.tabulates else by_data
+    data = learned_parts(backend)[1].data
+    if backend.tabulates:
+        backend.patience = REPORTING.table_patience
+    elif method.runs_pairs:
+        backend.patience = int(np.clip(len(data) // REPORTING.settlings_per_log, *REPORTING.patience))
+    else:
+        backend.patience = max(REPORTING.patience)
     try:
         tuner = Tuner(method, backend, plan)
         job = tuner.job(backend)
-        # The pilot starts in one place, so it would miss a second mode that it cannot reach.
-        backend.max_steps = method.max_steps or max(
-            _BLOCKS_TO_MEET * job.method.block_length, 2 * backend.patience
-        )
-        logged, typical = _logged_pairs(chain, job.method.start, backend.rng)
-        backend.meet(backend.encode(logged), backend.encode(typical))
-        backend.max_steps = job.method.max_steps
+        if method.runs_pairs:
+            _check_one_mode(job, method.max_steps)
     except UnstableError as error:
-        raise UnstableError(f"{_trend(chain.system.data)}{error}") from error
+        raise UnstableError(f"{_trend(data)}{error}") from error
     except CouplingError as error:
         raise CouplingError(
-            f"{_trend(chain.system.data)}Under this policy the model never mixes, or too slowly to tell: "
-            f"it may wander off, or have modes that do not connect. {error}{_notes(chain.system.data)}"
+            f"{_trend(data)}Under this policy the model never mixes, or too slowly to tell: "
+            f"it may wander off, or have modes that do not connect. {error}{_notes(data)}"
         ) from error
     return job, tuner.pilot.cautions
 
 
-def _logged_pairs(
-    chain: ControlledChain, start: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """States of the chain from all over the log, and for each a copy of the start with the same clock."""
+def _check_one_mode(job: Job, max_steps: int | None) -> None:
+    """Chains from all over the log must meet the pilot's, which starts in one place and could miss a second mode."""
+    backend, method = job.backend, job.method
+    chain, system = learned_parts(backend)
+    logged = _logged_states(chain, REPORTING.logged_starts, backend.rng)
+    starts, clock = np.tile(method.start, (len(logged), 1)), system.layout.width - 1
+    if system.layout.period is not None:
+        starts[:, clock] = logged[:, clock]
+    backend.max_steps = max_steps or max(REPORTING.blocks_to_meet * method.block_length, 2 * backend.patience)
+    backend.meet(backend.encode(logged), backend.encode(starts))
+    backend.max_steps = method.max_steps
+
+
+def _logged_states(chain: ControlledChain, count: int, rng: np.random.Generator) -> np.ndarray:
+    """States of the chain from all over the log."""
     system = chain.system
     assert isinstance(system, LearnedSystem)
-    logged = system.states_of(rng.choice(system.data.states, _LOGGED_STARTS))
-    if isinstance(chain, StateActionChain):
-        logged = chain.act_together(logged, logged, rng)[0]
-    copies, clock = np.tile(start, (_LOGGED_STARTS, 1)), system.layout.width - 1
-    if system.layout.period is not None:
-        copies[:, clock] = logged[:, clock]
-    return logged, copies
+    states = system.states_of(rng.choice(system.data.states, count))
+    return chain.act(states, rng) if isinstance(chain, StateActionChain) else states
 
 
 def _trend(data: Transitions) -> str:

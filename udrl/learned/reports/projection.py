@@ -9,19 +9,15 @@ and torch differentiates these twice. They are exact for a linear model with a q
 No figure is taken from here: only how far the figures move with the weights.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from udrl.core.chains.controlled import ControlledChain
+from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.data.columns import distinct_rows
 from udrl.learned.reports.basis import Basis
 
-# States with their actions: so many for each column, and so many at most.
-_SITUATIONS_PER_COLUMN, _MOST_SITUATIONS = 1024, 4096
 # Keeps the equations regular where some combination of the features never changes.
 _RIDGE = 1e-9
 
@@ -37,9 +33,9 @@ class Projection:
     def __init__(self, chain: ControlledChain, sample: np.ndarray, rng: np.random.Generator) -> None:
         system = chain.system
         assert isinstance(system, LearnedSystem)
-        states, values, counts = _situations(chain, system, sample)
+        states, values, counts = _state_actions(chain, system, sample)
         size, shares = round(counts.sum()), counts / counts.sum()
-        embedded, costs = system.predictor.angles.embedded, system.costs_of(states, values)
+        embedded, costs = system.predictor.embedded, system.costs_of(states, values)
         observed = embedded(torch.tensor(system.observe(states), dtype=torch.float64))
         basis = Basis(observed.numpy(), shares, costs, size, system.layout, rng)
         reached, chances = system.scenarios(states, values, rng)
@@ -57,21 +53,11 @@ class Projection:
         self.variance = long_run @ (chances * surprises.square()).sum(dim=1)
 
 
-def gradient_of(value: Tensor, parameters: Sequence[Tensor], differentiable: bool = False) -> Tensor:
-    """Flat, and zero in whatever the value does not depend on."""
-    if not (value.requires_grad and parameters):
-        return torch.zeros(sum(each.numel() for each in parameters), dtype=torch.float64)
-    parts = torch.autograd.grad(
-        value, parameters, retain_graph=True, create_graph=differentiable, materialize_grads=True
-    )
-    return torch.cat([part.reshape(-1).double() for part in parts])
-
-
-def _situations(
+def _state_actions(
     chain: ControlledChain, system: LearnedSystem, sample: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Distinct states with each action that they may take, and how often each is expected in the sample."""
-    most = min(_SITUATIONS_PER_COLUMN * system.layout.width, _MOST_SITUATIONS)
+    most = min(REPORTING.projected_per_column * system.layout.width, REPORTING.most_projected)
     while True:
         rows, counts = distinct_rows(sample)
         with torch.no_grad():

@@ -6,15 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.columns import is_whole
 from udrl.learned.data.layout import Labels
-
-_MOST_REGIONS = 8
-_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
-_SMALLEST_SHARE = 0.02
-_MOST_LOGGED = 20_000
-# Where little else differs, halve a large region and do not chase the pilot's noise into slivers.
-_BALANCE = 0.2
 
 
 class Box(NamedTuple):
@@ -42,12 +36,12 @@ class Regions:
     def __init__(
         self, points: np.ndarray, variances: np.ndarray, logged: np.ndarray, first_action: int
     ) -> None:
-        self._points, self._logged = points, logged[:: 1 + len(logged) // _MOST_LOGGED]
+        self._points, self._logged = points, logged[:: 1 + len(logged) // FITTING.large_sample]
         self._shares = variances / max(np.abs(variances).sum(), np.finfo(float).tiny)
         size = points.shape[1]
         self.boxes = [Box(np.full(size, -np.inf), np.full(size, np.inf))]
         self._cut(range(first_action, size))  # so that every region says something about the action
-        while len(self.boxes) < _MOST_REGIONS and self._cut(range(size)):
+        while len(self.boxes) < REPORTING.most_regions and self._cut(range(size)):
             pass
         both = np.vstack([points, logged])
         self._whole = [is_whole(column) for column in both.T]
@@ -76,7 +70,11 @@ class Regions:
         """(gain, column, threshold). The gain is in how unevenly the variance and the data are spread."""
 
         def unevenness(time: float, variance: float, data: float) -> float:
-            return variance**2 / time + time**2 / (data + _SMALLEST_SHARE) - _BALANCE * time**2
+            return (
+                variance**2 / time
+                + time**2 / (data + REPORTING.smallest_region)
+                - REPORTING.region_balance * time**2
+            )
 
         inside = box.holds(self._points)
         points, shares = self._points[inside], self._shares[inside]
@@ -87,7 +85,7 @@ class Regions:
                 below, logged_below = points[:, column] <= threshold, logged[:, column] <= threshold
                 time = below.sum() / len(self._points)
                 part = np.array([time, shares[below].sum(), logged_below.sum() / len(self._logged)])
-                if min(time, whole[0] - time) >= _SMALLEST_SHARE:
+                if min(time, whole[0] - time) >= REPORTING.smallest_region:
                     gain = unevenness(*part) + unevenness(*(whole - part)) - unevenness(*whole)
                     yield gain, column, threshold
 
@@ -117,7 +115,7 @@ class Regions:
 
 def _round_thresholds(values: np.ndarray) -> list[float]:
     """Quantiles, rounded to about a tenth of the spread so that they are pleasant to read."""
-    quantiles = np.quantile(values, _QUANTILES, method="lower").tolist()
+    quantiles = np.quantile(values, REPORTING.cut_quantiles, method="lower").tolist()
     if is_whole(values) or values.std() == 0:
         return sorted({float(math.floor(value)) for value in quantiles})
     digits = 1 - math.floor(math.log10(values.std()))

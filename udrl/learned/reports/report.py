@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +15,7 @@ from udrl.estimators.results import Estimate, Gradient
 from udrl.learned.backtest.drift import longest_memory
 from udrl.learned.backtest.result import BackTest
 from udrl.learned.common.law import Perturbations
+from udrl.learned.common.settings import REPORTING
 from udrl.learned.model import DynamicsModel
 from udrl.learned.reports.measurements import Measurement
 from udrl.learned.reports.page.document import write_page
@@ -27,12 +28,6 @@ if TYPE_CHECKING:
     import matplotlib.figure
 
 _FORMAT_VERSION = 2
-_TOLERATED_TIME_OUTSIDE = 0.02
-_TOLERATED_MEMORY = 0.25  # the steps that a model takes to forget its start, as a share of the log's
-_SLOW_MEETING = 0.99  # the quantile of the meeting times that stands for those steps
-# Logs of a queue with fewer independent stretches miss its long episodes too often.
-_FEWEST_STRETCHES = 150
-_TOLERATED_NOISE = 0.25  # in data_stderr, as a share of it
 _DOTS_PER_INCH = 130
 # The named derivatives that every report has as attributes and as keys of its JSON, if only as None.
 _SHORTHANDS = ("mean_shift", "noise_scale", "log_odds")
@@ -45,12 +40,15 @@ class SensitivityReport:
     The attributes are the model's own figures. Each has a `mean`, and only its Monte Carlo error in `stderr`.
 
     Attributes:
-        performance: the long-run average cost in the model. Unbiased, as are the derivatives.
+        performance: the long-run average cost in the model. It is unbiased, as are the derivatives, unless their
+            `bias` and the `warnings` say otherwise.
         logged: the log's own average cost. Its `stderr` is from finite data, and allows for correlation.
         backtest: the model under the log's own policy, beside the log. It has a `verdict` in words, `agrees`,
             the `findings` where they disagree, and the `drifts` of a log that is not stationary.
         data_stderr: the standard error of the performance that is due to finite data, to first order.
         data_stderrs: the same for "worst_case", "gradient" and each of the `named_derivatives`, by name.
+        corrections: by name, what the log says that the fit has missed of "gradient" and of each named derivative.
+            Their intervals are centred on the model's figure plus this.
         gradient: in every weight, in the order of `model.parameters()`.
         named_derivatives: by name, the derivatives in the readable changes that the model's family offers.
         mean_shift, noise_scale: of a Gaussian or binned model, per named column: the derivative in a constant added
@@ -87,6 +85,7 @@ class SensitivityReport:
     backtest: BackTest | None = None
     data_stderr: Measurement
     data_stderrs: Mapping[str, np.ndarray] = field(default_factory=dict)
+    corrections: Mapping[str, np.ndarray] = field(default_factory=dict)
     gradient: Gradient
     named_derivatives: Mapping[str, Estimate] = field(default_factory=dict)
     mean_shift: Estimate | None = None
@@ -129,7 +128,8 @@ class SensitivityReport:
         from_simulation = scipy.special.stdtrit(len(self.performance.samples) - 1, tail) * figure.stderr
         width = np.hypot(from_simulation, scipy.special.ndtri(tail) * from_data)
         width = width if np.ndim(width) else float(width)
-        return figure.mean - width, figure.mean + width
+        centre = figure.mean + self.corrections.get(of, 0.0)
+        return centre - width, centre + width
 
     @property
     def warnings(self) -> list[str]:
@@ -138,40 +138,55 @@ class SensitivityReport:
         for problem in calibration.problems():
             is_said = any(calibration.advice in reason for reason in reasons)
             reasons.append(problem.removesuffix(f" {calibration.advice}") if is_said else problem)
-        reasons += self.performance.warnings
-        if self.time_outside_data > _TOLERATED_TIME_OUTSIDE:
-            reasons.append(
+        return [*reasons, *self.performance.warnings, *self._data_warnings(), *self._method_warnings()]
+
+    def _data_warnings(self) -> Iterator[str]:
+        """Ways in which the log says too little about the long run."""
+        data, performance = self.model.data, self.performance
+        if self.model.calibration.noiseless:
+            yield (
+                "In the log, the state and the action determine the next state. The model's noise is only the error "
+                "of its fit, so the worst case and the derivatives in the noise say little about the real system."
+            )
+        if self.time_outside_data > REPORTING.tolerated_outside:
+            yield (
                 f"In the long run the model spends {self.time_outside_data:.0%} of its time outside the "
                 f"region of the data, where it is a guess. Collect data where {self._neediest_region()}."
             )
-        lag = int(np.quantile(self.performance.meeting_times, _SLOW_MEETING))
-        if lag > _TOLERATED_MEMORY * len(self.model.data):
-            reasons.append(
+        times = performance.meeting_times if len(performance.meeting_times) else performance.settings["k"]
+        lag = int(np.quantile(times, REPORTING.high_quantile))
+        if lag > REPORTING.tolerated_memory * len(data):
+            yield (
                 f"The model takes about {lag:,} steps to forget its start, and the log has only "
-                f"{len(self.model.data):,}. The real system may have no long-run average."
+                f"{len(data):,}. The real system may have no long-run average."
             )
-        count = len(self.model.data) / longest_memory(self.model.data)
-        if self.model._family.matches_values and count < _FEWEST_STRETCHES:
-            reasons.append(
-                f"The log holds only about {max(round(count), 1):,} independent stretches of time, and a "
+        effective_size = len(data) / longest_memory(data)
+        if self.model._family.matches_values and effective_size < REPORTING.least_effective_size:
+            yield (
+                f"The log is worth only about {max(round(effective_size), 1):,} independent observations, and a "
                 f"{self.model.kind} model has no value that the log lacks. If the system has rare, long episodes, as a "
                 "busy queue does, its cost can lie outside the interval. Log for longer, or fit another kind beside it."
             )
+
+    def _method_warnings(self) -> Iterator[str]:
+        """Errors of the computation that the intervals leave out."""
+        if self.performance.biased:
+            yield (
+                f"Coupled chains of this model do not meet, so the figures are biased: {self.performance.bias}. The "
+                "intervals leave that bias out. Take the derivatives and the worst case as rough guides."
+            )
         if "gradient" not in self.data_stderrs:
-            reasons.append(
+            yield (
                 "Torch cannot differentiate the model twice, so the derivatives' intervals hold only the simulation's "
                 "noise, and are far too narrow for the real system."
             )
         if not np.ptp(self.performance.samples):
-            reasons.append(
+            yield (
                 "The cost never varied in the simulation, so the intervals know nothing of rarer events. If it should "
                 "vary, raise replications."
             )
-        if self.data_stderr.stderr > _TOLERATED_NOISE * self.data_stderr:
-            reasons.append(
-                "The simulation was too short to tell how wide the intervals are. Raise replications."
-            )
-        return reasons
+        if self.data_stderr.stderr > REPORTING.tolerated_noise * self.data_stderr:
+            yield "The simulation was too short to tell how wide the intervals are. Raise replications."
 
     def derivatives(self) -> pd.DataFrame:
         """The `named_derivatives` as a table.
@@ -298,8 +313,9 @@ class SensitivityReport:
     def _effects(self) -> list[dict[str, Any]]:
         """What each readable change does to the real system's cost, the largest first."""
         readable, effects = self._perturbations(), []
-        for name, estimate in self.named_derivatives.items():
-            figures = np.column_stack([estimate.mean, *self.interval(of=name)])
+        for name in self.named_derivatives:
+            low, high = self.interval(of=name)
+            figures = np.column_stack([(low + high) / 2, low, high])
             for row, change, values in zip(
                 readable.rows(name), readable.changes_of(name), figures, strict=True
             ):

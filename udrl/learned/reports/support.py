@@ -3,14 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.columns import distinct_rows, spread
 
-_MOST_POINTS = 20_000
-_QUERIES = 2000
-_FEWEST_ON_GRID = 5  # fewer values are settings, and no rounded measurement
 _ROUNDING = 1e-6  # room for a policy that rounds its actions to single precision
-# A gap is wider than this quantile of the distances between logged points, and than this many spreads.
-_GAP_QUANTILE, _NARROWEST_GAP = 0.99, 1e-3
 
 
 class Support:
@@ -25,9 +21,9 @@ class Support:
         self._low, self._high = logged.min(axis=0) - slack, logged.max(axis=0) + slack
         # Consecutive rows are close for no reason but time, so the two halves of the log are compared.
         earlier, later = np.array_split(logged, 2)
-        gaps = self._tree(earlier, rng).query(rng.choice(later, _QUERIES) / self._scale)[0]
+        gaps = self._tree(earlier, rng).query(rng.choice(later, REPORTING.gap_queries) / self._scale)[0]
         self._logged = self._tree(logged, rng)
-        self._reach = max(np.quantile(gaps, _GAP_QUANTILE), _NARROWEST_GAP)
+        self._reach = max(np.quantile(gaps, REPORTING.high_quantile), REPORTING.narrowest_gap)
 
     def excludes(self, points: np.ndarray) -> np.ndarray:
         points = np.column_stack([_on_grid(*each) for each in zip(points.T, self._values, strict=True)])
@@ -35,12 +31,12 @@ class Support:
         return beyond | (self._logged.query(points / self._scale)[0] > self._reach)
 
     def _tree(self, points: np.ndarray, rng: np.random.Generator) -> KDTree:
-        return KDTree(rng.permutation(distinct_rows(points)[0])[:_MOST_POINTS] / self._scale)
+        return KDTree(rng.permutation(distinct_rows(points)[0])[: FITTING.large_sample] / self._scale)
 
 
 def _on_grid(values: np.ndarray, logged: np.ndarray) -> np.ndarray:
     """Each value as the logged one that it would have been rounded to, if there is one."""
-    if len(logged) < _FEWEST_ON_GRID:
+    if len(logged) < REPORTING.fewest_on_grid:
         return values
     nearest = logged[np.searchsorted((logged[:-1] + logged[1:]) / 2, values)]
     return np.where(abs(values - nearest) <= np.median(np.diff(logged)) / 2, nearest, values)

@@ -2,37 +2,41 @@
 
 Each logged step moves a figure by ∇ᵀ H⁻¹ score, over the weights nearest the output. These moves are uncorrelated
 only if the state is Markov and the model right, so the variance of their sum is taken from their series.
+
+That is the error of a fit that solves the likelihood equations in those weights, where the moves add up to zero.
+Training stops early, so it smooths the step, and a derivative depends on just the slopes and the curvature that are
+lost. The sum of the moves estimates that bias, so a derivative's interval is centred on the model's figure plus the
+sum. This is the one-step estimator.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtri, stdtrit
 
-from udrl.learned.backtest.errors import variance_of_sum
+from udrl.learned.backtest.errors import student_factor, variance_of_sum
 from udrl.learned.common.memory import held_steps
+from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.fitting.information import Influences, affordable, influences
+from udrl.learned.fitting.rows import gradient_of
 from udrl.learned.reports.measurements import Measurement, mean_product, square_root
-from udrl.learned.reports.projection import Projection, gradient_of
-
-_UNCERTAIN_WEIGHTS = 2500  # their information takes 50 MB
-# Correlated errors lower the variance only if they take this much off it, which chance seldom does.
-_CLEARLY_LESS = 0.6
-# A noisy variance is taken this many of its Monte Carlo errors from zero, at least.
-_NOISE_MARGIN = 2
-# The gradient in the weights has too many entries to treat each, so it is followed along so many likely errors.
-_LIKELY_ERRORS = 16
-_STUDENT = float(stdtrit(_LIKELY_ERRORS, 0.975) / ndtri(0.975))
+from udrl.learned.reports.projection import Projection
 
 
 class DataErrors(NamedTuple):
-    """Standard errors. `others` has the worst case, the gradient and each named derivative."""
+    """What finite data do to a report's figures.
+
+    Attributes:
+        cost: the standard error of the cost.
+        others: by name, those of the worst case, the gradient and each named derivative.
+        corrections: by name, the one-step corrections of the gradient and each named derivative.
+    """
 
     cost: Measurement
     others: dict[str, np.ndarray]
+    corrections: dict[str, np.ndarray]
 
 
 def data_errors(
@@ -43,43 +47,46 @@ def data_errors(
     rng: np.random.Generator,
 ) -> DataErrors:
     """`gradients` are independent estimates in the system's parameters. The worst case is the cost plus `margin`."""
-    predictor, named = system.predictor, system.perturbations
+    predictor = system.predictor
     names = predictor.output_weights()
-    uncertain = affordable(
-        predictor, names, max(_UNCERTAIN_WEIGHTS, predictor.get_parameter(names[0]).numel())
-    )
+    budget = max(REPORTING.uncertain_weights, predictor.get_parameter(names[0]).numel())
+    uncertain = affordable(predictor, names, budget)
     weights = list(uncertain.values())
-    samples = np.hstack([gradients[:, system.columns_of(weight)] for weight in weights])
+    simulated = np.hstack([gradients[:, system.columns_of(weight)] for weight in weights])
 
     def influences_of(rows: np.ndarray) -> Influences:
-        stacked = np.vstack([samples, rows])
-        return influences(predictor, uncertain, held_steps(system.data), stacked, _LIKELY_ERRORS, rng)
+        return influences(predictor, uncertain, held_steps(system.data), rows, REPORTING.error_draws, rng)
 
     try:
-        in_weights, rows = _projected_gradients(system, weights, projection, margin)
+        cost_gradient, projected = _projected_gradients(system, weights, projection, margin)
     except RuntimeError:  # torch cannot differentiate a user's network twice. The report says so.
-        return DataErrors(_noisy_stderr(influences_of(samples[:0]), slice(None)), {})
-    found = influences_of(rows)
-    cost = _noisy_stderr(found, slice(len(samples)))
-    stderrs = np.array([_stderr(found, len(samples) + at) for at in range(len(rows))])
-    # The cost's error is known without the projection, so it shows by how much the projection falls short.
-    known = cost - _NOISE_MARGIN * cost.stderr
-    shortfall = known / stderrs[0] if 0 < stderrs[0] < known else 1.0
+        return DataErrors(_noisy_stderr(influences_of(simulated), slice(None)), {}, {})
+    found = influences_of(np.vstack([simulated, projected]))
+    cost = _noisy_stderr(found, slice(len(simulated)))
 
     def gradient_moved_by(change: np.ndarray) -> np.ndarray:
-        return gradient_of(in_weights @ torch.tensor(change), predictor.weights()).numpy()
+        return gradient_of(cost_gradient @ torch.tensor(change), predictor.weights()).numpy()
 
-    of_gradient = _STUDENT * np.sqrt(np.square([*map(gradient_moved_by, found.likely_errors)]).mean(axis=0))
-    if predictor.is_borrowed:
-        # It need not solve the likelihood equations, and the step that would solve them is an error too.
-        shifts = rows @ found.newton_step
-        cost = Measurement(math.hypot(cost, shortfall * shifts[0]), cost.stderr)
-        stderrs = np.hypot(stderrs, shifts)
-        of_gradient = np.hypot(of_gradient, gradient_moved_by(found.newton_step))
-    edges = np.cumsum([len(each) for each in named.values()], dtype=int)
-    others = {"worst_case": stderrs[1], "gradient": of_gradient}
-    others |= dict(zip(named, np.split(stderrs[2:], edges), strict=False))
-    return DataErrors(cost, {name: shortfall * stderr for name, stderr in others.items()})
+    # The gradient has too many entries to treat each, so it is followed along a few likely errors of the weights.
+    moves = [gradient_moved_by(change) for change in found.likely_errors]
+    stderrs = _by_name(system, [_stderr(found, len(simulated) + row) for row in range(len(projected))])
+    stderrs["gradient"] = student_factor(len(moves)) * np.sqrt(np.square(moves).mean(axis=0))
+    corrections = _by_name(system, projected @ found.newton_step)
+    corrections["gradient"] = gradient_moved_by(found.newton_step)
+
+    # The cost's error is known without the projection, so it shows by how much the projection falls short.
+    known = cost - REPORTING.noise_margin * cost.stderr
+    shortfall = known / stderrs["cost"] if 0 < stderrs["cost"] < known else 1.0
+    if predictor.is_pretrained:
+        # Its Newton step may be too long for a first-order correction, so that counts as an error too.
+        cost = Measurement(math.hypot(cost, shortfall * corrections["cost"]), cost.stderr)
+        stderrs = {name: np.hypot(stderr, corrections[name]) for name, stderr in stderrs.items()}
+    derivatives = ["gradient", *system.perturbations]
+    return DataErrors(
+        cost,
+        {name: shortfall * stderrs[name] for name in ("worst_case", *derivatives)},
+        {name: corrections[name] for name in derivatives},
+    )
 
 
 def _projected_gradients(
@@ -87,13 +94,21 @@ def _projected_gradients(
 ) -> tuple[torch.Tensor, np.ndarray]:
     """The cost's, which can be differentiated again, and rows for the cost, the worst case and each derivative."""
     slopes = gradient_of(projection.cost, system.parameters(), differentiable=True)
-    in_weights = torch.cat([slopes[system.columns_of(weight)] for weight in weights])
+    of_cost = torch.cat([slopes[system.columns_of(weight)] for weight in weights])
     variance = projection.variance.item()
     worst = projection.cost + (margin * projection.variance / (2 * variance) if variance > 0 else 0.0)
     named = [slope for each in system.perturbations.values() for slope in slopes[system.columns_of(each)]]
-    rows = [in_weights.detach(), *(gradient_of(each, weights) for each in (worst, *named))]
-    gradient_of(in_weights.sum(), system.predictor.weights())  # fail now, if it is going to
-    return in_weights, torch.stack(rows).numpy()
+    rows = [of_cost.detach(), *(gradient_of(each, weights) for each in (worst, *named))]
+    gradient_of(of_cost.sum(), system.predictor.weights())  # fail now, if it is going to
+    return of_cost, torch.stack(rows).numpy()
+
+
+def _by_name(system: LearnedSystem, values: Any) -> dict[str, Any]:
+    """Sort out a value for each row of the `_projected_gradients`."""
+    cost, worst_case, *named = values
+    edges = np.cumsum([len(each) for each in system.perturbations.values()], dtype=int)
+    derivatives = zip(system.perturbations, np.split(np.array(named), edges), strict=False)
+    return {"cost": cost, "worst_case": worst_case, **dict(derivatives)}
 
 
 def at_least(stderr: Measurement, floor: float) -> Measurement:
@@ -111,7 +126,7 @@ def _stderr(found: Influences, figure: int) -> float:
 def _noisy_stderr(found: Influences, estimates: slice) -> Measurement:
     """From independent estimates of one gradient, whose noise would inflate its square."""
     uncorrelated = mean_product(found.products[estimates, estimates])
-    variance = math.hypot(max(uncorrelated, 0), _NOISE_MARGIN * uncorrelated.stderr)
+    variance = math.hypot(max(uncorrelated, 0), REPORTING.noise_margin * uncorrelated.stderr)
     factor, excess = _correlation(found.series(estimates))
     return square_root(Measurement(factor * variance + excess, factor * uncorrelated.stderr))
 
@@ -119,4 +134,5 @@ def _noisy_stderr(found: Influences, estimates: slice) -> Measurement:
 def _correlation(series: np.ndarray) -> tuple[float, float]:
     """What correlation multiplies the variance of a sum by if it lowers it, and adds to it otherwise."""
     plain, correlated = len(series) * series.var(), variance_of_sum(series)
-    return correlated / plain if correlated < _CLEARLY_LESS * plain else 1.0, max(correlated - plain, 0.0)
+    factor = correlated / plain if correlated < REPORTING.lowered_variance * plain else 1.0
+    return factor, max(correlated - plain, 0.0)
