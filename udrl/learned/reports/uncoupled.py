@@ -64,7 +64,7 @@ class _Critic:
         shares = np.full(len(costs), 1 / len(costs))
         self._basis = Basis(starts.numpy(), shares, costs, len(costs), system.layout, backend.rng)
         features = (self._basis(points) @ self._basis.whitening).view(count, parts + 1, -1).numpy()
-        here, changes = np.vstack(features[:, :-1]), np.vstack(np.diff(features, axis=1))
+        here, changes = np.concatenate(features[:, :-1]), np.concatenate(np.diff(features, axis=1))
         here -= here.mean(axis=0)
         coefficients = np.linalg.lstsq(here.T @ changes, -here.T @ costs, rcond=FITTING.singular)[0]
         self._coefficients = self._basis.whitening @ torch.from_numpy(coefficients)
@@ -136,7 +136,7 @@ class UncoupledReport(ReportMethod, TimeAverage):
 
     def long_run_states(self, backend: Backend) -> np.ndarray:
         assert self.paths is not None
-        return np.vstack(self.paths.states)
+        return np.concatenate(self.paths.states)
 
     def for_cost_alone(self) -> Method:
         return TimeAverage(k=self.k, L=self.L, m=self.m, critic=False)
