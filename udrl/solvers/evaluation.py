@@ -136,6 +136,7 @@ def solve_columns(
     return dict(zip(chains, solutions, strict=True))
 
 
+@single_threaded()
 def solve(chain: Chain) -> Exact:
     """The chain's average of f per step, by a linear solve even if it has a formula."""
     return _solve_together([listed_chain(chain)], None, differentiated=1)[0]
