@@ -142,6 +142,22 @@ def test_an_ensemble_averages_members_that_differ(ensemble):
     assert ensemble.sample([[2.0]], seed=0).item() == pytest.approx((first + second) / 2, abs=1e-3)
 
 
+def test_the_law_in_numpy_has_the_values_and_the_slopes_of_the_one_in_torch():
+    rng = np.random.default_rng(0)
+    data = Transitions(*rng.normal(size=(3, 100, 2)))
+    family = fit_dynamics(data, hidden=(5, 4), ensemble=2, max_epochs=0, seed=0).module
+    for weight in family.parameters():
+        weight.data += torch.tensor(rng.normal(0, 0.3, weight.shape))
+    inputs = [
+        torch.tensor(rng.normal(0, 2, (50, 2)), requires_grad=True) for _ in range(2)
+    ]  # some beyond the data
+    noise = rng.normal(size=(50, 2))
+    slow, quick = (law(*inputs).traced(noise) for law in (family.law, family.law_with_fixed_weights))
+    torch.testing.assert_close(quick, slow, rtol=1e-4, atol=1e-4)
+    slopes = [torch.autograd.grad(each.sin().sum(), inputs) for each in (quick, slow)]
+    torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-3)
+
+
 def test_a_fit_goes_on_from_its_start_and_is_judged_on_new_steps(ensemble):
     def curved(low, high, count):
         rng = np.random.default_rng(0)

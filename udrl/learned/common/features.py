@@ -63,6 +63,8 @@ class Features:
         pairs = torch.tensor(indicators, dtype=torch.long).reshape(-1, 2)
         self._choice_columns, self._choice_levels = pairs.T
         self._frequencies = torch.tensor(statistics.get("frequencies", np.zeros(0)))
+        #: Whether the features are the standardized inputs, and no more.
+        self.is_affine = not (indicators or len(self._frequencies))
 
     def standardized(self, inputs: Tensor) -> Tensor:
         parts = [(inputs - self.center) / self.scale]

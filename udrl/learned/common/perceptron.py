@@ -3,15 +3,19 @@
 import copy
 import itertools
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from udrl.learned.common.family import Family, Options, Statistics
 from udrl.learned.common.features import Features
 from udrl.learned.data.transitions import Transitions
+
+#: From the gradient in some outputs to the gradient in their inputs.
+Pullback = Callable[[np.ndarray], np.ndarray]
 
 
 class Correction(nn.Module):
@@ -60,6 +64,28 @@ class Perceptron(nn.Module):
             outputs = outputs + self.correction(features, hidden)
         return outputs
 
+    def in_numpy(self, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        """The same in NumPy, and a function from slopes in the outputs to slopes in the features."""
+        *layers, head, skip, bias = (
+            each.detach().numpy() for each in (*_weights_of(self.body), self.head, self.skip, self.bias)
+        )
+        values = [features]
+        for weight, offset in zip(layers[::2], layers[1::2], strict=True):
+            values.append(np.tanh(values[-1] @ weight.T + offset))
+
+        def pull(slopes: np.ndarray) -> np.ndarray:
+            inner = slopes @ head.T
+            for weight, value in zip(layers[-2::-2], values[:0:-1], strict=True):
+                inner = (inner * (1 - value**2)) @ weight
+            return inner + slopes @ skip.T
+
+        return values[-1] @ head + features @ skip + bias, pull
+
+
+def _weights_of(body: nn.Sequential) -> list[Tensor]:
+    """`parameters()` takes several times as long."""
+    return [each for layer in body if isinstance(layer, nn.Linear) for each in (layer.weight, layer.bias)]
+
 
 class PerceptronFamily(Family):
     """Brings `hidden`, ensembles and saving. `describe` must include the `input_statistics`."""
@@ -82,6 +108,15 @@ class PerceptronFamily(Family):
         outputs = [member(features.float()) for member in self.members]
         average = outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(dim=0)
         return average.double()
+
+    def outputs_in_numpy(self, features: np.ndarray) -> tuple[np.ndarray, Pullback]:
+        """The same in NumPy, as `Perceptron.in_numpy` gives it."""
+        found = [cast(Perceptron, member).in_numpy(features.astype(np.float32)) for member in self.members]
+
+        def pull(slopes: np.ndarray) -> np.ndarray:
+            return np.mean([each(slopes) for _, each in found], axis=0)
+
+        return np.mean([outputs for outputs, _ in found], axis=0).astype(np.float64), pull
 
     @classmethod
     def untrained(cls, data: Transitions, options: Options) -> Self:

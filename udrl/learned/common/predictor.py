@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -35,6 +35,10 @@ class Predictor(nn.Module, ABC):
 
     def forward(self, states: Tensor, actions: Tensor, next_states: Tensor) -> Tensor:
         return self.law(states, actions).log_density(next_states)
+
+    def law_with_fixed_weights(self, states: Tensor, actions: Tensor) -> Any:
+        """The law, where only its slopes in the states and actions are wanted."""
+        return self.law(states, actions)
 
     def frozen_law(self, states: np.ndarray, actions: np.ndarray) -> Law:
         """The law for arrays, without a gradient."""

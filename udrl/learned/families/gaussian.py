@@ -7,11 +7,12 @@ mean is that of its change, and the inputs are its cosine and sine.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Self, cast
+from collections.abc import Callable, Sequence
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor, nn
 
 from udrl.learned.common.angles import Angles
@@ -33,6 +34,7 @@ from udrl.learned.families.gaussian_law import (
 from udrl.learned.families.gaussian_system import GaussianSystem
 
 _NOISE_CEILING = 30.0  # of the linear model's residual
+_LOG_ODDS = math.log(_NOISE_CEILING - 1)
 
 
 @register
@@ -68,6 +70,7 @@ class Gaussian(PerceptronFamily):
         )
         self.format_version = 3 if self.angles or self._walls or self._seasons else 1
         self._is_angle = torch.from_numpy(self.angles.among(self.columns))
+        self._known_mixing: tuple[bytes, Tensor] = b"", self.triangle  # by the weights that it is from
         self._headroom = _NOISE_CEILING * (self.residual - self.floor).clamp(min=self.floor)
         self._below_diagonal = tuple(torch.tril_indices(len(self.columns), len(self.columns), -1))
 
@@ -104,21 +107,60 @@ class Gaussian(PerceptronFamily):
         return cls(_statistics(data, options.angles), options.hidden)
 
     def law(self, states: Tensor, actions: Tensor) -> GaussianLaw:
+        if not torch.is_grad_enabled():
+            return self.law_with_fixed_weights(states, actions)
+        return self._law(states, actions, self._in_torch, self._mixing())
+
+    def law_with_fixed_weights(self, states: Tensor, actions: Tensor) -> GaussianLaw:
+        constants = [cast(Perceptron, member).constants for member in self.members]
+        key = b"".join(each.detach().numpy().tobytes() for each in constants if each is not None)
+        known_key, mixing = self._known_mixing
+        if key != known_key:
+            self._known_mixing = key, (mixing := self._mixing().detach())
+        moments = self._in_numpy if self.features.is_affine else self._in_torch
+        return self._law(states, actions, moments, mixing)
+
+    def _law(
+        self,
+        states: Tensor,
+        actions: Tensor,
+        moments: Callable[[Tensor], tuple[Tensor, Tensor]],
+        mixing: Tensor,
+    ) -> GaussianLaw:
         seen = self.embedded(states if self._walls is None else states.clamp(*self._walls))
         if self.timely is not None and torch.is_grad_enabled():
             times = states[:, -1].round().long() % len(self.timely)
             seen = seen * (1 + nn.functional.pad(self.timely, (0, 1))[times])
-        inputs = torch.cat([seen, actions], dim=1)
-        correction, log_std = self.outputs(self.features.bounded(inputs)).chunk(2, dim=1)
-        mean = self.intercept + self.features.standardized(inputs) @ self.linear + self.residual * correction
-        # This is close to residual · exp(log_std) until it nears a bound.
-        std = self.floor + self._headroom * torch.sigmoid(log_std - math.log(_NOISE_CEILING - 1))
+        mean, std = moments(torch.cat([seen, actions], dim=1))
         if self._seasons is not None:
             levels, spreads = (each[:, self.columns] for each in self._seasons.at(states, ahead=1))
             mean, std = levels + spreads * mean, spreads * std
         if self.angles:
             mean = mean + self._is_angle * self.angles.unrolled(states).index_select(1, self.columns)
-        return GaussianLaw(states, self.columns, mean, std, self._mixing(), self.angles)
+        return GaussianLaw(states, self.columns, mean, std, mixing, self.angles)
+
+    def _in_torch(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        correction, log_std = self.outputs(self.features.bounded(inputs)).chunk(2, dim=1)
+        mean = self.intercept + self.features.standardized(inputs) @ self.linear + self.residual * correction
+        # Close to residual · exp(log_std) until it nears a bound.
+        return mean, self.floor + self._headroom * torch.sigmoid(log_std - _LOG_ODDS)
+
+    def _in_numpy(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, with slopes in the inputs alone. It makes a simulation about twice as fast as torch does."""
+        raw, known, size = inputs.detach().numpy(), self.statistics, len(self.columns)
+        bounded, headroom = np.minimum(np.maximum(raw, known["low"]), known["high"]), self._headroom.numpy()
+        outputs, pull_outputs = self.outputs_in_numpy((bounded - known["center"]) / known["scale"])
+        linear = (raw - known["center"]) / known["scale"] @ known["linear"]
+        mean = known["intercept"] + linear + known["residual"] * outputs[:, :size]
+        share = expit(outputs[:, size:] - _LOG_ODDS)
+        moments = torch.from_numpy(mean), torch.from_numpy(known["floor"] + headroom * share)
+
+        def pull(in_mean: np.ndarray, in_std: np.ndarray) -> np.ndarray:
+            in_outputs = np.hstack([known["residual"] * in_mean, headroom * share * (1 - share) * in_std])
+            in_features = in_mean @ known["linear"].T + (bounded == raw) * pull_outputs(in_outputs)
+            return in_features / known["scale"]
+
+        return _WithSlopes.apply(inputs, moments, pull) if inputs.requires_grad else moments
 
     def embedded(self, states: Tensor) -> Tensor:
         return self.angles.embedded(states) if self._seasons is None else self._seasons.scores(states)
@@ -142,6 +184,21 @@ class Gaussian(PerceptronFamily):
         rows = rows / rows.norm(dim=1, keepdim=True)
         identity = torch.eye(len(rows), dtype=torch.float64)
         return torch.linalg.cholesky(torch.lerp(rows @ rows.T, identity, INDEPENDENT_SHARE))
+
+
+class _WithSlopes(torch.autograd.Function):
+    """Outputs that were computed outside torch, and a function that pulls slopes in them back to the inputs."""
+
+    @staticmethod
+    def forward(
+        context: Any, inputs: Tensor, outputs: tuple[Tensor, ...], pull: Callable[..., np.ndarray]
+    ) -> Any:
+        context.pull = pull
+        return outputs
+
+    @staticmethod
+    def backward(context: Any, *slopes: Tensor) -> Any:
+        return torch.from_numpy(context.pull(*(each.numpy() for each in slopes))), None, None
 
 
 def _statistics(data: Transitions, angles: Angles) -> Statistics:

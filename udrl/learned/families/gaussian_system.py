@@ -90,7 +90,10 @@ class GaussianSystem(LearnedSystem):
         states, actions = inputs.tensor_split([len(self.start)], dim=1)
         if self.actions.finite:  # there is only one
             actions = torch.from_numpy(self.choices).expand(len(states), -1)
-        return self._traced(self.law_of_tensors(states, actions), noise)
+        if not inputs.requires_grad:
+            return self._traced(self.law_of_tensors(states, actions), noise)
+        self._check_not_running_away(states.detach().numpy())
+        return self._traced(self.predictor.law_with_fixed_weights(states, actions), noise)
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Two steps that differ in one coordinate of the noise, picked at random.
