@@ -26,7 +26,7 @@ EVALUATION_SEED = 1000  # not among those of the training
 # Pairs take millions of events to meet on 30 classes, so few replications have to do there.
 # In the second family they do not meet at all.
 LARGEST = {1: {"replications": 16, "m": 3}, 2: {"replications": 40, "coupled": False}}  # by the family
-CROWD = 10  # jobs per class, several times the usual
+FULL_START = 10  # jobs per class, several times the usual
 SCREENING_EVENTS = 50_000  # for each of the pilot's chains
 
 
@@ -89,7 +89,7 @@ def train(classes, family=1, estimator="damped"):
             f"  seed {seed}: {times[-1]:.0f} s, {shown(estimate)}, evaluated in {seconds:.0f} s", flush=True
         )
     if estimate.biased:  # the start's bias has opposite signs from these two
-        for jobs in (0, CROWD):
+        for jobs in (0, FULL_START):
             print(f"  from {jobs} jobs a class: {shown(evaluate(env, agent, 0, start=[jobs] * classes)[0])}")
     _, median, worst = sorted(estimates, key=lambda estimate: estimate.mean)
     cells = [family, classes, estimator, shown(median), shown(worst), f"{max(times):.0f} s", best_rule(env)]

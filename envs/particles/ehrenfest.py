@@ -75,12 +75,12 @@ def _share(data: _UrnData, x: np.ndarray, y: np.ndarray, noise: Any) -> tuple[in
 
 @inline
 def _destination(urn: int, rate: float, urns: int, uniform: float) -> int:
-    """Each urn owns a stretch of the uniform, so that paired particles tend to land together."""
+    """Each urn owns a part of the uniform, so that paired particles tend to land together."""
     target = int(uniform * urns)
     rest = uniform * urns - target
     if target != urn:
         return target if rest < rate else urn
-    if rest >= (rate - 1) * (urns - 1):  # a rate above 1 spills into the urn's own stretch
+    if rest >= (rate - 1) * (urns - 1):  # a rate above 1 spills into the urn's own part
         return urn
     other = min(int(rest / (rate - 1)), urns - 2)
     return other + 1 if other >= urn else other

@@ -29,7 +29,7 @@ HELP = 0
 ARRIVAL_SHARES = np.array([1.3, 0.4])
 #: Server 1 on class 1, server 2 on class 1, server 2 on class 2.
 SERVICE_RATES = np.array([1.0, 0.5, 1.0])
-# Each service has its own stretch of the uniform, which it completes in or idles through. So chains
+# Each service has its own part of the uniform, which it completes in or idles through. So chains
 # that share the uniform share their arrivals, and their services wherever both are at work.
 _INCREMENTS = np.array([(1, 0), (0, 1), (-1, 0), (0, 0), (-1, 0), (0, 0), (0, -1), (0, 0)])
 # The moves in which server 2 completes a job of each class, and those in which it idles instead.

@@ -5,15 +5,10 @@ and so puts its classes in order.
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
+from udrl.envs.queueing.network.settings import NETWORK
 from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, NetworkSpec
 
-# The rates under a random policy are a sum over the joint choices of a team. Our own policies keep to this many.
-_MOST_JOINT_CHOICES = 512
-# Summing over this many takes as long as the rest of an event.
-_JOINT_CHOICES_PER_EVENT = 4
 #: A lead of this much in logits makes a choice certain.
 CERTAIN = 1024.0
 
@@ -41,25 +36,37 @@ class Choices:
         self.classes = np.array(
             [OUTSIDE if a == NO_ACTIVITY else spec.activities[a].job_class for a in self.options]
         )
-        #: Per server: a number that it shares with those that it is linked to by common classes.
-        self.teams = _teams(spec)
+        #: Per option: it is of use only while its class has more jobs than this.
+        self.mask_levels = self._mask_levels(spec)
         #: Per choice: whether our own policies may leave it to chance.
         self.is_free = np.ones(len(self.sizes), bool)
         #: Roughly how many times as long an event then takes.
         self.slowdown = 1.0
         if not spec.is_plain:
-            self._limit_chance()
+            self._limit_chance(spec.teams)
         #: Per option: logits that hold each of the other choices to the order of urgency. The free ones have 0.
         self.held_logits = self._held_logits(by_urgency(spec))
 
-    def _limit_chance(self) -> None:
-        joint_choices = np.ones(self.teams.max() + 1)
+    def _mask_levels(self, spec: NetworkSpec) -> np.ndarray:
+        """The jobs that go to faster servers that serve nothing else. Idling is never masked."""
+        levels = {NO_ACTIVITY: -np.inf}
+        for claims in spec.claims:
+            taken = 0
+            for a in claims:
+                levels[a], server = taken, spec.activities[a].server
+                if len(spec.skills[server]) == 1 and not spec.may_idle[server]:
+                    taken += spec.counts[server]
+        return np.array([levels[a] for a in self.options], np.float64)
+
+    def _limit_chance(self, teams: np.ndarray) -> None:
+        """Keep the joint choices of each team few enough to sum over at every event."""
+        joint_choices = np.ones(teams.max() + 1)
         for choice in np.argsort(self.rounds, kind="stable"):
-            team = self.teams[self.servers[choice]]
-            self.is_free[choice] = joint_choices[team] * self.sizes[choice] <= _MOST_JOINT_CHOICES
+            team = teams[self.servers[choice]]
+            self.is_free[choice] = joint_choices[team] * self.sizes[choice] <= NETWORK.most_joint_choices
             if self.is_free[choice]:
                 joint_choices[team] *= self.sizes[choice]
-        self.slowdown += (joint_choices - 1).sum() / _JOINT_CHOICES_PER_EVENT
+        self.slowdown += (joint_choices - 1).sum() / NETWORK.joint_choices_per_event
 
     def _held_logits(self, urgent_first: list[int]) -> np.ndarray:
         """Round r prefers the server's r-th class, and then the later ones. Idling comes last."""
@@ -73,12 +80,5 @@ class Choices:
 
 def by_urgency(spec: NetworkSpec) -> list[int]:
     """All activities, by waiting cost × rate. Equals go in the order in which they get jobs."""
-    in_turn = [a for claims in spec.claims for a in claims]
     urgencies = spec.waiting_costs[spec.activity_classes] * spec.activity_rates
-    return sorted(in_turn, key=lambda a: -urgencies[a])
-
-
-def _teams(spec: NetworkSpec) -> np.ndarray:
-    places = spec.activity_servers, spec.activity_classes
-    skills = coo_array((np.ones(len(spec.activities)), places)).tocsr()
-    return connected_components(skills @ skills.T, directed=False)[1]
+    return sorted(spec.in_turn, key=lambda a: -urgencies[a])

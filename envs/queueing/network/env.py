@@ -6,9 +6,8 @@ import numpy as np
 
 from udrl.core.env import Rule, SystemEnv
 from udrl.core.policy_maps import PolicyView
-from udrl.envs.queueing.network.dynamics.plain import PlainNetwork
-from udrl.envs.queueing.network.dynamics.service import ServiceNetwork
 from udrl.envs.queueing.network.rules import command_rules, suitable_rules
+from udrl.envs.queueing.network.settings import NETWORK
 from udrl.envs.queueing.network.spec import MOST_CLASSES, NetworkSpec
 from udrl.envs.queueing.network.system import Network
 from udrl.envs.queueing.queue_map import queue_map
@@ -27,9 +26,6 @@ CRISS_CROSS_REGIMES = {
     "IH": (0.9, 1.5),
     "BH": (0.9, 1.0),
 }
-
-_MOST_CLASSES_UNBIASED, _MOST_POOLED_UNBIASED = 4, 50
-_FEWEST_TRAINING_EVENTS, _SMALL_TRAINING_EVENTS, _TRAINING_EVENTS = 2 * 10**6, 5 * 10**7, 10**8
 
 # The re-entrant line. Each station's three service times add up to 14, so its load is 0.9.
 _CLASSES_PER_STATION = 3
@@ -83,8 +79,7 @@ class NetworkEnv(SystemEnv):
 
     def __init__(self, network: Any = None, render_mode: str | None = None) -> None:
         spec = NetworkSpec(network)
-        system = PlainNetwork(spec) if spec.is_plain else ServiceNetwork(spec)
-        super().__init__(system, render_mode, spec.classes)
+        super().__init__(Network(spec), render_mode, spec.classes)
 
     def action_masks(self) -> np.ndarray:
         """Which options are of any use now: those of a class that has a job for the server, and is not blocked.
@@ -102,19 +97,16 @@ class NetworkEnv(SystemEnv):
     def training_estimator(self) -> tuple[str, str]:
         spec = self.system.spec
         classes, pooled = len(spec.classes), spec.counts[spec.is_pool].sum()
-        if classes > _MOST_CLASSES_UNBIASED:
+        if classes > NETWORK.most_classes_unbiased:
             return "damped", f"on {classes} classes the unbiased gradients are too noisy to train as well"
-        if pooled > _MOST_POOLED_UNBIASED:
-            return (
-                "damped",
-                f"with {pooled} servers in pools the unbiased gradients allow too few updates",
-            )
-        return "auto", f"it is unbiased, and on up to {_MOST_CLASSES_UNBIASED} classes precise too"
+        if pooled > NETWORK.most_pooled_unbiased:
+            return "damped", f"with {pooled} servers in pools the unbiased gradients allow too few updates"
+        return "auto", f"it is unbiased, and on up to {NETWORK.most_classes_unbiased} classes precise too"
 
     def training_steps(self) -> int:
-        is_small = self.training_estimator()[0] == "auto"
-        events = _SMALL_TRAINING_EVENTS if is_small else _TRAINING_EVENTS
-        return max(int(events / self.system.choices.slowdown), _FEWEST_TRAINING_EVENTS)
+        is_unbiased = self.training_estimator()[0] == "auto"
+        events = NETWORK.unbiased_training_events if is_unbiased else NETWORK.damped_training_events
+        return max(int(events / self.system.choices.slowdown), NETWORK.fewest_training_events)
 
     def policy_map(self, policy: PolicyView) -> "Figure":
         """How likely the server with the most options is to choose its first class."""

@@ -6,15 +6,54 @@ others. The action names the classes that each server got, in the order of the r
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from udrl.compiled.blocking import fill_blocked
 from udrl.compiled.dense import MASKED
 from udrl.compiled.jit import Function, inline, kernel
+from udrl.envs.queueing.network.dynamics.layout import INDEX
 from udrl.envs.queueing.network.spec import NO_ACTIVITY
 from udrl.envs.queueing.network.system import Network
+
+_ACTIVITY = np.dtype(
+    [
+        ("server", INDEX),
+        ("job_class", INDEX),
+        ("position", INDEX),  # among its server's options
+        ("next_claim", np.int32),  # the activity that gets its class's jobs after it, or NO_ACTIVITY
+        ("rate", float),
+        ("place", np.int64),
+    ]
+)
+_SERVER = np.dtype(
+    [
+        ("first_option", INDEX),
+        ("options", INDEX),  # of each choice. If it may idle, that is the last one.
+        ("choices", INDEX),
+        ("count", INDEX),
+        ("may_idle", bool),
+        ("may_draw", bool),
+    ],
+    align=True,
+)
+# The scratch, by name. It has a row for each activity, which is enough for every column.
+_WORK = np.dtype(
+    [
+        ("score", float),  # per activity
+        ("taken", np.int64),  # per activity: its jobs
+        ("pressure", float),  # per class
+        ("left", np.int64),  # per class: jobs without a server
+        ("spare", np.int64),  # per server
+        ("named", np.int64),  # per server: its choices so far
+        ("last", np.int64),  # per server: the option that its remaining choices repeat
+        ("has_idlers", bool),  # per class: whether one of its servers has no job
+    ],
+    align=True,
+)
 
 
 class Ranking(NamedTuple):
@@ -27,237 +66,218 @@ class Ranking(NamedTuple):
     draws: bool = False
 
 
-class _Plan(NamedTuple):
-    ranking: Ranking
-    #: [activities, 4]: server, class, position among the server's options, and the next claim on its class, if any.
+class _Rule(NamedTuple):
     activities: np.ndarray
-    servers: np.ndarray  # [servers, 4]: first option, options per choice, choices, count
+    servers: np.ndarray
+    pressures: np.ndarray
+    blockers: np.ndarray
     has_pools: bool
-    may_idle: np.ndarray
-    may_draw: np.ndarray
-    blockers: np.ndarray  # [pairs, 3]: a class that can be blocked, a class that it feeds, and its buffer
-
-
-class _Scratch(NamedTuple):
+    draws: bool
+    # The rest is scratch.
     order: np.ndarray  # of the activities. The next state's is nearly the same.
-    scores: np.ndarray  # per activity
-    taken: np.ndarray  # per activity
-    pressures: np.ndarray  # per class
     is_open: np.ndarray  # per class: whether it is not blocked
-    left: np.ndarray  # per class: jobs without a server
-    has_idlers: np.ndarray  # per class: whether one of its servers has no job
-    spare: np.ndarray  # per server
-    named: np.ndarray  # per server: its choices so far
-    last: np.ndarray  # per server: the option that its remaining choices repeat
+    work: np.ndarray
 
 
 class JointRule(torch.nn.Module):
     def __init__(self, system: Network, ranking: Ranking) -> None:
         super().__init__()
         spec, choices = system.spec, system.choices
-        firsts = np.flatnonzero(np.array(choices.rounds) == 0)
-        positions = [position for own in spec.skills for position in range(len(own))]
-        next_claims = np.full(len(positions), NO_ACTIVITY)
+        activities = np.zeros(len(spec.activities), _ACTIVITY)
+        activities["server"], activities["job_class"] = spec.activity_servers, spec.activity_classes
+        activities["position"] = [position for own in spec.skills for position in range(len(own))]
+        activities["rate"], activities["place"] = ranking.rates, ranking.places
         for claims in spec.claims:
-            next_claims[claims[:-1]] = claims[1:]
-        shapes = choices.first_options[firsts], np.array(choices.sizes)[firsts], np.bincount(choices.servers)
-        self._width, self._classes = system.actions.width, len(spec.classes)
-        self._plan = _Plan(
-            ranking=ranking,
-            activities=np.column_stack(
-                [spec.activity_servers, spec.activity_classes, positions, next_claims]
-            ),
-            servers=np.column_stack([*shapes, spec.counts]),
-            has_pools=spec.has_pools,
-            may_idle=np.array(spec.may_idle),
-            may_draw=choices.is_free[firsts],
+            activities["next_claim"][claims] = [*claims[1:], NO_ACTIVITY]
+
+        first_choices = np.flatnonzero(np.array(choices.rounds) == 0)
+        servers = np.zeros(len(spec.servers), _SERVER)
+        servers["first_option"] = choices.first_options[first_choices]
+        servers["options"] = np.array(choices.sizes)[first_choices]
+        servers["choices"], servers["count"] = np.bincount(choices.servers), spec.counts
+        servers["may_idle"], servers["may_draw"] = spec.may_idle, choices.is_free[first_choices]
+
+        self._width = system.actions.width
+        self._rule = _Rule(
+            activities=activities,
+            servers=servers,
+            pressures=ranking.pressures,
             blockers=spec.blocking_pairs,
+            has_pools=spec.has_pools,
+            draws=ranking.draws,
+            order=ranking.places.argsort().astype(INDEX),
+            is_open=np.zeros(len(spec.classes), bool),
+            work=np.zeros(len(activities), _WORK),
         )
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        jobs = np.array(observations.detach().numpy(), np.int64, order="C")
-        if jobs.ndim != 2 or jobs.shape[1] != self._classes:
-            raise ValueError(f"the rule was made for {self._classes} classes")
+        jobs, classes = np.array(observations.detach().numpy(), np.int64, order="C"), len(self._rule.is_open)
+        if jobs.ndim != 2 or jobs.shape[1] != classes:
+            raise ValueError(f"the rule was made for {classes} classes")
         logits = np.empty((len(jobs), self._width))
         _decide_all(self.compiled_decision()[1], jobs, logits)
         return torch.from_numpy(logits)
 
     def compiled_decision(self) -> tuple[Function, Any]:
-        plan, classes = self._plan, self._classes
-        activities, servers = len(plan.activities), len(plan.servers)
-        scratch = _Scratch(
-            order=plan.ranking.places.argsort(),
-            scores=np.zeros(activities),
-            taken=np.zeros(activities, np.int64),
-            pressures=np.zeros(classes),
-            is_open=np.zeros(classes, bool),
-            left=np.zeros(classes, np.int64),
-            has_idlers=np.zeros(classes, bool),
-            spare=np.zeros(servers, np.int64),
-            named=np.zeros(servers, np.int64),
-            last=np.zeros(servers, np.int64),
+        rule = self._rule
+        return decide, rule._replace(
+            order=rule.order.copy(), is_open=rule.is_open.copy(), work=rule.work.copy()
         )
-        return decide, (plan, scratch)
 
 
 @inline
-def _rank(plan: _Plan, scratch: _Scratch, state: np.ndarray) -> None:
-    (weights, rates, places, _), scores, order = plan.ranking, scratch.scores, scratch.order
-    for k in range(len(weights)):
+def _rank(rule: _Rule, state: np.ndarray) -> None:
+    """Score the activities, and sort them by insertion, which is quick if they are nearly in order."""
+    activities, order, work = rule.activities, rule.order, rule.work
+    for k in range(len(rule.pressures)):
         pressure = 0.0
-        for j in range(len(weights)):
-            pressure += weights[k, j] * state[j]
-        scratch.pressures[k] = pressure
-    for a in range(len(scores)):
-        scores[a] = np.float32(rates[a] * scratch.pressures[plan.activities[a, 1]])  # so that ties are ties
+        for j in range(len(rule.pressures)):
+            pressure += rule.pressures[k, j] * state[j]
+        work[k].pressure = pressure
+    for a in range(len(activities)):
+        # Single precision, so that ties are ties.
+        work[a].score = np.float32(activities[a].rate * work[activities[a].job_class].pressure)
     for sorted_count in range(1, len(order)):
-        a, place = order[sorted_count], sorted_count
-        while place > 0:
-            b = order[place - 1]
-            if scores[b] > scores[a] or (scores[b] == scores[a] and places[b] < places[a]):
+        a, at = order[sorted_count], sorted_count
+        while at > 0:
+            b = order[at - 1]
+            wins_a_tie = work[b].score == work[a].score and activities[b].place < activities[a].place
+            if work[b].score > work[a].score or wins_a_tie:
                 break
-            order[place] = b
-            place -= 1
-        order[place] = a
+            order[at] = b
+            at -= 1
+        order[at] = a
 
 
 @inline
-def _match(plan: _Plan, scratch: _Scratch, state: np.ndarray) -> None:
-    blockers = plan.blockers
-    for k in range(len(scratch.left)):
-        scratch.is_open[k] = True
-    for pair in range(len(blockers)):
-        scratch.is_open[blockers[pair, 0]] = False
-    for pair in range(len(blockers)):
-        if state[blockers[pair, 1]] < blockers[pair, 2]:
-            scratch.is_open[blockers[pair, 0]] = True
-    for k in range(len(scratch.left)):
-        scratch.left[k] = state[k] * scratch.is_open[k]
-    for server in range(len(plan.servers)):
-        scratch.spare[server] = plan.servers[server, 3]
-    for a in range(len(scratch.taken)):
-        scratch.taken[a] = 0
-    while _deal(plan, scratch) and _take_over(plan, scratch):
-        pass
+def _reset(rule: _Rule, state: np.ndarray) -> None:
+    """Take all jobs from their servers."""
+    for k in range(len(rule.is_open)):
+        rule.is_open[k] = True
+    fill_blocked(rule.blockers, state, rule.is_open, False)
+    for k in range(len(rule.is_open)):
+        rule.work[k].left = state[k] * rule.is_open[k]
+    for s in range(len(rule.servers)):
+        rule.work[s].spare = rule.servers[s].count
+    for a in range(len(rule.activities)):
+        rule.work[a].taken = 0
 
 
 @inline
-def _room(plan: _Plan, scratch: _Scratch, a: int) -> int:
-    """The jobs that an activity would still take."""
-    server = plan.activities[a, 0]
-    return 0 if plan.may_idle[server] and scratch.scores[a] < 0 else scratch.spare[server]
+def _room(servers: np.ndarray, work: np.ndarray, s: int, a: int) -> int:
+    """The jobs that server s would still take for its activity a."""
+    return 0 if servers[s].may_idle and work[a].score < 0 else work[s].spare
 
 
 @inline
-def _deal(plan: _Plan, scratch: _Scratch) -> bool:
+def _deal(rule: _Rule) -> bool:
     """Go down the ranking. Returns whether a job is left."""
-    for a in scratch.order:
-        server, k = plan.activities[a, 0], plan.activities[a, 1]
-        jobs = min(_room(plan, scratch, a), scratch.left[k])
-        scratch.taken[a] += jobs
-        scratch.spare[server] -= jobs
-        scratch.left[k] -= jobs
+    work = rule.work
+    for a in rule.order:
+        s, k = rule.activities[a].server, rule.activities[a].job_class
+        jobs = min(_room(rule.servers, work, s, a), work[k].left)
+        work[a].taken += jobs
+        work[s].spare -= jobs
+        work[k].left -= jobs
     waiting = 0
-    for k in range(len(scratch.left)):
-        waiting += scratch.left[k]
+    for k in range(len(rule.is_open)):
+        waiting += work[k].left
     return waiting > 0
 
 
 @inline
-def _take_over(plan: _Plan, scratch: _Scratch) -> bool:
+def _take_over(rule: _Rule) -> bool:
     """Move jobs to idle servers with an earlier claim on them. Returns whether any moved."""
-    activities, has_moved = plan.activities, False
-    for a in scratch.order:
-        later = activities[a, 3]
-        while later != NO_ACTIVITY and _room(plan, scratch, a) > 0:
-            jobs = min(_room(plan, scratch, a), scratch.taken[later])
-            scratch.taken[a] += jobs
-            scratch.spare[activities[a, 0]] -= jobs
-            scratch.taken[later] -= jobs
-            scratch.spare[activities[later, 0]] += jobs
+    activities, work, has_moved = rule.activities, rule.work, False
+    for a in rule.order:
+        s, later = activities[a].server, activities[a].next_claim
+        while later != NO_ACTIVITY and _room(rule.servers, work, s, a) > 0:
+            jobs = min(work[s].spare, work[later].taken)
+            work[a].taken += jobs
+            work[s].spare -= jobs
+            work[later].taken -= jobs
+            work[activities[later].server].spare += jobs
             has_moved |= jobs > 0
-            later = activities[later, 3]
+            later = activities[later].next_claim
     return has_moved
 
 
 @inline
-def _name(plan: _Plan, scratch: _Scratch, server: int, position: int, logits: np.ndarray) -> None:
-    """Make this option the server's next choice, if it has one left."""
-    if scratch.named[server] < plan.servers[server, 2]:
-        logits[plan.servers[server, 0] + scratch.named[server] * plan.servers[server, 1] + position] = 0.0
-        scratch.named[server] += 1
-        scratch.last[server] = position
+def _name(server: Any, progress: Any, position: int, logits: np.ndarray) -> None:
+    """Make this option the server's next choice, if it has one left. `progress` is the server's row of the scratch."""
+    if progress.named < server.choices:
+        logits[server.first_option + progress.named * server.options + position] = 0.0
+        progress.named += 1
+        progress.last = position
 
 
 @inline
-def _idling(plan: _Plan, server: int) -> int:
-    """The position of the option to idle."""
-    return plan.servers[server, 1] - 1
-
-
-@inline
-def _write(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray) -> None:
-    activities = plan.activities
+def _write(rule: _Rule, state: np.ndarray, logits: np.ndarray) -> None:
+    """The logits of an action that gives each server the jobs that it was dealt."""
+    activities, servers, work = rule.activities, rule.servers, rule.work
     for option in range(len(logits)):
         logits[option] = MASKED
-    for server in range(len(plan.servers)):
-        scratch.named[server] = 0
-        scratch.last[server] = _idling(plan, server) if plan.may_idle[server] else 0
-    for a in scratch.order:
-        if scratch.taken[a] > 0:
-            _name(plan, scratch, activities[a, 0], activities[a, 2], logits)
+    for s in range(len(servers)):
+        work[s].named = 0
+        work[s].last = servers[s].options - 1 if servers[s].may_idle else 0
+    for a in rule.order:
+        if work[a].taken > 0:
+            _name(servers[activities[a].server], work[activities[a].server], activities[a].position, logits)
     # Rounds may deal a pool other jobs than the ranking did, so it names its other classes too.
-    for a in scratch.order:
-        server, k = activities[a, 0], activities[a, 1]
-        if scratch.taken[a] > 0 or not scratch.is_open[k]:
+    for a in rule.order:
+        activity = activities[a]
+        server, progress = servers[activity.server], work[activity.server]
+        if work[a].taken > 0 or not rule.is_open[activity.job_class]:
             continue
-        if plan.may_idle[server] and (scratch.scores[a] < 0 or not plan.has_pools):
-            scratch.last[server] = _idling(plan, server)
-        elif state[k] > 0:
-            _name(plan, scratch, server, activities[a, 2], logits)
-        elif scratch.named[server] == 0 and not plan.may_idle[server]:
-            scratch.last[server] = activities[a, 2]
-    for server in range(len(plan.servers)):
-        while scratch.named[server] < plan.servers[server, 2]:
-            _name(plan, scratch, server, scratch.last[server], logits)
+        if server.may_idle and (work[a].score < 0 or not rule.has_pools):
+            progress.last = server.options - 1
+        elif state[activity.job_class] > 0:
+            _name(server, progress, activity.position, logits)
+        elif progress.named == 0 and not server.may_idle:
+            progress.last = activity.position
+    for s in range(len(servers)):
+        while work[s].named < servers[s].choices:
+            _name(servers[s], work[s], work[s].last, logits)
 
 
 @inline
-def _draw(plan: _Plan, scratch: _Scratch, state: np.ndarray, logits: np.ndarray) -> None:
+def _draw(rule: _Rule, state: np.ndarray, logits: np.ndarray) -> None:
     """Servers draw independently, so without pools each sets aside a job of every class that it might draw."""
-    activities, first = plan.activities, 0
-    for k in range(len(scratch.left)):
-        scratch.has_idlers[k] = False
-    for a in range(len(activities)):
-        server = activities[a, 0]
-        if scratch.spare[server] > 0 and plan.servers[server, 1] > 1:
-            scratch.has_idlers[activities[a, 1]] = True
-    for server in range(len(plan.servers)):
-        end = first + plan.servers[server, 1] - plan.may_idle[server]
-        draws = plan.may_draw[server] and scratch.spare[server] == 0
+    activities, servers, work = rule.activities, rule.servers, rule.work
+    for k in range(len(rule.is_open)):
+        work[k].has_idlers = False
+    for activity in activities:
+        if work[activity.server].spare > 0 and servers[activity.server].options > 1:
+            work[activity.job_class].has_idlers = True
+    end = 0
+    for s in range(len(servers)):
+        first, end = end, end + servers[s].options - servers[s].may_idle  # its activities
+        draws = servers[s].may_draw and work[s].spare == 0
         for a in range(first, end):
-            if scratch.taken[a] > 0 and scratch.has_idlers[activities[a, 1]]:
+            if work[a].taken > 0 and work[activities[a].job_class].has_idlers:
                 draws = False  # the job that it gave up would wait beside an idle server
-        for a in range(first, end if draws else first):
-            k = activities[a, 1]
-            if scratch.taken[a] > 0 or scratch.left[k] > 0:
-                logits[plan.servers[server, 0] + activities[a, 2]] = math.log(state[k])
-                scratch.left[k] -= scratch.taken[a] == 0 and not plan.has_pools
-        first = end
+        if not draws:
+            continue
+        for a in range(first, end):
+            k = activities[a].job_class
+            if work[a].taken > 0 or work[k].left > 0:
+                logits[servers[s].first_option + activities[a].position] = math.log(state[k])
+                work[k].left -= work[a].taken == 0 and not rule.has_pools
 
 
 @inline
-def decide(data: Any, state: np.ndarray, logits: np.ndarray) -> None:
-    plan, scratch = data
-    if len(plan.ranking.pressures):
-        _rank(plan, scratch, state)
-    _match(plan, scratch, state)
-    _write(plan, scratch, state, logits)
-    if plan.ranking.draws:
-        _draw(plan, scratch, state, logits)
+def decide(rule: _Rule, state: np.ndarray, logits: np.ndarray) -> None:
+    if len(rule.pressures):
+        _rank(rule, state)
+    _reset(rule, state)
+    while _deal(rule) and _take_over(rule):
+        pass
+    _write(rule, state, logits)
+    if rule.draws:
+        _draw(rule, state, logits)
 
 
-@kernel
-def _decide_all(data: Any, states: np.ndarray, logits: np.ndarray) -> None:
+@partial(kernel, parts=[fill_blocked])
+def _decide_all(rule: _Rule, states: np.ndarray, logits: np.ndarray) -> None:
     for i in range(len(states)):
-        decide(data, states[i], logits[i])
+        decide(rule, states[i], logits[i])

@@ -157,7 +157,7 @@ def rate_sensitivity(env: Any, policy: Any, **options: Any) -> RateSensitivity:
     for name in spec.servers:
         own = [index for index, (server, _) in enumerate(names) if server == name]
         servers[name] = _effect_along(derivatives, rates * np.isin(np.arange(len(rates)), own))
-    impatient = [spec.classes[k] for k in chain.system.impatient]
+    impatient = [spec.classes[k] for k in spec.impatient]
     abandonments = dict(zip(impatient, effects[len(names) :], strict=True))
     added = added_servers(env, policy, options)
     return RateSensitivity(arrivals, services, servers, estimate, abandonments, added)

@@ -90,7 +90,7 @@ def suitable_rules(spec: NetworkSpec) -> list[str]:
 
 def _needs_joint_assignment(system: Network, name: str) -> bool:
     spec, choices = system.spec, system.choices
-    if spec.blockers.any() or max(choices.rounds) > 0 or not choices.is_free.all():
+    if len(spec.blocking_pairs) or max(choices.rounds) > 0 or not choices.is_free.all():
         return True
     has_choice = np.array(choices.sizes) > 1
     for claims in spec.claims:

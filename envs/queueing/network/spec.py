@@ -8,7 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
+from udrl.compiled.blocking import blocked
 from udrl.envs.queueing.network.reading import read_toml
 from udrl.errors import InputError
 from udrl.support.validation import one_of, positive_number, real_number, whole_number
@@ -25,7 +29,7 @@ UNLIMITED = np.iinfo(np.int64).max
 OUTSIDE = -1
 #: In place of an activity, for the option to idle.
 NO_ACTIVITY = -1
-#: A sum of shares this close to 1 counts as 1.
+#: Shares or rates that differ by less than this part are equal but for rounding.
 ROUNDING = 1e-9
 _CLASS_KEYS = [
     "arrival_rate",
@@ -71,6 +75,11 @@ class NetworkSpec:
         self._check_flows()
         #: Plain data that describes the same network.
         self.description = _plain(description)
+        #: The classes that arrive from outside, and those that abandon.
+        self.streams, self.impatient = (
+            np.flatnonzero(self.arrival_rates),
+            np.flatnonzero(self.abandonment_rates),
+        )
         #: Per activity.
         self.activity_servers, self.activity_classes, self.activity_rates = map(
             np.array, zip(*self.activities, strict=True)
@@ -102,11 +111,9 @@ class NetworkSpec:
         self.onward = self.routing * (1 - np.eye(size))
         is_limited = self.buffers < UNLIMITED
         can_block = (self.exits == 0) & ~(self.onward[:, ~is_limited] > 0).any(axis=1)
-        #: [k, j]: class k is blocked once every class j that is flagged here is full, if any is.
-        self.blockers = (self.onward > 0) & can_block[:, None]
-        blocked, full = np.nonzero(self.blockers)
-        #: The same for compiled code, as rows of (k, j, the buffer of j).
-        self.blocking_pairs = np.column_stack([blocked, full, self.buffers[full]])
+        origins, targets = np.nonzero((self.onward > 0) & can_block[:, None])
+        #: Rows of (k, j, the buffer of j). Class k is blocked once all the classes j in its rows are full.
+        self.blocking_pairs = np.column_stack([origins, targets, self.buffers[targets]])
 
     def _read_impatience_and_variability(self, classes: Mapping[str, Any]) -> None:
         def column(key: str, default: float, check: Callable[[str, Any], float]) -> np.ndarray:
@@ -123,7 +130,7 @@ class NetworkSpec:
         #: Per unit of time that a job waits, with the risk that it abandons.
         self.waiting_costs = self.holding_costs + self.abandonment_rates * self.abandonment_costs
         for k, (name, entry) in enumerate(classes.items()):
-            # A 0 is let through, since a study may well vary a rate down to it.
+            # A 0 is let through, since a user may well vary a rate down to it.
             needs = [
                 ("abandonment_cost", self.abandonment_costs[k] > 0, "abandonment_rate"),
                 ("loss_cost", self.loss_costs[k] > 0, "buffer"),
@@ -186,7 +193,7 @@ class NetworkSpec:
         """If so, every spare server turns to classes that it did not choose, those without a count too."""
         return any(self.is_pool)
 
-    @property
+    @cached_property
     def is_plain(self) -> bool:
         """Whether it has only single servers, patient jobs, exponential times and holding costs."""
         is_varied = (self.service_scvs != 1).any() or (self.arrival_scvs != 1).any()
@@ -194,7 +201,7 @@ class NetworkSpec:
 
     def blocked(self, jobs: np.ndarray) -> np.ndarray:
         """[batch, classes]: whether a job of the class has nowhere to go."""
-        return self.blockers.any(axis=1) & ~((jobs < self.buffers) @ self.blockers.T)
+        return blocked(torch.from_numpy(self.blocking_pairs), torch.tensor(jobs), len(self.classes)).numpy()
 
     @cached_property
     def skills(self) -> list[list[int]]:
@@ -215,6 +222,22 @@ class NetworkSpec:
 
         ranked = sorted(range(len(self.activities)), key=precedence)
         return [[a for a in ranked if self.activities[a].job_class == k] for k in range(len(self.classes))]
+
+    @cached_property
+    def in_turn(self) -> list[int]:
+        """All activities, class by class in the order of `claims`."""
+        return [a for claims in self.claims for a in claims]
+
+    @cached_property
+    def teams(self) -> np.ndarray:
+        """Per server: the number of its team. Servers are in one team if common classes link them."""
+        places = self.activity_servers, self.activity_classes
+        skills = coo_array((np.ones(len(self.activities)), places)).tocsr()
+        return connected_components(skills @ skills.T, directed=False)[1]
+
+    def by_team(self, activities: list[int]) -> list[int]:
+        """These activities team by team, and otherwise in the order given."""
+        return sorted(activities, key=lambda a: self.teams[self.activity_servers[a]])
 
     @cached_property
     def allocation(self) -> tuple[float, np.ndarray]:

@@ -1,10 +1,9 @@
-"""What every queueing network has, whichever of the two forms of dynamics it runs on.
+"""A queueing network as a `System`.
 
 Service is preemptive, and a step is one tick of a clock that is at least as fast as all events together.
 """
 
 import copy
-from abc import abstractmethod
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,29 +11,33 @@ import torch
 from gymnasium import spaces
 
 from udrl.core.abilities import Controls
-from udrl.core.channels import Channels
+from udrl.core.channels import Channels, CompiledRates
 from udrl.core.moves import Increments
 from udrl.core.system import IncrementSystem
-from udrl.envs.queueing.network.blocking import Deadlock, Walkers, find_deadlock, rerouting_doubts
+from udrl.envs.queueing.network.blocking import Deadlock, RandomWalks, find_deadlock, rerouting_warnings
 from udrl.envs.queueing.network.choices import Choices
-from udrl.envs.queueing.network.spec import NO_ACTIVITY, ROUNDING, UNLIMITED, NetworkSpec
+from udrl.envs.queueing.network.dynamics import kernels
+from udrl.envs.queueing.network.dynamics.events import EventTable
+from udrl.envs.queueing.network.dynamics.layout import Layout
+from udrl.envs.queueing.network.dynamics.moves import (
+    MoveChances,
+    PlainMoves,
+    ProbedMoves,
+    move_chances,
+    move_increments,
+)
+from udrl.envs.queueing.network.dynamics.pools import Pools
+from udrl.envs.queueing.network.dynamics.single_servers import SingleServers
+from udrl.envs.queueing.network.dynamics.softmax import Softmax, with_exploration
+from udrl.envs.queueing.network.dynamics.uniformization import Uniformization, uniformize
+from udrl.envs.queueing.network.settings import NETWORK
+from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, ROUNDING, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
 from udrl.support.spaces import box
+from udrl.support.torch_modes import ordinary_torch
 
-# The stable start spreads at least this much of a server's time over all its options.
-_LEAST_SPARE_TIME = 0.01
-# A rate can only rise at the expense of doing nothing, so its score needs steps in which nothing happens.
-_SLACK_FOR_RATE_GRADIENTS = 0.25
+# The states of an exact solve go to the policy in batches of this size, to bound the memory.
 _STATES_AT_ONCE = 1 << 15
-
-
-class Effort(NamedTuple):
-    """What a network's dynamics say of a batch of states. Rates are per unit of time."""
-
-    busy: np.ndarray  # [batch, activities]: servers
-    endings: np.ndarray  # [batch, classes]: the rate at which services end, even if the job cannot move on
-    arrivals: np.ndarray  # [batch, classes]
-    abandonments: np.ndarray  # [batch, classes]
 
 
 class Traffic(NamedTuple):
@@ -51,6 +54,8 @@ class Traffic(NamedTuple):
     losses: np.ndarray
     #: Arrivals that are admitted, and jobs that are routed in from any class, its own included.
     entries: np.ndarray
+    #: Services that end, even if the job cannot move on.
+    endings: np.ndarray
     #: Services after which the job moves on.
     completions: np.ndarray
     abandonments: np.ndarray
@@ -58,80 +63,161 @@ class Traffic(NamedTuple):
 
 
 class Network(IncrementSystem):
-    """A state begins with the jobs of each class, which are all that a policy sees."""
+    """A state begins with the jobs of each class, which are all that a policy sees.
+
+    With the `choices` of a network that has fewer servers in a pool, that network's policies fit this one.
+    """
 
     is_built_in = True
-    #: Per channel: whether it belongs to a stream of arrivals.
-    _is_arrival: np.ndarray
 
+    @ordinary_torch()
     def __init__(self, spec: NetworkSpec, choices: Choices | None = None) -> None:
-        self.spec, self.choices = spec, choices or Choices(spec)
+        self.spec = spec
+        self.choices = choices = choices or Choices(spec)
+        self._layout = layout = Layout(spec)
+        self._table = EventTable(spec, layout)
         highest = spec.buffers if (spec.buffers < UNLIMITED).all() else np.inf
         self.observation_space = box(0, highest, (len(spec.classes),), np.int64)
-        self.action_space = spaces.MultiDiscrete(self.choices.sizes)
-        #: The classes that arrive from outside.
-        self.streams = np.flatnonzero(spec.arrival_rates)
-        #: The classes that abandon.
-        self.impatient = np.flatnonzero(spec.abandonment_rates)
-        rates = spec.arrival_rates[self.streams], spec.activity_rates, spec.abandonment_rates[self.impatient]
+        self.action_space = spaces.MultiDiscrete(choices.sizes)
+        self.start = np.zeros(layout.size, np.int64)
+
+        rates = spec.arrival_rates[spec.streams], spec.activity_rates, spec.abandonment_rates[spec.impatient]
+        #: The parameters: the rates of the arrival streams, of the activities, and of abandonment.
         self.rates = torch.from_numpy(np.concatenate(rates))
-        self._levels = self._mask_levels()
-        self._slack = 0.0
-        self._listed_for: tuple[bytes, float] | None = None
+        self._in_rates = False
+        self._uniformized_for: tuple[bytes, bool] | None = None
+        self.cost_has_parameters = bool(spec.loss_costs.any() or spec.abandonment_costs.any())
+        if not self.cost_has_parameters:
+            self.state_cost = self._holding_cost
+
+        explored_classes = np.where(choices.is_free.repeat(choices.sizes), choices.classes, OUTSIDE)
+        self._softmax = Softmax(choices.first_options, explored_classes)
+        self._singles, self._pools = None, None
+        if spec.is_plain:
+            self._singles = SingleServers.of(spec, choices, layout)
+            self.moves = PlainMoves(move_increments(self.channels()))
+        else:
+            self._pools = Pools.of(spec, choices, layout)
+            self.moves = ProbedMoves(self.channels(), choices, self._rates_under)
+
+    # The dynamics.
 
     @property
-    @abstractmethod
     def clock_rate(self) -> float:
         """Steps per unit of time."""
-
-    @abstractmethod
-    def channel_rates(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor: ...
-
-    @abstractmethod
-    def _list_channels(self) -> Channels: ...
-
-    @abstractmethod
-    def _effort(self, states: np.ndarray, controls: torch.Tensor) -> Effort: ...
+        return self._uniformized().clock_rate
 
     def channels(self) -> Channels:
-        fingerprint = self.rates.detach().numpy().tobytes(), self._slack  # an optimizer may change the rates
-        if fingerprint != self._listed_for:
-            self._channels, self._listed_for = self._list_channels(), fingerprint
-        return self._channels
+        return self._uniformized().channels
 
-    @torch.no_grad()
+    def channel_rates(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        return self._rates_and_costs(states, controls)[0]
+
+    def compiled_rates(self) -> CompiledRates:
+        network = self._compiled()
+        return CompiledRates(
+            kernels.fill, network, network.scratch_size, kernels.PARTS, self.choices.slowdown
+        )
+
+    def probabilities(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        return MoveChances.apply(self.channels(), self.channel_rates(states, controls), self.spec.is_plain)
+
+    def chances(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        rates = self._evaluate(states, torch.from_numpy(self.actions.controls(actions))).rates
+        return move_chances(self.channels(), rates, self.spec.is_plain)
+
+    def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+        return self._rates_and_costs(states, controls)[1]
+
+    def cost(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        if not self.cost_has_parameters:
+            return self._holding_cost(states)
+        return self._evaluate(states, torch.from_numpy(self.actions.controls(actions))).costs
+
     def traffic(self, states: np.ndarray, controls: torch.Tensor) -> Traffic:
         """What goes on in these states, when each option is taken with its probability in `controls`."""
-        spec, jobs = self.spec, self.observe(states)
-        busy, endings, arrivals, abandonments = self._effort(states, controls)
+        spec, table, cells = self.spec, self._table, self._layout.cells
+        jobs, amounts = self.observe(states), self._evaluate(states, controls).amounts
+        flows = amounts * self.rates.detach().numpy()[table.parameters] * table.endings
+        by_class = np.eye(len(spec.classes))[table.classes]
+        kinds = np.split(np.arange(len(by_class)), np.cumsum([len(cells), len(table.gap_phases)]))
+        endings, arrivals, abandonments = (flows[:, sources] @ by_class[sources] for sources in kinds)
+        busy, cell_servers = (
+            amounts[:, : len(cells)],
+            spec.activity_servers[[cell.activity for cell in cells]],
+        )
         has_room, returns = jobs < spec.buffers, spec.routing.diagonal()
         return Traffic(
             jobs=jobs.astype(np.float64),
-            waiting=(jobs - busy @ np.eye(len(spec.classes))[spec.activity_classes]).clip(0),
+            waiting=(jobs - busy @ by_class[: len(cells)]).clip(0),
             arrivals=arrivals,
             losses=arrivals * ~has_room,
             entries=(arrivals + endings @ spec.onward) * has_room + endings * returns,
+            endings=endings,
             completions=endings * (spec.exits + returns + has_room @ spec.onward.T),
             abandonments=abandonments,
-            busy=busy @ np.eye(len(spec.servers))[spec.activity_servers],
+            busy=busy @ np.eye(len(spec.servers))[cell_servers],
         )
 
-    def rate_names(self) -> list[tuple[str | None, str]]:
-        """(server, class) for each of `rates` but those of abandonment, which come last. Streams have no server."""
-        spec = self.spec
-        arrivals = [(None, spec.classes[k]) for k in self.streams]
-        services = [(spec.servers[each.server], spec.classes[each.job_class]) for each in spec.activities]
-        return [*arrivals, *services]
+    def nearest_states(self, points: np.ndarray) -> np.ndarray:
+        return self._layout.nearest_states(points)
+
+    def is_state(self, state: np.ndarray) -> bool:
+        return bool((self.nearest_states(state[None]) == state).all())
+
+    def exploring(self, exploration: float) -> Self:
+        twin = copy.copy(self)
+        twin._softmax = self._softmax._replace(exploration=float(exploration))
+        return twin
+
+    def _uniformized(self) -> Uniformization:
+        rates = self.rates.detach().numpy()
+        key = rates.tobytes(), self._in_rates  # an optimizer may change the rates
+        if key != self._uniformized_for:
+            self._uniformization = uniformize(self.spec, self._layout, self._table, rates, self._in_rates)
+            self._uniformized_for = key
+        return self._uniformization
+
+    def _compiled(self) -> kernels.CompiledNetwork:
+        return kernels.CompiledNetwork(self._softmax, self._uniformized().tables, self._singles, self._pools)
+
+    def _evaluate(self, states: np.ndarray, controls: torch.Tensor) -> kernels.Evaluation:
+        shares = with_exploration(self._softmax, states, controls)
+        return kernels.evaluate(self._compiled(), states, shares.detach().numpy())
+
+    def _rates_and_costs(
+        self, states: np.ndarray, controls: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        shares = with_exploration(self._softmax, states, controls)
+        return kernels.RatesAndCosts.apply(self._compiled(), states, shares, self.rates)
+
+    def _rates_under(self, states: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        controls = self.actions.softmax(torch.from_numpy(logits[None])).expand(len(states), -1)
+        return self._evaluate(states, controls).rates
+
+    def _holding_cost(self, states: np.ndarray) -> np.ndarray:
+        return self.observe(states) @ self.spec.holding_costs
+
+    # The rates as parameters.
 
     def parameters(self) -> list[torch.Tensor]:
         return [self.rates]
 
+    def rate_names(self) -> list[tuple[str | None, str]]:
+        """(server, class) for each of `rates` but those of abandonment, which come last. Streams have no server."""
+        spec = self.spec
+        arrivals = [(None, spec.classes[k]) for k in spec.streams]
+        services = [(spec.servers[each.server], spec.classes[each.job_class]) for each in spec.activities]
+        return [*arrivals, *services]
+
     def differentiable(self) -> Self:
+        """The stationary law does not depend on the speed of the clock, so that is not differentiated."""
         twin = copy.copy(self)
-        twin.rates = torch.nn.Parameter(self.rates.detach().clone())
-        twin._slack = _SLACK_FOR_RATE_GRADIENTS
+        twin.rates, twin._in_rates = torch.nn.Parameter(self.rates.detach().clone()), True
         twin.moves = Increments(self.moves.increments, self.moves.fits_table)
         return twin
+
+    # Stability and blocking.
 
     def check_stability(self, control: np.ndarray | None) -> None:
         load, shares = self.spec.allocation
@@ -153,25 +239,30 @@ class Network(IncrementSystem):
         if not spec.onward[:, spec.buffers < UNLIMITED].any():
             return []
         if deadlock := self._deadlock(controls):
-            return [deadlock.doubt(jobs, weights)]
+            return [deadlock.warning(jobs, weights)]
         parts = np.array_split(states, 1 + len(states) // _STATES_AT_ONCE)
-        endings = np.concatenate([self._effort(part, controls(part)).endings for part in parts])
-        return rerouting_doubts(spec, jobs, weights[:, None] * endings)
+        endings = np.concatenate([self.traffic(part, controls(part)).endings for part in parts])
+        return rerouting_warnings(spec, jobs, weights[:, None] * endings)
 
+    @torch.no_grad()
     def _deadlock(self, controls: Controls) -> Deadlock | None:
         def rates(states: np.ndarray) -> np.ndarray:
-            with torch.no_grad():
-                return self.channel_rates(states, controls(states)).numpy()
+            return self._evaluate(states, controls(states)).rates
 
-        return find_deadlock(Walkers(self.spec, self.channels(), self._is_arrival, rates), self.start)
+        return find_deadlock(
+            RandomWalks(self.spec, self.channels(), self._table.is_arrival, rates), self.start
+        )
+
+    # What the agent is told.
 
     def useful_options(self, observations: np.ndarray) -> np.ndarray:
-        classes = self.choices.classes
-        is_open = (observations[:, classes] > self._levels) & ~self.spec.blocked(observations)[:, classes]
-        return is_open | (np.array(self.choices.options) == NO_ACTIVITY)
+        choices = self.choices
+        has_a_job = observations[:, choices.classes] > choices.mask_levels
+        is_blocked = self.spec.blocked(observations)[:, choices.classes]
+        return (has_a_job & ~is_blocked) | (choices.classes == OUTSIDE)
 
     def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.choices.classes.clip(0), self._levels
+        return self.choices.classes.clip(0), self.choices.mask_levels
 
     def option_blockers(self) -> list[list[int]]:
         pairs = self.spec.blocking_pairs.tolist()
@@ -190,24 +281,6 @@ class Network(IncrementSystem):
         load, shares = self.spec.allocation
         # Each option also gets an even part of half of its server's spare time, so that none is ruled out.
         own_options = np.repeat(self.actions.sizes, self.actions.sizes)
-        spare = max(1 - load, _LEAST_SPARE_TIME) / (2 * own_options)
+        spare = max(1 - load, NETWORK.least_spare_time) / (2 * own_options)
         weights[:, -1] += np.log(np.where(serves, shares[options], 0.0) + spare)
         return weights
-
-    def _mask_levels(self) -> np.ndarray:
-        """Per option: the jobs that go to faster servers that serve nothing else. Idling is never masked."""
-        spec, levels = self.spec, {NO_ACTIVITY: -np.inf}
-        for claims in spec.claims:
-            taken = 0
-            for a in claims:
-                levels[a], server = taken, spec.activities[a].server
-                if len(spec.skills[server]) == 1 and not spec.may_idle[server]:
-                    taken += spec.counts[server]
-        return np.array([levels[a] for a in self.choices.options], np.float64)
-
-
-def move_increments(channels: Channels) -> np.ndarray:
-    """Each outcome is followed by a move that stays put, and last comes one more."""
-    increments = np.zeros((2 * len(channels.owners) + 1, channels.increments.shape[1]))
-    increments[:-1:2] = channels.increments
-    return increments

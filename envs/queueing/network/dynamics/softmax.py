@@ -1,4 +1,4 @@
-"""From a policy's output to the probability of each option, as compiled code and in torch."""
+"""From a policy's output to the probability of each option, for the compiled loops and for torch."""
 
 from typing import NamedTuple
 
@@ -21,14 +21,14 @@ class Softmax(NamedTuple):
     exploration: float = 0.0
 
 
-def with_exploration(softmax: Softmax, jobs: np.ndarray, chosen: torch.Tensor) -> torch.Tensor:
-    """[options, batch], from the jobs and the policy's probabilities with a column per state."""
+def with_exploration(softmax: Softmax, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
+    """[batch, options]: the policy's probabilities, with the exploration added."""
     firsts, classes, exploration = softmax
     if not exploration:
-        return chosen
-    added = exploration * ((jobs[classes] > 0) & (classes != OUTSIDE)[:, None])
-    totals = 1 + np.add.reduceat(added, firsts[:-1]).repeat(np.diff(firsts), axis=0)
-    return (chosen + torch.from_numpy(added)) / torch.from_numpy(totals)
+        return controls
+    added = exploration * ((states[:, classes] > 0) & (classes != OUTSIDE))
+    totals = 1 + np.add.reduceat(added, firsts[:-1], axis=1).repeat(np.diff(firsts), axis=1)
+    return (controls + torch.from_numpy(added)) / torch.from_numpy(totals)
 
 
 @inline

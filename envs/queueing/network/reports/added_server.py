@@ -19,12 +19,13 @@ import torch
 from udrl.core.chains.base import Chain, evaluate
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.closing import closed_loop
-from udrl.envs.queueing.network.dynamics.service import ServiceNetwork
 from udrl.envs.queueing.network.env import NetworkEnv
 from udrl.envs.queueing.network.reports.averages import Average
 from udrl.envs.queueing.network.reports.traffic import network_of
 from udrl.envs.queueing.network.rules import rule
-from udrl.envs.queueing.network.spec import MOST_IN_POOL, NetworkSpec
+from udrl.envs.queueing.network.settings import NETWORK
+from udrl.envs.queueing.network.spec import MOST_IN_POOL, ROUNDING, NetworkSpec
+from udrl.envs.queueing.network.system import Network
 from udrl.errors import CouplingError, InputError, UdrlWarning
 from udrl.estimators.critics.critic import Residual
 from udrl.estimators.critics.equations import Equations
@@ -38,11 +39,6 @@ from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.simulation.events import EventBackend
 
-_STATES_PER_BLOCK = 32
-_FORKS_PER_BLOCK = 1  # for each pool
-_STATES_FOR_CRITIC = 8192
-# Rates that differ by less than this share are equal but for rounding.
-_ROUNDING = 1e-9
 _USUAL_REQUEST = dict.fromkeys(["replications", "rtol", "budget", "seed", "n_jobs"]) | {
     "backend": "auto",
     "progress": True,
@@ -90,7 +86,7 @@ def _with_one_more(chain: Chain, policy: Any, pool: str) -> EventLoop:
     if recipe := getattr(policy, "recipe", None):
         env = NetworkEnv(description)
         return cast(EventLoop, closed_loop(env, rule(env, *recipe)))
-    larger = ServiceNetwork(NetworkSpec(description), system.choices)
+    larger = Network(NetworkSpec(description), system.choices)
     return EventLoop(larger, cast(EventLoop, chain).controller)
 
 
@@ -113,7 +109,8 @@ class _AddedServers(LaggedMethod):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = super().tuned(backend, pilot, plan)
-        states, backends = pilot.states[:: 1 + len(pilot.states) // _STATES_FOR_CRITIC], []
+        states = pilot.states[:: 1 + len(pilot.states) // NETWORK.states_for_critic]
+        backends = []
         for chain in self.chains:
             larger = open_backend(chain, "auto", backend.rng, backend.tabulates)
             larger.use(Residual(chain.f, Equations.of(chain, chain.f, states).critic(chain)), 1)
@@ -127,7 +124,7 @@ class _AddedServers(LaggedMethod):
         return int(super().planned_steps() * (1 + len(self.chains) / 3))
 
     def recording(self, backend: Backend) -> Recording:
-        return Recording(max(self.L // _STATES_PER_BLOCK, 1))
+        return Recording(max(self.L // NETWORK.states_per_block, 1))
 
     def run(self, backend: Backend, sizes: np.ndarray, split_forks: bool = False) -> Accumulator:
         own = replace(self, backends=tuple(each.spawn(backend.rng) for each in self.backends))
@@ -145,7 +142,7 @@ class _AddedServers(LaggedMethod):
             larger, gains = cast(EventLoop, backend.chain), cast(Residual, backend.function).gains
             assert gains is not None
             changes = _rates_per_time(larger, states) - rates
-            changes[abs(changes) < _ROUNDING * rates] = 0.0
+            changes[abs(changes) < ROUNDING * rates] = 0.0
             changes *= weights[:, None] / network_of(larger).clock_rate  # g′ is a sum over its steps
             terms = weights * (evaluate(larger, larger.f, states) - costs)
             terms += (changes * gains.at(states)).sum(axis=1)
@@ -166,7 +163,7 @@ def _forked(
     for _, members in by_group(groups):  # each draws alone, so that they stay independent
         own = np.arange(len(states))[members]
         if changes[own].any():
-            count = _FORKS_PER_BLOCK * len(own) // per_block
+            count = len(own) // per_block  # one fork for each block
             chosen, expected = systematic_sample(abs(changes[own]).ravel(), count, backend.rng)
             rows, channels = np.divmod(chosen, changes.shape[1])
             drawn.append((own[rows], channels, expected))

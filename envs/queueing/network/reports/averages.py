@@ -7,7 +7,7 @@ import numpy as np
 from udrl.estimators.doubts import UNSEEN_BLOCKS
 from udrl.estimators.results import Estimate
 
-# Differences below this share of a figure's scale are rounding, or a sharp policy's slight doubts.
+# Differences below this share of a figure's scale are rounding, or come from actions that a policy all but rules out.
 _SLIGHT = 1e-6
 
 

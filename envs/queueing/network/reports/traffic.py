@@ -69,15 +69,15 @@ def simulated_traffic(
     mean, stderr = float(whole.mean[0]), float(whole.stderr[0])
     cost = replace(whole, mean=mean, stderr=stderr, samples=whole.samples[:, 0])
     rest = replace(whole, mean=whole.mean[1:] / _NEGLIGIBLE, samples=whole.samples[:, 1:] / _NEGLIGIBLE)
-    # Every figure is doubted in the proportion in which the driver doubts the cost.
-    doubt = whole.stderr[-1] / mean if mean > 0 else 0.0
+    # Where the driver widens the cost's error for states that it missed, every figure's is widened in proportion.
+    widening = whole.stderr[-1] / mean if mean > 0 else 0.0
 
     columns = _columns(chain)
     scales, averages = _scales(network_of(chain), rest.mean[columns["jobs"]]), {}
     for name in columns:
         average = Average.sampled(rest, columns[name], scales[name])
-        doubted = doubt * average.mean * (scales[name] > 0)
-        averages[name] = average._replace(allowance=np.hypot(average.allowance, doubted))
+        added = widening * average.mean * (scales[name] > 0)
+        averages[name] = average._replace(allowance=np.hypot(average.allowance, added))
     return LongRunTraffic(**averages), cost
 
 
@@ -122,17 +122,17 @@ def _columns(chain: Chain) -> dict[str, slice]:
 
 def _scales(system: Network, jobs: np.ndarray) -> dict[str, np.ndarray]:
     """Roughly the most that something rare could change each field by while it lasts. 0 if nothing can."""
-    spec, crowd = system.spec, np.maximum(jobs, 1.0)
+    spec, queues = system.spec, np.maximum(jobs, 1.0)
     capacities = np.bincount(spec.activity_classes, spec.activity_rates * spec.counts[spec.activity_servers])
     losses = spec.arrival_rates * (spec.buffers < UNLIMITED)
     bursts = spec.arrival_rates * (spec.arrival_scvs != 1)
     return {
-        "jobs": crowd,
-        "waiting": crowd,
+        "jobs": queues,
+        "waiting": queues,
         "arrivals": bursts,
         "losses": losses,
         "entries": np.maximum(losses, bursts) + capacities @ spec.routing,
         "completions": capacities,
-        "abandonments": crowd * spec.abandonment_rates,
+        "abandonments": queues * spec.abandonment_rates,
         "busy": spec.counts.astype(np.float64),
     }
