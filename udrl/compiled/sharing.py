@@ -91,12 +91,8 @@ def ringing_loop(code: EventCode) -> Function:
                 moved = steps == wait and ceiling * _uniform(key, draws + _LEVEL) < rates[channel]
                 if moved:
                     first, end = routes.firsts[channel], routes.firsts[channel + 1]
-                    fire(
-                        data,
-                        i,
-                        x,
-                        first + pick(routes.thresholds[first:end], _uniform(key, draws + _OUTCOME)),
-                    )
+                    outcome = first + pick(routes.thresholds[first:end], _uniform(key, draws + _OUTCOME))
+                    fire(data, i, x, outcome)
                     events += 1
             times[i] = time
         return events

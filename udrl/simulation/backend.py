@@ -16,23 +16,17 @@ import torch
 from udrl.compiled.events import NONE
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.closeness import Closeness
-from udrl.compiled.states import merged
-from udrl.core.chains.base import Chain, sampled
+from udrl.core.chains.base import Chain
 from udrl.errors import CouplingError
 from udrl.simulation.clock import Clock
+from udrl.simulation.encoding import Encoding, StateFunction
+from udrl.simulation.settings import SIMULATION
 from udrl.support.timing import TIME_LIMIT, TimeUp, working_seconds
 
-StateFunction = Callable[[np.ndarray], np.ndarray]
+#: In place of a meeting time, for a pair that has not met.
 APART = -1
 #: The most numbers that one buffer of recorded states holds.
 BUFFER_SIZE = 1 << 21
-_EVALUATIONS_PER_PAIR, _USUAL_LONGEST_STRIDE = 16, 32
-# Pairs run in windows that start at this many steps and grow by this factor.
-_FIRST_WINDOW, _WINDOW_GROWTH = 4096, 4
-# Pairs that close in run to the end of their window, so theirs are short.
-_CLOSING_WINDOWS = (16, 1.25)
-# Of the usual work, for one part of the pilot.
-_PILOT_SHARE, _FEWEST_PILOT_CHAINS = 0.01, 8
 
 
 class Run(NamedTuple):
@@ -105,11 +99,13 @@ class Backend(ABC):
 
     It works on encoded states, and counts every transition in `work`, a coupled step as two. Times
     are in steps. One that skips idle steps counts only events, of which there is one in about `pace` steps.
+
+    Callers ask for the abilities below, and not for a back end's class or name. The defaults suit a compiled loop.
     """
 
-    #: "compiled", or "batched" if each step of its chains takes a turn in Python.
-    name: str
-    #: "lockstep", "table", "kernel" or "events".
+    #: For reports: "compiled", or "batched" if each step of its chains takes a turn in Python.
+    name = "compiled"
+    #: For reports: "lockstep", "table", "kernel" or "events".
     engine: str
     #: What it runs in Python, and why.
     in_python: str | None = None
@@ -117,16 +113,18 @@ class Backend(ABC):
     rides = False
     #: Whether it ends close pairs at random, as its `closeness` says.
     closes_in = False
+    #: Whether it jumps from event to event. Its runs can then be `journaled`.
+    skips_idle_steps = False
     #: How many chains it likes to advance at once.
-    batch_size: int
+    batch_size = 256
     #: Advancing fewer chains than this takes it no less time.
-    fewest_chains: int
+    fewest_chains = 1
     #: Advancing for fewer steps than this takes it no less time.
-    shortest_block: int
+    shortest_block = 128
     #: Roughly, with many chains at once.
-    steps_per_second: float
+    steps_per_second = 2.5e7
     #: The longest time to wait for chains to meet before knowing anything about them.
-    patience: int
+    patience = 1 << 22
     #: Whether `function` is computed once per distinct state, so that summing it every step is free.
     tabulates = False
     #: How many states of each of the pilot's chains a critic can afford to be fitted on.
@@ -134,7 +132,10 @@ class Backend(ABC):
     #: The control, if it is constant and `Run.scores` can carry its score.
     scored_control: Callable[[], torch.Tensor] | None = None
     score_width = 0
+    #: Roughly how many steps there are to a unit of `work`.
     pace = 1.0
+    #: Roughly how many steps it takes for anything to happen, such as a service.
+    service_steps = 1.0
     #: Whether it follows a `Loosening`.
     loosens = True
     #: Whether its steps are Python's, so that only processes can share them.
@@ -148,6 +149,7 @@ class Backend(ABC):
 
     def __init__(self, chain: Chain, rng: np.random.Generator) -> None:
         self.chain, self.rng = chain, rng
+        self.encoding = Encoding(chain)
         self.work = 0
         self.max_steps = self.patience
         self.cancellation = Cancellation()
@@ -170,18 +172,29 @@ class Backend(ABC):
     def units_for(self, replications: int, steps: int) -> int:
         """Into how many units of work to cut replications of about this many steps."""
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether its chains step with no turn in Python."""
+        return self.name == "compiled"
+
+    @property
+    def replication_work(self) -> float:
+        """The most work that the replications of an estimate take on unasked."""
+        return self.usual_work
+
     def stride_for(self, meeting_time: float) -> int:
         """A costly function is evaluated often enough to follow a pair, and rarely enough to stay cheap."""
+        if self.tabulates:
+            return SIMULATION.table_stride
         affordable = len(self.chain.start) / 2
-        least = max(self.shortest_block / _EVALUATIONS_PER_PAIR, 1, affordable)
-        return int(
-            np.clip(meeting_time / _EVALUATIONS_PER_PAIR, least, max(_USUAL_LONGEST_STRIDE, affordable))
-        )
+        least = max(self.shortest_block / SIMULATION.evaluations_per_pair, 1, affordable)
+        most = max(SIMULATION.longest_stride, affordable)
+        return int(np.clip(meeting_time / SIMULATION.evaluations_per_pair, least, most))
 
     def affordable_chains(self, wanted: int, steps: int) -> int:
         """How many chains a part of the pilot may run for about this many steps."""
-        affordable = _PILOT_SHARE * self.usual_work * self.pace / steps
-        return int(np.clip(affordable, min(wanted, _FEWEST_PILOT_CHAINS), wanted))
+        affordable = SIMULATION.pilot_share * self.usual_work * self.pace / steps
+        return int(np.clip(affordable, min(wanted, SIMULATION.fewest_pilot_chains), wanted))
 
     def trial_size(self, usual: int) -> int:
         """How many chains or pairs to take for a measurement that only tunes."""
@@ -192,10 +205,11 @@ class Backend(ABC):
         return np.repeat(self.encode(state[None]), count, axis=0)
 
     def encode(self, states: np.ndarray) -> np.ndarray:
-        return states
+        """States as the rows that a `Run` holds."""
+        return self.encoding.encode(states)
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
-        return codes
+        return self.encoding.decode(codes)
 
     def follow_noise(self) -> np.ndarray:
         """From now on, `Run.scores` sums features of the noise, if it has any. Returns their means in a step."""
@@ -203,18 +217,20 @@ class Backend(ABC):
 
     def explored(self) -> np.ndarray:
         """The states that it had to prepare on the way. The next back end can start with them."""
-        return np.zeros((0, len(self.chain.start)), self.chain.start.dtype)
+        return self.encoding.explored()
 
-    def preload(self, states: np.ndarray) -> None:  # noqa: B027
+    def preload(self, states: np.ndarray) -> None:
         """Prepare these states at once, which is much quicker than finding them on the way."""
+        self.encoding.preload(states)
 
     def widen(self) -> bool:
         """Prepare a margin around the states explored since the last call. Returns whether it is ample."""
-        return True
+        return self.encoding.widen()
 
     def use(self, function: StateFunction, stride: int) -> None:
         """From now on, sum `function` in place of the chain's f."""
         self.function, self.stride = function, 0 if self.sums_exactly(function) else stride
+        self.encoding.use(function)
 
     def sums_exactly(self, function: StateFunction) -> bool:
         """Whether, after `use`, it would sum this function in every step."""
@@ -227,7 +243,7 @@ class Backend(ABC):
     def spawn(self, rng: np.random.Generator) -> Self:
         """A copy for one unit of work. Nothing that it does affects this one."""
         child = copy.copy(self)
-        child.rng, child.work = rng, 0
+        child.rng, child.work, child.encoding = rng, 0, self.encoding.spawn()
         return child
 
     def sharing(self) -> Self:
@@ -262,35 +278,34 @@ class Backend(ABC):
 
     def values(self, codes: np.ndarray) -> np.ndarray:
         """`function` of encoded states, with any leading shape."""
-        states = self.decode(codes.reshape(-1, codes.shape[-1]))
-        return sampled(self.chain, self.function, states, self.rng).reshape(codes.shape[:-1])
+        return self.encoding.values(codes, self.function, self.rng)
 
     def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct states among encoded ones [batch, n, width], and their total weights."""
-        rows, totals = merged(codes, weights)
-        return self.decode(rows), totals
+        return self.encoding.visits(codes, weights)
 
     def transitions(
         self, paths: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The states, next states and total weights of the distinct steps of encoded paths."""
-        rows, totals = merged(np.concatenate([paths[:, :-1], paths[:, 1:]], axis=2), weights)
-        return self.decode(rows[:, : paths.shape[2]]), self.decode(rows[:, paths.shape[2] :]), totals
+        return self.encoding.transitions(paths, weights)
 
     def begin(self, codes: np.ndarray, steps: int = 0, every: int = 0, scores: bool = False) -> Run:
         """Chains at these states, with room to record `steps` steps."""
         count, width = codes.shape
-        samples = np.empty((count, math.ceil(steps / every) if every else 0, width), codes.dtype)
-        score_sums = np.zeros((count, self.score_width if scores else 0))
         return Run(
-            codes.copy(),
-            np.zeros(count, np.int64),
-            np.zeros(count),
-            every,
-            samples,
-            score_sums,
-            np.full(count, NONE),
+            states=codes.copy(),
+            times=np.zeros(count, np.int64),
+            totals=np.zeros(count),
+            every=every,
+            samples=np.empty((count, math.ceil(steps / every) if every else 0, width), codes.dtype),
+            scores=np.zeros((count, self.score_width if scores else 0)),
+            segments=np.full(count, NONE),
         )
+
+    def journaled(self, run: Run) -> Run:
+        """The run, with its events written to the back end's journal from now on."""
+        raise NotImplementedError
 
     def advance(self, run: Run, until: int | np.ndarray) -> Run:
         """Step each chain until its time is `until`."""
@@ -344,18 +359,20 @@ class Backend(ABC):
         sums, times = np.zeros(len(x)), np.zeros(len(x), np.int64)
         every, weight = (skip, 1) if skip > 1 else (self.stride, self.stride)
         chances, is_apart = np.ones(len(x)), np.ones(len(x), bool)
-        if weight > 1:
+        if weight > 1:  # start at a random offset within the stride, so that the thinned sum is unbiased
             x_run, y_run, offsets = self.begin(x), self.begin(y), self.rng.integers(every, size=len(x))
             is_apart = self.advance_pairs(x_run, y_run, offsets, chances=chances) == APART
             x, y, times = x_run.states, y_run.states, x_run.times
-        first_window, growth = _CLOSING_WINDOWS if self.closes_in else (_FIRST_WINDOW, _WINDOW_GROWTH)
+        first_window, growth = SIMULATION.closing_windows if self.closes_in else SIMULATION.windows
         apart, window = np.flatnonzero(is_apart & (x != y).any(axis=1)), int(first_window * self.pace)
         while len(apart):
             self.check_patience(int(times[apart].max()), x[apart], y[apart])
             window = min(window, self.max_steps)
             if horizon:
                 window = min(window, max(horizon - int(times[apart].min()), 1))
-            steps = every * max(1, min(window // every, BUFFER_SIZE // x[apart].size)) if every else window
+            steps = window
+            if every:  # the window's recorded states must fit in a buffer
+                steps = every * max(1, min(window // every, BUFFER_SIZE // x[apart].size))
             x_run, y_run = self.begin(x[apart], steps, every), self.begin(y[apart], steps, every)
             later_chances = chances[apart]
             met = self.advance_pairs(x_run, y_run, steps, not self.closes_in, later_chances)

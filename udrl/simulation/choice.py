@@ -17,16 +17,11 @@ from udrl.simulation.compiled import CompiledBackend
 from udrl.simulation.events import BatchedEvents, CompiledEvents, TableEvents
 from udrl.simulation.lockstep.backend import open_lockstep
 from udrl.simulation.lockstep.engine import Engine
+from udrl.simulation.settings import SIMULATION
 from udrl.simulation.table import TableBackend
 from udrl.support.validation import one_of
 
 BACKENDS = ("auto", "compiled", "lockstep", "batched")
-
-# Past so many dimensions a table outgrows the processor's cache, so a built-in kernel goes before it.
-_FLAT = 2
-# A table is worth filling if the states of so many short walks have no more moves than this in all.
-_WALKERS, _WALK_STEPS, _AFFORDABLE_MOVES = 16, 128, 1 << 20
-
 
 Opener = Callable[[np.random.Generator], Backend]
 
@@ -40,11 +35,12 @@ def backend_opener(chain: Chain, name: str, allow_table: bool = True) -> Opener:
     refresh(chain)
     one_of("backend", name, BACKENDS)
     fits_table = allow_table and chain.moves is not None and chain.moves.fits_table
+    has_small_table = fits_table and len(chain.start) <= SIMULATION.cached_table_dimensions
     if isinstance(chain, EventLoop):
-        return _event_opener(chain, name, fits_table)
+        return _event_opener(chain, name, has_small_table if chain.has_compiled_policy else fits_table)
     if name in ("lockstep", "batched"):
         return partial(open_lockstep, chain, compiles=name == "lockstep")
-    if (form := chain.compiled_form()) is not None and not (fits_table and len(chain.start) <= _FLAT):
+    if (form := chain.compiled_form()) is not None and not has_small_table:
         return partial(CompiledBackend, chain, form=form)
     if fits_table and _is_worth_filling(chain):
         return partial(TableBackend, chain)
@@ -53,12 +49,14 @@ def backend_opener(chain: Chain, name: str, allow_table: bool = True) -> Opener:
     return partial(open_lockstep, chain)
 
 
-def _event_opener(chain: EventLoop, name: str, fits_table: bool) -> Opener:
+def _event_opener(chain: EventLoop, name: str, prefers_table: bool) -> Opener:
     if name == "lockstep":
         raise UnsupportedError('A queueing network is run from event to event. Pass backend="auto".')
-    if name != "batched" and fits_table and (len(chain.start) <= _FLAT or not chain.has_compiled_policy):
+    if name == "batched":
+        return partial(BatchedEvents, chain)
+    if prefers_table:
         return partial(TableEvents, chain)
-    if name != "batched" and chain.has_compiled_policy:
+    if chain.has_compiled_policy:
         return partial(CompiledEvents, chain)
     if name == "compiled":
         raise _not_compiled(
@@ -74,10 +72,12 @@ def _not_compiled(chain: Chain, reason: str | None) -> UnsupportedError:
 def _is_worth_filling(chain: Chain) -> bool:
     """A table takes every move from each of its states. That is a waste only beside a compiled step."""
     assert chain.moves is not None
-    is_compiled = isinstance(chain, ControlledChain) and isinstance(chain.system, HasNativeForm)
-    is_compiled = is_compiled and chain.system.native() is not None  # type: ignore[attr-defined]
-    if not is_compiled or _WALKERS * _WALK_STEPS * chain.moves.count <= _AFFORDABLE_MOVES:
+    system = chain.system if isinstance(chain, ControlledChain) else None
+    if not isinstance(system, HasNativeForm) or system.native() is None:
         return True
-    return (
-        len(distinct(short_walks(chain, _WALKERS, _WALK_STEPS))[0]) * chain.moves.count <= _AFFORDABLE_MOVES
-    )
+    walks, steps = SIMULATION.trial_walks
+    affordable_states = SIMULATION.affordable_moves / chain.moves.count
+    if walks * steps <= affordable_states:
+        return True
+    visited, _ = distinct(short_walks(chain, walks, steps))
+    return len(visited) <= affordable_states

@@ -11,21 +11,11 @@ from udrl.compiled.kernels import Dynamics, keep_control, loops
 from udrl.core.chains.base import Chain, CompiledForm
 from udrl.errors import InputError
 from udrl.simulation.backend import APART, Backend, Run
-
-# Each unit costs some milliseconds of Python, which threads cannot share, so short jobs get few units.
-_FEWEST_UNITS, _STEPS_PER_UNIT = 8, 1 << 21
-# A kernel returns after about a twentieth of a second, so that Ctrl-C works.
-_STEPS_PER_CALL, _PRODUCTS_PER_CALL, _FEWEST_STEPS_PER_CALL = 1 << 21, 1 << 29, 64
-_PRODUCTS_PER_STEP = 999  # what the rest of a step is worth, beside one product per weight
+from udrl.simulation.settings import SIMULATION
 
 
 class CompiledBackend(Backend):
-    name, engine = "compiled", "kernel"
-    batch_size = 256
-    fewest_chains = 1
-    shortest_block = 128
-    steps_per_second = 2.5e7
-    patience = 1 << 22
+    engine = "kernel"
 
     def __init__(self, chain: Chain, rng: np.random.Generator, form: CompiledForm) -> None:
         super().__init__(chain, rng)
@@ -33,10 +23,8 @@ class CompiledBackend(Backend):
         self._controls = np.zeros((2, form.width))
         self._mlp = None if form.mlp is None else form.mlp.compiled()
         self._decide = keep_control if self._mlp is None else dense.decide
-        self._budget = _STEPS_PER_CALL
-        if self._mlp is not None:
-            products = self._mlp.weights.size + _PRODUCTS_PER_STEP
-            self._budget = max(_FEWEST_STEPS_PER_CALL, _PRODUCTS_PER_CALL // products)
+        weights = 0 if self._mlp is None else self._mlp.weights.size
+        self._budget = SIMULATION.steps_per_call(SIMULATION.operations_per_step + weights)
         if form.constant is not None:
             with torch.enable_grad():
                 control = form.constant()
@@ -46,7 +34,7 @@ class CompiledBackend(Backend):
 
     def units_for(self, replications: int, steps: int) -> int:
         batches = math.ceil(replications / self.batch_size)
-        return max(batches, _FEWEST_UNITS, replications * steps // _STEPS_PER_UNIT)
+        return max(batches, SIMULATION.fewest_units, replications * steps // SIMULATION.steps_per_unit)
 
     def spawn(self, rng: np.random.Generator) -> Self:
         child = super().spawn(rng)

@@ -1,11 +1,11 @@
 """The back ends for systems with channels, which skip the steps in which nothing happens.
 
-They run the same loops, and differ in where a state's rates come from: compiled code, a table, or torch.
+They run the same loops, and differ in where a state's rates come from: compiled code, a table, or Python.
 """
 
 import math
 from abc import abstractmethod
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -19,19 +19,12 @@ from udrl.compiled.sharing import new_keys, ringing_loop
 from udrl.core.chains.eventful import EventLoop
 from udrl.core.channels import Channels, Gains
 from udrl.errors import InputError
-from udrl.simulation.backend import APART, Backend, Run, StateFunction
+from udrl.simulation.backend import APART, Backend, Run
+from udrl.simulation.encoding import Encoding, StateFunction
 from udrl.simulation.journal import Journal
 from udrl.simulation.lockstep.backend import Lockstep
-from udrl.simulation.table import TableBackend
-
-# A kernel returns after about a twentieth of a second, so that Ctrl-C works.
-_EVENTS_PER_CALL, _PRODUCTS_PER_CALL = 1 << 18, 1 << 29
-_FEWEST_UNITS, _EVENTS_PER_UNIT = 8, 1 << 18
-_SPARE_RECORDS_PER_CHAIN, _LEAST_ROOM = 3, 1024
-# Beside the cost of evaluating a function, an event is worth this many of the other back ends' steps.
-_STEPS_PER_EVENT = 2
-# Their critic has hundreds of features, and is cheap per state.
-_MANY_CLASSES, _STATES_FOR_MANY_CLASSES = 8, 2048
+from udrl.simulation.settings import SIMULATION
+from udrl.simulation.table import Table
 
 
 @runtime_checkable
@@ -43,36 +36,45 @@ class MayHaveGains(Protocol):
 
 
 class EventBackend(Backend):
+    """A subclass says where the rates come from, with `_code` and `_sources`."""
+
     chain: EventLoop
     engine = "events"
+    skips_idle_steps = True
     # Any two states can empty together, and a step can always be idle.
     loosens = False
-    _code: EventCode
-    _budget = _EVENTS_PER_CALL
+    shortest_block = 64
 
-    def _set_up(self) -> None:
-        self.channels = channels = self.chain.source.channels()
-        self._routes = Routes(channels.firsts, channels.thresholds(), np.zeros((3, channels.size)))
-        self.pace = channels.pace
+    def __init__(self, chain: EventLoop, rng: np.random.Generator, encoding: Encoding) -> None:
+        super().__init__(chain, rng)
+        self.encoding = encoding
+        self.channels = channels = chain.source.channels()
+        self.pace, self.service_steps = channels.pace, channels.service_steps
+        # The classes give these in events.
         self.patience = self.max_steps = int(self.patience * self.pace)
         self.shortest_block = int(self.shortest_block * self.pace)
-        self._code_width = self.encode(self.chain.start[None]).shape[1]
-        self.journal = Journal(self._code_width, channels.size, 0)
+        self._routes = Routes(channels.firsts, channels.thresholds(), np.zeros((3, channels.size)))
+        self._budget = SIMULATION.steps_per_call(SIMULATION.operations_per_event)
+        self._code_width = self.encode(chain.start[None]).shape[1]
+        self.start_journal(0)
+
+    @abstractmethod
+    def _code(self) -> EventCode:
+        """How the kernels read a state's rates, and how they apply an outcome."""
 
     @abstractmethod
     def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
-        """The kernel's data for each run, such that these chains can take a step."""
+        """The data of that code for each run, such that these chains can take a step."""
 
     @property
-    def record_bytes(self) -> int:
-        return Journal.record_bytes(self._code_width, self.channels.size)
+    def replication_work(self) -> float:
+        return min(self.usual_work, self.channels.usual_events)
 
     def start_journal(self, capacity: int) -> Journal:
         self.journal = Journal(self._code_width, self.channels.size, capacity)
         return self.journal
 
     def journaled(self, run: Run) -> Run:
-        """The run, with its events written to the journal from now on."""
         return run._replace(segments=self.journal.open_segments(len(run.states)))
 
     def journal_states(self, records: np.ndarray) -> np.ndarray:
@@ -82,7 +84,7 @@ class EventBackend(Backend):
         return super().sums_exactly(function) or self._gains_of(function) is not None
 
     def stride_for(self, meeting_time: float) -> int:
-        unit = max(1.0, self.pace / _STEPS_PER_EVENT)
+        unit = max(1.0, self.pace / SIMULATION.steps_per_event)
         return int(unit * super().stride_for(meeting_time / unit))
 
     def spawn(self, rng: np.random.Generator) -> Self:
@@ -110,7 +112,7 @@ class EventBackend(Backend):
         return super().sharing()
 
     def _advance_shared(self, run: Run, until: np.ndarray) -> None:
-        ring, keys = ringing_loop(self._code), new_keys(len(until), self.rng)
+        ring, keys = ringing_loop(self._code()), new_keys(len(until), self.rng)
         ceilings = self.channels.ceilings.cumsum()
         while (live := run.times < until).any():
             (source,), before = self._sources((run,), live), run.times.sum()
@@ -122,7 +124,7 @@ class EventBackend(Backend):
     def _advance(self, run: Run, until: np.ndarray) -> None:
         if self.shares:
             return self._advance_shared(run, until)
-        advance = event_loops(self._code).advance
+        advance = event_loops(self._code()).advance
         while (live := run.times < until).any():
             (source,), budget, before = self._sources((run,), live), self._budget_for(run), run.times.sum()
             self.work += advance(
@@ -133,7 +135,7 @@ class EventBackend(Backend):
     def _advance_pairs(
         self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
     ) -> None:
-        advance, runs = event_loops(self._code).advance_pairs, (tuple(x), tuple(y))
+        advance, runs = event_loops(self._code()).advance_pairs, (tuple(x), tuple(y))
         while (live := (x.times < until) & ((met == APART) | (not halt))).any():
             sources, budget, before = self._sources((x, y), live), self._budget_for(x), x.times.sum()
             self.work += advance(
@@ -142,10 +144,8 @@ class EventBackend(Backend):
             self._check_moved(x, before, live)
 
     def _budget_for(self, run: Run) -> int:
-        if run.segments[0] == NONE:
-            return self._budget
-        spare = _SPARE_RECORDS_PER_CHAIN * len(run.states)
-        return min(self._budget, self.journal.room(spare + _LEAST_ROOM) - spare)
+        is_journaled = run.segments[0] != NONE
+        return min(self._budget, self.journal.room(len(run.states))) if is_journaled else self._budget
 
     def _check_moved(self, run: Run, before: int, live: np.ndarray) -> None:
         self.cancellation.check()
@@ -215,33 +215,28 @@ def _compiled_code(fill: Function, decide: Function, parts: tuple[Function, ...]
 
 
 class CompiledEvents(EventBackend):
-    name = "compiled"
-    batch_size = 256
-    fewest_chains = 1
-    shortest_block = 64
+    """The policy and the rates both run inside the loop."""
+
     steps_per_second = 6e6
-    patience = 1 << 22
     thread_work = 40_000
     usual_work = 8e7
 
     def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
-        super().__init__(chain, rng)
-        self._set_up()
+        super().__init__(chain, rng, Encoding(chain))
         self._rates, self._changes = chain.source.compiled_rates(), _Changes.of(self.channels)
         mlp, logits = chain.controller.mlp, chain.constant_logits()
         self._mlp = None if mlp is None else mlp.compiled()
         self._rule = chain.compiled_rule
         self._logits = np.zeros(chain.system.actions.width) if logits is None else logits
         if self._mlp is not None:
-            slowdown = self._rates.slowdown
-            self._budget = min(int(self._budget / slowdown), _PRODUCTS_PER_CALL // self._mlp.weights.size + 1)
-            self.usual_work /= slowdown
-        if len(chain.start) > _MANY_CLASSES:
-            self.critic_states = _STATES_FOR_MANY_CLASSES
+            operations = SIMULATION.operations_per_event * self._rates.slowdown + self._mlp.weights.size
+            self._budget = SIMULATION.steps_per_call(operations)
+            self.usual_work /= self._rates.slowdown
+        if len(chain.start) > SIMULATION.many_classes:
+            self.critic_states = SIMULATION.critic_states_for_many_classes
         self._make_sides()
 
-    @property
-    def _code(self) -> EventCode:  # type: ignore[override]
+    def _code(self) -> EventCode:
         """Made where it is used, since numba would not know a copy that was sent to another process."""
         return _compiled_code(self._rates.fill, self._decision()[0], self._rates.parts)
 
@@ -252,7 +247,9 @@ class CompiledEvents(EventBackend):
         return (keep_control, None) if self._rule is None else self._rule.compiled_decision()
 
     def units_for(self, replications: int, steps: int) -> int:
-        return max(_FEWEST_UNITS, int(replications * steps / self.pace) // _EVENTS_PER_UNIT)
+        return max(
+            SIMULATION.fewest_units, int(replications * steps / self.pace) // SIMULATION.events_per_unit
+        )
 
     def use(self, function: StateFunction, stride: int) -> None:
         super().use(function, stride)
@@ -288,7 +285,7 @@ class CompiledEvents(EventBackend):
 def _look_up(data: Any, row: int, code: np.ndarray, rates: np.ndarray) -> float:
     here = np.uintp(code[0])
     for a in range(len(rates)):
-        rates[a] = data.thresholds[here, a]
+        rates[a] = data.laws[here, a]
     return data.values[here]
 
 
@@ -297,28 +294,37 @@ def _follow(data: Any, row: int, code: np.ndarray, outcome: int) -> None:
     code[0] = data.targets[code[0], 2 * outcome]
 
 
-class TableEvents(EventBackend, TableBackend):
-    """A row of the table begins with the channels' rates."""
+def _channel_rates_first(
+    channels: Channels, probabilities: np.ndarray, successors: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, outcomes = np.zeros_like(probabilities), probabilities[:, : 2 * len(channels.owners) : 2]
+    rows[:, : channels.size] = np.add.reduceat(outcomes, channels.firsts[:-1], axis=1)
+    return rows, successors
 
-    _code = EventCode(_look_up, _follow)
-    shortest_block = 64
+
+class TableEvents(EventBackend):
+    """The rates come from a table, whose rows begin with them."""
+
+    encoding: Table
+    tabulates = True
+    critic_states = 4096  # they repeat
     thread_work = 300_000
 
     def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
-        super().__init__(chain, rng)
-        self._set_up()
+        super().__init__(chain, rng, Table(chain, partial(_channel_rates_first, chain.source.channels())))
+        self._budget = SIMULATION.steps_per_call(SIMULATION.operations_per_step)
 
     def units_for(self, replications: int, steps: int) -> int:
-        return super().units_for(replications, int(steps / self.pace))
+        """An event from a table takes about as long as a step."""
+        batches, events = math.ceil(replications / self.batch_size), replications * int(steps / self.pace)
+        return max(batches, SIMULATION.fewest_units, events // SIMULATION.steps_per_unit)
 
-    def _as_read(self, probabilities: np.ndarray, successors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, outcomes = np.zeros_like(probabilities), probabilities[:, : 2 * len(self.channels.owners) : 2]
-        rows[:, : self.channels.size] = np.add.reduceat(outcomes, self.channels.firsts[:-1], axis=1)
-        return rows, successors
+    def _code(self) -> EventCode:
+        return EventCode(_look_up, _follow)
 
     def _sources(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
-        self._prepare(np.concatenate([run.states[live] for run in runs]))
-        return (self._rows,) * len(runs)
+        self.encoding.prepare(np.concatenate([run.states[live] for run in runs]))
+        return (self.encoding.rows,) * len(runs)
 
 
 class _Given(NamedTuple):
@@ -341,21 +347,23 @@ def _move_and_wait(data: _Given, row: int, state: np.ndarray, outcome: int) -> N
 
 
 class BatchedEvents(EventBackend):
-    """One torch call gives every chain its rates, and the kernel then takes each to its next event."""
+    """One call in Python gives every chain its rates, and the kernel then takes each to its next event."""
 
-    _code = EventCode(_read, _move_and_wait)
-    name, batch_size, fewest_chains = Lockstep.name, Lockstep.batch_size, Lockstep.fewest_chains
-    shortest_block, steps_per_second, patience = (
-        Lockstep.shortest_block,
-        Lockstep.steps_per_second,
-        Lockstep.patience,
-    )
+    # It pays for each turn in Python, as the lockstep engine does.
+    name = Lockstep.name
+    batch_size = Lockstep.batch_size
+    fewest_chains = Lockstep.fewest_chains
+    shortest_block = Lockstep.shortest_block
+    steps_per_second = Lockstep.steps_per_second
+    patience = Lockstep.patience
+    in_python = "the policy is called in Python, at every event"
 
     def __init__(self, chain: EventLoop, rng: np.random.Generator) -> None:
-        super().__init__(chain, rng)
-        self._set_up()
+        super().__init__(chain, rng, Encoding(chain))
         self._changes = _Changes.of(self.channels)
-        self.in_python = "the network's rates are worked out in torch, at every event"
+
+    def _code(self) -> EventCode:
+        return EventCode(_read, _move_and_wait)
 
     def units_for(self, replications: int, steps: int) -> int:
         return math.ceil(replications / self.batch_size)

@@ -17,11 +17,8 @@ import numpy as np
 from udrl.compiled.events import NONE, Pages
 from udrl.compiled.jit import kernel
 from udrl.core.channels import Channels
+from udrl.estimators.costates.settings import DAMPED
 from udrl.simulation.journal import Journal
-
-# A clip treats a channel as if it had at least this share of its ceiling.
-_CLIP_FLOOR = 0.01
-_FIRST_GAPS = 1024
 
 
 class Gaps(NamedTuple):
@@ -54,21 +51,24 @@ class Sweep:
     def gaps(self) -> Gaps:
         """Those of the states that events led to. The paths' ends are not among them."""
         arguments = self._pages, self.later, self._floors, self._channels.ceilings
-        gaps = Gaps.blank(_FIRST_GAPS)
+        gaps = Gaps.blank(len(self.later))  # an event seldom leaves more than one
         count = _find_gaps(*arguments, gaps)
-        if count > _FIRST_GAPS:
+        if count > len(gaps.records):
             gaps = Gaps.blank(count)
             _find_gaps(*arguments, gaps)
         return Gaps(*(array[:count] for array in gaps))
 
-    def run(self, filled: Gaps, damping: Damping, stride: int, offset: int) -> tuple[np.ndarray, np.ndarray]:
-        """Every `stride`-th record of each path, and its costates. `offset` is below `stride`."""
+    def run(
+        self, filled: Gaps, damping: Damping, stride: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Every `stride`-th record of each path from a random offset, and its costates."""
+        offset = int(rng.integers(stride))
         order = np.argsort(filled.records, kind="stable")
         filled = Gaps(*(array[order] for array in filled))
         most = len(self.later) // stride + self._segments
         sampled = np.empty(most, np.int64), np.empty((most, self._channels.size))
         carried = np.zeros((self._segments, self._channels.size)), np.full(self._segments, offset)
-        limits = self._floors, _CLIP_FLOOR * self._channels.ceilings
+        limits = self._floors, DAMPED.clip_floor * self._channels.ceilings
         count = _sweep(self._pages, self.later, limits, filled, damping, stride, carried, sampled)
         return sampled[0][:count], sampled[1][:count]
 
@@ -116,12 +116,15 @@ def _sweep(
     carried: Any,
     sampled: Any,
 ) -> int:
-    (floors, clip_floors), (costates, countdowns), (records, rows) = limits, carried, sampled
+    """Returns how many records it has sampled."""
+    floors, clip_floors = limits
+    costates, countdowns = carried  # per segment: d so far, and the records up to the next sample
+    records, rows = sampled
     gap, count = len(filled.records) - 1, 0
     for n in range(len(later) - 1, -1, -1):
         own, a, rates = pages.segments[n], pages.fired[n], pages.rates[n]
         d, keep = costates[own], 1.0
-        if later[n] != NONE and pages.segments[later[n]] != own:
+        if later[n] != NONE and pages.segments[later[n]] != own:  # the path goes on in another segment
             following = pages.segments[later[n]]
             countdowns[own] = countdowns[following]
             for b in range(len(d)):
@@ -130,7 +133,8 @@ def _sweep(
             d[filled.channels[gap]] = filled.values[gap]
             gap -= 1
         if a != NONE and later[n] != NONE:
-            after, source, total = pages.rates[later[n]], pages.values[later[n]] - pages.values[n], 0.0
+            after, total = pages.rates[later[n]], 0.0
+            source = pages.values[later[n]] - pages.values[n]
             for b in range(len(d)):
                 source += (np.float64(after[b]) - rates[b]) * d[b]
                 total += rates[b]

@@ -11,31 +11,20 @@ from typing import Self
 import numpy as np
 
 from udrl.compiled.events import NONE
-from udrl.core.chains.base import Chain, evaluate
+from udrl.core.chains.base import Chain
 from udrl.core.chains.eventful import as_event_loop
 from udrl.errors import UnsupportedError
+from udrl.estimators.costates.settings import COSTATE
 from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
-from udrl.estimators.costates.terms import Samples, add_terms
+from udrl.estimators.costates.terms import Samples, add_terms, as_events, paths_per_batch, typical_costs
 from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.forks import with_fork_time
 from udrl.estimators.driver.lagged import Blocks, Recording
 from udrl.estimators.driver.method import named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
-from udrl.estimators.tuning.pilot import CHAINS
 from udrl.estimators.tuning.with_critic import CriticMethod, quadratic_choice
 from udrl.simulation.backend import Backend
 from udrl.simulation.events import EventBackend
-
-# The forks at a path's end are noisier than the sweep, so paths are long, as far as memory allows.
-_MOST_BLOCKS, _FEWEST_BLOCKS, _MOST_EVENTS = 16, 2, 400_000
-_JOURNAL_BYTES = 1 << 25
-# A rate that would fire fewer times than this in the whole estimate is left to forks.
-_FEW_FIRINGS = 30
-_FLOOR_IN_TRAINING, _HIGHEST_FLOOR = 1e-7, 1e-3
-_EVENTS_PER_SAMPLE = 4
-_TRIAL_REPLICATIONS = 8
-# In units of f. Beyond it the tails are so heavy that no interval can be trusted.
-_MOST_GROWTH = 1000
 
 
 @named("costate")
@@ -60,27 +49,23 @@ class Costate(CriticMethod):
         return with_fork_time(backend, pilot)
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
-        assert isinstance(backend, EventBackend)
         method = super().tuned(backend, pilot, plan)
         if self.m is None:
-            affordable = min(_MOST_EVENTS, plan.work / 2) * backend.pace / method.L
-            method = replace(method, m=int(np.clip(affordable, _FEWEST_BLOCKS, _MOST_BLOCKS)))
-        steps = min(plan.work * backend.pace, plan.replications * method.m * method.L)
-        floor = min(_FEW_FIRINGS / (steps * backend.channels.ceilings.mean()), _HIGHEST_FLOOR)
+            affordable = min(COSTATE.events_per_path, plan.work / 2) * backend.pace / method.L
+            method = replace(method, m=int(np.clip(affordable, *COSTATE.blocks_per_path)))
         fork_time = pilot.fork_time or float(pilot.meeting_times.mean())
-        if not plan.repeated:
-            costs = evaluate(
-                backend.chain, backend.chain.f, pilot.states[:: 1 + len(pilot.states) // CHAINS**2]
-            )
-            method = replace(method, growth_limit=_MOST_GROWTH * float(np.sqrt(np.square(costs).mean())))
-        return replace(
-            method, floor=_FLOOR_IN_TRAINING if plan.repeated else floor, fork_time=max(fork_time, 1.0)
-        )
+        method = replace(method, fork_time=max(fork_time, 1.0))
+        if plan.repeated:
+            return replace(method, floor=COSTATE.training_floor)
+        steps = min(plan.work * backend.pace, plan.replications * method.m * method.L)
+        floor = COSTATE.fewest_firings / (steps * as_events(backend).channels.ceilings.mean())
+        growth_limit = COSTATE.most_growth * _root_mean_square(typical_costs(backend.chain, pilot))
+        return replace(method, floor=min(floor, COSTATE.highest_floor), growth_limit=growth_limit)
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """A trial refuses a sweep that blows up. The replications themselves are never judged."""
         if not plan.repeated:
-            count = backend.affordable_chains(_TRIAL_REPLICATIONS, self.planned_steps())
+            count = backend.affordable_chains(COSTATE.trial_replications, self.planned_steps())
             self.run(backend, np.array([count]))
         return replace(self, growth_limit=math.inf)
 
@@ -88,16 +73,13 @@ class Costate(CriticMethod):
         return Recording(events=True)
 
     def batch_size(self, backend: Backend) -> int:
-        assert isinstance(backend, EventBackend)
-        records = _JOURNAL_BYTES // backend.record_bytes
-        return int(np.clip(records / self._events(backend), backend.fewest_chains, backend.batch_size))
+        return paths_per_batch(backend, self._events(backend), COSTATE.journal_bytes)
 
     def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         """It needs a replication's blocks all together, so `replicate` does the adding."""
 
     def replicate(self, accumulator: Accumulator, groups: np.ndarray) -> None:
-        backend = accumulator.backend
-        assert isinstance(backend, EventBackend)
+        backend = as_events(accumulator.backend)
         journal = backend.start_journal(len(groups) * self._events(backend))
         paths = _Paths(backend, list(self.blocks(accumulator, groups)), len(groups))
         channels, pages = backend.channels, journal.pages
@@ -106,12 +88,11 @@ class Costate(CriticMethod):
         forks = len(groups) * self.m * self.L / (2 * self.fork_time)  # as much work as the paths
 
         filled = self._filled(accumulator, sweep, floors, forks)
-        offset = int(backend.rng.integers(_EVENTS_PER_SAMPLE))
-        records, costates = sweep.run(filled, Damping(), _EVENTS_PER_SAMPLE, offset)
+        records, costates = sweep.run(filled, Damping(), COSTATE.events_per_sample, backend.rng)
         segments = pages.segments[records]
-        weights = paths.weights[segments] * pages.steps[records] * _EVENTS_PER_SAMPLE / self.L
+        weights = paths.weights[segments] * pages.steps[records] * COSTATE.events_per_sample / self.L
         rates = pages.rates[records]
-        if not np.sqrt(np.square(costates * rates).mean()) <= self.growth_limit:
+        if not _root_mean_square(costates * rates) <= self.growth_limit:
             raise UnsupportedError(
                 "The costates grow without bound here, as they do on a large network, under a sharp policy, or where "
                 'buffers are often full. Use method="auto", or method="damped", which is biased.'
@@ -119,9 +100,8 @@ class Costate(CriticMethod):
 
         # The gradient's own terms, of the channels that the sweep does not follow.
         rows, unswept = np.nonzero((rates < floors) & (rates > 0) & channels.differentiated)
-        importance = (
-            rates[rows, unswept] / channels.ceilings[unswept] * abs(weights[rows]) / abs(weights).mean()
-        )
+        relative_weights = abs(weights[rows]) / abs(weights).mean()
+        importance = rates[rows, unswept] / channels.ceilings[unswept] * relative_weights
         chosen, chances = _roulette(importance, forks, backend.rng)
         rows, unswept = rows[chosen], unswept[chosen]
         costates[rows, unswept] = self.forked(accumulator, records[rows], unswept) / chances
@@ -133,8 +113,7 @@ class Costate(CriticMethod):
         Where the channel cannot fire, g is extended to the point beyond by its value at the nearest state.
         Any extension would do, since the sweep's terms in it cancel.
         """
-        backend = accumulator.backend
-        assert isinstance(backend, EventBackend)
+        backend = as_events(accumulator.backend)
         if len(records) == 0:
             return np.zeros(0)
         states = backend.journal_states(records)
@@ -146,8 +125,7 @@ class Costate(CriticMethod):
 
     def _filled(self, accumulator: Accumulator, sweep: Sweep, floors: np.ndarray, forks: float) -> Gaps:
         """Every live channel at the paths' ends, and up to about `forks` of the gaps."""
-        backend = accumulator.backend
-        assert isinstance(backend, EventBackend)
+        backend = as_events(accumulator.backend)
         ends = np.flatnonzero(sweep.later == NONE)
         rows, live = np.nonzero(backend.journal.pages.rates[ends] >= floors)
         gaps = sweep.gaps()
@@ -193,8 +171,12 @@ class _Paths:
         latest[rows], self.rows[segments] = segments, rows
 
 
+def _root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.square(values).mean()))
+
+
 def _roulette(importance: np.ndarray, most: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Some positions, up to about `most`, and the chance that each had of being chosen."""
+    """Russian roulette: some positions, up to about `most`, and the chance that each had of being chosen."""
     chances = np.minimum(importance * min(1.0, most / max(importance.sum(), 1e-300)), 1.0)
     chosen = np.flatnonzero(rng.random(len(chances)) < chances)
     return chosen, chances[chosen]
