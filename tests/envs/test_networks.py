@@ -80,10 +80,9 @@ def test_rate_sensitivity_matches_differences_of_the_exact_cost():
     ]:
         assert_agrees(effect, truth, 0.02)
     chain = udrl.closed_loop(env, policy, wrt="dynamics")
-    assert_agrees(report.gradient, udrl.exact(chain).gradient, 0.02)
-    assert_agrees(
-        udrl.gradient(chain, "skeleton", replications=4000, seed=0), udrl.exact(chain).gradient, 0.06
-    )
+    gradient = udrl.exact(chain).gradient
+    assert_agrees(report.gradient, gradient, 0.02)
+    assert_agrees(udrl.gradient(chain, "skeleton", replications=4000, seed=0), gradient, 0.06)
     assert str(report).splitlines()[1].split()[1] == min(report.servers, key=report.servers.get) + ","
 
 

@@ -195,7 +195,10 @@ class NetworkSpec:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it has only single servers, patient jobs, exponential times and holding costs."""
+        """Whether it has only single servers, patient jobs, exponential times and holding costs.
+
+        Such a network has a quicker way to assign its servers, and a clock with room for all its events at once.
+        """
         is_varied = (self.service_scvs != 1).any() or (self.arrival_scvs != 1).any()
         return not (self.has_pools or is_varied or self.abandonment_rates.any() or self.loss_costs.any())
 

@@ -26,7 +26,7 @@ class CostateSettings:
     most_growth: float = 1000
     #: This many of the pilot's states give the size of the cost.
     states_for_cost: int = 1024
-    #: In training, an estimate hands on about this many of its states, for the critic and the size of the update.
+    #: In training, an estimate hands on about this many of its states to the trainer.
     visited_states: int = 512
 
 
