@@ -11,13 +11,10 @@ from udrl.core.env import SystemEnv
 from udrl.core.metrics.recosted import measured
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
 from udrl.core.system import System, allowed_actions, forbids
+from udrl.envs.custom.settings import CHECKS, LISTING
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.spaces import SMALL_BOX, box, points_in
 from udrl.support.validation import whole_number
-
-_ROUNDING = 1e-9
-# Among more actions than this, none is taken to be forbidden until one has been seen to be.
-_MOST_TRIED = 4096
 
 
 class CustomSystem(System):
@@ -45,7 +42,7 @@ class CustomSystem(System):
 
     def check_bounds(self, states: np.ndarray, function: str) -> None:
         bounds, seen = self.observation_space, self.observe(states)
-        slack = _ROUNDING * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
+        slack = CHECKS.rounding * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
         outside = ((seen + slack < bounds.low) | (seen - slack > bounds.high)).any(axis=1)
         if outside.any():
             raise InputError(
@@ -99,7 +96,7 @@ class CustomEnv(SystemEnv):
         actions = self.system.actions
         if not actions.finite:
             raise UnsupportedError(f"Actions in {self.action_space} have no masks.")
-        if not forbids(self.system) and actions.count > _MOST_TRIED:
+        if not forbids(self.system) and actions.count > LISTING.masked_actions:
             return np.ones(actions.width, bool)
         allowed = actions.every[allowed_actions(self.system, self._state)[0]]
         options = allowed.reshape(-1, len(actions.sizes)) + actions.offsets[:-1]

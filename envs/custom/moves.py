@@ -4,10 +4,7 @@ import numpy as np
 
 from udrl.core.moves import TABLE_DIMENSIONS, Moves
 from udrl.envs.custom.code.runner import FreshMemo, Runner
-
-# With more moves than this and no table to remember them, finding the forks that change nothing takes longer
-# than drawing them does.
-_MOST_COMPARED = 128
+from udrl.envs.custom.settings import LISTING
 
 
 class NoiseAndAction(Moves):
@@ -40,7 +37,7 @@ class NoiseAndAction(Moves):
         """Each action against the likeliest, under the same noise."""
         likeliest = probabilities[:, : self._actions].argmax(axis=1)
         alternatives = np.arange(self.count) // self._actions * self._actions + likeliest[:, None]
-        if self.count > _MOST_COMPARED and not self.fits_table:
+        if self.count > LISTING.compared_moves and not self.fits_table:
             return probabilities * (alternatives != np.arange(self.count)), alternatives
         successors = self.successors(states)
         differs = (successors != np.take_along_axis(successors, alternatives[:, :, None], axis=1)).any(axis=2)

@@ -14,14 +14,13 @@ from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection, j
 from udrl.core.moves import Forks, Moments
 from udrl.envs.custom.code.runner import Runner
 from udrl.envs.custom.noise.gaussian import Gaussian
+from udrl.envs.custom.settings import CHECKS
 from udrl.estimators.slopes.jumps import find_jump
 
 # The spacing, beside the action's size, at which rounding and curvature do equal harm.
 _SPACING = 6e-6
-_ROUNDING = 1e-8
-_WORST_CONDITION = 1e8
-# A jump is looked for on so many segments between actions. In double precision, one of this share shows.
-_SEGMENTS, _JUMP = 16, 1e-4
+# A difference of two steps carries the rounding of both, and of the noise's effect that was measured from others.
+_ROUNDING = 10 * CHECKS.rounding
 
 
 class GaussianStep:
@@ -57,16 +56,16 @@ class GaussianStep:
     def has_smooth_density(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> bool:
         """Whether, here, the noise is added to every coordinate, and neither the step nor the cost jumps."""
         effect = self._effect
-        if len(effect) != self._count or np.linalg.cond(effect) > _WORST_CONDITION:
+        if len(effect) != self._count or np.linalg.cond(effect) > CHECKS.worst_condition:
             return False
         normals, means = 3 * rng.standard_normal((len(states), self._count)), self._means(states, actions)
         errors = self._step(states, actions, normals) - means - normals @ effect.T
         if (abs(errors) > _ROUNDING * (abs(means) + abs(effect).sum(axis=1))).any():
             return False
-        rows, others = rng.integers(len(states), size=(2, _SEGMENTS))
+        rows, others = rng.integers(len(states), size=(2, CHECKS.jump_segments))
         ends = actions[rows], actions[others]
         return not any(
-            find_jump(partial(function, states[rows]), *ends, _JUMP, _ROUNDING)
+            find_jump(partial(function, states[rows]), *ends, CHECKS.least_jump, _ROUNDING)
             for function in (self._means, self._costs)
         )
 
@@ -85,10 +84,8 @@ class GaussianStep:
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
         """Opposite noises."""
-        means, normals = (
-            self._differentiable(self._means, states, controls),
-            rng.standard_normal(states.shape),
-        )
+        means = self._differentiable(self._means, states, controls)
+        normals = rng.standard_normal(states.shape)
         term = (means * torch.from_numpy(normals @ self.reflection.inverse)).sum(dim=1) / 2
         spread = normals @ self._effect.T
         return Forks(means.detach().numpy() + spread, means.detach().numpy() - spread, term)

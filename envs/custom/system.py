@@ -19,20 +19,16 @@ from udrl.core.system import action_costs, average_cost, drawn_over_actions, is_
 from udrl.core.vetting.streams import kept_streams
 from udrl.envs.custom.base import CustomSystem
 from udrl.envs.custom.code.batched import BatchedLoops
-from udrl.envs.custom.code.plain import UserCode
+from udrl.envs.custom.code.plain import UserCode, refuse_overflow
 from udrl.envs.custom.code.runner import LARGE_INTEGER, Runner
 from udrl.envs.custom.code.trials import try_functions
 from udrl.envs.custom.noise.noise import Noise
+from udrl.envs.custom.settings import CHECKS
 from udrl.envs.custom.smooth import GaussianStep
 from udrl.errors import InputError
 from udrl.support.spaces import clipped
 from udrl.support.validation import flag, state_like
 
-# How many rows the functions are tried on: in each call, and once after they were compiled. They are
-# primes, so that a function that cycles is unlikely to end where it began.
-_ROWS_PER_CALL, _ROWS_AFTER_COMPILING = 127, 4093
-# A step pays for the noise that it draws, unless values rarer than this hold such a share of the cost.
-_RARE_VALUE, _NOTABLE_SHARE = 1e-4, 1e-2
 _ALL_ARGUMENTS = 3
 
 
@@ -129,17 +125,17 @@ class StepSystem(CustomSystem):
     def _prepare(self) -> None:
         """Python goes first, so that a bug in the functions shows with an ordinary traceback."""
         start, action = self.start[None], self._first_action()
-        self._try(start, _ROWS_PER_CALL)
+        self._try(start, CHECKS.rows)
         following = self.runner.steps(start, action, self.noise.draw(1, np.random.default_rng(0)))
         self.runner.costs(following, action)
         self.runner.compile()
         states = reachable_states(self)
         states = states[(abs(states) <= LARGE_INTEGER).all(axis=1)] if states.dtype.kind == "i" else states
         if self.compiled:
-            self._try(np.concatenate([start, states]), _ROWS_AFTER_COMPILING)
-        self._study_noise(states)
+            self._try(np.concatenate([start, states]), CHECKS.rows_after_compiling)
+        self._measure_noise(states)
 
-    def _study_noise(self, states: np.ndarray) -> None:
+    def _measure_noise(self, states: np.ndarray) -> None:
         findings, gaussian = self.findings, self.noise.gaussian
         findings.gaussian = None
         if gaussian is not None and self.start.dtype.kind == "f":
@@ -150,9 +146,9 @@ class StepSystem(CustomSystem):
 
     def _has_rare_costs(self, states: np.ndarray) -> bool:
         values, chances, _ = self.runner.cost_table
-        if not (is_rare := chances < _RARE_VALUE).any():
+        if not (is_rare := chances < CHECKS.rare_value).any():
             return False
-        rows = np.resize(np.arange(len(states)), max(_ROWS_AFTER_COMPILING // len(values), 1))
+        rows = np.resize(np.arange(len(states)), max(CHECKS.rows_after_compiling // len(values), 1))
         states, actions = (each.repeat(len(values), axis=0) for each in self._with_any_actions(states[rows]))
         try:
             costs = self.runner.paid(states, actions, np.concatenate([values] * len(rows))).reshape(
@@ -161,7 +157,7 @@ class StepSystem(CustomSystem):
         except Exception:  # the functions need not take every action everywhere
             return True
         parts = abs(costs[~np.isinf(costs).all(axis=1)]) * chances
-        return not (parts[:, is_rare].sum() <= _NOTABLE_SHARE * parts.sum() < np.inf)
+        return not (parts[:, is_rare].sum() <= CHECKS.rare_share * parts.sum() < np.inf)
 
     def _still_smooth(self, states: np.ndarray) -> bool:
         """False if it was taken to have a density, and turns out to have none."""
@@ -189,19 +185,19 @@ class StepSystem(CustomSystem):
 
     def refresh(self) -> None:
         runner, layouts = self.runner, self.noise.layouts
-        has_new_noise, now = self.noise.refresh(), runner.snapshot()
-        if now.contents != runner.reach.contents or layouts != self.noise.layouts:
+        has_new_noise, now = self.noise.refresh(), runner.take_snapshot()
+        if now.contents != runner.snapshot.contents or layouts != self.noise.layouts:
             runner.load()
             self._prepare()
         elif has_new_noise:
             runner.version += 1
-            self._study_noise(reachable_states(self))
+            self._measure_noise(reachable_states(self))
         elif not now.is_complete:  # something may have changed unseen
             runner.catch_up()
 
     def vet(self, states: np.ndarray) -> bool:
         self.check_bounds(states, "step")
-        return self._still_smooth(states) & self.noise.vet() & self._try(states, _ROWS_PER_CALL)
+        return self._still_smooth(states) & self.noise.vet() & self._try(states, CHECKS.rows)
 
     def _try(self, states: np.ndarray, count: int) -> bool:
         """False if the compiled code was found wrong, and given up."""
@@ -220,8 +216,7 @@ class StepSystem(CustomSystem):
         if isinstance(space := self.action_space, spaces.Box):
             bounds = np.array([space.low.ravel(), space.high.ravel()], np.float64)
         return NativeSystem(
-            address=runner.compiled.native.address,
-            values=runner.compiled.native.values,
+            loops=runner.compiled.native,
             listed_noise=self.noise.matrix(table.values),
             chances=table.probabilities if findings.averages_cost else np.zeros(0),
             mask_chances=table.probabilities if runner.has_infinite_costs else np.ones(1),
@@ -244,7 +239,9 @@ class StepSystem(CustomSystem):
         return self.noise.matrix(noise)
 
     def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return self.runner.plain.both(states, self.admitted(actions), self.noise.rows(noise))[1]
+        following, costs = self.runner.plain.both(states, self.admitted(actions), self.noise.rows(noise))
+        refuse_overflow(following)
+        return costs
 
     def give_up_compiling(self) -> None:
         self.runner.give_up()

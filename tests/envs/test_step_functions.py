@@ -4,8 +4,6 @@ import functools
 import itertools
 import math
 import random
-import subprocess
-import sys
 
 import cloudpickle
 import gymnasium as gym
@@ -38,6 +36,11 @@ def exact_mean(env, policy=0):
     return udrl.exact(udrl.closed_loop(env, policy)).mean
 
 
+def squared_in_place(n):
+    n *= n
+    return n
+
+
 @pytest.fixture
 def uncompiled(monkeypatch):
     monkeypatch.setattr(Runner, "compile", lambda self: None)
@@ -47,6 +50,7 @@ def uncompiled(monkeypatch):
     ("function", "fine", "wraps"),
     [
         (lambda n: n * n + 1, 3, 2**32),
+        (squared_in_place, 3, 2**32),
         (lambda n: n**3, -5, -(2**22)),
         (lambda n: 1 << n, 10, 64),
         (lambda n: [1, 2, n][n], -1, 3),
@@ -233,31 +237,25 @@ def test_a_forbidden_action(uncompiled):
         udrl.stationary_mean(udrl.closed_loop(env, 2), seed=0)
 
 
-ALLOCATING = """
-import numba, numpy as np, udrl
-from udrl.envs import StepEnv
-
-env = StepEnv(lambda s, a, u: int(u[0] < 0.3) + int(u[1] < 0.5), lambda s: s[0], [0], 2, lambda rng: rng.random(2))
-mean = udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0)
-assert mean.settings["backend"] == "compiled" and abs(mean.mean - 0.8) < 5 * mean.stderr < 0.02
-
-@numba.njit
-def mark(n):
-    marks = np.zeros(3)
-    marks[n] = 1
-    return marks.sum()
-
-env = StepEnv(lambda s, a, w: s[0] + w, lambda s: mark(s[0]), [0], 1, {1: 1.0})
-try:
-    udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0)
-except IndexError:
-    print("survived")
-"""
-
-
 def test_code_that_allocates_leaves_the_heap_whole():
-    child = subprocess.run([sys.executable, "-c", ALLOCATING], capture_output=True, text=True, timeout=300)
-    assert (child.returncode, child.stdout) == (0, "survived\n"), child.stderr
+    def step(state, action, uniforms):
+        return int(uniforms[0] < 0.3) + int(uniforms[1] < 0.5)
+
+    env = StepEnv(step, level, [0], 2, lambda rng: rng.random(2))
+    mean = udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0)
+    assert mean.settings["backend"] == "compiled" and abs(mean.mean - 0.8) < 5 * mean.stderr < 0.02
+
+
+def test_the_users_own_compiled_function_does_not_write_past_an_array():
+    @numba.njit
+    def mark(n):
+        marks = np.zeros(3)
+        marks[n] = 1
+        return marks.sum()
+
+    env = StepEnv(lambda s, a, w: s[0] + w, lambda s: mark(s[0]), [0], 1, {1: 1.0})
+    with pytest.raises(IndexError):
+        udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0)
 
 
 class Queue(udrl.System):

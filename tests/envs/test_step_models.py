@@ -85,6 +85,15 @@ def test_a_list_keeps_each_type_and_is_solved_exactly():
     assert udrl.exact(udrl.closed_loop(env, 0)).mean == pytest.approx(14)
 
 
+def test_a_step_that_returns_its_cost_gets_only_allowed_actions():
+    def step(state, action, noise):
+        return noise, (1.0, 3.0)[state[0] + action] * noise
+
+    env = StepEnv(step, None, [0], 2, {0: 0.5, 1: 0.5}, allowed=lambda state, action: state[0] + action < 2)
+    costs = env.system.cost(np.array([[0], [0], [1], [1]]), np.array([0, 1, 0, 1]))
+    assert env.compiled and costs.tolist() == [0.5, 1.5, 1.5, np.inf]
+
+
 def test_a_gradient_in_one_law_of_a_list_includes_the_cost():
     rate = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
     env = StepEnv(wait, stay, [0.0], 1, [torch.distributions.Exponential(rate), TIMES[1]])
@@ -119,8 +128,8 @@ CHANCE = 1 / (1 + np.exp(-0.5))
 def machines(count):
     """A service costs 0.1, and cuts the chance of being down in the next step from 0.6 to 0.2."""
 
-    def step(down, services, luck):
-        return luck < 0.6 - 0.4 * services, down.sum() + 0.1 * services.sum()
+    def step(down, services, uniform):
+        return uniform < 0.6 - 0.4 * services, down.sum() + 0.1 * services.sum()
 
     return StepEnv(step, None, [0] * count, [2] * count, lambda rng: rng.random(count))
 
@@ -181,7 +190,7 @@ def test_a_clock_in_the_state():
     estimate = udrl.stationary_mean(chain, seed=0)
     assert_agrees(estimate, daily_cost(BUSY) * (1 - CHANCE / 2), 0.01)
     assert estimate.settings["period"] == SLOTS and estimate.longest_meeting < SLOTS
-    by_day = udrl.stationary_mean(chain, lambda states: states[:, 0] < 100, L=1000, seed=0)
+    by_day = udrl.stationary_mean(chain, lambda states: states[:, 0] < 100, L=1000, replications=40, seed=0)
     assert by_day.mean == pytest.approx(100 / SLOTS)
     slope = daily_cost(BUSY) * CHANCE * (1 - CHANCE) / 2
     assert_agrees(udrl.gradient(chain, replications=200, seed=0), [slope, -slope], 0.05)
@@ -216,8 +225,8 @@ def test_more_moves_bring_no_cliff(orders):
 
 
 def test_an_agent_imitates_a_rule_where_the_noise_is_sampled():
-    def admit(jobs, admits, luck):
-        return jobs[0] + admits if luck < 0.45 else max(jobs[0] - 1, 0)
+    def admit(jobs, admits, uniform):
+        return jobs[0] + admits if uniform < 0.45 else max(jobs[0] - 1, 0)
 
     env = StepEnv(admit, lambda jobs: jobs[0], [0], 2, scipy.stats.uniform())
     agent = UnbiasedPG("MlpPolicy", env, seed=0).imitate(lambda jobs: int(jobs[0] < 2))

@@ -101,14 +101,14 @@ def test_riders_that_are_cut_short_fail(env, monkeypatch):
     assert errors(by_riders(env, module, replications=400), gradient_by_algebra(module)).max() > 10
 
 
-def training_gradients(env, agent, start):
+def training_gradients(env, agent, start, updates=400):
     """Of many first updates, each with a short lag and with parents that all start in one state."""
     request = Request("branch", 0.01, "lockstep", 1, None, None)
     simulation = Simulation(udrl.closed_loop(env, agent), request, np.random.SeedSequence(0))
     ends = np.tile(start, (512, 1))
     pilot = PilotResult(ends[0], ends, ends, ends[0], np.array([1]), 1, Loosening(), fork_time=1.0)
     samples = np.array(
-        [RiderSource(simulation, pilot, np.inf).measure(1500, 1.0).gradient for _ in range(400)]
+        [RiderSource(simulation, pilot, np.inf).measure(1500, 1.0).gradient for _ in range(updates)]
     )
     return SimpleNamespace(mean=samples.mean(axis=0), stderr=samples.std(axis=0) / np.sqrt(len(samples)))
 
@@ -123,7 +123,7 @@ def test_training_by_riders_is_unbiased_from_any_start(env, monkeypatch):
         return starts._replace(codes=starts.codes[: len(x)], weights=starts.weights[: len(x)])
 
     monkeypatch.setattr(rider_source, "lagged_starts", without_corrections)
-    assert errors(training_gradients(env, agent, [0, 0]), truth).max() > 10
+    assert errors(training_gradients(env, agent, [0, 0], updates=100), truth).max() > 10
 
 
 def test_a_learned_critic_finishes_short_riders(env):
@@ -141,8 +141,8 @@ def test_a_learned_critic_finishes_short_riders(env):
 
 def demand(rng):
     """As a sampler, so that no critic has an exact drift."""
-    luck = rng.random()
-    return 0 if luck < 0.3 else 1 if luck < 0.7 else 3
+    uniform = rng.random()
+    return 0 if uniform < 0.3 else 1 if uniform < 0.7 else 3
 
 
 def test_riders_that_never_meet_give_no_answer():

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 import pytest
 
+from udrl.compiled.lockstep.moving import METRIC, STEP
 from udrl.compiled.user.native import Declined
 from udrl.compiled.user.rules import CompiledRule
 from udrl.envs import StepEnv
@@ -99,6 +100,8 @@ def recursive(state):
         (lambda state: len(WEIGHTS * 2), "arithmetic on a list"),
         (lambda state: sorted(state, key=lambda x: WEIGHTS[0] * x)[0], "inner function"),
         (lambda state: BY_NUMBER[state[0]], "cannot use BY_NUMBER"),
+        (lambda state: COUNTS[state].sum(), "an index that numba does not check"),
+        (lambda state: pow(state[0], state[1]), "pow of integers"),
         (counting, "setitem|readonly"),
         (recursive, "calls itself"),
     ],
@@ -113,5 +116,12 @@ def test_a_sweep_of_environments_compiles_once():
         return StepEnv(lambda stock, order, demand: demand, lambda stock: normal * stock[0], [0], 2, {1: 1.0})
 
     systems = [shop(price).system for price in (1.0, 2.0)]
-    assert systems[0].native().address == systems[1].native().address
+    assert np.array_equal(*(system.native().loops.addresses for system in systems))
     assert [system.cost(np.ones((2, 1), int), np.zeros(2, int))[0] for system in systems] == [1, 2]
+
+
+def test_a_metric_does_not_compile_the_step_again():
+    system = StepEnv(lambda stock, order, demand: demand, lambda stock: stock[0], [0], 2, {1: 1.0}).system
+    measured = system.paying(lambda stock: stock[0] > 0, "in stock")
+    own, other = (each.native().loops.addresses for each in (system, measured))
+    assert own[STEP] == other[STEP] and other[METRIC] and not own[METRIC]

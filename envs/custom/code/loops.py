@@ -1,21 +1,33 @@
-"""A user's step and cost, compiled as one loop over rows of floats."""
+"""A user's functions, each compiled as a loop over rows of floats.
 
+The loops are as short as they can be, because they are compiled in every process. `run_step`, which puts them
+together, is cached on disk.
+"""
+
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from udrl.compiled.jit import Function
-from udrl.compiled.lockstep.moving import STEP_SIGNATURE, StepFault, run_loop
-from udrl.compiled.user.native import Native, native
-from udrl.compiled.user.rows import Layout, as_number, holds_integers, reader, writer
-from udrl.compiled.user.strict import OVERFLOW
+from udrl.compiled.lockstep.moving import (
+    COST,
+    LOOP_SIGNATURE,
+    METRIC,
+    STEP,
+    StepFault,
+    StepLoops,
+    run_step,
+)
+from udrl.compiled.user.native import native
+from udrl.compiled.user.rows import Layout, as_number, reader, writer
+from udrl.compiled.user.sources import Fixed
 from udrl.envs.custom.code.plain import UserCode
 from udrl.envs.custom.noise.noise import Noise
-from udrl.envs.custom.noise.values import LARGEST_WHOLE, NoiseTable
-from udrl.errors import UnstableError
+from udrl.envs.custom.noise.values import NoiseTable
 
-_NONE = np.zeros(0)
+_DRAWN_NOISE = np.zeros(0)  # there are no chances to average with
 
 
 class CompiledLoops:
@@ -26,19 +38,37 @@ class CompiledLoops:
         self.native  # noqa: B018
 
     @cached_property
-    def native(self) -> Native:
-        return native(_loop(self._code, *self._layouts), STEP_SIGNATURE)
+    def native(self) -> StepLoops:
+        code, readers = self._code, list(map(reader, self._layouts))
+        write = writer(len(code.start), code.start.dtype)
+        if code.cost is None:
+            loops = {STEP: _paying_step_loop(code.step, code.allowed, write, readers)}
+        else:
+            loops = {
+                STEP: _step_loop(code.step, write, readers),
+                COST: _cost_loop(code.cost, code.cost_arguments, code.allowed, readers),
+            }
+        if code.metric is not None:
+            loops[METRIC] = _cost_loop(code.metric, code.metric_arguments, None, readers)
+
+        compiled = {place: native(loop, LOOP_SIGNATURE) for place, loop in loops.items()}
+        width = max(len(loop.values) for loop in compiled.values())
+        addresses, values = np.zeros(METRIC + 1, np.int64), np.zeros((METRIC + 1, width), np.int64)
+        for place, loop in compiled.items():
+            addresses[place] = loop.address
+            values[place, : len(loop.values)] = loop.values
+        return StepLoops(addresses, values)
 
     def steps(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        return self._run(states, actions, noises, _NONE, moves=True, pays=False)[0]
+        return self._run(states, actions, noises, _DRAWN_NOISE, moves=True, pays=False)[0]
 
     def paid(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        return self._run(states, actions, noises, _NONE, moves=False, pays=True)[1]
+        return self._run(states, actions, noises, _DRAWN_NOISE, moves=False, pays=True)[1]
 
     def both(
         self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._run(states, actions, noises, _NONE, moves=True, pays=True)
+        return self._run(states, actions, noises, _DRAWN_NOISE, moves=True, pays=True)
 
     def costs(self, states: np.ndarray, actions: np.ndarray, table: NoiseTable) -> np.ndarray:
         return self._run(states, actions, table.values, table.probabilities, moves=False, pays=True)[1]
@@ -52,11 +82,10 @@ class CompiledLoops:
         moves: bool,
         pays: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        count, loop = len(states), self.native
-        states, actions = as_matrix(states), as_matrix(actions)
-        following, costs = states[: count * moves].copy(), np.empty(count * pays)
-        noise, rows = self._noise.matrix(noises), np.arange(count)
-        run_loop(loop.address, loop.values, states, actions, noise, rows, chances, count, following, costs)
+        count, states = len(states), as_matrix(states)
+        following, costs = states[: count * moves].copy(), np.empty(count)
+        inputs = states, as_matrix(actions), self._noise.matrix(noises), np.arange(count), count
+        run_step(self.native, inputs, chances, following, costs, pays)
         return following.astype(self._code.start.dtype, copy=False), costs
 
     def __getstate__(self) -> dict[str, Any]:
@@ -65,81 +94,80 @@ class CompiledLoops:
 
 
 def as_matrix(rows: np.ndarray) -> np.ndarray:
-    return np.array(rows, np.float64, order="C").reshape(len(rows), int(np.prod(rows.shape[1:])))
+    """As the compiled loops take it: a writable matrix of floats in C's order."""
+    return np.require(rows, np.float64, ["C", "W", "E"]).reshape(len(rows), math.prod(rows.shape[1:]))
 
 
-def _loop(code: UserCode, state_layout: Layout, action_layout: Layout, noise_layout: Layout) -> Function:
-    """See `STEP_SIGNATURE`. The branches on what it closes over are settled before it is compiled."""
-    state_of, action_of, noise_of = map(reader, (state_layout, action_layout, noise_layout))
-    step, cost, allowed, arguments = code.step, code.cost, code.allowed, code.cost_arguments
-    size, is_whole = len(code.start), code.start.dtype.kind == "i"
-    write = writer(size)
-    is_restricted, returns_cost = allowed is not None, cost is None
-    metric, metric_arguments, is_measured = code.metric, code.metric_arguments, code.metric is not None
+# The loops below take the arguments of `LOOP_SIGNATURE`. Given chances, they average a cost over the listed values of
+# the noise. Otherwise each lane pays for the noise in its own row.
+
+
+def _step_loop(step: Function, write: Function, readers: list[Function]) -> Function:
+    state_of, action_of, noise_of = readers
 
     def loop(
-        states: Any,
-        actions: Any,
-        noise: Any,
-        noise_rows: Any,
-        chances: Any,
-        count: int,
-        following: Any,
-        costs: Any,
+        states: Any, actions: Any, noise: Any, rows: Any, count: int, chances: Any, following: Any, costs: Any
     ) -> None:
-        moves, pays, listed = len(following) > 0, len(costs) > 0, len(chances)
         for i in range(count):
-            paid = 0.0
+            if costs[i] != np.inf:
+                reached = step(state_of(states, i), action_of(actions, i), noise_of(noise, rows[i]))
+                if not write(reached, following, i):
+                    raise StepFault
+
+    return loop
+
+
+def _paying_step_loop(step: Function, allowed: Any, write: Function, readers: list[Function]) -> Function:
+    """For a step that returns its cost too."""
+    state_of, action_of, noise_of = readers
+    is_restricted = Fixed(allowed is not None)
+
+    def loop(
+        states: Any, actions: Any, noise: Any, rows: Any, count: int, chances: Any, following: Any, costs: Any
+    ) -> None:
+        listed = len(chances)
+        for i in range(count):
             if is_restricted:  # noqa: SIM102
-                if pays and not allowed(state_of(states, i), action_of(actions, i)):  # type: ignore[misc]
+                if not allowed(state_of(states, i), action_of(actions, i)):
+                    costs[i] = np.inf
+            if costs[i] != np.inf:
+                total = 0.0
+                for k in range(max(listed, 1)):
+                    draw = noise_of(noise, k if listed else rows[i])
+                    result = step(state_of(states, i), action_of(actions, i), draw)
+                    total += as_number(result[1]) * (chances[k] if listed else 1.0)  # type: ignore
+                    if len(following) and not write(result[0], following, i):
+                        raise StepFault
+                costs[i] = total
+
+    return loop
+
+
+def _cost_loop(cost: Function, arguments: int, allowed: Any, readers: list[Function]) -> Function:
+    state_of, action_of, noise_of = readers
+    is_restricted, takes = Fixed(allowed is not None), Fixed(arguments)
+
+    def loop(
+        states: Any, actions: Any, noise: Any, rows: Any, count: int, chances: Any, following: Any, costs: Any
+    ) -> None:
+        listed = len(chances)
+        for i in range(count):
+            if is_restricted:
+                if not allowed(state_of(states, i), action_of(actions, i)):
                     costs[i] = np.inf
                     continue
-            # Under each listed value, or else under the drawn one. A step that returns that cost is taken below.
-            is_drawn = pays and listed == 0 and not (returns_cost and moves)
-            for k in range(listed + is_drawn):
-                row = noise_rows[i] if is_drawn else k
-                state, action = state_of(states, i), action_of(actions, i)
-                if returns_cost:
-                    value = step(state, action, noise_of(noise, row))[1]
-                elif arguments == 1:
-                    value = cost(state)  # type: ignore[misc]
-                elif arguments == 2:
-                    value = cost(state, action)  # type: ignore[misc]
-                else:
-                    value = cost(state, action, noise_of(noise, row))  # type: ignore[misc]
-                paid += as_number(value) * (1.0 if is_drawn else chances[k])  # type: ignore
-            if moves and paid != np.inf:
-                result = step(state_of(states, i), action_of(actions, i), noise_of(noise, noise_rows[i]))
-                if returns_cost:
-                    reached = result[0]
-                    paid = paid if listed else as_number(result[1])  # type: ignore
-                else:
-                    reached = result
-                is_sound, overflows = write(reached, following, i), False
-                for j in range(size):
-                    number = following[np.uintp(i), j]
-                    if not holds_integers(reached):  # type: ignore
-                        is_sound &= number == np.floor(number) if is_whole else abs(number) < np.inf
-                    if is_whole:
-                        overflows |= abs(number) >= LARGEST_WHOLE
-                if not is_sound:
-                    raise StepFault
-                if overflows:
-                    raise UnstableError(OVERFLOW)
-            if is_measured:  # noqa: SIM102
-                if pays and paid != np.inf:
-                    paid = 0.0
-                    for k in range(max(listed, 1)):
-                        state, action = state_of(states, i), action_of(actions, i)
-                        if metric_arguments == 1:
-                            number = as_number(metric(state))  # type: ignore
-                        elif metric_arguments == 2:
-                            number = as_number(metric(state, action))  # type: ignore
-                        else:
-                            draw = noise_of(noise, k if listed else noise_rows[i])
-                            number = as_number(metric(state, action, draw))  # type: ignore
-                        paid += number * (chances[k] if listed else 1.0)
-            if pays:
-                costs[i] = paid
+            elif costs[i] == np.inf:
+                continue
+            if takes == 1:
+                costs[i] = as_number(cost(state_of(states, i)))  # type: ignore
+            elif takes == 2:
+                costs[i] = as_number(cost(state_of(states, i), action_of(actions, i)))  # type: ignore
+            else:
+                total = 0.0
+                for k in range(max(listed, 1)):
+                    draw = noise_of(noise, k if listed else rows[i])
+                    value = cost(state_of(states, i), action_of(actions, i), draw)
+                    total += as_number(value) * (chances[k] if listed else 1.0)  # type: ignore
+                costs[i] = total
 
     return loop

@@ -6,7 +6,8 @@ import numpy as np
 
 from udrl.compiled.jit import Function
 from udrl.compiled.user.calling import Caller
-from udrl.compiled.user.strict import OVERFLOW
+from udrl.compiled.user.integers import OVERFLOW
+from udrl.compiled.user.rows import LARGEST_WHOLE
 from udrl.envs.custom.noise.values import NoiseTable
 from udrl.errors import InputError, UnstableError
 
@@ -142,6 +143,12 @@ def checked_states(values: np.ndarray, floats: np.ndarray, start: np.ndarray) ->
     if (abs(floats) >= np.iinfo(np.int64).max).any():
         raise UnstableError(OVERFLOW)
     return values.astype(np.int64)
+
+
+def refuse_overflow(states: np.ndarray) -> None:
+    """Compiled code holds its states as floats. One whose integers have outgrown those is taken to be unstable."""
+    if states.dtype.kind == "i" and (abs(states) >= LARGEST_WHOLE).any():
+        raise UnstableError(OVERFLOW)
 
 
 def _flat_state(result: Any, size: int) -> list[Any]:

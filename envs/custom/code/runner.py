@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from udrl.compiled.states import Memo
 from udrl.compiled.user.native import Declined
-from udrl.compiled.user.reach import Reach, without_numba
 from udrl.compiled.user.rows import Layout
+from udrl.compiled.user.snapshot import Snapshot
+from udrl.compiled.user.uncompiled import without_numba
 from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.code.batched import BatchedLoops
 from udrl.envs.custom.code.loops import CompiledLoops
@@ -50,16 +52,17 @@ class Runner:
         """Read the functions, and all that they refer to, as they are now."""
         code = self.code
         self.version += 1
-        self.reach = self.snapshot()
+        #: What the functions could read when they were loaded.
+        self.snapshot = self.take_snapshot()
         step, cost, allowed, metric = map(without_numba, (code.step, code.cost, code.allowed, code.metric))
         plain = code._replace(step=step, cost=cost, allowed=allowed, metric=metric)
-        self.plain = BatchedLoops(code) if code.batched else PlainLoops(plain, self.reach.needs_numpy)
+        self.plain = BatchedLoops(code) if code.batched else PlainLoops(plain, self.snapshot.needs_numpy)
         self.compiled: CompiledLoops | None = None
         #: Why they are not compiled.
         self.in_python: str | None = "step and cost take batches"
 
-    def snapshot(self) -> Reach:
-        return Reach(self.code.step, self.code.cost, self.code.allowed, self.code.metric)
+    def take_snapshot(self) -> Snapshot:
+        return Snapshot(self.code.step, self.code.cost, self.code.allowed, self.code.metric)
 
     def compile(self) -> None:
         if self.code.batched:
@@ -79,10 +82,10 @@ class Runner:
         if self.compiled is None:
             self.version += 1
             return
-        before = self.compiled.native.values
-        self.compiled = None
+        before, self.compiled = self.compiled.native, None
         self.compile()
-        self.version += self.compiled is None or not np.array_equal(before, self.compiled.native.values)
+        if self.compiled is None or not all(map(np.array_equal, before, self.compiled.native)):
+            self.version += 1
 
     def give_up(self) -> None:
         self.compiled, self.in_python = None, "the compiled step or cost did not do what Python does"
@@ -120,21 +123,20 @@ class Runner:
             self.has_infinite_costs = self.plain.allows_any(states[rows][:1], actions[rows][:1])
         return costs
 
-    def watched(self, method: str, *arguments: Any) -> Any:
-        """Run in Python, and refuse code that draws random numbers of its own."""
-        run = getattr(self.plain, method)
-        return without_own_draws(lambda: run(*arguments), self.reach.generators, NAMES[method], _ADVICE)
+    def watched(self, method: str, run: Callable[[], Any]) -> Any:
+        """The result of `run`, which calls this method in Python. Code that draws random numbers is refused."""
+        return without_own_draws(run, self.snapshot.generators, NAMES[method], _ADVICE)
 
     def _run(self, method: str, states: np.ndarray, *others: Any) -> Any:
-        compiled = self.compiled
-        if compiled is None and self.reach.may_draw:  # perhaps only in a rare state
-            return self.watched(method, states, *others)
+        compiled, in_python = self.compiled, partial(getattr(self.plain, method), states, *others)
+        if compiled is None and self.snapshot.may_draw:  # perhaps only in a rare state
+            return self.watched(method, in_python)
         # One row, as in an environment's own step, costs little in Python, which sees every change at once.
         if compiled is None or len(states) <= 1 or is_large(states):
-            return getattr(self.plain, method)(states, *others)
+            return in_python()
         with suppress(Exception):
             return getattr(compiled, method)(states, *others)
-        result = getattr(self.plain, method)(states, *others)  # a bug shows here, with an ordinary traceback
+        result = in_python()  # a bug shows here, with an ordinary traceback
         if not is_large(result[0] if method == "both" else result):
             self.give_up()
         return result

@@ -9,12 +9,8 @@ import numpy as np
 from udrl.core.vetting.systems import OwnDrawsError
 from udrl.envs.custom.code.runner import NAMES, Runner, is_large
 from udrl.envs.custom.noise.noise import Noise
+from udrl.envs.custom.settings import CHECKS
 from udrl.errors import InputError
-
-# A function that writes outside itself, or may draw, could stray only rarely. It gets about this many calls.
-_CALLS_IF_SUSPECT = 20_000
-_FAILURES_COMPARED = 32
-_ROUNDING, _SINGLE_ROUNDING = 1e-9, 1e-4
 
 
 def try_functions(runner: Runner, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> bool:
@@ -39,31 +35,41 @@ class _Fails(Exception):
 
 
 def _try_rows(runner: Runner, method: str, *columns: np.ndarray) -> bool:
-    def watched(*rows: np.ndarray) -> np.ndarray:
-        return runner.watched(method, *rows)
-
+    """Python goes first. Compiled code is then compared with it or, if there is none, Python with itself."""
+    in_python = getattr(runner.plain, method)
     try:
-        first = _quietly(watched, *columns)
+        first = runner.watched(method, lambda: _quietly(in_python, *columns))
     except _Fails:
-        works = [_works(watched, [column[i : i + 1] for column in columns]) for i in range(len(columns[0]))]
-        failing = np.flatnonzero(np.logical_not(works))[:_FAILURES_COMPARED]
-        if any(_hides_failure(runner, method, [column[i : i + 1] for column in columns]) for i in failing):
+        rows = [[column[i : i + 1] for column in columns] for i in range(len(columns[0]))]
+        works = runner.watched(method, lambda: np.array([_works(in_python, row) for row in rows]))
+        failing = np.flatnonzero(~works)[: CHECKS.failures_compared]
+        if any(_hides_failure(runner, method, rows[i]) for i in failing):
             return False
-        columns = tuple(column[np.array(works)] for column in columns)
-        first = watched(*columns)
+        columns = tuple(column[works] for column in columns)
+        first = runner.watched(method, lambda: in_python(*columns))
     if len(first) == 0:
         return True
     if runner.compiled is not None:  # numba takes no function that has a memory
         return _agrees(lambda: getattr(runner.compiled, method)(*columns), first)
-    is_suspect = runner.reach.may_draw or runner.snapshot().contents != runner.reach.contents
-    calls = _CALLS_IF_SUSPECT if is_suspect and not runner.passed_long_trial else 0
+    _check_repeatable(runner, method, columns, first)
+    return True
+
+
+def _check_repeatable(
+    runner: Runner, method: str, columns: tuple[np.ndarray, ...], first: np.ndarray
+) -> None:
+    """Raise `InputError` unless the same rows, in another order, give the same results."""
+    has_written = runner.take_snapshot().contents != runner.snapshot.contents
+    is_suspect = runner.snapshot.may_draw or has_written
+    calls = CHECKS.calls_if_suspect if is_suspect and not runner.passed_long_trial else 0
+    rounding = CHECKS.single_rounding if runner.code.batched else CHECKS.rounding
     for repeat in range(1 + calls // len(first)):
         order = np.roll(np.arange(len(first))[::-1], repeat)
-        if runner.code.batched:  # in other company too
+        if runner.code.batched:  # in a batch of another size too
             order = order[: len(order) // 2 + 1]
         again = getattr(runner.plain, method)(*(column[order] for column in columns))
-        rounding = _SINGLE_ROUNDING if runner.code.batched else _ROUNDING
-        if (differs := ~_close(again, first[order], rounding).reshape(len(order), -1).all(axis=1)).any():
+        differs = ~_close(again, first[order], rounding).reshape(len(order), -1).all(axis=1)
+        if differs.any():
             row = differs.argmax()
             raise InputError(
                 f"{NAMES[method]} gave {first[order][row]} and then {again[row]} for the same arguments, at the state "
@@ -72,7 +78,6 @@ def _try_rows(runner: Runner, method: str, *columns: np.ndarray) -> bool:
             )
     if is_suspect and method == "steps":  # the cost has had its turn
         runner.passed_long_trial = True
-    return True
 
 
 def _quietly(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
@@ -114,7 +119,7 @@ def agree(compiled: np.ndarray, plain: np.ndarray) -> bool:
     return compiled.shape == plain.shape and bool(_close(compiled, plain).all())
 
 
-def _close(one: np.ndarray, other: np.ndarray, rounding: float = _ROUNDING) -> np.ndarray:
+def _close(one: np.ndarray, other: np.ndarray, rounding: float = CHECKS.rounding) -> np.ndarray:
     if one.dtype.kind != "f":
         return one == other
     scale = np.median(abs(other[np.isfinite(other)])) if np.isfinite(other).any() else 0.0

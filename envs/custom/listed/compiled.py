@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.compiled.jit import Function
-from udrl.compiled.lockstep.moving import STEP_SIGNATURE, StepFault, run_loop
+from udrl.compiled.lockstep.moving import StepFault
 from udrl.compiled.user.native import Native, native
-from udrl.compiled.user.rows import Layout, reader, writer
+from udrl.compiled.user.rows import INDICES, MATRIX, NUMBERS, Layout, reader, writer
 from udrl.core.actions import Actions
 from udrl.envs.custom.code.loops import CompiledLoops, as_matrix
 from udrl.envs.custom.code.plain import UserCode, checked_states
@@ -41,15 +41,13 @@ class CompiledOutcomes:
         actions = self._every[np.tile(np.arange(choices), len(states))]
         states = states.repeat(choices, axis=0)
         costs = self.loops.costs(states, actions, self._noise.table)
-        room, loop, no_noise = _FIRST_ROOM * len(states), self._listing, np.zeros((0, 0))
+        room, loop = _FIRST_ROOM * len(states), self._listing
         while True:
-            counts, targets, chances = (
-                np.zeros(len(states), np.int64),
-                np.empty((room, states.shape[1])),
-                np.empty(room),
+            counts = np.zeros(len(states), np.int64)
+            targets, chances = np.empty((room, states.shape[1])), np.empty(room)
+            loop.dispatcher(
+                loop.values, as_matrix(states), as_matrix(actions), costs, counts, targets, chances
             )
-            rows = as_matrix(states), as_matrix(actions), no_noise, counts, costs, len(states)
-            run_loop(loop.address, loop.values, *rows, targets, chances)
             if (needed := counts.sum()) <= room:
                 break
             room = needed
@@ -59,7 +57,8 @@ class CompiledOutcomes:
     @cached_property
     def _listing(self) -> Native:
         layouts = Layout.of(self._code.start), Layout.of(self._every[0])
-        return native(_listing_loop(self._code.step, *layouts), STEP_SIGNATURE)
+        signature = MATRIX, MATRIX, NUMBERS, INDICES, MATRIX, NUMBERS
+        return native(_listing_loop(self._code.step, *layouts), signature, for_python=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process compiles it for itself."""
@@ -93,14 +92,12 @@ def _step_by_uniform(outcomes: Function) -> Function:
 
 
 def _listing_loop(outcomes: Function, state_layout: Layout, action_layout: Layout) -> Function:
-    """It has the types of a step's loop, so that one kernel calls both. A forbidden action stays put."""
+    """It fills in the counts, targets and chances of `Answers`. A forbidden action stays put."""
     state_of, action_of, write = reader(state_layout), reader(action_layout), writer(state_layout.size)
 
-    def loop(
-        states: Any, actions: Any, _: Any, counts: Any, costs: Any, count: int, targets: Any, chances: Any
-    ) -> None:
+    def loop(states: Any, actions: Any, costs: Any, counts: Any, targets: Any, chances: Any) -> None:
         used, last = 0, len(chances) - 1  # past the room it only counts
-        for i in range(count):
+        for i in range(len(states)):
             if costs[i] == np.inf:
                 write(state_of(states, i), targets, min(used, last))
                 chances[min(used, last)], counts[i] = 1.0, 1

@@ -15,33 +15,30 @@ from udrl.compiled.states import StateIndex
 from udrl.compiled.user.arguments import positional_cost
 from udrl.compiled.user.calling import Caller
 from udrl.compiled.user.native import Declined, StaleFormError
-from udrl.compiled.user.reach import Reach
+from udrl.compiled.user.snapshot import Snapshot
 from udrl.core.stacks.probes import reachable_states
 from udrl.core.vetting.streams import kept_streams
 from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.base import CustomEnv
-from udrl.envs.custom.code.plain import UserCode, as_costs, as_flags, as_states
+from udrl.envs.custom.code.plain import UserCode, as_costs, as_flags, as_states, refuse_overflow
 from udrl.envs.custom.code.runner import is_large
 from udrl.envs.custom.code.trials import agree
 from udrl.envs.custom.listed.compiled import Answers, CompiledOutcomes
 from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Spans
+from udrl.envs.custom.settings import CHECKS, LISTING
 from udrl.errors import InputError
 from udrl.support.progress import shown_progress
 from udrl.support.validation import state_like
 
 _USAGE = "outcomes(state, action) must return a list of (probability, next state)"
-# Compiled code is held to Python on more states, since it may differ in any of them.
-_STATES_VETTED, _STATES_COMPARED = 8, 64
-# A large system meets new states for ever, so answers are forgotten once they hold this many numbers.
-_MOST_KEPT = 1 << 24
 _LOCK = threading.RLock()
 
 
 class _Known:
     """The functions' answers so far. Row number state · choices + choice has a span of the flat arrays."""
 
-    def __init__(self, size: int, choices: int, reach: Reach) -> None:
-        self.reach, self.index = reach, StateIndex(size)
+    def __init__(self, size: int, choices: int, snapshot: Snapshot) -> None:
+        self.snapshot, self.index = snapshot, StateIndex(size)
         self.costs, self.starts = np.zeros((0, choices)), np.zeros(1, np.int64)
         self.targets, self.chances = np.zeros((0, size), np.int64), np.zeros(0)
         self.entries = 0
@@ -105,10 +102,8 @@ class OutcomeSystem(ListedSystem):
 
     def _compile(self) -> None:
         shared, (outcomes, cost, allowed) = self._shared, self._functions
-        shared.compiled, shared.in_python = (
-            None,
-            "outcomes runs once for each state, since a table holds them",
-        )
+        shared.compiled = None
+        shared.in_python = "outcomes runs once for each state, since a table holds them"
         if self.moves.fits_table:
             return
         try:
@@ -136,16 +131,15 @@ class OutcomeSystem(ListedSystem):
     def native(self) -> NativeSystem | None:
         if (compiled := self._shared.compiled) is None:
             return None
-        loop, no_chances = compiled.loops.native, np.zeros(0)
-        parts = (
-            np.zeros((1, 1)),
-            no_chances,
-            np.ones(1),
-            self.combinations(),
-            np.zeros((2, 0)),
-            Reflection.none(),
+        return NativeSystem(
+            loops=compiled.loops.native,
+            listed_noise=np.zeros((1, 1)),
+            chances=np.zeros(0),
+            mask_chances=np.ones(1),
+            combinations=self.combinations(),
+            bounds=np.zeros((2, 0)),
+            reflection=Reflection.none(),
         )
-        return NativeSystem(loop.address, loop.values, *parts)
 
     def noise_sums(self) -> NoiseSums:
         return NoiseSums.none()
@@ -154,7 +148,9 @@ class OutcomeSystem(ListedSystem):
         rng.random(out=matrix)
 
     def replay(self, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        return self._ask_python(states).costs[np.arange(len(states)), self.actions.positions(actions)]
+        answers = self._ask_python(states)
+        refuse_overflow(answers.targets)
+        return answers.costs[np.arange(len(states)), self.actions.positions(actions)]
 
     def give_up_compiling(self) -> None:
         shared = self._shared
@@ -177,8 +173,8 @@ class OutcomeSystem(ListedSystem):
             )
 
     def refresh(self) -> None:
-        now = Reach(*self._functions)
-        has_changed = now.contents != self._shared.known.reach.contents
+        now = Snapshot(*self._functions)
+        has_changed = now.contents != self._shared.known.snapshot.contents
         if has_changed or not now.is_complete:
             self._shared.known = self._nothing_known()
         if has_changed or (not now.is_complete and self._shared.compiled is not None):
@@ -186,12 +182,12 @@ class OutcomeSystem(ListedSystem):
 
     def vet(self, states: np.ndarray) -> bool:
         self.check_bounds(states, "outcomes")
-        some = _spread(states, _STATES_VETTED)
+        some = _spread(states, CHECKS.states_repeated)
         advice = "List every outcome with its probability, and draw nothing."
         first, again = (
             without_own_draws(
                 lambda: self._ask_python(some),
-                self._shared.known.reach.generators,
+                self._shared.known.snapshot.generators,
                 "outcomes or cost",
                 advice,
             )
@@ -201,7 +197,7 @@ class OutcomeSystem(ListedSystem):
             raise InputError(
                 "outcomes or cost gave two answers for the same state and action. Make them fixed functions."
             )
-        return self._check_compiled(_spread(states, _STATES_COMPARED))
+        return self._check_compiled(_spread(states, CHECKS.states_compared))
 
     def spans(self, states: np.ndarray, choices: np.ndarray) -> Spans:
         with _LOCK:
@@ -215,12 +211,12 @@ class OutcomeSystem(ListedSystem):
             return known.costs[numbers]
 
     def _nothing_known(self) -> _Known:
-        return _Known(self.size, self.choices, Reach(*self._functions))
+        return _Known(self.size, self.choices, Snapshot(*self._functions))
 
     def _numbers(self, states: np.ndarray) -> tuple[_Known, np.ndarray]:
         known = self._shared.known
-        if known.entries * self.size > _MOST_KEPT:
-            known = self._shared.known = _Known(self.size, self.choices, known.reach)
+        if known.entries * self.size > LISTING.kept_numbers:
+            known = self._shared.known = _Known(self.size, self.choices, known.snapshot)
         if ((numbers := known.index.find(states)) < 0).any():
             new = np.unique(states[numbers < 0], axis=0)
             known.add(new, self._ask(new))
@@ -240,7 +236,7 @@ class OutcomeSystem(ListedSystem):
         return answers
 
     def _ask_python(self, states: np.ndarray) -> Answers:
-        needs_numpy = self._shared.known.reach.needs_numpy
+        needs_numpy = self._shared.known.snapshot.needs_numpy
         outcomes, cost, allowed = (Caller(function, needs_numpy) for function in self._functions)
         states, choices = self._with_every_choice(states)
         actions, costs = self.own_actions.every[choices], np.full(len(states), np.inf)

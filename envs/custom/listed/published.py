@@ -14,16 +14,11 @@ from gymnasium import spaces
 from udrl.core.stacks.layers import is_faithful, layers, runs_only
 from udrl.core.stacks.rig import quietly
 from udrl.core.vetting.streams import kept_streams
+from udrl.envs.custom.settings import CHECKS
 from udrl.errors import UdrlWarning, UnsupportedError
 
-_RESETS_TRIED = 64
 # These are written to follow their tables, or have no step at all.
 _FOLLOWERS = {"gymnasium": {"Env", "FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv"}}
-# Any other takes so many steps in episodes, and so many from each state under each action if it can be put there.
-_WALKED_STEPS, _LONGEST_EPISODE, _PLACED_STEPS = 20_000, 2_000, 4
-# A count that chance gives more rarely than this, or a mean that is so many standard errors off, is no chance.
-_IMPLAUSIBLE, _STANDARD_ERRORS = 1e-10, 6
-_ROUNDING = 1e-6
 
 #: (state, action) -> (next state, whether the episode ends) -> the rewards that came with it.
 _Steps = dict[tuple[int, int], dict[tuple[int, bool], list[float]]]
@@ -77,15 +72,15 @@ def _tried(env: Any) -> tuple[Counter[Any], _Steps]:
 
     env.reset(seed=0)
     state, is_over, can_be_placed = 0, True, True
-    for number, action in enumerate(rng.integers(count, size=_WALKED_STEPS).tolist()):
-        if is_over or number % _LONGEST_EPISODE == 0:
+    for number, action in enumerate(rng.integers(count, size=CHECKS.table_steps).tolist()):
+        if is_over or number % CHECKS.longest_episode == 0:
             starts[state := int(env.reset()[0])] += 1
         state, is_over = step(state, action)
         can_be_placed &= np.array_equal(getattr(env, "s", -1), state)  # where Gymnasium's own keep it
     waiting = list(starts) if can_be_placed else []
     reached = set(waiting)
     for state in waiting:  # it grows as we go
-        for action in list(range(count)) * _PLACED_STEPS:
+        for action in list(range(count)) * CHECKS.steps_per_entry:
             env.reset()
             env.s = state
             step(state, action)
@@ -114,7 +109,7 @@ def _other_odds(what: str, counts: Counter[Any], chances: dict[Any, float]) -> s
     tails = np.minimum(
         scipy.special.bdtr(seen, trials, stated), scipy.special.bdtrc(seen - 1, trials, stated)
     )
-    if not tails[odd := tails.argmin()] < _IMPLAUSIBLE:
+    if not tails[odd := tails.argmin()] < CHECKS.least_p_value:
         return None
     return f"{what} {outcomes[odd]} in {seen[odd]} of {trials} trials, for a chance of {stated[odd]:.3g}"
 
@@ -130,12 +125,15 @@ def _other_rewards(table: Any, steps: _Steps) -> str | None:
             chances, values = np.array(listed, np.float64).T
             mean, paid = np.average(values, weights=chances), np.array(rewards)
             gaps.append(paid - mean)
-            is_listed = (abs(paid[:, None] - values) <= _ROUNDING * abs(values) + _ROUNDING**2).any(axis=1)
+            share = CHECKS.typed_rounding
+            is_listed = np.isclose(paid[:, None], values, rtol=share, atol=share**2).any(axis=1)
             if not is_listed.all():
                 is_random |= bool(np.ptp(paid) > 0)
                 example = f"action {action} in state {state} pays {paid.mean():g}, where P has {mean:g}"
     pooled = np.concatenate(gaps)
-    is_chance = is_random and abs(pooled.mean()) <= _STANDARD_ERRORS * pooled.std() / np.sqrt(len(pooled))
+    is_chance = is_random and abs(pooled.mean()) <= CHECKS.standard_errors * pooled.std() / np.sqrt(
+        len(pooled)
+    )
     return None if is_chance else example
 
 
@@ -143,7 +141,7 @@ def _start_distribution(env: Any) -> np.ndarray:
     for name in ("initial_state_distrib", "isd"):
         if hasattr(env, name):
             return np.asarray(getattr(env, name), np.float64)
-    starts = {int(env.reset(seed=seed)[0]) for seed in range(_RESETS_TRIED)}
+    starts = {int(env.reset(seed=seed)[0]) for seed in range(CHECKS.resets)}
     if len(starts) > 1:
         raise UnsupportedError(f"{env} starts at random. Give it an attribute initial_state_distrib.")
     return 1.0 * (np.arange(env.observation_space.n) == starts.pop())

@@ -10,15 +10,16 @@ from numba import types
 
 from udrl.compiled.jit import Function
 from udrl.compiled.user.native import Declined, Native, native
-from udrl.compiled.user.reach import Reach, without_numba
 from udrl.compiled.user.rows import MATRIX, writer
+from udrl.compiled.user.snapshot import Snapshot
+from udrl.compiled.user.uncompiled import without_numba
 from udrl.core.vetting.systems import without_own_draws
-from udrl.envs.custom.noise.laws import EXAMPLES, Law
+from udrl.envs.custom.noise.laws import Law
 from udrl.envs.custom.noise.values import packed
+from udrl.envs.custom.settings import CHECKS
 from udrl.errors import InputError
 
 _ADVICE = "Draw from its argument: noise=lambda rng: rng.normal(), or rvs(random_state=rng) for SciPy."
-_ROUNDING = 1e-9
 
 
 class FunctionLaw(Law):
@@ -29,8 +30,8 @@ class FunctionLaw(Law):
         self._load()
 
     def refresh(self) -> bool:
-        now = Reach(self._function)
-        if now.contents == self._reach.contents and (
+        now = Snapshot(self._function)
+        if now.contents == self._snapshot.contents and (
             now.is_complete or self._examples() == self._known_draws
         ):
             return False
@@ -38,12 +39,12 @@ class FunctionLaw(Law):
         return True
 
     def _examples(self) -> list[Any]:
-        """They show a change within an object that `Reach` cannot see into, such as a tensor or a frame."""
-        return self._in_python(EXAMPLES, np.random.default_rng(1)).tolist()
+        """They show a change within an object that `Snapshot` cannot see into, such as a tensor or a frame."""
+        return self._in_python(CHECKS.rows, np.random.default_rng(1)).tolist()
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if self._compiled is None or self.row_type is None or count == 1:
-            return self._watched(count, rng) if self._reach.generators else self._in_python(count, rng)
+            return self._watched(count, rng) if self._snapshot.generators else self._in_python(count, rng)
         matrix = np.empty((count, len(self.row_type.dtypes)))
         return self.row_type.rows(matrix) if self._fill_compiled(matrix, rng) else self.sample(count, rng)
 
@@ -55,7 +56,7 @@ class FunctionLaw(Law):
             matrix[:] = whole
 
     def vet(self) -> bool:
-        draws = self._watched(EXAMPLES, np.random.default_rng(1))
+        draws = self._watched(CHECKS.rows, np.random.default_rng(1))
         if draws.tolist() != self._examples():
             raise InputError(
                 "noise gave other values from the same generator, so it remembers earlier calls or has another "
@@ -63,14 +64,14 @@ class FunctionLaw(Law):
             )
         if self._compiled is None:
             return True
-        compiled = self.sample(EXAMPLES, np.random.default_rng(1)).astype(np.float64)
-        if np.allclose(compiled, draws.astype(np.float64), rtol=_ROUNDING, atol=0, equal_nan=True):
+        compiled = self.sample(CHECKS.rows, np.random.default_rng(1)).astype(np.float64)
+        if np.allclose(compiled, draws.astype(np.float64), rtol=CHECKS.rounding, atol=0, equal_nan=True):
             return True
         self._give_up()
         return False
 
     def _load(self) -> None:
-        self._reach, self._plain = Reach(self._function), without_numba(self._function)
+        self._snapshot, self._plain = Snapshot(self._function), without_numba(self._function)
         self._compiled, self.in_python = None, None
         self.vet()
         self._known_draws = self._examples()
@@ -78,10 +79,9 @@ class FunctionLaw(Law):
         if self._is_batched or self.row_type is None:
             self.in_python = None if self._is_batched else "the noise is not a fixed number of real numbers"
             return
-        del self._compiled
-        if (
-            self._compiled is not None
-        ):  # its type is that of all that it can return, which a few draws may not show
+        del self._compiled  # the next use compiles it
+        if self._compiled is not None:
+            # The compiled type is that of all that it can return, which a few draws may not show.
             floats = np.broadcast_to(_may_be_fraction(self._compiled.returns), len(self.row_type.dtypes))
             pairs = zip(floats, self.row_type.dtypes, strict=True)
             dtypes = tuple(np.dtype(np.float64) if is_float else dtype for is_float, dtype in pairs)
@@ -119,7 +119,7 @@ class FunctionLaw(Law):
 
     def _watched(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return without_own_draws(
-            lambda: self._in_python(count, rng), self._reach.generators, "noise", _ADVICE
+            lambda: self._in_python(count, rng), self._snapshot.generators, "noise", _ADVICE
         )
 
     def _in_python(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,22 +8,19 @@ import numpy as np
 
 from udrl.compiled.jit import kernel
 from udrl.envs.custom.noise.values import NoiseTable, RowType, packed
+from udrl.envs.custom.settings import CHECKS, LISTING
 from udrl.errors import InputError
 from udrl.support.validation import vector
 
-MOST_VALUES = 10_000
 # A tail this thin is below what a double-precision uniform can resolve.
 _NEGLIGIBLE = 2.0**-53
 # SciPy cannot invert an upper tail quite that thin. So values are tried to twice the range that this
 # one gives, and a few more.
 _INVERTIBLE_TAIL, _FEW_MORE = 1e-15, 16
-# How far from 1 probabilities may sum: those that a user typed, and those that SciPy computed.
-_TYPED_ROUNDING, _COMPUTED_ROUNDING = 1e-6, 1e-12
-#: A law shows the type of its draws by so many of them.
-EXAMPLES = 127
+# If the listed probabilities fall short of 1 by more than this, the law's tail is too long to list.
+_MOST_MISSING = 1e-12
 # A search among the values starts from the right one of so many equal slices of the probability.
 _SLICES = 256
-_CHECKED_DRAWS, _STANDARD_ERRORS = 10_000, 5
 
 
 class Law(ABC):
@@ -68,7 +65,7 @@ class Law(ABC):
     def _set_up(self, table: NoiseTable | None) -> None:
         self.table = table
         self.row_type = RowType.of(
-            self.sample(EXAMPLES, np.random.default_rng(0)) if table is None else table.values
+            self.sample(CHECKS.rows, np.random.default_rng(0)) if table is None else table.values
         )
         if table is not None and self.row_type is not None:
             self._listed = self.row_type.matrix(table.values)
@@ -82,7 +79,7 @@ class ListedLaw(Law):
     @classmethod
     def typed(cls, noise: Mapping[Any, float]) -> "ListedLaw":
         probabilities = vector("the probabilities of noise", list(noise.values()), minimum=0)
-        if abs(probabilities.sum() - 1) > _TYPED_ROUNDING:
+        if abs(probabilities.sum() - 1) > CHECKS.typed_rounding:
             raise InputError(f"noise={noise!r} must map values to probabilities that sum to 1.")
         return cls(NoiseTable.of(packed(list(noise)), probabilities))
 
@@ -94,22 +91,41 @@ class SciPyLaw(Law):
     def __init__(self, distribution: Any) -> None:
         self._distribution = distribution
         listed = _scipy_law(distribution)
+        # SciPy is slow to work these out, and an environment's own step draws only one value at a time.
+        self._shape: tuple[int, ...] = ()
+        self._has_fractions = False
+        if hasattr(distribution, "rvs") and hasattr(distribution, "support"):  # not a multivariate law
+            self._shape = np.shape(distribution.support()[0])
+            if hasattr(distribution, "pmf"):
+                median = distribution.median()
+                self._shape, self._has_fractions = np.shape(median), bool(np.any(median % 1))
         self._set_up(None if listed is None else NoiseTable.of(*listed))
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        # One too many, since SciPy drops an axis of length 1.
-        return np.ascontiguousarray(_scipy_draws(self._distribution, count + 1, rng)[:count])
+        law, size = (
+            self._distribution,
+            (count + 1, *self._shape),
+        )  # one too many: SciPy drops an axis of length 1
+        if not hasattr(law, "rvs"):
+            draws = law.sample(count + 1, rng=rng)
+        elif self._has_fractions:  # rvs would cut the values to integers
+            draws = law.ppf(rng.uniform(_NEGLIGIBLE, 1, size))
+        else:
+            draws = law.rvs(size=size if self._shape else count + 1, random_state=rng)
+        return np.ascontiguousarray(draws[:count])
 
     def known_means(self) -> list[float]:
-        """Only where SciPy has formulas of its own, the variance is finite, and draws bear the mean out."""
+        """Only where SciPy has formulas of its own, the variance is finite, and draws agree with the mean."""
         family = vars(type(getattr(self._distribution, "dist", None)))
         if "_stats" not in family or not family["__module__"].startswith("scipy."):
             return []
         means, variances = map(np.ravel, self._distribution.stats("mv"))
-        draws = self.sample(_CHECKED_DRAWS, np.random.default_rng(0)).reshape(_CHECKED_DRAWS, -1)
-        tolerances = _STANDARD_ERRORS * np.sqrt(variances / _CHECKED_DRAWS)
-        is_borne_out = np.isfinite(variances) & (abs(draws.mean(axis=0) - means) <= tolerances)
-        return means.tolist() if is_borne_out.all() else []
+        draws = self.sample(CHECKS.draws_for_mean, np.random.default_rng(0)).reshape(
+            CHECKS.draws_for_mean, -1
+        )
+        tolerances = CHECKS.standard_errors * np.sqrt(variances / CHECKS.draws_for_mean)
+        agrees = np.isfinite(variances) & (abs(draws.mean(axis=0) - means) <= tolerances)
+        return means.tolist() if agrees.all() else []
 
 
 @kernel
@@ -144,30 +160,15 @@ def _scipy_law(noise: Any) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     quantile, upper_quantile = (noise.ppf, noise.isf) if is_classic else (noise.icdf, noise.iccdf)
     low, high = quantile(_NEGLIGIBLE), upper_quantile(_INVERTIBLE_TAIL)
-    if not high - low < MOST_VALUES:
+    if not high - low < LISTING.noise_values:
         return None
     values = low + np.arange(round(min(2 * (high - low) + _FEW_MORE, last - low)) + 1)
     values = values[(noise.sf if is_classic else noise.ccdf)(values - 1) > _NEGLIGIBLE]
     probabilities = noise.pmf(values)
-    if abs(probabilities.sum() - 1) > _COMPUTED_ROUNDING:
-        return None  # its tail is long
+    if abs(probabilities.sum() - 1) > _MOST_MISSING:
+        return None
     return _whole_if_possible(values), probabilities
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64 if (values % 1 == 0).all() else np.float64)
-
-
-def _scipy_draws(noise: Any, count: int, rng: np.random.Generator) -> np.ndarray:
-    if not hasattr(noise, "rvs"):
-        return noise.sample(count, rng=rng)
-    if not hasattr(noise, "support"):  # a multivariate law
-        return noise.rvs(size=count, random_state=rng)
-    if hasattr(noise, "pmf"):
-        median = noise.median()
-        size = (count, *np.shape(median))
-        if np.any(median % 1):  # rvs would cut the values to integers
-            return noise.ppf(rng.uniform(_NEGLIGIBLE, 1, size))
-    else:
-        size = (count, *np.shape(noise.support()[0]))
-    return noise.rvs(size=size, random_state=rng)

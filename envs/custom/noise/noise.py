@@ -13,10 +13,11 @@ from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.compiled.user.rows import Layout
 from udrl.envs.custom.noise.function import FunctionLaw
 from udrl.envs.custom.noise.gaussian import Gaussian, recognized
-from udrl.envs.custom.noise.laws import MOST_VALUES, Law, ListedLaw, SciPyLaw
+from udrl.envs.custom.noise.laws import Law, ListedLaw, SciPyLaw
 from udrl.envs.custom.noise.sums import sums_of
 from udrl.envs.custom.noise.torch_law import TorchLaw
 from udrl.envs.custom.noise.values import NoiseTable, RowType
+from udrl.envs.custom.settings import LISTING
 from udrl.errors import InputError
 
 
@@ -34,8 +35,10 @@ class Noise:
         #: The tensors that require a gradient.
         self.parameters = list(dict.fromkeys(each for law in self._torch_laws for each in law.parameters))
         sizes = [len(law.table.values) for law in self._laws if law.table is not None]
-        self.finite = len(sizes) == len(given) and (len(sizes) == 1 or math.prod(sizes) <= MOST_VALUES)
-        self._study()
+        self.finite = len(sizes) == len(given) and (
+            len(sizes) == 1 or math.prod(sizes) <= LISTING.noise_values
+        )
+        self._describe()
 
     @property
     def in_python(self) -> str | None:
@@ -54,7 +57,7 @@ class Noise:
         """Returns whether a law has changed."""
         has_changed = any([law.refresh() for law in self._distinct])  # noqa: C419
         if has_changed:
-            self._study()
+            self._describe()
         return has_changed
 
     def vet(self) -> bool:
@@ -91,7 +94,7 @@ class Noise:
         for law in self._torch_laws:
             law.check_differentiable()
 
-    def _study(self) -> None:
+    def _describe(self) -> None:
         #: None unless every law is Gaussian.
         self.gaussian = None if self.finite or not self.layouts else self._gaussian()
         #: Of noise that can only be sampled it holds one value: the mean if it is Gaussian, or else a draw.

@@ -6,9 +6,7 @@ import numpy as np
 
 from udrl.compiled.lockstep.noise_sums import NoiseSums
 from udrl.envs.custom.noise.laws import Law
-
-# So few whole values may well be labels, of which a sum says nothing.
-_MOST_LABELS = 16
+from udrl.envs.custom.settings import LISTING
 
 
 def sums_of(laws: Iterable[tuple[Law, slice]]) -> NoiseSums:
@@ -36,7 +34,7 @@ def _means(law: Law) -> list[tuple[float | None, list[float]]]:
         if not np.isfinite(values).all():
             return []
         lowest = float(values.min())
-        if (values % 1 == 0).all() and values.max() - lowest < _MOST_LABELS:
+        if (values % 1 == 0).all() and values.max() - lowest < LISTING.noise_labels:
             found.append((lowest, np.bincount((values - lowest).astype(np.int64), chances).tolist()))
         else:
             found.append((None, [float(chances @ values)]))

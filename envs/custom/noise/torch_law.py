@@ -11,14 +11,14 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, N
 from torch.distributions.utils import lazy_property
 
 from udrl.core.sampling import seeded_torch
-from udrl.envs.custom.noise.laws import MOST_VALUES, Law
+from udrl.envs.custom.noise.laws import Law
 from udrl.envs.custom.noise.values import NoiseTable
+from udrl.envs.custom.settings import CHECKS, LISTING
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.torch_modes import ordinary_torch
 
 # A value this rare is below what a double-precision uniform can resolve.
 _NEGLIGIBLE = 2.0**-56
-_SINGLE_ROUNDING = 1e-4
 
 
 class TorchLaw(Law):
@@ -67,12 +67,12 @@ class TorchLaw(Law):
         """The values and probabilities of one discrete number. None for whatever can only be sampled."""
         if not self._is_discrete or self.law.batch_shape + self.law.event_shape:
             return None
-        values = np.arange(MOST_VALUES)
+        values = np.arange(LISTING.noise_values)
         if self.law.has_enumerate_support:
             values = self.law.enumerate_support().numpy().astype(np.int64)
         probabilities = self.log_density(values).exp().numpy()
         is_cut = not self.law.has_enumerate_support and probabilities[-1] > _NEGLIGIBLE
-        if is_cut or abs(probabilities.sum() - 1) > _SINGLE_ROUNDING:
+        if is_cut or abs(probabilities.sum() - 1) > CHECKS.single_rounding:
             return None
         return NoiseTable.of(values[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE])
 
@@ -125,7 +125,7 @@ class TorchLaw(Law):
                 slopes = torch.autograd.grad(
                     end.sum(), self.parameters, retain_graph=True, materialize_grads=True
                 )
-                if any(slope.abs().max() > _SINGLE_ROUNDING for slope in slopes):
+                if any(slope.abs().max() > CHECKS.single_rounding for slope in slopes):
                     return True
         return False
 

@@ -6,10 +6,7 @@ import numpy as np
 
 from udrl.compiled.jit import cumulative
 from udrl.compiled.user.calling import as_numbers
-from udrl.compiled.user.rows import Layout, Part
-
-#: A float holds every integer up to this one.
-LARGEST_WHOLE = 2.0**53
+from udrl.compiled.user.rows import LARGEST_WHOLE, Layout, Part
 
 
 class NoiseTable(NamedTuple):

@@ -6,10 +6,10 @@ import numpy as np
 
 from udrl.compiled.dense import MASKED
 from udrl.compiled.jit import inline, kernel
-from udrl.compiled.lockstep.lanes import CHOOSING, NORMALS, UNIFORMS, Form, Lanes, Supply, take
+from udrl.compiled.lockstep.lanes import CHOOSING, NORMALS, UNIFORMS, Lanes, Supply, TickConfig, take
 from udrl.compiled.lockstep.moving import NativeSystem, price
 from udrl.compiled.lockstep.network import Network, forward
-from udrl.compiled.user.rules import run_rule
+from udrl.compiled.user.rows import call
 
 #: How far from 1 a rule's probabilities may sum.
 SUM_TOLERANCE = 1e-5
@@ -34,39 +34,44 @@ class PolicyFault(Exception):
 
 @kernel
 def decide(
-    policy: NativePolicy, system: NativeSystem, form: Form, lanes: Lanes, states: np.ndarray, supply: Supply
+    policy: NativePolicy,
+    system: NativeSystem,
+    config: TickConfig,
+    lanes: Lanes,
+    states: np.ndarray,
+    supply: Supply,
 ) -> None:
-    count, is_finite = lanes.live[0], len(form.offsets) > 1
+    count, is_finite = lanes.live[0], len(config.offsets) > 1
     lanes.stage[0] = CHOOSING
     if len(policy.network.plan):
-        width = form.offsets[-1] if is_finite else lanes.chosen.shape[1]
+        width = config.offsets[-1] if is_finite else lanes.chosen.shape[1]
         forward(policy.network, states, count, lanes.controls, width)
         if policy.is_masked:
             _mask(system, lanes, states)
-        _exponentiate(form, lanes)
+        _exponentiate(config, lanes)
     elif policy.address:
-        run_rule(policy.address, policy.values, states, count, lanes.answers)
-        if form.draws:
-            _take_chances(form, lanes)
+        call(policy.address, (policy.values, states, count, lanes.answers))  # type: ignore
+        if config.draws:
+            _take_chances(config, lanes)
         else:
-            _check_actions(form, lanes)
-    if form.draws:
-        draw(form, lanes, supply)
+            _check_actions(config, lanes)
+    if config.draws:
+        draw(config, lanes, supply)
 
 
 @kernel
-def draw(form: Form, lanes: Lanes, supply: Supply) -> None:
+def draw(config: TickConfig, lanes: Lanes, supply: Supply) -> None:
     """A follower takes its leader's uniforms or normals."""
     count, controls, width = lanes.live[0], lanes.controls, lanes.chosen.shape[1]
-    if len(form.offsets) == 1:
+    if len(config.offsets) == 1:
         for k in range(width):
             first = take(supply, NORMALS, count)
             for lane in range(count):
                 normal = supply.normals[np.uintp(first + lanes.leaders[lane])]
                 lanes.chosen[lane, k] = controls[k, lane] + controls[width + k, lane] * normal
     points, sums, picks = lanes.scratch[0], lanes.scratch[1], lanes.scratch[2]
-    for choice in range(len(form.offsets) - 1):
-        low, high = np.uintp(form.offsets[choice]), np.uintp(form.offsets[choice + 1])
+    for choice in range(len(config.offsets) - 1):
+        low, high = np.uintp(config.offsets[choice]), np.uintp(config.offsets[choice + 1])
         first = take(supply, UNIFORMS, count)
         for lane in range(count):
             points[lane] = sums[lane] = picks[lane] = 0.0
@@ -93,16 +98,16 @@ def _mask(system: NativeSystem, lanes: Lanes, states: np.ndarray) -> None:
             lanes.chosen[lane, 0] = option
         price(system, lanes, states)
         for lane in range(lanes.live[0]):
-            if lanes.costs[lane] == np.inf:
-                lanes.controls[option, lane] = MASKED
+            logit = lanes.controls[option, lane]  # always writing it leaves no branch to mispredict
+            lanes.controls[option, lane] = MASKED if lanes.costs[lane] == np.inf else logit
 
 
 @inline
-def _exponentiate(form: Form, lanes: Lanes) -> None:
+def _exponentiate(config: TickConfig, lanes: Lanes) -> None:
     """From each choice's logits to its weights."""
     count, controls, highest = lanes.live[0], lanes.controls, lanes.scratch[0]
-    for choice in range(len(form.offsets) - 1):
-        low, high = np.uintp(form.offsets[choice]), np.uintp(form.offsets[choice + 1])
+    for choice in range(len(config.offsets) - 1):
+        low, high = np.uintp(config.offsets[choice]), np.uintp(config.offsets[choice + 1])
         for lane in range(count):
             highest[lane] = controls[low, lane]
         for option in range(low, high):
@@ -126,11 +131,11 @@ def _exp(logit: float) -> float:
 
 
 @inline
-def _take_chances(form: Form, lanes: Lanes) -> None:
+def _take_chances(config: TickConfig, lanes: Lanes) -> None:
     for lane in range(lanes.live[0]):
-        for choice in range(len(form.offsets) - 1):
+        for choice in range(len(config.offsets) - 1):
             total = 0.0
-            for option in range(form.offsets[choice], form.offsets[choice + 1]):
+            for option in range(config.offsets[choice], config.offsets[choice + 1]):
                 lanes.controls[option, lane] = chance = lanes.answers[lane, option]
                 total += chance if chance >= 0 else np.inf
             if not abs(total - 1) < SUM_TOLERANCE:
@@ -138,9 +143,9 @@ def _take_chances(form: Form, lanes: Lanes) -> None:
 
 
 @inline
-def _check_actions(form: Form, lanes: Lanes) -> None:
+def _check_actions(config: TickConfig, lanes: Lanes) -> None:
     """A rule's answers are the same array as the chosen actions."""
-    faults, chosen, offsets = 0, lanes.chosen, form.offsets
+    faults, chosen, offsets = 0, lanes.chosen, config.offsets
     if len(offsets) == 1:
         for lane in range(lanes.live[0]):
             for k in range(chosen.shape[1]):

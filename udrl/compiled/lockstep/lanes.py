@@ -12,7 +12,7 @@ UNIFORMS, NORMALS, NOISE = range(3)
 CHOOSING, MOVING = range(2)
 
 
-class Form(NamedTuple):
+class TickConfig(NamedTuple):
     """How a chain's rows are made up, and how its actions come about."""
 
     #: The system's coordinates. The rest of a row, if any, is an action.
@@ -60,7 +60,7 @@ class Supply(NamedTuple):
 class Tick(NamedTuple):
     """All that a tick works on."""
 
-    form: Form
+    config: TickConfig
     lanes: Lanes
     states: np.ndarray
     following: np.ndarray
@@ -87,12 +87,12 @@ def take(supply: Supply, kind: int, count: int) -> int:
 
 
 @inline
-def planned_choices(form: Form, lanes: Lanes, lane: int) -> tuple[int, int]:
+def planned_choices(config: TickConfig, lanes: Lanes, lane: int) -> tuple[int, int]:
     """The first and the end of the choices that take effect, beside that of the plan."""
-    choices = len(form.offsets) - 1
-    if form.plans == 1:
+    choices = len(config.offsets) - 1
+    if config.plans == 1:
         return 0, choices
-    each = (choices - 1) // form.plans
+    each = (choices - 1) // config.plans
     first = 1 + each * int(lanes.chosen[lane, 0])
     return first, first + each
 

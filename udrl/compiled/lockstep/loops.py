@@ -21,24 +21,24 @@ def loops(decide: Function, move: Function) -> Loops:
     """`decide(parts, tick, states)` fills in the chosen actions, and `move(parts, tick)` the next states and costs."""
 
     def advance(parts: Any, tick: Tick, books: pairs.Pairs) -> None:
-        form, lanes, states, following, supply = tick
+        config, lanes, states, following, supply = tick
         while lanes.live[0] and lasts(supply, lanes.live[0]):
-            if form.acts_last:
-                pairs.take_actions(form, lanes, states)
+            if config.acts_last:
+                pairs.take_actions(states, config.size, lanes.live[0], lanes.chosen)
             else:
                 decide(parts, tick, states)
             move(parts, tick)
-            if form.acts_last:
+            if config.acts_last:
                 decide(parts, tick, following)
-            pairs.settle(books, form, lanes, states, following, supply)
+            pairs.settle(books, config, lanes, states, following, supply)
 
     def ride(parts: Any, tick: Tick, books: riders.Riders) -> None:
-        form, lanes, states, following, supply = tick
+        config, lanes, states, following, supply = tick
         while lanes.live[0] and books.counts[riders.OLDEST] < books.patience:
             if not (riders.has_room(books, lanes) and lasts(supply, 2 * lanes.live[0])):
                 return
             decide(parts, tick, states)
-            riders.spawn(books, form, lanes, states, supply)
+            riders.spawn(books, config, lanes, states, supply)
             move(parts, tick)
             riders.settle(books, lanes, states, following)
 
@@ -53,12 +53,12 @@ class NativeParts(NamedTuple):
 # A closure over a kernel could not be cached. These two are pasted into the loops, so they add no compiling.
 @register_jitable(inline="always")
 def _decide(parts: NativeParts, tick: Tick, states: np.ndarray) -> None:
-    choosing.decide(parts.policy, parts.system, tick.form, tick.lanes, states, tick.supply)
+    choosing.decide(parts.policy, parts.system, tick.config, tick.lanes, states, tick.supply)
 
 
 @register_jitable(inline="always")
 def _move(parts: NativeParts, tick: Tick) -> None:
-    moving.move(parts.system, tick.form, tick.lanes, tick.states, tick.following, tick.supply)
+    moving.move(parts.system, tick.config, tick.lanes, tick.states, tick.following, tick.supply)
 
 
 NATIVE_LOOPS = Loops(*(kernel(loop) for loop in loops(_decide, _move)))

@@ -1,6 +1,6 @@
 """The second stage of a tick: each lane gets its noise, and the system takes a step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -10,9 +10,9 @@ from udrl.compiled.lockstep.lanes import (
     MOVING,
     NOISE,
     UNIFORMS,
-    Form,
     Lanes,
     Supply,
+    TickConfig,
     copy_row,
     planned_choices,
     take,
@@ -20,14 +20,24 @@ from udrl.compiled.lockstep.lanes import (
 from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection, join_close, reflect
 from udrl.compiled.user.rows import INDICES, MATRIX, NUMBERS, call
 
-#: A system's loop takes (states, actions, noise, noise rows, chances, count, next states, costs). It leaves out the
-#: step or the cost if that array is empty. Given chances, it averages the cost over the first rows of the noise.
-STEP_SIGNATURE = (MATRIX, MATRIX, MATRIX, INDICES, NUMBERS, types.int64, MATRIX, NUMBERS)
+#: Places in `StepLoops`.
+COST, STEP, METRIC = range(3)
+#: Each of those loops takes (states, actions, noise, noise rows, count, chances, next states, costs). It skips the
+#: lanes whose cost is infinite. The loop that gives the cost makes it infinite where the action is not allowed.
+LOOP_SIGNATURE = (MATRIX, MATRIX, MATRIX, INDICES, types.int64, NUMBERS, MATRIX, NUMBERS)
+
+
+class StepLoops(NamedTuple):
+    """A compiled loop for each of a user's functions."""
+
+    #: It is 0 where there is no such function. If there is no cost, the step returns it.
+    addresses: np.ndarray
+    #: [loop, entry]: what each function reads besides its arguments.
+    values: np.ndarray
 
 
 class NativeSystem(NamedTuple):
-    address: int
-    values: np.ndarray
+    loops: StepLoops
     #: The values of finite noise, the mean of Gaussian noise, or else any one draw.
     listed_noise: np.ndarray
     #: To average the cost with. Empty if a step pays for the noise that it draws.
@@ -46,28 +56,46 @@ class StepFault(Exception):
 
 
 @kernel
-def run_loop(
-    address: int,
-    values: np.ndarray,
-    states: np.ndarray,
-    actions: np.ndarray,
-    noise: np.ndarray,
-    noise_rows: np.ndarray,
+def run_step(
+    loops: StepLoops,
+    inputs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int],
     chances: np.ndarray,
-    count: int,
     following: np.ndarray,
     costs: np.ndarray,
+    pays: bool,
 ) -> None:
-    call(address, (values, states, actions, noise, noise_rows, chances, count, following, costs))  # type: ignore
+    """Fill in the next states, unless that array is empty, and the costs if it `pays`.
+
+    `inputs` are the states, the actions, the noise, each lane's row of the noise, and the number of lanes.
+    Given chances, the cost is averaged over the first rows of the noise.
+    """
+    addresses, count, moves = loops.addresses, inputs[-1], len(following) > 0
+    for lane in range(count):
+        costs[lane] = 0.0
+    if pays and addresses[COST]:
+        _call(loops, COST, inputs, chances, following, costs)
+    if moves:
+        _call(loops, STEP, inputs, chances[:0], following, costs)
+    if pays and not addresses[COST] and (len(chances) > 0 or not moves):  # the step has yet to give this cost
+        _call(loops, STEP, inputs, chances, following[:0], costs)
+    if pays and addresses[METRIC]:  # the cost has only said what is forbidden
+        _call(loops, METRIC, inputs, chances, following, costs)
+
+
+@inline
+def _call(
+    loops: StepLoops, which: int, inputs: Any, chances: np.ndarray, following: np.ndarray, costs: np.ndarray
+) -> None:
+    call(loops.addresses[which], (loops.values[which], *inputs, chances, following, costs))  # type: ignore
 
 
 @kernel
-def share_noise(form: Form, lanes: Lanes, supply: Supply) -> None:
+def share_noise(config: TickConfig, lanes: Lanes, supply: Supply) -> None:
     count, row = lanes.live[0], supply.used[NOISE]
-    first_uniform = take(supply, UNIFORMS, count if form.fresh else 0)
+    first_uniform = take(supply, UNIFORMS, count if config.fresh else 0)
     for lane in range(count):
         leader = lanes.leaders[lane]
-        is_own = leader == lane or (form.fresh > 0 and supply.uniforms[first_uniform + lane] < form.fresh)
+        is_own = leader == lane or (config.fresh > 0 and supply.uniforms[first_uniform + lane] < config.fresh)
         lanes.noise_rows[lane] = row if is_own else lanes.noise_rows[np.uintp(leader)]
         row += is_own
     supply.used[NOISE] = row
@@ -75,13 +103,18 @@ def share_noise(form: Form, lanes: Lanes, supply: Supply) -> None:
 
 @kernel
 def move(
-    system: NativeSystem, form: Form, lanes: Lanes, states: np.ndarray, following: np.ndarray, supply: Supply
+    system: NativeSystem,
+    config: TickConfig,
+    lanes: Lanes,
+    states: np.ndarray,
+    following: np.ndarray,
+    supply: Supply,
 ) -> None:
     count, reflection = lanes.live[0], system.reflection
     lanes.stage[0] = MOVING
     _admit(system, lanes)
-    for lane in range(count if form.plans > 1 else 0):
-        first, end = planned_choices(form, lanes, lane)
+    for lane in range(count if config.plans > 1 else 0):
+        first, end = planned_choices(config, lanes, lane)
         for choice in range(first, end):
             lanes.actions[lane, np.uintp(choice - first)] = lanes.chosen[lane, np.uintp(choice)]
     reflects = len(reflection.tolerance) > 0 and lanes.leaders[count - 1] != count - 1
@@ -89,7 +122,7 @@ def move(
         for lane in range(count):
             lanes.noise_rows[lane] = 0
         _step(system, lanes, states, following, supply.noise, system.chances)
-    share_noise(form, lanes, supply)
+    share_noise(config, lanes, supply)
     if reflects:
         uniforms = supply.uniforms[take(supply, UNIFORMS, UNIFORMS_TO_REFLECT * count) :]
         spare = supply.used[NOISE]
@@ -134,7 +167,5 @@ def _step(
     noise: np.ndarray,
     chances: np.ndarray,
 ) -> None:
-    actions, rows, count = lanes.actions, lanes.noise_rows, lanes.live[0]
-    run_loop(
-        system.address, system.values, states, actions, noise, rows, chances, count, following, lanes.costs
-    )
+    inputs = states, lanes.actions, noise, lanes.noise_rows, lanes.live[0]
+    run_step(system.loops, inputs, chances, following, lanes.costs, np.bool_(True))

@@ -1,4 +1,4 @@
-"""Keeps sums of each chain's noise, whose means are known. They show how lucky the chain has been."""
+"""Keeps sums of each chain's noise, whose means are known. They serve as control variates."""
 
 from typing import NamedTuple
 

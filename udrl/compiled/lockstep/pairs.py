@@ -7,7 +7,7 @@ import numpy as np
 from udrl.compiled.jit import inline, kernel
 from udrl.compiled.kernels import first_sample, who_pauses
 from udrl.compiled.lockstep.closeness import Closeness, lowered
-from udrl.compiled.lockstep.lanes import UNIFORMS, Form, Lanes, Supply, copy_row, same_rows, take
+from udrl.compiled.lockstep.lanes import UNIFORMS, Lanes, Supply, TickConfig, copy_row, same_rows, take
 from udrl.compiled.lockstep.noise_sums import NoiseSums, note_draw
 
 
@@ -56,14 +56,14 @@ def load(pairs: Pairs, lanes: Lanes, states: np.ndarray) -> None:
 
 @kernel
 def settle(
-    pairs: Pairs, form: Form, lanes: Lanes, states: np.ndarray, following: np.ndarray, supply: Supply
+    pairs: Pairs, config: TickConfig, lanes: Lanes, states: np.ndarray, following: np.ndarray, supply: Supply
 ) -> None:
     """Enter the step in the books. Chains that are done go back to their run, and the others close ranks."""
     x, y, span, count, live = pairs.x, pairs.y, pairs.span, lanes.live[0], 0
-    if states.shape[1] > form.size:
-        _carry_actions(form, lanes, following)
-    if form.pause:
-        _pause(form, lanes, span, states, following, supply)
+    if states.shape[1] > config.size:
+        _carry_actions(config, lanes, following)
+    if config.pause:
+        _pause(config, lanes, span, states, following, supply)
     if x.scores.shape[1]:
         _note_noise(pairs, lanes, supply)
     for pair in range(count // span):
@@ -106,18 +106,19 @@ def _close_in(pairs: Pairs, row: Any, following: np.ndarray, lane: Any) -> None:
             pairs.met[row] = pairs.times[row]
 
 
-@inline
-def take_actions(form: Form, lanes: Lanes, states: np.ndarray) -> None:
-    for lane in range(lanes.live[0]):
-        for k in range(lanes.chosen.shape[1]):
-            lanes.chosen[lane, k] = states[lane, form.size + k]
+@kernel
+def take_actions(states: np.ndarray, size: int, count: int, chosen: np.ndarray) -> None:
+    """Copy the actions that the rows hold after the system's `size` coordinates."""
+    for lane in range(count):
+        for k in range(chosen.shape[1]):
+            chosen[lane, k] = states[lane, size + k]
 
 
 @inline
-def _carry_actions(form: Form, lanes: Lanes, following: np.ndarray) -> None:
+def _carry_actions(config: TickConfig, lanes: Lanes, following: np.ndarray) -> None:
     for lane in range(lanes.live[0]):
-        for k in range(following.shape[1] - form.size):
-            following[lane, np.uintp(form.size + k)] = lanes.chosen[lane, k]
+        for k in range(following.shape[1] - config.size):
+            following[lane, np.uintp(config.size + k)] = lanes.chosen[lane, k]
 
 
 @inline
@@ -133,11 +134,11 @@ def _note_noise(pairs: Pairs, lanes: Lanes, supply: Supply) -> None:
 
 @inline
 def _pause(
-    form: Form, lanes: Lanes, span: int, states: np.ndarray, following: np.ndarray, supply: Supply
+    config: TickConfig, lanes: Lanes, span: int, states: np.ndarray, following: np.ndarray, supply: Supply
 ) -> None:
     first = take(supply, UNIFORMS, lanes.live[0])
     for lane in range(0, lanes.live[0], span):
-        x_pauses, y_pauses = who_pauses(form.pause, supply.uniforms[first + lane], True)
+        x_pauses, y_pauses = who_pauses(config.pause, supply.uniforms[first + lane], True)
         if x_pauses:
             copy_row(following, lane, states, lane)
         if y_pauses and span == 2:

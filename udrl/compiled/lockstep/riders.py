@@ -5,8 +5,8 @@ The sum G of its extra costs is unbiased for Q(x, b) − Q(x, a). With a and b d
 
     ∇ Σ_a π(a|x) Q(x, a) = E[ ½ · G · ∇(log π(b|x) − log π(a|x)) ].
 
-Nothing comes of b = a. So one of the choices is redrawn among its other options, the more often the more the policy
-doubts it, and the rider's weight undoes that. A Gaussian action is simply drawn again.
+Nothing comes of b = a. So one of the choices is redrawn among its other options, in proportion to their
+probability, and the rider's weight undoes that. A Gaussian action is simply drawn again.
 
 A *short* rider stops at a horizon. Its states and its parent's are kept, so that a critic can stand in for the rest.
 """
@@ -20,9 +20,9 @@ from udrl.compiled.lockstep.closeness import Closeness, lowered
 from udrl.compiled.lockstep.lanes import (
     NORMALS,
     UNIFORMS,
-    Form,
     Lanes,
     Supply,
+    TickConfig,
     copy_row,
     planned_choices,
     same_rows,
@@ -40,7 +40,8 @@ class Riders(NamedTuple):
 
     #: For how many ticks the parents spawn.
     steps: int
-    #: The chance of spawning in a step is this times the policy's doubt, and at most 1.
+    #: The chance of spawning in a step is this times the probability of the options that were not taken, summed
+    #: over the choices. It is at most 1.
     rate: float
     #: The most steps to follow a rider for. Then the run stops.
     patience: int
@@ -75,19 +76,19 @@ def has_room(riders: Riders, lanes: Lanes) -> bool:
 
 
 @kernel
-def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: Supply) -> None:
-    parents, is_finite = riders.counts[PARENTS], len(form.offsets) > 1
+def spawn(riders: Riders, config: TickConfig, lanes: Lanes, states: np.ndarray, supply: Supply) -> None:
+    parents, is_finite = riders.counts[PARENTS], len(config.offsets) > 1
     if riders.counts[TICKS] >= riders.steps:
         return
     closes_in = len(riders.closeness.tolerance) > 0
     each_takes = UNIFORMS_TO_SPAWN - (not closes_in)
     first = take(supply, UNIFORMS, each_takes * parents)
     for parent in range(parents):
-        doubt = 0.0 if is_finite else 1.0
-        for choice in range(len(form.offsets) - 1):
-            others, own = _weights(form, lanes, parent, choice)
-            doubt += others / (others + own)
-        chance = min(riders.rate * doubt, 1.0)
+        untaken = 0.0 if is_finite else 1.0
+        for choice in range(len(config.offsets) - 1):
+            others, own = _weights(config, lanes, parent, choice)
+            untaken += others / (others + own)
+        chance = min(riders.rate * untaken, 1.0)
         draw = supply.uniforms[first + each_takes * parent]
         if draw >= chance:
             continue
@@ -97,14 +98,14 @@ def spawn(riders: Riders, form: Form, lanes: Lanes, states: np.ndarray, supply: 
         copy_row(states, lane, states, parent)
         copy_row(lanes.chosen, lane, lanes.chosen, parent)
         copy_row(riders.origins, rider, states, parent)
-        riders.parents[rider], riders.weights[rider] = lanes.tags[parent], doubt / chance / 2
+        riders.parents[rider], riders.weights[rider] = lanes.tags[parent], untaken / chance / 2
         riders.sums[rider], riders.lives[rider] = 0.0, 0
         if closes_in:
             riders.chances[rider, 0] = 1.0
             riders.chances[rider, 1] = supply.uniforms[first + each_takes * parent + 2]
         if is_finite:  # given that it spawns, draw / chance is a fresh uniform
             uniform = supply.uniforms[first + each_takes * parent + 1]
-            _redraw_choice(riders, form, lanes, lane, doubt * draw / chance, uniform)
+            _redraw_choice(riders, config, lanes, lane, untaken * draw / chance, uniform)
         else:
             _redraw_normals(riders, lanes, lane, supply)
 
@@ -162,33 +163,35 @@ def _keep_pair(pairs: np.ndarray, rider: Any, states: np.ndarray, lane: int, par
 
 
 @inline
-def _weights(form: Form, lanes: Lanes, parent: int, choice: int) -> tuple[float, float]:
+def _weights(config: TickConfig, lanes: Lanes, parent: int, choice: int) -> tuple[float, float]:
     """Of the options that the parent passed over, and of the one that it took.
 
     Nothing comes of redrawing a choice of another plan, so that has none.
     """
-    first, end = planned_choices(form, lanes, parent)
+    first, end = planned_choices(config, lanes, parent)
     if choice > 0 and not first <= choice < end:
         return 0.0, 1.0
-    taken, others = form.offsets[choice] + int(lanes.chosen[parent, choice]), 0.0
-    for option in range(form.offsets[choice], form.offsets[choice + 1]):
+    taken, others = config.offsets[choice] + int(lanes.chosen[parent, choice]), 0.0
+    for option in range(config.offsets[choice], config.offsets[choice + 1]):
         others += lanes.controls[np.uintp(option), parent] * (option != taken)
     return others, lanes.controls[taken, parent]
 
 
 @inline
-def _redraw_choice(riders: Riders, form: Form, lanes: Lanes, lane: int, point: float, uniform: float) -> None:
-    """`point` lies between 0 and the parent's doubt. Rounding must not lead to anything of weight 0."""
+def _redraw_choice(
+    riders: Riders, config: TickConfig, lanes: Lanes, lane: int, point: float, uniform: float
+) -> None:
+    """`point` picks the choice, and `uniform` its option. Rounding must not lead to anything of weight 0."""
     parent, rider, choice, total = lanes.leaders[lane], lanes.tags[lane], 0, 0.0
-    for each in range(len(form.offsets) - 1):
-        others, own = _weights(form, lanes, parent, each)
+    for each in range(len(config.offsets) - 1):
+        others, own = _weights(config, lanes, parent, each)
         if others > 0 and point >= 0:
             choice, total = each, others
         point -= others / (others + own)
-    low = form.offsets[choice]
+    low = config.offsets[choice]
     taken = other = low + int(lanes.chosen[parent, choice])
     point = uniform * total
-    for option in range(low, form.offsets[choice + 1]):
+    for option in range(low, config.offsets[choice + 1]):
         weight = lanes.controls[option, parent] * (option != taken)
         if weight > 0 and point >= 0:
             other = option

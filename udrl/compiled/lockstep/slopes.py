@@ -3,7 +3,7 @@
 import numpy as np
 
 from udrl.compiled.jit import kernel
-from udrl.compiled.lockstep.moving import NativeSystem, run_loop
+from udrl.compiled.lockstep.moving import NativeSystem, run_step
 
 
 @kernel
@@ -35,19 +35,8 @@ def weighted_changes(
                 states[k, moved[k]] = targets[row, k]
             else:
                 actions[k, moved[k] - size] = targets[row, k]
-        no_chances = costs[:0]
-        run_loop(
-            system.address,
-            system.values,
-            states,
-            actions,
-            noise,
-            noise_rows,
-            no_chances,
-            lanes,
-            following,
-            costs,
-        )
+        inputs, no_chances = (states, actions, noise, noise_rows, lanes), costs[:0]
+        run_step(system.loops, inputs, no_chances, following, costs, np.bool_(True))
         for k in range(lanes - 1):
             change = weights[row, size] * (costs[k] - costs[lanes - 1])
             for j in range(size):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from udrl.compiled.jit import Function
-from udrl.compiled.user.strict import OVERFLOW
+from udrl.compiled.user.integers import OVERFLOW
 from udrl.errors import UnstableError
 from udrl.support.validation import unmasked
 
@@ -63,7 +63,7 @@ class Caller:
             self._forms.remove(_with_python_numbers)
 
     def rows(self, *columns: np.ndarray) -> list[Any]:
-        results = []
+        results, mutable = [], (np.ndarray, list)
         with np.errstate(over="raise"):
             for i, arguments in enumerate(zip(*map(self._forms[0], columns), strict=True)):
                 try:
@@ -71,7 +71,7 @@ class Caller:
                 except Exception:
                     result = self._in_any_form([column[i : i + 1] for column in columns])
                 # It may fill the same array each time.
-                results.append(unmasked(result).copy() if isinstance(result, np.ndarray | list) else result)
+                results.append(unmasked(result).copy() if isinstance(result, mutable) else result)
         return results
 
     def _in_any_form(self, row: list[np.ndarray]) -> Any:

@@ -18,6 +18,8 @@ from numba.np.arrayobj import populate_array
 from udrl.compiled.jit import Function
 
 MATRIX, NUMBERS, INDICES = types.float64[:, ::1], types.float64[::1], types.int64[::1]
+#: A float holds every integer up to this one.
+LARGEST_WHOLE = 2.0**53
 
 
 class Part(NamedTuple):
@@ -91,10 +93,10 @@ def constant_reader(part: Part, offset: int) -> Function:
 
 
 @cache
-def writer(size: int) -> Function:
+def writer(size: int, dtype: np.dtype | None = None) -> Function:
     """The compiled (value, matrix, row) -> whether the value, however it is nested, has this many numbers.
 
-    They are put into the row as far as they fit.
+    They are put into the row as far as they fit. Given the type of a state, they must also be fit for one.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -126,17 +128,36 @@ def writer(size: int) -> Function:
             ):
                 number = context.unpack_value(builder, kind, builder.gep(data, [loop.index]))
                 place = builder.gep(numbers, [builder.add(written, loop.index)])
-                builder.store(context.cast(builder, number, kind, types.float64), place)
+                number = context.cast(builder, number, kind, types.float64)
+                builder.store(number, place)
+                if dtype is not None:
+                    is_fit = _fits_state(builder, number, kind, dtype)
+                    builder.store(builder.and_(builder.load(all_fit), is_fit), all_fit)
             return total
 
         numbers, width = _row(context, builder, *arguments[1:]), context.get_constant(types.intp, size)
-        return builder.icmp_signed("==", put(signature.args[0], arguments[0], width.type(0)), width)
+        all_fit = cgutils.alloca_once_value(builder, cgutils.true_bit)
+        count = put(signature.args[0], arguments[0], width.type(0))
+        return builder.and_(builder.icmp_signed("==", count, width), builder.load(all_fit))
 
     def typed(typing: Any, value: Any, matrix: Any, row: Any) -> Any:
         _check_numbers(value)
         return types.boolean(types.unliteral(value), MATRIX, types.intp), emit
 
     return intrinsic(typed)
+
+
+def _fits_state(builder: Any, number: Any, kind: Any, dtype: np.dtype) -> Any:
+    """Whether a float that was made from this kind of number is finite and, for an integer state, exactly whole."""
+
+    def apply(name: str) -> Any:
+        return builder.call(builder.module.declare_intrinsic(name, [number.type]), [number])
+
+    is_whole = dtype.kind == "i"
+    fits = builder.fcmp_ordered("<", apply("llvm.fabs"), number.type(LARGEST_WHOLE if is_whole else math.inf))
+    if is_whole and isinstance(kind, types.Float):
+        return builder.and_(fits, builder.fcmp_ordered("==", apply("llvm.floor"), number))
+    return fits
 
 
 @intrinsic
@@ -151,13 +172,6 @@ def as_number(typing: Any, value: Any) -> Any:
 
     is_number = isinstance(value, types.Array | types.Number | types.Boolean)
     return (types.float64(types.unliteral(value)), emit) if is_number else None
-
-
-@intrinsic
-def holds_integers(typing: Any, value: Any) -> Any:
-    """Whether its type leaves no room for a fraction."""
-    is_whole = not any(isinstance(number, types.Float) for number in _number_types(value))
-    return types.boolean(value), lambda context, *_: context.get_constant(types.boolean, is_whole)
 
 
 def _number_types(kind: Any) -> list[Any]:

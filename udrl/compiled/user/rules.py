@@ -35,10 +35,10 @@ class CompiledRule(NamedTuple):
 
     def answers(self, observations: np.ndarray) -> np.ndarray:
         answers = np.empty((len(observations), self.width))
-        run_rule(self.address, self.values, observations.astype(np.float64, "C"), len(answers), answers)
+        _run_rule(self.address, self.values, observations.astype(np.float64, "C"), len(answers), answers)
         return answers
 
 
 @kernel
-def run_rule(address: int, values: np.ndarray, states: np.ndarray, count: int, answers: np.ndarray) -> None:
+def _run_rule(address: int, values: np.ndarray, states: np.ndarray, count: int, answers: np.ndarray) -> None:
     call(address, (values, states, count, answers))  # type: ignore

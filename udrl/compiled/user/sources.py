@@ -2,6 +2,9 @@
 
 numba would freeze them into the machine code, which is never freed. Here numbers and arrays become data. So a
 sweep over a model's parameters compiles once, and a changed value takes no compiling at all.
+
+A *route* says how to get from a compiled loop to one such thing, as in "its closure's `rule`, then that function's
+global `prices`". The machine code depends only on the *kind* of each thing, such as an array's type and shape.
 """
 
 import inspect
@@ -13,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
-from udrl.compiled.user.reach import is_users
 from udrl.compiled.user.rows import Part
+from udrl.compiled.user.snapshot import is_users
 
 #: From the outermost function to something that it reads, by steps of (function, its further arguments).
 Route = tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...]
@@ -22,11 +25,13 @@ Route = tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...]
 _WORD = 8  # bytes
 
 
+class Fixed(int):
+    """A whole number or a flag that is compiled in, unlike a plain one. numba drops the branches that it rules out."""
+
+
 class Source(NamedTuple):
     value: Any
     route: Route = ()
-    #: Whether numbers that are found here are compiled in.
-    is_frozen: bool = False
 
 
 class Reads:
@@ -34,23 +39,22 @@ class Reads:
 
     def __init__(self, freezes_integers: bool) -> None:
         self._freezes_integers = freezes_integers
-        self._kinds: dict[Route, tuple[bool, Any]] = {}
+        self._kinds: dict[Route, Any] = {}
         self._offsets: dict[Route, int] = {}
         self._size = 0
         self.has_integers = False
         #: The helpers that have been translated, since one may be called in many places.
         self.helpers: dict[Any, Any] = {}
 
-    def follow(
-        self, parent: Source, step: Callable[..., Any], *details: Any, is_frozen: bool = False
-    ) -> Source:
-        source = Source(step(parent.value, *details), (*parent.route, (step, details)), is_frozen)
-        self._kinds[source.route] = is_frozen, self._kind(source.value, is_frozen)
+    def follow(self, parent: Source, step: Callable[..., Any], *details: Any) -> Source:
+        """Go one step further, to `step(parent.value, *details)`, and note what kind of thing is there."""
+        source = Source(step(parent.value, *details), (*parent.route, (step, details)))
+        self._kinds[source.route] = self._kind(source.value)
         return source
 
     def as_data(self, source: Source) -> tuple[Part, int] | None:
         """Its type and its place among the values, or None if it is no data."""
-        if (array := self._array(source.value, source.is_frozen)) is None:
+        if (array := self._array(source.value)) is None:
             return None
         self.has_integers |= array.dtype.kind == "i" and not array.shape
         if source.route not in self._offsets:
@@ -60,10 +64,7 @@ class Reads:
 
     def fits(self, function: Any) -> bool:
         try:
-            return all(
-                self._kind(_end_of(route, function), is_frozen) == kind
-                for route, (is_frozen, kind) in self._kinds.items()
-            )
+            return all(self._kind(_end_of(route, function)) == kind for route, kind in self._kinds.items())
         except Exception:  # the route leads nowhere in this function
             return False
 
@@ -73,10 +74,8 @@ class Reads:
         padded = (array.tobytes().ljust(_WORD * _words(array), b"\0") for array in arrays)
         return np.frombuffer(b"".join(padded), np.int64).copy()
 
-    def _array(self, value: Any, is_frozen: bool) -> np.ndarray | None:
-        if is_frozen or not (
-            type(value) in (bool, int, float, list, np.ndarray) or isinstance(value, np.generic)
-        ):
+    def _array(self, value: Any) -> np.ndarray | None:
+        if not (type(value) in (bool, int, float, list, np.ndarray) or isinstance(value, np.generic)):
             return None
         if self._freezes_integers and isinstance(value, int | np.integer):
             return None
@@ -87,9 +86,9 @@ class Reads:
         is_too_large = isinstance(value, int | list) and array.dtype.kind == "u"
         return array if array.dtype.kind in "biuf" and array.dtype.isnative and not is_too_large else None
 
-    def _kind(self, value: Any, is_frozen: bool) -> Any:
+    def _kind(self, value: Any) -> Any:
         """Whatever the machine code depends on."""
-        if (array := self._array(value, is_frozen)) is not None:
+        if (array := self._array(value)) is not None:
             return isinstance(value, list), array.dtype, array.shape
         if is_translated(value):
             return value.__code__, len(value.__defaults__ or ()), tuple(value.__kwdefaults__ or ())
@@ -112,13 +111,9 @@ class _Identity:
         return isinstance(other, _Identity) and other._value is self._value
 
 
-def is_ours(value: Any) -> bool:
-    return isinstance(value, FunctionType) and str(value.__module__).startswith("udrl.")
-
-
 def is_translated(value: Any) -> bool:
-    """numba has its own versions of the libraries' functions."""
-    return isinstance(value, FunctionType) and (is_users(value) or is_ours(value))
+    """The user's functions and udrl's are. numba has its own versions of the other libraries'."""
+    return isinstance(value, FunctionType) and (is_users(value) or str(value.__module__).startswith("udrl."))
 
 
 def is_holder(value: Any) -> bool:

@@ -1,7 +1,13 @@
-"""Rewrites a function, as numba has read it, so that it takes what it reads from one more argument.
+"""Compiles a function so that it takes the values that it reads from one more argument.
 
-Helpers, methods and partial functions that it calls are translated in turn. Their `self`, their defaults and any
-dict or object that holds parameters are looked into while compiling, and never reach the machine code.
+This is the only module that extends numba's compiler, which it does by two passes in a `pipeline_class`.
+
+The first, `_Rewriter`, sees the function before its types are known. It turns each read of a global, a closure's
+variable or an attribute into a read from the array of values. Helpers, methods and partial functions that it calls
+are translated in turn. Their `self`, their defaults and any dict or object that holds parameters are looked into
+while compiling, and never reach the machine code.
+
+The second, `_Checks`, sees the types. It deals with the few operations in which numba quietly departs from Python.
 """
 
 import inspect
@@ -13,27 +19,28 @@ from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.core import ir
+from numba.core import ir, types
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.errors import UnsupportedError
 from numba.core.ir_utils import build_definitions, find_topo_order
 from numba.core.registry import CPUDispatcher
+from numba.core.typed_passes import NopythonTypeInference
+from numba.core.types.containers import BaseTuple, List
 from numba.core.untyped_passes import InlineClosureLikes
 
-from udrl.compiled.user.reach import GENERATORS, names_in
+from udrl.compiled.user.integers import CHECKED
 from udrl.compiled.user.rows import constant_reader
+from udrl.compiled.user.snapshot import GENERATORS, names_in
 from udrl.compiled.user.sources import (
     Reads,
     Source,
     default_of,
     is_holder,
-    is_ours,
     is_translated,
     signature_of,
     unwrapped,
 )
-from udrl.compiled.user.strict import strict_passes
 
 _VALUES = "udrl_values"
 _POSITIONAL = inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -62,7 +69,10 @@ def _dispatcher(scope: _Scope, **options: Any) -> CPUDispatcher:
     twin.__signature__ = inspect.Signature([inspect.Parameter(name, _POSITIONAL) for name in names])
     twin.scope = scope
     fixed = {"nopython": True, "nogil": True, "no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    checks = {"boundscheck": not is_ours(function), "forceinline": bool(scope.callers)}
+    is_helper = bool(
+        scope.callers
+    )  # the outermost function is udrl's loop, whose indices are known to be right
+    checks = {"boundscheck": is_helper, "forceinline": is_helper}
     return CPUDispatcher(twin, {}, fixed | checks | options, pipeline_class=_Compiler)
 
 
@@ -108,14 +118,14 @@ class _Rewriter:
                     source, value.attr if value.op == "getattr" else "entry"
                 )
         elif isinstance(value, ir.Expr):
-            self._check(value)
+            self._refuse_untranslatable(value)
             if value.op == "call" and value.func.name in self._sources:
                 self._rewrite_call(value)
 
     def _source_of(self, value: Any) -> Source | None:
+        """What the right side of an assignment reads from outside, if anything."""
         function = self._scope.function
-        # Our own loops have their sizes and switches compiled in.
-        follow = partial(self._reads.follow, function, is_frozen=is_ours(function.value))
+        follow = partial(self._reads.follow, function)
         if isinstance(value, ir.Var):
             return self._sources.get(value.name)
         if isinstance(value, ir.Arg):
@@ -131,7 +141,7 @@ class _Rewriter:
             return None
         try:
             if value.op == "getattr" and (is_holder(owner.value) or isinstance(owner.value, ModuleType)):
-                return self._reads.follow(owner, getattr, value.attr, is_frozen=not is_holder(owner.value))
+                return self._reads.follow(owner, getattr, value.attr)
             if value.op == "getitem" and is_holder(owner.value) and value.index.name in self._constants:
                 return self._reads.follow(owner, operator.getitem, self._constants[value.index.name])
         except (AttributeError, LookupError, TypeError):
@@ -151,6 +161,7 @@ class _Rewriter:
         return ir.Global(name, _Opaque() if is_opaque else value, self._place)
 
     def _rewrite_call(self, call: Any) -> None:
+        """Call the helper's translation in its place, with the values first and every argument by position."""
         if (found := unwrapped(self._reads, self._sources[call.func.name])) is None:
             return
         function, first, named = found
@@ -176,7 +187,7 @@ class _Rewriter:
         call.func = self._variable(ir.Global(function.value.__name__, helpers[key], self._place))
         call.args, call.kws = arguments, ()
 
-    def _check(self, expression: Any) -> None:
+    def _refuse_untranslatable(self, expression: Any) -> None:
         if expression.op in ("binop", "inplace_binop"):
             operands = (self._sources.get(each.name) for each in (expression.lhs, expression.rhs))
             is_search = expression.fn is operator.contains
@@ -247,11 +258,54 @@ class _Translation(FunctionPass):
         return True
 
 
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Checks(FunctionPass):
+    _name = "udrl_checks"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for node, signature in state.calltypes.items():
+            operation = node.op if isinstance(node, ir.Expr) else type(node).__name__
+            if signature is None:
+                continue
+            if operation in ("getitem", "static_getitem", "SetItem", "StaticSetItem"):
+                _refuse_unchecked_index(*signature.args[:2])
+            elif signature.return_type == types.int64 and operation in ("binop", "inplace_binop"):
+                _check_integers(node, state.typemap[node.rhs.name])
+            elif signature.return_type == types.int64 and operation == "call":
+                _refuse_integer_pow(state.typemap[node.func.name])
+        return True
+
+
+def _refuse_unchecked_index(container: Any, index: Any) -> None:
+    """Out of range, these would read or overwrite other memory. The arguments are types."""
+    parts = index if isinstance(index, BaseTuple) else [index]
+    is_many = any(isinstance(part, types.Array | List) for part in parts)
+    if is_many or isinstance(container, types.NumpyFlatType):
+        raise UnsupportedError("an index that numba does not check")
+
+
+def _refuse_integer_pow(function_type: Any) -> None:
+    if getattr(function_type, "typing_key", None) in (pow, operator.pow):
+        raise UnsupportedError("pow of integers")
+
+
+def _check_integers(expression: Any, right_type: Any) -> None:
+    operation = expression.fn if expression.op == "binop" else expression.immutable_fn
+    if operation is operator.pow and getattr(right_type, "literal_value", -1) < 0:
+        raise UnsupportedError("an integer to a power that may be negative")  # numba makes 2 ** -1 zero
+    if operation in CHECKED:
+        expression.fn = expression.immutable_fn = CHECKED[operation]
+        expression.static_lhs = expression.static_rhs = ir.UNDEFINED  # only operators take constants so
+
+
 class _Compiler(CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        pipeline.passes = strict_passes(pipeline.passes)
         # Comprehensions are then part of the function, and nothing has yet been decided from a value.
         pipeline.add_pass_after(_Translation, InlineClosureLikes)
+        pipeline.add_pass_after(_Checks, NopythonTypeInference)
         pipeline.finalize()
         return [pipeline]

@@ -15,13 +15,8 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.simulation.backend import APART, Backend, Ride, Run
 from udrl.simulation.lockstep.engine import Engine
 from udrl.simulation.lockstep.pools import Pools
+from udrl.simulation.lockstep.settings import LOCKSTEP
 
-# A ride starts with room for this many lanes, and this many riders in all, for each parent.
-_LANES_PER_PARENT, _RIDERS_PER_PARENT = 16, 64
-# For threads to share. More would leave each with too few lanes.
-_FEWEST_UNITS = 8
-# An ordinary environment is so slow that the usual trials would take much of a short call.
-_SMALLER_TRIALS, _SMALLEST_TRIAL = 8, 8
 _FOR_EACH_RIDER = Ride._fields[Ride._fields.index("parents") :]
 
 
@@ -108,8 +103,8 @@ class Lockstep(Backend):
     def ride(self, codes: np.ndarray, steps: int, rate: float, horizon: int = 0) -> Ride:
         count, chain = len(codes), self.chain
         assert isinstance(chain, ControlledChain)
-        tick = self._engine.new_tick(_LANES_PER_PARENT * count, self.loosening, for_riders=True)
-        tick.lanes.live[0], tick.states[:count] = count, codes[:, : tick.form.size]
+        tick = self._engine.new_tick(LOCKSTEP.lanes_per_parent * count, self.loosening, for_riders=True)
+        tick.lanes.live[0], tick.states[:count] = count, codes[:, : tick.config.size]
         tick.lanes.leaders[:count] = tick.lanes.tags[:count] = np.arange(count)
         books = self._new_books(tick, steps, rate, horizon)
         while tick.lanes.live[0]:
@@ -128,10 +123,10 @@ class Lockstep(Backend):
 
     def _new_books(self, tick: Tick, steps: int, rate: float, horizon: int) -> Riders:
         count = int(tick.lanes.live[0])
-        room, counts = _RIDERS_PER_PARENT * count, np.zeros(WORK + 1, np.int64)
+        room, counts = LOCKSTEP.riders_per_parent * count, np.zeros(WORK + 1, np.int64)
         counts[PARENTS] = count
-        numbers = 1 if len(tick.form.offsets) > 1 else tick.lanes.chosen.shape[1]
-        kept = tick.form.size if horizon else 0
+        numbers = 1 if len(tick.config.offsets) > 1 else tick.lanes.chosen.shape[1]
+        kept = tick.config.size if horizon else 0
         return Riders(
             int(steps),
             float(rate),
@@ -139,10 +134,10 @@ class Lockstep(Backend):
             int(horizon),
             self.closeness if self.closes_in and not horizon else Closeness.none(),
             counts,
-            ends=np.empty((count, tick.form.size), tick.states.dtype),
+            ends=np.empty((count, tick.config.size), tick.states.dtype),
             totals=np.zeros(count),
             parents=np.empty(room, np.int64),
-            origins=np.empty((room, tick.form.size), tick.states.dtype),
+            origins=np.empty((room, tick.config.size), tick.states.dtype),
             actions=np.empty((room, 2, numbers)),
             weights=np.empty(room),
             sums=np.empty(room),
@@ -164,10 +159,8 @@ class Lockstep(Backend):
             return tick, books
         larger = self._engine.new_tick(2 * len(tick.states), self.loosening, for_riders=True)
         larger.lanes.live[0], larger.states[:count] = count, tick.states[:count]
-        larger.lanes.leaders[:count], larger.lanes.tags[:count] = (
-            tick.lanes.leaders[:count],
-            tick.lanes.tags[:count],
-        )
+        larger.lanes.leaders[:count] = tick.lanes.leaders[:count]
+        larger.lanes.tags[:count] = tick.lanes.tags[:count]
         return larger, books
 
 
@@ -182,7 +175,7 @@ class NativeLockstep(Lockstep):
     patience = 1 << 22
 
     def units_for(self, replications: int, steps: int) -> int:
-        return max(super().units_for(replications, steps), _FEWEST_UNITS)
+        return max(super().units_for(replications, steps), LOCKSTEP.fewest_units)
 
 
 class CopyLockstep(Lockstep):
@@ -199,10 +192,10 @@ class CopyLockstep(Lockstep):
         return len(self.closeness.tolerance) > 0 and self.chain.copies.is_continuous  # type: ignore[attr-defined]
 
     def trial_size(self, usual: int) -> int:
-        return max(usual // _SMALLER_TRIALS, min(usual, _SMALLEST_TRIAL))
+        return max(usual // LOCKSTEP.trial_divisor, min(usual, LOCKSTEP.smallest_trial))
 
     def units_for(self, replications: int, steps: int) -> int:
-        return max(super().units_for(replications, steps), _FEWEST_UNITS)
+        return max(super().units_for(replications, steps), LOCKSTEP.fewest_units)
 
 
 def open_lockstep(chain: Chain, rng: np.random.Generator, compiles: bool = True) -> Lockstep:

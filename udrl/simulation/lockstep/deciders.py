@@ -135,7 +135,7 @@ class _Controls(Decider):
         controls = self._controls_at(self._chain.system_states(states[:count]))
         if self.draws:
             lanes.controls[:, :count] = controls.T
-            draw(tick.form, lanes, tick.supply)
+            draw(tick.config, lanes, tick.supply)
         else:
             lanes.chosen[:count] = controls
 
@@ -152,6 +152,6 @@ class _NormalLaw(Decider):
         law = self._chain.law(states)
         assert isinstance(law, Normal)
         lanes.controls[:, :count] = np.hstack([part.reshape(count, -1) for part in (law.loc, law.scale)]).T
-        draw(tick.form, lanes, tick.supply)
+        draw(tick.config, lanes, tick.supply)
         equal = np.flatnonzero((states == states[leaders]).all(axis=1))  # torch may round them differently
         lanes.chosen[equal] = lanes.chosen[leaders[equal]]

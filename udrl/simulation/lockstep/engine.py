@@ -10,9 +10,9 @@ from torch.distributions import Normal
 
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.choosing import decide
-from udrl.compiled.lockstep.lanes import CHOOSING, Form, Lanes, Tick
+from udrl.compiled.lockstep.lanes import CHOOSING, Lanes, Tick, TickConfig
 from udrl.compiled.lockstep.loops import NATIVE_LOOPS, NativeParts, loops
-from udrl.compiled.lockstep.moving import NativeSystem, move
+from udrl.compiled.lockstep.moving import NativeSystem, StepLoops, move
 from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection
 from udrl.compiled.lockstep.riders import UNIFORMS_TO_SPAWN
 from udrl.compiled.user.native import StaleFormError
@@ -27,15 +27,14 @@ from udrl.errors import UnstableError
 from udrl.simulation.lockstep.deciders import NO_POLICY, Decider, decider_for
 from udrl.simulation.lockstep.movers import ChainMover, Mover, NoiseMover, SystemMover, chosen_actions
 from udrl.simulation.lockstep.pools import Pools
+from udrl.simulation.lockstep.settings import LOCKSTEP
 
-# A state this large is on its way to overflow.
-_RUNAWAY = 1e30
 _UNIFORMS_TO_LOOSEN = 2
 # Rows of the controls are padded to an odd number of cache lines, or they would all compete for the same few.
 _CACHE_LINE = 8  # numbers
 
-_EMPTY, _NO_VALUES = np.zeros((0, 0)), np.zeros(0, np.int64)
-_NO_SYSTEM = NativeSystem(0, _NO_VALUES, _EMPTY, np.zeros(0), np.zeros(0), _EMPTY, _EMPTY, Reflection.none())
+_EMPTY, _NO_LOOPS = np.zeros((0, 0)), StepLoops(np.zeros(0, np.int64), np.zeros((0, 0), np.int64))
+_NO_SYSTEM = NativeSystem(_NO_LOOPS, _EMPTY, np.zeros(0), np.zeros(0), _EMPTY, _EMPTY, Reflection.none())
 
 
 class Engine:
@@ -85,7 +84,7 @@ class Engine:
         acts_last = actions is not None and isinstance(chain, StateActionChain) and not for_riders
         offsets = np.zeros(1, np.int64) if actions is None else actions.offsets.astype(np.int64)
         plans = chain.controller.plans if isinstance(chain, ControlledChain) else 1
-        form = Form(size, offsets, self.decider.draws, acts_last, plans, *map(float, loosening))
+        config = TickConfig(size, offsets, self.decider.draws, acts_last, plans, *map(float, loosening))
         choices, controls = 0, 0
         if actions is not None:
             choices = len(actions.sizes) or actions.width
@@ -113,17 +112,17 @@ class Engine:
         )
         self.decider.prepare(lanes)
         states, following = np.empty((2, capacity, size if for_riders else len(chain.start)), self.dtype)
-        return Tick(form, lanes, states, following, None)  # type: ignore[arg-type]
+        return Tick(config, lanes, states, following, None)  # type: ignore[arg-type]
 
     @torch.no_grad()
     def run(
         self, loop: str, tick: Tick, books: Any, pools: Pools, pays: bool, check: Callable[[], None]
     ) -> None:
         """Run "advance" or "ride" for as long as one supply of random numbers lasts. `check` may stop it."""
-        form, lanes = tick.form, tick.lanes
-        uniforms = len(form.offsets) - 1 if form.draws else 0
+        config, lanes = tick.config, tick.lanes
+        uniforms = len(config.offsets) - 1 if config.draws else 0
         uniforms += _UNIFORMS_TO_LOOSEN + UNIFORMS_TO_REFLECT + UNIFORMS_TO_SPAWN
-        normals = lanes.chosen.shape[1] * (form.draws and len(form.offsets) == 1) * 2
+        normals = lanes.chosen.shape[1] * (config.draws and len(config.offsets) == 1) * 2
         per_lane = np.array([uniforms, normals, 2 * self.mover.shares_noise])
         is_moved_natively = self.mover.native is not None
         supply = pools.supply(int(lanes.live[0]), per_lane, self.mover.new_noise, is_moved_natively)
@@ -133,7 +132,7 @@ class Engine:
             self._natively(tick, getattr(NATIVE_LOOPS, loop), self._natives, tick, books)
         else:
             with self.mover.running(pools.rng):
-                getattr(_PYTHON_LOOPS, loop)(_Turn(self, pools, pays, check), tick, books)
+                getattr(_PYTHON_LOOPS, loop)(_PythonParts(self, pools, pays, check), tick, books)
         _check_runaway(tick)
 
     def decide(self, tick: Tick, states: np.ndarray) -> None:
@@ -144,7 +143,7 @@ class Engine:
             chain: Any = self.chain
             states = chain.system.observe(chain.system_states(states[: tick.lanes.live[0]], copy=False))
             states = states.astype(np.float64, "C")
-        self._natively(tick, decide, *self._natives, tick.form, tick.lanes, states, tick.supply)
+        self._natively(tick, decide, *self._natives, tick.config, tick.lanes, states, tick.supply)
 
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
         if self.mover.native is None:
@@ -190,8 +189,8 @@ class Engine:
         raise StaleFormError from failure
 
 
-class _Turn:
-    """The parts of a loop that runs in Python."""
+class _PythonParts:
+    """What a loop that runs in Python has in place of `NativeParts`."""
 
     def __init__(self, engine: Engine, pools: Pools, pays: bool, check: Callable[[], None]) -> None:
         self._engine, self._pools, self._pays, self._check = engine, pools, pays, check
@@ -204,7 +203,7 @@ class _Turn:
         self._engine.move(tick, self._pools, self._pays)
 
 
-_PYTHON_LOOPS = loops(_Turn.decide, _Turn.move)
+_PYTHON_LOOPS = loops(_PythonParts.decide, _PythonParts.move)
 
 
 def _parts(chain: Chain, compiles: bool) -> tuple[Decider, Mover]:
@@ -212,11 +211,9 @@ def _parts(chain: Chain, compiles: bool) -> tuple[Decider, Mover]:
         return Decider(), ChainMover(chain)
     system, is_closed = chain.system, isinstance(chain, ClosedLoop)
     if not isinstance(system, HasNoise):
-        return (
-            (decider_for(chain, False, compiles), SystemMover(chain))
-            if is_closed
-            else (Decider(), ChainMover(chain))
-        )
+        if is_closed:
+            return decider_for(chain, False, compiles), SystemMover(chain)
+        return Decider(), ChainMover(chain)
     if isinstance(chain, StateActionChain):
         with torch.no_grad():
             if not isinstance(chain.law(system.start[None]), Normal):
@@ -229,8 +226,8 @@ def _parts(chain: Chain, compiles: bool) -> tuple[Decider, Mover]:
 
 def _check_runaway(tick: Tick) -> None:
     states = tick.states[: tick.lanes.live[0]]
-    if states.dtype.kind == "f" and not abs(states).max(initial=0) < _RUNAWAY:
+    if states.dtype.kind == "f" and not abs(states).max(initial=0) < LOCKSTEP.runaway:
         raise UnstableError(
-            f"A chain reached {states[~(abs(states) < _RUNAWAY).all(axis=1)][0]}: it is unstable and drifts "
+            f"A chain reached {states[~(abs(states) < LOCKSTEP.runaway).all(axis=1)][0]}: it is unstable and drifts "
             "away, so it has no long-run average. Change the policy or the model."
         )

@@ -57,7 +57,7 @@ class ChainMover(Mover):
             np.ascontiguousarray(each[side::2]) for each in (states, actions) for side in range(2)
         )
         following[::2], following[1::2] = self._coupled_step(x, y, x_actions, y_actions, rng)
-        if tick.form.fresh and (separate := rng.random(len(y)) < tick.form.fresh).any():
+        if tick.config.fresh and (separate := rng.random(len(y)) < tick.config.fresh).any():
             following[1::2][separate] = self._step(y[separate], y_actions[separate], rng)
 
     def _actions(self, tick: Tick, states: np.ndarray) -> np.ndarray:
@@ -136,15 +136,13 @@ class NoiseMover(Mover):
 
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
         lanes, count = tick.lanes, tick.lanes.live[0]
-        share_noise(tick.form, lanes, tick.supply)
-        states, actions = (
-            self._chain.system_states(tick.states[:count], copy=self._chain.copies is None),
-            chosen_actions(self._chain, tick),
-        )
+        share_noise(tick.config, lanes, tick.supply)
+        states = self._chain.system_states(tick.states[:count], copy=self._chain.copies is None)
+        actions = chosen_actions(self._chain, tick)
         noise = pools.noise[lanes.noise_rows[:count]]
         following, costs = self._system.advance(states, actions, noise, lanes.leaders[:count], pools.rng)
         check_paid(self._chain.system, states, actions, costs)
-        tick.following[:count, : tick.form.size], lanes.costs[:count] = following, costs
+        tick.following[:count, : tick.config.size], lanes.costs[:count] = following, costs
 
 
 def chosen_actions(chain: ControlledChain, tick: Tick) -> np.ndarray:

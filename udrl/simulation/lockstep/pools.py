@@ -5,10 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from udrl.compiled.lockstep.lanes import NOISE, NORMALS, UNIFORMS, Supply
-
-# A pool starts with enough for this many ticks, and doubles with each refill until it holds this many numbers.
-# That is some milliseconds of work, after which Ctrl-C gets its turn.
-_FIRST_TICKS, _MOST_NUMBERS = 8, 1 << 17
+from udrl.simulation.lockstep.settings import LOCKSTEP
 
 NewNoise = Callable[[int, np.random.Generator], tuple[np.ndarray, int]]
 
@@ -33,8 +30,8 @@ class Pools:
             pool, rng = self._pools[kind], self._streams[kind]
             if self._used[kind] + needed <= len(pool):
                 continue
-            most = _MOST_NUMBERS // max(pool[:1].size, 1)
-            count = max(min(max(2 * len(pool), _FIRST_TICKS * needed), most), 2 * needed)
+            most = LOCKSTEP.largest_pool // max(pool[:1].size, 1)
+            count = max(min(max(2 * len(pool), LOCKSTEP.first_pool_ticks * needed), most), 2 * needed)
             if kind == NOISE:
                 self._pools[kind], self._used[kind] = new_noise(count, rng)
             else:

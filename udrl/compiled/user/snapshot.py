@@ -1,13 +1,16 @@
-"""What a user's functions read besides their arguments: globals, closures, attributes and other functions."""
+"""Records what a user's functions can read besides their arguments, so that a change between two calls is seen.
+
+Running the functions could not replace this, since a changed value may matter only in states that are not tried.
+"""
 
 import dis
+import marshal
 import random
 import sys
 import zlib
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache, partial
-from types import BuiltinFunctionType, CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,12 +22,12 @@ _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "torch", "numba", "pan
 _SCALARS = (int, float, complex, str, bytes, range, type(None), np.generic)
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 _DRAWING_NAMES = {"random", "default_rng", "rvs", "sample", "rand", "randn", "randint", "bernoulli", "normal"}
-# With these, Python's numbers would not do what NumPy's are meant to: ~True is -2.
-_NUMPY_NAMES = {"UNARY_INVERT", "tobytes", "dtype"}
+# Later versions of marshal depend on reference counts, so equal code may give other bytes.
+_MARSHAL_VERSION = 2
 
 
-class Reach:
-    """A snapshot of all that some functions can read. Libraries are taken not to change."""
+class Snapshot:
+    """The globals, closures, attributes and helpers of some functions. Libraries are taken not to change."""
 
     def __init__(self, *functions: Any) -> None:
         #: Equal in two snapshots if nothing that they could see into has changed.
@@ -32,7 +35,10 @@ class Reach:
         #: False if there is an object that it could not see into.
         self.is_complete = True
         self.generators: list[Any] = []
-        self._names: set[str] = set()
+        #: A suspicion, which has the code watched for as long as it runs in Python.
+        self.may_draw = False
+        #: Whether the functions must be given NumPy's numbers, and not Python's.
+        self.needs_numpy = False
         found = list(functions)
         seen: dict[int, int] = {}
         for value in found:  # it grows as we go
@@ -48,20 +54,12 @@ class Reach:
                 else:
                     self.is_complete = False
 
-    @property
-    def may_draw(self) -> bool:
-        """A suspicion, which has the code watched for as long as it runs in Python."""
-        return bool(self.generators or self._names & _DRAWING_NAMES)
-
-    @property
-    def needs_numpy(self) -> bool:
-        return bool(self._names & _NUMPY_NAMES)
-
     def _open(self, value: Any) -> list[Any]:
         """Note what the value holds itself, and return its parts."""
         self.contents.append(type(value).__qualname__)
         if isinstance(value, GENERATORS):
             self.generators.append(value)
+            self.may_draw = True
         elif isinstance(value, np.ndarray) and value.dtype != object:
             self.contents.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
         elif isinstance(value, dict):
@@ -76,8 +74,9 @@ class Reach:
         elif isinstance(value, MethodType):
             return [value.__self__, value.__func__]
         elif isinstance(value, FunctionType) and is_users(value):
-            self.contents.append(_meaning(value.__code__))
-            self._names |= names_in(value.__code__)
+            self.contents.append(marshal.dumps(value.__code__, _MARSHAL_VERSION))
+            self.may_draw |= bool(names_in(value.__code__) & _DRAWING_NAMES)
+            self.needs_numpy |= _needs_numpy(value.__code__)
             return _read_by(value)
         elif isinstance(value, type) and is_users(value):
             members = [v for name, v in vars(value).items() if name == "__call__" or name[:2] != "__"]
@@ -93,45 +92,6 @@ class Reach:
         return []
 
 
-def without_numba(function: Any, callers: tuple[Any, ...] = ()) -> Any:
-    """The function in plain Python, down to each `@njit` function that it calls.
-
-    As the user compiled them, those would check no index and keep old values of their globals.
-    """
-    if isinstance(function, partial):
-        inner, *parts = (without_numba(part, callers) for part in (function.func, *function.args))
-        return partial(inner, *parts, **function.keywords)
-    if isinstance(function, MethodType):
-        return MethodType(without_numba(function.__func__, callers), function.__self__)
-    source = function.py_func if isinstance(function, Dispatcher) else function
-    if not (isinstance(source, FunctionType) and is_users(source)) or source in callers:
-        return source
-    names = names_in(source.__code__)
-
-    def replace(value: Any) -> Any:
-        if isinstance(value, ModuleType) and is_users(value) and value not in callers:
-            members = {k: v for k, v in vars(value).items() if k in names and not isinstance(v, ModuleType)}
-            if changed := replacements(members):
-                twin = ModuleType(value.__name__)
-                vars(twin).update(vars(value) | changed)
-                return twin
-        is_code = isinstance(value, Dispatcher | FunctionType)
-        return without_numba(value, (*callers, source)) if is_code else value
-
-    def replacements(values: dict[Any, Any]) -> dict[Any, Any]:
-        return {key: new for key, value in values.items() if (new := replace(value)) is not value}
-
-    new_globals = replacements({name: source.__globals__.get(name) for name in names})
-    new_cells = replacements(_cell_values(source))
-    if not (new_globals or new_cells):
-        return source
-    cells = [CellType(new_cells[i]) if i in new_cells else c for i, c in enumerate(source.__closure__ or ())]
-    namespace = source.__globals__ | new_globals if new_globals else source.__globals__
-    twin = FunctionType(source.__code__, namespace, source.__name__, source.__defaults__, tuple(cells))
-    twin.__kwdefaults__ = source.__kwdefaults__
-    return twin
-
-
 def is_users(value: Any) -> bool:
     module = value.__name__ if isinstance(value, ModuleType) else value.__module__
     return str(module).partition(".")[0] not in _LIBRARIES - {"__main__"}
@@ -140,7 +100,7 @@ def is_users(value: Any) -> bool:
 def _read_by(function: FunctionType) -> list[Any]:
     names = sorted(names_in(function.__code__))
     values = [function.__globals__[name] for name in names if name in function.__globals__]
-    values += _cell_values(function).values()
+    values += cell_values(function).values()
     modules = [value for value in values if isinstance(value, ModuleType)]
     for module in modules:  # it grows, as for np.random.rand
         members = [vars(module)[name] for name in names if name in vars(module)]
@@ -149,14 +109,8 @@ def _read_by(function: FunctionType) -> list[Any]:
     return [*values, function.__defaults__, function.__kwdefaults__, *vars(function).values()]
 
 
-def _meaning(part: Any) -> Any:
-    """Code with its constants, names and inner functions, as plain data that can be pickled."""
-    if isinstance(part, CodeType):
-        return part.co_code, part.co_names, [_meaning(constant) for constant in part.co_consts]
-    return part if isinstance(part, frozenset) else repr(part)
-
-
-def _cell_values(function: FunctionType) -> dict[int, Any]:
+def cell_values(function: FunctionType) -> dict[int, Any]:
+    """What the function closes over, by position."""
     values = {}
     for position, cell in enumerate(function.__closure__ or ()):
         with suppress(ValueError):  # it is not assigned yet
@@ -166,13 +120,17 @@ def _cell_values(function: FunctionType) -> dict[int, Any]:
 
 @cache
 def names_in(code: CodeType) -> frozenset[str]:
-    """The globals, attributes and operations that the code uses."""
+    """The globals and attributes that the code and its inner functions use."""
+    return frozenset(code.co_names).union(*map(names_in, _inner_code(code)))
 
-    def names(code: CodeType) -> Iterator[str]:
-        yield from code.co_names
-        yield from (instruction.opname for instruction in dis.get_instructions(code))
-        for constant in code.co_consts:
-            if isinstance(constant, CodeType):
-                yield from names(constant)
 
-    return frozenset(names(code))
+@cache
+def _needs_numpy(code: CodeType) -> bool:
+    """On Python's numbers these give another answer and no error, so no trial would tell: ~True is -2."""
+    inverts = any(instruction.opname == "UNARY_INVERT" for instruction in dis.get_instructions(code))
+    reads_bytes = not {"tobytes", "dtype"}.isdisjoint(code.co_names)
+    return inverts or reads_bytes or any(map(_needs_numpy, _inner_code(code)))
+
+
+def _inner_code(code: CodeType) -> list[CodeType]:
+    return [constant for constant in code.co_consts if isinstance(constant, CodeType)]

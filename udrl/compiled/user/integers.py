@@ -1,0 +1,51 @@
+"""The operations on integers that compiled code checks, because they outgrow 64 bits at ordinary sizes.
+
+Comparing compiled code with Python does not cover these. A power may wrap only in states that are too rare to be
+compared, and yet hold much of the cost. Sums, and arithmetic on arrays, are left to that comparison.
+"""
+
+import operator
+from collections.abc import Callable
+
+from numba.extending import register_jitable
+
+from udrl.errors import UnstableError
+
+OVERFLOW = (
+    "An integer in step or cost has grown too large: the system is unstable, so it has no long-run average. "
+    "If such numbers are meant, compute with floats."
+)
+_BITS = 63
+# It is a little below 2 ** 63, since the product that is compared with it has been rounded.
+_LARGEST = 9.2e18
+
+
+@register_jitable(forceinline=True)
+def _product(left: int, right: int) -> int:
+    if abs(float(left) * float(right)) >= _LARGEST:
+        raise UnstableError(OVERFLOW)
+    return left * right
+
+
+@register_jitable(forceinline=True)
+def _power(base: int, exponent: int) -> int:
+    """The exponent is a constant that is not negative, so the loop is unrolled."""
+    result = 1
+    for _ in range(exponent):
+        result = _product(result, base)
+    return result
+
+
+@register_jitable(forceinline=True)
+def _shifted(value: int, places: int) -> int:
+    if not 0 <= places < _BITS:
+        raise UnstableError(OVERFLOW)
+    return _product(value, 1 << places)
+
+
+#: What takes each operator's place where its result is an integer.
+CHECKED: dict[object, Callable[[int, int], int]] = {
+    operator.mul: _product,
+    operator.pow: _power,
+    operator.lshift: _shifted,
+}
