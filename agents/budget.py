@@ -3,15 +3,10 @@
 import math
 import time
 
+from udrl.agents.settings import BUDGET
 from udrl.errors import InputError
 from udrl.support.validation import positive_number, whole_number
 
-# This share of the seconds is kept for measuring the result.
-_FOR_MEASURING = 0.05
-# An update that is under way is given up once it has run this share of the seconds past the end of training.
-_GRACE = 0.03
-# Until it has seen an update, it guesses so many timesteps a second, or as many as the pilot took if that is fewer.
-_FIRST_SPEED = 1e6
 #: What SB3 is told where only the seconds count.
 _ENDLESS = 1 << 62
 
@@ -27,9 +22,9 @@ class Budget:
         self.timesteps = _ENDLESS if timesteps is None else whole_number("total_timesteps", timesteps)
         self.seconds = math.inf if seconds is None else positive_number("seconds", seconds)
         self._called = time.monotonic()
-        self._end = self._called + (1 - _FOR_MEASURING) * self.seconds
+        self._end = self._called + (1 - BUDGET.measuring_share) * self.seconds
         #: By `time.monotonic`.
-        self.time_limit = self._end + _GRACE * self.seconds
+        self.time_limit = self._end + BUDGET.grace * self.seconds
         self.begin(0)
 
     def part(self, of_whole: float, of_rest: float, kept: float) -> "Budget":
@@ -53,7 +48,7 @@ class Budget:
         if done:
             return min(self.timesteps, done / share)
         pilot_speed = self._pilot_work / (self._began - self._called) if self._pilot_work else math.inf
-        return min(self.timesteps, min(_FIRST_SPEED, pilot_speed) * self.seconds)
+        return min(self.timesteps, min(BUDGET.first_speed, pilot_speed) * self.seconds)
 
     def given(self, work: int) -> str:
         """The limit that was reached, as an argument of `learn`."""

@@ -138,11 +138,8 @@ class _PlainMlp(nn.Module):
 
     def __init__(self, policy: MlpPolicy) -> None:
         super().__init__()
-        self.extractor, self.dense, self.own_logits = (
-            policy.features_extractor,
-            policy.network,
-            policy.own_logits,
-        )
+        self.extractor, self.dense = policy.features_extractor, policy.network
+        self.own_logits = policy.own_logits
         self._is_squashed = bool(policy.network.radius.any())
         if self.own_logits is not None:
             box = policy._labelled
@@ -167,9 +164,8 @@ class _PlainMlp(nn.Module):
             return dense.center + torch.where(dense.radius.isfinite(), dense.radius * outputs.tanh(), outputs)
         if self.own_logits is not None:
             low, high, strides = self.labelling
-            outputs = (
-                outputs + self.own_logits[((observations.long().clamp(low, high) - low) * strides).sum(dim=1)]
-            )
+            offsets = observations.long().clamp(low, high) - low
+            outputs = outputs + self.own_logits[(offsets * strides).sum(dim=1)]
         is_useless = observations[:, dense.mask_coordinate] <= dense.mask_level
         if len(self.owners):
             has_room = (observations[:, self.blockers[1]] < self.blockers[2]).float() @ self.owners > 0

@@ -5,6 +5,7 @@ import torch
 from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy, MlpPolicy
+from udrl.agents.settings import IMITATION
 from udrl.core.actions import Actions, PlannedActions
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.system import allowed_actions, forbids
@@ -13,15 +14,6 @@ from udrl.estimators.tuning.pilot import sample_paths
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.simulation.table import TableFullError
-
-_WALKERS, _STATES_PER_WALKER = 64, 64
-# The teacher runs for so many steps, on a compiled back end and otherwise.
-_COMPILED_STEPS, _BATCHED_STEPS = 8192, 512
-# The student runs on from there for this share of them: before it is fitted, and after each round.
-_FIRST_STRAYING, _STRAYING = 1 / 64, 1 / 8
-_ROUNDS, _FITTING_STEPS, _STATES_PER_STEP = 3, 300, 512
-# The share of a finite choice that goes to all allowed actions alike, so that training can try them.
-_DOUBT = 0.01
 
 
 def imitate(
@@ -32,12 +24,12 @@ def imitate(
     policy.soften()
     policy.standardize(teacher.system.observe(states))
     # A student that has only seen the teacher's states may find no way back to them.
-    states = np.concatenate([states, _visited(student, states, rng, _FIRST_STRAYING)])
+    states = np.concatenate([states, _visited(student, states, rng, IMITATION.first_student_share)])
     targets = _targets(teacher, student, states)
-    for later_rounds in reversed(range(_ROUNDS)):
+    for later_rounds in reversed(range(IMITATION.rounds)):
         _fit(policy, student, states, targets, rng)
         if later_rounds:
-            more = _visited(student, states, rng, _STRAYING)
+            more = _visited(student, states, rng, IMITATION.student_share)
             states = np.concatenate([states, more])
             targets = torch.cat([targets, _targets(teacher, student, more)])
 
@@ -54,9 +46,10 @@ def _visited(
 
 def _walked(backend: Backend, chain: ControlledChain, starts: np.ndarray, share: float) -> np.ndarray:
     rng = backend.rng
-    steps = share * backend.pace * (_BATCHED_STEPS if backend.name == "batched" else _COMPILED_STEPS)
-    codes = backend.encode(chain.rows_at(rng.choice(starts, _WALKERS), rng))
-    rows, _ = sample_paths(backend, codes, max(int(steps), _STATES_PER_WALKER), _STATES_PER_WALKER)
+    length = IMITATION.batched_steps if backend.name == "batched" else IMITATION.compiled_steps
+    steps = max(int(share * backend.pace * length), IMITATION.states_per_walk)
+    codes = backend.encode(chain.rows_at(rng.choice(starts, IMITATION.walks), rng))
+    rows, _ = sample_paths(backend, codes, steps, IMITATION.states_per_walk)
     return chain.system_states(rows)
 
 
@@ -78,7 +71,7 @@ def _targets(teacher: ControlledChain, student: ControlledChain, states: np.ndar
     others = np.ones((len(states), own.width))
     if forbids(student.system) and len(own.sizes) == 1:
         others = 1.0 * allowed_actions(student.system, states)
-    return (1 - _DOUBT) * output + _DOUBT * _per_choice(own, others)
+    return (1 - IMITATION.exploration) * output + IMITATION.exploration * _per_choice(own, others)
 
 
 def _in_own_form(controls: torch.Tensor, teacher: ControlledChain, student: ControlledChain) -> torch.Tensor:
@@ -105,15 +98,15 @@ def _fit(
 ) -> None:
     observations = student.system.observe(states)
     optimizer = torch.optim.Adam(policy.parameters(), eps=1e-30)
-    for step in range(_FITTING_STEPS):
-        rows = rng.integers(len(states), size=_STATES_PER_STEP)
+    for step in range(IMITATION.fitting_steps):
+        rows = rng.integers(len(states), size=IMITATION.fitted_states)
         output = student.controller(observations[rows])
         if policy.actions.finite:
             assert isinstance(output, torch.Tensor)
             losses = policy.cross_entropy(output, targets[rows])
         else:
             losses = ((output.mean if isinstance(output, Distribution) else output) - targets[rows]).square()
-        optimizer.param_groups[0]["lr"] = policy.greatest_rate * (1 - step / _FITTING_STEPS)
+        optimizer.param_groups[0]["lr"] = policy.greatest_rate * (1 - step / IMITATION.fitting_steps)
         optimizer.zero_grad()
         losses.mean().backward()
         policy.step(optimizer)

@@ -11,10 +11,11 @@ from stable_baselines3.common.utils import update_learning_rate
 
 from udrl.agents import callbacks
 from udrl.agents.budget import Budget
+from udrl.agents.settings import BUDGET
 from udrl.agents.trainers.choice import open_trainer
 from udrl.agents.trainers.restarts import Restarting
 from udrl.agents.trainers.sources.simulation import Request
-from udrl.agents.trainers.steps import Trainer
+from udrl.agents.trainers.trainer import Trainer
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.env import SystemEnv
 from udrl.core.stacks.layers import bases
@@ -23,16 +24,10 @@ from udrl.support.progress import current_progress
 from udrl.support.threads import single_threaded
 from udrl.support.timing import TimeUp, time_limit
 
-# The default learning rate stays at its peak for a third of a call, and then falls to 0.
-_PEAK_LEARNING_RATE, _ANNEALING_SLOPE = 0.05, 1.5
-# Fewer updates than the first train next to nothing, and the second is what the warning advises.
-_TOO_FEW_UPDATES, _ENOUGH_UPDATES = 20, 200
-_LONGER_IF_NO_GAIN = 10
-
 
 def annealed(progress_remaining: float) -> float:
     """The default learning rate. Each trainer scales it to a peak of its own."""
-    return _PEAK_LEARNING_RATE * min(1.0, _ANNEALING_SLOPE * progress_remaining)
+    return BUDGET.peak_rate * min(1.0, BUDGET.annealing_slope * progress_remaining)
 
 
 class Learning:
@@ -56,10 +51,9 @@ class Learning:
             return
         progress.stage(f"training by {trainer.method}" if shows_progress else "")
         was_stopped = self.was_stopped = not self._train(trainer)
-        is_short = self.is_short = self._updates < _TOO_FEW_UPDATES and not (
-            self._agent.batch_size or trainer.has_arrived
-        )
-        factor = _ENOUGH_UPDATES / max(self._updates, 1) if is_short else _LONGER_IF_NO_GAIN
+        was_meant_short = self._agent.batch_size or trainer.has_arrived
+        is_short = self.is_short = self._updates < BUDGET.too_few_updates and not was_meant_short
+        factor = BUDGET.enough_updates / max(self._updates, 1) if is_short else BUDGET.longer_if_no_gain
         given, longer = self._budget.given(trainer.work), self._budget.scaled(trainer.work, factor)
         progress.stage("measuring the result" if shows_progress else "")
         with single_threaded():
@@ -91,7 +85,7 @@ class Learning:
                 trainer = Restarting(chain, opened)
         except TimeUp:
             agent.summary = "Not trained, since the time ran out in the pilot run."
-            longer = math.ceil(_LONGER_IF_NO_GAIN * budget.seconds)
+            longer = math.ceil(BUDGET.longer_if_no_gain * budget.seconds)
             message = f"seconds={budget.seconds:g} ran out in the pilot run, so nothing was trained."
             if not self._is_round:
                 _warn(f"{message} Give about seconds={longer}.", depth=1)
@@ -128,7 +122,7 @@ class Learning:
         remaining = budget.remaining(agent.num_timesteps - agent._num_timesteps_at_start)
         rate = agent.lr_schedule(remaining)
         if agent.learning_rate is annealed:
-            rate *= trainer.peak_rate() / _PEAK_LEARNING_RATE
+            rate *= trainer.peak_rate() / BUDGET.peak_rate
         update_learning_rate(agent.policy.optimizer, rate)
         work = agent.batch_size or trainer.batch_size(budget.expected_timesteps(trainer.work))
         with single_threaded():

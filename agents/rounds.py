@@ -14,6 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from udrl.agents.blending import blend
 from udrl.agents.budget import Budget
 from udrl.agents.learning import Learning
+from udrl.agents.settings import ROUNDS
 from udrl.agents.trainers.steps import weights_of
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.metrics.columns import Columns, on_system
@@ -25,16 +26,6 @@ from udrl.estimators.results import with_error
 from udrl.solvers.priced.prices import Prices
 from udrl.support.progress import current_progress
 from udrl.support.threads import single_threaded
-
-_ROUNDS_FOR_LIMITS, _ROUNDS_FOR_DURATION, _MOST_BLENDS = 8, 4, 24
-# The first round starts from nothing, so it is this many times as long as the others.
-_FIRST_ROUND_LENGTH = 3.0
-# This share of the seconds is for the blends. Without seconds, each measurement takes about so long.
-_FOR_BLENDING, _MEASURING_SECONDS = 0.15, 0.3
-# Blends aim this far inside a limit, as a share of it, and end once they cost this little more than the mixture.
-_MARGIN, _CLOSE_ENOUGH = 2e-4, 1e-3
-# A measurement clearly breaks a limit if it passes it by so many standard errors.
-_CLEARLY = 2
 
 
 class _Measured(NamedTuple):
@@ -49,10 +40,10 @@ class Rounds:
         self._agent, self._budget, self._callback, self._log_interval = agent, budget, callback, log_interval
         self._columns, self._limits = columns, columns.figures.limits
         self._screen = Screen(columns, agent.backend, agent.n_jobs)
-        self._seconds = min(_MEASURING_SECONDS, _FOR_BLENDING * budget.seconds / _MOST_BLENDS)
-        self._seed, self._fresh_seed = np.random.SeedSequence(
-            agent.seed, spawn_key=(agent._n_updates, 1)
-        ).spawn(2)
+        affordable = ROUNDS.blending_share * budget.seconds / ROUNDS.most_blends
+        self._seconds = min(ROUNDS.measuring_seconds, affordable)
+        seed = np.random.SeedSequence(agent.seed, spawn_key=(agent._n_updates, 1))
+        self._seed, self._fresh_seed = seed.spawn(2)
         #: In the order of the policies that the prices know.
         self._policies: list[_Measured] = []
 
@@ -62,7 +53,7 @@ class Rounds:
             Learning(agent, self._budget, self._callback, self._log_interval).run(chain, shows_progress)
             self._report()
             return
-        count = _ROUNDS_FOR_LIMITS if self._limits else _ROUNDS_FOR_DURATION
+        count = ROUNDS.rounds_for_limits if self._limits else ROUNDS.rounds_for_duration
         first, began = self._measure(self._seed), agent._num_timesteps_at_start
         candidates = [_Measured(weights_of(agent.policy), self._columns.figures.of(first))] if first else []
         self._prices = Prices(
@@ -96,10 +87,11 @@ class Rounds:
     def _train(self, count: int, shows_progress: bool) -> bool:
         """Returns whether most rounds had too few updates."""
         agent, short_rounds, failure = self._agent, 0, None
-        shares = np.array([_FIRST_ROUND_LENGTH] + [1.0] * (count - 1))
+        shares = np.array([ROUNDS.first_round_length] + [1.0] * (count - 1))
         for done, share in enumerate(shares.tolist()):
             agent._num_timesteps_at_start = agent.num_timesteps
-            budget = self._budget.part(share / shares.sum(), share / shares[done:].sum(), _FOR_BLENDING)
+            of_whole, of_rest = share / shares.sum(), share / shares[done:].sum()
+            budget = self._budget.part(of_whole, of_rest, ROUNDS.blending_share)
             learning = Learning(agent, budget, self._callback, self._log_interval, is_round=True)
             priced = self._columns.priced(self._chain.system, self._prices.weights)
             try:
@@ -119,14 +111,14 @@ class Rounds:
 
     def _blend(self) -> None:
         prices, limits = self._prices, self._limits
-        for _ in range(_MOST_BLENDS if self._policies and limits else 0):
-            margins = _MARGIN * prices.scales
+        for _ in range(ROUNDS.most_blends if self._policies and limits else 0):
+            margins = ROUNDS.margin * prices.scales
             prices.mix(margins)
             wanted = self._columns.figures.of(dict(enumerate(prices.mixture)))[COST]
             best = min(self._policies, key=self._rank)
             excess, cost = self._rank(best)
             is_there = (
-                excess == 0 and cost - wanted <= _CLOSE_ENOUGH * abs(wanted) + best.figures[COST].stderr
+                excess == 0 and cost - wanted <= ROUNDS.close_enough * abs(wanted) + best.figures[COST].stderr
             )
             if is_there or np.count_nonzero(prices.shares) == 1 or not prices.is_feasible:
                 return
@@ -178,7 +170,7 @@ class Rounds:
         return [
             str(limit)
             for limit in self._limits
-            if limit.excess(figures[limit.name].mean) > _CLEARLY * figures[limit.name].stderr
+            if limit.excess(figures[limit.name].mean) > ROUNDS.clear_excess * figures[limit.name].stderr
         ]
 
 

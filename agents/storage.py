@@ -44,9 +44,8 @@ class Saved(NamedTuple):
     action_space: spaces.Space
     weights: dict[str, torch.Tensor]
     adam: dict[int, dict[str, torch.Tensor]]  # by the parameter's position
-    trained: list[int] | None = (
-        None  # the positions that `adam` should have. Before version 5 they are all or none.
-    )
+    #: The positions that `adam` should have. Before version 5 they are all or none.
+    trained: list[int] | None = None
     interface: Interface | None = None  # to an ordinary environment's own spaces
 
 

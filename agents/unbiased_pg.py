@@ -22,7 +22,7 @@ from udrl.agents.budget import Budget
 from udrl.agents.imitation import imitate
 from udrl.agents.learning import Learning, annealed
 from udrl.agents.policies import AgentPolicy, CnnPolicy, ConstantPolicy, MlpPolicy, ModulePolicy
-from udrl.agents.policies.suiting import suitable_options
+from udrl.agents.policies.defaults import default_options
 from udrl.agents.rounds import Rounds
 from udrl.agents.trainers.recipes import ESTIMATORS, bias_of
 from udrl.agents.trainers.steps import weights_of
@@ -189,7 +189,7 @@ class UnbiasedPG(BaseAlgorithm):
             self.observation_space, self.action_space = env.observation_space, env.action_space
         if _init_setup_model:
             system = simulated_system(self.env)
-            self.policy_kwargs = suitable_options(kind, system, self.policy_kwargs)
+            self.policy_kwargs = default_options(kind, system, self.policy_kwargs)
             self._setup_model()
             self.policy.adapt(system)
             self.policy.attach(system)
@@ -441,10 +441,8 @@ class UnbiasedPG(BaseAlgorithm):
 
     def _attach(self, env: Any) -> None:
         system = system_in(bases(env)[0])
-        self.origin, self._interface = (
-            _origin_of(env),
-            system.interface if isinstance(system, Simulator) else None,
-        )
+        self.origin = _origin_of(env)
+        self._interface = system.interface if isinstance(system, Simulator) else None
         self.env = self._wrap_env(env, self.verbose)
         self.n_envs, self._last_obs = self.env.num_envs, None
 

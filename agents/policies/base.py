@@ -12,6 +12,7 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 from torch.distributions import Distribution, Normal, kl_divergence
 
+from udrl.agents.policies.settings import POLICIES
 from udrl.agents.policies.units import cheapest_center, measured_units
 from udrl.compiled.dense import MASKED
 from udrl.core.actions import Actions
@@ -20,10 +21,6 @@ from udrl.core.system import System, allowed_actions, forbids
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.validation import whole_number
 
-#: The spread of a new stochastic policy, and the scale of a deterministic one's steps, in half-ranges.
-SPREAD = 0.3
-#: The highest learning rate for a policy whose units are bounded.
-BOUNDED_RATE = 0.05
 # Gymnasium's environments write such bounds where they mean none.
 _BOUNDLESS = 1e30
 
@@ -33,8 +30,8 @@ class AgentPolicy(BasePolicy):
 
     #: The keys that `policy_kwargs` may have.
     options: ClassVar[tuple[str, ...]] = ()
-    #: The highest learning rate that it bears. Units that are not bounded, such as ReLUs, die at a higher one.
-    greatest_rate = 0.01
+    #: The highest learning rate that it bears.
+    greatest_rate = POLICIES.unbounded_rate
     #: What it has been sharpened by. Training starts by undoing that, since a sure policy explores nothing.
     sharpness: torch.Tensor
 
@@ -112,7 +109,7 @@ class AgentPolicy(BasePolicy):
     def narrow(self, share: float) -> None:
         """Keep the spread of a continuous action within this share of a new policy's, if it is udrl's own."""
 
-    def straighten(self, share: float) -> None:
+    def decay_hidden_part(self, share: float) -> None:
         """Take this share off what its hidden layers add to its output, if it has a linear part beside them."""
 
     def soften(self) -> None:
@@ -133,11 +130,11 @@ class AgentPolicy(BasePolicy):
                 draws = before.sample()
                 terms = (before.log_prob(draws) - after.log_prob(draws)).square() / 2
         else:  # as if it had the noise of a new stochastic policy
-            steps = (after - before) / (SPREAD * self.units).clamp(min=1e-30)
+            steps = (after - before) / (POLICIES.spread * self.units).clamp(min=1e-30)
             terms = steps.square().mean(dim=1, keepdim=True) / 2
         return float(terms.sum() / len(terms))
 
-    def doubt(self, controls: torch.Tensor, barrier: float) -> torch.Tensor:
+    def entropy(self, controls: torch.Tensor, barrier: float) -> torch.Tensor:
         """The mean entropy of a batch of finite controls, plus `barrier` times the mean log chance of an option.
 
         Entropy lets the chance of a poor option fall exponentially, and it is then never tried where it is good.
@@ -217,7 +214,7 @@ class AgentPolicy(BasePolicy):
 class ConstantPolicy(AgentPolicy):
     """One continuous action for all states. Simulating it costs the same however large the state is."""
 
-    greatest_rate = BOUNDED_RATE
+    greatest_rate = POLICIES.bounded_rate
 
     def __init__(self, observation_space: spaces.Box, action_space: spaces.Space) -> None:
         super().__init__(observation_space, action_space)

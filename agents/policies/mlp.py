@@ -12,7 +12,9 @@ from torch import nn
 from torch.distributions import Normal
 
 from udrl.agents.policies import pooling
-from udrl.agents.policies.base import BOUNDED_RATE, SPREAD, AgentPolicy, checked_activation, widths_of
+from udrl.agents.policies.base import AgentPolicy, checked_activation, widths_of
+from udrl.agents.policies.settings import POLICIES
+from udrl.agents.settings import IMITATION
 from udrl.compiled.dense import DenseMlp
 from udrl.core.abilities import HasChannels, HasSlopes, HasStablePolicy, MasksActions, RunsCopies
 from udrl.core.actions import Actions, PlannedActions
@@ -21,18 +23,6 @@ from udrl.core.system import System
 from udrl.errors import InputError
 from udrl.support.spaces import points_in
 from udrl.support.validation import whole_number
-
-# A count that was nearly always the same may yet come to vary: by this much, and by that on a logarithmic scale.
-_LEAST_SPREAD, _LEAST_LOG_SPREAD = 0.5, 0.25
-# On a network each class gets a hidden unit, which turns where its standardized count is nearly 0.
-_CLASS_UNIT_SLOPE, _CLASS_UNIT_CENTER = 2.0, -0.6
-# A linear feature is clipped at so many spreads. Far out it would saturate the policy, which then learns nothing there.
-_FEATURE_LIMIT = 8.0
-_MOST_OWN_LOGITS = 1 << 26
-# Plans that began alike would stay alike. So the first begins by taking option 0 in all choices, at about these odds.
-_ODDS_OF_IDLING = 20
-# In imitation, about this share of the choice of plan is left to chance.
-_PLAN_DOUBT = 0.01
 
 
 class MlpPolicy(AgentPolicy):
@@ -90,10 +80,10 @@ class MlpPolicy(AgentPolicy):
         hidden, has_plans = widths_of(net_arch), self.plans > 1
         # Saved agents know the weights by this attribute's name.
         self.network = DenseMlp(inputs, hidden, self.actions.width, blockers, activation, sorts=has_plans)
-        for parameter in self._last_layer.parameters():
+        for parameter in self.last_layer.parameters():
             nn.init.zeros_(parameter)
         if activation is nn.Softsign and not self._extracts:
-            self.greatest_rate = BOUNDED_RATE
+            self.greatest_rate = POLICIES.bounded_rate
         self._sees_counts = np.issubdtype(observation_space.dtype, np.integer) and not self._extracts
         self._clips = not logarithmic
         if self._sees_counts and logarithmic:
@@ -106,7 +96,7 @@ class MlpPolicy(AgentPolicy):
             self.network.center[:] = self.center
             self.network.radius[:] = torch.where(self.bounded, self.radius, math.inf)
             if stochastic:
-                self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(SPREAD)))
+                self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(POLICIES.spread)))
 
     def _chosen_among(self) -> Actions:
         if self.plans > 1 and (self.joint or len(self._choices.sizes) < 2):
@@ -122,7 +112,7 @@ class MlpPolicy(AgentPolicy):
         if not isinstance(one_hot, bool | np.bool_):
             self._labelled = spaces.Box(*np.array(one_hot, np.int64), dtype=np.int64)
         points = points_in(self._labelled)
-        if not (self.actions.finite and points * self.actions.width <= _MOST_OWN_LOGITS):
+        if not (self.actions.finite and points * self.actions.width <= POLICIES.most_own_logits):
             raise InputError(
                 f"one_hot needs finite actions and few observations, not {self.observation_space}."
             )
@@ -186,9 +176,8 @@ class MlpPolicy(AgentPolicy):
             return super().cross_entropy(controls, chances)
         logs = (controls + 1e-300).log()
         by_plan = (logs[:, self.plans :].unflatten(1, (self.plans, -1)) * chances[:, None]).sum(dim=2)
-        return -(logs[:, : self.plans] + by_plan).logsumexp(dim=1) - _PLAN_DOUBT * logs[:, : self.plans].mean(
-            dim=1
-        )
+        of_plans = logs[:, : self.plans]
+        return -(of_plans + by_plan).logsumexp(dim=1) - IMITATION.exploration * of_plans.mean(dim=1)
 
     def own_chances(self, controls: np.ndarray) -> np.ndarray:
         if self.joint:
@@ -211,12 +200,12 @@ class MlpPolicy(AgentPolicy):
 
     @torch.no_grad()
     def adapt(self, system: System) -> None:
-        network, last = self.network, self._last_layer
+        network, last = self.network, self.last_layer
         if isinstance(system, MasksActions):
             network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, system.action_masks())
         if self.plans > 1:
             choices = self._choices
-            last.bias[self.plans + choices.offsets[:-1]] = math.log(_ODDS_OF_IDLING * choices.width)
+            last.bias[self.plans + choices.offsets[:-1]] = math.log(POLICIES.odds_of_idling * choices.width)
         if not self.actions.finite:
             self._start_in_units(system)
         if self._extracts:  # what follows is about the state's own coordinates
@@ -228,8 +217,8 @@ class MlpPolicy(AgentPolicy):
         if isinstance(system, HasChannels) and len(network.layers) > 1:
             first: Any = network.layers[0]
             count = min(first.weight.shape)
-            first.weight[:count] = _CLASS_UNIT_SLOPE * torch.eye(count, first.in_features)
-            first.bias[:count] = -_CLASS_UNIT_SLOPE * _CLASS_UNIT_CENTER
+            first.weight[:count] = POLICIES.class_unit_slope * torch.eye(count, first.in_features)
+            first.bias[:count] = -POLICIES.class_unit_slope * POLICIES.class_unit_center
 
     def _start_in_units(self, system: System) -> None:
         self.take_units(system)
@@ -261,7 +250,7 @@ class MlpPolicy(AgentPolicy):
     def _by_action(self) -> tuple[list[torch.Tensor], torch.Tensor]:
         if self.actions.finite:
             return super()._by_action()
-        return list(self._last_layer.parameters()), self.network.radius.nan_to_num(posinf=1.0)
+        return list(self.last_layer.parameters()), self.network.radius.nan_to_num(posinf=1.0)
 
     def _common_part(self, step: torch.Tensor, is_last: bool) -> torch.Tensor:
         choices = len(self._choices.sizes)
@@ -273,14 +262,14 @@ class MlpPolicy(AgentPolicy):
         return common
 
     def standardize(self, observations: np.ndarray) -> None:
-        hidden_units_matter = self._last_layer.weight[:, len(self.network.scale) :].any()
+        hidden_units_matter = self.last_layer.weight[:, len(self.network.scale) :].any()
         if not hidden_units_matter:  # their weights were drawn for standardized inputs, and stay
-            self._shift_features(observations, [self._last_layer])
+            self._shift_features(observations, [self.last_layer])
 
     def rescale(self, observations: np.ndarray) -> None:
         self._shift_features(observations, list(self.network.layers))
         if self._clips:
-            self.network.limit.fill_(_FEATURE_LIMIT)
+            self.network.limit.fill_(POLICIES.feature_limit)
 
     @torch.no_grad()
     def _shift_features(self, observations: np.ndarray, layers: list[Any]) -> None:
@@ -292,7 +281,7 @@ class MlpPolicy(AgentPolicy):
         # Where features were clipped, the layers go on seeing as much change as they did.
         share_seen = (seen.std(dim=0) / spread).nan_to_num(1.0, 1.0)
         if self._sees_counts:
-            least = torch.where(network.logarithmic, _LEAST_LOG_SPREAD, _LEAST_SPREAD)
+            least = torch.where(network.logarithmic, POLICIES.least_log_spread, POLICIES.least_count_spread)
             spread = spread.clamp(min=least * network.scale)
         else:
             spread = torch.where(features.amax(dim=0) > features.amin(dim=0), spread, 0.0)
@@ -318,21 +307,22 @@ class MlpPolicy(AgentPolicy):
         if self.log_spread is not None:
             self.log_spread.sub_(math.log(factor))
         elif self.actions.finite:
-            for parameter in (*self._last_layer.parameters(), self.own_logits):
+            for parameter in (*self.last_layer.parameters(), self.own_logits):
                 if parameter is not None:
                     parameter *= factor
 
     @torch.no_grad()
     def narrow(self, share: float) -> None:
         if self.log_spread is not None:
-            self.log_spread.clamp_(max=(share * SPREAD * self.units / self.radius).nan_to_num(1.0).log())
+            widest = share * POLICIES.spread * self.units / self.radius
+            self.log_spread.clamp_(max=widest.nan_to_num(1.0).log())
 
     @torch.no_grad()
-    def straighten(self, share: float) -> None:
-        self._last_layer.weight[:, len(self.network.scale) :] *= 1 - share
+    def decay_hidden_part(self, share: float) -> None:
+        self.last_layer.weight[:, len(self.network.scale) :] *= 1 - share
 
     @property
-    def _last_layer(self) -> Any:
+    def last_layer(self) -> Any:
         return self.network.layers[-1]
 
 

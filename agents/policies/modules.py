@@ -10,7 +10,8 @@ from gymnasium import spaces
 from torch import nn
 from torch.distributions import Categorical, Normal
 
-from udrl.agents.policies.base import SPREAD, AgentPolicy, checked_activation, widths_of
+from udrl.agents.policies.base import AgentPolicy, checked_activation, widths_of
+from udrl.agents.policies.settings import POLICIES
 from udrl.core.policies.controllers import AgentController, Controller
 from udrl.core.system import System
 from udrl.errors import InputError
@@ -83,7 +84,7 @@ class CnnPolicy(ModulePolicy):
         )
         self.log_spread = None
         if stochastic and not self.actions.finite:
-            self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(SPREAD)))
+            self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(POLICIES.spread)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor | Normal:
         output = self.module(observations.to(self._dtype))

@@ -8,11 +8,11 @@ Where that is wrong, the weights only learn more slowly.
 
 import torch
 
-_OWN_SHARE = 0.2
+from udrl.agents.policies.settings import POLICIES
 
 
 def pooled(step: torch.Tensor, common: torch.Tensor) -> torch.Tensor:
-    return common + _OWN_SHARE * (step - common)
+    return common + POLICIES.unpooled_share * (step - common)
 
 
 def common_to_coordinates(step: torch.Tensor, choices: int, runs: int) -> torch.Tensor:

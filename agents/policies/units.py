@@ -4,20 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from udrl.agents.policies.settings import UNITS
 from udrl.compiled.user.native import StaleFormError
 from udrl.core.abilities import HasNoise, RunsCopies
 from udrl.core.system import System
-
-_WALKERS, _FEWEST_STEPS, _MOST_STEPS = 32, 8, 32
-# For an ordinary environment, whose steps take a thousand times as long.
-_SLOW_WALKERS = 4
-_CANDIDATES, _SHRINKING, _JUDGED_STEPS = 12, 0.6, 60
-# A guess is corrected so many times, and each time by at most this factor.
-_CORRECTIONS, _LARGEST_CORRECTION = 6, 1e3
-# An action's unit has this many times the effect of the noise.
-_EFFECT = 2.0
-# A coordinate that hardly varies under one policy may do so under the next: by this share of a random policy's moves.
-_LEAST_SPREAD = 0.25
 
 
 class Units(NamedTuple):
@@ -31,14 +21,14 @@ def measured_units(system: System, center: np.ndarray, radius: np.ndarray) -> Un
     """For actions around this centre, whose radius may be infinite. None if short walks do not tell."""
     if system.actions.finite or system.start.dtype.kind != "f" or system.is_built_in:
         return None
-    walkers = _SLOW_WALKERS if isinstance(system, RunsCopies) else _WALKERS
+    walkers = UNITS.ordinary_walks if isinstance(system, RunsCopies) else UNITS.walks
     try:
         with np.errstate(all="ignore"):
             units = _action_units(system, center, radius, walkers)
             moves = np.diff(_walks(system, center, np.tile(units, (walkers, 1))), axis=0)
     except Exception:  # the functions need not take every action everywhere
         return None
-    least_spreads = _LEAST_SPREAD * moves.std(axis=(0, 1))
+    least_spreads = UNITS.least_spread * moves.std(axis=(0, 1))
     return Units(units, least_spreads) if np.isfinite(least_spreads).all() else None
 
 
@@ -49,18 +39,19 @@ def cheapest_center(system: System, center: np.ndarray, nearest_zero: np.ndarray
     """
     if not isinstance(system, RunsCopies) or (center == nearest_zero).all():
         return center
-    candidates = nearest_zero + np.outer(_SHRINKING ** np.arange(_CANDIDATES), center - nearest_zero)
-    actions, rng = candidates.repeat(_SLOW_WALKERS, axis=0), np.random.default_rng(0)
+    shares = UNITS.center_ratio ** np.arange(UNITS.centers)
+    candidates = nearest_zero + np.outer(shares, center - nearest_zero)
+    actions, rng = candidates.repeat(UNITS.ordinary_walks, axis=0), np.random.default_rng(0)
     states, totals = np.tile(system.start, (len(actions), 1)), np.zeros(len(actions))
     assert isinstance(system, HasNoise)
     try:
-        for _ in range(_JUDGED_STEPS):
-            noise = np.tile(system.draw_noise(_SLOW_WALKERS, rng), (_CANDIDATES, 1))
+        for _ in range(UNITS.center_steps):
+            noise = np.tile(system.draw_noise(UNITS.ordinary_walks, rng), (UNITS.centers, 1))
             states, costs = system.advance(states, actions, noise, np.arange(len(states)), rng)
             totals += costs
     except StaleFormError:
         return center
-    return candidates[totals.reshape(_CANDIDATES, -1).sum(axis=1).argmin()]
+    return candidates[totals.reshape(UNITS.centers, -1).sum(axis=1).argmin()]
 
 
 def _action_units(system: System, center: np.ndarray, radius: np.ndarray, walkers: int) -> np.ndarray:
@@ -70,11 +61,11 @@ def _action_units(system: System, center: np.ndarray, radius: np.ndarray, walker
     plain = _walks(system, center, np.zeros((width * walkers, width)))
     noise = np.sqrt(plain.var(axis=1).mean(axis=0))
     is_noisy = (plain != plain[:, :1]).any(axis=(0, 1))
-    for _ in range(_CORRECTIONS):
+    for _ in range(UNITS.corrections):
         gaps = _walks(system, center, np.diag(units).repeat(walkers, axis=0)) - plain
         gaps = np.sqrt(np.square(gaps).reshape(len(gaps), width, walkers, -1).mean(axis=(0, 2)))
         effects = (gaps / noise)[:, is_noisy].max(axis=1, initial=0)
-        corrections = np.clip(_EFFECT / effects, 1 / _LARGEST_CORRECTION, _LARGEST_CORRECTION)
+        corrections = np.clip(UNITS.effect / effects, 1 / UNITS.largest_correction, UNITS.largest_correction)
         units, before = np.minimum(units * corrections, radius), units
         if (units == before).all():
             break
@@ -86,7 +77,7 @@ def _walks(system: System, center: np.ndarray, spreads: np.ndarray) -> np.ndarra
     noise, action_noise = np.random.default_rng(0), np.random.default_rng(1)
     walks = [np.tile(system.start, (len(spreads), 1))]
     # An action may take a step for each coordinate to reach one that has noise.
-    for _ in range(int(np.clip(2 * len(system.start), _FEWEST_STEPS, _MOST_STEPS))):
+    for _ in range(int(np.clip(2 * len(system.start), *UNITS.steps))):
         walks.append(
             system.step(walks[-1], center + spreads * action_noise.standard_normal(spreads.shape), noise)
         )

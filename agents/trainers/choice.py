@@ -1,4 +1,14 @@
-"""Which way the agent trains, and why. That depends on `estimator` and the system, and on nothing else."""
+"""Which way the agent trains, and why. That depends on `estimator` and the system, and on nothing else.
+
+"auto" and "any" take the first of these that applies:
+
+1. the pathwise gradient, if the states are continuous and the step and the cost have slopes;
+2. mirror descent, if the system is the user's own and a small table holds it;
+3. the `branch` gradient: from riders where the back end has them, and otherwise from whole estimates. If pairs live so
+   long that it is too noisy, "any" takes `truncated` and "auto" warns.
+
+If the first policy is unstable, a warm-up looks for a stable one, and the choice is then made again.
+"""
 
 import math
 from dataclasses import replace
@@ -6,14 +16,16 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
+from udrl.agents.settings import MIRROR, RIDING
 from udrl.agents.trainers.mirror import MirrorDescent
-from udrl.agents.trainers.slopes import WhileSlopesHold
+from udrl.agents.trainers.pathwise import PathwiseTrainer
 from udrl.agents.trainers.sources.base import Source
-from udrl.agents.trainers.sources.jobs import JobSource
-from udrl.agents.trainers.sources.riders import RiderSource, heed_noise
-from udrl.agents.trainers.sources.short import short_source
+from udrl.agents.trainers.sources.estimates import EstimateSource
+from udrl.agents.trainers.sources.riders import RiderSource, respond_to_long_lives
 from udrl.agents.trainers.sources.simulation import Request, Simulation
-from udrl.agents.trainers.steps import Trainer, weights_of
+from udrl.agents.trainers.sources.truncated import truncated_source
+from udrl.agents.trainers.steps import weights_of
+from udrl.agents.trainers.trainer import Trainer
 from udrl.agents.trainers.updates import Updater
 from udrl.agents.trainers.warm_up import WarmUp
 from udrl.compiled.states import distinct
@@ -39,12 +51,8 @@ from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Limits
 from udrl.support.progress import current_progress
 
-# The table that "auto" takes is solved in about a second. "exact" goes as far as the solvers do.
-_QUICK_TABLE, _LARGEST_TABLE = Limits(100_000, 10_000_000), Limits(MOST_STATES, MOST_TRANSITIONS)
-# Listing so many moves takes some seconds.
-_QUICK_MOVES = 2e7
-_WALKERS, _WALK_STEPS = 1024, 64
-_LONGEST_WAIT = 1 << 15
+_QUICK_TABLE = Limits(MIRROR.quick_states, MIRROR.quick_transitions)
+_LARGEST_TABLE = Limits(MOST_STATES, MOST_TRANSITIONS)
 _CHOOSING = ("auto", "any")
 
 
@@ -66,7 +74,7 @@ def open_trainer(
     current_progress().stage("in the pilot run")
     start = chain.start if request.start is None else as_state(chain, "start", request.start)
     try:
-        return WhileSlopesHold(policy, Simulation(chain, request, seed), start, otherwise)
+        return PathwiseTrainer(policy, Simulation(chain, request, seed), start, otherwise)
     except NoSlopesError as error:
         return otherwise(error)
 
@@ -78,6 +86,7 @@ def _by_scores(
     seed: np.random.SeedSequence,
     reason: str | None = None,
 ) -> Trainer:
+    """Any trainer but the pathwise one. `reason` says why that was passed over."""
     chain.check_differentiable()
     choice = _Choice(policy, chain, request, seed, reason)
     try:
@@ -150,14 +159,13 @@ class _Choice:
         # A table sums its critic in every step, and a network has its own trials.
         has_own_way = simulation.backend.tabulates or isinstance(self._chain, EventLoop)
         if method.name != "truncated" and (has_own_way or not isinstance(method, Branch)):
-            return JobSource(simulation, method), None
+            return EstimateSource(simulation, method), None
         pilot = settled_pilot(simulation.backend, self.start, method.max_steps, differentiated=True)
         if method.name == "truncated":
-            return short_source(simulation, pilot), None
+            return truncated_source(simulation, pilot), None
         if is_warmed_up and self._request.estimator == "any":
-            return short_source(
-                simulation, pilot
-            ), "the policy is near instability, where unbiased gradients are noisy"
+            reason = "the policy is near instability, where unbiased gradients are noisy"
+            return truncated_source(simulation, pilot), reason
         assert isinstance(method, Branch)
         return _by_life_of_pairs(simulation, method, pilot)
 
@@ -168,28 +176,31 @@ def _by_life_of_pairs(
     backend = simulation.backend
     limit = noisy_life(measured_horizon(backend, settled.states))
     life = measured_life(backend, settled.states, limit)
-    if life > limit and (reason := heed_noise(simulation, life)):
-        return short_source(simulation, settled), reason
+    if life > limit and (reason := respond_to_long_lives(simulation, life)):
+        return truncated_source(simulation, settled), reason
     if backend.rides:
         pilot = _piloted(backend, method, settled, is_slow=life > limit)
         # A critic with an exact drift is slow to list, and pays only against the noise of long riders.
         if backend.rides and not (life > limit and method.fits_critic(backend, pilot)):
-            to_heed = math.inf if life > limit else limit  # it has been warned of once
-            return RiderSource(simulation, with_rider_time(backend, pilot), to_heed), None
+            noisy_from = math.inf if life > limit else limit  # one warning is enough
+            return RiderSource(simulation, with_rider_time(backend, pilot), noisy_from), None
     simulation.renewed(settled.origin[None])
-    return JobSource(simulation, method), None
+    return EstimateSource(simulation, method), None
 
 
 def _piloted(backend: Backend, method: Branch, settled: PilotResult, is_slow: bool) -> PilotResult:
     """Continuous pairs that shared noise does not draw together would keep the pilot waiting for long."""
-    is_doubtful = is_slow and backend.closes_in and method.max_steps is None
+    may_never_meet = is_slow and backend.closes_in and method.max_steps is None
     pilot_run = PilotRun(
-        backend, _LONGEST_WAIT if is_doubtful else method.max_steps, differentiated=True, keeps_phase=True
+        backend,
+        RIDING.longest_wait if may_never_meet else method.max_steps,
+        differentiated=True,
+        keeps_phase=True,
     )
     try:
         return pilot_run.run(settled.origin)
     except CouplingError as error:
-        if not is_doubtful:
+        if not may_never_meet:
             raise
         raise type(error)(f'{error} To train with a biased gradient, pass estimator="any".') from error
 
@@ -209,10 +220,10 @@ def _check_listing_is_quick(chain: ControlledChain) -> None:
     if not (isinstance(system, HasNativeForm) and system.in_python is None and system.actions.finite):
         return
     moves = SystemLister(system).moves_per_state
-    if moves * _QUICK_TABLE.states <= _QUICK_MOVES:
+    if moves * _QUICK_TABLE.states <= MIRROR.quick_moves:
         return
-    states = len(distinct(chain.system_states(short_walks(chain, _WALKERS, _WALK_STEPS)))[0])
-    if states * moves > _QUICK_MOVES:
+    states = len(distinct(chain.system_states(short_walks(chain, *MIRROR.walks)))[0])
+    if states * moves > MIRROR.quick_moves:
         raise UnsupportedError(f"A short run saw {states:,} states, with {moves:,} moves from each.")
 
 

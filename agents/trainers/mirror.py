@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from udrl.agents.policies import AgentPolicy, MlpPolicy
+from udrl.agents.settings import MIRROR, STABILITY, UPDATES
 from udrl.agents.trainers.steps import LimitedStep, weights_of
 from udrl.agents.trainers.table import ActionTable, Evaluation
 from udrl.compiled.jit import generator
@@ -22,28 +23,6 @@ from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnsupportedError
 from udrl.estimators.driver.forks import systematic_sample
 from udrl.solvers.region import Limits
-
-_STEP, _FORGETTING = 0.5, 0.05
-# Log probabilities are floored, so that any action can come back: at first, and at the end.
-_FIRST_FLOOR, _LAST_FLOOR = -8.0, -25.0
-# Where the table is whole, this share of the weight at first goes to all states alike.
-_EXPLORATION, _LAST_EXPLORATION = 0.5, 0.01
-# Forgetting and exploration are over with this share of the training left.
-_LAST_PART = 0.2
-_FITTING_STEPS, _STATES_PER_STEP, _KL_STATES = 4, 768, 512
-_PEAK_RATE = 0.03
-# A solve takes about so many seconds per state and per transition. Between solves, updates follow the last one.
-_SECONDS_PER_STATE, _SECONDS_PER_TRANSITION = 2.5e-6, 1e-7
-# A run has as many solves as take about so long, and at least so many.
-_SOLVING_SECONDS, _FEWEST_SOLVES = 3.0, 12
-# Advantages that differ by less than this share of the usual spread are ties.
-_TIE = 1e-7
-_MOST_FAILURES = 6
-# Updates stop once the best action in every state would gain less than this share of the cost.
-_NEGLIGIBLE = 3e-4
-# At the end, the logits are tried at this many times their size, a few times over.
-_SHARPENING, _MOST_SHARPENINGS, _WORTH_SHARPENING = 3.0, 3, 1e-5
-_UPDATES, _AMPLE_DRAWS = 200, 1e6
 
 
 class MirrorDescent:
@@ -65,11 +44,11 @@ class MirrorDescent:
         self._table = ActionTable(chain, limits)
         self._now = self._table.evaluate()
         self._first_cost, self._result = self._now.cost, ""
-        policy.standardize(self._drawn_states(self._weights(_EXPLORATION), _STATES_PER_STEP))
+        policy.standardize(self._drawn_states(self._weights(MIRROR.first_exploration), MIRROR.fitted_states))
         self._good = self._best = weights_of(policy)
         self._best_cost, self._solved_at = self._now.cost, 1.0
         self.work = self._recoveries = self._failures = 0
-        self._caution, self.has_arrived = 1.0, False
+        self._step_share, self.has_arrived = 1.0, False
 
     def summary(self) -> str:
         states, _ = self._table.size
@@ -79,10 +58,10 @@ class MirrorDescent:
         return None
 
     def batch_size(self, budget: float) -> float:
-        return min(budget / _UPDATES, _AMPLE_DRAWS)
+        return min(budget / MIRROR.updates, MIRROR.ample_draws)
 
     def peak_rate(self) -> float:
-        return min(_PEAK_RATE, self._policy.greatest_rate)
+        return min(MIRROR.peak_rate, self._policy.greatest_rate)
 
     def update(self, work: float, remaining: float) -> dict[str, Any]:
         draws = math.ceil(work)
@@ -90,7 +69,7 @@ class MirrorDescent:
         if self.has_arrived:
             return self._figures(kl=0.0)
         try:
-            kl = self._step(draws, max(remaining - _LAST_PART, 0) / (1 - _LAST_PART))
+            kl = self._step(draws, max(remaining - MIRROR.explore_until, 0) / (1 - MIRROR.explore_until))
             if self._solved_at - remaining >= self._gap_between_solves():
                 self._solve(remaining)
         except BaseException:
@@ -102,12 +81,12 @@ class MirrorDescent:
         """The fit leaves every action some chance, so sharper forms of the best policy are tried too."""
         try:
             self._try()
-            for _ in range(_MOST_SHARPENINGS):
+            for _ in range(MIRROR.most_sharpenings):
                 cost = self._best_cost
                 self._policy.load_state_dict(self._best)
-                self._policy.sharpen(_SHARPENING)
+                self._policy.sharpen(MIRROR.sharpening)
                 self._try()
-                if cost - self._best_cost <= _WORTH_SHARPENING * abs(cost):
+                if cost - self._best_cost <= MIRROR.worth_sharpening * abs(cost):
                     break
         finally:
             self._policy.load_state_dict(self._best)
@@ -124,8 +103,8 @@ class MirrorDescent:
 
     def _gap_between_solves(self) -> float:
         states, transitions = self._table.size
-        seconds = _SECONDS_PER_STATE * states + _SECONDS_PER_TRANSITION * transitions
-        return min(seconds / _SOLVING_SECONDS, 1 / _FEWEST_SOLVES)
+        seconds = MIRROR.seconds_per_state * states + MIRROR.seconds_per_transition * transitions
+        return min(seconds / MIRROR.solving_seconds, 1 / MIRROR.fewest_solves)
 
     def _try(self) -> Evaluation | None:
         """Evaluate the policy, and keep it if it is the best so far. None if it is unstable."""
@@ -141,16 +120,17 @@ class MirrorDescent:
         self._solved_at = remaining
         if (evaluation := self._try()) is not None:
             self._now, self._good = evaluation, weights_of(self._policy)
-            self._failures, self._caution = 0, min(1.0, 2 * self._caution)
+            self._failures, self._step_share = 0, min(1.0, 2 * self._step_share)
             # In a whole table, states that the policy avoids may yet lead to something better.
             left = -evaluation.law @ evaluation.advantages.min(axis=1)
-            self.has_arrived = not evaluation.is_whole and left <= _NEGLIGIBLE * abs(evaluation.cost)
+            is_negligible = left <= MIRROR.negligible_gain * abs(evaluation.cost)
+            self.has_arrived = is_negligible and not evaluation.is_whole
             return
         self._policy.load_state_dict(self._good)
         self._recoveries += 1
         self._failures += 1
-        self._caution /= 4
-        if self._failures > _MOST_FAILURES:
+        self._step_share /= 4
+        if self._failures > STABILITY.most_failures:
             raise CouplingError(
                 "Every step from the present policy, however short, spreads beyond the table."
             )
@@ -169,8 +149,10 @@ class MirrorDescent:
 
     def _step(self, draws: int, early: float) -> float:
         """`early` falls from 1 to 0. Returns the KL divergence."""
-        visits = self._rng.multinomial(draws, self._weights(max(_EXPLORATION * early, _LAST_EXPLORATION)))
-        limited = LimitedStep(self._policy, self._chain.controller, self._drawn_states(visits, _KL_STATES))
+        exploration = max(MIRROR.first_exploration * early, MIRROR.last_exploration)
+        visits = self._rng.multinomial(draws, self._weights(exploration))
+        observations = self._drawn_states(visits, UPDATES.kl_states)
+        limited = LimitedStep(self._policy, self._chain.controller, observations)
         if isinstance(self._policy, MlpPolicy) and self._policy.has_own_logits:
             rows = np.arange(len(visits))
             self._policy.set_logits(
@@ -178,17 +160,17 @@ class MirrorDescent:
             )
         else:
             self._fit(np.sqrt(visits), early)
-        return limited.shorten(self._max_kl, self._caution)
+        return limited.shorten(self._max_kl, self._step_share)
 
     def _fit(self, weights: np.ndarray, early: float) -> None:
         rows = np.flatnonzero(weights)
         weights = weights[rows]
-        if len(rows) > _STATES_PER_STEP:
-            chosen, weights = np.unique(self._draw(weights, _STATES_PER_STEP), return_counts=True)
+        if len(rows) > MIRROR.fitted_states:
+            chosen, weights = np.unique(self._draw(weights, MIRROR.fitted_states), return_counts=True)
             rows = rows[chosen]
         shares = torch.from_numpy(weights / weights.sum())[:, None]
         states, targets = self._now.states[rows], self._targets(rows, weights, early).exp() * shares
-        for _ in range(_FITTING_STEPS):
+        for _ in range(MIRROR.fitting_steps):
             self._policy.optimizer.zero_grad()
             (-(targets * self._log_chances(states)).sum()).backward()
             self._policy.optimizer.step()
@@ -200,13 +182,14 @@ class MirrorDescent:
     def _targets(self, rows: np.ndarray, weights: np.ndarray, early: float) -> torch.Tensor:
         """Log probabilities."""
         advantages = self._now.advantages[rows]
-        allowed, floor = advantages < np.inf, _LAST_FLOOR + early * (_FIRST_FLOOR - _LAST_FLOOR)
+        allowed = advantages < np.inf
+        floor = MIRROR.last_floor + early * (MIRROR.first_floor - MIRROR.last_floor)
         logits = self._log_chances(self._now.states[rows]).numpy().clip(floor)
         chances, advantages = np.exp(logits) * allowed, np.where(allowed, advantages, 0.0)
         chances /= chances.sum(axis=1, keepdims=True)
         advantages -= (chances * advantages).sum(axis=1, keepdims=True)
         spreads = np.sqrt((chances * advantages**2).sum(axis=1, keepdims=True))
-        tie = _TIE * np.average(abs(advantages).max(axis=1), weights=weights) + 1e-300
-        logits = (1 - _FORGETTING * early) * logits - _STEP * advantages / (spreads + tie)
+        tie = MIRROR.tie * np.average(abs(advantages).max(axis=1), weights=weights) + 1e-300
+        logits = (1 - MIRROR.forgetting * early) * logits - MIRROR.step * advantages / (spreads + tie)
         targets = torch.from_numpy(np.where(allowed, logits, -np.inf)).log_softmax(dim=1)
-        return targets.clamp(min=floor).masked_fill(torch.from_numpy(~allowed), 2 * _LAST_FLOOR)
+        return targets.clamp(min=floor).masked_fill(torch.from_numpy(~allowed), 2 * MIRROR.last_floor)

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
+from udrl.agents.settings import UPDATES
 from udrl.estimators.methods import METHODS
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """How Adam follows one estimator. `udrl.agents.settings` has the numbers that all of them share."""
+
     #: Adam's rate at the start of training.
     learning_rate: float = 0.05
     #: The share of that rate which the policy's hidden layers get.
@@ -16,8 +19,8 @@ class Recipe:
     noise_tolerance: float = 1.0
     #: A batch of this many meeting times has so little noise that more updates beat larger ones.
     ample_batch: float = math.inf
-    #: A bonus for entropy that fades by the end, as a share of the cost's spread.
-    softness: float = 0.0
+    #: An entropy bonus that falls along a line, as a share of the cost's spread.
+    linear_bonus: float = 0.0
     #: The chance that is added to every useful option of a network's servers.
     exploration: float = 0.0
     #: Whether chains go on from where the last update left them.
@@ -28,9 +31,9 @@ class Recipe:
     rescales: bool = False
     #: The fewest and the most updates that a call is spread over.
     updates: tuple[float, float] = (200, 800)
-    #: Whether the learning rate rises in a call that has fewer still.
-    hurries: bool = False
-    #: Adam's memories, which are short where a call has only some hundreds of updates.
+    #: Whether the learning rate rises in a call whose budget allows even fewer.
+    raises_rate: bool = False
+    #: Adam's decay rates, which are low where a call has only some hundreds of updates.
     betas: tuple[float, float] = (0.8, 0.95)
     #: An entropy bonus that falls to 0 as a square, as a share of the size of the advantages.
     entropy_bonus: float = 0.0
@@ -43,7 +46,7 @@ class Recipe:
     #: A Gaussian policy's spread falls at least as fast as the training that is left, to this power.
     narrowing: float = 0.0
     #: A penalty on a Gaussian policy's means beyond the bounds, where all its draws would be clipped alike.
-    restraint: float = 0.0
+    bounds_penalty: float = 0.0
     #: Weight decay towards a linear policy, as a multiple of the learning rate. It fades by the end.
     decay: float = 0.0
     #: Whether gradients are divided by their usual length, which may fall far sooner than Adam forgets it.
@@ -68,10 +71,10 @@ RIDERS = Recipe(
     sharpens=True,
     rescales=True,
     updates=(1000, math.inf),
-    hurries=True,
+    raises_rate=True,
     betas=(0.9, 0.99),
     entropy_bonus=0.06,
-    restraint=0.1,
+    bounds_penalty=0.1,
     tolerated_rise=1.0,
 )
 
@@ -87,20 +90,17 @@ _PATHWISE = replace(
     tolerated_rise=math.inf,
     updates=(300, math.inf),
     entropy_bonus=0.0,
-    restraint=0.0,
+    bounds_penalty=0.0,
     limits_means=True,
     narrowing=3,
     decay=4.0,
     normalizes=True,
 )
 
-# A policy with more inputs than this moves further in one of Adam's steps, and has more weights to go astray.
-_ORDINARY_INPUTS = 48
-
 
 def for_inputs(recipe: Recipe, inputs: int) -> Recipe:
     """With smaller steps and more decay, if the policy has very many."""
-    excess = max(inputs / _ORDINARY_INPUTS, 1.0)
+    excess = max(inputs / UPDATES.ordinary_inputs, 1.0)
     return replace(
         recipe, learning_rate=recipe.learning_rate / math.sqrt(excess), decay=recipe.decay * excess
     )
@@ -110,7 +110,7 @@ def for_inputs(recipe: Recipe, inputs: int) -> Recipe:
 RECIPES = {
     "branch": _BRANCH,
     # The sweep grows noisy as a policy sharpens, which then stays as it is.
-    "costate": replace(_BRANCH, learning_rate=0.02, ample_batch=50, softness=0.05, sharpens=False),
+    "costate": replace(_BRANCH, learning_rate=0.02, ample_batch=50, linear_bonus=0.05, sharpens=False),
     "damped": Recipe(
         learning_rate=0.025,
         hidden_rate=0.15,

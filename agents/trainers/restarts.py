@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from udrl.agents.trainers.relay import Relay
-from udrl.agents.trainers.steps import Trainer
+from udrl.agents.trainers.trainer import Handover, Trainer
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.vetting.systems import restarting
 from udrl.simulation.table import TableFullError
@@ -12,7 +11,7 @@ from udrl.simulation.table import TableFullError
 _Result = TypeVar("_Result")
 
 
-class Restarting(Relay):
+class Restarting(Handover):
     def __init__(self, chain: ControlledChain, open_trainer: Callable[[bool], Trainer]) -> None:
         """`open_trainer` takes whether the chains may run on a table."""
         self._chain, self._open, self._earlier_work, self._allows_table = chain, open_trainer, 0, True
@@ -27,7 +26,7 @@ class Restarting(Relay):
         return self._restarted(lambda: self._trainer.update(work, remaining))
 
     def finish(self) -> bool:
-        return self._restarted(lambda: self._trainer.finish()) or self._is_over
+        return self._restarted(lambda: self._trainer.finish()) or self._has_handed_over
 
     def _restarted(self, call: Callable[[], _Result]) -> _Result:
         has_failed = False

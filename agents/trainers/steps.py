@@ -1,7 +1,7 @@
-"""What the agent's two ways of updating a policy have in common."""
+"""How far a step may go: within a KL divergence, and as the gradient's size and noise allow."""
 
 import math
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,49 +9,8 @@ from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.policies.base import middle_of
+from udrl.agents.settings import UPDATES
 from udrl.core.policies.controllers import Controller
-
-# A step that is too long is shrunk to a little less than should do, by at most a factor, a few times over.
-_SHRINK_MARGIN, _MOST_SHRINK, _MOST_SHRINKS = 0.9, 0.1, 20
-
-
-class Trainer(Protocol):
-    @property
-    def reason(self) -> str:
-        """Why it trains as it does."""
-
-    @property
-    def has_arrived(self) -> bool:
-        """Whether it knows that nothing is left to gain."""
-
-    @property
-    def work(self) -> int:
-        """The timesteps so far."""
-
-    @property
-    def method(self) -> str:
-        """The name of what it trains by."""
-
-    def summary(self) -> str:
-        """What it has done so far, to follow "Trained by"."""
-
-    def advice(self) -> str | None:
-        """A warning, if training is going badly."""
-
-    def batch_size(self, budget: float) -> float:
-        """The timesteps for the next update, in a call of about this many."""
-
-    def peak_rate(self) -> float:
-        """Adam's rate, before it falls towards the end."""
-
-    def update(self, work: float, remaining: float) -> dict[str, Any]:
-        """One update, with this share of the training left. Returns what to log.
-
-        Whether it returns or raises, the policy is left at weights that are known to be stable.
-        """
-
-    def finish(self) -> bool:
-        """Measure the policy, and take an earlier or a sharper one if that is better. False if it is the first."""
 
 
 def weights_of(policy: AgentPolicy) -> dict[str, Any]:
@@ -80,7 +39,7 @@ class LimitedStep:
     @torch.no_grad()
     def shorten(self, max_kl: float, share: float = 1.0) -> float:
         """Keep this share of the step, or less until its mean KL divergence is within the limit. Returns that."""
-        for _ in range(_MOST_SHRINKS):
+        for _ in range(UPDATES.most_shrinks):
             if share < 1:
                 for parameter, origin in zip(self._parameters, self._origins, strict=True):
                     parameter.copy_(origin.lerp(parameter, share))
@@ -90,5 +49,37 @@ class LimitedStep:
             kl = self._policy.divergence(*outputs)
             if kl <= max_kl:
                 break
-            share = max(_SHRINK_MARGIN * math.sqrt(max_kl / kl), _MOST_SHRINK)
+            share = max(UPDATES.shrink_margin * math.sqrt(max_kl / kl), UPDATES.least_kept)
         return kl
+
+
+class GradientNoise:
+    """Running means of each weight's squared gradient and of its variance."""
+
+    def __init__(self) -> None:
+        self._squares, self._variances = np.zeros(1), np.zeros(1)
+
+    @property
+    def usual_length(self) -> float:
+        """It is 0 before the first gradient."""
+        return math.sqrt(self._squares.sum())
+
+    @property
+    def harm(self) -> float:
+        """Σ variance / √(mean square). Noisy Adam steps raise the cost by about a quarter of this times their rate."""
+        return float((self._variances / np.sqrt(self._squares + 1e-300)).sum())
+
+    def clipped(self, gradient: np.ndarray) -> np.ndarray:
+        """One huge gradient would stall Adam for a hundred steps."""
+        length, longest = np.linalg.norm(gradient), UPDATES.clip * self.usual_length
+        return gradient * (longest / length) if 0 < longest < length else gradient
+
+    def add(self, gradient: np.ndarray, previous: np.ndarray | None) -> None:
+        weight = UPDATES.newest_weight if self._squares.any() else 1.0
+        self._squares = self._squares + weight * (gradient**2 - self._squares)
+        if previous is not None:  # the true gradient changes little from one step to the next
+            variances = (gradient - previous) ** 2 / 2
+            self._variances = self._variances + UPDATES.newest_weight * (variances - self._variances)
+
+    def forget_sizes(self) -> None:
+        self._squares = np.zeros(1)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from udrl.agents.settings import MIRROR
 from udrl.core.chains.base import evaluate
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.vetting.calls import vet
@@ -17,12 +18,6 @@ from udrl.solvers.graph import closed_classes, sparse_rows
 from udrl.solvers.linear.equations import Equations
 from udrl.solvers.listing import SystemLister, unlisted
 from udrl.solvers.region import Limits
-
-# Every allowed action keeps this chance, so that the graph stays the same and no equation grows too stiff.
-_LEAST_CHANCE = 1e-10
-_ACCURACY = 1e-6
-# With so many transitions it pays to leave out the actions whose chance is below this accuracy.
-_MANY_TRANSITIONS = 1_000_000
 
 
 class Evaluation(NamedTuple):
@@ -67,7 +62,7 @@ class ActionTable:
             self._model = self._cut.model()
         if doubt := self._cut.doubt(model, mass, costs):
             raise UnsupportedError(doubt)
-        values = equations.poisson(costs, _ACCURACY)
+        values = equations.poisson(costs, MIRROR.accuracy)
         changes, _ = values.residuals(process.moves, process.costs, process.owners, equations.groups)
         advantages = np.full((process.size, len(self._chain.system.actions.every)), np.inf)
         advantages[process.owners, model.actions] = changes - (mixing @ changes)[process.owners]
@@ -82,8 +77,8 @@ class ActionTable:
         chances = evaluate(
             chain, lambda states: chain.system.actions.chances(chain.controls(states)).numpy(), model.states
         )
-        own = chances[process.owners, model.actions] + _LEAST_CHANCE
-        for least in (_ACCURACY, 0) if process.moves.nnz > _MANY_TRANSITIONS else (0,):
+        own = chances[process.owners, model.actions] + MIRROR.least_chance
+        for least in (MIRROR.accuracy, 0) if process.moves.nnz > MIRROR.many_transitions else (0,):
             rows = np.flatnonzero(own > least)
             owners = process.owners[rows]
             shares = own[rows] / np.bincount(owners, own[rows])[owners]

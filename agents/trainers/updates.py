@@ -1,7 +1,12 @@
-"""Adam steps that are limited in size, and taken back when they turn out badly."""
+"""Training by Adam on the gradients of a `Source`.
+
+An update steps along the last gradient, and then measures the next one at the new weights. If that measurement shows
+the policy to be unstable, the step is taken back and later ones are shorter.
+"""
 
 import math
 from collections import deque
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -9,59 +14,43 @@ import numpy as np
 import torch
 from torch.distributions import Normal
 
-from udrl.agents.policies import AgentPolicy
-from udrl.agents.trainers.hindsight import Checkpoint, Hindsight
+from udrl.agents.policies import AgentPolicy, MlpPolicy
+from udrl.agents.policies.amounts import SmoothSteps
+from udrl.agents.running_cost import RunningCost
+from udrl.agents.settings import STABILITY, UPDATES
 from udrl.agents.trainers.recipes import SHORT_SWEEPS, bias_of
-from udrl.agents.trainers.running_cost import RunningCost
+from udrl.agents.trainers.selection import Checkpoint, PolicySelection
 from udrl.agents.trainers.sources.base import Measurement, Source
-from udrl.agents.trainers.steps import LimitedStep, weights_of
+from udrl.agents.trainers.steps import GradientNoise, LimitedStep, weights_of
 from udrl.errors import CouplingError
 from udrl.estimators.results import add_to_grad
 from udrl.simulation.table import TableFullError
 
-# A step's divergence is judged on every few of the latest states.
-_KL_STATES, _KL_SPACING = 512, 4
-# Instability can show a few steps late, so each failure in a row goes further back.
-_HISTORY = 8
-_MOST_FAILURES = 6
-# After a failure steps are halved, and each success lengthens them by this factor.
-_RECOVERY = 1.1
-# Gradients are cut to this many times their usual length.
-_CLIP = 3.0
-# The weight of the latest gradient in the running mean squares and variances.
-_NEWEST_WEIGHT = 0.1
-# Choices among more actions than this get a bonus for entropy, as a share of the cost's spread.
-_FEW_ACTIONS, _ENTROPY_BONUS = 4, 0.05
-# The share of the training that has no bonus at all.
-_LAST_PART = 0.1
-# The share of the cost's spread that noisy steps may add to the cost.
-_TOLERATED_NOISE = 0.15
-# The gradient is too noisy if by this update it has cut the learning rate to this.
-_UPDATES_TO_JUDGE_NOISE, _CRAMPED_RATE = 20, 0.01
-# A rise in the cost counts once less than this share of the training is left. The first steps may overshoot.
-_WATCHING_COST = 0.8
-# The inputs are rescaled every so many updates, while this share of the training is left.
-_UPDATES_PER_RESCALING, _LAST_RESCALING = 25, 0.5
-# Of a new Gaussian policy's spread.
-_LEAST_SPREAD = 0.01
-
 
 class Updater:
+    """A `Trainer`. `first` has the weights that the call began with, before any sharpening was undone."""
+
     has_arrived = False
 
     def __init__(self, policy: AgentPolicy, source: Source, reason: str, first: dict[str, Any]) -> None:
-        """`first` has the weights that the call began with, before any sharpening was undone."""
         self._policy, self.source, self.reason = policy, source, reason
         policy.standardize(self._observed(source.pilot.states))
         for group in policy.optimizer.param_groups:
             group["betas"] = source.recipe.betas
-        self._hindsight, self._cost = Hindsight(policy, source, first), RunningCost()
-        self._good: deque[Checkpoint] = deque([self._checkpoint()], maxlen=_HISTORY)
-        self._pending: np.ndarray | None = None
-        self._caution, self._has_judged_noise = 1.0, False
-        self._squares, self._variances = np.zeros(1), np.zeros(1)
-        self._failures = self.recoveries = 0
-        self.kl = self._share_per_update = 0.0
+        self._smooth_steps = None
+        if source.chooses_amounts and isinstance(policy, MlpPolicy):
+            self._smooth_steps = SmoothSteps(policy.last_layer, policy.optimizer)
+        self._selection = PolicySelection(policy, source, first)
+        self._cost, self._noise = RunningCost(), GradientNoise()
+        #: The latest policies that were measured and found stable.
+        self._stable: deque[Checkpoint] = deque([self._checkpoint()], maxlen=STABILITY.checkpoints)
+        #: The gradient at the present weights, for the next update to step along.
+        self._gradient: np.ndarray | None = None
+        #: The share of each step that is kept. It falls after a failure.
+        self._step_share = 1.0
+        self._failures_in_a_row = self._recoveries = 0
+        self._kl = self._share_per_update = 0.0
+        self._has_judged_noise = False
 
     @property
     def work(self) -> int:
@@ -79,160 +68,171 @@ class Updater:
         if len(uses) > 1 and SHORT_SWEEPS not in uses:
             shares = " and ".join(f"{name} for {count}" for name, count in uses.most_common())
             summary += f". Trials of their noise chose {shares} updates"
-        return ". ".join([summary, *self.source.findings(), *self._hindsight.findings])
+        return ". ".join([summary, *self.source.findings(), *self._selection.findings])
 
     def advice(self) -> str | None:
         """What to tell the user if noise has cut the learning rate. That is judged once in each call."""
-        if self._has_judged_noise or self.source.uses.total() < _UPDATES_TO_JUDGE_NOISE:
+        if self._has_judged_noise or self.source.uses.total() < UPDATES.updates_to_judge_noise:
             return None
         self._has_judged_noise = True
-        return self.source.recipe.noise_advice if self.tolerable_rate() < _CRAMPED_RATE else None
+        return self.source.recipe.noise_advice if self._tolerable_rate() < UPDATES.least_useful_rate else None
 
     def batch_size(self, budget: float) -> float:
-        return float(budget / np.clip(budget / self.source.ample_work, *self.source.recipe.updates))
+        updates = np.clip(budget / self.source.ample_work, *self.source.recipe.updates)
+        return float(budget / updates)
 
     def peak_rate(self) -> float:
         recipe = self.source.recipe
-        haste = math.sqrt(max(recipe.updates[0] * self._share_per_update, 1)) if recipe.hurries else 1.0
-        return min(haste * recipe.learning_rate, self._policy.greatest_rate, self.tolerable_rate())
+        rate = recipe.learning_rate
+        if recipe.raises_rate:
+            shortfall = recipe.updates[0] * self._share_per_update
+            rate *= math.sqrt(max(shortfall, 1))
+        return min(rate, self._policy.greatest_rate, self._tolerable_rate())
 
     def update(self, work: float, remaining: float) -> dict[str, Any]:
         self._share_per_update = (1 - remaining) / max(self.source.uses.total(), 1)
         self._reconsider_source(remaining)
         measurement = self._step_and_measure(work, remaining)
-        figures = {"method": self.source.method, "recoveries": self.recoveries}
+        figures = {"method": self.source.method, "recoveries": self._recoveries}
         if measurement is None:
             return figures
         gradient_norm = 0.0
         if measurement.gradient is not None:
             gradient_norm = float(np.linalg.norm(measurement.gradient))
-            self._note_cost(measurement.cost, remaining)
+            self._watch_cost(measurement.cost, remaining)
         return figures | {
             "average_cost": self._cost.after(measurement.cost),
             "gradient_norm": gradient_norm,
             "meeting_time": measurement.meeting_time,
-            "kl": self.kl,
+            "kl": self._kl,
         }
 
     def finish(self) -> bool:
-        return self._hindsight.choose()
-
-    def _note_cost(self, cost: float, remaining: float) -> None:
-        """Chains that go on from update to update meet no partner that could show that a policy has collapsed."""
-        better = self._hindsight.note(self._good[-1], cost, may_go_back=remaining < _WATCHING_COST)
-        if better is not None:
-            self._good = deque([better], maxlen=_HISTORY)
-            self._go_back()
+        return self._selection.choose()
 
     def _reconsider_source(self, remaining: float) -> None:
         source, reason = self.source.reconsidered(remaining)
         if reason is not None:
-            source.uses, self.source, self.reason = self.source.uses, source, reason
-            self._hindsight.source, self._pending, self._squares = source, None, np.zeros(1)
+            source.uses = self.source.uses
+            self.source = self._selection.source = source
+            self.reason, self._gradient = reason, None
+            self._noise.forget_sizes()
 
     def _step_and_measure(self, work: float, remaining: float) -> Measurement | None:
-        """Step along the last gradient, and measure the next one there. None if the step was taken back."""
+        """None if the step was taken back."""
         try:
-            if self._pending is not None:
-                self._step(self._pending, remaining)
-            self._rescale(remaining)
-            if self.source.recipe.narrowing:
-                self._policy.narrow(max(remaining**self.source.recipe.narrowing, _LEAST_SPREAD))
+            if self._gradient is not None:
+                self._step(self._gradient, remaining)
+            self._adapt_policy(remaining)
             measurement = self.source.measure(work, remaining)
         except BaseException as error:
             if not isinstance(error, CouplingError) or isinstance(error, TableFullError):
-                self._policy.load_state_dict(self._good[-1].weights)
+                self._policy.load_state_dict(self._stable[-1].weights)
                 raise
             self._go_back()
-            if self._failures > _MOST_FAILURES:
+            if self._failures_in_a_row > STABILITY.most_failures:
                 raise
             return None
-        self._good.append(self._checkpoint())
-        self._failures, self._caution = 0, min(1.0, _RECOVERY * self._caution)
+        self._stable.append(self._checkpoint())
+        self._failures_in_a_row = 0
+        self._step_share = min(1.0, STABILITY.recovery * self._step_share)
         if measurement.gradient is not None:
-            self._take_in(self._clipped(measurement.gradient))
+            gradient = self._noise.clipped(measurement.gradient)
+            self._noise.add(gradient, self._gradient)
+            self._gradient = gradient
         return measurement
 
-    def _take_in(self, gradient: np.ndarray) -> None:
-        weight = _NEWEST_WEIGHT if self._squares.any() else 1.0
-        self._squares = self._squares + weight * (gradient**2 - self._squares)
-        if self._pending is not None:  # the true gradient changes little from one step to the next
-            variances = (gradient - self._pending) ** 2 / 2
-            self._variances = self._variances + _NEWEST_WEIGHT * (variances - self._variances)
-        self._pending = gradient
+    def _step(self, gradient: np.ndarray, remaining: float) -> None:
+        policy, recipe, controller = self._policy, self.source.recipe, self.source.chain.controller
+        observations = self._latest_observations()
+        if recipe.normalizes:
+            gradient = gradient / (self._noise.usual_length or 1.0)
+        policy.optimizer.zero_grad()
+        add_to_grad(controller.parameters(), gradient)
+        before = self._add_penalties(observations, remaining)
+        limited = LimitedStep(policy, controller, observations, before, recipe.limits_means)
+        with nullcontext() if self._smooth_steps is None else self._smooth_steps.around_step():
+            policy.step(policy.optimizer, recipe.hidden_rate)
+        if recipe.decay:
+            policy.decay_hidden_part(recipe.decay * remaining * policy.optimizer.param_groups[0]["lr"])
+        self._kl = limited.shorten(self.source.simulation.request.max_kl, self._step_share)
 
-    def _rescale(self, remaining: float) -> None:
-        """The first policy's states may be nothing like those of a good one."""
-        is_due = self.source.uses.total() % _UPDATES_PER_RESCALING == 0 and remaining > _LAST_RESCALING
-        if is_due and self.source.recipe.rescales:
+    def _add_penalties(self, observations: np.ndarray, remaining: float) -> Any:
+        """Add the gradient of the entropy bonus, or of the penalty on means beyond the bounds. Returns the controls."""
+        policy, recipe = self._policy, self.source.recipe
+        share = self._entropy_bonus(remaining) if policy.actions.finite else recipe.bounds_penalty
+        weight = share * self.source.cost_spread
+        with torch.set_grad_enabled(weight > 0):
+            controls: Any = self.source.chain.controller(observations)
+        if weight > 0 and policy.actions.finite:
+            (-weight * policy.entropy(controls, recipe.barrier)).backward()
+        elif isinstance(controls, Normal) and controls.loc.requires_grad and weight > 0:
+            (weight * policy.overshoot(controls)).backward()
+        return controls
+
+    def _entropy_bonus(self, remaining: float) -> float:
+        recipe = self.source.recipe
+        if recipe.entropy_bonus:
+            return recipe.entropy_bonus * remaining**2
+        bonus = recipe.linear_bonus * max(remaining - UPDATES.linear_bonus_until, 0)
+        if max(self._policy.actions.sizes) > UPDATES.few_actions and not recipe.exploration:
+            return max(bonus, UPDATES.many_actions_bonus * (2 * remaining - 1))  # it ends halfway
+        return bonus
+
+    def _adapt_policy(self, remaining: float) -> None:
+        """Scale its inputs to the states that it now visits, and narrow its spread."""
+        recipe = self.source.recipe
+        is_due = self.source.uses.total() % UPDATES.updates_per_rescaling == 0
+        if recipe.rescales and is_due and remaining > UPDATES.rescale_until:
             self._policy.rescale(self._latest_observations())
+        if recipe.narrowing:
+            self._policy.narrow(max(remaining**recipe.narrowing, UPDATES.least_spread))
 
-    def tolerable_rate(self) -> float:
-        """The learning rate above which noise in the gradient would undo what it teaches.
-
-        Noisy Adam steps raise the cost by about rate / 4 · Σ variance / √(mean square), over the weights.
-        """
-        excess = float((self._variances / np.sqrt(self._squares + 1e-300)).sum())
-        if excess == 0 or self.source.cost_spread == 0:
+    def _tolerable_rate(self) -> float:
+        """The learning rate above which noise in the gradient would undo what it teaches."""
+        harm, source = self._noise.harm, self.source
+        if harm == 0 or source.cost_spread == 0:
             return math.inf
-        return _TOLERATED_NOISE * self.source.recipe.noise_tolerance * self.source.cost_spread / excess
+        return UPDATES.tolerated_noise * source.recipe.noise_tolerance * source.cost_spread / harm
+
+    def _watch_cost(self, cost: float, remaining: float) -> None:
+        """Chains that go on from update to update meet no partner that could show that a policy has collapsed."""
+        may_go_back = remaining < STABILITY.watch_cost_from
+        if (better := self._selection.note(self._stable[-1], cost, may_go_back)) is not None:
+            self._stable = deque([better], maxlen=STABILITY.checkpoints)
+            self._go_back()
+
+    def _go_back(self) -> None:
+        """Each failure in a row goes twice as far back."""
+        for _ in range(min(2 ** (self._failures_in_a_row + 1) - 1, len(self._stable) - 1)):
+            self._stable.pop()
+        weights, pilot = self._stable[-1]
+        self._policy.load_state_dict(weights)
+        # A looser coupling that was found on the way stays.
+        self.source.pilot = replace(pilot, loosening=self.source.pilot.loosening)
+        if self._failures_in_a_row:  # failing again at stable weights means that the limit was too tight
+            self.source.patience *= 2
+        self._gradient = None
+        _drop_momentum(self._policy.optimizer)
+        if self._smooth_steps is not None:
+            _drop_momentum(self._smooth_steps.optimizer)
+        self._step_share /= 2
+        self._failures_in_a_row += 1
+        self._recoveries += 1
 
     def _checkpoint(self) -> Checkpoint:
         return Checkpoint(weights_of(self._policy), self.source.pilot)
 
-    def _go_back(self) -> None:
-        for _ in range(min(2 ** (self._failures + 1) - 1, len(self._good) - 1)):
-            self._good.pop()
-        self._policy.load_state_dict(self._good[-1].weights)
-        # A looser coupling that was found on the way stays.
-        self.source.pilot = replace(self._good[-1].pilot, loosening=self.source.pilot.loosening)
-        self._pending = None
-        if self._failures:  # failing again at good weights means that the limit was too tight
-            self.source.patience *= 2
-        for state in self._policy.optimizer.state.values():
-            state["exp_avg"].zero_()
-        self._caution /= 2
-        self._failures += 1
-        self.recoveries += 1
-
-    def _clipped(self, gradient: np.ndarray) -> np.ndarray:
-        """The tails are heavy, and one huge gradient would stall Adam for a hundred steps."""
-        norm, usual = np.linalg.norm(gradient), math.sqrt(self._squares.sum())
-        return gradient * (_CLIP * usual / norm) if 0 < _CLIP * usual < norm else gradient
-
-    def _entropy_bonus(self, remaining: float) -> float:
-        recipe, actions = self.source.recipe, self._policy.actions
-        bonus = recipe.softness * max(remaining - _LAST_PART, 0)
-        if recipe.entropy_bonus:
-            bonus = recipe.entropy_bonus * remaining**2
-        elif max(actions.sizes, default=0) > _FEW_ACTIONS and not recipe.exploration:
-            # Among many actions, a softmax settles on the best constant one before it can tell states apart.
-            bonus = max(bonus, _ENTROPY_BONUS * (2 * remaining - 1))  # it ends halfway
-        return bonus * self.source.cost_spread if actions.finite else 0.0
-
-    def _step(self, gradient: np.ndarray, remaining: float) -> None:
-        recipe, entropy_bonus = self.source.recipe, self._entropy_bonus(remaining)
-        controller, observations = self.source.chain.controller, self._latest_observations()
-        self._policy.optimizer.zero_grad()
-        usual = math.sqrt(self._squares.sum()) if recipe.normalizes else 1.0
-        add_to_grad(controller.parameters(), gradient / (usual or 1.0))
-        restraint = recipe.restraint * self.source.cost_spread * (not self._policy.actions.finite)
-        with torch.set_grad_enabled(entropy_bonus > 0 or restraint > 0):
-            before: Any = controller(observations)
-        if restraint > 0 and isinstance(before, Normal) and before.loc.requires_grad:
-            (restraint * self._policy.overshoot(before)).backward()
-        if entropy_bonus > 0:
-            (-entropy_bonus * self._policy.doubt(before, recipe.barrier)).backward()
-        limited = LimitedStep(self._policy, controller, observations, before, recipe.limits_means)
-        self._policy.step(self._policy.optimizer, recipe.hidden_rate)
-        if recipe.decay:
-            self._policy.straighten(recipe.decay * remaining * self._policy.optimizer.param_groups[0]["lr"])
-        self.kl = limited.shorten(self.source.simulation.request.max_kl, self._caution)
-
     def _latest_observations(self) -> np.ndarray:
-        return self._observed(self.source.pilot.states[-_KL_SPACING * _KL_STATES :: _KL_SPACING])
+        spacing = UPDATES.kl_spacing
+        return self._observed(self.source.pilot.states[-spacing * UPDATES.kl_states :: spacing])
 
     def _observed(self, states: np.ndarray) -> np.ndarray:
         """What the policy sees of them, which for a binned model is values in place of codes."""
         chain = self.source.chain
         return chain.system.observe(chain.system_states(states))
+
+
+def _drop_momentum(adam: torch.optim.Optimizer) -> None:
+    for state in adam.state.values():
+        state["exp_avg"].zero_()

@@ -15,7 +15,7 @@ from stable_baselines3.common.monitor import Monitor
 
 import udrl
 from udrl.agents import UnbiasedPG
-from udrl.agents.trainers.sources.jobs import JobSource
+from udrl.agents.trainers.sources.estimates import EstimateSource
 from udrl.solvers.constant import best_constant_action
 
 STATES = np.array([[0, 0], [3, 2], [9, 30]])
@@ -59,16 +59,14 @@ def test_every_estimator_learns(estimator):
 def test_continuous_actions_reach_the_best_constant(name, options, policy):
     env = gym.make(f"udrl/{name}-v0", **options)
     constant = exact_cost(env, best_constant_action(env.unwrapped.system))
-    agent = UnbiasedPG(policy, env, batch_size=10_000, seed=0).learn(1_500_000)
+    agent = UnbiasedPG(policy, env, batch_size=8000, seed=0).learn(640_000)
     assert exact_cost(env, agent) < constant + 0.01 * abs(constant)
 
 
 def test_a_stochastic_continuous_policy_learns():
     env = gym.make("udrl/Ising-v0", side=2, budget=2.0)
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=20_000, policy_kwargs={"stochastic": True}, seed=0).learn(
-        500_000
-    )
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=20_000, policy_kwargs={"stochastic": True}, seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent.learn(500_000)), seed=0)
     assert estimate.mean + 4.5 * estimate.stderr < -0.7  # it starts at 0, and the best constant gives -1.02
 
 
@@ -163,7 +161,7 @@ def test_reinforce_keeps_to_its_budget_as_it_nears_instability():
 
 
 def test_an_interrupt_leaves_the_last_measured_policy(monkeypatch):
-    agent, measure, seen = small_agent(estimator="branch"), JobSource.measure, []
+    agent, measure, seen = small_agent(estimator="branch"), EstimateSource.measure, []
 
     def interrupted(source, *arguments):
         seen.append(agent.action_probabilities(STATES))
@@ -171,7 +169,7 @@ def test_an_interrupt_leaves_the_last_measured_policy(monkeypatch):
             raise KeyboardInterrupt
         return measure(source, *arguments)
 
-    monkeypatch.setattr(JobSource, "measure", interrupted)
+    monkeypatch.setattr(EstimateSource, "measure", interrupted)
     with pytest.raises(KeyboardInterrupt):
         agent.learn(1_000_000)
     assert not np.array_equal(seen[2], seen[3])

@@ -1,6 +1,7 @@
 """Training on continuous states, against Riccati's equation and the newsvendor's."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,14 +38,14 @@ def regulator(drift=0.8, state=1.0, action=1.0, cost=1.0):
 @pytest.mark.parametrize("units", [(1e3, 1e-3, 1e3), (1e-3, 1e3, 1e-3), (1e3, 1e3, 1e6)])
 def test_nothing_depends_on_the_units(units):
     env, optimum = regulator(0.8, *units)
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=6000).learn(1_500_000)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=6000).learn(750_000)
     assert (agent.method, agent.bias) == ("pathwise", None)
     assert cost_of(env, agent) == pytest.approx(optimum, rel=0.01)
 
 
 def test_riders_do_not_depend_on_them_either():
     env, optimum = regulator(0.8, 1e3, 1e-3, 1e-3)
-    agent = UnbiasedPG("MlpPolicy", env, "branch", seed=0, batch_size=20_000).learn(4_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, "branch", seed=0, batch_size=20_000).learn(2_000_000)
     assert cost_of(env, agent) == pytest.approx(optimum, rel=0.03)
 
 
@@ -63,7 +64,7 @@ def test_a_system_that_no_policy_holds_loses_nothing():
     agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=2000)
     before = agent.predict([[3.0]], deterministic=True)[0]
     with pytest.raises(UnstableError, match="found no stable policy"):
-        agent.learn(700_000)
+        agent.learn(300_000)
     assert agent.predict([[3.0]], deterministic=True)[0] == before
 
 
@@ -77,11 +78,11 @@ def test_it_escapes_actions_that_the_step_clips(monkeypatch):
         env = StepEnv(step, None, [3.0], Box(0, 40, (1,)), scipy.stats.uniform(3, 1))
         level = torch.nn.Linear(1, 1)
         level.weight.data[:], level.bias.data[:] = 0.0, 5.0
-        agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.1 * left)
-        return cost_of(env, agent.learn(600_000))
+        agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.2 * left)
+        return cost_of(env, agent.learn(300_000))
 
     assert trained_cost() < 0.05
-    monkeypatch.setattr(sweeps, "_LAST_ESCAPE", 1.0)
+    monkeypatch.setattr(sweeps, "SWEEPS", replace(sweeps.SWEEPS, unclip_until=1.0))
     assert trained_cost() > 6
 
 
@@ -108,7 +109,7 @@ def test_a_jump_that_training_leads_to_is_noticed():
         return (u[0] + w,), (x[0] - 10) ** 2 + (x[0] > 6)
 
     env = StepEnv(step, None, [0.0], PUSHES, scipy.stats.norm(0, 0.5))
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=5000).learn(3_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=5000).learn(1_500_000)
     assert agent.method == "branch"
     assert "transitions went to the pathwise gradient" in agent.summary
 

@@ -4,6 +4,7 @@ import io
 import json
 import warnings
 import zipfile
+from dataclasses import replace
 from itertools import pairwise
 
 import gymnasium as gym
@@ -129,8 +130,8 @@ def test_a_callback_fires_for_each_period_or_is_warned_of(tmp_path):
 
 
 def test_a_resumed_agent_is_warned_of_noise_once(members, monkeypatch):
-    monkeypatch.setattr(updates, "_CRAMPED_RATE", np.inf)
-    monkeypatch.setattr(updates, "_UPDATES_TO_JUDGE_NOISE", 3)
+    strict = replace(updates.UPDATES, least_useful_rate=np.inf, updates_to_judge_noise=3)
+    monkeypatch.setattr(updates, "UPDATES", strict)
     agent = UnbiasedPG.load(rezipped(members), NModelEnv(load=0.4), estimator="branch", batch_size=2000)
     agent._n_updates = 1000
     with pytest.warns(udrl.UdrlWarning) as caught:

@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,9 @@ from stable_baselines3.common.callbacks import ConvertCallback
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.agents.policies import amounts
+from udrl.agents.trainers.choice import open_trainer
+from udrl.agents.trainers.sources.simulation import Request
 from udrl.envs import StepEnv
 from udrl.estimators.driver.horizon import measured_horizon
 from udrl.simulation.choice import open_backend
@@ -43,10 +47,10 @@ def shop():
     return env, udrl.optimal(lost_sales(4, shelf=16)).mean
 
 
-@pytest.mark.parametrize("estimator", ["branch", "truncated"])
-def test_riders_reach_the_optimum_and_end_sharp(shop, estimator):
+@pytest.mark.parametrize(("estimator", "batch_size"), [("branch", None), ("truncated", 12_000)])
+def test_riders_reach_the_optimum_and_end_sharp(shop, estimator, batch_size):
     env, optimum = shop
-    agent, logged = UnbiasedPG("MlpPolicy", env, estimator, seed=0), []
+    agent, logged = UnbiasedPG("MlpPolicy", env, estimator, batch_size=batch_size, seed=0), []
 
     def watch(*_):
         logged.append(agent.logger.name_to_value["train/average_cost"])
@@ -65,7 +69,7 @@ def test_riders_reach_the_optimum_and_end_sharp(shop, estimator):
 
 def test_a_sharpened_agent_explores_again_but_keeps_its_policy_if_that_fails(shop):
     env, _ = shop
-    agent = UnbiasedPG("MlpPolicy", env, "branch", learning_rate=0.05, max_kl=1.0, batch_size=500, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, "branch", learning_rate=0.05, max_kl=1.0, batch_size=3000, seed=0)
     agent.imitate(lambda line: min(max(10 - line.sum(), 0), 2)).policy.sharpen(100)
     states, sharpness = np.array([[0, 2, 2, 2], [4, 2, 2, 1], [5, 2, 2, 2]]), []
     before = agent.action_probabilities(states)
@@ -79,6 +83,31 @@ def test_a_sharpened_agent_explores_again_but_keeps_its_policy_if_that_fails(sho
         agent.learn(300_000, ConvertCallback(spoil))
     assert set(sharpness) == {1.0} and "which it kept" in agent.summary
     assert np.array_equal(agent.action_probabilities(states), before)
+
+
+def test_order_sizes_are_told_from_labels(shop):
+    def routed(queues, server, served):
+        queues[server] += 1
+        queues[served] = max(queues[served] - 2, 0)
+        return np.minimum(queues, 9)
+
+    routing = StepEnv(routed, lambda queues: queues.sum(), [0] * 5, 5, dict.fromkeys(range(5), 0.2), low=0)
+    for env, has_amounts in ((shop[0], True), (routing, False)):
+        agent = UnbiasedPG("MlpPolicy", env, seed=0)
+        chain, request = udrl.closed_loop(env, agent), Request("branch", 0.01, "lockstep", 1, None, None)
+        trainer = open_trainer(agent.policy, chain, request, np.random.SeedSequence(0))
+        assert trainer.source.chooses_amounts == has_amounts
+
+
+def test_smooth_steps_carry_what_one_option_learns_to_its_neighbours(monkeypatch):
+    monkeypatch.setattr(amounts, "SMOOTHING", replace(amounts.SMOOTHING, ramp_updates=1))
+    layer = torch.nn.Linear(1, 21)
+    adam, before = torch.optim.Adam(layer.parameters(), lr=0.01), layer.bias.detach().clone()
+    layer(torch.zeros(1))[0].neg().backward()  # option 0 is good
+    with amounts.SmoothSteps(layer, adam).around_step():
+        adam.step()
+    change = (layer.bias - before).tolist()
+    assert change[0] > change[1] > change[3] > 0.1 > -0.1 > change[-1]
 
 
 def test_the_horizon_outlasts_the_lead_time():
@@ -143,7 +172,7 @@ def test_the_solvers_take_an_agent_with_plans():
 
 
 def test_choices_learn_to_share_a_set_up(workshop):
-    agent = UnbiasedPG("MlpPolicy", workshop, "truncated", seed=0).learn(1_500_000)
+    agent = UnbiasedPG("MlpPolicy", workshop, "truncated", batch_size=3000, seed=0).learn(1_500_000)
     assert cost_by_listing(agent.policy).item() < 0.95 * BEST_WITH_SET_UP
     file, waiting = io.BytesIO(), np.array([[1] * 7 + [0], [1] * 3 + [0] * 5])
     agent.save(file)

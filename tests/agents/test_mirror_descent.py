@@ -62,7 +62,7 @@ def test_a_system_that_is_unstable_at_random_trains_from_a_warm_up_or_a_rule():
     agent = UnbiasedPG("MlpPolicy", env, learning_rate=1e-9, batch_size=5000, max_steps=20_000, seed=0)
     with pytest.raises(udrl.CouplingError, match=r"warm-up .* found no stable policy.*imitate"):
         agent.learn(50_000)
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, max_steps=20_000, seed=0).learn(4_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, max_steps=20_000, seed=0).learn(2_500_000)
     assert (
         agent.method == "exact" and "a warm-up found a stable one, by the biased truncated" in agent.summary
     )

@@ -18,9 +18,8 @@ class Anchor:
     def gradient(self) -> np.ndarray:
         """Of the mean square of how far the actions have strayed, in units of the first spread."""
         means = self._law().loc
-        has_strayed = (
-            self._chain.system.admit(means.detach()) != self._actions
-        )  # beyond a bound it may not have
+        # A mean that moves beyond a bound may still give the same action.
+        has_strayed = self._chain.system.admit(means.detach()) != self._actions
         strays = torch.where(has_strayed, (means - self._actions) / self._units, 0.0)
         return flat_gradient(self._chain, torch.nn.functional.huber_loss(strays, torch.zeros_like(strays)))
 

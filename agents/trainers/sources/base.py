@@ -11,18 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from udrl.agents.settings import STABILITY, UPDATES
 from udrl.agents.trainers.recipes import Recipe, bias_of
-from udrl.agents.trainers.sources.simulation import PATIENCE, SPARE_STEPS, Simulation
+from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.backend import StateFunction
-
-# Without pairs, a policy counts as unstable at this many times the size of the first one's cost.
-_RUNAWAY_COST = 4
-_REMEMBERED_STATES, _REMEMBERED_MEETINGS = 2048, 64
 
 
 class Measurement(NamedTuple):
@@ -32,6 +29,8 @@ class Measurement(NamedTuple):
 
 
 class Source(ABC):
+    """One estimator's way of measuring a gradient in each update."""
+
     recipe: Recipe
     #: The name of the estimator that is now in use.
     method: str
@@ -39,15 +38,17 @@ class Source(ABC):
     ample_work: float
     #: What is known of the present policy. Going back to an earlier one puts back its pilot.
     pilot: PilotResult
-    remembered_states = _REMEMBERED_STATES
+    #: Whether the options of a finite action were found to be amounts, such as order sizes, and not labels.
+    chooses_amounts = False
+    remembered_states = UPDATES.remembered_states
 
     def __init__(self, simulation: Simulation, pilot: PilotResult) -> None:
-        self.simulation, self.pilot, self.patience = simulation, pilot, PATIENCE
+        self.simulation, self.pilot, self.patience = simulation, pilot, STABILITY.patience
         #: At the states that the first policy's pilot visited, chain by chain.
         self.first_costs = costs = sampled(self.chain, self.chain.f, pilot.states)
         #: The unit of the entropy bonus, and of the noise that steps may add.
         self.cost_spread = float(costs.std())
-        self._runaway_cost = _RUNAWAY_COST * (abs(costs.mean()) + costs.std())
+        self._runaway_cost = STABILITY.runaway_cost * (abs(costs.mean()) + costs.std())
         #: How many estimates each method has made.
         self.uses: Counter[str] = Counter()
 
@@ -89,7 +90,8 @@ class Source(ABC):
         return None
 
     def _step_limit(self) -> int:
-        return self.patience * self.pilot.slow_meeting + int(SPARE_STEPS * self.simulation.backend.pace)
+        spare_steps = int(STABILITY.spare_steps * self.simulation.backend.pace)
+        return self.patience * self.pilot.slow_meeting + spare_steps
 
     def _check_cost(self, cost: float) -> None:
         if not cost <= self._runaway_cost:
@@ -102,7 +104,7 @@ class Source(ABC):
         """For chains that go on from these ends."""
         old, times = self.pilot, self.pilot.meeting_times
         if meeting_times is not None:
-            times = np.concatenate([times, meeting_times])[-_REMEMBERED_MEETINGS:]
+            times = np.concatenate([times, meeting_times])[-UPDATES.remembered_meetings :]
         states = np.concatenate([old.states, visited])[-self.remembered_states :]
         self.pilot = replace(old, ends=ends, states=states, typical=ends[0], meeting_times=times)
         self.uses[self.method] += 1

@@ -7,16 +7,9 @@ it and a parabola. Once clipped, the best action under those costs is the best o
 
 import numpy as np
 
+from udrl.agents.settings import SWEEPS
 from udrl.estimators.slopes.sweep import Sweep
 from udrl.estimators.slopes.traced import TracedLoop
-
-# So many clipped actions stand for all of them.
-_SAMPLED = 256
-# In the action's unit: how far an edge is looked for, and the length of the secant inside it.
-_REACH, _SECANT = 16.0, 0.02
-_HALVINGS = 8
-# The parabola's slope one unit beyond the edge, as a share of the usual slope.
-_BEND = 1.0
 
 
 def slopes_beyond_edges(
@@ -27,7 +20,7 @@ def slopes_beyond_edges(
     clipped = np.argwhere(slopes == 0)
     if len(clipped) == 0:
         return added
-    time, path, column = rng.permutation(clipped)[:_SAMPLED].T
+    time, path, column = rng.permutation(clipped)[: SWEEPS.sampled_clipped].T
     inputs, noise, rows = done.inputs[time, path], done.noise[time, path], np.arange(len(time))
 
     def outputs(distances: np.ndarray) -> np.ndarray:
@@ -41,17 +34,18 @@ def slopes_beyond_edges(
     def differs(distances: np.ndarray) -> np.ndarray:
         return (outputs(distances) != as_taken).any(axis=1)  # type: ignore[no-any-return]
 
-    ways = np.where(differs(outside - _REACH), -1.0, 1.0)
-    inside = ways * _REACH
+    ways = np.where(differs(outside - SWEEPS.edge_reach), -1.0, 1.0)
+    inside = ways * SWEEPS.edge_reach
     has_edge = differs(inside)
-    for _ in range(_HALVINGS):
+    for _ in range(SWEEPS.edge_halvings):
         middle = (inside + outside) / 2
         is_inside = differs(middle)
         inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
-    changes = (outputs(inside + ways * _SECANT) - outputs(inside)) * done.output_slopes[time, path]
-    at_edges = changes.sum(axis=1) / (ways * _SECANT * units[column])
+    changes = (outputs(inside + ways * SWEEPS.edge_secant) - outputs(inside)) * done.output_slopes[time, path]
+    at_edges = changes.sum(axis=1) / (ways * SWEEPS.edge_secant * units[column])
     # Per unit of each action, which makes those of different kinds comparable.
     usual = abs(slopes * units)[slopes != 0].mean() if slopes.any() else abs(at_edges * units[column]).mean()
-    bends = -_BEND * usual * outside / units[column]
+    # One unit beyond the edge, the parabola has the usual slope.
+    bends = -usual * outside / units[column]
     added[time, path, column] = has_edge * (at_edges + bends) * len(clipped) / len(rows)
     return added

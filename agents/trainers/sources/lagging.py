@@ -46,12 +46,8 @@ def lagged_starts(backend: Backend, x: np.ndarray, y: np.ndarray, lag: int) -> L
         x_run, y_run = backend.begin(x), backend.begin(y)
         is_apart = backend.advance_pairs(x_run, y_run, lag, chances=chances) == APART
         times[apart] += x_run.times
-        apart, x, y, chances = (
-            apart[is_apart],
-            x_run.states[is_apart],
-            y_run.states[is_apart],
-            chances[is_apart],
-        )
+        apart, chances = apart[is_apart], chances[is_apart]
+        x, y = x_run.states[is_apart], y_run.states[is_apart]
         codes.append(np.stack([x, y], axis=1).reshape(-1, x.shape[1]))
         weights.append(np.outer(1 / chances, [1, -1]).ravel())
     return LaggedStarts(np.concatenate(codes), np.concatenate(weights), times)

@@ -8,29 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from udrl.agents.settings import RIDING, SMOOTHING, STABILITY
 from udrl.agents.trainers.recipes import FEW_RIDERS, RIDERS
 from udrl.agents.trainers.sources.base import Measurement, Source
 from udrl.agents.trainers.sources.lagging import lagged_starts
-from udrl.agents.trainers.sources.riding import Riding
 from udrl.agents.trainers.sources.sharing import Sharing
-from udrl.agents.trainers.sources.short import short_source
-from udrl.agents.trainers.sources.simulation import SPARE_STEPS, Simulation
+from udrl.agents.trainers.sources.simulation import Simulation
+from udrl.agents.trainers.sources.sizing import RideSizer
+from udrl.agents.trainers.sources.truncated import truncated_source
 from udrl.errors import CouplingError, UdrlWarning
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.driver.riders import riders_gradient
+from udrl.estimators.driver.riders import riders_gradient, spawning_rate
 from udrl.estimators.tuning.loosening import FRESH, race
 from udrl.estimators.tuning.pilot import sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, Ride
-
-# The way to a good policy may lead past slow ones, so pairs get at least this share of the back end's patience.
-_LEAST_PATIENCE = 1 / 32
-# Riders are many, and get this many times less patience.
-_RIDERS_PATIENCE = 4
-# With so long a lag hardly a pair needs a correction, each of which adds noise and work.
-_MEETINGS_PER_LAG = 2
-_AMPLE_RIDERS, _NOTED_STATES = 7000, 64
-# Long riders are heeded while the first share of the training is left. They may pass, so a warning awaits the second.
-_LAST_HEEDED, _FIRST_WARNED = 0.6, 0.85
 
 
 class _Part(NamedTuple):
@@ -53,20 +44,22 @@ class RiderSource(Source):
         if self.chain.copies is not None and not self.chain.system.actions.finite:
             self.recipe = FEW_RIDERS
         self._noisy_life, self._sharing = noisy_life, Sharing(simulation.request.n_jobs)
-        self._riding = Riding(simulation.backend, pilot.states, pilot.fork_time, _AMPLE_RIDERS)
+        self._sizer = RideSizer(simulation.backend, pilot.states, pilot.fork_time, RIDING.ample_riders)
+        self.chooses_amounts = _chooses_amounts(simulation, pilot.states)
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
-        return self._riding.ample_work
+        return self._sizer.ample_work
 
     def measure(self, work: float, remaining: float) -> Measurement:
-        backend, riding = self.simulation.followed(self.pilot), self._riding
-        lag = whole_cycles(backend, _MEETINGS_PER_LAG * self.pilot.slow_meeting)
-        parents, steps = riding.sizes(backend, work, lag)
+        backend, sizer = self.simulation.followed(self.pilot), self._sizer
+        lag = whole_cycles(backend, RIDING.meetings_per_lag * self.pilot.slow_meeting)
+        parents, steps = sizer.sizes(backend, work, lag)
         max_steps = self.simulation.request.max_steps
-        pair_limit = max_steps or max(self._step_limit(), int(_LEAST_PATIENCE * backend.patience))
-        rider_limit = max_steps or self.patience * max(steps, SPARE_STEPS) // _RIDERS_PATIENCE
-        task = partial(_part, lag, steps, riding.rate, pair_limit, rider_limit)
+        pair_limit = max_steps or max(self._step_limit(), int(RIDING.least_patience * backend.patience))
+        span = max(steps, STABILITY.spare_steps)
+        rider_limit = max_steps or self.patience * span // RIDING.patience_divisor
+        task = partial(_part, lag, steps, sizer.rate, pair_limit, rider_limit)
         try:
             parts = self._sharing.run(task, backend, backend.encode(self._starts(parents)), work)
         except CouplingError:
@@ -75,23 +68,23 @@ class RiderSource(Source):
         gradients, rides, *others = zip(*parts, strict=True)
         ride = Ride(*map(np.concatenate, zip(*rides, strict=True)))
         ends, totals, visited, times = map(np.concatenate, others)
-        riding.note(ride, steps, ride.sums)
-        self.cost_spread = riding.spread
+        sizer.note(ride, steps, ride.sums)
+        self.cost_spread = sizer.spread
         self._remember(self.chain.rows_at(ends, backend.rng), visited, times)
-        self.pilot = replace(self.pilot, fork_time=riding.life, horizon=lag)
+        self.pilot = replace(self.pilot, fork_time=sizer.life, horizon=lag)
         cost = float(totals.mean() / steps)
         return Measurement(np.sum(gradients, axis=0) / (parents * steps), cost, float(times.mean()))
 
     def reconsidered(self, remaining: float) -> tuple[Source, str | None]:
-        life, simulation = self._riding.weighted_life, self.simulation
+        life, simulation = self._sizer.weighted_life, self.simulation
         # An ordinary environment's updates have too few riders for one of them to tell.
         acts_at_once = simulation.request.estimator == "any" and not simulation.backend.holds_gil
-        is_heeded = remaining > _LAST_HEEDED and (acts_at_once or remaining < _FIRST_WARNED)
-        if not (is_heeded and life > self._noisy_life):
+        is_watched = remaining > RIDING.watch_lives_until and (acts_at_once or remaining < RIDING.warn_from)
+        if not (is_watched and life > self._noisy_life):
             return self, None
         self._noisy_life = math.inf
-        reason = heed_noise(self.simulation, life)
-        return (self if reason is None else short_source(self.simulation, self.pilot)), reason
+        reason = respond_to_long_lives(self.simulation, life)
+        return (self if reason is None else truncated_source(self.simulation, self.pilot)), reason
 
     def _loosen(self, backend: Backend) -> None:
         """As a policy sharpens, shared noise can come to hold its pairs apart."""
@@ -100,11 +93,25 @@ class RiderSource(Source):
         self.pilot = replace(pilot, loosening=winner or pilot.loosening)
 
 
+def _chooses_amounts(simulation: Simulation, states: np.ndarray) -> bool:
+    """Whether options that are further apart lead to states that are further apart, as labels do not."""
+    chain = simulation.chain
+    if len(chain.system.actions.sizes) != 1 or chain.controller.is_joint:
+        return False
+    backend = simulation.opened(states, np.random.SeedSequence(0))
+    parents = backend.encode(backend.rng.choice(states, SMOOTHING.probed_states))
+    ride = backend.ride(parents, 1, spawning_rate(backend, states, 1.0), horizon=1)
+    are_neighbours = abs(ride.actions[:, 0, 0] - ride.actions[:, 1, 0]) == 1
+    gaps = abs(ride.firsts[:, 0] - ride.firsts[:, 1]).sum(axis=1)
+    near, far = gaps[are_neighbours], gaps[~are_neighbours]
+    return bool(len(near) and len(far) and far.mean() > SMOOTHING.amounts_ratio * near.mean())
+
+
 def _part(
     lag: int, steps: int, rate: float, pair_limit: int, rider_limit: int, backend: Backend, codes: np.ndarray
 ) -> _Part:
     backend.max_steps = pair_limit
-    visited, ahead = sample_paths(backend, codes, lag, math.ceil(_NOTED_STATES / len(codes)))
+    visited, ahead = sample_paths(backend, codes, lag, math.ceil(RIDING.noted_states / len(codes)))
     starts = lagged_starts(backend, backend.encode(ahead), codes, lag)
     backend.max_steps = rider_limit
 
@@ -123,7 +130,7 @@ def _part(
     )
 
 
-def heed_noise(simulation: Simulation, life: float) -> str | None:
+def respond_to_long_lives(simulation: Simulation, life: float) -> str | None:
     """Pairs live too long. Returns that as a reason to cut them short if that is allowed, and warns if not."""
     finding = (
         f"the effect of an action often lasts for {life:,.0f} steps, which makes the unbiased gradient noisy"

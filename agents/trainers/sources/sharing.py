@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from udrl.agents.settings import RIDING
 from udrl.compiled.jit import generator
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.fingerprint import fingerprint
@@ -20,24 +21,19 @@ _Result = TypeVar("_Result")
 #: (back end, encoded states) -> anything. It must be fit to be sent to another process.
 Task = Callable[[Backend, np.ndarray], _Result]
 
-# An update that simulates for so many seconds is made in two halves, which two threads can share.
-_WORTH_A_THREAD = 0.002
-_MOST_PROCESSES, _FEWEST_CHAINS = 16, 2
-# Workers take some seconds to start, so they are not called for before updates have taken this long.
-_SECONDS_ALONE = 1.0
 # What a back end is set to for one update.
 _SETTINGS = ("loosening", "clock", "closeness", "max_steps")
 
 
 class Sharing:
     def __init__(self, n_jobs: int | None) -> None:
-        self._threads, self._processes = TwoThreads(n_jobs), min(worker_count(n_jobs), _MOST_PROCESSES)
+        self._threads, self._processes = TwoThreads(n_jobs), min(worker_count(n_jobs), RIDING.most_processes)
         self._crew: Crew | None = None
         self._seconds_alone, self._can_send = 0.0, True
 
     def run(self, task: Task[_Result], backend: Backend, codes: np.ndarray, work: float) -> list[_Result]:
         """The task's result for each share of the states, in their order."""
-        if backend.name == "compiled" and work > _WORTH_A_THREAD * backend.steps_per_second:
+        if backend.name == "compiled" and work > RIDING.update_seconds * backend.steps_per_second:
             with backend.aside() as other:
                 halves = zip((backend, other), np.array_split(codes, 2), strict=True)
                 return self._threads.run(*(partial(task, *half) for half in halves))
@@ -45,7 +41,7 @@ class Sharing:
 
     def in_processes(self, task: Task[_Result], backend: Backend, codes: np.ndarray) -> list[_Result]:
         """The same, without threads."""
-        count = min(self._processes, len(codes) // _FEWEST_CHAINS)
+        count = min(self._processes, len(codes) // 2)  # each gets at least two chains
         if not backend.holds_gil or count < 2:
             return [task(backend, codes)]
         seeds = np.random.SeedSequence(int(backend.rng.integers(1 << 63))).spawn(count)
@@ -56,7 +52,7 @@ class Sharing:
 
     def _run_shares(self, task: Task[Any], backend: Backend, shares: list[Any]) -> list[tuple[Any, int]]:
         """Until the workers are ready it runs the same shares itself, with the same result."""
-        if self._can_send and self._seconds_alone >= _SECONDS_ALONE and start_workers(self._processes):
+        if self._can_send and self._seconds_alone >= RIDING.seconds_alone and start_workers(self._processes):
             try:
                 return self._by_crew(task, backend, shares)
             except CannotSendError as error:

@@ -1,9 +1,10 @@
-"""The back ends of a policy in training, and the work that they have done."""
+"""Opens back ends for a policy in training, counts their work, and runs the short checks that all trainers share."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from udrl.agents.settings import SELECTION, STABILITY
 from udrl.compiled.jit import generator
 from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import evaluate
@@ -12,15 +13,6 @@ from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.tuning.pilot import CHAINS, meeting_times, sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import backend_opener
-
-#: A policy whose pairs take this many times longer to meet than those before it counts as unstable.
-PATIENCE, SPARE_STEPS = 50, 1000
-_CHECKED_PAIRS, _FIRST_STEPS = 256, 32
-# A back end that pays per tick and not per chain judges by many short chains: so many times its fewest.
-_JUDGING_BATCH = 8
-# Chains that drift at a steady speed get 7/3 times as far in the last quarter of a run as in the second.
-_DRIFTING = 1.6
-_SHARE_OF_PATIENCE = 1 / 1024
 
 
 class Request(NamedTuple):
@@ -92,7 +84,7 @@ class Simulation:
         if residual is not None and backend.sums_exactly(residual):
             backend.use(residual, 1)
         backend.clock, steps_in_all = pilot.clock, work * backend.pace
-        most_chains = max(_JUDGING_BATCH * backend.fewest_chains, CHAINS)
+        most_chains = max(SELECTION.batch_factor * backend.fewest_chains, CHAINS)
         chains = int(np.clip(steps_in_all / pilot.horizon, backend.trial_size(CHAINS), most_chains))
         steps = whole_cycles(backend, max(pilot.horizon, steps_in_all / chains))
         starts = backend.encode(np.resize(pilot.ends, (chains, pilot.ends.shape[1])))
@@ -108,31 +100,28 @@ class Simulation:
         So that the check does not outlast the training, longer than that is too long as well.
         """
         backend = self.opened(pilot.states)
-        backend.max_steps = min(PATIENCE * pilot.slow_meeting, SPARE_STEPS + self.work // _CHECKED_PAIRS)
+        affordable = STABILITY.spare_steps + self.work // SELECTION.checked_pairs
+        backend.max_steps = min(STABILITY.patience * pilot.slow_meeting, affordable)
         pilot.couple(backend)
-        meeting_times(
-            backend, backend.rng.choice(pilot.states, backend.trial_size(_CHECKED_PAIRS)), pilot.typical
-        )
+        starts = backend.rng.choice(pilot.states, backend.trial_size(SELECTION.checked_pairs))
+        meeting_times(backend, starts, pilot.typical)
 
     def early_pilot(self, start: np.ndarray) -> PilotResult:
         """Of the first steps from the start, which even an unstable policy gets through."""
         backend = self.renewed(start[None])
-        steps = int(_FIRST_STEPS * backend.pace)
+        steps = int(STABILITY.first_steps * backend.pace)
         states, ends = sample_paths(backend, backend.copies(start, CHAINS), steps, CHAINS)
         return PilotResult(start, states, ends, start, np.array([steps]), steps, Loosening())
 
     def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether chains from this state are still moving away from it at the end, and their last states."""
         backend = self.renewed(start[None])
-        steps, ends, reach = (
-            int(_SHARE_OF_PATIENCE * backend.patience),
-            start[None].repeat(CHAINS, axis=0),
-            [],
-        )
+        steps = int(STABILITY.drift_run * backend.patience)
+        ends, reach = start[None].repeat(CHAINS, axis=0), []
         for _ in range(4):
             states, ends = sample_paths(backend, backend.encode(ends), steps, CHAINS)
             reach.append(abs(states - start).mean())
-        return bool(reach[-1] > _DRIFTING * reach[1]), states
+        return bool(reach[-1] > STABILITY.drift_ratio * reach[1]), states
 
     def drifts(self, start: np.ndarray) -> bool:
         return self.quick_run(start)[0]

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from udrl.agents.settings import SWEEPS
 from udrl.agents.trainers.recipes import RECIPES, SHORT_SWEEPS, for_inputs
 from udrl.agents.trainers.sources.base import Measurement, Source
 from udrl.agents.trainers.sources.clipping import slopes_beyond_edges
@@ -28,24 +29,6 @@ from udrl.estimators.slopes.sweep import (
 )
 from udrl.estimators.tuning.pilot import whole_cycles
 
-# A step of paths with so many numbers in all takes a few times as long as a step of one path.
-_AMPLE_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 3072, 32, 256
-# A short sweep's head, which is the least of any, and its tail.
-_SHORT_STEPS, _SHORT_TAIL = 16, 20
-# In memories: a lag after which few pairs need a correction, and a meeting time that shows the memory to be outdated.
-_LAG, _SLOW_MEETING = 3, 3
-# Slopes are first given so many steps to fade. Each time that is too few it doubles, up to the second number.
-_FIRST_LIMIT, _LAST_LIMIT = 256, 1024
-# The search for jumps is repeated whenever the updates have grown by this factor.
-_FIRST_SEARCH, _SEARCH_GROWTH = 25, 2.5
-# The memory is measured again after each such share of the training.
-_REVIEW_SHARE = 0.05
-# The shares of the training that are left when a warm-up's paths stop starting afresh, and when it ends.
-_LAST_RESTART, _WARM_UP_END = 0.9, 0.35
-# Clipped actions get a slope until this share is left. Going on for longer steepens the policy until it is chaotic.
-_LAST_ESCAPE = 0.65
-_NOTED_STATES = 256
-
 
 class SweepSource(Source):
     def __init__(self, simulation: Simulation, pilot: PilotResult, units: np.ndarray) -> None:
@@ -53,9 +36,9 @@ class SweepSource(Source):
         super().__init__(simulation, pilot)
         self.recipe = for_inputs(RECIPES["pathwise"], self.chain.observed_size)
         self._loop, self._units = tested_loop(self.chain, pilot.states, simulation.backend.rng), units
-        self._ample_paths = int(np.clip(_AMPLE_NUMBERS // len(self._loop.scales), _FEWEST_PATHS, _MOST_PATHS))
-        self._limit = _FIRST_LIMIT
-        self._next_search, self._next_review = float(_FIRST_SEARCH), 1 - _REVIEW_SHARE
+        self._ample_paths = int(np.clip(SWEEPS.ample_numbers // len(self._loop.scales), *SWEEPS.paths))
+        self._limit = SWEEPS.first_memory_limit
+        self._next_search, self._next_review = float(SWEEPS.first_search), 1 - SWEEPS.review_share
         #: None while the sweeps are short.
         self._memory: int | None = None
         self._is_warming_up, self._warm_updates = True, 0
@@ -71,7 +54,8 @@ class SweepSource(Source):
     @property
     def _work_per_path(self) -> float:
         """A whole sweep has a head, a tail, a lag and a pair."""
-        return _SHORT_STEPS + _SHORT_TAIL + (self._memory or 0) * (1 + _LAG + 2 * _SLOW_MEETING)
+        memories = 1 + SWEEPS.lag + 2 * SWEEPS.slow_meeting
+        return SWEEPS.short_head + SWEEPS.short_tail + memories * (self._memory or 0)
 
     def later_uses(self) -> Counter[str]:
         return self.uses - Counter({SHORT_SWEEPS: self._warm_updates}) or self.uses
@@ -95,7 +79,7 @@ class SweepSource(Source):
 
     def measure(self, work: float, remaining: float) -> Measurement:
         self._review(remaining)
-        count = int(np.clip(work / self._work_per_path, _FEWEST_PATHS, _MOST_PATHS))
+        count = int(np.clip(work / self._work_per_path, *SWEEPS.paths))
         if self._memory is not None:
             try:
                 return self._whole(count, self._memory, remaining)
@@ -105,12 +89,12 @@ class SweepSource(Source):
 
     def _review(self, remaining: float) -> None:
         if self.uses.total() >= self._next_search:
-            self._next_search *= _SEARCH_GROWTH
+            self._next_search *= SWEEPS.search_growth
             # Only a jump among the states that it visits is worth giving up the sweeps for.
             self._loop = tested_loop(self.chain, self.pilot.states, self.simulation.backend.rng, reach=1.0)
-        self._is_warming_up &= remaining > _WARM_UP_END
+        self._is_warming_up &= remaining > SWEEPS.warm_up_until
         if remaining < self._next_review and not self._is_warming_up:
-            self._next_review = remaining - _REVIEW_SHARE
+            self._next_review = remaining - SWEEPS.review_share
             self.try_whole_sweeps()
 
     def try_whole_sweeps(self, is_settled: bool = False) -> bool:
@@ -119,37 +103,37 @@ class SweepSource(Source):
         Slopes that grow where the first policy has settled are the system's own chaos, and raise `NoSlopesError`.
         """
         states = self.chain.system_states(self.pilot.states)
-        limit = _LAST_LIMIT if is_settled else self._limit
+        limit = SWEEPS.last_memory_limit if is_settled else self._limit
         try:
             self._memory, work = measured_memory(self._loop, states, limit, self.simulation.backend.rng)
         except LastingSlopesError as error:
             if is_settled and error.grows:
                 raise
             if not error.grows:
-                self._limit = min(2 * limit, _LAST_LIMIT)
+                self._limit = min(2 * limit, SWEEPS.last_memory_limit)
             self._memory = None
             return False
-        self._limit = max(self._limit, min(2 * self._memory, _LAST_LIMIT))
+        self._limit = max(self._limit, min(2 * self._memory, SWEEPS.last_memory_limit))
         self._is_warming_up = False
         self.simulation.other_work += work
         return True
 
     def _whole(self, count: int, memory: int, remaining: float) -> Measurement:
-        lag = _LAG * max(memory, math.ceil(_SHORT_STEPS / _LAG))
+        lag = SWEEPS.lag * max(memory, math.ceil(SWEEPS.short_head / SWEEPS.lag))
         self.pilot = replace(self.pilot, horizon=lag)
         backend = self.simulation.followed(self.pilot)
-        backend.max_steps = self.simulation.request.max_steps or self.patience * lag // _LAG
+        backend.max_steps = self.simulation.request.max_steps or self.patience * lag // SWEEPS.lag
         codes, lag = backend.encode(self._starts(count)), whole_cycles(backend, lag)
         starts = lagged_starts(backend, backend.advance(backend.begin(codes), lag).states, codes, lag)
         # All paths share one tail, since a step of few paths takes as long as a step of many.
         (tail,), tail_weights = random_tails(memory, 1, backend.rng)
         states, tails = self.chain.system_states(starts.codes), np.full(len(starts.codes), tail)
-        head = whole_cycles(backend, max(memory // 2, _SHORT_STEPS))
+        head = whole_cycles(backend, max(memory // 2, SWEEPS.short_head))
         done = sweep(self._loop, states, head, tails, tail_weights, backend.rng, starts.leaders)
         gradient = self._gradient(done, starts.weights / count, remaining)
         self._remember(backend.decode(starts.codes[:count]), self._visited(done), starts.meeting_times)
         meeting_time = float(starts.meeting_times.mean())
-        if meeting_time > _SLOW_MEETING * memory + _SHORT_STEPS:
+        if meeting_time > SWEEPS.slow_meeting * memory + SWEEPS.short_head:
             self._memory = None
         return Measurement(gradient, float(done.costs[:count].mean()), meeting_time)
 
@@ -158,22 +142,23 @@ class SweepSource(Source):
         starts = chain.system_states(self._starts(count))
         if self._is_warming_up:
             self._warm_updates += 1
-            is_fresh = rng.random(count) < (remaining - _LAST_RESTART) / (1 - _LAST_RESTART)
+            is_fresh = rng.random(count) < (remaining - SWEEPS.restart_until) / (1 - SWEEPS.restart_until)
             starts[is_fresh] = chain.system_states(self.pilot.origin[None])
-        done = sweep(self._loop, starts, _SHORT_STEPS, np.full(count, _SHORT_TAIL), np.ones(_SHORT_TAIL), rng)
+        tails, tail_weights = np.full(count, SWEEPS.short_tail), np.ones(SWEEPS.short_tail)
+        done = sweep(self._loop, starts, SWEEPS.short_head, tails, tail_weights, rng)
         gradient = self._gradient(done, np.full(count, 1 / count), remaining)
         has_run_away = done.costs[:, None] > self._runaway_cost
         ends = np.where(has_run_away, chain.system_states(self.pilot.origin[None]), done.ends)
         self._remember(chain.rows_at(ends, rng), self._visited(done))
-        return Measurement(gradient, float(done.costs.mean()), _SHORT_STEPS)
+        return Measurement(gradient, float(done.costs.mean()), SWEEPS.short_head)
 
     def _gradient(self, done: Sweep, weights: np.ndarray, remaining: float) -> np.ndarray:
         self.simulation.other_work += done.work
-        if remaining > _LAST_ESCAPE:
+        if remaining > SWEEPS.unclip_until:
             added = slopes_beyond_edges(self._loop, done, self._units, self.simulation.backend.rng)
             done = done._replace(action_slopes=done.action_slopes + added)
         return sweep_gradient(self._loop, done, slice(None), weights)
 
     def _visited(self, done: Sweep) -> np.ndarray:
         rows = np.concatenate(done.inputs)[:, : len(self.chain.start)]
-        return self.simulation.backend.rng.choice(rows, _NOTED_STATES)
+        return self.simulation.backend.rng.choice(rows, SWEEPS.noted_states)

@@ -6,26 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
+from udrl.agents.settings import SELECTION
 from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.steps import weights_of
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.results import with_error
 from udrl.simulation.table import TableFullError
-
-# The record has periods of at least so many updates, and at least this share of those so far.
-_UPDATES_PER_PERIOD, _SHARE_PER_PERIOD = 16, 0.05
-# Leads, in standard errors.
-_PLAUSIBLE, _SUSPECT, _PROVEN = 1.0, 2.0, 3.0
-# The length of a run beside the training, and of a second one if the first leaves a doubt.
-_SHARES_OF_WORK = (0.015, 0.06)
-# An ordinary environment's steps take as long in these runs as in training, where others' are far quicker.
-_DEARER_COPIES = 6
-# The way on from a policy may have to lead uphill, so each return to one allows a rise so many times as large.
-_GROWING_TOLERANCE = 3
-_LEAST_SECONDS = 0.02
-# What the logits are multiplied by. The first makes a policy as good as deterministic.
-_SHARPENINGS = (100.0, 10.0, 3.0)
 
 
 class Checkpoint(NamedTuple):
@@ -62,7 +49,9 @@ class _Period(NamedTuple):
         return float(gains.mean() / max(gains.std() / np.sqrt(count), 1e-300))
 
 
-class Hindsight:
+class PolicySelection:
+    """Keeps a record of the cost during training, and chooses the policy that the call ends with."""
+
     def __init__(self, policy: AgentPolicy, source: Source, first: dict[str, Any]) -> None:
         self._policy, self.source = policy, source
         self._first = Checkpoint(first, source.pilot)
@@ -78,15 +67,16 @@ class Hindsight:
         """Returns the best one on record, if the cost has since risen by more than the recipe allows."""
         self._costs.append(cost)
         updates = len(self._costs)
-        if updates - self._period_began < max(_UPDATES_PER_PERIOD, _SHARE_PER_PERIOD * updates):
+        period = max(SELECTION.updates_per_period, SELECTION.share_per_period * updates)
+        if updates - self._period_began < period:
             return None
         latest, self._period_began = _Period(checkpoint, np.array(self._costs[self._period_began :])), updates
         self._periods.append(latest)
         best = min(self._periods, key=_Period.bound)
         has_risen = latest.cost - best.cost > self.source.recipe.tolerated_rise * self._spread
-        if not (may_go_back and has_risen and best.lead_over(latest) > _PROVEN):
+        if not (may_go_back and has_risen and best.lead_over(latest) > SELECTION.proven_lead):
             return None
-        self._spread *= _GROWING_TOLERANCE
+        self._spread *= SELECTION.tolerance_growth
         return best.checkpoint
 
     def choose(self) -> bool:
@@ -96,11 +86,11 @@ class Hindsight:
         try:
             winner = self._sharpest(last)
             if (earlier := self._best_on_record()) is not None:
-                winner = self._better(winner, self._sharpest(earlier), _PROVEN)
+                winner = self._better(winner, self._sharpest(earlier), SELECTION.proven_lead)
             first = self._sharpest(self._first)
-            winner = self._better(winner, first, _PLAUSIBLE)
+            winner = self._better(winner, first, SELECTION.weak_lead)
             # Sharpening the first policy may be all that there was to gain.
-            has_gained = winner is not first or self._better(self._first, first, _PROVEN) is not self._first
+            has_gained = winner is not first or self._is_proven_better(first, self._first)
             self._describe(winner, has_gained)
         finally:
             self._policy.load_state_dict(winner.weights)
@@ -112,7 +102,7 @@ class Hindsight:
             return None
         best = min(self._periods, key=_Period.bound)
         latest = np.array(self._costs[-len(self._periods[-1].costs) :])
-        return best.checkpoint if best.lead_over(best._replace(costs=latest)) > _SUSPECT else None
+        return best.checkpoint if best.lead_over(best._replace(costs=latest)) > SELECTION.clear_lead else None
 
     def _sharpest(self, soft: Checkpoint) -> Checkpoint:
         """Gradients fade as a softmax saturates, which leaves poor actions some chance.
@@ -122,7 +112,7 @@ class Hindsight:
         source = self.source
         if not source.may_sharpen or soft.weights["sharpness"] != 1:
             return soft
-        for factor in _SHARPENINGS:
+        for factor in SELECTION.sharpenings:
             self._policy.load_state_dict(soft.weights)
             self._policy.sharpen(factor)
             sharp = soft._replace(weights=weights_of(self._policy))
@@ -132,22 +122,26 @@ class Hindsight:
                 raise
             except CouplingError:
                 continue
-            if self._better(sharp, soft, _SUSPECT) is sharp:
+            if self._better(sharp, soft, SELECTION.clear_lead) is sharp:
                 return sharp
         return soft
 
     def _better(self, holder: Checkpoint, challenger: Checkpoint, needed_lead: float) -> Checkpoint:
-        for share in _SHARES_OF_WORK:
+        for share in SELECTION.run_shares:
             lead = self._measured(challenger, share).paired_lead_over(self._measured(holder, share))
-            if not 0 < lead < _PROVEN:
+            if not 0 < lead < SELECTION.proven_lead:
                 break
         return challenger if lead > needed_lead else holder
+
+    def _is_proven_better(self, challenger: Checkpoint, holder: Checkpoint) -> bool:
+        return self._better(holder, challenger, SELECTION.proven_lead) is not holder
 
     def _measured(self, checkpoint: Checkpoint, share: float) -> _Period:
         if (key := (id(checkpoint), share)) not in self._runs:
             simulation = self.source.simulation
-            share /= _DEARER_COPIES if simulation.backend.holds_gil else 1
-            work = max(share * simulation.work, _LEAST_SECONDS * simulation.backend.steps_per_second)
+            share /= SELECTION.ordinary_run_divisor if simulation.backend.holds_gil else 1
+            least_work = SELECTION.least_run_seconds * simulation.backend.steps_per_second
+            work = max(share * simulation.work, least_work)
             self._policy.load_state_dict(checkpoint.weights)
             try:
                 costs = self.source.chain_averages(checkpoint.pilot, work, self._seed)
@@ -160,7 +154,7 @@ class Hindsight:
         factor = float(winner.weights["sharpness"])
         if factor != 1 and winner is not self._first:
             self.findings.append(f"It was then made {factor:g} times as sharp, after a trial")
-        now, before = (self._measured(each, _SHARES_OF_WORK[0]) for each in (winner, self._first))
+        now, before = (self._measured(each, SELECTION.run_shares[0]) for each in (winner, self._first))
         measured = f"Plain simulation puts its cost at about {with_error(now.cost, now.stderr)}"
         if not has_gained:
             self.findings.append(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.trainers.relay import Relay
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.agents.trainers.sources.sweeps import SweepSource
-from udrl.agents.trainers.steps import Trainer, weights_of
+from udrl.agents.trainers.steps import weights_of
+from udrl.agents.trainers.trainer import Handover, Trainer
 from udrl.agents.trainers.updates import Updater
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, UnstableError
@@ -19,7 +19,7 @@ from udrl.estimators.slopes.checks import NoSlopesError
 from udrl.estimators.tuning.clocks import find_clock
 
 
-class WhileSlopesHold(Relay):
+class PathwiseTrainer(Handover):
     """Hands over to the trainer that `take_over` opens, if training leads the chains to a jump."""
 
     def __init__(
@@ -64,7 +64,7 @@ class WhileSlopesHold(Relay):
         return None if drifts else states
 
     def summary(self) -> str:
-        if not self._is_over:
+        if not self._has_handed_over:
             return super().summary()
         return f"{super().summary()}. Before that, {self._first.work:,} transitions went to the pathwise gradient"
 
@@ -77,7 +77,7 @@ class WhileSlopesHold(Relay):
 
     def finish(self) -> bool:
         try:
-            if not (self._is_over or self.method == "pathwise") and self._settled_states() is None:
+            if not (self._has_handed_over or self.method == "pathwise") and self._settled_states() is None:
                 raise UnstableError(
                     f"Training found no stable policy in {self.work:,} transitions: the chains drift away. Train for "
                     "longer, or start from a rule that keeps the system stable, with agent.imitate(rule)."

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from udrl.agents.settings import ESTIMATES, STABILITY
 from udrl.agents.trainers.recipes import RECIPES, Recipe
 from udrl.agents.trainers.sources.base import Measurement, Source
-from udrl.agents.trainers.sources.simulation import SPARE_STEPS, Simulation
+from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.compiled.states import distinct
 from udrl.core.chains.base import sampled
 from udrl.core.chains.eventful import EventLoop
@@ -17,25 +18,10 @@ from udrl.estimators.tuning.pilot import meeting_times
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend, StateFunction
 
-_PROBES = 16
-# Once pairs take this many times longer to meet, another coupling may be better.
-_SLOWER_MEETINGS = 4
-# A step after which pairs take this many times longer to meet, and this many steps more, is taken back.
-_SLOWDOWN, _SLOWDOWN_STEPS = 6.0, 100
-# So is one after which the slowest take this share of the time that any pair is waited for.
-_SHARE_OF_PATIENCE = 0.15
-_MOST_THREADS = 4
-# A choice of method is tried again after this many estimates, while trials are at most this share of the work.
-_CHOICE_LASTS, _TRIAL_SHARE = 25, 0.05
-# A first guess of the transitions in one replication, in blocks.
-_FIRST_LENGTH = 20.0
-# After this many estimates, the table forgets where the chains used to go.
-_TABLE_MEMORY = 64
 
-
-class JobSource(Source):
+class EstimateSource(Source):
     def __init__(self, simulation: Simulation, method: Method) -> None:
-        self._judged, recipe, chain = simulation, RECIPES[method.name], simulation.chain
+        self._without_exploring, recipe, chain = simulation, RECIPES[method.name], simulation.chain
         if recipe.exploration and isinstance(chain, EventLoop):
             simulation = simulation.of(chain.exploring(recipe.exploration))
         backend, self._n_jobs = simulation.backend, simulation.request.n_jobs
@@ -46,7 +32,7 @@ class JobSource(Source):
         if isinstance(method, Damped):
             self.ample_work = method.path_events(backend)
         self._table_states = backend.explored()
-        blocks = 1 if recipe.keeps_chains else _FIRST_LENGTH
+        blocks = 1 if recipe.keeps_chains else ESTIMATES.first_length
         self._replication_length = blocks / backend.pace
         self._next_choice = self._trial_work = 0
 
@@ -69,7 +55,8 @@ class JobSource(Source):
     def measure(self, work: float, remaining: float) -> Measurement:
         tuner, simulation = self.tuner, self.simulation
         backend = simulation.renewed(self._table_states)
-        if tuner.pilot.slow_meeting > _SLOWER_MEETINGS * self._coupling_chosen_at + SPARE_STEPS:
+        too_slow = ESTIMATES.slowdown_for_coupling * self._coupling_chosen_at + STABILITY.spare_steps
+        if tuner.pilot.slow_meeting > too_slow:
             tuner.reconsider_coupling(backend)
             self._coupling_chosen_at = tuner.pilot.slow_meeting
         tuner.plan = tuner.plan._replace(work=work)
@@ -86,11 +73,11 @@ class JobSource(Source):
         if self.recipe.keeps_chains:
             self._check_progress(batch)
         elif len(batch.meeting_times) == 0:  # the method runs no pairs, and only pairs reveal instability
-            batch = batch._replace(meeting_times=self._probe(batch.visited[:_PROBES]))
+            batch = batch._replace(meeting_times=self._probe(batch.visited[: ESTIMATES.probing_pairs]))
         simulation.other_work += batch.work - at_risk
         self._replication_length = (self._replication_length + batch.work / (replications * block_length)) / 2
         self.uses[job.method.name] += 1
-        if backend.tabulates and self.uses.total() % _TABLE_MEMORY:
+        if backend.tabulates and self.uses.total() % ESTIMATES.table_memory:
             self._table_states = distinct(np.concatenate([table_states, batch.explored]))[0]
         cost = sampled(self.chain, backend.function, batch.visited).mean()
         before = tuner.pilot
@@ -103,9 +90,9 @@ class JobSource(Source):
 
     def chain_averages(self, pilot: PilotResult, work: float, seed: np.random.SeedSequence) -> np.ndarray:
         """The trained policy does not explore."""
-        if self._judged is self.simulation:
+        if self._without_exploring is self.simulation:
             return super().chain_averages(pilot, work, seed)
-        return self._judged.chain_averages(pilot, work, seed, None)
+        return self._without_exploring.chain_averages(pilot, work, seed, None)
 
     def _residual(self) -> StateFunction:
         return self.simulation.backend.function
@@ -116,16 +103,16 @@ class JobSource(Source):
         if (
             self.tuner.has_choice
             and estimates >= self._next_choice
-            and self._trial_work <= _TRIAL_SHARE * before
+            and self._trial_work <= ESTIMATES.trial_share * before
         ):
-            self._next_choice = estimates + _CHOICE_LASTS
+            self._next_choice = estimates + ESTIMATES.choice_lasts
             self.tuner.choose(self.simulation.backend, max_steps, self._n_jobs)
             self._trial_work += self.simulation.work - before
 
     def _has_slowed(self, good: PilotResult) -> bool:
         """A few very slow pairs hardly move the mean, but they set the length of every later replication."""
-        most_mean = _SLOWDOWN * good.meeting_times.mean() + _SLOWDOWN_STEPS
-        most_tail = _SHARE_OF_PATIENCE * self.patience * good.slow_meeting + _SLOWDOWN_STEPS
+        most_mean = ESTIMATES.slowdown * good.meeting_times.mean() + ESTIMATES.slowdown_steps
+        most_tail = ESTIMATES.share_of_patience * self.patience * good.slow_meeting + ESTIMATES.slowdown_steps
         return bool(self.pilot.meeting_times.mean() > most_mean or self.pilot.slow_meeting > most_tail)
 
     def _check_progress(self, batch: Batch) -> None:
@@ -139,7 +126,8 @@ class JobSource(Source):
         The limit is tied to the first policy. One that followed the policy would let it creep up to
         instability, where a single probe costs more than the whole budget.
         """
-        backend, limit = self.simulation.backend, 2 * self.patience * self._first_slow_meeting + SPARE_STEPS
+        backend = self.simulation.backend
+        limit = 2 * self.patience * self._first_slow_meeting + STABILITY.spare_steps
         backend.max_steps, backend.loosening = min(backend.max_steps, limit), self.pilot.loosening
         return meeting_times(backend, states, self.pilot.typical)
 
@@ -147,4 +135,4 @@ class JobSource(Source):
 def _groups_for(work: float, backend: Backend) -> int:
     """One, or an even number so that two threads share them equally."""
     pairs_of_threads = int(work // backend.thread_work) // 2
-    return max(1, min(2 * pairs_of_threads, _MOST_THREADS))
+    return max(1, min(2 * pairs_of_threads, ESTIMATES.most_threads))

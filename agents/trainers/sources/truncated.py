@@ -7,12 +7,13 @@ from functools import partial
 import numpy as np
 import torch
 
+from udrl.agents.settings import SELECTION, TRUNCATION, UPDATES
 from udrl.agents.trainers.recipes import RECIPES, WARM_UP
 from udrl.agents.trainers.sources.anchor import Anchor
 from udrl.agents.trainers.sources.base import Measurement, Source
-from udrl.agents.trainers.sources.riding import Riding
 from udrl.agents.trainers.sources.sharing import Sharing
 from udrl.agents.trainers.sources.simulation import Simulation
+from udrl.agents.trainers.sources.sizing import RideSizer
 from udrl.core.chains.base import flat_gradient, sampled
 from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import CouplingError
@@ -25,34 +26,8 @@ from udrl.estimators.driver.riders import riders_gradient
 from udrl.estimators.tuning.pilot import CHAINS, sample_paths
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
-# The policy waits for the critic: for so many updates, or this share of the training.
-_HEAD_START, _HEAD_START_SHARE = 60, 0.04
-# A warm-up's chains last for this many horizons on average, which doubles every so many updates up to the last.
-# Young chains stay near the start, so the policy learns to hold them there, and not wherever they first drifted to.
-_FIRST_AGE, _UPDATES_TO_DOUBLE, _LAST_AGE = 0.25, 60, 4.0
-# Under an unstable policy many pairs wait for ever, so this share of them may outlast the delay.
-_SLOW_IN_WARM_UP = 0.5
-# The delay depends on the policy, so riders' is measured again after these updates.
-_NEW_HORIZONS = (200, 600)
-_AMPLE_RIDERS, _AMPLE_FORKS, _STATES_PER_FORK = 2000, 500, 2
-# Fewer forks than this add more noise to an exact critic's gradient than they take off its bias.
-_TELLING_FORKS = 128
-# An exact critic is fitted again once the updates have grown by this factor, on up to so many states.
-_REFIT_GROWTH, _CRITIC_STATES = 1.25, 16384
-_NEWEST_WEIGHT = 0.1
-# Continuous chains soon keep to a small region, which may not be the best. So until the second share of the training
-# is left, the first share of them goes back to the first policy's states in each update.
-_EXPLORING, _LAST_EXPLORING = 0.2, 0.5
-# After that a Gaussian policy is held to what it does in the costlier of those chains' states, with this weight beside
-# the size of the advantages. Or it would forget its way to that region.
-_ANCHORING = 0.1
-# The advantages of a chain that has strayed may be a thousand times the others', and count for this many times.
-_LARGEST_SIZE = 2.0
-# Of each chain that judges a policy, for an exact critic's residual.
-_JUDGED_STATES = 128
 
-
-class ShortSource(Source):
+class TruncatedSource(Source):
     """With `restart`, it is a warm-up: chains start again from that state, so the policy need not be stable."""
 
     recipe, method = RECIPES["truncated"], "truncated"
@@ -60,22 +35,24 @@ class ShortSource(Source):
     def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
         super().__init__(simulation, pilot)
         self._restart, self._first_states, self._first_remaining = restart, pilot.states, 0.0
+        self._is_warm_up = restart is not None
         backend = simulation.backend
         self._critic = PairCritic(backend.rng)
         if restart is None:
             self.horizon = measured_horizon(backend, pilot.states)
         else:
             self.recipe = WARM_UP
-            self.horizon = measured_horizon(backend, pilot.states, _SLOW_IN_WARM_UP)
+            self.horizon = measured_horizon(backend, pilot.states, TRUNCATION.slow_share_in_warm_up)
 
     def measure(self, work: float, remaining: float) -> Measurement:
         backend = self.simulation.followed(self.pilot)
         measurement = self._measure(backend, work, remaining)
-        if self._restart is not None:
+        if self._is_warm_up:
             return measurement
         self._first_remaining = max(self._first_remaining, remaining)
+        share_spent = self._first_remaining - remaining
         is_early = (
-            self.uses[self.method] <= _HEAD_START and self._first_remaining - remaining < _HEAD_START_SHARE
+            self.uses[self.method] <= TRUNCATION.head_start and share_spent < TRUNCATION.head_start_share
         )
         return measurement._replace(gradient=None) if is_early else measurement
 
@@ -94,13 +71,13 @@ class ShortSource(Source):
         self, pairs: ShortPairs, remaining: float, weights: np.ndarray | None = None
     ) -> np.ndarray:
         """A warm-up has no critic, since under an unstable policy there is no finite value to learn."""
-        if self._restart is not None:
+        if self._is_warm_up:
             return pairs.first_sums + pairs.later_sums
         return self._critic.advantages(pairs, remaining, weights)
 
     def _without_runaways(self, ends: np.ndarray, costs: np.ndarray) -> np.ndarray:
         """A chain that has found a trap has shown it to the policy, and would now drown out the others."""
-        if self._restart is not None:
+        if self._is_warm_up:
             return ends
         self._check_cost(float(np.median(costs)))
         fresh = self.simulation.backend.rng.choice(self._first_states, len(ends))
@@ -108,10 +85,11 @@ class ShortSource(Source):
 
     def _mean_age(self) -> float:
         """Of its chains, in steps."""
-        if self._restart is None:
+        if not self._is_warm_up:
             return math.inf
-        doublings = min(self.uses[self.method] / _UPDATES_TO_DOUBLE, math.log2(_LAST_AGE / _FIRST_AGE))
-        return _FIRST_AGE * 2**doublings * self.horizon
+        most_doublings = math.log2(TRUNCATION.last_age / TRUNCATION.first_age)
+        doublings = min(self.uses[self.method] / TRUNCATION.updates_to_double_age, most_doublings)
+        return TRUNCATION.first_age * 2**doublings * self.horizon
 
     def _restarted(self, backend: Backend, count: int, steps: int, remaining: float) -> np.ndarray:
         """Encoded starts for a run of so many steps."""
@@ -119,16 +97,16 @@ class ShortSource(Source):
         if self._restart is not None:
             chance = -math.expm1(-steps / self._mean_age())
             starts[backend.rng.random(count) < chance] = self._restart
-        elif backend.closes_in and remaining > _LAST_EXPLORING:
-            is_fresh = backend.rng.random(count) < _EXPLORING
+        elif backend.closes_in and remaining > TRUNCATION.explore_until:
+            is_fresh = backend.rng.random(count) < TRUNCATION.exploring_share
             starts[is_fresh] = backend.rng.choice(self._first_states, is_fresh.sum())
         return backend.encode(starts)
 
 
-class ShortRiders(ShortSource):
+class ShortRiders(TruncatedSource):
     def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
         super().__init__(simulation, pilot, restart)
-        self._riding = Riding(simulation.backend, pilot.states, self.horizon / 2, _AMPLE_RIDERS)
+        self._sizer = RideSizer(simulation.backend, pilot.states, self.horizon / 2, TRUNCATION.ample_riders)
         self._sharing = Sharing(simulation.request.n_jobs)
         # Of the advantages when exploring ended. Later ones are scaled to it, since Adam is slow to forget a size.
         self._size = 0.0
@@ -136,18 +114,19 @@ class ShortRiders(ShortSource):
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
-        return self._riding.ample_work
+        return self._sizer.ample_work
 
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
-        riding = self._riding
-        if self.uses[self.method] in _NEW_HORIZONS and self._restart is None:
+        sizer = self._sizer
+        if self.uses[self.method] in TRUNCATION.new_horizons and not self._is_warm_up:
             self.horizon = measured_horizon(backend, self.pilot.states)
-        parents, steps = riding.sizes(backend, work, min(self.horizon, self._mean_age()))
+        parents, steps = sizer.sizes(backend, work, min(self.horizon, self._mean_age()))
         starts = self._restarted(backend, parents, steps, remaining)
-        task = partial(_ride, steps, riding.rate, self.horizon)
+        task = partial(_ride, steps, sizer.rate, self.horizon)
         ride = _joined(self._sharing.in_processes(task, backend, starts))
         weights, is_settled = np.ones(len(ride.sums)), np.ones(parents, bool)
-        if self._restart is None and backend.closes_in and remaining <= _LAST_EXPLORING and ride.sums.any():
+        has_explored = backend.closes_in and not self._is_warm_up and remaining <= TRUNCATION.explore_until
+        if has_explored and ride.sums.any():
             weights, is_settled = self._after_exploring(ride)
         copies = self.chain.copies
         pairs = ShortPairs.of_riders(ride, None if copies is None else copies.numbers)
@@ -155,12 +134,12 @@ class ShortRiders(ShortSource):
         terms = ride.weights * advantages / (parents * steps)
         gradient = riders_gradient(self.chain, ride, terms)
         if self._anchor is not None:
-            gradient += _ANCHORING * riding.spread * self._anchor.gradient()
-        riding.note(ride, steps, advantages)
-        self.cost_spread = riding.spread
+            gradient += TRUNCATION.anchor_weight * sizer.spread * self._anchor.gradient()
+        sizer.note(ride, steps, advantages)
+        self.cost_spread = sizer.spread
         ends = self._without_runaways(self.chain.rows_at(ride.ends, backend.rng), ride.totals / steps)
         self._remember(ends, ends[is_settled])
-        return Measurement(gradient, float(ride.totals.mean() / steps), riding.life)
+        return Measurement(gradient, float(ride.totals.mean() / steps), sizer.life)
 
     def _after_exploring(self, ride: Ride) -> tuple[np.ndarray, np.ndarray]:
         """What each rider's advantage is multiplied by, and which parents have not strayed."""
@@ -168,21 +147,23 @@ class ShortRiders(ShortSource):
             self._stop_exploring()
         counts = np.bincount(ride.parents, minlength=len(ride.ends))
         sizes = np.sqrt(np.bincount(ride.parents, ride.sums**2, len(counts)) / np.maximum(counts, 1))
-        largest = _LARGEST_SIZE * np.median(sizes[sizes > 0])
-        return self._size / np.maximum(sizes, largest)[ride.parents], sizes <= _LARGEST_SIZE * largest
+        largest = TRUNCATION.largest_advantage * np.median(sizes[sizes > 0])
+        return self._size / np.maximum(sizes, largest)[
+            ride.parents
+        ], sizes <= TRUNCATION.largest_advantage * largest
 
     def _stop_exploring(self) -> None:
         chain, states = self.chain, self.pilot.states
-        self._size = self._riding.spread or 1.0
+        self._size = self._sizer.spread or 1.0
         if isinstance(chain, StateActionChain):
             costs = sampled(chain, chain.f, states)
             self._anchor = Anchor(chain, chain.system_states(states[costs >= np.median(costs)]))
 
 
-class ShortForks(ShortSource):
+class ShortForks(TruncatedSource):
     """For a system that has no riders. Where a critic's drift is exact, the learned one adds what that one misses."""
 
-    remembered_states = _CRITIC_STATES
+    remembered_states = TRUNCATION.critic_states
 
     def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
         super().__init__(simulation, pilot, restart)
@@ -192,23 +173,24 @@ class ShortForks(ShortSource):
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
-        return 4 * _AMPLE_FORKS * self._life / self.simulation.backend.pace
+        return 4 * TRUNCATION.ample_forks * self._life / self.simulation.backend.pace
 
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
         """Half of the work goes to the chains and half to the forks, unless an exact critic has to do without them."""
         chain, steps_in_all, chains = self.chain, work * backend.pace, max(CHAINS, backend.fewest_chains)
         self._prepare_exact_critic(backend)
         count = int(steps_in_all / (4 * self._life))
-        has_forks = count >= _TELLING_FORKS or self._exact is None
+        has_forks = count >= TRUNCATION.fewest_forks or self._exact is None
         steps = math.ceil(steps_in_all / (1 + has_forks) / chains)
-        per_chain = _STATES_PER_FORK * max(count // chains, 1)
+        per_chain = TRUNCATION.states_per_fork * max(count // chains, 1)
         states, ends = sample_paths(
             backend, self._restarted(backend, chains, steps, remaining), steps, per_chain
         )
-        objective = (
-            self._forked(backend, states, max(count, chains), remaining) if has_forks else torch.zeros(())
-        )
-        self._updates_without_forks += not has_forks
+        if has_forks:
+            objective = self._forked(backend, states, max(count, chains), remaining)
+        else:
+            objective = torch.zeros(())
+            self._updates_without_forks += 1
         if self._exact is not None:
             objective = objective + self._exact.drift(states).mean()
         if chain.f_depends_on_parameters:
@@ -227,13 +209,13 @@ class ShortForks(ShortSource):
             backend.encode(forks.left), backend.encode(forks.right), horizon=self.horizon
         )
         advantages = self._advantages(ShortPairs.of_forks(backend, forks, meeting), remaining)
-        self._life += _NEWEST_WEIGHT * (meeting.times.mean() + backend.pace - self._life)
+        self._life += UPDATES.newest_weight * (meeting.times.mean() + backend.pace - self._life)
         spread = float(np.sqrt(np.square(advantages).mean()))
-        self.cost_spread += _NEWEST_WEIGHT * (spread - self.cost_spread)
+        self.cost_spread += UPDATES.newest_weight * (spread - self.cost_spread)
         return forks.term @ torch.from_numpy(advantages)
 
     def chain_averages(self, pilot: PilotResult, work: float, seed: np.random.SeedSequence) -> np.ndarray:
-        return self.simulation.chain_averages(pilot, work, seed, self._residual(), _JUDGED_STATES)
+        return self.simulation.chain_averages(pilot, work, seed, self._residual(), SELECTION.residual_states)
 
     def findings(self) -> list[str]:
         if not self._updates_without_forks:
@@ -244,8 +226,8 @@ class ShortForks(ShortSource):
     def _prepare_exact_critic(self, backend: Backend) -> None:
         """A warm-up has no stationary law to fit one on."""
         chain, updates = self.chain, self.uses[self.method]
-        if updates >= self._next_fit and self._restart is None:
-            self._next_fit = _REFIT_GROWTH * updates
+        if updates >= self._next_fit and not self._is_warm_up:
+            self._next_fit = TRUNCATION.refit_growth * updates
             self._exact = fit_critic(chain, chain.f, self.pilot.states, backend.rng, rich=False)
         backend.use(self._residual() or chain.f, min(backend.stride_for(self._life), self.horizon))
 
@@ -263,7 +245,7 @@ def _joined(rides: list[Ride]) -> Ride:
     return Ride(*map(np.concatenate, zip(*rides, strict=True)))
 
 
-def short_source(
+def truncated_source(
     simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None = None
-) -> ShortSource:
+) -> TruncatedSource:
     return (ShortRiders if simulation.backend.rides else ShortForks)(simulation, pilot, restart)

@@ -1,4 +1,4 @@
-"""The options of a new policy that depend on the system."""
+"""The default options of a new policy, which depend on the system."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from torch import nn
 
 from udrl.agents.policies.base import AgentPolicy
 from udrl.agents.policies.mlp import MlpPolicy
+from udrl.agents.policies.settings import POLICIES
 from udrl.core.abilities import (
     HasChannels,
     HasFlatForm,
@@ -27,17 +28,13 @@ from udrl.solvers.region import Effort, Region
 from udrl.support.spaces import SMALL_BOX, points_in
 
 _GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
-# So many combinations of choices may have a logit each: if the solvers can list the system, and otherwise.
-_FEW_COMBINATIONS, _FEW_UNLISTED = 1024, 64
 # In a simulator's own counts, sums such as the stock on order matter more than ratios.
 _FOR_SIMULATORS = {"activation_fn": nn.ReLU, "logarithmic": False}
-_PLANS = 2
-_MOST_LABELS = 1 << 16
 # The best rules for stocks and regulators are linear, with a few kinks.
 _FOR_CONTROL = {"activation_fn": nn.ReLU, "net_arch": [32, 32]}
 
 
-def suitable_options(kind: type[AgentPolicy], system: System, given: dict[str, Any]) -> dict[str, Any]:
+def default_options(kind: type[AgentPolicy], system: System, given: dict[str, Any]) -> dict[str, Any]:
     """The given options, and those that suit the system. Ones that are False by default are left out."""
     options: dict[str, Any] = {}
     if not system.actions.finite:
@@ -57,7 +54,7 @@ def _for_ordinary_environment(system: Simulator) -> dict[str, Any]:
     """Finite observations may be mere labels, so each gets logits of its own. The masks add none."""
     space, size = system.observation_space, system.interface.observations.size
     low, high = space.low.copy(), np.where(np.arange(len(space.low)) < size, space.high, 0)
-    most = _MOST_LABELS if size == 1 else SMALL_BOX
+    most = POLICIES.most_labels if size == 1 else SMALL_BOX
     if system.has_finite_observations and np.prod(high - low + 1.0) <= most:
         return {"one_hot": [low.tolist(), high.tolist()]}
     return _FOR_SIMULATORS
@@ -77,14 +74,16 @@ def _for_finite_actions(system: System, given: dict[str, Any]) -> dict[str, Any]
     has_choices = (
         len(system.actions.sizes) > 1 and "joint" not in options and not isinstance(system, ListsMoves)
     )
-    return options | _FOR_SIMULATORS | ({"plans": _PLANS} if has_choices else {})
+    return options | _FOR_SIMULATORS | ({"plans": POLICIES.plans} if has_choices else {})
 
 
 def _is_joint(system: System, has_few_states: bool) -> bool:
     """Masks need it. Otherwise each choice has its own logits, unless their combinations are few."""
     has_choices = isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete)
     is_unlisted = isinstance(system, HasPlannedForm) and not isinstance(system, ListsMoves)
-    most = _FEW_UNLISTED if is_unlisted and not has_few_states else _FEW_COMBINATIONS
+    most = POLICIES.few_combinations
+    if is_unlisted and not has_few_states:
+        most = POLICIES.few_unlisted_combinations
     return has_choices and (forbids(system) or system.actions.count <= most)
 
 
@@ -92,7 +91,7 @@ def _one_hot(system: System) -> bool | list[list[int]]:
     if isinstance(system, HasLabels):
         return True
     if isinstance(system, HasChannels) or (
-        len(system.actions.sizes) > 1 and system.actions.count > _FEW_COMBINATIONS
+        len(system.actions.sizes) > 1 and system.actions.count > POLICIES.few_combinations
     ):
         return False
     try:

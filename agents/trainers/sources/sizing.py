@@ -1,0 +1,54 @@
+"""How many parents an update has, for how long they run, and how often they spawn riders."""
+
+import numpy as np
+
+from udrl.agents.settings import RIDING, UPDATES
+from udrl.estimators.driver.horizon import weighted_life
+from udrl.estimators.driver.riders import spawning_rate
+from udrl.estimators.tuning.pilot import whole_cycles
+from udrl.simulation.backend import Backend, Ride
+
+
+class RideSizer:
+    """Sizes each ride from the ones before it."""
+
+    def __init__(self, backend: Backend, states: np.ndarray, life: float, ample_riders: int) -> None:
+        self._ample_riders = ample_riders
+        #: How long riders last: on average, and with each weighted by its own life.
+        self.life = self.weighted_life = max(life, 1.0)
+        self._least_work = RIDING.update_seconds * backend.steps_per_second
+        #: The chance that two draws of an action differ, on average over the states.
+        self._impurity = 1 / spawning_rate(backend, states, 1.0)
+        #: The root mean square of the advantages.
+        self.spread = 0.0
+
+    @property
+    def ample_work(self) -> float:
+        return max(self._ample_riders * (self.life + 1 / self._per_step), self._least_work)
+
+    @property
+    def rate(self) -> float:
+        return self._per_step / self._impurity
+
+    @property
+    def _per_step(self) -> float:
+        return min(RIDING.most_per_step, RIDING.most_per_parent / self.life)
+
+    def sizes(self, backend: Backend, work: float, least_steps: float) -> tuple[int, int]:
+        """How many parents spawn, and for how many steps."""
+        if backend.holds_gil:
+            work = max(work, RIDING.lanes_per_tick * least_steps)
+        parent_steps = work / (1 + self._per_step * self.life)
+        fewest = max(RIDING.parents[0], backend.fewest_chains)
+        parents = int(np.clip(parent_steps / least_steps, fewest, RIDING.parents[1]))
+        return parents, whole_cycles(backend, max(parent_steps / parents, 1))
+
+    def note(self, ride: Ride, steps: int, advantages: np.ndarray) -> None:
+        # The weights of a parent's riders in one step add up to half of its impurity, on average.
+        impurity = 2 * ride.weights.sum() / (len(ride.ends) * steps)
+        self._impurity += UPDATES.newest_weight * (impurity - self._impurity)
+        if len(ride.lives):
+            self.life += UPDATES.newest_weight * (ride.lives.mean() - self.life)
+            self.weighted_life += UPDATES.newest_weight * (weighted_life(ride.lives) - self.weighted_life)
+            spread = float(np.sqrt(np.square(advantages).mean()))
+            self.spread += (UPDATES.newest_weight if self.spread else 1.0) * (spread - self.spread)
