@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from udrl.agents import translation
 from udrl.agents.policies import AgentPolicy, MlpPolicy
 from udrl.agents.policies.base import middle_of
+from udrl.compiled.blocking import blocked
 from udrl.compiled.dense import MASKED
 from udrl.core.actions import Actions
 from udrl.core.chains.controlled import ControlledChain
@@ -145,9 +146,7 @@ class _PlainMlp(nn.Module):
             box = policy._labelled
             strides = np.cumprod([1, *(box.high - box.low + 1)[:0:-1]])[::-1]
             self.labelling = nn.Buffer(torch.tensor(np.array([box.low, box.high, strides], np.int64)))
-        blockers = torch.tensor(policy.network.blockers).T
-        self.blockers = nn.Buffer(blockers)
-        self.owners = nn.Buffer(nn.functional.one_hot(blockers[0], len(policy.network.mask_level)).float())
+        self.blockers = nn.Buffer(torch.tensor(policy.network.blockers))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         dense = self.dense
@@ -167,7 +166,6 @@ class _PlainMlp(nn.Module):
             offsets = observations.long().clamp(low, high) - low
             outputs = outputs + self.own_logits[(offsets * strides).sum(dim=1)]
         is_useless = observations[:, dense.mask_coordinate] <= dense.mask_level
-        if len(self.owners):
-            has_room = (observations[:, self.blockers[1]] < self.blockers[2]).float() @ self.owners > 0
-            is_useless = is_useless | ((self.owners.sum(dim=0) > 0) & ~has_room)
+        if len(self.blockers):
+            is_useless = is_useless | blocked(self.blockers, observations, len(dense.mask_level))
         return outputs.masked_fill(is_useless, MASKED)

@@ -10,7 +10,7 @@ from udrl.core.actions import Actions, PlannedActions
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.system import allowed_actions, forbids
 from udrl.core.vetting.calls import vet
-from udrl.estimators.tuning.pilot import sample_paths
+from udrl.estimators.tuning.paths import sample_paths
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.simulation.table import TableFullError
@@ -46,7 +46,7 @@ def _visited(
 
 def _walked(backend: Backend, chain: ControlledChain, starts: np.ndarray, share: float) -> np.ndarray:
     rng = backend.rng
-    length = IMITATION.batched_steps if backend.name == "batched" else IMITATION.compiled_steps
+    length = IMITATION.compiled_steps if backend.is_compiled else IMITATION.batched_steps
     steps = max(int(share * backend.pace * length), IMITATION.states_per_walk)
     codes = backend.encode(chain.rows_at(rng.choice(starts, IMITATION.walks), rng))
     rows, _ = sample_paths(backend, codes, steps, IMITATION.states_per_walk)

@@ -15,7 +15,7 @@ from common import run_parts
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import rate_sensitivity, rule
-from udrl.estimators.tuning.pilot import run_on
+from udrl.estimators.tuning.paths import run_on
 from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.choice import open_backend
 

@@ -15,9 +15,9 @@ from udrl.core.abilities import (
     HasLabels,
     HasPlannedForm,
     HasSlopes,
+    IsSimulator,
     ListsMoves,
     MayBlock,
-    RunsCopies,
 )
 from udrl.core.simulators.system import Simulator
 from udrl.core.system import System, forbids, is_smooth_in_action
@@ -27,7 +27,7 @@ from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import Effort, Region
 from udrl.support.spaces import SMALL_BOX, points_in
 
-_GLANCE = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
+_BRIEF_SEARCH = Effort(states=SMALL_BOX, batches=1000, moves=2e6)
 # In a simulator's own counts, sums such as the stock on order matter more than ratios.
 _FOR_SIMULATORS = {"activation_fn": nn.ReLU, "logarithmic": False}
 # The best rules for stocks and regulators are linear, with a few kinks.
@@ -41,7 +41,7 @@ def default_options(kind: type[AgentPolicy], system: System, given: dict[str, An
         options["stochastic"] = not is_smooth_in_action(system)
     elif forbids(system):
         options["masked"] = True
-    if kind is MlpPolicy and not system.actions.finite and isinstance(system, HasSlopes | RunsCopies):
+    if kind is MlpPolicy and not system.actions.finite and isinstance(system, HasSlopes | IsSimulator):
         options |= _FOR_CONTROL
     if kind is MlpPolicy and system.actions.finite and isinstance(system, Simulator):
         options |= _for_ordinary_environment(system)
@@ -107,7 +107,7 @@ def _reachable_box(lister: SystemLister) -> bool | list[list[int]]:
     """A user's system may be small without saying so."""
     try:
         region = Region(lister)
-        region.explore(region.start - ENDLESS, region.start + ENDLESS, _GLANCE)
+        region.explore(region.start - ENDLESS, region.start + ENDLESS, _BRIEF_SEARCH)
     except Exception:  # whatever is wrong shows when it is trained
         return False
     if not region.is_whole:

@@ -16,7 +16,7 @@ from udrl.agents.policies.base import AgentPolicy, checked_activation, widths_of
 from udrl.agents.policies.settings import POLICIES
 from udrl.agents.settings import IMITATION
 from udrl.compiled.dense import DenseMlp
-from udrl.core.abilities import HasChannels, HasSlopes, HasStablePolicy, MasksActions, RunsCopies
+from udrl.core.abilities import HasChannels, HasSlopes, HasStablePolicy, IsSimulator, MasksActions
 from udrl.core.actions import Actions, PlannedActions
 from udrl.core.policies.controllers import AgentController, Controller, is_altered
 from udrl.core.system import System
@@ -226,7 +226,7 @@ class MlpPolicy(AgentPolicy):
         inside = torch.zeros(()).clamp(low + self.units, high - self.units)
         self.network.center[:] = torch.where(self.bounded, self._first_action, inside)
         # A squashed action can hardly return from near its bound. A clipped one is given a slope.
-        if isinstance(system, HasSlopes | RunsCopies):
+        if isinstance(system, HasSlopes | IsSimulator):
             self.network.radius[:] = math.inf
         if self.log_spread is not None:
             self.log_spread.add_((self.units / self.radius).nan_to_num(1.0).log())

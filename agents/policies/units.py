@@ -6,7 +6,7 @@ import numpy as np
 
 from udrl.agents.policies.settings import UNITS
 from udrl.compiled.user.native import StaleFormError
-from udrl.core.abilities import HasNoise, RunsCopies
+from udrl.core.abilities import HasNoise, IsSimulator
 from udrl.core.system import System
 
 
@@ -21,7 +21,7 @@ def measured_units(system: System, center: np.ndarray, radius: np.ndarray) -> Un
     """For actions around this centre, whose radius may be infinite. None if short walks do not tell."""
     if system.actions.finite or system.start.dtype.kind != "f" or system.is_built_in:
         return None
-    walkers = UNITS.ordinary_walks if isinstance(system, RunsCopies) else UNITS.walks
+    walkers = UNITS.ordinary_walks if isinstance(system, IsSimulator) else UNITS.walks
     try:
         with np.errstate(all="ignore"):
             units = _action_units(system, center, radius, walkers)
@@ -37,7 +37,7 @@ def cheapest_center(system: System, center: np.ndarray, nearest_zero: np.ndarray
 
     Ordinary environments often have bounds that are a hundred times any sensible action.
     """
-    if not isinstance(system, RunsCopies) or (center == nearest_zero).all():
+    if not isinstance(system, IsSimulator) or (center == nearest_zero).all():
         return center
     shares = UNITS.center_ratio ** np.arange(UNITS.centers)
     candidates = nearest_zero + np.outer(shares, center - nearest_zero)

@@ -32,7 +32,6 @@ from udrl.compiled.states import distinct
 from udrl.core.abilities import HasNativeForm
 from udrl.core.chains.base import as_state, short_walks
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.eventful import EventLoop
 from udrl.core.chains.loop import ClosedLoop
 from udrl.errors import CouplingError, UnstableError, UnsupportedError
 from udrl.estimators.driver.horizon import measured_horizon, measured_life, noisy_life
@@ -157,7 +156,7 @@ class _Choice:
         """With the reason, if a measurement chose it."""
         simulation, method = Simulation(self._chain, self._request, self._seed), self._method
         # A table sums its critic in every step, and a network has its own trials.
-        has_own_way = simulation.backend.tabulates or isinstance(self._chain, EventLoop)
+        has_own_way = simulation.backend.tabulates or simulation.backend.skips_idle_steps
         if method.name != "truncated" and (has_own_way or not isinstance(method, Branch)):
             return EstimateSource(simulation, method), None
         pilot = settled_pilot(simulation.backend, self.start, method.max_steps, differentiated=True)

@@ -13,7 +13,7 @@ from udrl.core.chains.base import evaluate
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.vetting.calls import vet
 from udrl.errors import UnsupportedError
-from udrl.solvers.cut import EVERYTHING, GLANCE, Cut, long_run
+from udrl.solvers.cut import BRIEF_SEARCH, EVERYTHING, Cut, long_run
 from udrl.solvers.graph import closed_classes, sparse_rows
 from udrl.solvers.linear.equations import Equations
 from udrl.solvers.listing import SystemLister, unlisted
@@ -37,7 +37,7 @@ class ActionTable:
         self._chain, lister = chain, SystemLister(chain.system)
         vet(chain, differentiated=True)
         self._cut = cut = Cut(lister, limits)
-        cut.look_further(EVERYTHING if cut.declared_states <= limits.states else GLANCE)
+        cut.look_further(EVERYTHING if cut.declared_states <= limits.states else BRIEF_SEARCH)
         self._model = cut.model()
         vet(chain, unlisted(self._model.states, chain.start))
         self._latest: Evaluation | None = None
@@ -60,8 +60,8 @@ class ActionTable:
             if not self._cut.widen(model, mass, costs):
                 break
             self._model = self._cut.model()
-        if doubt := self._cut.doubt(model, mass, costs):
-            raise UnsupportedError(doubt)
+        if warning := self._cut.warning(model, mass, costs):
+            raise UnsupportedError(warning)
         values = equations.poisson(costs, MIRROR.accuracy)
         changes, _ = values.residuals(process.moves, process.costs, process.owners, equations.groups)
         advantages = np.full((process.size, len(self._chain.system.actions.every)), np.inf)

@@ -11,7 +11,7 @@ from udrl.core.env import SystemEnv
 from udrl.core.metrics.recosted import measured
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
 from udrl.core.system import System, allowed_actions, forbids
-from udrl.envs.custom.settings import CHECKS, LISTING
+from udrl.envs.custom.settings import LISTING, STEP_CHECKS
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.spaces import SMALL_BOX, box, points_in
 from udrl.support.validation import whole_number
@@ -42,7 +42,7 @@ class CustomSystem(System):
 
     def check_bounds(self, states: np.ndarray, function: str) -> None:
         bounds, seen = self.observation_space, self.observe(states)
-        slack = CHECKS.rounding * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
+        slack = STEP_CHECKS.rounding * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
         outside = ((seen + slack < bounds.low) | (seen - slack > bounds.high)).any(axis=1)
         if outside.any():
             raise InputError(

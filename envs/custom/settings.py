@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Checks:
+class StepCheckSettings:
     """How a user's functions, noise and tables are tried by running them."""
 
     #: The rows or draws that each call tries. As it is prime, a function that cycles seldom ends where it began.
@@ -58,7 +58,7 @@ class Checks:
 
 
 @dataclass(frozen=True)
-class Listing:
+class ListingSettings:
     """The sizes beyond which listing things costs more than it saves."""
 
     #: Noise with more values than this is only sampled.
@@ -73,4 +73,4 @@ class Listing:
     kept_numbers: int = 1 << 24
 
 
-CHECKS, LISTING = Checks(), Listing()
+STEP_CHECKS, LISTING = StepCheckSettings(), ListingSettings()

@@ -14,13 +14,13 @@ from udrl.compiled.lockstep.reflection import UNIFORMS_TO_REFLECT, Reflection, j
 from udrl.core.moves import Forks, Moments
 from udrl.envs.custom.code.runner import Runner
 from udrl.envs.custom.noise.gaussian import Gaussian
-from udrl.envs.custom.settings import CHECKS
+from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.estimators.slopes.jumps import find_jump
 
 # The spacing, beside the action's size, at which rounding and curvature do equal harm.
 _SPACING = 6e-6
 # A difference of two steps carries the rounding of both, and of the noise's effect that was measured from others.
-_ROUNDING = 10 * CHECKS.rounding
+_ROUNDING = 10 * STEP_CHECKS.rounding
 
 
 class GaussianStep:
@@ -56,16 +56,16 @@ class GaussianStep:
     def has_smooth_density(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> bool:
         """Whether, here, the noise is added to every coordinate, and neither the step nor the cost jumps."""
         effect = self._effect
-        if len(effect) != self._count or np.linalg.cond(effect) > CHECKS.worst_condition:
+        if len(effect) != self._count or np.linalg.cond(effect) > STEP_CHECKS.worst_condition:
             return False
         normals, means = 3 * rng.standard_normal((len(states), self._count)), self._means(states, actions)
         errors = self._step(states, actions, normals) - means - normals @ effect.T
         if (abs(errors) > _ROUNDING * (abs(means) + abs(effect).sum(axis=1))).any():
             return False
-        rows, others = rng.integers(len(states), size=(2, CHECKS.jump_segments))
+        rows, others = rng.integers(len(states), size=(2, STEP_CHECKS.jump_segments))
         ends = actions[rows], actions[others]
         return not any(
-            find_jump(partial(function, states[rows]), *ends, CHECKS.least_jump, _ROUNDING)
+            find_jump(partial(function, states[rows]), *ends, STEP_CHECKS.least_jump, _ROUNDING)
             for function in (self._means, self._costs)
         )
 

@@ -23,7 +23,7 @@ from udrl.envs.custom.code.plain import UserCode, refuse_overflow
 from udrl.envs.custom.code.runner import LARGE_INTEGER, Runner
 from udrl.envs.custom.code.trials import try_functions
 from udrl.envs.custom.noise.noise import Noise
-from udrl.envs.custom.settings import CHECKS
+from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.envs.custom.smooth import GaussianStep
 from udrl.errors import InputError
 from udrl.support.spaces import clipped
@@ -125,14 +125,14 @@ class StepSystem(CustomSystem):
     def _prepare(self) -> None:
         """Python goes first, so that a bug in the functions shows with an ordinary traceback."""
         start, action = self.start[None], self._first_action()
-        self._try(start, CHECKS.rows)
+        self._try(start, STEP_CHECKS.rows)
         following = self.runner.steps(start, action, self.noise.draw(1, np.random.default_rng(0)))
         self.runner.costs(following, action)
         self.runner.compile()
         states = reachable_states(self)
         states = states[(abs(states) <= LARGE_INTEGER).all(axis=1)] if states.dtype.kind == "i" else states
         if self.compiled:
-            self._try(np.concatenate([start, states]), CHECKS.rows_after_compiling)
+            self._try(np.concatenate([start, states]), STEP_CHECKS.rows_after_compiling)
         self._measure_noise(states)
 
     def _measure_noise(self, states: np.ndarray) -> None:
@@ -146,9 +146,9 @@ class StepSystem(CustomSystem):
 
     def _has_rare_costs(self, states: np.ndarray) -> bool:
         values, chances, _ = self.runner.cost_table
-        if not (is_rare := chances < CHECKS.rare_value).any():
+        if not (is_rare := chances < STEP_CHECKS.rare_value).any():
             return False
-        rows = np.resize(np.arange(len(states)), max(CHECKS.rows_after_compiling // len(values), 1))
+        rows = np.resize(np.arange(len(states)), max(STEP_CHECKS.rows_after_compiling // len(values), 1))
         states, actions = (each.repeat(len(values), axis=0) for each in self._with_any_actions(states[rows]))
         try:
             costs = self.runner.paid(states, actions, np.concatenate([values] * len(rows))).reshape(
@@ -157,7 +157,7 @@ class StepSystem(CustomSystem):
         except Exception:  # the functions need not take every action everywhere
             return True
         parts = abs(costs[~np.isinf(costs).all(axis=1)]) * chances
-        return not (parts[:, is_rare].sum() <= CHECKS.rare_share * parts.sum() < np.inf)
+        return not (parts[:, is_rare].sum() <= STEP_CHECKS.rare_share * parts.sum() < np.inf)
 
     def _still_smooth(self, states: np.ndarray) -> bool:
         """False if it was taken to have a density, and turns out to have none."""
@@ -197,7 +197,7 @@ class StepSystem(CustomSystem):
 
     def vet(self, states: np.ndarray) -> bool:
         self.check_bounds(states, "step")
-        return self._still_smooth(states) & self.noise.vet() & self._try(states, CHECKS.rows)
+        return self._still_smooth(states) & self.noise.vet() & self._try(states, STEP_CHECKS.rows)
 
     def _try(self, states: np.ndarray, count: int) -> bool:
         """False if the compiled code was found wrong, and given up."""

@@ -14,7 +14,7 @@ import udrl
 from udrl.agents import UnbiasedPG
 from udrl.core.moves import Increments
 from udrl.envs import NetworkEnv, StepEnv, rule
-from udrl.estimators import doubts, procedure
+from udrl.estimators import blind_spots, procedure
 from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.settings import CHECKS
 from udrl.estimators.tuning import coverage
@@ -192,7 +192,7 @@ def test_a_slow_class_gets_a_longer_pilot(monkeypatch, too_large_to_solve):
     chain, options = quick_and_slow(1e-3), {"replications": 200, "seed": 0}
     assert_agrees(udrl.stationary_mean(chain, **options), 2.5, 0.02)
     monkeypatch.setattr(coverage, "rare_moves", lambda *_: [])
-    monkeypatch.setattr(doubts, "search", lambda *_: None)
+    monkeypatch.setattr(blind_spots, "search", lambda *_: None)
     chain = quick_and_slow(1e-6)
     assert errors(udrl.stationary_mean(chain, **options), 2.5) > 100
 
@@ -210,10 +210,10 @@ def test_a_rare_disaster_is_solved_for_or_widens_the_interval(monkeypatch, reque
     monkeypatch.setattr(coverage, "CHECKS", replace(CHECKS, seconds=0.02))
     assert_agrees(udrl.stationary_mean(chain, seed=0), 1.5, 1e-6)
     request.getfixturevalue("too_large_to_solve")
-    monkeypatch.setattr(doubts, "search", lambda *_: None)
+    monkeypatch.setattr(blind_spots, "search", lambda *_: None)
     with pytest.warns(udrl.UdrlWarning, match="once in 100,000,000,000 steps"):
         assert errors(udrl.stationary_mean(chain, seed=0), 1.5) < 2
-    monkeypatch.setattr(doubts, "unseen_moves", lambda *_: None)
+    monkeypatch.setattr(blind_spots, "unseen_moves", lambda *_: None)
     with pytest.warns(udrl.UdrlWarning):
         assert errors(udrl.stationary_mean(chain, seed=0), 1.5) > 100
 

@@ -58,7 +58,7 @@ def test_a_finite_chain_that_climbs_far_is_stable():
     ids=["drift", "null", "counter", "doubling", "downward", "escape"],
 )
 def test_chains_without_a_long_run(system, monkeypatch):
-    monkeypatch.setattr(cut, "LONG_SEARCH", cut.GLANCE)  # the same verdict, sooner
+    monkeypatch.setattr(cut, "LONG_SEARCH", cut.BRIEF_SEARCH)  # the same verdict, sooner
     with pytest.raises(udrl.UnstableError, match="coordinate 0"):
         exact(system)
 

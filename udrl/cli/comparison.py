@@ -11,7 +11,7 @@ from rich.cells import cell_len
 from udrl.cli.console import with_flags
 from udrl.cli.policies import named_policy, needs_search, system_env
 from udrl.cli.rows import Row, header
-from udrl.core.abilities import RunsCopies
+from udrl.core.abilities import IsSimulator
 from udrl.core.chains.base import Chain
 from udrl.core.closing import closed_loop
 from udrl.core.env import NamedPolicy
@@ -102,7 +102,7 @@ class Comparison:
                     self._add_report(row)
         if show:
             _print_ranking(self.verdicts)
-            if isinstance(self._system, RunsCopies):
+            if isinstance(self._system, IsSimulator):
                 print(self._system.latest().long_run)
 
     def print_report(self, row: Row) -> None:

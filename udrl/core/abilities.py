@@ -274,7 +274,7 @@ class WrapsFunctions(Protocol):
 
 
 @runtime_checkable
-class RunsCopies(Protocol):
+class IsSimulator(Protocol):
     """It steps a copy of an ordinary environment, in Python. A row holds an observation, and the state behind it."""
 
     interface: Interface
@@ -329,7 +329,7 @@ class MayBlock(Protocol):
     def check_for_jams(self, controls: Controls) -> None:
         """Raise `UnstableError` if the policy can reach a deadlock behind which the state grows."""
 
-    def doubts(self, controls: Controls, states: np.ndarray, weights: np.ndarray) -> list[str]:
+    def long_run_warnings(self, controls: Controls, states: np.ndarray, weights: np.ndarray) -> list[str]:
         """What to warn of, if the long run gives these states these shares of its time."""
 
 

@@ -13,8 +13,8 @@ from udrl.core.abilities import (
     HasNoise,
     HasParameters,
     HasPlannedForm,
+    IsSimulator,
     ListsMoves,
-    RunsCopies,
 )
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
@@ -71,7 +71,7 @@ def closed_loop(env: Any, policy: Any, *, wrt: str = "policy") -> Chain:
     # Three rows, so that a policy of the wrong shape fails here and now.
     start = system.observe(np.tile(system.start, (3, 1)))
     with torch.no_grad(), undisturbed(policy):
-        interface = system.interface if isinstance(system, RunsCopies) else None
+        interface = system.interface if isinstance(system, IsSimulator) else None
         setting = Setting(system.observation_space, system.actions, start[:1], env, interface=interface)
         controller = controller_for(policy, setting)
         if controller.is_joint and isinstance(system, HasFlatForm):

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium
 
 from udrl.core.simulators.system import Simulator
-from udrl.core.stacks.layers import bases, inside, is_faithful, layers, normalizer_of, system_in
+from udrl.core.stacks.layers import bases, inside, is_transparent, layers, normalizer_of, system_in
 from udrl.core.system import System
 from udrl.core.vetting.environments import ChangedStepError, check_action_space, check_whole
 from udrl.errors import InputError, UnsupportedError
@@ -88,7 +88,7 @@ def members(env: Any) -> list[gymnasium.Env]:
 
 def _check_outer_layers(env: Any, outer: list[Any], fix: str) -> None:
     for layer in outer:
-        if layer is not normalizer_of(env) and not is_faithful(layer):
+        if layer is not normalizer_of(env) and not is_transparent(layer):
             raise UnsupportedError(f"{type(layer).__name__} is no part of the copies that udrl steps. {fix}.")
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from udrl.estimators.doubts import BlindSpot
+from udrl.estimators.blind_spots import BlindSpot
 from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.pilot_result import Plan

@@ -17,9 +17,9 @@ from udrl.core.chains.base import Chain, as_state
 from udrl.core.chains.density import for_one_call
 from udrl.errors import CouplingError, UdrlWarning
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
-from udrl.estimators.rare.wells import second_well
+from udrl.estimators.rare.metastability import metastable_set
+from udrl.estimators.tuning.couplings import FRESH
 from udrl.estimators.tuning.coverage import warning_on_failure
-from udrl.estimators.tuning.loosening import FRESH
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
@@ -144,7 +144,7 @@ def mixing_bound(
         simulator = open_backend(chain, backend, generator(seed_sequence(seed)))
         pilot = _pilot_without_pauses(simulator, origin, max_steps, Plan(replications))
         simulator.max_steps = max_steps or pilot.max_steps
-        pilot = _without_second_well(simulator, pilot)
+        pilot = _without_metastable_set(simulator, pilot)
         lag = lag or 2 * (pilot.block_length if pilot.cautions else pilot.horizon)
         times, progress = [], current_progress()
         progress.stage("pairs", replications)
@@ -158,15 +158,15 @@ def mixing_bound(
     return MixingBound(np.concatenate(times), lag, simulator.work)
 
 
-def _without_second_well(backend: Backend, pilot: PilotResult) -> PilotResult:
+def _without_metastable_set(backend: Backend, pilot: PilotResult) -> PilotResult:
     """Refuse a chain with states that it does not return from. A search that fails adds a caution to the result."""
-    well, failures = None, list(pilot.cautions)
-    with warning_on_failure(failures, "a second well"):
-        well = second_well(backend, pilot, backend.chain.f)
-    if well:
+    metastable, failures = None, list(pilot.cautions)
+    with warning_on_failure(failures, "a metastable set"):
+        metastable = metastable_set(backend, pilot, backend.chain.f)
+    if metastable:
         raise CouplingError(
-            f"No warm-up can be vouched for. The chain can reach states like {well.state}, and does not return "
-            f"from there in {well.steps:,} steps."
+            f"No warm-up can be vouched for. The chain can reach states like {metastable.state}, and does not return "
+            f"from there in {metastable.steps:,} steps."
         )
     return replace(pilot, cautions=tuple(failures))
 

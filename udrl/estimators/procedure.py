@@ -11,7 +11,7 @@ from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain, sampled
 from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning
-from udrl.estimators.doubts import BlindSpots, doubts_about, precision_warnings
+from udrl.estimators.blind_spots import BlindSpots, find_blind_spots, precision_warnings
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, PilotResult, Plan
@@ -88,7 +88,7 @@ def _estimate(
     plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
     tuner = tuning._resumed(method, backend, plan) or Tuner(method, backend, plan)
     is_first_call = not tuner.plan.resumed
-    chain_warnings = chain.doubts(tuner.pilot.states)
+    chain_warnings = chain.long_run_warnings(tuner.pilot.states)
 
     # 3. Choose the method, and tune its options.
     if is_first_call and tuner.has_choice and plan.replications >= CHECKS.few_replications:
@@ -105,7 +105,7 @@ def _estimate(
     spots = tuning._blind_spots
     if is_first_call:
         work_before = backend.work
-        found = doubts_about(job, tuner.pilot, replications)
+        found = find_blind_spots(job, tuner.pilot, replications)
         if type(method) in _REPLACEABLE and (answer := other_answer(job, tuner.pilot, found, request)):
             return fields_of(answer, job, chain_warnings)
         spots = found.spots

@@ -14,7 +14,6 @@ from udrl.estimators.methods.mean import Mean
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.choice import open_backend
-from udrl.simulation.events import EventBackend
 from udrl.solvers.evaluation import Exact, exact
 from udrl.solvers.region import MOST_STATES
 
@@ -41,7 +40,7 @@ def typical_states(chain: Chain, options: dict[str, Any]) -> np.ndarray:
     method = Mean.given(chain, "mean", start=options["start"], max_steps=options["max_steps"])
     backend = open_backend(chain, options["backend"], np.random.default_rng(0))
     start = chain.start if method.start is None else method.start
-    if isinstance(backend, EventBackend) or backend.holds_gil:  # their pairs may take long to meet
+    if backend.skips_idle_steps or backend.holds_gil:  # their pairs may take long to meet
         return settled_pilot(backend, start, method.max_steps).states
     return PilotRun(backend, method.max_steps).run(start).states
 

@@ -15,8 +15,6 @@ from udrl.support.validation import fraction
 #: The `method` of an estimate that was solved for.
 EXACT = "exact solve"
 _SHOWN_ROWS = 12
-# What is tiny gets an exponent, where it would need more decimals than this.
-_MOST_DECIMALS, _TINY = 10, 1e-6
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -169,16 +167,8 @@ def _shown(value: Any) -> str:
 
 
 def with_error(mean: float, stderr: float) -> str:
-    return f"{_to_error(mean, stderr)} ± {_to_error(stderr, stderr)}"
+    return f"{rounded(mean, stderr)} ± {rounded(stderr, stderr)}"
 
 
 def _rounded(mean: float, stderr: float, low: float, high: float) -> str:
-    return f"{with_error(mean, stderr)}  (95% interval {_to_error(low, stderr)} to {_to_error(high, stderr)})"
-
-
-def _to_error(value: float, stderr: float) -> str:
-    """Up to the second digit of the standard error."""
-    digits = max(1 - math.floor(math.log10(stderr)), 0) if stderr > 0 else 6
-    if digits > _MOST_DECIMALS and abs(value) < _TINY:
-        return rounded(value, stderr)
-    return f"{value:.{min(digits, _MOST_DECIMALS)}f}"
+    return f"{with_error(mean, stderr)}  (95% interval {rounded(low, stderr)} to {rounded(high, stderr)})"

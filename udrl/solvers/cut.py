@@ -24,7 +24,7 @@ OUTER_QUARTER = 3 / 4
 
 #: How far to explore beyond the cut, in case the system ends there: as a matter of routine, for a proof that a policy
 #: is optimal, before a refusal or a warning, and when the declared bounds show that it does end.
-GLANCE = Effort(states=5_000, batches=1_000, moves=1e6)
+BRIEF_SEARCH = Effort(states=5_000, batches=1_000, moves=1e6)
 MEDIUM_SEARCH = Effort(states=30_000, batches=2_000, moves=3e6)
 LONG_SEARCH = Effort(states=100_000, batches=20_000, moves=3e7)
 EVERYTHING = Effort(states=MOST_STATES, batches=np.inf, moves=np.inf)
@@ -125,7 +125,7 @@ class Cut:
             return True
         raise self._refusal(model, int(masses.argmax()), worst)
 
-    def doubt(self, model: Model, mass: np.ndarray, costs: np.ndarray) -> str | None:
+    def warning(self, model: Model, mass: np.ndarray, costs: np.ndarray) -> str | None:
         """The warning that is due, if any, once the cut can be widened no more."""
         worst = self._side_masses(model, mass, costs).max()
         if worst <= SOLVERS.noticeable_mass:

@@ -14,7 +14,7 @@ from udrl.core.metrics.figures import COST, OWN_COST, OWN_DURATION, Figures, Met
 from udrl.core.vetting.calls import vet
 from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
-from udrl.solvers.cut import EVERYTHING, GLANCE, Cut, describe, long_run
+from udrl.solvers.cut import BRIEF_SEARCH, EVERYTHING, Cut, describe, long_run
 from udrl.solvers.graph import NONE, among, closed_classes, least_of_each
 from udrl.solvers.linear.equations import LONGEST_TIME, Equations, Values
 from udrl.solvers.listing import ChainLister, listed_chain, unlisted
@@ -131,7 +131,7 @@ def solve_columns(
     for each in chains.values():
         if each is chain or pays_itself(each):
             vet(each, unlisted(states, chain.start))
-    for message in chain.doubts(states, solutions[0].stationary):
+    for message in chain.long_run_warnings(states, solutions[0].stationary):
         warnings.warn(message, UdrlWarning, stacklevel=6)
     return dict(zip(chains, solutions, strict=True))
 
@@ -165,13 +165,13 @@ def _solve_together(chains: Sequence[Chain], limits: Limits | None, differentiat
         mass, weights = long_run(model, moves, classes, law)
         if any(cut.widen(model, mass, costs) for costs in columns):
             continue
-        effort = EVERYTHING if cut.declared_states <= SOLVERS.uncut_points else GLANCE
+        effort = EVERYTHING if cut.declared_states <= SOLVERS.uncut_points else BRIEF_SEARCH
         if has_looked or not cut.look_further(effort):
             break
         has_looked = True
     entered = np.flatnonzero(weights > SOLVERS.harmless_mass)
     _check_one_mean(model, columns, classes, law, np.union1d(uncut, entered))
-    if message := next(filter(None, (cut.doubt(model, mass, costs) for costs in columns)), None):
+    if message := next(filter(None, (cut.warning(model, mass, costs) for costs in columns)), None):
         if limits is not None:
             raise UnsupportedError(message)
         warnings.warn(message, UdrlWarning, stacklevel=7)

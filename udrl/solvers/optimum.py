@@ -18,8 +18,8 @@ from udrl.core.vetting.calls import vet_system
 from udrl.core.wrappers import system_of
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.solvers.cut import (
+    BRIEF_SEARCH,
     EVERYTHING,
-    GLANCE,
     LONG_SEARCH,
     MEDIUM_SEARCH,
     OUTER_QUARTER,
@@ -182,7 +182,9 @@ def optimal(
     vet_system(env, system)
     with single_threaded():
         cut = Cut(lister)
-        if cut.declared_states <= GLANCE.states:  # one solve of it all is quicker than several of its parts
+        if (
+            cut.declared_states <= BRIEF_SEARCH.states
+        ):  # one solve of it all is quicker than several of its parts
             cut.look_further(EVERYTHING)
         if len(columns.systems(system)) == 1:
             best = _look_beyond(cut, _solve(cut, None))
@@ -316,7 +318,7 @@ def _look_further(cut: Cut, best: _Solution, effort: Effort) -> _Solution:
         return best
     costs = cut.region.explored()[1][best.explored :]
     may_matter = ((costs < best.decision.gain) | (costs == np.inf)).any()
-    if cut.region.is_whole or cut.region.size <= GLANCE.states or may_matter:
+    if cut.region.is_whole or cut.region.size <= BRIEF_SEARCH.states or may_matter:
         return _solve(cut, best.lookup)
     return best
 
@@ -352,4 +354,4 @@ def _warning(cut: Cut, best: _Solution) -> str | None:
             f"have actions that cost less than {decision.gain:.7g}. Declare bounds that hold at most "
             f"{MOST_STATES:,} states to have them all solved."
         )
-    return cut.doubt(model, best.mass, model.process.costs[decision.choice])
+    return cut.warning(model, best.mass, model.process.costs[decision.choice])

@@ -16,7 +16,6 @@ from udrl.agents.trainers.recipes import Recipe, bias_of
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.chains.eventful import EventLoop
 from udrl.errors import CouplingError
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.backend import StateFunction
@@ -60,7 +59,7 @@ class Source(ABC):
     def may_sharpen(self) -> bool:
         """A network's pairs take ever longer to meet as its policy sharpens, and forks need a Gaussian's spread."""
         is_random = self.chain.system.actions.finite or self.simulation.backend.rides
-        return self.recipe.sharpens and is_random and not isinstance(self.chain, EventLoop)
+        return self.recipe.sharpens and is_random and not self.simulation.backend.skips_idle_steps
 
     @abstractmethod
     def measure(self, work: float, remaining: float) -> Measurement:

@@ -14,7 +14,7 @@ from udrl.estimators.driver.job import Batch
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.methods.damped import Damped
-from udrl.estimators.tuning.pilot import meeting_times
+from udrl.estimators.tuning.paths import meeting_times
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.backend import Backend, StateFunction
 

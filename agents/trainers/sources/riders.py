@@ -19,8 +19,8 @@ from udrl.agents.trainers.sources.truncated import truncated_source
 from udrl.errors import CouplingError, UdrlWarning
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.driver.riders import riders_gradient, spawning_rate
-from udrl.estimators.tuning.loosening import FRESH, race
-from udrl.estimators.tuning.pilot import sample_paths, whole_cycles
+from udrl.estimators.tuning.couplings import FRESH, quickest_coupling
+from udrl.estimators.tuning.paths import sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, Ride
 
 
@@ -41,7 +41,7 @@ class RiderSource(Source):
 
     def __init__(self, simulation: Simulation, pilot: PilotResult, noisy_life: float) -> None:
         super().__init__(simulation, pilot)
-        if self.chain.copies is not None and not self.chain.system.actions.finite:
+        if self.chain.simulator is not None and not self.chain.system.actions.finite:
             self.recipe = FEW_RIDERS
         self._noisy_life, self._sharing = noisy_life, Sharing(simulation.request.n_jobs)
         self._sizer = RideSizer(simulation.backend, pilot.states, pilot.fork_time, RIDING.ample_riders)
@@ -89,7 +89,7 @@ class RiderSource(Source):
     def _loosen(self, backend: Backend) -> None:
         """As a policy sharpens, shared noise can come to hold its pairs apart."""
         pilot = self.pilot
-        winner = race(backend, pilot.states, [pilot.loosening, *FRESH], backend.max_steps)
+        winner = quickest_coupling(backend, pilot.states, [pilot.loosening, *FRESH], backend.max_steps)
         self.pilot = replace(pilot, loosening=winner or pilot.loosening)
 
 

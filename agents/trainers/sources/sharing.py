@@ -13,7 +13,7 @@ from udrl.compiled.jit import generator
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.fingerprint import fingerprint
 from udrl.estimators.driver.processes import start_workers
-from udrl.estimators.driver.workers import CannotSendError, Crew, stay_home, worker_count
+from udrl.estimators.driver.workers import CannotSendError, WorkerPool, fall_back_to_serial, worker_count
 from udrl.simulation.backend import Backend
 from udrl.support.threads import TwoThreads
 
@@ -28,12 +28,12 @@ _SETTINGS = ("loosening", "clock", "closeness", "max_steps")
 class Sharing:
     def __init__(self, n_jobs: int | None) -> None:
         self._threads, self._processes = TwoThreads(n_jobs), min(worker_count(n_jobs), RIDING.most_processes)
-        self._crew: Crew | None = None
+        self._pool: WorkerPool | None = None
         self._seconds_alone, self._can_send = 0.0, True
 
     def run(self, task: Task[_Result], backend: Backend, codes: np.ndarray, work: float) -> list[_Result]:
         """The task's result for each share of the states, in their order."""
-        if backend.name == "compiled" and work > RIDING.update_seconds * backend.steps_per_second:
+        if backend.is_compiled and work > RIDING.update_seconds * backend.steps_per_second:
             with backend.aside() as other:
                 halves = zip((backend, other), np.array_split(codes, 2), strict=True)
                 return self._threads.run(*(partial(task, *half) for half in halves))
@@ -54,23 +54,23 @@ class Sharing:
         """Until the workers are ready it runs the same shares itself, with the same result."""
         if self._can_send and self._seconds_alone >= RIDING.seconds_alone and start_workers(self._processes):
             try:
-                return self._by_crew(task, backend, shares)
+                return self._in_workers(task, backend, shares)
             except CannotSendError as error:
                 self._can_send = False
-                stay_home(error)
+                fall_back_to_serial(error)
         began = time.perf_counter()
         results = [_run_share(backend, task, *share) for share in shares]
         self._seconds_alone += time.perf_counter() - began
         return results
 
-    def _by_crew(self, task: Task[Any], backend: Backend, shares: list[Any]) -> list[tuple[Any, int]]:
-        if self._crew is None:
+    def _in_workers(self, task: Task[Any], backend: Backend, shares: list[Any]) -> list[tuple[Any, int]]:
+        if self._pool is None:
             chain = backend.chain
-            witness = partial(fingerprint, chain, chain.f, chain.start, False)
-            self._crew = Crew(partial(_run_elsewhere, backend), witness, self._processes)
+            expected = partial(fingerprint, chain, chain.f, chain.start, False)
+            self._pool = WorkerPool(partial(_run_elsewhere, backend), expected, self._processes)
         settings = {name: getattr(backend, name) for name in _SETTINGS}
         units = [(_weights(backend), settings, task, *share) for share in shares]
-        return self._crew.run(units, backend.cancellation.check)
+        return self._pool.run(units, backend.cancellation.check)
 
 
 def _policy(backend: Backend) -> Any:

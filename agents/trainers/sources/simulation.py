@@ -10,7 +10,8 @@ from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import evaluate
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.tuning.pilot import CHAINS, meeting_times, sample_paths, whole_cycles
+from udrl.estimators.settings import PILOT
+from udrl.estimators.tuning.paths import meeting_times, sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import backend_opener
 
@@ -84,8 +85,8 @@ class Simulation:
         if residual is not None and backend.sums_exactly(residual):
             backend.use(residual, 1)
         backend.clock, steps_in_all = pilot.clock, work * backend.pace
-        most_chains = max(SELECTION.batch_factor * backend.fewest_chains, CHAINS)
-        chains = int(np.clip(steps_in_all / pilot.horizon, backend.trial_size(CHAINS), most_chains))
+        most_chains = max(SELECTION.batch_factor * backend.fewest_chains, PILOT.chains)
+        chains = int(np.clip(steps_in_all / pilot.horizon, backend.trial_size(PILOT.chains), most_chains))
         steps = whole_cycles(backend, max(pilot.horizon, steps_in_all / chains))
         starts = backend.encode(np.resize(pilot.ends, (chains, pilot.ends.shape[1])))
         warm = backend.advance(backend.begin(starts), steps // 4)
@@ -110,16 +111,16 @@ class Simulation:
         """Of the first steps from the start, which even an unstable policy gets through."""
         backend = self.renewed(start[None])
         steps = int(STABILITY.first_steps * backend.pace)
-        states, ends = sample_paths(backend, backend.copies(start, CHAINS), steps, CHAINS)
+        states, ends = sample_paths(backend, backend.copies(start, PILOT.chains), steps, PILOT.chains)
         return PilotResult(start, states, ends, start, np.array([steps]), steps, Loosening())
 
     def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether chains from this state are still moving away from it at the end, and their last states."""
         backend = self.renewed(start[None])
         steps = int(STABILITY.drift_run * backend.patience)
-        ends, reach = start[None].repeat(CHAINS, axis=0), []
+        ends, reach = start[None].repeat(PILOT.chains, axis=0), []
         for _ in range(4):
-            states, ends = sample_paths(backend, backend.encode(ends), steps, CHAINS)
+            states, ends = sample_paths(backend, backend.encode(ends), steps, PILOT.chains)
             reach.append(abs(states - start).mean())
         return bool(reach[-1] > STABILITY.drift_ratio * reach[1]), states
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from udrl.agents.settings import RIDING, UPDATES
-from udrl.estimators.driver.horizon import weighted_life
+from udrl.estimators.driver.pilot_result import size_biased_mean
 from udrl.estimators.driver.riders import spawning_rate
-from udrl.estimators.tuning.pilot import whole_cycles
+from udrl.estimators.tuning.paths import whole_cycles
 from udrl.simulation.backend import Backend, Ride
 
 
@@ -49,6 +49,6 @@ class RideSizer:
         self._impurity += UPDATES.newest_weight * (impurity - self._impurity)
         if len(ride.lives):
             self.life += UPDATES.newest_weight * (ride.lives.mean() - self.life)
-            self.weighted_life += UPDATES.newest_weight * (weighted_life(ride.lives) - self.weighted_life)
+            self.weighted_life += UPDATES.newest_weight * (size_biased_mean(ride.lives) - self.weighted_life)
             spread = float(np.sqrt(np.square(advantages).mean()))
             self.spread += (UPDATES.newest_weight if self.spread else 1.0) * (spread - self.spread)

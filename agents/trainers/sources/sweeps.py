@@ -27,7 +27,7 @@ from udrl.estimators.slopes.sweep import (
     sweep,
     sweep_gradient,
 )
-from udrl.estimators.tuning.pilot import whole_cycles
+from udrl.estimators.tuning.paths import whole_cycles
 
 
 class SweepSource(Source):

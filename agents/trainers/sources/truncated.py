@@ -23,7 +23,8 @@ from udrl.estimators.driver.forks import draw_forks
 from udrl.estimators.driver.horizon import measured_horizon
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.driver.riders import riders_gradient
-from udrl.estimators.tuning.pilot import CHAINS, sample_paths
+from udrl.estimators.settings import PILOT
+from udrl.estimators.tuning.paths import sample_paths
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
 
@@ -128,7 +129,7 @@ class ShortRiders(TruncatedSource):
         has_explored = backend.closes_in and not self._is_warm_up and remaining <= TRUNCATION.explore_until
         if has_explored and ride.sums.any():
             weights, is_settled = self._after_exploring(ride)
-        copies = self.chain.copies
+        copies = self.chain.simulator
         pairs = ShortPairs.of_riders(ride, None if copies is None else copies.numbers)
         advantages = weights * self._advantages(pairs, remaining, weights)
         terms = ride.weights * advantages / (parents * steps)
@@ -177,7 +178,11 @@ class ShortForks(TruncatedSource):
 
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
         """Half of the work goes to the chains and half to the forks, unless an exact critic has to do without them."""
-        chain, steps_in_all, chains = self.chain, work * backend.pace, max(CHAINS, backend.fewest_chains)
+        chain, steps_in_all, chains = (
+            self.chain,
+            work * backend.pace,
+            max(PILOT.chains, backend.fewest_chains),
+        )
         self._prepare_exact_critic(backend)
         count = int(steps_in_all / (4 * self._life))
         has_forks = count >= TRUNCATION.fewest_forks or self._exact is None

@@ -9,7 +9,7 @@ import numpy as np
 from udrl.core.vetting.systems import OwnDrawsError
 from udrl.envs.custom.code.runner import NAMES, Runner, is_large
 from udrl.envs.custom.noise.noise import Noise
-from udrl.envs.custom.settings import CHECKS
+from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.errors import InputError
 
 
@@ -42,7 +42,7 @@ def _try_rows(runner: Runner, method: str, *columns: np.ndarray) -> bool:
     except _Fails:
         rows = [[column[i : i + 1] for column in columns] for i in range(len(columns[0]))]
         works = runner.watched(method, lambda: np.array([_works(in_python, row) for row in rows]))
-        failing = np.flatnonzero(~works)[: CHECKS.failures_compared]
+        failing = np.flatnonzero(~works)[: STEP_CHECKS.failures_compared]
         if any(_hides_failure(runner, method, rows[i]) for i in failing):
             return False
         columns = tuple(column[works] for column in columns)
@@ -61,8 +61,8 @@ def _check_repeatable(
     """Raise `InputError` unless the same rows, in another order, give the same results."""
     has_written = runner.take_snapshot().contents != runner.snapshot.contents
     is_suspect = runner.snapshot.may_draw or has_written
-    calls = CHECKS.calls_if_suspect if is_suspect and not runner.passed_long_trial else 0
-    rounding = CHECKS.single_rounding if runner.code.batched else CHECKS.rounding
+    calls = STEP_CHECKS.calls_if_suspect if is_suspect and not runner.passed_long_trial else 0
+    rounding = STEP_CHECKS.single_rounding if runner.code.batched else STEP_CHECKS.rounding
     for repeat in range(1 + calls // len(first)):
         order = np.roll(np.arange(len(first))[::-1], repeat)
         if runner.code.batched:  # in a batch of another size too
@@ -119,7 +119,7 @@ def agree(compiled: np.ndarray, plain: np.ndarray) -> bool:
     return compiled.shape == plain.shape and bool(_close(compiled, plain).all())
 
 
-def _close(one: np.ndarray, other: np.ndarray, rounding: float = CHECKS.rounding) -> np.ndarray:
+def _close(one: np.ndarray, other: np.ndarray, rounding: float = STEP_CHECKS.rounding) -> np.ndarray:
     if one.dtype.kind != "f":
         return one == other
     scale = np.median(abs(other[np.isfinite(other)])) if np.isfinite(other).any() else 0.0

@@ -25,7 +25,7 @@ from udrl.envs.custom.code.runner import is_large
 from udrl.envs.custom.code.trials import agree
 from udrl.envs.custom.listed.compiled import Answers, CompiledOutcomes
 from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Spans
-from udrl.envs.custom.settings import CHECKS, LISTING
+from udrl.envs.custom.settings import LISTING, STEP_CHECKS
 from udrl.errors import InputError
 from udrl.support.progress import shown_progress
 from udrl.support.validation import state_like
@@ -182,7 +182,7 @@ class OutcomeSystem(ListedSystem):
 
     def vet(self, states: np.ndarray) -> bool:
         self.check_bounds(states, "outcomes")
-        some = _spread(states, CHECKS.states_repeated)
+        some = _spread(states, STEP_CHECKS.states_repeated)
         advice = "List every outcome with its probability, and draw nothing."
         first, again = (
             without_own_draws(
@@ -197,7 +197,7 @@ class OutcomeSystem(ListedSystem):
             raise InputError(
                 "outcomes or cost gave two answers for the same state and action. Make them fixed functions."
             )
-        return self._check_compiled(_spread(states, CHECKS.states_compared))
+        return self._check_compiled(_spread(states, STEP_CHECKS.states_compared))
 
     def spans(self, states: np.ndarray, choices: np.ndarray) -> Spans:
         with _LOCK:

@@ -8,7 +8,7 @@ import numpy as np
 
 from udrl.compiled.jit import kernel
 from udrl.envs.custom.noise.values import NoiseTable, RowType, packed
-from udrl.envs.custom.settings import CHECKS, LISTING
+from udrl.envs.custom.settings import LISTING, STEP_CHECKS
 from udrl.errors import InputError
 from udrl.support.validation import vector
 
@@ -65,7 +65,7 @@ class Law(ABC):
     def _set_up(self, table: NoiseTable | None) -> None:
         self.table = table
         self.row_type = RowType.of(
-            self.sample(CHECKS.rows, np.random.default_rng(0)) if table is None else table.values
+            self.sample(STEP_CHECKS.rows, np.random.default_rng(0)) if table is None else table.values
         )
         if table is not None and self.row_type is not None:
             self._listed = self.row_type.matrix(table.values)
@@ -79,7 +79,7 @@ class ListedLaw(Law):
     @classmethod
     def typed(cls, noise: Mapping[Any, float]) -> "ListedLaw":
         probabilities = vector("the probabilities of noise", list(noise.values()), minimum=0)
-        if abs(probabilities.sum() - 1) > CHECKS.typed_rounding:
+        if abs(probabilities.sum() - 1) > STEP_CHECKS.typed_rounding:
             raise InputError(f"noise={noise!r} must map values to probabilities that sum to 1.")
         return cls(NoiseTable.of(packed(list(noise)), probabilities))
 
@@ -120,10 +120,10 @@ class SciPyLaw(Law):
         if "_stats" not in family or not family["__module__"].startswith("scipy."):
             return []
         means, variances = map(np.ravel, self._distribution.stats("mv"))
-        draws = self.sample(CHECKS.draws_for_mean, np.random.default_rng(0)).reshape(
-            CHECKS.draws_for_mean, -1
+        draws = self.sample(STEP_CHECKS.draws_for_mean, np.random.default_rng(0)).reshape(
+            STEP_CHECKS.draws_for_mean, -1
         )
-        tolerances = CHECKS.standard_errors * np.sqrt(variances / CHECKS.draws_for_mean)
+        tolerances = STEP_CHECKS.standard_errors * np.sqrt(variances / STEP_CHECKS.draws_for_mean)
         agrees = np.isfinite(variances) & (abs(draws.mean(axis=0) - means) <= tolerances)
         return means.tolist() if agrees.all() else []
 

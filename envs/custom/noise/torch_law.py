@@ -13,7 +13,7 @@ from torch.distributions.utils import lazy_property
 from udrl.core.sampling import seeded_torch
 from udrl.envs.custom.noise.laws import Law
 from udrl.envs.custom.noise.values import NoiseTable
-from udrl.envs.custom.settings import CHECKS, LISTING
+from udrl.envs.custom.settings import LISTING, STEP_CHECKS
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.torch_modes import ordinary_torch
 
@@ -72,7 +72,7 @@ class TorchLaw(Law):
             values = self.law.enumerate_support().numpy().astype(np.int64)
         probabilities = self.log_density(values).exp().numpy()
         is_cut = not self.law.has_enumerate_support and probabilities[-1] > _NEGLIGIBLE
-        if is_cut or abs(probabilities.sum() - 1) > CHECKS.single_rounding:
+        if is_cut or abs(probabilities.sum() - 1) > STEP_CHECKS.single_rounding:
             return None
         return NoiseTable.of(values[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE])
 
@@ -125,7 +125,7 @@ class TorchLaw(Law):
                 slopes = torch.autograd.grad(
                     end.sum(), self.parameters, retain_graph=True, materialize_grads=True
                 )
-                if any(slope.abs().max() > CHECKS.single_rounding for slope in slopes):
+                if any(slope.abs().max() > STEP_CHECKS.single_rounding for slope in slopes):
                     return True
         return False
 

@@ -234,7 +234,7 @@ class Network(IncrementSystem):
             deadlock.check_stability()
 
     @torch.no_grad()
-    def doubts(self, controls: Controls, states: np.ndarray, weights: np.ndarray) -> list[str]:
+    def long_run_warnings(self, controls: Controls, states: np.ndarray, weights: np.ndarray) -> list[str]:
         spec, jobs = self.spec, self.observe(states)
         if not spec.onward[:, spec.buffers < UNLIMITED].any():
             return []

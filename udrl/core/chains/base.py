@@ -177,7 +177,7 @@ class Chain(ABC):
     def check_stability(self) -> None:  # noqa: B027
         """Raise `UnstableError` if it is known that there is no stationary law."""
 
-    def doubts(self, states: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
+    def long_run_warnings(self, states: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
         """What to warn of, given a sample of its long run, or states and their shares of it."""
         return []
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from udrl.core.abilities import HasDensity, HasDrawnCost, HasParameters, HasParametricCost, RunsCopies
+from udrl.core.abilities import HasDensity, HasDrawnCost, HasParameters, HasParametricCost, IsSimulator
 from udrl.core.chains.base import Chain
 from udrl.core.policies.controllers import Controller
 from udrl.core.system import System, check_stability
@@ -32,7 +32,7 @@ class ControlledChain(Chain):
         self._system_parameters = system.parameters if isinstance(system, HasParameters) else list
         self._drawn = system if isinstance(system, HasDrawnCost) else None
         #: The system, if it is an ordinary environment.
-        self.copies = system if isinstance(system, RunsCopies) else None
+        self.simulator = system if isinstance(system, IsSimulator) else None
         self._has_parametric_cost = isinstance(system, HasParametricCost) and system.cost_has_parameters
 
     @abstractmethod
@@ -51,19 +51,19 @@ class ControlledChain(Chain):
 
     def shown(self, rows: np.ndarray) -> np.ndarray:
         """What a user's function of the chain's states gets."""
-        return rows[:, : len(self.system.start) if self.copies is None else self.observed_size]
+        return rows[:, : len(self.system.start) if self.simulator is None else self.observed_size]
 
     def catch_up(self, error: Exception | None = None) -> None:
-        if self.copies is None:
+        if self.simulator is None:
             return
         if error is not None:
-            self.copies.learn_from(error)
-        if (system := self.copies.latest()) is not self.system:
+            self.simulator.learn_from(error)
+        if (system := self.simulator.latest()) is not self.system:
             type(self).__init__(self, system, self.controller, self.wrt)
 
     @property
     def long_run(self) -> str | None:
-        return None if self.copies is None else self.copies.long_run
+        return None if self.simulator is None else self.simulator.long_run
 
     @property
     def draws_f(self) -> bool:  # type: ignore[override]
@@ -113,7 +113,7 @@ class ControlledChain(Chain):
 
     @property
     def observed_size(self) -> int:
-        flags = 0 if self.copies is None else self.copies.interface.flags
+        flags = 0 if self.simulator is None else self.simulator.interface.flags
         return self.system.observation_space.shape[0] - flags
 
     def __getstate__(self) -> dict[str, Any]:

@@ -32,11 +32,11 @@ class EventLoop(ClosedLoop):
         if isinstance(self.system, MayBlock):
             self.system.check_for_jams(self.controls)
 
-    def doubts(self, states: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
+    def long_run_warnings(self, states: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
         if not isinstance(self.system, MayBlock):
             return []
         weights = np.full(len(states), 1 / len(states)) if weights is None else weights
-        return self.system.doubts(self.controls, states, weights)
+        return self.system.long_run_warnings(self.controls, states, weights)
 
     def exploring(self, exploration: float) -> "EventLoop":
         return EventLoop(cast(System, self.source.exploring(exploration)), self.controller, self.wrt)

@@ -13,8 +13,8 @@ from udrl.core.abilities import (
     HasNoise,
     HasSlopes,
     HasStateCost,
+    IsSimulator,
     PaysOtherCosts,
-    RunsCopies,
     WrapsFunctions,
 )
 from udrl.core.metrics.figures import Function
@@ -47,7 +47,7 @@ class Recosted(System):
 
     def __init__(self, system: System) -> None:
         self.base = system
-        names = _DYNAMICS + _COPIES if isinstance(system, RunsCopies) else _DYNAMICS
+        names = _DYNAMICS + _COPIES if isinstance(system, IsSimulator) else _DYNAMICS
         vars(self).update({name: getattr(system, name) for name in names if hasattr(system, name)})
 
     def step(self, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -133,7 +133,7 @@ class Priced(Recosted):
             "plain_step": isinstance(system, HasSlopes),
             "listed": isinstance(system, HasListedForm),
             "refresh": isinstance(system, WrapsFunctions),
-            "latest": isinstance(system, RunsCopies),
+            "latest": isinstance(system, IsSimulator),
         }
         vars(self).update({name: getattr(self, f"_{name}") for name, applies in optional.items() if applies})
 

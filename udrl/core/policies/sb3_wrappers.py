@@ -16,9 +16,9 @@ from stable_baselines3.common.vec_env import SubprocVecEnv
 
 from udrl.core.actions import Actions
 from udrl.core.policies.setting import Setting
-from udrl.core.stacks.layers import bases, is_faithful, layers, normalizer_of, runs_only, system_in
+from udrl.core.stacks.layers import bases, is_transparent, layers, normalizer_of, runs_only, system_in
 from udrl.core.stacks.probes import random_actions, reachable_states
-from udrl.core.stacks.rig import Rig, Step, quietly
+from udrl.core.stacks.scripted import ScriptedReplica, Step, quietly
 from udrl.core.stacks.settings import PROBES
 from udrl.core.system import System, forbids, permitted
 from udrl.errors import UnsupportedError
@@ -39,9 +39,9 @@ class ModelWrappers:
 
     def __init__(self, env: Any) -> None:
         self.actions = Actions(env.action_space)
-        changing = (type(layer).__name__ for layer in layers(env) if not is_faithful(layer))
+        changing = (type(layer).__name__ for layer in layers(env) if not is_transparent(layer))
         self.names = ", ".join(dict.fromkeys(changing))
-        self._env, self._copy, self._system = env, Rig(env).frozen(), system_in(bases(env)[0])
+        self._env, self._copy, self._system = env, ScriptedReplica(env).frozen(), system_in(bases(env)[0])
         self._observations = self._some_observations()
         is_listed = self.actions.finite and self.actions.count <= PROBES.most_listed_actions
         if is_listed:
@@ -65,7 +65,7 @@ class ModelWrappers:
         if self._env is None:
             return False
         present = copy.copy(self)
-        present._copy = Rig(self._env).frozen()
+        present._copy = ScriptedReplica(self._env).frozen()
         actions = self._tried[np.arange(len(observations)) % len(self._tried)]
         shown, effects = self._run(observations, actions)
         shown_now, effects_now = present._run(observations, actions)
@@ -107,7 +107,7 @@ class ModelWrappers:
 
     def masks(self, observations: np.ndarray) -> np.ndarray:
         """What the environment's `action_masks` gives at each observation."""
-        masks, members = [], self._copy.copies
+        masks, members = [], self._copy.members
         with self._running():
             source = mask_source(self._copy.env)
             for observation in observations:
@@ -120,7 +120,7 @@ class ModelWrappers:
 
     def _run(self, observations: np.ndarray, actions: np.ndarray) -> tuple[list[Any], np.ndarray]:
         """What the model is shown for each observation, and what the dynamics get for each action."""
-        count, members = len(actions), self._copy.copies
+        count, members = len(actions), self._copy.members
         shown, effects = [], []
         with self._running():
             for first in range(0, count, members):
@@ -201,7 +201,7 @@ def wrappers_to_apply(model: Any, setting: Setting) -> ModelWrappers | None:
     suspects = [
         layer
         for layer in layers(env)
-        if not (layer is normalizer or is_faithful(layer) or runs_only(layer, _REWARD_CODE))
+        if not (layer is normalizer or is_transparent(layer) or runs_only(layer, _REWARD_CODE))
     ]
     if not suspects:
         return None

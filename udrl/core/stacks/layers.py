@@ -1,6 +1,6 @@
 """The layers of an environment: wrappers and vectors, Gymnasium's or SB3's, down to the bases.
 
-A base is a layer with nothing inside it. A layer is faithful if it is known to pass every step on as it is.
+A base is a layer with nothing inside it. A layer is transparent if it is known to pass every step on as it is.
 """
 
 import sys
@@ -15,7 +15,7 @@ STEPPING = ("step", "step_async", "step_wait", "reset")
 
 # Classes whose own stepping code is known to change nothing. They only spare us running it: a layer with
 # any other code, be it in a subclass of these or patched onto one, is judged by what it does.
-_FAITHFUL_CODE = {
+_TRANSPARENT_CODE = {
     "udrl": {"SystemEnv", "SystemVectorEnv", "SimulatorEnv"},
     "gymnasium": {
         *("Wrapper", "VectorWrapper", "SyncVectorEnv", "TimeLimit", "OrderEnforcing", "PassiveEnvChecker"),
@@ -59,11 +59,11 @@ def system_in(base: Any) -> System | None:
     return system if isinstance(system, System) else None
 
 
-def is_faithful(layer: Any) -> bool:
+def is_transparent(layer: Any) -> bool:
     """Whether a layer is sure to pass every step on as it is. A base without a system is not ours to judge."""
     if isinstance(layer, System) or not (inside(layer) or system_in(layer)):
         return True
-    return runs_only(layer, _FAITHFUL_CODE)
+    return runs_only(layer, _TRANSPARENT_CODE)
 
 
 def is_normalizer(layer: Any) -> bool:
@@ -75,7 +75,7 @@ def is_normalizer(layer: Any) -> bool:
 
 def normalizer_of(env: Any) -> Any:
     """The `VecNormalize` that has the last say in what the environment shows, or None."""
-    outermost = next((layer for layer in layers(env) if not is_faithful(layer)), None)
+    outermost = next((layer for layer in layers(env) if not is_transparent(layer)), None)
     return outermost if is_normalizer(outermost) else None
 
 

@@ -12,9 +12,9 @@ import torch
 from udrl.core.abilities import ListsMoves
 from udrl.core.actions import Actions
 from udrl.core.chains.controlled import ControlledChain
-from udrl.core.stacks.layers import bases, inside, is_faithful, layers, normalizer_of, system_in
+from udrl.core.stacks.layers import bases, inside, is_transparent, layers, normalizer_of, system_in
 from udrl.core.stacks.probes import for_system, random_actions, reachable_states
-from udrl.core.stacks.rig import Rig, Step, quietly, untapped
+from udrl.core.stacks.scripted import ScriptedReplica, Step, quietly, with_own_step
 from udrl.core.system import System, permitted
 from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
@@ -41,7 +41,7 @@ class ChangedStepError(UnsupportedError):
 
 def check_environment(chain: ControlledChain, states: np.ndarray) -> None:
     """Try the environment that a closed loop was made from on states that its policy leads to."""
-    if chain.copies is None:
+    if chain.simulator is None:
         system = system_in(bases(chain.env)[0])
         if system is not None and len(system.start) == len(chain.system.start):
             check_layers(chain.env, system, chain.system_states(states), actions_each=1)
@@ -78,7 +78,7 @@ def check_layers(
         tried.add(kinds)
         if _change(part, system, some, actions_each) is None:
             continue
-        for layer in reversed([layer for layer in layers(part) if not is_faithful(layer)]):
+        for layer in reversed([layer for layer in layers(part) if not is_transparent(layer)]):
             if change := _change(layer, system, some, actions_each):
                 raise ChangedStepError(layer, change)
 
@@ -89,7 +89,7 @@ def _parts_to_run(env: Any) -> list[Any]:
 
     def search(layer: Any) -> list[Any]:
         within = [part for inner in inside(layer) for part in search(inner)]
-        if layer is normalizer or is_faithful(layer):
+        if layer is normalizer or is_transparent(layer):
             return within
         return [*within, layer] if len(bases(layer)) > 1 else [layer]
 
@@ -101,7 +101,7 @@ def _change(env: Any, system: System, states: np.ndarray, actions_each: int) -> 
     with kept_streams(), warnings.catch_warnings(action="ignore"), quietly():
         path, actions = _test_path(system, states, actions_each)
         try:
-            return next(_changes(Rig(env), system, path, actions), None)
+            return next(_changes(ScriptedReplica(env), system, path, actions), None)
         except Exception as error:
             return f"fails when a copy of it is stepped ({type(error).__name__}: {error})"
 
@@ -122,15 +122,17 @@ def _test_path(system: System, states: np.ndarray, actions_each: int) -> tuple[n
     return path, permitted(system, path, actions)
 
 
-def _changes(rig: Rig, system: System, path: np.ndarray, actions: np.ndarray) -> Iterator[str]:
+def _changes(
+    replica: ScriptedReplica, system: System, path: np.ndarray, actions: np.ndarray
+) -> Iterator[str]:
     """Lead the copies along the path, each on its own part of it."""
-    steps = -(-len(path) // rig.copies) + 1
-    rows = (np.arange(steps + 1)[:, None] - 1 + np.arange(rig.copies) * (steps - 1)) % len(path)
+    steps = -(-len(path) // replica.members) + 1
+    rows = (np.arange(steps + 1)[:, None] - 1 + np.arange(replica.members) * (steps - 1)) % len(path)
     costs, shown = system.cost(path, for_system(system, actions)), system.observe(path)
     is_on_path = False
     for time, (here, there) in enumerate(pairwise(rows)):
-        step = rig.step(actions[here], path[there])
-        if len(step.given_states) != rig.copies:
+        step = replica.step(actions[here], path[there])
+        if len(step.given_states) != replica.members:
             yield "changes the dynamics: a step of it is not one step of its system"
         if step.terminated.any():
             yield f"terminates an episode at {shown[there][step.terminated][0]}, and the task must go on for ever"
@@ -141,8 +143,8 @@ def _changes(rig: Rig, system: System, path: np.ndarray, actions: np.ndarray) ->
             if is_on_path and not _close(seen, true):
                 yield f"changes the observation {true} to {seen}"
         if (time + 1) % VETTING.steps_per_comparison == 0 or time == steps - 1:
-            own = system_in(bases(rig.env)[time % len(bases(rig.env))])
-            if own is None or not _same_system(system, untapped(own), path, len(path)):
+            own = system_in(bases(replica.env)[time % len(bases(replica.env))])
+            if own is None or not _same_system(system, with_own_step(own), path, len(path)):
                 yield _ALTERS_ITS_SYSTEM
 
 

@@ -33,7 +33,7 @@ class ChannelCritic(QuadraticCritic):
 
 
 @dataclass(frozen=True)
-class Equations:
+class ChannelEquations:
     """`sums` is Σ (φ, 1)ᵀ (Pφ − φ, f) over the states so far, with features of (x − center) / spread."""
 
     center: np.ndarray

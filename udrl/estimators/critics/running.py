@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.chains.eventful import EventLoop
-from udrl.estimators.critics.equations import ChannelCritic, Equations
+from udrl.estimators.critics.equations import ChannelCritic, ChannelEquations
 from udrl.estimators.critics.settings import CRITICS
 
 
 class RunningCritic(NamedTuple):
     critic: ChannelCritic
-    equations: Equations
+    equations: ChannelEquations
     #: The states that it has seen, now and when it was last solved.
     seen: int = 0
     solved_at: int = 0
@@ -23,7 +23,7 @@ class RunningCritic(NamedTuple):
 def informed_critic(old: RunningCritic | None, chain: EventLoop, states: np.ndarray) -> RunningCritic:
     """The old critic updated with these states, or a first one that is fitted to them."""
     if old is None:
-        equations = Equations.of(chain, chain.f, states)
+        equations = ChannelEquations.of(chain, chain.f, states)
         return RunningCritic(equations.critic(chain), equations)
     features = old.equations.features
     states = states[:: math.ceil(len(states) * features**2 / CRITICS.update_products)]

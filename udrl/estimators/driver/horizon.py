@@ -11,8 +11,6 @@ from udrl.estimators.driver.riders import spawning_rate
 from udrl.estimators.settings import RUN
 from udrl.simulation.backend import APART, Backend, Run
 
-weighted_life = size_biased_mean
-
 
 def measured_horizon(backend: Backend, states: np.ndarray, slow_share: float = RUN.slow_delay_share) -> int:
     """A pair teaches little until the gap between its two costs changes, as after an order's lead time.

@@ -15,7 +15,7 @@ that it was not ended before.
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.method import BLOCKS, Method, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.simulation.backend import APART, BUFFER_SIZE, Backend, Run
-from udrl.simulation.events import EventBackend
 
 
 class Recording(NamedTuple):
@@ -107,12 +106,13 @@ class LaggedMethod(Method):
             accumulator.note_visits(paths, paths.shape[1])
             self.add(accumulator, blocks)
 
-    def _add_difference(self, accumulator: Accumulator, sides: list[Blocks], weight: float) -> None:
-        """Add weight · (HX − HY) for the two blocks of one close pair."""
-        for twin, side, sign in zip(accumulator.backend.twins(), sides, (1, -1), strict=True):
-            own = Accumulator(twin, 1, accumulator.sums.shape[1])
-            self.add(own, side._replace(groups=np.zeros(1, np.int64), weights=np.ones(1)))
-            accumulator.sums[side.groups] += sign * weight * own.sums
+    def add_differences(self, accumulator: Accumulator, sides: list[Blocks], weights: np.ndarray) -> None:
+        """Add weight · (HX − HY) for the blocks of each close pair, with the same random numbers for both terms."""
+        for row, weight in enumerate(weights):
+            for twin, side, sign in zip(accumulator.backend.twins(), sides, (1, -1), strict=True):
+                own = Accumulator(twin, 1, accumulator.sums.shape[1])
+                self.add(own, side.part([row])._replace(groups=np.zeros(1, np.int64), weights=np.ones(1)))
+                accumulator.sums[side.groups[row]] += sign * weight * own.sums[0]
 
     def blocks(self, accumulator: Accumulator, groups: np.ndarray) -> Iterator[Blocks]:
         """Run a lagged pair for each entry of `groups`, and yield its blocks with their weights in the formula."""
@@ -127,7 +127,7 @@ class LaggedMethod(Method):
 
         def block_from(codes: np.ndarray) -> Run:
             run = backend.begin(codes, L, every, scores)
-            return cast(EventBackend, backend).journaled(run) if events else run
+            return backend.journaled(run) if events else run
 
         # The burn-in and X's block 0. Y joins at X's time L, and is dropped once it has met X.
         y_run = backend.begin(start)
@@ -165,8 +165,8 @@ class LaggedMethod(Method):
                     weighted(apart, -corrections, y_run, True),
                 )
                 yield from (side.part(side.weights != 0) for side in sides if side.weights.any())
-                for row in np.flatnonzero(is_close).tolist():
-                    weight = correction_weight(j, m) / earlier_chances[row]
-                    self._add_difference(accumulator, [side.part([row]) for side in sides], weight)
+                if is_close.any():
+                    weights = correction_weight(j, m) / earlier_chances[is_close]
+                    self.add_differences(accumulator, [side.part(is_close) for side in sides], weights)
             j += 1
         accumulator.note_meetings(meeting)

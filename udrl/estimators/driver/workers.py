@@ -45,7 +45,7 @@ class CannotSendError(InputError):
     """The work cannot be sent to a worker, or the worker's copy of it is not the caller's."""
 
 
-def stay_home(error: CannotSendError) -> None:
+def fall_back_to_serial(error: CannotSendError) -> None:
     """Warn that the work stays in this process. It is an error only if the user named a back end of processes."""
     if uses_joblib():
         raise error
@@ -77,13 +77,13 @@ def spread(
     if not (holds_gil or uses_joblib()):
         return _on_threads(work, units, count)
     try:
-        return Crew(work, fingerprint, count).run(units)
+        return WorkerPool(work, fingerprint, count).run(units)
     except CannotSendError as error:
-        stay_home(error)
+        fall_back_to_serial(error)
     return [work(*unit) for unit in units]
 
 
-class Crew:
+class WorkerPool:
     """Worker processes that are sent the work once, and then any number of units of it."""
 
     def __init__(self, work: Callable[..., Any], fingerprint: Fingerprint, count: int) -> None:

@@ -16,7 +16,7 @@ from udrl.estimators.slopes.checks import tested_loop
 from udrl.estimators.slopes.settings import SLOPES
 from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
 from udrl.estimators.slopes.traced import TracedLoop, check_traceable
-from udrl.estimators.tuning.pilot import whole_cycles
+from udrl.estimators.tuning.paths import whole_cycles
 from udrl.simulation.backend import Backend
 
 
@@ -61,3 +61,10 @@ class Pathwise(LaggedMethod):
             backend.work += done.work
             for group, members in by_group(blocks.groups[rows]):
                 accumulator.sums[group] += sweep_gradient(loop, done, members, blocks.weights[rows][members])
+
+    def add_differences(self, accumulator: Accumulator, sides: list[Blocks], weights: np.ndarray) -> None:
+        """A sweep draws the same random numbers whatever its states are, so all the pairs can share one."""
+        for twin, side, sign in zip(accumulator.backend.twins(), sides, (1, -1), strict=True):
+            own = Accumulator(twin, *accumulator.sums.shape)
+            self.add(own, side._replace(weights=weights))
+            accumulator.sums += sign * own.sums

@@ -10,7 +10,7 @@ from udrl.core.chains.base import Chain, sampled
 from udrl.core.metrics.columns import Columns, StateFunction, pays_itself
 from udrl.core.metrics.figures import OWN_COST
 from udrl.core.vetting.calls import vet
-from udrl.estimators.doubts import doubts_about, precision_warnings
+from udrl.estimators.blind_spots import find_blind_spots, precision_warnings
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.pilot_result import Plan
 from udrl.estimators.methods.mean import Mean
@@ -54,7 +54,7 @@ class PilotedChain:
         self.backend = open_backend(chain, backend_name, generator(pilot_seed), allow_table)
         sampled(chain, method.function(chain), chain.start[None])  # fail now, not after the pilot
         self.tuner = Tuner(method, self.backend, plan)
-        self._warnings = chain.doubts(self.tuner.pilot.states)
+        self._warnings = chain.long_run_warnings(self.tuner.pilot.states)
         self.jobs: dict[int, Job] = {}
         pilot = self.tuner.pilot
         if pilot.clock is not None:  # shared noise is of use only at the same time of day
@@ -86,15 +86,15 @@ class PilotedChain:
 
     def _run(self, job: Job, layout: Layout, seed: np.random.SeedSequence, request: Request) -> Measurement:
         pilot = self.tuner.pilot
-        doubts = doubts_about(job, pilot, layout.replications)
-        if doubts.findings and doubts.findings.constant not in (None, 0, 1):
+        found = find_blind_spots(job, pilot, layout.replications)
+        if found.findings and found.findings.constant not in (None, 0, 1):
             # It is no event that went unseen, but such a thing as the number of servers.
-            doubts = doubts._replace(spots=[spot for spot in doubts.spots if not spot.is_for_constant])
-        if answer := other_answer(job, pilot, doubts, request):
+            found = found._replace(spots=[spot for spot in found.spots if not spot.is_for_constant])
+        if answer := other_answer(job, pilot, found, request):
             return Measurement.apart(Estimate._of_one(fields_of(answer, job, self._warnings)))
         batch = run_shared(replace(job, progress=current_progress()), layout, seed, request.n_jobs)
         fields = batch.fields(job.backend) | {"bias": job.method.bias, "settings": job.settings()}
         messages = [*self._warnings, *pilot.cautions, *precision_warnings(batch, None)]
-        messages += [spot.message for spot in doubts.spots if spot.widen(fields, is_gradient=False)]
+        messages += [spot.message for spot in found.spots if spot.widen(fields, is_gradient=False)]
         fields |= {"method": job.method.reported_as or "lagged coupling", "warnings": tuple(messages)}
         return Measurement.of(Estimate._of_one(fields))

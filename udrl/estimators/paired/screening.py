@@ -108,5 +108,5 @@ class Screen:
             1.0 if backend.tabulates else max(len(backend.chain.start) / SCREENING.usual_coordinates, 1.0)
         )
         self._steps_per_second = backend.steps_per_second * backend.pace / slowness
-        self._units = 2 if backend.name == "compiled" else 1
+        self._units = 2 if backend.is_compiled else 1
         self._allows_table = backend.tabulates

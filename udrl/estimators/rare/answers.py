@@ -14,7 +14,7 @@ from udrl.estimators.driver.job import GROUPS
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.ensemble import Ensemble
 from udrl.estimators.rare.propagators import Jumps, Propagator, Steps
-from udrl.estimators.rare.search import ROUNDING, Findings, Jolts
+from udrl.estimators.rare.search import ROUNDING, Findings, RareStates
 from udrl.estimators.rare.settings import RARE
 from udrl.estimators.results import EXACT
 from udrl.simulation.backend import StateFunction
@@ -82,7 +82,7 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
 
     The rounds double until two estimates in a row agree and are precise enough. Only the last estimate counts.
     """
-    rare, backend = findings.jolts, findings.propagator.backend
+    rare, backend = findings.rare, findings.propagator.backend
     assert rare is not None
     propagator, rounds = _heading_for(rare, findings.propagator, pilot)
     current_progress().stage("splitting, to weigh rare states")
@@ -124,7 +124,7 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
     return Answer(mean, stderr, samples[:, None], "splitting", len(samples), bias, settings, work, warnings)
 
 
-def _heading_for(rare: Jolts, finder: Propagator, pilot: PilotResult) -> tuple[Propagator, int]:
+def _heading_for(rare: RareStates, finder: Propagator, pilot: PilotResult) -> tuple[Propagator, int]:
     """New ensembles that move as the one that found the rare states did, and the rounds of their first estimate."""
     backend, progress = finder.backend, finder.progress.towards(rare.states, rare.parts, pilot.states)
     size = RARE.splitting_walkers if isinstance(finder, Steps) else RARE.jump_walkers

@@ -18,7 +18,7 @@ from udrl.estimators.rare.ensemble import Ensemble, Progress
 from udrl.estimators.rare.extrapolation import extrapolated
 from udrl.estimators.rare.propagators import Jumps, Propagator, Steps, Visits, checked_function, listed_jumps
 from udrl.estimators.rare.settings import RARE
-from udrl.estimators.tuning.forced import forks
+from udrl.estimators.tuning.rare_moves import forks
 from udrl.simulation.backend import Backend, StateFunction
 
 #: What is worth less than this share of the mean only widens the interval, without a warning or another method.
@@ -28,7 +28,7 @@ ROUNDING = 1e-7
 _MOST_ITERATIONS = 24
 
 
-class Jolts(NamedTuple):
+class RareStates(NamedTuple):
     """Rare and costly states."""
 
     states: np.ndarray
@@ -40,7 +40,7 @@ class Jolts(NamedTuple):
     #: The typical probability of one of them.
     chance: float
     #: Whether they were extrapolated and not reached, so that their size is only a bound.
-    is_guess: bool = False
+    is_extrapolated: bool = False
 
     @property
     def is_grave(self) -> bool:
@@ -61,7 +61,7 @@ class Findings(NamedTuple):
     constant: float | None
     #: About what the replications' standard error will be, or more.
     usual_error: float
-    jolts: Jolts | None
+    rare: RareStates | None
     #: The one that found those states.
     propagator: Propagator
 
@@ -91,7 +91,7 @@ class EmpiricalLaw(NamedTuple):
                 break
         return scale / draws, parts / draws**2
 
-    def rare_states(self, draws: float) -> Jolts | None:
+    def rare_states(self, draws: float) -> RareStates | None:
         """The rare and costly states, or None unless they make up most of the error."""
         error, parts = self.error(draws)
         is_rare = abs(self.deviations) > RARE.visit_effect * error * draws
@@ -101,9 +101,9 @@ class EmpiricalLaw(NamedTuple):
         effects = (self.shares * abs(self.deviations))[is_rare]
         chance = float(np.exp(np.average(np.log(self.shares[is_rare]), weights=effects)))
         share = size / max(abs(self.mean), size)
-        return Jolts(self.states[is_rare], effects / effects.sum(), size, share, chance)
+        return RareStates(self.states[is_rare], effects / effects.sum(), size, share, chance)
 
-    def suspects(self, draws: float) -> Jolts | None:
+    def suspects(self, draws: float) -> RareStates | None:
         """The same with the depth of each rare state halved, since a short run underweights what it just reached."""
         raised = np.maximum(self.shares, np.sqrt(self.shares / (draws * len(self.shares))))
         return self._replace(shares=raised).rare_states(draws)
@@ -180,7 +180,7 @@ class _Search:
         median = values[order[np.searchsorted(shares[order].cumsum(), 0.5)]]
         return EmpiricalLaw(states, shares, values - median, median, float(shares @ values))
 
-    def _confirmed(self, propagator: Propagator, law: EmpiricalLaw, rounds: int) -> Jolts | None:
+    def _confirmed(self, propagator: Propagator, law: EmpiricalLaw, rounds: int) -> RareStates | None:
         """The law's rare and costly states. Each test takes longer than the last, and most chains pass the first."""
         if not (suspects := law.suspects(self._draws)):
             return None
@@ -189,7 +189,7 @@ class _Search:
             law = self._law(_second_pass(propagator, rounds, RARE.more_walkers))
         return law.rare_states(draws)
 
-    def _timed_draws(self, rare: Jolts) -> float:
+    def _timed_draws(self, rare: RareStates) -> float:
         """How many independent draws the replications are worth, going by how long a visit to these states lasts."""
         backend = self._backend
         states = rare.states[systematic_sample(rare.parts, RARE.timed_visits, backend.rng)[0]]
@@ -200,7 +200,7 @@ class _Search:
         stay = 2 * abs(sums).sum() / max(abs(firsts).sum(), 1e-300) - 1
         return self._steps / float(np.clip(stay, max(backend.stride, 1), self._longest_stay))
 
-    def _beyond_reach(self, steps: Steps, law: EmpiricalLaw) -> Jolts | None:
+    def _beyond_reach(self, steps: Steps, law: EmpiricalLaw) -> RareStates | None:
         """A strong pull can stop walkers on continuous states short. If f soars just beyond them, many more try."""
         if not self._extrapolated(steps.progress, law):
             return None
@@ -209,7 +209,7 @@ class _Search:
             return rare
         return self._extrapolated(steps.progress, law)
 
-    def _extrapolated(self, progress: Progress, law: EmpiricalLaw) -> Jolts | None:
+    def _extrapolated(self, progress: Progress, law: EmpiricalLaw) -> RareStates | None:
         """The rare states of the law with its tails extrapolated, if they matter and the worst is extrapolated."""
         states, shares, values = extrapolated(self._backend, progress, law.states, law.shares)
         if len(states) == 0:
@@ -222,7 +222,7 @@ class _Search:
             law.mean + float(shares @ values),
         ).rare_states(self._draws)
         if rare and rare.is_grave and (states == rare.example).all(axis=1).any():
-            return rare._replace(is_guess=True)
+            return rare._replace(is_extrapolated=True)
         return None
 
 

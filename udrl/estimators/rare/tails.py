@@ -7,7 +7,7 @@ import numpy as np
 from udrl.core.chains.base import sampled
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.settings import RARE
-from udrl.estimators.tuning.pilot import run_on
+from udrl.estimators.tuning.paths import run_on
 from udrl.simulation.backend import Backend, StateFunction
 
 

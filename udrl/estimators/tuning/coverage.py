@@ -18,8 +18,8 @@ from udrl.errors import UnstableError
 from udrl.estimators.driver.method import BLOCKS, Method
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.settings import CHECKS, PILOT
-from udrl.estimators.tuning.forced import RareMoves, forks, rare_moves
 from udrl.estimators.tuning.paths import sample_paths
+from udrl.estimators.tuning.rare_moves import RareMoves, forks, rare_moves
 from udrl.simulation.backend import Backend, OutOfTimeError, StateFunction
 from udrl.simulation.table import TableFullError
 

@@ -16,17 +16,13 @@ from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.pilot_result import PilotResult, Plan, step_limit
 from udrl.estimators.settings import CHECKS, PILOT
 from udrl.estimators.tuning.clocks import find_clock
+from udrl.estimators.tuning.couplings import FRESH, PAUSES, phases_meet, quickest_coupling
 from udrl.estimators.tuning.coverage import check_coverage
-from udrl.estimators.tuning.loosening import FRESH, PAUSES, phases_meet, race
-from udrl.estimators.tuning.paths import meeting_times, run_on, sample_paths, typical_state, whole_cycles
+from udrl.estimators.tuning.paths import meeting_times, sample_paths, typical_state
 from udrl.estimators.tuning.stability import Monitor
 from udrl.estimators.tuning.warm_up import WarmUp
 from udrl.simulation.backend import Backend, OutOfTimeError, StateFunction
 from udrl.simulation.table import TableFullError
-
-__all__ = ["CHAINS", "PairsApartError", "PilotRun", "meeting_times", "run_on", "sample_paths", "whole_cycles"]
-
-CHAINS = PILOT.chains
 
 
 class PairsApartError(CouplingError):
@@ -111,7 +107,7 @@ class PilotRun:
         if not (later and backend.loosens):
             return False
         limit = int(PILOT.side_trial_share * (self.max_steps or backend.patience))
-        winner = race(backend, states, later if has_failed else [present, *later], limit)
+        winner = quickest_coupling(backend, states, later if has_failed else [present, *later], limit)
         if winner is None or winner == present:
             return False
         backend.loosening = winner

@@ -13,7 +13,6 @@ from udrl.estimators.tuning.clocks import find_clock
 from udrl.estimators.tuning.paths import sample_paths, typical_state, whole_cycles
 from udrl.estimators.tuning.stability import Monitor, Round
 from udrl.simulation.backend import Backend
-from udrl.simulation.events import EventBackend
 
 
 def settled_pilot(
@@ -39,7 +38,7 @@ def settled_pilot(
 
 def _settle(backend: Backend, start: np.ndarray, monitor: Monitor) -> tuple[np.ndarray, np.ndarray, int]:
     """Double the horizon until the chains stop spreading or draining. Returns a sample, the ends and the horizon."""
-    unit = backend.channels.service_steps if isinstance(backend, EventBackend) else 1
+    unit = backend.service_steps
     horizon = whole_cycles(backend, math.ceil(PILOT.first_settling_horizon * unit))
     weights = np.ones(len(start))  # a clock says nothing about settling
     weights[[] if backend.clock is None else backend.clock.columns] = 0

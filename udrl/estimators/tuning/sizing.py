@@ -13,17 +13,14 @@ from udrl.errors import InputError
 from udrl.estimators.driver.job import GROUPS, Batch, Job
 from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS
 from udrl.estimators.settings import CHECKS, RUN
-from udrl.simulation.events import EventBackend
 
 _T_95 = 2.03  # Student's t, for the usual number of groups
 
 
 def usual_replications(job: Job) -> int:
     """The default, or fewer where replications are so long that it would take minutes."""
-    backend, work = job.backend, job.backend.usual_work
-    if isinstance(backend, EventBackend):
-        work = min(work, backend.channels.usual_events)
-    affordable = work * backend.pace / job.method.planned_steps()
+    backend = job.backend
+    affordable = backend.replication_work * backend.pace / job.method.planned_steps()
     return int(np.clip(affordable, CHECKS.few_replications, DEFAULT_REPLICATIONS))
 
 

@@ -17,7 +17,7 @@ from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.settings import PILOT, RUN
-from udrl.estimators.tuning.loosening import FRESH, PAUSES, race
+from udrl.estimators.tuning.couplings import FRESH, PAUSES, quickest_coupling
 from udrl.estimators.tuning.paths import meeting_times, run_on, typical_state
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation.backend import Backend, Cancellation
@@ -112,13 +112,15 @@ class Tuner:
         pilot.couple(backend)
         pauses = () if pilot.clock else PAUSES
         candidates = list(dict.fromkeys([pilot.loosening, Loosening(), *FRESH, *pauses]))
-        winner = race(backend, pilot.states, candidates, pilot.slow_meeting // PILOT.worth_a_change)
+        winner = quickest_coupling(
+            backend, pilot.states, candidates, pilot.slow_meeting // PILOT.worth_a_change
+        )
         if winner is None or winner == pilot.loosening:
             return
         backend.loosening, backend.max_steps = winner, pilot.max_steps
         times = meeting_times(backend, backend.rng.choice(pilot.states, PILOT.timed_pairs), pilot.typical)
         changed = replace(pilot, loosening=winner, meeting_times=times)
-        if changed.slow_meeting < pilot.slow_meeting:  # the race sees too few pairs to know their tail
+        if changed.slow_meeting < pilot.slow_meeting:  # the comparison sees too few pairs to know their tail
             self.pilot = changed
 
     def fits(self, chain: Chain) -> bool:

@@ -18,7 +18,7 @@ from udrl.estimators.critics.critic import (
     fit_critic,
     most_piecewise_dimensions,
 )
-from udrl.estimators.critics.equations import Equations
+from udrl.estimators.critics.equations import ChannelEquations
 from udrl.estimators.driver.lagged import LaggedMethod
 from udrl.estimators.driver.method import option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
@@ -131,7 +131,7 @@ class CriticMethod(LaggedMethod):
         chain = backend.chain
         is_large = len(chain.start) > most_piecewise_dimensions(self.rich_critic)
         if isinstance(chain, EventLoop) and (is_large or self.quadratic_critic):
-            return Equations.of(chain, f, states).critic(chain)
+            return ChannelEquations.of(chain, f, states).critic(chain)
         return fit_critic(chain, f, states, backend.rng, self.rich_critic)
 
 

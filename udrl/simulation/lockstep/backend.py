@@ -189,7 +189,7 @@ class CopyLockstep(Lockstep):
     @property
     def closes_in(self) -> bool:  # type: ignore[override]
         """Its rows are floats even where its states are whole."""
-        return len(self.closeness.tolerance) > 0 and self.chain.copies.is_continuous  # type: ignore[attr-defined]
+        return len(self.closeness.tolerance) > 0 and self.chain.simulator.is_continuous  # type: ignore[attr-defined]
 
     def trial_size(self, usual: int) -> int:
         return max(usual // LOCKSTEP.trial_divisor, min(usual, LOCKSTEP.smallest_trial))
@@ -200,7 +200,7 @@ class CopyLockstep(Lockstep):
 
 def open_lockstep(chain: Chain, rng: np.random.Generator, compiles: bool = True) -> Lockstep:
     engine = Engine(chain, compiles)
-    if isinstance(chain, ControlledChain) and chain.copies is not None:
+    if isinstance(chain, ControlledChain) and chain.simulator is not None:
         return CopyLockstep(chain, rng, engine)
     return (NativeLockstep if engine.is_native else Lockstep)(chain, rng, engine)
 

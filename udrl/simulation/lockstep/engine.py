@@ -147,7 +147,7 @@ class Engine:
 
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
         if self.mover.native is None:
-            if getattr(self.chain, "copies", None) is None:  # they bound their states themselves
+            if getattr(self.chain, "simulator", None) is None:  # they bound their states themselves
                 _check_runaway(tick)
             self.mover.move(tick, pools, pays)
         else:

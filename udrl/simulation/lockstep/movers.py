@@ -8,7 +8,7 @@ import numpy as np
 from udrl.compiled.lockstep.lanes import Tick
 from udrl.compiled.lockstep.moving import NativeSystem, share_noise
 from udrl.compiled.lockstep.noise_sums import NoiseSums
-from udrl.core.abilities import HasNativeForm, HasNoise, RunsCopies
+from udrl.core.abilities import HasNativeForm, HasNoise, IsSimulator
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.state_action import StateActionChain
@@ -115,7 +115,7 @@ class NoiseMover(Mover):
     def __init__(self, chain: ControlledChain, native: NativeSystem | None) -> None:
         assert isinstance(chain.system, HasNoise)
         self._chain, self._system, self.native = chain, chain.system, native
-        if isinstance(chain.system, HasNativeForm | RunsCopies):
+        if isinstance(chain.system, HasNativeForm | IsSimulator):
             self.in_python = chain.system.in_python
 
     def new_noise(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
@@ -128,7 +128,7 @@ class NoiseMover(Mover):
         return matrix, len(listed)
 
     def running(self, rng: np.random.Generator) -> AbstractContextManager[None]:
-        copies = self._chain.copies
+        copies = self._chain.simulator
         return nullcontext() if copies is None else copies.running(int(rng.integers(1 << 62)))
 
     def noise_sums(self) -> NoiseSums:
@@ -137,7 +137,7 @@ class NoiseMover(Mover):
     def move(self, tick: Tick, pools: Pools, pays: bool) -> None:
         lanes, count = tick.lanes, tick.lanes.live[0]
         share_noise(tick.config, lanes, tick.supply)
-        states = self._chain.system_states(tick.states[:count], copy=self._chain.copies is None)
+        states = self._chain.system_states(tick.states[:count], copy=self._chain.simulator is None)
         actions = chosen_actions(self._chain, tick)
         noise = pools.noise[lanes.noise_rows[:count]]
         following, costs = self._system.advance(states, actions, noise, lanes.leaders[:count], pools.rng)

@@ -28,7 +28,7 @@ from udrl.envs.queueing.network.spec import MOST_IN_POOL, ROUNDING, NetworkSpec
 from udrl.envs.queueing.network.system import Network
 from udrl.errors import CouplingError, InputError, UdrlWarning
 from udrl.estimators.critics.critic import Residual
-from udrl.estimators.critics.equations import Equations
+from udrl.estimators.critics.equations import ChannelEquations
 from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.forks import systematic_sample
 from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
@@ -113,7 +113,7 @@ class _AddedServers(LaggedMethod):
         backends = []
         for chain in self.chains:
             larger = open_backend(chain, "auto", backend.rng, backend.tabulates)
-            larger.use(Residual(chain.f, Equations.of(chain, chain.f, states).critic(chain)), 1)
+            larger.use(Residual(chain.f, ChannelEquations.of(chain, chain.f, states).critic(chain)), 1)
             larger.max_steps, larger.cancellation = method.max_steps, backend.cancellation
             backends.append(larger)
         cost = float(evaluate(backend.chain, backend.chain.f, states).mean())

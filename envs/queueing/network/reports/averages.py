@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.estimators.doubts import UNSEEN_BLOCKS
+from udrl.estimators.blind_spots import UNSEEN_BLOCKS
 from udrl.estimators.results import Estimate
 
 # Differences below this share of a figure's scale are rounding, or come from actions that a policy all but rules out.

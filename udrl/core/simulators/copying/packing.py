@@ -20,7 +20,7 @@ import gymnasium
 import numpy as np
 import torch
 
-from udrl.core.stacks.layers import is_faithful
+from udrl.core.stacks.layers import is_transparent
 from udrl.core.stacks.replicas import Muted, without_finalizer
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
@@ -172,7 +172,7 @@ def _only_watches(layer: Any) -> bool:
     """Such a wrapper records or checks steps. It would write to files, and refuse to step past a time limit."""
     is_limit = isinstance(layer, gymnasium.wrappers.TimeLimit)
     is_library = type(layer).__module__.partition(".")[0] in ("gymnasium", "stable_baselines3")
-    return isinstance(layer, gymnasium.Wrapper) and is_library and is_faithful(layer) and not is_limit
+    return isinstance(layer, gymnasium.Wrapper) and is_library and is_transparent(layer) and not is_limit
 
 
 def _is_outlet(value: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from udrl.compiled.kernels import Loosening
 from udrl.estimators.settings import PILOT
-from udrl.estimators.tuning.forced import chances_of_change
+from udrl.estimators.tuning.rare_moves import chances_of_change
 from udrl.simulation.backend import APART, Backend
 
 #: In order of preference. Rare loosening suits systems that need long runs of shared noise to meet.
@@ -19,7 +19,7 @@ FRESH = (Loosening(fresh=1.0), Loosening(fresh=1 / 16))
 PAUSES = (Loosening(pause=1 / 4), Loosening(pause=1 / 32), Loosening(pause=1 / 256))
 
 
-def race(
+def quickest_coupling(
     backend: Backend, states: np.ndarray, candidates: Sequence[Loosening], limit: int
 ) -> Loosening | None:
     """The candidate under which pairs of these states meet first, or None if none does within the limit."""

@@ -18,7 +18,7 @@ from udrl.core.stacks.layers import (
     STEPPING,
     bases,
     inside,
-    is_faithful,
+    is_transparent,
     is_vector_of_members,
     layers,
     system_in,
@@ -56,19 +56,19 @@ class Step(NamedTuple):
     given_actions: list[np.ndarray]
 
 
-class Rig:
+class ScriptedReplica:
     def __init__(self, env: Any) -> None:
         replicas = Replicas()
         self.env = replicas(env)
         self._is_vector = hasattr(type(env), "step_wait") or "num_envs" in dir(env)
         #: How many members it has.
-        self.copies = env.num_envs if self._is_vector else 1
+        self.members = env.num_envs if self._is_vector else 1
         self._targets = np.zeros((0, 0))
         self._states: list[np.ndarray] = []
         self._actions: list[np.ndarray] = []
         self._is_reset = False
         for layer in layers(self.env):
-            if not is_faithful(layer):
+            if not is_transparent(layer):
                 replicas.detach_methods(layer)
             _quieten(layer)
         for base in bases(self.env):
@@ -97,7 +97,7 @@ class Rig:
         if len(endings) == 1:  # SB3 tells the two kinds of ending apart in the infos
             terminated = ended & [not info.get("TimeLimit.truncated", False) for info in infos]
         self._is_reset = not ended.any()
-        rows = _rows(observations, self.copies) if self._is_vector else [observations]
+        rows = _rows(observations, self.members) if self._is_vector else [observations]
         return Step(
             copy.deepcopy(rows), np.array(rewards, ndmin=1), terminated, ended, self._states, self._actions
         )
@@ -129,7 +129,7 @@ class Rig:
             base.reset = lambda **options: (_observed(base, self._targets)[0], {})
 
 
-def untapped(system: System) -> System:
+def with_own_step(system: System) -> System:
     """A replica's system as it is by now, with its own step again."""
     own = copy.copy(system)
     vars(own).pop("step", None)
@@ -141,7 +141,7 @@ def _quieten(layer: Any) -> None:
     """Keep a layer from recording, and from ending episodes."""
     fields = vars(layer)
     fields |= {name: Muted() for name in _RECORDING if hasattr(type(layer), name)}
-    if is_faithful(layer) and inside(layer) and not is_vector_of_members(layer):
+    if is_transparent(layer) and inside(layer) and not is_vector_of_members(layer):
         [inner] = inside(layer)
         fields |= {name: partial(_forward, inner, name) for name in STEPPING if hasattr(type(layer), name)}
 

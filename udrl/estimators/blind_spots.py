@@ -16,9 +16,9 @@ from udrl.estimators.critics.critic import Residual
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import BLOCKS
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.search import NOTABLE_SHARE, Findings, Jolts, search
+from udrl.estimators.rare.metastability import metastable_set
+from udrl.estimators.rare.search import NOTABLE_SHARE, Findings, RareStates, search
 from udrl.estimators.rare.tails import heavy_tail
-from udrl.estimators.rare.wells import second_well
 from udrl.estimators.settings import CHECKS
 from udrl.estimators.tuning.coverage import unseen_moves, warning_on_failure
 from udrl.simulation.backend import Backend, StateFunction
@@ -64,15 +64,15 @@ class BlindSpots(NamedTuple):
     spots: list[BlindSpot]
     #: None if any search failed, which one of the spots then says.
     findings: Findings | None
-    #: Whether there are jolts, and no blind spot that splitting would share with the replications.
+    #: Whether there are rare and costly states, and no blind spot that splitting would share with the replications.
     calls_for_splitting: bool
 
 
-def doubts_about(job: Job, pilot: PilotResult, replications: int) -> BlindSpots:
+def find_blind_spots(job: Job, pilot: PilotResult, replications: int) -> BlindSpots:
     """What so many replications will overlook of `job.method.function`. Widen an estimate by each spot in turn."""
     chain, method = job.backend.chain, job.method
     f, blocks = method.function(chain), BLOCKS * replications
-    findings, moves, well = None, None, None
+    findings, moves, metastable = None, None, None
     failures: list[str] = []
     with _summing(job) as backend:
         with warning_on_failure(failures, "rare costly states", escape_is_fatal=True):
@@ -81,10 +81,10 @@ def doubts_about(job: Job, pilot: PilotResult, replications: int) -> BlindSpots:
             findings = search(backend, pilot, f, steps)
         with warning_on_failure(failures, "rare moves"):
             moves = unseen_moves(backend, pilot, method, replications)
-        jolts = findings.jolts if findings else None
-        has_grave_jolts = jolts is not None and jolts.is_grave and not jolts.is_guess
-        with warning_on_failure(failures, "a second well", escape_is_fatal=has_grave_jolts):
-            well = second_well(backend, pilot, f) if method.runs_pairs else None
+        rare = findings.rare if findings else None
+        has_grave_states = rare is not None and rare.is_grave and not rare.is_extrapolated
+        with warning_on_failure(failures, "a metastable set", escape_is_fatal=has_grave_states):
+            metastable = metastable_set(backend, pilot, f) if method.runs_pairs else None
     tail = heavy_tail(job.backend, pilot, f)
 
     values = sampled(chain, f, pilot.states[:: 1 + len(pilot.states) // _STATES_FOR_SCALE])
@@ -97,36 +97,36 @@ def doubts_about(job: Job, pilot: PilotResult, replications: int) -> BlindSpots:
     spots = [BlindSpot(message, 0.0, 0.0, always_warns=True) for message in failures]
     if moves:
         spots.append(spot(*moves))
-    if well:
-        spots.append(spot(well, well.gap / Z_95))
+    if metastable:
+        spots.append(spot(metastable, metastable.gap / Z_95))
     if tail:
         spots.append(spot(tail, tail.shortfall(blocks)))
-    elif jolts:
-        spots.append(_of_jolts(jolts, chain, pilot.typical, scale))
-    if findings and findings.constant is not None and not (has_grave_jolts or well):
+    elif rare:
+        spots.append(_of_rare_states(rare, chain, pilot.typical, scale))
+    if findings and findings.constant is not None and not (has_grave_states or metastable):
         spots.append(_of_constant(findings.constant, blocks))
     spots.sort(key=lambda each: each.size)
-    calls_for_splitting = has_grave_jolts and not (well or tail or pilot.cautions)
+    calls_for_splitting = has_grave_states and not (metastable or tail or pilot.cautions)
     return BlindSpots(spots, None if failures else findings, calls_for_splitting)
 
 
-def _of_jolts(jolts: Jolts, chain: Chain, typical: np.ndarray, scale: float) -> BlindSpot:
-    shown = jolts.shown(chain)
+def _of_rare_states(rare: RareStates, chain: Chain, typical: np.ndarray, scale: float) -> BlindSpot:
+    shown = rare.shown(chain)
     message = (
         f"States like {shown} are too rare for the replications to see enough of, and yet shift the long-run "
-        f"average by about {jolts.size:.2g}. The standard error is widened to allow for that. udrl.stationary_mean "
+        f"average by about {rare.size:.2g}. The standard error is widened to allow for that. udrl.stationary_mean "
         "weighs such states, given the budget, and udrl.exact does not miss them."
     )
-    if jolts.is_guess:
+    if rare.is_extrapolated:
         message = (
             f"f soars at states like {shown}, just beyond those that a search reached. If the chain can get there, "
-            f"they may shift the long-run average by about {jolts.size:.2g}, which the standard error allows for."
+            f"they may shift the long-run average by about {rare.size:.2g}, which the standard error allows for."
         )
     # A chance is a product over the moves that lead to the state, and each of them depends on the parameters.
-    distance = float(abs(jolts.example - typical).sum()) if typical.dtype.kind == "i" else 0.0
-    leverage = max(distance, -math.log(jolts.chance), 1.0)
-    share = max(jolts.size / scale if scale else 0.0, jolts.share)
-    return BlindSpot(message, jolts.size, share, jolts.is_grave, is_of_values=True, leverage=leverage)
+    distance = float(abs(rare.example - typical).sum()) if typical.dtype.kind == "i" else 0.0
+    leverage = max(distance, -math.log(rare.chance), 1.0)
+    share = max(rare.size / scale if scale else 0.0, rare.share)
+    return BlindSpot(message, rare.size, share, rare.is_grave, is_of_values=True, leverage=leverage)
 
 
 def _of_constant(value: float, blocks: int) -> BlindSpot:

@@ -34,7 +34,7 @@ class MetastableSet(NamedTuple):
         )
 
 
-def second_well(backend: Backend, pilot: PilotResult, f: StateFunction) -> MetastableSet | None:
+def metastable_set(backend: Backend, pilot: PilotResult, f: StateFunction) -> MetastableSet | None:
     chain = backend.chain
     if isinstance(chain, ControlledChain) and isinstance(chain.system, KnowsStability):
         return None  # a queue, whose table would only grow towards lengths that it drains from
