@@ -49,8 +49,8 @@ def uncompiled(monkeypatch):
 @pytest.mark.parametrize(
     ("function", "fine", "wraps"),
     [
-        (lambda s: s[0] + s[0] + s[0] + (s[0] > 0), 2**40, 2**62 - 2**50),
-        (lambda s: 0 - s[0] - s[0] - s[0], 2**40, 2**62 - 2**50),
+        (lambda n: n + n + n + (n > 0), 2**40, 2**62 - 2**50),
+        (lambda n: 0 - n - n - n, 2**40, 2**62 - 2**50),
         (lambda n: n * n + 1, 3, 2**32),
         (squared_in_place, 3, 2**32),
         (lambda n: n**3, -5, -(2**22)),
