@@ -11,15 +11,14 @@ nav:
       - From a model to a decision: deciding.md
       - Estimating: estimating.md
       - Training: training.md
-      - Logs: logs.md
-      - Learned dynamics: learned-dynamics.md
-      - Queueing networks: networks.md
-      - A call centre: call-centre.md
-      - Your own system:
-          - A Gymnasium environment: gymnasium.md
-          - Steps, tables and chains: own-systems.md
+      - A Gymnasium environment: gymnasium.md
+      - Steps, tables and chains: own-systems.md
       - A supply chain: supply-chain.md
       - A pendulum: pendulum.md
+      - Queueing networks: networks.md
+      - A call centre: call-centre.md
+      - Logs: logs.md
+      - Learned dynamics: learned-dynamics.md
       - Environments: environments.md
   - Background:
       - Glossary: glossary.md
@@ -37,6 +36,12 @@ nav:
       - Results: reference/results.md
       - The command: reference/command.md
       - Saved formats: reference/formats.md
+      - Rules for estimates: reference/estimates.md
+      - Rules for training: reference/training.md
+      - Rules for your own systems: reference/systems.md
+      - Rules for networks: reference/networks.md
+      - Rules for logs: reference/logs.md
+      - Settings: reference/settings.md
   - Extending:
       - extending/index.md
       - A system: extending/system.md

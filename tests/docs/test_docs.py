@@ -1,4 +1,7 @@
-"""Runs the code in the manual, the docstrings and the examples, with training cut short."""
+"""Runs the code in the manual, the docstrings and the examples, with training cut short.
+
+`quoted_output` says how a page quotes what its code prints, and how those figures are checked.
+"""
 
 import ast
 import re
@@ -13,6 +16,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from quoted_output import wrong_quotes
 
 from udrl.agents import UnbiasedPG
 from udrl.cli import main
@@ -33,12 +37,17 @@ def short_name(path):
 
 
 def runnable(text):
-    """The blocks of a page or a docstring that we run, as (language, code)."""
-    blocks = [(language, textwrap.dedent(code)) for _, language, code in BLOCK.findall(text)]
+    """The blocks of a page or a docstring that we run, as (language, code, the text up to the next such block)."""
+    blocks = [
+        block
+        for block in BLOCK.finditer(text)
+        if block[2] in ("python", "toml")
+        or (block[2] == "sh" and re.search("^ *udrl ", block[3], re.MULTILINE))
+    ]
+    ends = [block.start() for block in blocks[1:]] + [len(text)]
     return [
-        (language, code)
-        for language, code in blocks
-        if language in ("python", "toml") or re.search("^udrl ", code, re.MULTILINE)
+        (block[2], textwrap.dedent(block[3]), text[block.end() : end])
+        for block, end in zip(blocks, ends, strict=False)
     ]
 
 
@@ -51,7 +60,7 @@ def docstrings_with_code():
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """A function that runs a text's blocks in order, in an empty folder, and returns what they printed."""
+    """A function that runs a text's blocks in order, in an empty folder, checks its quotes, and returns the output."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("warnings.showwarning", warnings.showwarning)  # the command replaces it
     plt.switch_backend("Agg")
@@ -63,8 +72,8 @@ def run(tmp_path, monkeypatch, capsys):
         assert stop.value.code == 0, (line, capsys.readouterr().err)
 
     def run_blocks(text):
-        names = {"__name__": "__main__"}
-        for language, code in runnable(text):
+        names, output, wrong = {"__name__": "__main__"}, "", []
+        for language, code, text_below in runnable(text):
             if language == "python":
                 exec(compile(code, "<example>", "exec"), names)
             elif language == "toml":
@@ -73,21 +82,24 @@ def run(tmp_path, monkeypatch, capsys):
             else:
                 for line in re.findall("^udrl .*", code.replace("\\\n", " "), re.MULTILINE):
                     run_command(line)
-        return capsys.readouterr().out
+            printed = capsys.readouterr().out
+            output += printed
+            if quotes := wrong_quotes(code, text_below, printed):
+                wrong.append(f"The text quotes {quotes}, but its code printed:\n{printed}")
+        assert not wrong, "\n".join(wrong)
+        return output
 
     yield run_blocks
     plt.close("all")
 
 
 @pytest.fixture
-def brief_training(monkeypatch, page):
-    if page.name == "supply-chain.md":  # it is brief already, and needs its warm-up to be stable
-        return
+def brief_training(monkeypatch):
     learn = UnbiasedPG.learn
 
     def briefly(agent, steps=None, *arguments, **options):
         agent.batch_size = 20_000
-        return learn(agent, min(steps or 100_000, 100_000), *arguments, **options)
+        return learn(agent, min(steps or 40_000, 40_000), *arguments, **options)
 
     monkeypatch.setattr(UnbiasedPG, "learn", briefly)
 
@@ -110,6 +122,13 @@ def test_pages(page, run):
     assert run(text)
     for picture in re.findall(r"\(figures/(tutorial-.*)\)", text):
         assert Path(picture).exists(), f"The page shows {picture}, and its code does not draw it."
+
+
+def test_a_wrong_figure_fails_its_page(run):
+    page = "```python\nprint(1 / 8)\n```\n\n```text\n{}\n```\n"
+    assert run(page.format(0.125))
+    with pytest.raises(AssertionError, match=r"quotes \['0.126'\]"):
+        run(page.format(0.126))
 
 
 @pytest.mark.parametrize("docstring", list(docstrings_with_code()))
@@ -140,7 +159,7 @@ def test_links(page):
 
 
 def test_the_call_centres_guide_shows_its_example():
-    _, listing = runnable((DOCS / "call-centre.md").read_text(encoding="utf-8"))[0]
+    _, listing, _ = runnable((DOCS / "call-centre.md").read_text(encoding="utf-8"))[0]
     assert tomllib.loads(listing) == tomllib.loads((ROOT / "examples/networks/call_centre.toml").read_text())
 
 
@@ -154,3 +173,10 @@ def test_named_files_exist(page):
     pattern = r"\b(?:benchmarks|examples|tests)/[\w/]+\.(?:py|toml)"
     named = re.findall(pattern, page.read_text(encoding="utf-8"))
     assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+def test_every_settings_class_is_listed():
+    page = (DOCS / "reference" / "settings.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(\w+Settings)`", page)
+    sources = "".join(path.read_text(encoding="utf-8") for path in SOURCES)
+    assert sorted(listed) == sorted(re.findall(r"^class (\w+Settings):", sources, re.MULTILINE))
