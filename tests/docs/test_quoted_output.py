@@ -3,7 +3,9 @@
 import pytest
 from quoted_output import wrong_quotes
 
-PRINTED = "Estimate of 1,000 runs\n  66.4611 ± 0.0067  (from 66.4476)\nlevel     4\nfrom 2024-01-31 at 23:00.\n"
+PRINTED = (
+    "Estimate of 1,000 runs\n  66.4611 ± 0.0067  (from 66.4476)\nlevel     4\nfrom 2024-01-31 at 23:00.\n"
+)
 
 
 def output(lines, percent=None):
