@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from udrl.learned.backtest.drift import goes_one_way
+from udrl.learned.backtest.drift import is_all_trend
 from udrl.learned.backtest.result import is_in_runs
 from udrl.learned.common.family import Family
 from udrl.learned.common.settings import FITTING
@@ -36,7 +36,7 @@ def chosen_model(
 
     def is_refuted(model: DynamicsModel) -> bool:
         progress.stage(f"back-testing the {model.kind} model")
-        return is_in_runs(data) and not goes_one_way(data) and model._backtest().is_refuted
+        return is_in_runs(data) and not is_all_trend(data) and model._backtest().is_refuted
 
     first_fit, first = fitted(families[0])
     if len(families) == 1 or not procedure.max_epochs or first_fit.calibration.noiseless:
@@ -48,9 +48,8 @@ def chosen_model(
     gains = _scores(second_fit, data, rng) - _scores(first_fit, data, rng)
     gain, stderr = gains.mean(), gains.std() / math.sqrt(len(gains))
     reason = None
-    if gain > max(FITTING.clear_gain * stderr, FITTING.least_gain) and (
-        first_is_refuted or not is_refuted(second)
-    ):
+    is_clearly_better = gain > max(FITTING.clear_gain * stderr, FITTING.least_gain)
+    if is_clearly_better and (first_is_refuted or not is_refuted(second)):
         reason = "since it predicts held-out steps better"
     elif first_is_refuted and gain > -FITTING.tolerated_loss and not is_refuted(second):
         reason = "which did not reproduce the log, and predicts held-out steps little better if at all"

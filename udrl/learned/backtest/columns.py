@@ -151,14 +151,12 @@ def _share(logged: np.ndarray, simulated: np.ndarray) -> Pair:
 def _statistics(values: Series) -> Iterator[tuple[str, Pair]]:
     logged, simulated = values
     spread = logged.std()
-    yield MEAN, paired(logged, simulated, REPORTING.tolerated_shift * spread)
+    tolerance = REPORTING.tolerated_shift * spread
+    yield MEAN, paired(logged, simulated, tolerance)
     variance = paired(*(np.square(each - each.mean()) for each in values))
     model_spread = math.sqrt(variance.model)
     errors = variance.log_stderr / (2 * spread), variance.model_stderr / (2 * (model_spread or spread))
-    yield (
-        "standard deviation",
-        Pair(spread, errors[0], model_spread, errors[1], REPORTING.tolerated_shift * spread),
-    )
+    yield "standard deviation", Pair(spread, errors[0], model_spread, errors[1], tolerance)
     low, high = np.quantile(logged, _TAILS, method="lower")
     if (logged < low).any():
         yield f"share below {shown(low, spread)}", _share(logged < low, simulated < low)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from scipy.special import chdtri
 
-from udrl.learned.backtest.errors import memory, shortened, slow_waves, spectral_density
+from udrl.learned.backtest.errors import block_sums, memory, periodogram, spectral_density
 from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.transitions import Transitions
 
@@ -47,23 +47,20 @@ def drifts(data: Transitions) -> list[str]:
     ]
 
 
-def goes_one_way(data: Transitions) -> bool:
+def is_all_trend(data: Transitions) -> bool:
     """Whether a column only rises or only falls. No model with a long run should then reproduce the log."""
     times = np.arange(len(data))
-    return any(
-        abs(np.corrcoef(times, values)[0, 1]) > REPORTING.trend_correlation
-        for values in series_of(data).values()
-    )
+    correlations = (np.corrcoef(times, values)[0, 1] for values in series_of(data).values())
+    return any(abs(each) > REPORTING.trend_correlation for each in correlations)
 
 
 def _over_time(name: str, values: np.ndarray) -> str | None:
     parts = np.array_split(values, len(_PARTS))
     means, spreads = np.array([(part.mean(), part.std()) for part in parts]).T
-    if np.ptp(means) > REPORTING.tolerated_drift * values.std() and _wanders(values):
+    if np.ptp(means) > REPORTING.tolerated_drift * values.std() and _has_trend(values):
         return f"{name!r} averages {_extremes(means)}"
-    if spreads.max() > REPORTING.tolerated_spread_ratio * spreads.min() and _wanders(
-        abs(values - values.mean())
-    ):
+    deviations = abs(values - values.mean())
+    if spreads.max() > REPORTING.tolerated_spread_ratio * spreads.min() and _has_trend(deviations):
         return f"{name!r} has a standard deviation of {_extremes(spreads)}"
     return None
 
@@ -75,17 +72,15 @@ def _extremes(by_part: np.ndarray) -> str:
     )
 
 
-def _wanders(values: np.ndarray) -> bool:
-    """The rest is judged without the slowest waves, or a trend would pass for a long memory."""
-    series = shortened(values - values.mean())
-    waves = scipy.fft.dct(series, norm="ortho")
-    waves[: REPORTING.trend_cosines + 1] = 0
-    rest = scipy.fft.idct(waves, norm="ortho")
+def _has_trend(values: np.ndarray) -> bool:
+    """The rest is judged without the slowest cosines, or a trend would pass for a long memory."""
+    series = block_sums(values - values.mean())
+    cosines = scipy.fft.dct(series, norm="ortho")
+    cosines[: REPORTING.trend_cosines + 1] = 0
+    rest = scipy.fft.idct(cosines, norm="ortho")
     usual = spectral_density(rest) if rest.any() else 0.0
-    return bool(
-        slow_waves(series, REPORTING.trend_cosines).sum()
-        > usual * chdtri(REPORTING.trend_cosines, REPORTING.trend_significance)
-    )
+    by_chance = usual * chdtri(REPORTING.trend_cosines, REPORTING.trend_significance)
+    return bool(periodogram(series, REPORTING.trend_cosines).sum() > by_chance)
 
 
 def _over_runs(name: str, values: np.ndarray, runs: list[slice]) -> str | None:

@@ -16,19 +16,19 @@ def average(series: np.ndarray) -> tuple[float, float]:
 
 
 def variance_of_sum(series: np.ndarray) -> float:
-    """From an autoregression, or from the slowest waves if they are too strong for it, as seasons are.
+    """From an autoregression, or from the slowest cosines if they are too strong for it, as seasons are.
 
     Where that rests on few independent values it is raised, so that a normal 95% interval is Student's.
     """
-    series = shortened(series - series.mean())
+    series = block_sums(series - series.mean())
     count = len(series)
     if count < 2 or not series.any():
         return 0.0
     density = spectral_density(series)
     degrees = count * series.var() / density / 2
-    waves = slow_waves(series, REPORTING.bands[-1])
-    for band in (each for each in REPORTING.bands if each <= len(waves)):
-        strength = waves[:band].mean()
+    cosines = periodogram(series, REPORTING.bands[-1])
+    for band in (each for each in REPORTING.bands if each <= len(cosines)):
+        strength = cosines[:band].mean()
         if strength > density * chdtri(band, REPORTING.band_significance) / band:
             density, degrees = strength, band
             break
@@ -46,14 +46,13 @@ def memory(series: np.ndarray) -> float:
     return variance_of_sum(series) / (len(series) * variance) if variance > 0 else 1.0
 
 
-def shortened(series: np.ndarray) -> np.ndarray:
+def block_sums(series: np.ndarray) -> np.ndarray:
     """Sums over blocks, which have the same total."""
-    return np.add.reduceat(
-        series, np.arange(0, len(series), math.ceil(len(series) / REPORTING.longest_series))
-    )
+    block = math.ceil(len(series) / REPORTING.longest_series)
+    return np.add.reduceat(series, np.arange(0, len(series), block))
 
 
-def slow_waves(series: np.ndarray, most: int) -> np.ndarray:
+def periodogram(series: np.ndarray, most: int) -> np.ndarray:
     """The squared sizes of the slowest cosines. In a stationary series each estimates `spectral_density`."""
     return np.square(scipy.fft.dct(series, norm="ortho")[1 : most + 1])
 

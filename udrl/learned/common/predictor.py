@@ -104,12 +104,8 @@ class Predictor(nn.Module, ABC):
         sizes = np.abs(errors - np.median(errors, axis=0))
         typical_error = np.minimum(sizes, np.quantile(sizes, FITTING.outlier_quantile, axis=0)).mean(axis=0)
         typical_step = spread(data.next_states - data.states)
-        return bool(
-            np.all(
-                gaps
-                <= np.maximum(FITTING.alike_errors * typical_error, FITTING.negligible_error * typical_step)
-            )
-        )
+        alike = np.maximum(FITTING.alike_errors * typical_error, FITTING.negligible_error * typical_step)
+        return bool(np.all(gaps <= alike))
 
 
 def _recurs_exactly(data: Transitions) -> bool:

@@ -34,11 +34,8 @@ class Seasons(NamedTuple):
             np.array([figure(each, axis=0) for each in by_time]) for figure in (np.mean, np.std)
         )
         is_constant = np.ptp(data.states[:, : layout.named], axis=0) == 0
-        spreads = np.where(
-            is_constant | ~spreads.any(axis=0),
-            1.0,
-            np.maximum(spreads, FITTING.least_seasonal_spread * spreads.max(axis=0)),
-        )
+        floored = np.maximum(spreads, FITTING.least_seasonal_spread * spreads.max(axis=0))
+        spreads = np.where(is_constant | ~spreads.any(axis=0), 1.0, floored)
         if (spreads.max(axis=0) < FITTING.seasonal_ratio * spreads.min(axis=0)).all():
             return None
 

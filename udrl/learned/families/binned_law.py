@@ -21,12 +21,13 @@ from udrl.core.couplings import choose
 from udrl.learned.common.law import Law
 from udrl.learned.families.bins import POINTS, Bins
 
+# These numbers define the model, so a saved one depends on them.
 #: With no more levels than this, each has a shape of its own.
 FEW_LEVELS = 12
 _LEVEL_KNOTS, _MOST_ATOMS = 8, 3
 _STEP_KNOTS = (1, 2, 4, 8, 16)
-_MISS_SHAPES = 4
-# The miss starts as Student's t with this many degrees of freedom.
+_RESIDUAL_SHAPES = 4
+# The residual starts as Student's t with this many degrees of freedom.
 _FREEDOM = 3
 # Perturbations treat a step as having at least this share of the usual variance, or of the square of its own.
 _LEAST_VARIANCE, _LEAST_VARIANCE_OF_SQUARE = 1e-3, 0.1
@@ -56,7 +57,7 @@ class Column:
         self.of_level, self.of_step = (
             torch.tensor(each, dtype=torch.float32) for each in (of_level, of_step)
         )
-        self.shape_counts = len(of_level), len(of_step), _MISS_SHAPES * (not is_text)
+        self.shape_counts = len(of_level), len(of_step), _RESIDUAL_SHAPES * (not is_text)
         self.levels = torch.arange(size)
         self._marks = torch.tensor(levels[:, None] == self.marked, dtype=torch.float32)
         self.edges, self.low, self.high, self.means = map(
@@ -74,16 +75,16 @@ class Column:
         height = 4 * levels[:, None].float() / len(self.levels) - 2
         return torch.cat([height * (not self.is_text), self._marks[levels]], dim=1)
 
-    def logits(self, coefficients: Tensor, present: Tensor, misses: Tensor, trust: float) -> Tensor:
-        """[batch, levels]. `misses` are in standard errors of a prediction, which counts `trust` from 0 to 1."""
-        of_level, of_step, of_miss = coefficients.split(self.shape_counts, dim=1)
+    def logits(self, coefficients: Tensor, present: Tensor, residuals: Tensor, trust: float) -> Tensor:
+        """[batch, levels]. `residuals` are in standard errors of a prediction, which counts `trust` from 0 to 1."""
+        of_level, of_step, of_residual = coefficients.split(self.shape_counts, dim=1)
         steps = self.levels - present[:, None] + len(self.levels) - 1
         logits = of_level @ self.of_level + (of_step @ self.of_step).gather(1, steps)
         if self.is_text:
             return logits
-        damping = 1 + misses.square() / _FREEDOM
-        side, far = misses * damping.rsqrt(), damping.log()
-        shift, bend, tails, skew = of_miss[:, :, None].unbind(dim=1)
+        damping = 1 + residuals.square() / _FREEDOM
+        side, far = residuals * damping.rsqrt(), damping.log()
+        shift, bend, tails, skew = of_residual[:, :, None].unbind(dim=1)
         return logits + side * (shift + bend * side + skew * far) + far * (tails - trust * (_FREEDOM + 1) / 2)
 
 
@@ -134,8 +135,10 @@ class BinnedLaw(Law):
             ]
             coefficients = coefficients + torch.cat(features, dim=1) @ head.links
             predicted = predicted + torch.stack(list(earlier), dim=1).float() @ head.slopes
-        misses = (head.column.levels - predicted[:, None]) / head.error
-        logits = (head.column.logits(coefficients, head.present, misses, head.trust) + head.offsets).double()
+        residuals = (head.column.levels - predicted[:, None]) / head.error
+        logits = (
+            head.column.logits(coefficients, head.present, residuals, head.trust) + head.offsets
+        ).double()
         if self.amounts is not None:
             logits = logits + self._tilt(head, len(earlier), logits.softmax(dim=1))
         return logits.log_softmax(dim=1)

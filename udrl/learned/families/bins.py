@@ -85,9 +85,8 @@ class Bins:
 
     def heaviest_atoms(self, most: int) -> np.ndarray:
         """The levels of single values that hold much of the data."""
-        single = np.flatnonzero(
-            (self.low == self.high) & (self.counts >= FITTING.atom_share * self.counts.sum())
-        )
+        is_heavy = self.counts >= FITTING.atom_share * self.counts.sum()
+        single = np.flatnonzero((self.low == self.high) & is_heavy)
         return single[np.argsort(-self.counts[single], kind="stable")[:most]]
 
     def arrays(self, column: int) -> dict[str, np.ndarray]:
@@ -106,17 +105,15 @@ def atoms(repeats: np.ndarray) -> np.ndarray:
     window[FITTING.atom_neighbours] = 0
     neighbours = np.convolve(np.pad(np.ones(len(repeats)), FITTING.atom_neighbours), window, "valid")
     usual = np.convolve(padded, window, "valid") / np.maximum(neighbours, 1)
-    return repeats >= np.maximum(
-        max(FITTING.atom_share * repeats.sum(), FITTING.atom_prominence), FITTING.atom_prominence * usual
-    )
+    is_heavy = repeats >= FITTING.atom_share * repeats.sum()
+    return is_heavy & (repeats >= FITTING.atom_prominence * np.maximum(usual, 1))
 
 
 def _first_values(distinct: np.ndarray, repeats: np.ndarray, wanted: int) -> np.ndarray:
     """Where each bin starts among the sorted distinct values."""
     is_atom = atoms(repeats)
-    gaps = np.minimum(
-        np.diff(distinct), FITTING.widest_gap * np.ptp(np.quantile(distinct, FITTING.inner_range))
-    )
+    inner_range = np.ptp(np.quantile(distinct, FITTING.inner_range))
+    gaps = np.minimum(np.diff(distinct), FITTING.widest_gap * inner_range)
     by_width = np.append(0, gaps.cumsum()) / gaps.sum()
     mass = np.where(is_atom, 0, repeats)
     by_mass = (mass.cumsum() - mass / 2) / mass.sum()

@@ -104,10 +104,8 @@ class Categorical(PerceptronFamily):
         lower = -_ceiling(-data.states, -data.next_states)
         never_negative = np.minimum(data.states, data.next_states).min(axis=0) >= 0
         # The last values of a long tail are seen too rarely to say what lies beyond. So the tail is pooled.
-        statistics, tail = (
-            input_statistics(data),
-            min(FITTING.tail_rows / np.sqrt(len(data)), FITTING.longest_tail),
-        )
+        tail = min(FITTING.tail_rows / np.sqrt(len(data)), FITTING.longest_tail)
+        statistics = input_statistics(data)
         size, counted = data.states.shape[1], data.layout.named * data.layout.lags
         statistics["low"][:counted] = np.quantile(data.states[:, :counted], tail, axis=0, method="lower")
         statistics["high"][:counted] = np.quantile(
@@ -282,9 +280,8 @@ def _ceiling(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
     at_largest = states == largest
     rising_rate = (next_states > states).sum(axis=0) / np.maximum((~at_largest).sum(axis=0), 1)
     is_flag = np.isin([states, next_states], (0, 1)).all(axis=(0, 1)) & (largest == 1)
-    return np.where(
-        is_flag | (at_largest.sum(axis=0) * rising_rate >= FITTING.missing_crossings), largest, np.inf
-    )
+    expected_crossings = at_largest.sum(axis=0) * rising_rate
+    return np.where(is_flag | (expected_crossings >= FITTING.missing_crossings), largest, np.inf)
 
 
 def _checked_bounds(data: Transitions, bounds: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -122,9 +122,8 @@ class GaussianSystem(LearnedSystem):
         self, states: np.ndarray, values: np.ndarray, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
         """Draws in opposite pairs, which move with the parameters."""
-        noise = self.draw_noise(len(states) * REPORTING.antithetic_pairs, rng).reshape(
-            REPORTING.antithetic_pairs, len(states), -1
-        )
+        pairs = REPORTING.antithetic_pairs
+        noise = self.draw_noise(pairs * len(states), rng).reshape(pairs, len(states), -1)
         law = self.law(states, values)
         reached = torch.stack([self._traced(law, each) for each in (*noise, *-noise)], dim=1)
         return reached, torch.full(reached.shape[:2], 1 / reached.shape[1], dtype=torch.float64)

@@ -28,7 +28,7 @@ from udrl.learned.families.gaussian_law import (
     unrolled_steps,
 )
 from udrl.learned.families.gaussian_system import GaussianSystem
-from udrl.learned.families.module_correction import Correction
+from udrl.learned.families.module_correction import ModuleCorrection
 from udrl.learned.families.module_reading import PREDICTIONS, Normals, Reading, listed
 
 
@@ -90,7 +90,7 @@ class UserModule(Family):
         self.module, self.reading, self.member = module, reading, member
         self.angles, self.is_pretrained = Angles.from_arrays(statistics), "members" in statistics
         self.format_version = 3 if self.angles or self.is_pretrained else 1
-        self.correction = Correction(statistics) if "std" in statistics else None
+        self.correction = ModuleCorrection(statistics) if "std" in statistics else None
         self.prior_precision = 0.0 if self.correction is None else 1.0
 
     @classmethod
@@ -246,13 +246,9 @@ class UserModule(Family):
     def _what_it_predicts(self, data: Transitions, declared: str | None) -> str:
         squares = [np.square(self._residuals(data, each)[1]).mean(axis=(0, 1)) for each in PREDICTIONS]
         ratio = math.exp(np.mean(np.diff(np.log(np.maximum(squares, np.finfo(float).tiny)), axis=0)) / 2)
-        seen = (
-            "next_state"
-            if ratio > FITTING.clearly_nearer
-            else "change"
-            if ratio < 1 / FITTING.clearly_nearer
-            else None
-        )
+        seen = None
+        if max(ratio, 1 / ratio) > FITTING.clearly_nearer:
+            seen = "next_state" if ratio > 1 else "change"
         if declared is not None and seen not in (None, declared):
             message = (
                 f'With predicts="{seen}" the module would fit the log far better than with "{declared}".'
@@ -276,7 +272,7 @@ class UserModule(Family):
         sizes = unrolled_steps(steps, self.angles)[:, columns]
         _, std, mixing = map(np.array, zip(*(noise_of(each, sizes) for each in errors), strict=True))
         inputs = np.hstack([self.angles.embedded(torch.tensor(data.states)).numpy(), data.controls])
-        return statistics | {"std": std, "mixing": mixing} | Correction.describe(inputs, len(columns))
+        return statistics | {"std": std, "mixing": mixing} | ModuleCorrection.describe(inputs, len(columns))
 
 
 def _judged(data: Transitions) -> Transitions:

@@ -160,12 +160,9 @@ def is_misshapen(predictor: Predictor, data: Transitions, rng: np.random.Generat
 
 def _consecutive_rows(count: int) -> np.ndarray:
     """Consecutive row numbers from all over the data."""
-    return np.concatenate(
-        [
-            part[: FITTING.checked_rows // FITTING.checked_segments]
-            for part in np.array_split(np.arange(count), FITTING.checked_segments)
-        ]
-    )
+    length = FITTING.checked_rows // FITTING.checked_segments
+    parts = np.array_split(np.arange(count), FITTING.checked_segments)
+    return np.concatenate([part[:length] for part in parts])
 
 
 def _ranks(predictor: Predictor, data: Transitions, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -24,8 +24,7 @@ class Measurement(float):
         return float(self)
 
     def __repr__(self) -> str:
-        two_digits = float(f"{self.stderr:.2g}")  # so that 180 is not written with an exponent
-        return f"{rounded(self, self.stderr)} ± {two_digits:g}"
+        return f"{rounded(self, self.stderr)} ± {rounded(self.stderr, self.stderr)}"
 
 
 def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tuple[np.ndarray, np.ndarray]:

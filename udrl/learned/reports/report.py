@@ -20,6 +20,7 @@ from udrl.learned.model import DynamicsModel
 from udrl.learned.reports.measurements import Measurement
 from udrl.learned.reports.page.document import write_page
 from udrl.learned.reports.page.text import report_text
+from udrl.learned.reports.page.wording import worth
 from udrl.support.files import PathLike, atomic_write
 from udrl.support.rounding import Z_95
 from udrl.support.validation import fraction, one_of
@@ -308,7 +309,7 @@ class SensitivityReport:
 
     def _neediest_region(self) -> str:
         """Where one more logged step takes most off the variance."""
-        return str((self.regions["data_need"] / (self.regions["logged_steps"] + 1)).idxmax())
+        return str(max(self.regions.reset_index().to_dict("records"), key=worth)["region"])
 
     def _effects(self) -> list[dict[str, Any]]:
         """What each readable change does to the real system's cost, the largest first."""
