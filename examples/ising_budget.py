@@ -12,11 +12,11 @@ from udrl.agents import UnbiasedPG
 from udrl.envs import IsingChain
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="a 4 × 4 lattice, trained briefly")
+parser.add_argument("--quick", action="store_true", help="a 3 × 3 lattice, trained briefly")
 parser.add_argument("--out", type=Path, default=Path("runs/ising-budget"))
 arguments = parser.parse_args()
 
-side, steps, updates = (4, 500_000, 20) if arguments.quick else (16, 400_000_000, 100)
+side, steps, updates = (3, 200_000, 20) if arguments.quick else (16, 400_000_000, 100)
 budget = 0.1 * side**2
 env = gym.make("udrl/Ising-v0", side=side, budget=budget)
 

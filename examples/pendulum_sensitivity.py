@@ -19,7 +19,7 @@ parser.add_argument("--quick", action="store_true", help="less training and less
 parser.add_argument("--out", type=Path, default=Path("pendulum-report"), help="where the files go")
 arguments = parser.parse_args()
 if arguments.quick:
-    training_steps, logged_steps, check_steps = 512, 2000, 4000
+    training_steps, logged_steps, check_steps = 512, 1000, 1000
 else:
     training_steps, logged_steps, check_steps = 20_000, 20_000, 100_000
 
@@ -64,7 +64,7 @@ data = Transitions(
     run.states, run.actions, run.next_states, state_names=["angle", "speed"], action_names=["torque"]
 )
 model = fit_dynamics(data, seed=0)
-report = udrl.sensitivity(model, policy, cost, replications=300 if arguments.quick else None, seed=0)
+report = udrl.sensitivity(model, policy, cost, replications=100 if arguments.quick else None, seed=0)
 report.save(arguments.out)
 print(report)
 
