@@ -97,6 +97,7 @@ def test_a_short_log_of_a_slow_queue_covers_the_truth(short_log):
     assert (report.model.kind, report.backtest.findings) == ("categorical", [])
     assert report.logged + 4 * report.logged.stderr < 81.6
     assert 20 < low < 81.6 < high < 130
+    assert np.mean(report.interval(of="log_odds"), axis=0) == pytest.approx(report.log_odds.mean)
 
 
 def test_a_binned_model_gets_no_credit_for_matching_a_short_log(short_log):

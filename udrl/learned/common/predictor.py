@@ -28,6 +28,8 @@ class Predictor(nn.Module, ABC):
     angles = Angles()
     # Whether it was trained elsewhere, so that its weights may be far from those that fit the log.
     is_pretrained = False
+    # Whether it is simpler than the log's best fit on purpose. A one-step correction would undo that, so it gets none.
+    is_restricted: ClassVar[bool] = False
 
     @abstractmethod
     def law(self, states: Tensor, actions: Tensor) -> Law:

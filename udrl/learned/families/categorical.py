@@ -66,6 +66,7 @@ class Categorical(PerceptronFamily):
     units = ("center", "scale", "frequencies", "base_logits")
     merges_rows = True
     needs_numbers = True
+    is_restricted = True  # its tails are pooled
 
     def __init__(self, statistics: Statistics, hidden: Sequence[int], size: int = 1) -> None:
         super().__init__(statistics, hidden, size)

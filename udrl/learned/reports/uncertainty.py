@@ -85,7 +85,7 @@ def data_errors(
     return DataErrors(
         cost,
         {name: shortfall * stderrs[name] for name in ("worst_case", *derivatives)},
-        {name: corrections[name] for name in derivatives},
+        {} if predictor.is_restricted else {name: corrections[name] for name in derivatives},
     )
 
 
