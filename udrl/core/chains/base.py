@@ -305,8 +305,6 @@ def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
     live = [p for p in parameters if p.requires_grad] if value.requires_grad else []
     # Part of the graph may be a user's and serve again, as in Poisson(theta.exp()).
     derivatives = torch.autograd.grad(value, live, materialize_grads=True, retain_graph=True) if live else ()
-    flat = {
-        p: derivative.reshape(-1).double().numpy() for p, derivative in zip(live, derivatives, strict=True)
-    }
-    parts = [flat[p] if p in flat else np.zeros(p.numel()) for p in parameters]
+    found = dict(zip(live, derivatives, strict=True))
+    parts = [_as_row(found[p]) if p in found else np.zeros(p.numel()) for p in parameters]
     return np.concatenate(parts) if parts else np.zeros(0)
