@@ -1,5 +1,7 @@
 """The optimum and the agent within limits, against Manne's linear program."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from shop import METRICS, ROOM, program, shop, truth
@@ -47,7 +49,7 @@ def test_a_mixture_that_is_no_policy_is_refused():
 
 @pytest.mark.parametrize("one_hot", [True, False])
 def test_the_agent_finds_the_optimum_and_the_price(one_hot, monkeypatch):
-    monkeypatch.setattr(rounds, "_ROUNDS_FOR_LIMITS", 6)
+    monkeypatch.setattr(rounds, "ROUNDS", replace(rounds.ROUNDS, rounds_for_limits=6))
     agent = UnbiasedPG(
         "MlpPolicy", shop(), policy_kwargs={"one_hot": one_hot}, batch_size=1000, max_kl=1, seed=0
     )

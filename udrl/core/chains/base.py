@@ -308,3 +308,8 @@ def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
     found = dict(zip(live, derivatives, strict=True))
     parts = [_as_row(found[p]) if p in found else np.zeros(p.numel()) for p in parameters]
     return np.concatenate(parts) if parts else np.zeros(0)
+
+
+def _as_row(derivative: torch.Tensor) -> np.ndarray:
+    """In torch 2.6, the zeros that stand for an unused parameter require a gradient themselves."""
+    return derivative.detach().reshape(-1).double().numpy()

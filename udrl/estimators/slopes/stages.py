@@ -35,7 +35,7 @@ class InTorch:
             if not outputs.requires_grad:
                 return np.zeros_like(inputs)
             keeping: Any = {"retain_graph": True, "materialize_grads": True}
-            return torch.autograd.grad(outputs, tensor, torch.tensor(weights), **keeping)[0].numpy()
+            return torch.autograd.grad(outputs, tensor, torch.tensor(weights), **keeping)[0].detach().numpy()
 
         return outputs.detach().numpy(), pullback
 
