@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from learned_systems import agrees, first_column, path_of, series_log, squares
+from scipy.stats import binomtest
 
 import udrl
 from udrl.agents import UnbiasedPG
@@ -69,12 +70,28 @@ def test_a_counter_resets_from_any_height():
     model = quick_fit(data)
     chances = model.log_density([12, 12], None, [0, 13]).exp().tolist()
     assert chances == pytest.approx([0.15, 0.85], abs=0.06)
+    report = udrl.sensitivity(model, None, first_column, replications=100, seed=0)
+    assert any("goes beyond the log's range" in warning for warning in report.warnings)
+
+
+def test_the_interval_of_a_rare_event_reaches_as_high_as_the_score_interval():
+    """The derivative in its log odds is p (1 − p). The standard error at the estimate would reach 12% less high."""
+    events = np.zeros(1001)
+    events[np.random.default_rng(0).choice(np.arange(1, 1000), 10, replace=False)] = 1
+    model = quick_fit(series_log(events), "binned")
+    weights = [weight.detach().clone() for weight in model.parameters()]
+    report = udrl.sensitivity(model, None, first_column, replications=400, seed=0)
+    chance = binomtest(10, 1000).proportion_ci(method="wilson").high
+    assert report.interval(of="log_odds")[1][1] == pytest.approx(chance * (1 - chance), rel=0.05)
+    assert all(before.equal(after) for before, after in zip(weights, model.parameters(), strict=True))
 
 
 def test_the_report_matches_the_exact_solver_and_dense_algebra(rain):
     report = udrl.sensitivity(rain, None, first_column, replications=1000, seed=0)
     exact = udrl.exact(learned_chain(rain, None, first_column))
     assert agrees(report.performance, exact.mean, 0.01)
+    assert any("has a long tail" in warning for warning in report.warnings)
+    assert not any("goes beyond the log's range" in warning for warning in report.warnings)
     assert agrees(report.gradient, exact.gradient[: len(report.gradient.mean)], 0.03)
 
     # The readable derivatives, from the model's density and what their names promise.
@@ -98,6 +115,7 @@ def test_the_derivatives_mean_what_they_do_for_a_gaussian_step():
     )
     report = udrl.sensitivity(model, None, squares, replications=400, seed=0)
     assert [*report.mean_shift.mean, *report.noise_scale.mean] == pytest.approx([8, 8 / 3], rel=0.1)
+    assert not any("has a long tail" in warning for warning in report.warnings)
 
 
 @pytest.mark.parametrize("is_honest", [True, False])

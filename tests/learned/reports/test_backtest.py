@@ -12,7 +12,6 @@ from udrl.learned import Transitions, fit_dynamics
 from udrl.learned.assembly import learned_chain
 from udrl.learned.backtest.drift import drifts
 from udrl.learned.backtest.errors import average
-from udrl.learned.reports.projection import Projection
 from udrl.learned.reports.uncertainty import data_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::udrl.UdrlWarning")
@@ -141,10 +140,10 @@ def forgetful():
     """One lag of a series that needs two. Independent errors would give the mean 0.58 of its real error."""
     model = fit_dynamics(series_log(autoregression((0.3, 0.5), 10_000)), hidden=(), max_epochs=0, seed=0)
     chain, rng = learned_chain(model, None, first_column), np.random.default_rng(0)
-    projection = Projection(chain, rng.permutation(model.data.states), rng)
+    long_run = rng.permutation(model.data.states)
 
     def errors(gradients):
-        return data_errors(chain.system, gradients, projection, 0.0, np.random.default_rng(0))
+        return data_errors(chain, long_run, gradients, 0.0, np.random.default_rng(0))
 
     return errors, udrl.gradient(chain, replications=400, seed=0).samples
 

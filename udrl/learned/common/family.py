@@ -46,7 +46,6 @@ class Family(Predictor):
     kind: ClassVar[str]
     takes: ClassVar[tuple[str, ...]] = ()
     is_fallback: ClassVar[bool] = False
-    matches_values: ClassVar[bool] = False
     needs_numbers: ClassVar[bool] = False
     format_version: int = 1
     units: ClassVar[tuple[str, ...]] = ()

@@ -30,6 +30,8 @@ class Predictor(nn.Module, ABC):
     is_pretrained = False
     # Whether it is simpler than the log's best fit on purpose. A one-step correction would undo that, so it gets none.
     is_restricted: ClassVar[bool] = False
+    # Whether its long run has the log's values by construction, and so no more of a tail than the log has.
+    matches_values: ClassVar[bool] = False
 
     @abstractmethod
     def law(self, states: Tensor, actions: Tensor) -> Law:

@@ -358,6 +358,10 @@ class ReportSettings:
     #: It warns of a binned model whose log is worth fewer independent values. Such logs of a queue often miss its long
     #: episodes.
     least_effective_size: int = 150
+    #: It also warns of one if a column usually goes further out from this share of its most extreme values.
+    extreme_share: float = 0.01
+    #: And if the fourth moment of a column's noise rests on fewer steps than this, the usual least for a normal error.
+    least_tail_steps: int = 30
     #: It warns if the Monte Carlo error of `data_stderr` is a larger share of it.
     tolerated_noise: float = 0.25
 

@@ -45,6 +45,7 @@ class Influences(NamedTuple):
     Attributes:
         products: gᵀ H⁻¹ J H⁻¹ g′ for each two. J is from the observed scores, so the noise need not have the
             model's shape.
+        directions: [weights, figures], H⁻¹ g, along which a figure changes at the least loss of likelihood.
         moves: [distinct steps, figures], gᵀ H⁻¹ score.
         positions: where each logged step is among those.
         likely_errors: [draws, weights], with the covariance H⁻¹ J H⁻¹.
@@ -52,6 +53,7 @@ class Influences(NamedTuple):
     """
 
     products: np.ndarray
+    directions: np.ndarray
     moves: np.ndarray
     positions: np.ndarray
     likely_errors: np.ndarray
@@ -87,7 +89,8 @@ def influences(
         scipy.linalg.cho_solve(factor, perturbed_scores).T,
         scipy.linalg.cho_solve(factor, total),
     )
-    return Influences(products, np.concatenate(moves), merged_positions(predictor, data), likely_errors, step)
+    positions = merged_positions(predictor, data)
+    return Influences(products, directions, np.concatenate(moves), positions, likely_errors, step)
 
 
 def _model_outcomes(

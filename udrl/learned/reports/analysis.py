@@ -25,7 +25,6 @@ from udrl.learned.model import DynamicsModel
 from udrl.learned.reports.estimator import Outputs, ReportMethod
 from udrl.learned.reports.measurements import Measurement, jackknife, shares
 from udrl.learned.reports.mixing import check_model, report_job, tuned_job
-from udrl.learned.reports.projection import Projection
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.report import SensitivityReport
 from udrl.learned.reports.support import Support
@@ -154,10 +153,8 @@ def _report(
     backtest = _backtest(model, cost, performance if is_own_policy else None)
 
     progress.stage("finding the error from finite data")
-    projection, margin = Projection(chain, long_run, rng), worst_case - performance.mean
-    from_data, others, corrections = data_errors(
-        system, batch.means[:, outputs.gradient], projection, margin, rng
-    )
+    gradients, margin = batch.means[:, outputs.gradient], worst_case - performance.mean
+    from_data, others, corrections = data_errors(chain, long_run, gradients, margin, rng)
     if is_own_policy and backtest.is_judged:
         # A model is no surer of the log's own long run than the log is, unless it assumes what may be false.
         from_data = at_least(from_data, logged.stderr)

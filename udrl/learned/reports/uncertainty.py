@@ -7,14 +7,25 @@ That is the error of a fit that solves the likelihood equations in those weights
 Training stops early, so it smooths the step, and a derivative depends on just the slopes and the curvature that are
 lost. The sum of the moves estimates that bias, so a derivative's interval is centred on the model's figure plus the
 sum. This is the one-step estimator.
+
+A model that matches the log's values has only as much of a tail as the log happened to show. With too little, its
+figures and their standard errors are too small together, so the interval is narrowest just where it misses. A score
+interval avoids that by taking the standard error at the interval's end. In an exponential family that is, to first
+order, the delta method with the slopes from halfway there. So such a model's slopes are also taken halfway to the
+upper end of the worst case's interval, and the worst case and each derivative get the larger
+of their two errors.
 """
 
+import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from udrl.core.chains.controlled import ControlledChain
 from udrl.learned.backtest.errors import student_factor, variance_of_sum
 from udrl.learned.common.memory import held_steps
 from udrl.learned.common.settings import REPORTING
@@ -23,6 +34,7 @@ from udrl.learned.fitting.information import Influences, affordable, influences
 from udrl.learned.fitting.rows import gradient_of
 from udrl.learned.reports.measurements import Measurement, mean_product, square_root
 from udrl.learned.reports.projection import Projection
+from udrl.support.rounding import Z_95
 
 
 class DataErrors(NamedTuple):
@@ -40,14 +52,19 @@ class DataErrors(NamedTuple):
 
 
 def data_errors(
-    system: LearnedSystem,
+    chain: ControlledChain,
+    long_run: np.ndarray,
     gradients: np.ndarray,
-    projection: Projection,
     margin: float,
     rng: np.random.Generator,
 ) -> DataErrors:
-    """`gradients` are independent estimates in the system's parameters. The worst case is the cost plus `margin`."""
-    predictor = system.predictor
+    """From a sample of the chain's `long_run`, and independent estimates of the cost's gradient in its system.
+
+    The worst case is the cost plus `margin`.
+    """
+    system, same_draws = chain.system, copy.deepcopy(rng)
+    assert isinstance(system, LearnedSystem)
+    predictor, projection = system.predictor, Projection(chain, long_run, rng)
     names = predictor.output_weights()
     budget = max(REPORTING.uncertain_weights, predictor.get_parameter(names[0]).numel())
     uncertain = affordable(predictor, names, budget)
@@ -64,19 +81,27 @@ def data_errors(
     found = influences_of(np.vstack([simulated, projected]))
     cost = _noisy_stderr(found, slice(len(simulated)))
 
-    def gradient_moved_by(change: np.ndarray) -> np.ndarray:
-        return gradient_of(cost_gradient @ torch.tensor(change), predictor.weights()).numpy()
-
-    # The gradient has too many entries to treat each, so it is followed along a few likely errors of the weights.
-    moves = [gradient_moved_by(change) for change in found.likely_errors]
-    stderrs = _by_name(system, [_stderr(found, len(simulated) + row) for row in range(len(projected))])
-    stderrs["gradient"] = student_factor(len(moves)) * np.sqrt(np.square(moves).mean(axis=0))
+    of_rows = np.array([_stderr(found, len(simulated) + row) for row in range(len(projected))])
+    stderrs = _by_name(system, of_rows) | {"gradient": _gradient_stderr(system, cost_gradient, found)}
     corrections = _by_name(system, projected @ found.newton_step)
-    corrections["gradient"] = gradient_moved_by(found.newton_step)
+    corrections["gradient"] = _gradient_move(system, cost_gradient, found.newton_step)
 
     # The cost's error is known without the projection, so it shows by how much the projection falls short.
     known = cost - REPORTING.noise_margin * cost.stderr
     shortfall = known / stderrs["cost"] if 0 < stderrs["cost"] < known else 1.0
+
+    variance = projection.variance.item()
+    if predictor.matches_values and stderrs["worst_case"] > 0 and variance > 0:
+        # Its log may have shown too little of the tail. The module's docstring says why halfway is far enough.
+        direction = _by_name(system, found.directions.T[len(simulated) :])["worst_case"]
+        rise = _by_name(system, projected @ direction)["worst_case"]
+        with _moved(weights, direction * Z_95 / 2 * stderrs["worst_case"] / rise):
+            halfway = Projection(chain, long_run, same_draws)
+            wider_margin = margin * math.sqrt(max(halfway.variance.item() / variance, 0))
+            slopes, rows = _projected_gradients(system, weights, halfway, wider_margin)
+            growth = _growth(projected, rows, found.likely_errors)
+            there = _by_name(system, growth * of_rows) | {"gradient": _gradient_stderr(system, slopes, found)}
+        stderrs = {name: np.maximum(stderr, there[name]) for name, stderr in stderrs.items()}
     if predictor.is_pretrained:
         # Its Newton step may be too long for a first-order correction, so that counts as an error too.
         cost = Measurement(math.hypot(cost, shortfall * corrections["cost"]), cost.stderr)
@@ -101,6 +126,37 @@ def _projected_gradients(
     rows = [of_cost.detach(), *(gradient_of(each, weights) for each in (worst, *named))]
     gradient_of(of_cost.sum(), system.predictor.weights())  # fail now, if it is going to
     return of_cost, torch.stack(rows).numpy()
+
+
+def _gradient_move(system: LearnedSystem, cost_gradient: torch.Tensor, change: np.ndarray) -> np.ndarray:
+    """How the gradient in every weight moves with a `change` of those that `cost_gradient` is in."""
+    return gradient_of(cost_gradient @ torch.tensor(change), system.predictor.weights()).numpy()
+
+
+def _gradient_stderr(system: LearnedSystem, cost_gradient: torch.Tensor, found: Influences) -> np.ndarray:
+    """The gradient has too many entries to treat each, so it is followed along a few likely errors of the weights."""
+    moves = [_gradient_move(system, cost_gradient, change) for change in found.likely_errors]
+    return student_factor(len(moves)) * np.sqrt(np.square(moves).mean(axis=0))
+
+
+@contextmanager
+def _moved(weights: list[torch.nn.Parameter], change: np.ndarray) -> Iterator[None]:
+    """Adds a flat `change` to the weights, and puts them back exactly."""
+    originals = [weight.data for weight in weights]
+    parts = torch.tensor(change).split([weight.numel() for weight in weights])
+    try:
+        for weight, part in zip(weights, parts, strict=True):
+            weight.data = weight.data + part.view(weight.shape).to(weight.dtype)
+        yield
+    finally:
+        for weight, original in zip(weights, originals, strict=True):
+            weight.data = original
+
+
+def _growth(before: np.ndarray, after: np.ndarray, likely_errors: np.ndarray) -> np.ndarray:
+    """The factor on each figure's standard error, if its row of slopes changes from `before` to `after`."""
+    old, new = (np.linalg.norm(rows @ likely_errors.T, axis=1) for rows in (before, after))
+    return np.divide(new, old, out=np.ones_like(old), where=old > 0)
 
 
 def _by_name(system: LearnedSystem, values: Any) -> dict[str, Any]:
