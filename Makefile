@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install train check test lint docs tutorial
+.PHONY: install train check test pytest lint docs tutorial
 
 install: $(INSTALLED)
 
@@ -20,7 +20,11 @@ train: $(INSTALLED)
 check: lint
 	$(BIN)/pytest --quiet @tests/quick.txt
 
-test: lint docs
+# The linters use one core, so they run beside the tests.
+test: $(INSTALLED)
+	$(MAKE) --no-print-directory --jobs 2 pytest lint docs
+
+pytest: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(INSTALLED)
