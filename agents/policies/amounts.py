@@ -12,6 +12,7 @@ from contextlib import contextmanager
 import torch
 from torch import nn
 
+from udrl.agents.policies.mlp import matrix_of
 from udrl.agents.settings import SMOOTHING
 
 
@@ -32,12 +33,12 @@ class SmoothSteps:
         """Smooth the step that the policy's optimizer takes within this block."""
         weight, bias = self._layer.weight, self._layer.bias
         assert weight.grad is not None and bias.grad is not None
-        before = torch.column_stack([weight, bias]).detach()
+        before = matrix_of(self._layer).detach()
         along_waves = self._wave_step(torch.column_stack([weight.grad, bias.grad]))
         yield
         self._steps += 1
         with torch.no_grad():
-            own = torch.column_stack([weight, bias]) - before
+            own = matrix_of(self._layer) - before
             smooth = along_waves + SMOOTHING.own_share * own
             after = before + own.lerp(smooth, min(self._steps / SMOOTHING.ramp_updates, 1.0))
             weight[:], bias[:] = after[:, :-1], after[:, -1]

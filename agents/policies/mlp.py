@@ -238,10 +238,10 @@ class MlpPolicy(AgentPolicy):
             super().step(optimizer)
             return
         layers: list[Any] = list(self.network.layers)
-        origins = [_matrix(layer) for layer in layers]
+        origins = [matrix_of(layer) for layer in layers]
         optimizer.step()
         for layer, origin in zip(layers, origins, strict=True):
-            step = _matrix(layer) - origin
+            step = matrix_of(layer) - origin
             if has_like_choices:
                 step = pooling.pooled(step, self._common_part(step, layer is layers[-1]))
             moved = origin + step * (1.0 if layer is layers[-1] else hidden_rate)
@@ -326,6 +326,6 @@ class MlpPolicy(AgentPolicy):
         return self.network.layers[-1]
 
 
-def _matrix(layer: nn.Linear) -> torch.Tensor:
+def matrix_of(layer: nn.Linear) -> torch.Tensor:
     """A copy of its weights, with the bias as a last column."""
     return torch.cat([layer.weight, layer.bias[:, None]], dim=1)

@@ -18,7 +18,7 @@ class RideSizer:
         self.life = self.weighted_life = max(life, 1.0)
         self._least_work = RIDING.update_seconds * backend.steps_per_second
         #: The chance that two draws of an action differ, on average over the states.
-        self._impurity = 1 / spawning_rate(backend, states, 1.0)
+        self._disagreement = 1 / spawning_rate(backend, states, 1.0)
         #: The root mean square of the advantages.
         self.spread = 0.0
 
@@ -28,7 +28,7 @@ class RideSizer:
 
     @property
     def rate(self) -> float:
-        return self._per_step / self._impurity
+        return self._per_step / self._disagreement
 
     @property
     def _per_step(self) -> float:
@@ -44,9 +44,9 @@ class RideSizer:
         return parents, whole_cycles(backend, max(parent_steps / parents, 1))
 
     def note(self, ride: Ride, steps: int, advantages: np.ndarray) -> None:
-        # The weights of a parent's riders in one step add up to half of its impurity, on average.
-        impurity = 2 * ride.weights.sum() / (len(ride.ends) * steps)
-        self._impurity += UPDATES.newest_weight * (impurity - self._impurity)
+        # The weights of a parent's riders in one step add up to half of its disagreement, on average.
+        disagreement = 2 * ride.weights.sum() / (len(ride.ends) * steps)
+        self._disagreement += UPDATES.newest_weight * (disagreement - self._disagreement)
         if len(ride.lives):
             self.life += UPDATES.newest_weight * (ride.lives.mean() - self.life)
             self.weighted_life += UPDATES.newest_weight * (size_biased_mean(ride.lives) - self.weighted_life)

@@ -149,9 +149,8 @@ class ShortRiders(TruncatedSource):
         counts = np.bincount(ride.parents, minlength=len(ride.ends))
         sizes = np.sqrt(np.bincount(ride.parents, ride.sums**2, len(counts)) / np.maximum(counts, 1))
         largest = TRUNCATION.largest_advantage * np.median(sizes[sizes > 0])
-        return self._size / np.maximum(sizes, largest)[
-            ride.parents
-        ], sizes <= TRUNCATION.largest_advantage * largest
+        weights = self._size / np.maximum(sizes, largest)
+        return weights[ride.parents], sizes <= TRUNCATION.largest_advantage * largest
 
     def _stop_exploring(self) -> None:
         chain, states = self.chain, self.pilot.states
@@ -178,11 +177,8 @@ class ShortForks(TruncatedSource):
 
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
         """Half of the work goes to the chains and half to the forks, unless an exact critic has to do without them."""
-        chain, steps_in_all, chains = (
-            self.chain,
-            work * backend.pace,
-            max(PILOT.chains, backend.fewest_chains),
-        )
+        chain, steps_in_all = self.chain, work * backend.pace
+        chains = max(PILOT.chains, backend.fewest_chains)
         self._prepare_exact_critic(backend)
         count = int(steps_in_all / (4 * self._life))
         has_forks = count >= TRUNCATION.fewest_forks or self._exact is None

@@ -81,3 +81,9 @@ def mean_loss(predictor: Predictor, rows: Rows) -> float:
     predictor.eval()
     total = sum(chunk.log_likelihood(predictor) for chunk in rows.chunks(LOSS_CHUNK))
     return -float(total / rows.weights.sum())
+
+
+def shaped_like(tensors: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
+    """The parts of a flat vector, each in the shape of its tensor."""
+    parts = flat.split([each.numel() for each in tensors])
+    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]

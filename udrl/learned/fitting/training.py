@@ -14,7 +14,15 @@ from udrl.learned.common.predictor import Predictor
 from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.information import affordable, fisher
-from udrl.learned.fitting.rows import LOSS_CHUNK, Rows, as_rows, gradient_of, mean_loss, merged_rows
+from udrl.learned.fitting.rows import (
+    LOSS_CHUNK,
+    Rows,
+    as_rows,
+    gradient_of,
+    mean_loss,
+    merged_rows,
+    shaped_like,
+)
 
 _BETAS, _EPSILON = (0.9, 0.999), 1e-8
 
@@ -90,17 +98,12 @@ class _Adam:
         self._square.lerp_(gradient.square(), 1 - _BETAS[1])
         of_mean, of_square = (1 - beta**self._steps for beta in _BETAS)
         change = self._mean * (self.rate / of_mean) / ((self._square / of_square).sqrt() + _EPSILON)
-        for weight, part in zip(self._weights, _shaped_like(self._weights, change), strict=True):
+        for weight, part in zip(self._weights, shaped_like(self._weights, change), strict=True):
             weight.detach().sub_(part)
 
 
 def _flat(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     return torch.cat([each.reshape(-1) for each in tensors])
-
-
-def _shaped_like(tensors: Sequence[torch.Tensor], flat: torch.Tensor) -> list[torch.Tensor]:
-    parts = flat.split([each.numel() for each in tensors])
-    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
 
 
 def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
@@ -122,7 +125,7 @@ def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
 
     def move(position: np.ndarray) -> np.ndarray:
         change = scipy.linalg.solve_triangular(factor, position, check_finite=False)
-        values = _shaped_like(parameters, torch.from_numpy(start + change))
+        values = shaped_like(parameters, torch.from_numpy(start + change))
         for parameter, value in zip(parameters, values, strict=True):
             parameter.detach().copy_(value)
         return change

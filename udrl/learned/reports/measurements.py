@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from udrl.support.rounding import rounded
+from udrl.estimators.results import with_error
 
 
 class Measurement(float):
@@ -24,7 +24,7 @@ class Measurement(float):
         return float(self)
 
     def __repr__(self) -> str:
-        return f"{rounded(self, self.stderr)} ± {rounded(self.stderr, self.stderr)}"
+        return with_error(self, self.stderr)
 
 
 def jackknife(statistic: Callable[[np.ndarray], np.ndarray], groups: int) -> tuple[np.ndarray, np.ndarray]:

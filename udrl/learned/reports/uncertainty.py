@@ -31,7 +31,7 @@ from udrl.learned.common.memory import held_steps
 from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.fitting.information import Influences, affordable, influences
-from udrl.learned.fitting.rows import gradient_of
+from udrl.learned.fitting.rows import gradient_of, shaped_like
 from udrl.learned.reports.measurements import Measurement, mean_product, square_root
 from udrl.learned.reports.projection import Projection
 from udrl.support.rounding import Z_95
@@ -143,10 +143,10 @@ def _gradient_stderr(system: LearnedSystem, cost_gradient: torch.Tensor, found: 
 def _moved(weights: list[torch.nn.Parameter], change: np.ndarray) -> Iterator[None]:
     """Adds a flat `change` to the weights, and puts them back exactly."""
     originals = [weight.data for weight in weights]
-    parts = torch.tensor(change).split([weight.numel() for weight in weights])
+    parts = shaped_like(weights, torch.tensor(change))
     try:
         for weight, part in zip(weights, parts, strict=True):
-            weight.data = weight.data + part.view(weight.shape).to(weight.dtype)
+            weight.data = weight.data + part.to(weight.dtype)
         yield
     finally:
         for weight, original in zip(weights, originals, strict=True):
