@@ -43,11 +43,11 @@ from udrl.core.wrappers import made, simulated_system
 from udrl.envs.custom.simulator_env import SimulatorEnv
 from udrl.errors import InputError, UnsupportedError
 from udrl.simulation.choice import BACKENDS
+from udrl.support.autograd import ordinary_torch
 from udrl.support.files import PathLike
 from udrl.support.flat import Interface
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
-from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import job_count, one_of, positive_number, vector, whole_number
 
 if TYPE_CHECKING:

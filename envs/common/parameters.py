@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from udrl.support.torch_modes import ordinary_torch
+from udrl.support.autograd import ordinary_torch
 
 
 @ordinary_torch()

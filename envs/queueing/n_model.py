@@ -17,9 +17,8 @@ from udrl.core.system import IncrementSystem
 from udrl.envs.queueing.queue_map import queue_map
 from udrl.errors import UnstableError
 from udrl.solvers.evaluation import exact
-from udrl.support.parsing import parse_value
 from udrl.support.spaces import box
-from udrl.support.validation import positive_number, vector, whole_number
+from udrl.support.validation import parse_value, positive_number, vector, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

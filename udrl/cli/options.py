@@ -16,8 +16,7 @@ import typer
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from udrl.errors import InputError
-from udrl.support.parsing import parse_value
-from udrl.support.validation import one_of
+from udrl.support.validation import one_of, parse_value
 
 
 def registered() -> list[EnvSpec]:

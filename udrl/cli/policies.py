@@ -14,7 +14,7 @@ from udrl.core.system import System
 from udrl.errors import InputError, UnsupportedError
 from udrl.solvers.constant import best_constant_action
 from udrl.solvers.optimum import optimal
-from udrl.support.parsing import parse_value
+from udrl.support.validation import parse_value
 
 _DEFAULT_ENVIRONMENT = "NModel"
 

@@ -12,8 +12,7 @@ from udrl.cli.console import flag_hint
 from udrl.cli.costs import WeightedCost
 from udrl.errors import InputError, UdrlWarning
 from udrl.support.files import check_writable
-from udrl.support.parsing import parse_value
-from udrl.support.validation import real_number, whole_number
+from udrl.support.validation import parse_value, real_number, whole_number
 
 _FEWEST_REPLICATIONS = 100  # that `udrl.sensitivity` takes
 _TIME, _FILE, _SOURCES = "Time", "Reading the file", "Other kinds of log"

@@ -11,7 +11,7 @@ from udrl.cli import options
 from udrl.cli.console import with_flags
 from udrl.errors import InputError, UdrlWarning
 from udrl.support.files import check_writable
-from udrl.support.parsing import parse_value
+from udrl.support.validation import parse_value
 
 Limits = list[str] | None
 

@@ -15,7 +15,7 @@ from udrl.learned.common.system import Cost, LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.learned.model import DynamicsModel
-from udrl.support.torch_modes import ordinary_torch
+from udrl.support.autograd import ordinary_torch
 
 
 @ordinary_torch()

@@ -18,9 +18,9 @@ from udrl.learned.data.transitions import Transitions
 from udrl.learned.families import candidate_families
 from udrl.learned.fitting.procedure import Procedure, check_data
 from udrl.learned.model import DynamicsModel
+from udrl.support.autograd import ordinary_torch
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
-from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import positive_number, seed_sequence, whole_number
 
 _HIDDEN = (64, 32)

@@ -26,8 +26,8 @@ from udrl.learned.fitting.procedure import check_data
 from udrl.learned.labelling import by_layer, by_weight
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.support.archives import read_archive, write_archive
+from udrl.support.autograd import ordinary_torch
 from udrl.support.files import PathLike
-from udrl.support.torch_modes import ordinary_torch
 from udrl.support.validation import one_of, seed_sequence, whole_number
 
 # Version 2 has lags, a clock, labels or bins, and version 3 angles, walls, seasons or a pretrained module. A model is

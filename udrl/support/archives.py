@@ -19,8 +19,7 @@ import numpy as np
 
 from udrl.errors import InputError
 from udrl.support.files import PathLike, write_or_rescue
-from udrl.support.parsing import parse_value
-from udrl.support.validation import whole_number
+from udrl.support.validation import parse_value, whole_number
 
 _MANIFEST = "manifest.json"
 #: A few megabytes can unpack to more than a machine has. This variable of the environment lifts the limit.

@@ -15,7 +15,7 @@ import joblib
 import torch
 from threadpoolctl import ThreadpoolController
 
-from udrl.support.torch_modes import ordinary_torch
+from udrl.support.autograd import ordinary_torch
 
 _Result = TypeVar("_Result")
 

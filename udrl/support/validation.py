@@ -1,4 +1,4 @@
-"""Argument checks. Each returns the value in its working type or raises `InputError`."""
+"""Arguments, checked or parsed. Each check returns the value in its working type or raises `InputError`."""
 
 import difflib
 import math
@@ -103,3 +103,14 @@ def _is_finite(value: Any) -> bool:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return False
     return isinstance(value, numbers.Integral) or math.isfinite(value)
+
+
+def parse_value(text: str) -> Any:
+    """What was typed on a command line: a number, a list of numbers, or else the text itself."""
+    inner = text.strip().strip("()[]")
+    try:
+        values = [float(part) for part in inner.split(",")]
+    except ValueError:
+        return text.strip()
+    numbers = [int(value) if value.is_integer() else value for value in values]
+    return numbers if "," in inner else numbers[0]

@@ -15,7 +15,7 @@ from udrl.envs.custom.noise.laws import Law
 from udrl.envs.custom.noise.values import NoiseTable
 from udrl.envs.custom.settings import LISTING, STEP_CHECKS
 from udrl.errors import InputError, UnsupportedError
-from udrl.support.torch_modes import ordinary_torch
+from udrl.support.autograd import ordinary_torch
 
 # A value this rare is below what a double-precision uniform can resolve.
 _NEGLIGIBLE = 2.0**-56

@@ -33,8 +33,8 @@ from udrl.envs.queueing.network.dynamics.uniformization import Uniformization, u
 from udrl.envs.queueing.network.settings import NETWORK
 from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, ROUNDING, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
+from udrl.support.autograd import ordinary_torch
 from udrl.support.spaces import box
-from udrl.support.torch_modes import ordinary_torch
 
 # The states of an exact solve go to the policy in batches of this size, to bound the memory.
 _STATES_AT_ONCE = 1 << 15

@@ -14,6 +14,7 @@ from udrl.compiled.states import distinct
 from udrl.core.chains.default_coupling import DefaultCoupling, default_coupling
 from udrl.core.moves import Forks, Increments, Moments, Moves
 from udrl.errors import InputError, UnsupportedError
+from udrl.support.autograd import gradient_of
 from udrl.support.validation import vector
 
 # A batch holds at most this many numbers, and between the fewest and the most states. Scalars get more.
@@ -300,16 +301,5 @@ def short_walks(chain: Chain, walkers: int, steps: int) -> np.ndarray:
 
 
 def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:
-    """∇value in the order of the parameters. It leaves `.grad` alone, so threads may share a chain."""
-    parameters = list(chain.parameters())
-    live = [p for p in parameters if p.requires_grad] if value.requires_grad else []
-    # Part of the graph may be a user's and serve again, as in Poisson(theta.exp()).
-    derivatives = torch.autograd.grad(value, live, materialize_grads=True, retain_graph=True) if live else ()
-    found = dict(zip(live, derivatives, strict=True))
-    parts = [_as_row(found[p]) if p in found else np.zeros(p.numel()) for p in parameters]
-    return np.concatenate(parts) if parts else np.zeros(0)
-
-
-def _as_row(derivative: torch.Tensor) -> np.ndarray:
-    """In torch 2.6, the zeros that stand for an unused parameter require a gradient themselves."""
-    return derivative.detach().reshape(-1).double().numpy()
+    """∇value in the order of the chain's parameters."""
+    return gradient_of(value, list(chain.parameters())).numpy()

@@ -9,6 +9,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from udrl.core.chains.base import Chain
+from udrl.support.autograd import flattened, gradient_of
 from udrl.support.threads import others_kept_out
 
 
@@ -18,7 +19,7 @@ class FlatParameters:
     def __init__(self, chain: Chain) -> None:
         listed = list(chain.parameters())
         self.tensors = list(dict.fromkeys(each for each in listed if each.requires_grad and each.numel()))
-        self.values = _flat(self.tensors)
+        self.values = flattened(self.tensors).detach().numpy()
         #: What the function raised in the latest call of `at` that failed.
         self.fault: Exception | None = None
         numbers = {each: number for number, each in enumerate(listed)}
@@ -29,10 +30,7 @@ class FlatParameters:
 
     def gradient(self, values: torch.Tensor, weights: np.ndarray) -> np.ndarray:
         """∇ Σ weight · value. Any part of the graph that the user made beforehand stays usable."""
-        if not values.requires_grad:
-            return np.zeros(len(self.values))
-        total = values.double() @ torch.from_numpy(weights)
-        return _flat(torch.autograd.grad(total, self.tensors, retain_graph=True, materialize_grads=True))
+        return gradient_of(values.double() @ torch.from_numpy(weights), self.tensors).numpy()
 
     def shift(self, share: float, rng: np.random.Generator) -> np.ndarray:
         """A random shift of each entry by at most this share of itself, so that none changes its sign."""
@@ -63,10 +61,6 @@ class FlatParameters:
     def name(self, entries: np.ndarray) -> str:
         """How a message calls the first tensor that has one of these entries, given as a mask."""
         return f"parameters()[{self.owners[entries][0]}]"
-
-
-def _flat(tensors: Any) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *(each.detach().reshape(-1).double().numpy() for each in tensors)])
 
 
 @contextmanager

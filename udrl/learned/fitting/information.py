@@ -15,7 +15,8 @@ from udrl.errors import InputError
 from udrl.learned.common.predictor import Predictor
 from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
-from udrl.learned.fitting.rows import Rows, gradient_of, merged_positions, merged_rows
+from udrl.learned.fitting.rows import Rows, merged_positions, merged_rows
+from udrl.support.autograd import gradient_of
 
 
 def affordable(predictor: Predictor, names: Sequence[str], budget: int) -> dict[str, torch.nn.Parameter]:

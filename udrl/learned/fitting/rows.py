@@ -1,6 +1,6 @@
 """Transitions as weighted rows of tensors, and a model's loss and gradients on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -65,25 +65,9 @@ def _coarse_steps(predictor: Predictor, data: Transitions) -> np.ndarray:
     return np.hstack([predictor.coarsened(data.states), data.controls, predictor.coarsened(data.next_states)])
 
 
-def gradient_of(value: Tensor, parameters: Sequence[Tensor], differentiable: bool = False) -> Tensor:
-    """A flat gradient in float64, which is zero in whatever the value does not depend on. It leaves `.grad` alone."""
-    if not (value.requires_grad and parameters):
-        return torch.zeros(sum(each.numel() for each in parameters), dtype=torch.float64)
-    parts = torch.autograd.grad(
-        value, parameters, retain_graph=True, create_graph=differentiable, materialize_grads=True
-    )
-    return torch.cat([part.reshape(-1).double() for part in parts])
-
-
 @torch.no_grad()
 def mean_loss(predictor: Predictor, rows: Rows) -> float:
     """The negative log density, in nats per step."""
     predictor.eval()
     total = sum(chunk.log_likelihood(predictor) for chunk in rows.chunks(LOSS_CHUNK))
     return -float(total / rows.weights.sum())
-
-
-def shaped_like(tensors: Sequence[Tensor], flat: Tensor) -> list[Tensor]:
-    """The parts of a flat vector, each in the shape of its tensor."""
-    parts = flat.split([each.numel() for each in tensors])
-    return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -14,15 +14,8 @@ from udrl.learned.common.predictor import Predictor
 from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.information import affordable, fisher
-from udrl.learned.fitting.rows import (
-    LOSS_CHUNK,
-    Rows,
-    as_rows,
-    gradient_of,
-    mean_loss,
-    merged_rows,
-    shaped_like,
-)
+from udrl.learned.fitting.rows import LOSS_CHUNK, Rows, as_rows, mean_loss, merged_rows
+from udrl.support.autograd import flattened, gradient_of, shaped_like
 
 _BETAS, _EPSILON = (0.9, 0.999), 1e-8
 
@@ -85,10 +78,10 @@ class _Adam:
 
     def __init__(self, weights: list[torch.nn.Parameter], rate: float) -> None:
         self.rate, self._weights, self._steps = rate, weights, 0
-        self._mean, self._square = (torch.zeros_like(_flat(weights)) for _ in range(2))
+        self._mean, self._square = (torch.zeros_like(flattened(weights)) for _ in range(2))
 
     def step(self, loss: torch.Tensor) -> None:
-        gradient = _flat(torch.autograd.grad(loss, self._weights, materialize_grads=True))
+        gradient = gradient_of(loss, self._weights)
         length = float(gradient.norm())
         if not math.isfinite(length):
             return
@@ -100,10 +93,6 @@ class _Adam:
         change = self._mean * (self.rate / of_mean) / ((self._square / of_square).sqrt() + _EPSILON)
         for weight, part in zip(self._weights, shaped_like(self._weights, change), strict=True):
             weight.detach().sub_(part)
-
-
-def _flat(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
-    return torch.cat([each.reshape(-1) for each in tensors])
 
 
 def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
@@ -118,7 +107,7 @@ def polish(predictor: Predictor, rows: Rows, rng: np.random.Generator) -> None:
     if not weights:
         return
     parameters = list(weights.values())
-    start = _flat(parameters).detach().double().numpy()
+    start = flattened(parameters).detach().numpy()
     # In these coordinates the Hessian is nearly the identity, and a unit step is one standard error.
     factor = scipy.linalg.cholesky(fisher(predictor, weights, rows, rng))
     baseline = mean_loss(predictor, rows) * steps

@@ -31,9 +31,9 @@ from udrl.learned.common.memory import held_steps
 from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.fitting.information import Influences, affordable, influences
-from udrl.learned.fitting.rows import gradient_of, shaped_like
 from udrl.learned.reports.measurements import Measurement, mean_product, square_root
 from udrl.learned.reports.projection import Projection
+from udrl.support.autograd import gradient_of, shaped_like
 from udrl.support.rounding import Z_95
 
 
