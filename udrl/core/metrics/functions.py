@@ -8,9 +8,10 @@ from udrl.compiled.states import distinct
 from udrl.compiled.user.arguments import positional_cost
 from udrl.compiled.user.calling import Caller
 from udrl.core.metrics.figures import Function
-from udrl.core.stacks.settings import PROBES
+from udrl.core.stacks.settings import DISCOVERY
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 
 class RowFunction:
@@ -45,10 +46,10 @@ class RowFunction:
 
     def _agrees_by_row(self, columns: list[np.ndarray], values: np.ndarray) -> bool:
         if len(values):
-            spread = np.linspace(0, len(values) - 1, PROBES.metric_rows).astype(int)
+            spread = np.linspace(0, len(values) - 1, DISCOVERY.spot_checks).astype(int)
             rows = np.union1d(spread, [values.argmin(), values.argmax()])
             alone = self._as_rows([column[rows] for column in columns])
-            tolerance = PROBES.rounding_of_metrics
+            tolerance = SINGLE_ROUNDING
             self._takes_batches &= np.allclose(alone, values[rows], tolerance, tolerance, equal_nan=True)
         return self._takes_batches
 

@@ -12,7 +12,7 @@ from udrl.compiled.user.native import Declined, StaleFormError
 from udrl.compiled.user.rules import CompiledRule
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import Controller
-from udrl.core.stacks.settings import PROBES
+from udrl.core.stacks.settings import DISCOVERY
 from udrl.errors import InputError
 from udrl.support.validation import unmasked
 
@@ -87,7 +87,7 @@ class FunctionController(Controller):
         low = np.minimum(self._low, observations.min(axis=0))
         high = np.maximum(self._high, observations.max(axis=0))
         is_further_out = (low < self._low).any() or (high > self._high).any()
-        wanted = max(PROBES.first_rows - self._rows_checked, PROBES.rows_further_out * is_further_out)
+        wanted = max(DISCOVERY.first_rows - self._rows_checked, DISCOVERY.rows_further_out * is_further_out)
         if wanted <= 0:
             return True
         extremes = np.concatenate([observations.argmin(axis=0), observations.argmax(axis=0)])[:wanted]
@@ -146,7 +146,7 @@ def without_recurrent_state(answer: Any) -> Any:
 
 
 def _close(one: np.ndarray, other: np.ndarray) -> bool:
-    return np.allclose(one, other, PROBES.rounding, PROBES.rounding)
+    return np.allclose(one, other, DISCOVERY.rounding, DISCOVERY.rounding)
 
 
 def _attempt(call: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray | None:

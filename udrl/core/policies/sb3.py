@@ -25,9 +25,10 @@ from udrl.core.policies.sb3_wrappers import ModelWrappers, mask_source, wrappers
 from udrl.core.policies.setting import Setting
 from udrl.core.sampling import seeded_torch
 from udrl.core.stacks.layers import bases, normalizer_of, system_in
-from udrl.core.stacks.settings import PROBES
+from udrl.core.stacks.settings import DISCOVERY
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
 from udrl.support.spaces import clipped
+from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 
 class SB3Controller(ModuleController):
@@ -107,7 +108,7 @@ class SB3Controller(ModuleController):
         same_action = (table[:, None] == table).reshape(len(table), len(table), -1).all(axis=2)
         joint = controls[:, table.reshape(len(table), -1) + self.actions.offsets[:-1]].prod(dim=2)
         if not torch.allclose(
-            joint, chances @ torch.from_numpy(same_action).double(), atol=PROBES.rounding_of_draws**2
+            joint, chances @ torch.from_numpy(same_action).double(), atol=COMPOUNDED_ROUNDING**2
         ):
             raise UnsupportedError(
                 f"The wrappers of the model's own environment tie the choices in {self.actions.space} to each "
@@ -134,7 +135,7 @@ class SB3Controller(ModuleController):
 
     def _check_against_predict(self, observations: np.ndarray) -> None:
         """Under the same random numbers, `predict` must take the actions that we draw."""
-        count = PROBES.first_rows // len(observations) + 1
+        count = DISCOVERY.first_rows // len(observations) + 1
         seen = _repeated(self._seen(observations), count)
         masks = _repeated(self._mask_option(observations), count)
         owner = view = _private_view(self.module)
@@ -148,7 +149,7 @@ class SB3Controller(ModuleController):
         with seeded_torch(0):
             ours = self._own_draws(seen, masks)
         theirs = theirs.reshape(ours.shape)
-        differs = ~np.isclose(theirs, ours, PROBES.rounding_of_draws, PROBES.rounding_of_draws).all(axis=1)
+        differs = ~np.isclose(theirs, ours, COMPOUNDED_ROUNDING, COMPOUNDED_ROUNDING).all(axis=1)
         if differs.any():
             row = differs.argmax()
             raise UnsupportedError(

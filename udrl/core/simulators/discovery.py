@@ -16,9 +16,9 @@ from udrl.core.simulators.equality import same_outcomes, same_rows, same_values
 from udrl.core.simulators.relevance import Relevance
 from udrl.core.simulators.rollouts import PastLimitError, Rollouts, Transition
 from udrl.core.simulators.rows import Layout, RowStepper, within_one_turn
-from udrl.core.simulators.settings import DISCOVERY, MONITOR
 from udrl.core.simulators.slots import Misfit, Packed, Reduction, Remainder, has_aliases, numbers_of, slot_for
 from udrl.core.simulators.stepper import Stepper
+from udrl.core.stacks.settings import DISCOVERY
 from udrl.errors import InputError, UnstableError, UnsupportedError
 
 #: The values of the changing places at one time.
@@ -229,7 +229,7 @@ class _Analysis:
     def _records(self, state: list[Path]) -> list[bytes]:
         """Values for the other places: from the start, from counterexamples, from the rollouts, and far ones."""
         left_out = [path for path in self._places.paths if path not in state]
-        times = [*self._special, *self._all[:: -len(self._all) // MONITOR.record_samples]]
+        times = [*self._special, *self._all[:: -len(self._all) // DISCOVERY.record_samples]]
         records = [{path: values[path] for path in left_out} for values in times]
         far = {path: value for path, value in self._relevance.furthest.items() if path in left_out}
         return [self._places.pack(record) for record in (*records, records[0] | far)]

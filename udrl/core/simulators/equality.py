@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from udrl.core.simulators.settings import DISCOVERY
 from udrl.core.simulators.stepper import Outcome
+from udrl.core.stacks.settings import DISCOVERY
 
 
 def same_outcomes(one: Outcome, other: Outcome, heeds_limit: bool) -> bool:

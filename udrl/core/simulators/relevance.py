@@ -16,9 +16,9 @@ from udrl.core.simulators.copying.fields import Path
 from udrl.core.simulators.copying.places import GIVEN_STATE
 from udrl.core.simulators.equality import is_number, same_outcomes, same_values
 from udrl.core.simulators.rollouts import Rollouts, Transition
-from udrl.core.simulators.settings import DISCOVERY
 from udrl.core.simulators.slots import Reduction, Remainder, Tail
 from udrl.core.simulators.stepper import RESET, Outcome
+from udrl.core.stacks.settings import DISCOVERY
 
 # A multiple of a day, a week and a year, whether they are counted in seconds, minutes, hours or days.
 _END_OF_ALL_PERIODS = 604_800 * 1825

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.simulators.copying.evidence import Counterexample, Evidence, Unexpected
-from udrl.core.simulators.settings import DISCOVERY
 from udrl.core.simulators.stepper import RESET, SEEDS, Outcome, Stepper
+from udrl.core.stacks.settings import DISCOVERY
 
 
 class Transition(NamedTuple):

@@ -11,9 +11,9 @@ import numpy as np
 from udrl.core.simulators.copying.evidence import Counterexample, Unexpected
 from udrl.core.simulators.copying.fields import Path, get, put
 from udrl.core.simulators.equality import same_rows
-from udrl.core.simulators.settings import MONITOR
 from udrl.core.simulators.slots import Misfit, Packed, Reduction, Remainder, Slot, are_ordinary
 from udrl.core.simulators.stepper import RESET, Outcome, Stepper
+from udrl.core.stacks.settings import DISCOVERY
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class RowStepper:
         self._packed_places = [locate(path) for path in layout.packed_paths]
         self._reduced_places = [(*locate(path), reduction) for path, reduction in layout.reductions.items()]
         longest = max(map(len, layout.records))
-        self._steps_per_check = max(MONITOR.steps_per_check, longest // MONITOR.bytes_per_step)
+        self._steps_per_check = max(DISCOVERY.steps_per_check, longest // DISCOVERY.bytes_per_step)
         self._checks_made, self._checks_due, self._seconds_to_comparison = 0, 0.0, 0.0
 
     def step(self, rows: np.ndarray, actions: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +189,7 @@ class RowStepper:
         That finds a record which matters too rarely for the rollouts to have shown it. It also keeps records short.
         """
         self._checks_due += len(rows) / self._steps_per_check
-        if self._checks_due < MONITOR.checks_at_once:
+        if self._checks_due < DISCOVERY.spot_checks:
             return
         lanes = np.linspace(0, len(rows) - 1, min(int(self._checks_due), len(rows))).astype(int)
         self._checks_due -= len(lanes)
@@ -211,7 +211,7 @@ class RowStepper:
         self._load(values)
         for fields, key, reduction in self._reduced_places:
             if isinstance(reduction, Remainder):
-                fields[key] += MONITOR.periods_skipped * reduction.period
+                fields[key] += DISCOVERY.periods_skipped * reduction.period
 
     def _check_constants(self, row: np.ndarray, action: np.ndarray, seed: int) -> None:
         began = time.perf_counter()
@@ -220,7 +220,7 @@ class RowStepper:
         except Unexpected as event:
             others = self._records() | {path: self._places.value_at(path) for path in event.paths}
             raise Unexpected(event.paths, self._counterexample(row, action, seed, others)) from None
-        self._seconds_to_comparison = MONITOR.time_between_comparisons * (time.perf_counter() - began)
+        self._seconds_to_comparison = DISCOVERY.time_between_comparisons * (time.perf_counter() - began)
 
     def _records(self) -> dict[Path, Any]:
         """The present values of the changing places that the rows leave out."""

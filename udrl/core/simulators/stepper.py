@@ -8,8 +8,8 @@ from udrl.core.actions import Actions
 from udrl.core.simulators.copying.evidence import Evidence
 from udrl.core.simulators.copying.original import Copy, Original
 from udrl.core.simulators.copying.places import GIVEN_STATE, Places
-from udrl.core.simulators.settings import DISCOVERY
 from udrl.core.stacks.probes import random_actions
+from udrl.core.stacks.settings import DISCOVERY
 from udrl.errors import InputError
 from udrl.support.flat import Flat, flat_action_space
 

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from udrl.core.stacks.settings import PROBES
+from udrl.core.stacks.settings import DISCOVERY
 
 _SHARED = (type, Enum, ModuleType, str, bytes, int, float, NoneType, np.generic, torch.Tensor, nn.Module)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -84,7 +84,7 @@ class Replicas:
 
     def _collection(self, original: Any) -> Any:
         replica = self._keep(original, copy.copy(original))
-        if len(original) <= PROBES.most_copied_entries or hasattr(next(iter(original)), "step"):
+        if len(original) <= DISCOVERY.most_copied_entries or hasattr(next(iter(original)), "step"):
             for key, entry in list(original.items() if isinstance(original, dict) else enumerate(original)):
                 replica[key] = self(entry)
         return replica

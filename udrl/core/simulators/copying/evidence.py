@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.simulators.copying.fields import Path
-from udrl.core.simulators.settings import MONITOR
+from udrl.core.stacks.settings import DISCOVERY
 
 
 class Counterexample(NamedTuple):
@@ -53,5 +53,5 @@ class Evidence:
             self,
             changing=self.changing | event.paths,
             noisy_streams=self.noisy_streams | event.streams,
-            counterexamples=steps[-MONITOR.most_counterexamples :],
+            counterexamples=steps[-DISCOVERY.most_counterexamples :],
         )

@@ -12,7 +12,7 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
 from udrl.core.simulators.copying.packing import ATOMS, GENERATORS, Missing, has_own_values
-from udrl.core.simulators.settings import DISCOVERY
+from udrl.core.stacks.settings import DISCOVERY
 from udrl.core.system import System
 
 #: The name of a root, and then a key for each step from there.

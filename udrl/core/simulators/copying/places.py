@@ -30,7 +30,7 @@ from udrl.core.simulators.copying.fields import (
 from udrl.core.simulators.copying.original import Copy
 from udrl.core.simulators.copying.packing import ATOMS, GENERATORS, Missing, name_of_kind
 from udrl.core.simulators.copying.shared import whole_numbers
-from udrl.core.simulators.settings import DISCOVERY, MONITOR
+from udrl.core.stacks.settings import DISCOVERY
 
 #: Where the value of the user's `get_state` is kept between steps.
 GIVEN_STATE: Path = ("get_state", "(env)")
@@ -167,11 +167,11 @@ class Places:
         parts: list[Any] = []
         seen = set(self._names)
         for value in values:  # it grows as we go
-            if id(value) in seen or len(parts) == MONITOR.most_watched:
+            if id(value) in seen or len(parts) == DISCOVERY.most_watched:
                 continue
             seen.add(id(value))
             part = value if isinstance(value, (*_CONTAINERS, tuple, np.ndarray)) else fields_of(value)
-            if type(part) is np.ndarray and part.nbytes <= MONITOR.most_watched_bytes:
+            if type(part) is np.ndarray and part.nbytes <= DISCOVERY.most_watched_bytes:
                 parts.append(part)
             elif isinstance(part, (*_CONTAINERS, tuple)) and len(part) <= DISCOVERY.most_entries:
                 parts += [] if isinstance(part, tuple) else [part]
