@@ -7,6 +7,7 @@ and `controls` is explained in `udrl.core.actions`.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -23,11 +24,23 @@ from udrl.support.flat import Interface
 Controls = Callable[[np.ndarray], torch.Tensor]
 
 
+class _Ability(type(Protocol)):  # type: ignore[misc]
+    """Makes `isinstance` quick. Python's own lists the members anew each time, which takes as long as a step."""
+
+    def __instancecheck__(cls, system: Any) -> bool:
+        return all(hasattr(system, name) for name in _members(cls))
+
+
+@cache
+def _members(ability: type) -> list[str]:
+    return [name for name in (*vars(ability), *ability.__annotations__) if not name.startswith("_")]
+
+
 # What it knows about its cost.
 
 
 @runtime_checkable
-class HasStateCost(Protocol):
+class HasStateCost(Protocol, metaclass=_Ability):
     """The cost ignores the action, which spares averaging it over the policy."""
 
     def state_cost(self, states: np.ndarray) -> np.ndarray:
@@ -35,7 +48,7 @@ class HasStateCost(Protocol):
 
 
 @runtime_checkable
-class HasExpectedCost(Protocol):
+class HasExpectedCost(Protocol, metaclass=_Ability):
     """Needed to differentiate a cost in a continuous action. For finite actions it is only quicker."""
 
     def expected_cost(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
@@ -43,7 +56,7 @@ class HasExpectedCost(Protocol):
 
 
 @runtime_checkable
-class HasDrawnCost(Protocol):
+class HasDrawnCost(Protocol, metaclass=_Ability):
     """Its cost may read the noise, or have too many actions to average over."""
 
     #: Whether `cost` is the mean over the noise. If not, it is the cost under one fixed draw.
@@ -56,7 +69,7 @@ class HasDrawnCost(Protocol):
 
 
 @runtime_checkable
-class PaysOtherCosts(Protocol):
+class PaysOtherCosts(Protocol, metaclass=_Ability):
     """Runs a metric as it runs its own cost: compiled, and with the noise of the step."""
 
     def paying(self, function: Callable[..., Any], name: str) -> Self:
@@ -67,7 +80,7 @@ class PaysOtherCosts(Protocol):
 
 
 @runtime_checkable
-class MayForbid(Protocol):
+class MayForbid(Protocol, metaclass=_Ability):
     """Lets the agent and `action_masks` keep clear of the finite actions whose cost is infinite."""
 
     @property
@@ -79,7 +92,7 @@ class MayForbid(Protocol):
 
 
 @runtime_checkable
-class ListsMoves(Protocol):
+class ListsMoves(Protocol, metaclass=_Ability):
     """Finitely many moves on integer states. They bring a density, the critic, `exact` and `optimal`."""
 
     @property
@@ -91,7 +104,7 @@ class ListsMoves(Protocol):
 
 
 @runtime_checkable
-class HasListedForm(Protocol):
+class HasListedForm(Protocol, metaclass=_Ability):
     """Brings `exact` and `optimal` to a system whose moves are too many to be of use in simulation."""
 
     def listed(self) -> Self:
@@ -99,7 +112,7 @@ class HasListedForm(Protocol):
 
 
 @runtime_checkable
-class ListsOutcomes(Protocol):
+class ListsOutcomes(Protocol, metaclass=_Ability):
     """Makes `optimal` quicker on a system that `ListsMoves`, if each action has few of the moves."""
 
     def outcomes(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +120,7 @@ class ListsOutcomes(Protocol):
 
 
 @runtime_checkable
-class HasClosedForm(Protocol):
+class HasClosedForm(Protocol, metaclass=_Ability):
     """Brings `exact` by a formula."""
 
     def closed_form(self, control: torch.Tensor) -> torch.Tensor:
@@ -115,7 +128,7 @@ class HasClosedForm(Protocol):
 
 
 @runtime_checkable
-class HasDensity(Protocol):
+class HasDensity(Protocol, metaclass=_Ability):
     """Brings the paper's estimators to a system without moves."""
 
     def log_density(
@@ -125,7 +138,7 @@ class HasDensity(Protocol):
 
 
 @runtime_checkable
-class HasMoments(Protocol):
+class HasMoments(Protocol, metaclass=_Ability):
     """Brings a quadratic critic to a system without moves."""
 
     def moments(self, states: np.ndarray, controls: torch.Tensor) -> Moments | None:
@@ -133,7 +146,7 @@ class HasMoments(Protocol):
 
 
 @runtime_checkable
-class HasForks(Protocol):
+class HasForks(Protocol, metaclass=_Ability):
     """Better pairs for `branch` than two independent draws, in a system without moves."""
 
     def fork(self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator) -> Forks:
@@ -141,7 +154,7 @@ class HasForks(Protocol):
 
 
 @runtime_checkable
-class HasSlopes(Protocol):
+class HasSlopes(Protocol, metaclass=_Ability):
     """Brings the pathwise gradient. Its inputs are a state and an action, and its outputs a state and a cost.
 
     One that has a native form also writes `noise_matrix(noise)`, which gives draws as that form takes them.
@@ -164,7 +177,7 @@ class HasSlopes(Protocol):
 
 
 @runtime_checkable
-class HasParameters(Protocol):
+class HasParameters(Protocol, metaclass=_Ability):
     """Brings `closed_loop(..., wrt="dynamics")`."""
 
     def parameters(self) -> list[torch.Tensor]:
@@ -172,7 +185,7 @@ class HasParameters(Protocol):
 
 
 @runtime_checkable
-class HasDifferentiableForm(Protocol):
+class HasDifferentiableForm(Protocol, metaclass=_Ability):
     """Gradients in its own parameters need another form of the system than the one that is simulated."""
 
     def differentiable(self) -> Self:
@@ -180,7 +193,7 @@ class HasDifferentiableForm(Protocol):
 
 
 @runtime_checkable
-class HasParametricCost(Protocol):
+class HasParametricCost(Protocol, metaclass=_Ability):
     """Its `expected_cost` has a gradient in its own parameters."""
 
     cost_has_parameters: bool
@@ -190,7 +203,7 @@ class HasParametricCost(Protocol):
 
 
 @runtime_checkable
-class HasNoise(Protocol):
+class HasNoise(Protocol, metaclass=_Ability):
     """Its step is a fixed function of a draw of noise, which any number of chains can share. Brings riders."""
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -208,7 +221,7 @@ class HasNoise(Protocol):
 
 
 @runtime_checkable
-class HasNativeForm(Protocol):
+class HasNativeForm(Protocol, metaclass=_Ability):
     """Lets the lockstep engine call its compiled step with no Python in between."""
 
     @property
@@ -232,7 +245,7 @@ class HasNativeForm(Protocol):
 
 
 @runtime_checkable
-class Compiles(Protocol):
+class Compiles(Protocol, metaclass=_Ability):
     """Brings a kernel of its own, for constant actions and the agent's network."""
 
     def dynamics(self) -> Dynamics:
@@ -240,7 +253,7 @@ class Compiles(Protocol):
 
 
 @runtime_checkable
-class HasChannels(Protocol):
+class HasChannels(Protocol, metaclass=_Ability):
     """Lets simulation skip the steps in which nothing happens, and brings `costate` and `damped`."""
 
     def channels(self) -> Channels:
@@ -263,7 +276,7 @@ class HasChannels(Protocol):
 
 
 @runtime_checkable
-class WrapsFunctions(Protocol):
+class WrapsFunctions(Protocol, metaclass=_Ability):
     """It runs a user's functions, and keeps compiled or remembered forms of them that must stay true."""
 
     def refresh(self) -> None:
@@ -274,7 +287,7 @@ class WrapsFunctions(Protocol):
 
 
 @runtime_checkable
-class IsSimulator(Protocol):
+class IsSimulator(Protocol, metaclass=_Ability):
     """It steps a copy of an ordinary environment, in Python. A row holds an observation, and the state behind it."""
 
     interface: Interface
@@ -309,7 +322,7 @@ class IsSimulator(Protocol):
 
 
 @runtime_checkable
-class KnowsStability(Protocol):
+class KnowsStability(Protocol, metaclass=_Ability):
     """Brings an immediate refusal of an overloaded system."""
 
     def check_stability(self, control: np.ndarray | None) -> None:
@@ -317,7 +330,7 @@ class KnowsStability(Protocol):
 
 
 @runtime_checkable
-class MayBlock(Protocol):
+class MayBlock(Protocol, metaclass=_Ability):
     """A system with channels in which a full buffer makes options useless, and can make a policy fail."""
 
     def option_blockers(self) -> list[list[int]]:
@@ -334,7 +347,7 @@ class MayBlock(Protocol):
 
 
 @runtime_checkable
-class HasStablePolicy(Protocol):
+class HasStablePolicy(Protocol, metaclass=_Ability):
     """Lets the agent start on a system that is unstable under random actions."""
 
     def starting_weights(self) -> np.ndarray:
@@ -345,7 +358,7 @@ class HasStablePolicy(Protocol):
 
 
 @runtime_checkable
-class MasksActions(Protocol):
+class MasksActions(Protocol, metaclass=_Ability):
     """Keeps the agent from actions that are of no use."""
 
     def action_masks(self) -> tuple[np.ndarray, np.ndarray]:
@@ -353,7 +366,7 @@ class MasksActions(Protocol):
 
 
 @runtime_checkable
-class HasFlatForm(Protocol):
+class HasFlatForm(Protocol, metaclass=_Ability):
     """Lets the agent choose among the combinations of a `MultiDiscrete` action, which masks need."""
 
     def flat(self) -> Self:
@@ -361,7 +374,7 @@ class HasFlatForm(Protocol):
 
 
 @runtime_checkable
-class HasPlannedForm(Protocol):
+class HasPlannedForm(Protocol, metaclass=_Ability):
     """Lets the agent's many choices act together."""
 
     def planned(self, plans: int) -> Self:
@@ -369,7 +382,7 @@ class HasPlannedForm(Protocol):
 
 
 @runtime_checkable
-class HasLabels(Protocol):
+class HasLabels(Protocol, metaclass=_Ability):
     """Its states are names without an order, so the agent gets one-hot inputs however many there are."""
 
     states_are_labels: bool

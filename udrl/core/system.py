@@ -253,8 +253,7 @@ def allowed_actions(system: System, states: np.ndarray) -> np.ndarray:
 
 def permitted(system: System, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """The actions, with each forbidden one replaced by the nearest that is allowed. An environment steps so."""
-    # This runs at every step, and `forbids` checks a protocol, which is slow.
-    if not (system.actions.finite and getattr(system, "forbids", False)):
+    if not (system.actions.finite and forbids(system)):
         return actions
     every = system.actions.every
     distances = abs(actions[:, None] - every).reshape(len(actions), len(every), -1).sum(axis=2)

@@ -33,7 +33,6 @@ class ClosedLoop(ControlledChain):
 
     def __init__(self, system: System, controller: Controller, wrt: str = "policy") -> None:
         super().__init__(system, controller, wrt)
-        # Asking for an ability takes as long as a step, so those that every step needs are kept.
         self._listed = system if isinstance(system, ListsMoves) else None
         self._state_cost = system.state_cost if isinstance(system, HasStateCost) else None
         self._constant = isinstance(controller, ConstantController)
