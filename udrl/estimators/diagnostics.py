@@ -13,8 +13,9 @@ from udrl.compiled.jit import generator
 from udrl.core.chains.base import Chain, flat_gradient, sampled
 from udrl.core.chains.density import for_one_call
 from udrl.core.vetting.calls import vet
-from udrl.core.vetting.chains import changed_law, comes_apart, differ
-from udrl.core.vetting.settings import DIAGNOSTICS, VETTING
+from udrl.core.vetting.chains import changed_law, comes_apart
+from udrl.core.vetting.chance import differ
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.states import walk_from
 from udrl.core.vetting.systems import restarting
 from udrl.errors import CouplingError, InputError, UnsupportedError
@@ -24,6 +25,7 @@ from udrl.simulation.backend import StateFunction
 from udrl.simulation.choice import open_backend
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
+from udrl.support.tolerances import FEW
 from udrl.support.validation import seed_sequence, whole_number
 
 
@@ -59,7 +61,7 @@ def check(
         ```
     """
     samples, rng = (
-        whole_number("samples", samples, DIAGNOSTICS.fewest_samples),
+        whole_number("samples", samples, VETTING.fewest_samples),
         generator(seed_sequence(seed)),
     )
     with single_threaded():
@@ -75,7 +77,7 @@ def check(
 
 @restarting
 def _chain_faults(chain: Chain, samples: int, max_steps: int | None, rng: np.random.Generator) -> list[str]:
-    walk = walk_from(chain, chain.start, *DIAGNOSTICS.walks, rng)
+    walk = walk_from(chain, chain.start, *VETTING.check_walks, rng)
     # The start, some states a little way on, and a neighbour of the last.
     states = np.concatenate([chain.start[None], walk[-1], chain.sample(walk[-1][-1:], rng)])
     faults = [*_sampler_faults(chain, states)] or [*_vetting_faults(chain, np.concatenate(walk))]
@@ -111,7 +113,7 @@ def _vetting_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
 
 
 def _sampler_faults(chain: Chain, states: np.ndarray) -> Iterator[str]:
-    batch = np.repeat(states, DIAGNOSTICS.draws_per_state, axis=0)
+    batch = np.repeat(states, VETTING.rows, axis=0)
     first, second = (chain.sample(batch, np.random.default_rng(0)) for _ in range(2))
     if not (np.isfinite(first).all() and np.isfinite(sampled(chain, chain.f, first)).all()):
         yield "The sampler or f gives values that are not finite."
@@ -136,17 +138,17 @@ def _density_faults(
         if not np.isfinite(densities).all():
             draw = values[~np.isfinite(densities)][0]
             yield f"The sampler steps from {state} to {draw}, where the log density is not finite."
-        common = counts >= DIAGNOSTICS.common_count
+        common = counts >= FEW
         if common.sum() > 1:  # a density may be off by a factor, so compare shares
             expected = counts[common].sum() * scipy.special.softmax(densities[common].astype(np.float64))
-            if scipy.stats.chisquare(counts[common], expected).pvalue < DIAGNOSTICS.level:
+            if scipy.stats.chisquare(counts[common], expected).pvalue < VETTING.level:
                 worst = (abs(counts[common] - expected) / np.sqrt(expected)).argmax()
                 yield (
                     f"The density does not match the sampler: from {state}, {values[common][worst]} was drawn "
                     f"{counts[common][worst]:,} times where the density predicts {expected[worst]:,.0f}."
                 )
         smooth = _smooth_part(draws)
-        if len(smooth) > DIAGNOSTICS.smooth_share * samples and _drifts_under_metropolis(
+        if len(smooth) > VETTING.smooth_share * samples and _drifts_under_metropolis(
             smooth, log_density, rng
         ):
             yield f"The density does not match the sampler: from {state}, the draws follow another law."
@@ -168,34 +170,32 @@ def _smooth_part(draws: np.ndarray) -> np.ndarray:
 
 def _drifts_under_metropolis(draws: np.ndarray, log_density: StateFunction, rng: np.random.Generator) -> bool:
     """Metropolis steps towards a density leave its own draws' law unchanged, and move any other."""
-    first, rest = np.split(draws, [DIAGNOSTICS.draws_for_range])
+    first, rest = np.split(draws, [VETTING.rows])
     low, high = first.min(axis=0), first.max(axis=0)
-    width = DIAGNOSTICS.proposal_width * (low < high) * first.std(axis=0) / np.sqrt(len(low))
+    width = VETTING.proposal_width * (low < high) * first.std(axis=0) / np.sqrt(len(low))
     inside = rest[((rest >= low) & (rest <= high)).all(axis=1)]
     reference, moved = inside[::2], inside[1::2].copy()
-    for _ in range(DIAGNOSTICS.metropolis_steps):
+    for _ in range(VETTING.metropolis_steps):
         proposal = moved + rng.standard_normal(moved.shape) * width
         is_inside = ((proposal >= low) & (proposal <= high)).all(axis=1, keepdims=True)
         proposal = np.where(is_inside, proposal, moved)
         accepted = log_density(proposal) - log_density(moved) > -rng.standard_exponential(len(moved))
         moved[accepted] = proposal[accepted]
-    return len(moved) > 0 and differ(reference, moved, DIAGNOSTICS.level, rng)
+    return len(moved) > 0 and differ(reference, moved, VETTING.level, rng)
 
 
 def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random.Generator) -> Iterator[str]:
     """The score has mean zero under the density's own law."""
     if not _is_differentiable(chain):
         return
-    origins = np.repeat(states, samples // DIAGNOSTICS.score_groups, axis=0)
-    densities = (
-        chain.log_density(origins, chain.sample(origins, rng)) for _ in range(DIAGNOSTICS.score_groups)
-    )
+    origins = np.repeat(states, samples // FEW, axis=0)
+    densities = (chain.log_density(origins, chain.sample(origins, rng)) for _ in range(FEW))
     scores = np.array([flat_gradient(chain, each.mean()) for each in densities])
     if not np.isfinite(scores).all():
         yield "The gradient of the log density is not finite on some of the sampler's draws."
     elif scores.any():
-        mixtures = scores @ rng.standard_normal((scores.shape[1], VETTING.projections))
-        if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < DIAGNOSTICS.level).any():
+        mixtures = scores @ rng.standard_normal((scores.shape[1], VETTING.tries))
+        if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < VETTING.level).any():
             worst = abs(scores.mean(axis=0)).argmax()
             yield (
                 f"The score in parameter {worst} has mean {scores[:, worst].mean():.3g}, not 0. The density lacks a "
@@ -209,5 +209,5 @@ def _coupling_faults(
     if fault := comes_apart(chain, np.repeat(states, samples // len(states), axis=0), rng):
         yield fault
     for x, y in zip(states, np.roll(states, 1, axis=0), strict=True):
-        if fault := changed_law(chain, x[None], y[None], samples, DIAGNOSTICS.level, rng):
+        if fault := changed_law(chain, x[None], y[None], samples, VETTING.level, rng):
             yield fault

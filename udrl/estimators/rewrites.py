@@ -13,7 +13,7 @@ from udrl.core.policies.controllers import ConstantController
 from udrl.core.simulators.system import Simulator
 from udrl.core.stacks.probes import for_system, random_actions
 from udrl.core.system import System, draw_actions
-from udrl.core.vetting.settings import DIAGNOSTICS
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.systems import restarting
 from udrl.core.wrappers import made, members, simulated_system, system_of
 from udrl.errors import InputError
@@ -47,7 +47,7 @@ def _faults(
         )
     before, actions, after, costs = _walk(original, rewrite, chain, samples, rng)
     states = before.astype(rewrite.start.dtype)
-    if not np.allclose(states, before, DIAGNOSTICS.rounding):
+    if not np.allclose(states, before, VETTING.rewrite_rounding):
         yield f"The original reaches {before[(states != before).any(axis=1)][0]}, and the rewrite's states are whole."
         return
     # A cost that is averaged over the noise would make the differences lopsided.
@@ -68,14 +68,14 @@ def _faults(
     ]
     gaps = theirs - ours
     sizes = (abs(theirs) + abs(ours)).max(axis=0) + np.append(0, np.tile(abs(before).max(axis=0), 2))
-    gaps[abs(gaps) <= DIAGNOSTICS.rounding * sizes] = 0
+    gaps[abs(gaps) <= VETTING.rewrite_rounding * sizes] = 0
     # A small group may lack the rare large gap that would balance its others, so each is allowed one.
     allowance = np.square(gaps).max(axis=0) + np.finfo(float).tiny
     groups = dict(_groups(before, actions.reshape(len(actions), -1), labels))
     for where, steps in groups.items():
         # By Hoeffding's inequality, gaps of random signs pass any size of this with a chance of 2 exp(−size).
         evidence = gaps[steps].sum(axis=0) ** 2 / (2 * (np.square(gaps[steps]).sum(axis=0) + allowance))
-        if evidence.max() > np.log(2 * len(groups) * len(names) / DIAGNOSTICS.level):
+        if evidence.max() > np.log(2 * len(groups) * len(names) / VETTING.level):
             worst = evidence.argmax()
             yield (
                 f"In {where}, {names[worst]} is {theirs[steps, worst].mean():.4g} on average in the original, and "
@@ -88,13 +88,13 @@ def _walk(
     original: Any, rewrite: System, chain: ControlledChain | None, samples: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """The observations, actions, next observations and costs of the original's steps."""
-    rows, interface = np.tile(original.start, (DIAGNOSTICS.walkers, 1)), original.interface
+    rows, interface = np.tile(original.start, (VETTING.states, 1)), original.interface
     steps: list[tuple[np.ndarray, ...]] = []
-    for _ in range(1 + samples // DIAGNOSTICS.walkers):
+    for _ in range(1 + samples // VETTING.states):
         seen = interface.own_part(rows).copy()
-        actions = for_system(original, random_actions(original.actions, DIAGNOSTICS.walkers, rng))
+        actions = for_system(original, random_actions(original.actions, VETTING.states, rng))
         if chain is not None and steps:
-            follows = rng.random(DIAGNOSTICS.walkers) > DIAGNOSTICS.random_share
+            follows = rng.random(VETTING.states) > VETTING.random_share
             with torch.no_grad():
                 controls = chain.controlled(chain.rows_at(seen.astype(rewrite.start.dtype), rng))[1]
             actions[follows] = draw_actions(rewrite, controls, rng).reshape(actions.shape)[follows]
@@ -120,7 +120,7 @@ def _groups(before: np.ndarray, actions: np.ndarray, labels: list[str]) -> Itera
     choices = actions.shape[1]
     names = labels + (["the action"] if choices == 1 else [f"action[{k}]" for k in range(choices)])
     for name, values in zip(names, np.hstack([before, actions]).T, strict=True):
-        if len(options := np.unique(values)) <= DIAGNOSTICS.most_values:
+        if len(options := np.unique(values)) <= VETTING.few_values:
             yield from ((f"the steps where {name} is {option:g}", values == option) for option in options)
             continue
         for cut in np.quantile(values, [0.05, 0.5, 0.95], method="nearest"):

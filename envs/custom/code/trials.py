@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from udrl.core.vetting.systems import OwnDrawsError
 from udrl.envs.custom.code.runner import NAMES, Runner, is_large
 from udrl.envs.custom.noise.noise import Noise
 from udrl.envs.custom.settings import STEP_CHECKS
@@ -84,8 +83,6 @@ def _quietly(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.nd
     try:
         with np.errstate(all="ignore"):
             return function(*columns)
-    except OwnDrawsError:
-        raise
     except Exception as error:
         raise _Fails from error
 

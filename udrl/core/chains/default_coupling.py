@@ -12,25 +12,20 @@ from itertools import islice
 
 import numpy as np
 
+from udrl.compiled.user.rows import LARGEST_WHOLE
 from udrl.core.couplings import LogDensity, Sampler, maximal_coupling, shared_noise
+from udrl.support.tolerances import FEW
 
 
 @dataclass(frozen=True)
 class CouplingSettings:
-    #: Typical states come from this many chains of so many steps.
+    #: The trial runs this many chains of so many steps, which reach typical states.
     chains: int = 64
     steps: int = 32
-    #: Atoms are looked for among so many draws from each of so many states.
-    draws_per_origin: int = 16
-    origins: int = 96
-    #: A state this large is on its way to overflow, which ends a trial.
-    runaway: float = 1e15
     #: The maximal coupling serves alone if typical pairs have at least this chance to meet in a step.
     ample_overlap: float = 0.03
     #: Shared noise is of use if it halves the gap in every coordinate within this many steps.
     patience: int = 2048
-    #: The gaps are measured only once in so many steps, lest one chance low decide.
-    steps_per_look: int = 16
     #: A pair is near enough to try to meet if a trial draw's two log densities are this close.
     near: float = 0.5
 
@@ -97,9 +92,10 @@ def default_coupling(sample: Sampler, log_density: LogDensity, start: np.ndarray
 
 
 def _walk(sample: Sampler, start: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """It ends if the states are on their way to overflow."""
     states = np.tile(start, (COUPLING.chains, 1))
     yield states
-    while (abs(states := sample(states, rng)) < COUPLING.runaway).all():
+    while (abs(states := sample(states, rng)) < LARGEST_WHOLE).all():
         yield states
 
 
@@ -112,8 +108,8 @@ def _atoms(sample: Sampler, states: np.ndarray, rng: np.random.Generator) -> tup
     staying, has_moving_atom = [], False
     if states.dtype.kind != "f":
         return np.zeros(0, int), False
-    origins = rng.permutation(np.unique(states, axis=0))[: COUPLING.origins]
-    draws = sample(np.repeat(origins, COUPLING.draws_per_origin, axis=0), rng)
+    origins = rng.permutation(np.unique(states, axis=0))[: COUPLING.chains]
+    draws = sample(np.repeat(origins, FEW, axis=0), rng)
     for column in np.flatnonzero((draws % 1 != 0).any(axis=0)):
         values = np.sort(draws[:, column].reshape(len(origins), -1), axis=1)
         is_first = np.diff(values, axis=1, prepend=-np.inf) > 0
@@ -134,10 +130,10 @@ def _contracts(sample: Sampler, x: np.ndarray, y: np.ndarray, rng: np.random.Gen
         return abs(x.astype(np.float64) - y).mean(axis=0)
 
     goal = gaps() / 2
-    for _ in range(COUPLING.patience // COUPLING.steps_per_look):
-        for _ in range(COUPLING.steps_per_look):
+    for _ in range(COUPLING.patience // COUPLING.steps):  # looking at every step, one chance low would decide
+        for _ in range(COUPLING.steps):
             x, y = shared_noise(sample, x, y, rng)
-            if not (abs(x) < COUPLING.runaway).all():
+            if not (abs(x) < LARGEST_WHOLE).all():
                 return False
         if (gaps() <= goal).all():
             return True

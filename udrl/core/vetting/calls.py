@@ -14,14 +14,13 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.density import DensityChain
 from udrl.core.stacks.probes import reachable_states
 from udrl.core.system import System
-from udrl.core.vetting.chains import check_by_row, check_coupling, check_rows, check_sampler
+from udrl.core.vetting.chains import check_by_row, check_coupling, check_rows
 from udrl.core.vetting.environments import check_environment, check_layers
-from udrl.core.vetting.forms import check_forms
 from udrl.core.vetting.gradients import check_autograd, check_trainable, uses_density
 from udrl.core.vetting.policies import check_policy
 from udrl.core.vetting.scores import check_score, check_support
 from udrl.core.vetting.states import near_start, varied
-from udrl.core.vetting.systems import check_allowed, check_step_and_cost, ready, restarting
+from udrl.core.vetting.systems import check_allowed, check_forms, check_step_and_cost, ready, restarting
 
 
 def vet(chain: Chain, states: np.ndarray | None = None, differentiated: bool = False) -> None:
@@ -41,7 +40,6 @@ def vet(chain: Chain, states: np.ndarray | None = None, differentiated: bool = F
             check_forms(chain.system, chain.system_states(states))
 
     if isinstance(chain, DensityChain):
-        check_sampler(chain, states)
         check_rows(chain, states)
         if not chain.has_default_coupling:  # it cannot wait, since a wrong one keeps the pilot's pairs apart
             check_coupling(chain, states)

@@ -1,48 +1,20 @@
-"""A user's own chain must step each row by itself, with the generator it is given, alone or coupled."""
+"""A user's functions of batches must treat each row by itself, and a coupling must keep each chain's law."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain
+from udrl.core.vetting.chance import differ
 from udrl.core.vetting.settings import VETTING
 from udrl.errors import InputError
-
-
-def check_sampler(chain: Chain, states: np.ndarray) -> None:
-    calls, copies = VETTING.sampler_calls
-    _, level = VETTING.close_test
-
-    def draws(origins: np.ndarray, seed: int) -> np.ndarray:
-        return chain.sample(origins, np.random.default_rng(seed))
-
-    varied = np.repeat(states, copies // calls, axis=0)
-    if not np.array_equal(draws(varied, 0), draws(varied, 0), equal_nan=True):
-        raise InputError(
-            "The sampler gives different draws for the same generator. Take all randomness from its rng, and "
-            "none from np.random, torch or a generator of its own."
-        )
-    state = states[len(states) // 2]
-    first, *others = (draws(np.tile(state, (copies, 1)), seed) for seed in range(calls))
-    if not np.isfinite(first).all():
-        return  # the estimate reports that
-    if (first != first[0]).any() and all(np.array_equal(first, other) for other in others):
-        raise InputError(
-            "The sampler gives the same draws whatever generator it gets, so it must be seeding one of its own. "
-            "Take all randomness from its rng."
-        )
-    rng = np.random.default_rng(0)
-    if any(differ(first, other, level, rng) for other in others):
-        raise InputError(
-            f"The sampler's draws from {state} share their noise within a batch. Each row is a chain of its own: "
-            "draw one number per row, as in rng.normal(size=states.shape)."
-        )
+from udrl.support.tolerances import COMPOUNDED_ROUNDING, SINGLE_ROUNDING
 
 
 @torch.no_grad()
 def check_rows(chain: Chain, states: np.ndarray) -> None:
+    check_sampler("The sampler", chain.sample, states)
     check_by_row("f", chain.f, states)
     draws = chain.sample(states, np.random.default_rng(0))
     if np.isfinite(draws).all():
@@ -52,9 +24,9 @@ def check_rows(chain: Chain, states: np.ndarray) -> None:
 def check_by_row(name: str, function: Callable[..., np.ndarray], *arguments: np.ndarray) -> None:
     """A function of batches must give a row the same value whatever else is in its batch."""
     whole = function(*arguments)
-    tolerance = VETTING.batch_rounding * abs(whole[np.isfinite(whole)]).max(initial=0)
+    tolerance = COMPOUNDED_ROUNDING * abs(whole[np.isfinite(whole)]).max(initial=0)
     # Not a single row, which a harmless squeeze() would not survive.
-    for rows in ([0, 0, 0], [-1, len(whole) // 2, -1]):
+    for rows in ([0, 0, 0], [-1, len(whole) // 2, -1], [*reversed(range(len(whole))), 0]):
         part = function(*(each[rows] for each in arguments))
         same = np.isclose(part, whole[rows], rtol=0, atol=tolerance, equal_nan=True)
         if not same.all():
@@ -66,15 +38,59 @@ def check_by_row(name: str, function: Callable[..., np.ndarray], *arguments: np.
             )
 
 
+def check_sampler(name: str, sample: Callable[..., np.ndarray], *arguments: np.ndarray) -> None:
+    """`sample(*arguments, rng)` must follow its generator, and give a row the same law in every batch."""
+    rng, count = np.random.default_rng(0), len(arguments[0])
+
+    def draws(rows: np.ndarray, seed: int) -> np.ndarray:
+        """`rows` is [copies, group], and the draws are [copies, group · d]."""
+        following = sample(*(each[rows.ravel()] for each in arguments), np.random.default_rng(seed))
+        return following.reshape(len(rows), -1)
+
+    every = np.resize(np.arange(count), VETTING.draws)
+    if not np.allclose(draws(every, 0), draws(every, 0), rtol=SINGLE_ROUNDING, atol=0, equal_nan=True):
+        raise InputError(
+            f"{name} gives different draws for the same generator. Take all randomness from its rng, and none from "
+            "np.random, torch or a generator of its own. Put what it remembers into the state."
+        )
+
+    groups = np.unique(np.linspace(0, count - 1, VETTING.few_states).astype(int))
+    rows = np.tile(groups, (VETTING.rows, 1))
+    first = draws(rows, 0)
+    if np.array_equal(first, draws(rows, 1)) and not is_close(first, first[0]).all():
+        raise InputError(
+            f"{name} gives the same draws whatever generator it gets, so it must be seeding one of its own. "
+            "Take all randomness from its rng."
+        )
+
+    # One draw for the whole batch may have a rare effect, which takes many batches to show.
+    batches = VETTING.many_batches if _draws_once(sample, arguments) else VETTING.tries
+    by_group = np.hsplit(first, len(groups))
+    alone = ((by_group[group], draws(rows[:, group], 1)) for group in (0, -1))
+    again = ((first, draws(rows, seed)) for seed in range(1, batches))
+    if any(differ(*pair, VETTING.level, rng, SINGLE_ROUNDING) for pairs in (alone, again) for pair in pairs):
+        raise InputError(
+            f"{name} does not treat its rows independently: the law of a step depends on the batch. Draw one number "
+            "per row, as in rng.normal(size=states.shape), and reduce along axis 1 only."
+        )
+
+
+def _draws_once(sample: Callable[..., np.ndarray], arguments: tuple[np.ndarray, ...]) -> bool:
+    """Whether it takes some numbers from its generator, and no more for many rows than for two."""
+    unused, few, many = (np.random.default_rng(0) for _ in range(3))
+    for rng, count in ((few, 2), (many, VETTING.rows)):
+        sample(*(each[np.arange(count) % len(each)] for each in arguments), rng)
+    return many.random() == few.random() != unused.random()
+
+
 def check_coupling(chain: Chain, states: np.ndarray) -> None:
     rng, last = np.random.default_rng(0), len(states) - 1
     # The states are sorted, so these pairs are far apart, less so, and near.
     x, y = states[[0, 3 * last // 4, last // 2]], states[[last, last // 4, 5 * last // 8]]
-    is_suspect = changed_law(chain, x, y, *VETTING.quick_test, rng)
-    if is_suspect and (fault := changed_law(chain, x, y, *VETTING.close_test, rng)):
+    is_suspect = changed_law(chain, x, y, VETTING.draws // len(x), VETTING.suspicion, rng)
+    if is_suspect and (fault := changed_law(chain, x, y, VETTING.long_trial, VETTING.level, rng)):
         raise InputError(fault)
-    repeats, _ = VETTING.sampler_calls
-    if fault := comes_apart(chain, np.repeat(states, repeats, axis=0), rng):
+    if fault := comes_apart(chain, np.repeat(states, VETTING.tries, axis=0), rng):
         raise InputError(fault)
 
 
@@ -101,25 +117,5 @@ def changed_law(
     return None
 
 
-def differ(first: np.ndarray, second: np.ndarray, level: float, rng: np.random.Generator) -> bool:
-    """Kolmogorov-Smirnov tests, each at this level, along a few coordinates and random directions."""
-    both, size = np.concatenate([first, second]).astype(np.float64), first.shape[1]
-    if not np.isfinite(both).all():
-        return False
-    views = list(both.T[rng.permutation(size)[: VETTING.projections]])
-    if size > 1:
-        spread = np.maximum(both.std(axis=0), 1e-12)
-        # Summed row by row, so that equal states get exactly equal values.
-        views += [
-            (both * (rng.standard_normal(size) / spread)).sum(axis=1) for _ in range(VETTING.projections)
-        ]
-    limit = math.sqrt(math.log(2 / level) / 2 * (1 / len(first) + 1 / len(second)))
-    steps = np.repeat([1 / len(first), -1 / len(second)], [len(first), len(second)])
-    for values in views:
-        order = values.argsort()
-        # Values that differ only by rounding are tied: a coupling may compute an atom in another way.
-        tie = VETTING.batch_rounding**2 * np.ptp(values) + VETTING.batch_rounding**3 * abs(values).max()
-        distinct = np.diff(values[order]) > tie
-        if abs(steps[order].cumsum()[:-1][distinct]).max(initial=0) > limit:
-            return True
-    return False
+def is_close(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.isclose(one, other, rtol=SINGLE_ROUNDING, atol=SINGLE_ROUNDING, equal_nan=True)

@@ -19,6 +19,7 @@ from udrl.core.system import System, permitted
 from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import UnsupportedError
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 _ALTERS_ITS_SYSTEM = "changes the dynamics or the costs of its system as it runs"
 
@@ -74,7 +75,7 @@ def check_layers(
         if kinds in tried:  # another member of the vector is wrapped in the same way
             if actions_each == 1:
                 continue
-            some = states[:: -max(1, len(states) // VETTING.states_for_like_member)]
+            some = states[:: -max(1, len(states) // VETTING.tries)]
         tried.add(kinds)
         if _change(part, system, some, actions_each) is None:
             continue
@@ -142,7 +143,7 @@ def _changes(
         for seen, true in zip(step.observations, shown[there], strict=True):
             if is_on_path and not _close(seen, true):
                 yield f"changes the observation {true} to {seen}"
-        if (time + 1) % VETTING.steps_per_comparison == 0 or time == steps - 1:
+        if (time + 1) % VETTING.rows == 0 or time == steps - 1:
             own = system_in(bases(replica.env)[time % len(bases(replica.env))])
             if own is None or not _same_system(system, with_own_step(own), path, len(path)):
                 yield _ALTERS_ITS_SYSTEM
@@ -168,7 +169,7 @@ def _same_effect(system: System, given: np.ndarray, asked: np.ndarray) -> bool:
     return _close(*system.admit(torch.tensor(np.stack([given.ravel(), asked.ravel()]))).numpy())
 
 
-def _same_system(one: System, other: System, states: np.ndarray, steps: int = VETTING.compared_steps) -> bool:
+def _same_system(one: System, other: System, states: np.ndarray, steps: int = VETTING.compared_rows) -> bool:
     if (one.observation_space, one.action_space) != (other.observation_space, other.action_space):
         return False
     listed = isinstance(one, ListsMoves) and isinstance(other, ListsMoves)
@@ -197,5 +198,5 @@ def _close(value: Any, true: np.ndarray) -> bool:
     if value.shape != true.shape or value.dtype.kind not in "biuf":
         return False
     return bool((value == true).all()) or np.allclose(
-        value, true, rtol=VETTING.rounding, atol=0, equal_nan=True
+        value, true, rtol=SINGLE_ROUNDING, atol=0, equal_nan=True
     )

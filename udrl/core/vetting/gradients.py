@@ -12,9 +12,10 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.chains.state_action import StateActionChain
-from udrl.core.vetting.parameters import FlatParameters
+from udrl.core.vetting.parameters import FlatParameters, jump_along
 from udrl.core.vetting.settings import VETTING
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
+from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 Values = Callable[[], torch.Tensor]
 
@@ -121,17 +122,19 @@ class _Comparison:
 
     def check_slopes(self) -> None:
         everything = np.ones(len(self.gradient), bool)
-        if not np.isfinite(self.gradient).all() or self._wrong_slope(everything) is None:
+        if not np.isfinite(self.gradient).all() or self._is_wrong(everything) is False:
             return
         for number in np.unique(self.parameters.owners):
             entries = self.parameters.owners == number
-            slopes = [self._wrong_slope(entries) for _ in range(VETTING.directions)]
-            wrong = [slope for slope in slopes if slope is not None and not np.isnan(slope)]
-            if len(wrong) >= VETTING.directions - 1:
-                raise InputError(self._slope_fault(self.parameters.name(entries), wrong[0]))
-            always_fails = all(slope is not None and np.isnan(slope) for slope in slopes)
-            if always_fails and self.parameters.fault is not None:
-                name, fault = self.parameters.name(entries), self.parameters.fault
+            name = self.parameters.name(entries)
+            verdicts = [self._is_wrong(entries) for _ in range(VETTING.tries)]
+            if verdicts.count(True) >= len(verdicts) - 1:  # a kink can hide the gap in one direction
+                raise InputError(
+                    f"{self.name} depends on {name} in another way than autograd sees, so the gradient would be "
+                    "wrong. Write it in torch throughout, with no .item(), .tolist(), .detach(), NumPy or no_grad "
+                    "on the way from the parameters, and nothing computed from them beforehand."
+                )
+            if verdicts.count(None) == len(verdicts) and (fault := self.parameters.fault) is not None:
                 warnings.warn(
                     f"{self.name} fails when {name} moves slightly ({fault!r}), so autograd's gradient in it could "
                     "not be checked. Keep it away from the edge of its range.",
@@ -152,28 +155,15 @@ class _Comparison:
                 "parameter out with requires_grad_(False)."
             )
 
-    def _slope_fault(self, parameter: str, slope: float) -> str:
-        if slope == 0:
-            return (
-                f"{self.name} does not change with {parameter}, though autograd says that it does. It probably "
-                "uses a tensor that was computed from the parameters once, outside it, and that goes stale. "
-                "Compute that tensor inside the function."
-            )
-        return (
-            f"{self.name} depends on {parameter} in a way that autograd does not see, so the gradient would miss "
-            "that part. Write it in torch throughout, with no .item(), .tolist(), .detach(), NumPy or no_grad "
-            "on the way from the parameters, and nothing computed from them beforehand."
-        )
-
     def _at(self, shift: np.ndarray) -> np.ndarray | None:
         values = self.parameters.at(shift, self.function)
         values = None if values is None else values.reshape(-1)[self.finite].astype(np.float64)
         return values if values is not None and np.isfinite(values).all() else None
 
-    def _wrong_slope(self, entries: np.ndarray) -> float | None:
-        """The slope in a random direction of these entries, if it is beyond doubt not autograd's.
+    def _is_wrong(self, entries: np.ndarray) -> bool | None:
+        """Whether the slope in a random direction of these entries is beyond doubt not autograd's.
 
-        NaN if the function has no values nearby to take a slope from.
+        None if the function has no values nearby to take a slope from.
         """
         owners = self.parameters.owners
         sizes = np.maximum(abs(self.parameters.values), VETTING.least_size) / np.sqrt(
@@ -188,13 +178,13 @@ class _Comparison:
             slope = self.weights @ (above - below) / (2 * step)
             gap = abs(slope - expected)
             if gap <= VETTING.slope_tolerance * abs(expected) + self._rounding(slope) / step:
-                return None
+                return False
             bend = np.linalg.norm(above - 2 * self.values + below) / step
             settled = VETTING.clear_gap * abs(slope - earlier) <= min(gap, abs(slope))
             if settled and VETTING.clear_gap * bend < gap:
-                return slope
+                return True
             earlier = slope
-        return np.nan if np.isnan(earlier) else None
+        return None if np.isnan(earlier) else False
 
     def _rounding(self, slope: float) -> float:
         """Values that do not move at all may have passed through single precision unseen."""
@@ -203,22 +193,16 @@ class _Comparison:
         return VETTING.roundings * precision * float(np.linalg.norm(self.values))
 
     def _jumps(self, shift: np.ndarray) -> bool:
-        """Follow the value that changes most into ever shorter parts of the shift."""
-        far = self._at(shift)
-        if far is None:
+        """Whether the value that changes most along the shift does so in a jump."""
+        if (far := self._at(shift)) is None:
             return False
         which = abs(far - self.values).argmax()
-        low, high, at_low, at_high = 0.0, 1.0, self.values[which], far[which]
-        least = max(
-            VETTING.lasting_share * abs(at_high - at_low),
-            VETTING.least_jump * max(abs(self.values).max(), abs(at_high)),
-        )
-        for _ in range(VETTING.bisections):
-            middle = (low + high) / 2
-            if abs(at_high - at_low) <= least or (values := self._at(middle * shift)) is None:
-                return False
-            if abs(values[which] - at_low) > abs(at_high - values[which]):
-                high, at_high = middle, values[which]
-            else:
-                low, at_low = middle, values[which]
-        return True
+        first, last = self.values[which], far[which]
+
+        def value(share: float) -> float:
+            values = self._at(share * shift)
+            return np.nan if values is None else values[which]
+
+        rounding = COMPOUNDED_ROUNDING * max(abs(self.values).max(), abs(last))
+        least = max(VETTING.lasting_share * abs(last - first), rounding)
+        return jump_along(value, first, last, least) is not None

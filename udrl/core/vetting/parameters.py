@@ -9,6 +9,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from udrl.core.chains.base import Chain
+from udrl.core.vetting.settings import VETTING
 from udrl.support.autograd import flattened, gradient_of
 from udrl.support.threads import others_kept_out
 
@@ -61,6 +62,24 @@ class FlatParameters:
     def name(self, entries: np.ndarray) -> str:
         """How a message calls the first tensor that has one of these entries, given as a mask."""
         return f"parameters()[{self.owners[entries][0]}]"
+
+
+def jump_along(function: Callable[[float], float], first: float, last: float, least: float) -> float | None:
+    """The share of a shift at which a function jumps by more than `least`, or None.
+
+    `first` and `last` are its values at the shares 0 and 1. The search keeps to the half that changes more.
+    """
+    low, high = 0.0, 1.0
+    for _ in range(VETTING.bisections):
+        if not abs(last - first) > least:  # so too if the function has failed, and given NaN
+            return None
+        middle = (low + high) / 2
+        value = function(middle)
+        if abs(value - first) > abs(last - value):
+            high, last = middle, value
+        else:
+            low, first = middle, value
+    return high
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from udrl.core.sampling import seeded_torch
 from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError, UdrlWarning
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 
 @torch.no_grad()
@@ -25,7 +26,7 @@ def check_policy(chain: Chain, states: np.ndarray) -> None:
     if not isinstance(chain, ControlledChain) or (policy := chain.controller.foreign_code) is None:
         return
     observations = chain.system.observe(chain.system_states(states))
-    for _ in range(VETTING.watches):
+    for _ in range(VETTING.tries):
         with undisturbed(policy) as drawn_from:
             chain.controller.check(observations)
             where = _unsteady_observation(chain.controller, observations)
@@ -57,10 +58,10 @@ def check_policy(chain: Chain, states: np.ndarray) -> None:
 def _is_steady_for_long(controller: Controller, policy: Any, observations: np.ndarray) -> bool:
     with undisturbed(policy):
         answers = _Answers(controller, observations)
-        rows = np.resize(np.arange(len(observations)), VETTING.repeats)
+        rows = np.resize(np.arange(len(observations)), VETTING.rows)
         return all(
             answers.difference(rows, VETTING.policy_rounding) is None
-            for _ in range(VETTING.rounds_of_repeats)
+            for _ in range(VETTING.long_trial // len(rows))
         )
 
 
@@ -93,9 +94,9 @@ def _unsteady_observation(controller: Controller, observations: np.ndarray) -> n
     is_early = rows < len(rows) // 2
     # In batches of one shape a row is computed in the same way. In another shape it may be rounded otherwise.
     for order, tolerance in [
-        (np.where(is_early, rows, 0), VETTING.rounding),
-        (np.where(is_early, rows[-1], rows), VETTING.rounding),
-        (np.random.default_rng(0).choice(rows, VETTING.repeats), VETTING.policy_rounding),
+        (np.where(is_early, rows, 0), SINGLE_ROUNDING),
+        (np.where(is_early, rows[-1], rows), SINGLE_ROUNDING),
+        (np.random.default_rng(0).choice(rows, VETTING.rows), VETTING.policy_rounding),
         (rows[-1:], VETTING.policy_rounding),
     ]:
         if (where := answers.difference(order, tolerance)) is not None:

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 
 from udrl.core.chains.base import Chain
-from udrl.core.vetting.parameters import FlatParameters
+from udrl.core.vetting.parameters import FlatParameters, jump_along
 from udrl.core.vetting.settings import VETTING
 from udrl.errors import InputError, UnsupportedError
+from udrl.support.tolerances import LIKELY
 
 _NO_SCORE = "so the score of the density misses a part of the gradient."
 
@@ -35,7 +36,7 @@ class _Steps:
 
     def __init__(self, chain: Chain, states: np.ndarray) -> None:
         self.chain, self.parameters, self.rng = chain, FlatParameters(chain), np.random.default_rng(1)
-        self.origins = np.repeat(states, VETTING.score_draws // len(states), axis=0)
+        self.origins = np.repeat(states, VETTING.draws // len(states), axis=0)
         self.draws = self.same_draws()
         self.densities = self.log_density(self.draws).detach().numpy()
 
@@ -100,16 +101,17 @@ class _Steps:
         share = VETTING.short_shift / VETTING.long_shift
         slopes = self._fresh_ratios(share * shift) / share
         mean, variance = slopes.mean(), slopes.var()
-        if not mean > VETTING.suspicious_score * np.sqrt(variance / len(slopes)):
+        if not mean > LIKELY * np.sqrt(variance / len(slopes)):
             return
         shift *= mean / max(variance, mean)  # about where the likelihood peaks
-        evidence = 0.0
+        # Under the true density, the likelihood ratio ever reaches 1 / level with a chance of at most level.
+        evidence, proof = 0.0, -np.log(VETTING.level)
         # Going on past the proof gives a rare outcome the time to show that the shift left the valid range.
-        for _ in range(VETTING.score_batches):
+        for _ in range(VETTING.many_batches):
             evidence += self._fresh_ratios(shift).sum()
-            if not evidence > -VETTING.proof:
+            if not evidence > -proof:
                 return
-        if evidence > VETTING.proof:
+        if evidence > proof:
             where = self.parameters.name(abs(relative) == abs(relative).max())
             raise InputError(
                 f"The score in {where} does not have mean 0, so the log density does not match the sampler. It "
@@ -137,14 +139,16 @@ class _Steps:
 
     def _crosses_edge(self, shift: np.ndarray) -> bool:
         """Whether a draw becomes impossible along the shift, and not by fading out."""
-        small_fall, great_fall = VETTING.edge
-        inside, outside, share = 0.0, 1.0, 1.0
-        for _ in range(VETTING.bisections):
+        impossible = np.log(VETTING.level)
+
+        def greatest_fall(share: float) -> float:
             worst = self._ratios(share * shift, self.draws, self.densities).min()
-            if great_fall < worst <= small_fall or (worst > small_fall and share == 1):
-                return False
-            inside, outside = (share, outside) if worst > small_fall else (inside, share)
-            share = (inside + outside) / 2
+            return min(worst, 0.0) if worst > impossible else impossible
+
+        # A density that fades out makes no half of that fall in one jump.
+        outside = jump_along(greatest_fall, 0.0, greatest_fall(1.0), -impossible / 2)
+        if outside is None:
+            return False
         # The parameters may have left their own range, and then no draw has a density.
         own = self.parameters.at(min(2 * outside, 1) * shift, lambda: self.log_density(self.same_draws()))
         return own is not None and bool(np.isfinite(own).all())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from udrl.core.chains.base import Chain
+from udrl.core.chains.base import Chain, short_walks
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.systems import ready
@@ -11,8 +11,7 @@ from udrl.core.vetting.systems import ready
 def near_start(chain: Chain) -> np.ndarray:
     if isinstance(chain, ControlledChain):
         ready(chain.system)
-    walk = walk_from(chain, chain.start, *VETTING.first_walks, np.random.default_rng(0))
-    return varied(np.concatenate(walk))
+    return varied(short_walks(chain, *VETTING.first_walks))
 
 
 def walk_from(

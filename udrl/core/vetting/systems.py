@@ -1,31 +1,31 @@
-"""A system's step must be a function of one row and its generator, and its cost of one row alone."""
+"""A system's step must be a function of one row and its generator, and its other forms must say the same."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import partial, wraps
+from typing import Any, NoReturn, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 
 from udrl.compiled.user.native import StaleFormError
-from udrl.core.abilities import ListsMoves, WrapsFunctions
+from udrl.core.abilities import HasExpectedCost, HasStateCost, ListsMoves, WrapsFunctions
 from udrl.core.chains.base import Chain, as_chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.loop import ClosedLoop
+from udrl.core.moves import Increments
 from udrl.core.stacks.probes import for_system, random_actions
 from udrl.core.system import System, expected_cost, forbidden_action, forbids
+from udrl.core.vetting.chains import check_by_row, check_sampler, is_close
+from udrl.core.vetting.chance import beyond_chance
 from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _MOST_RESTARTS = 8
-
-
-class OwnDrawsError(InputError):
-    """A user's code drew random numbers that it was not given."""
 
 
 def restarting(call: Callable[Arguments, Result], catches_up: bool = True) -> Callable[Arguments, Result]:
@@ -57,7 +57,8 @@ def ready(system: System) -> None:
     if isinstance(system, WrapsFunctions):
         system.refresh()
     elif _is_users(system):
-        _Probe(system, np.tile(system.start, (VETTING.independent_states, 1))).watched_step()
+        for count in (1, VETTING.few_states):  # an environment steps a single row
+            _watched_rows(system, np.tile(system.start, (count, 1)))
 
 
 def check_allowed(chain: Chain, states: np.ndarray) -> None:
@@ -75,23 +76,44 @@ def check_step_and_cost(system: System, states: np.ndarray) -> None:
         if not system.vet(states):
             raise StaleFormError
     elif _is_users(system):
-        probe = _Probe(system, states)
-        probe.check_cost()
-        if probe.is_empty:
+        states, actions = _watched_rows(system, states.repeat(2, axis=0))
+        if len(states) == 0:
             return
-        probe.check_step()
-        if isinstance(system, ListsMoves):
-            probe.check_probabilities(system)
+        check_by_row(f"{type(system).__name__}.cost", partial(_cost, system), states, actions)
+        check_sampler(f"{type(system).__name__}.step", partial(_step, system), states, actions)
+        _check_probabilities(system, states, actions)
+
+
+@torch.no_grad()
+def check_forms(system: System, states: np.ndarray) -> None:
+    """Its other forms are worked out when it is built, so they go wrong if it is changed afterwards or subclassed."""
+    actions = any_actions(system, len(states))
+    controls, costs = _controls_of(system, actions), system.cost(states, actions)
+    if isinstance(system, HasStateCost):
+        _compare_costs(system, "state_cost", system.state_cost(states), costs, states)
+    elif isinstance(system, HasExpectedCost) and system.actions.finite:
+        _compare_costs(system, "expected_cost", system.expected_cost(states, controls).numpy(), costs, states)
+    if isinstance(system, ListsMoves) and isinstance(system.moves, Increments):
+        repeats = max(1, VETTING.long_trial // states.size)
+        before = states.repeat(repeats, axis=0)
+        moved = system.step(before, actions.repeat(repeats, axis=0), np.random.default_rng(1)) - before
+        chances = system.probabilities(states, controls).numpy().mean(axis=0)
+        _compare_steps(system, moved, chances, system.moves)
 
 
 def without_own_draws(run: Callable[[], Result], owner: Any, name: str, advice: str) -> Result:
     """The result of `run`, which must leave alone the global generators and those that `owner` holds."""
-    for _ in range(VETTING.watches):
+    for _ in range(VETTING.tries):
         with kept_streams(owner) as drawn_from:
             result = run()
         if not drawn_from:
             return result
-    raise OwnDrawsError(f"{name} draws random numbers of its own, from {drawn_from[0]}. {advice}")
+    raise InputError(f"{name} draws random numbers of its own, from {drawn_from[0]}. {advice}")
+
+
+def any_actions(system: System, count: int) -> np.ndarray:
+    """Random actions, as `step` takes them. They are the same in every call."""
+    return for_system(system, random_actions(system.actions, count, np.random.default_rng(0)))
 
 
 def _is_users(system: System) -> bool:
@@ -99,145 +121,107 @@ def _is_users(system: System) -> bool:
     return not type(system).__module__.startswith("udrl.")
 
 
-class _Probe:
-    """A system at some states, each with an action that is not forbidden."""
+def _watched_rows(system: System, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Try the cost and the step once, under random actions. Returns the states and actions that are not forbidden."""
+    name, actions = type(system).__name__, any_actions(system, len(states))
+    cost = partial(_cost, system, states, actions)
+    allowed = without_own_draws(cost, system, f"{name}.cost", "Return its expectation.") != np.inf
+    if allowed.any():
+        step = partial(_step, system, states[allowed], actions[allowed], np.random.default_rng(0))
+        without_own_draws(step, system, f"{name}.step", "Draw them all from its argument rng.")
+    return states[allowed], actions[allowed]
 
-    def __init__(self, system: System, states: np.ndarray) -> None:
-        self._system, self._name = system, type(system).__name__
-        self._states = states.repeat(2, axis=0)
-        rng, rows = np.random.default_rng(0), np.arange(len(self._states))
-        self._actions = for_system(system, random_actions(system.actions, len(rows), rng))
-        advice = "Return its expectation."
-        costs = without_own_draws(lambda: self._costs(rows), system, f"{self._name}.cost", advice)
-        allowed = costs != np.inf
-        self._states, self._actions = self._states[allowed], self._actions[allowed]
-        self._first_costs = costs[allowed]
-        self._rows = np.arange(len(self._states))
-        self.is_empty = not allowed.any()
 
-    def check_cost(self) -> None:
-        for rows in (self._rows[::-1], self._rows[:1], self._rows[-1:]):
-            differs = ~is_close(self._costs(rows), self._first_costs[rows])
-            if differs.any():
-                raise InputError(
-                    f"{self._name}.cost at {self._states[rows][differs][0]} depends on the other rows of its batch, "
-                    "on earlier calls or on chance. It must be a fixed function of one state and action."
-                )
+def _step(system: System, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    following, dtype = _called(system, "step", states, actions, rng), system.start.dtype
+    if following.shape != states.shape:
+        raise InputError(
+            f"{type(system).__name__}.step returned shape {following.shape} for states of shape {states.shape}. "
+            "It must keep their shape."
+        )
+    if dtype.kind != "f" and (following != following.astype(dtype)).any():
+        raise InputError(
+            f"{type(system).__name__}.step returned {following.dtype} values that the {dtype} of start cannot hold. "
+            "Give start the type of the states."
+        )
+    return following
 
-    def watched_step(self) -> np.ndarray:
-        advice = "Draw them all from its argument rng."
-        return without_own_draws(
-            lambda: self._step(self._rows, 0)[0], self._system, f"{self._name}.step", advice
+
+def _cost(system: System, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    costs = _called(system, "cost", states, actions)
+    if costs.shape != (len(states),):
+        raise InputError(
+            f"{type(system).__name__}.cost returned shape {costs.shape} for {len(states)} states. It must return one "
+            "number per state."
+        )
+    return costs
+
+
+def _called(system: System, method: str, states: np.ndarray, actions: np.ndarray, *others: Any) -> np.ndarray:
+    given_states, given_actions = states.copy(), actions.copy()
+    result = np.array(getattr(system, method)(given_states, given_actions, *others))
+    if (given_states != states).any() or (given_actions != actions).any():
+        raise InputError(
+            f"{type(system).__name__}.{method} changes its arguments. Work on a copy: states = states.copy()."
+        )
+    return result
+
+
+@torch.no_grad()
+def _check_probabilities(system: System, states: np.ndarray, actions: np.ndarray) -> None:
+    if not isinstance(system, ListsMoves):
+        return
+    name = f"{type(system).__name__}.probabilities"
+    chances = system.probabilities(states.copy(), _controls_of(system, actions)).numpy()
+    if chances.shape != (len(states), system.moves.count):
+        raise InputError(
+            f"{name} returned shape {chances.shape}. It must have a row per state and a column for each of the "
+            f"{system.moves.count} moves."
+        )
+    is_law = (chances >= -SINGLE_ROUNDING).all(axis=1) & (abs(chances.sum(axis=1) - 1) <= SINGLE_ROUNDING)
+    if not is_law.all():
+        row = is_law.argmin()
+        raise InputError(
+            f"{name} at {states[row]} under the action {actions[row]} are {chances[row]}. They must not be "
+            "negative, and must sum to 1: list staying put as a move too."
         )
 
-    def check_step(self) -> None:
-        first = self.watched_step()
-        groups = np.unique(np.linspace(0, len(self._rows) - 1, VETTING.independent_states).astype(int))
-        self._check_independence(groups)
-        if not is_close(self._step(self._rows, 0)[0], first).all():
-            raise self._unsteady()
 
-    def check_probabilities(self, system: ListsMoves) -> None:
-        controls = controls_of(self._system, self._actions)
-        with torch.no_grad():
-            chances = system.probabilities(self._states.copy(), controls).numpy()
-        if chances.shape != (len(self._rows), system.moves.count):
-            raise InputError(
-                f"{self._name}.probabilities returned shape {chances.shape}. It must have a row per state and a "
-                f"column for each of the {system.moves.count} moves."
-            )
-        is_law = (chances >= -VETTING.rounding).all(axis=1) & (
-            abs(chances.sum(axis=1) - 1) <= VETTING.rounding
-        )
-        if not is_law.all():
-            row = is_law.argmin()
-            raise InputError(
-                f"{self._name}.probabilities at {self._states[row]} under the action {self._actions[row]} are "
-                f"{chances[row]}. They must not be negative, and must sum to 1: list staying put as a move too."
-            )
-
-    def _check_independence(self, groups: np.ndarray) -> None:
-        """The copies of a state must have the same law in every batch, whatever else is in it."""
-        rows = groups.repeat(VETTING.independent_copies)
-        together, after_many = self._step(rows, 0)
-        if not is_close(self._step(rows, 0)[0], together).all():
-            raise self._unsteady()
-        together = together.reshape(len(groups), VETTING.independent_copies, -1)
-        for group in (0, len(groups) - 1):
-            alone = self._step(groups[[group]].repeat(VETTING.independent_copies), 1)[0]
-            self._compare(groups[[group]], together[[group]], alone[None])
-        after_few = self._step(rows[:1], 0)[1]
-        # One draw for the whole batch may have a rare effect, which takes many batches to show.
-        draws_once = after_many == after_few != np.random.default_rng(0).random()
-        few_batches, many_batches = VETTING.independence_batches
-        for seed in range(1, many_batches if draws_once else few_batches):
-            self._compare(groups, together, self._step(rows, seed)[0].reshape(together.shape))
-
-    def _compare(self, groups: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
-        """Both are [groups, copies, d]. Either mean may be off by its own jumps."""
-        pooled = np.concatenate([one, other], axis=1).astype(np.float64)
-        within = np.sqrt((one.var(axis=1) + other.var(axis=1)) / VETTING.independent_copies)
-        chance = (
-            VETTING.deviations * within
-            + 2 * VETTING.jumps * np.ptp(pooled, axis=1) / VETTING.independent_copies
-        )
-        gap = abs(one.mean(axis=1) - other.mean(axis=1))
-        differs = (gap > chance + VETTING.rounding * (1 + abs(pooled).max(axis=1))).any(axis=1)
-        if differs.any():
-            raise InputError(
-                f"{self._name}.step does not treat its rows independently: what happens at "
-                f"{self._states[groups[differs][0]]} depends on the batch. Draw for each row, as in "
-                "rng.random(len(states)), and reduce along axis 1 only."
-            )
-
-    def _unsteady(self) -> InputError:
-        return InputError(
-            f"{self._name}.step gave other states from the same arguments and generator. Draw only from rng, and "
-            "put what it remembers into the state."
-        )
-
-    def _step(self, rows: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
-        """The next states, and the generator's next number, which shows how many it has given."""
-        rng, start = np.random.default_rng(seed), self._system.start
-        if len(rows) == 0:
-            return self._states[rows], rng.random()
-        following = self._call("step", rows, rng)
-        if following.shape != (len(rows), len(start)):
-            raise InputError(
-                f"{self._name}.step returned shape {following.shape} for states of shape {(len(rows), len(start))}. "
-                "It must keep their shape."
-            )
-        if start.dtype.kind != "f" and (following != following.astype(start.dtype)).any():
-            raise InputError(
-                f"{self._name}.step returned {following.dtype} values that the {start.dtype} of start cannot hold. "
-                "Give start the type of the states."
-            )
-        return following, rng.random()
-
-    def _costs(self, rows: np.ndarray) -> np.ndarray:
-        costs = self._call("cost", rows) if len(rows) else np.zeros(0)
-        if costs.shape != (len(rows),):
-            raise InputError(
-                f"{self._name}.cost returned shape {costs.shape} for {len(rows)} states. It must return one number "
-                "per state."
-            )
-        return costs
-
-    def _call(self, method: str, rows: np.ndarray, *others: Any) -> np.ndarray:
-        states, actions = self._states[rows], self._actions[rows]
-        result = np.array(getattr(self._system, method)(states, actions, *others))
-        if (states != self._states[rows]).any() or (actions != self._actions[rows]).any():
-            raise InputError(
-                f"{self._name}.{method} changes its arguments. Work on a copy: states = states.copy()."
-            )
-        return result
-
-
-def controls_of(system: System, actions: np.ndarray) -> torch.Tensor:
+def _controls_of(system: System, actions: np.ndarray) -> torch.Tensor:
     """The controls under which the system takes these actions for certain."""
     controls = torch.from_numpy(system.actions.controls(actions))
     return controls if system.actions.finite else system.admit(controls)
 
 
-def is_close(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return np.isclose(one, other, rtol=VETTING.rounding, atol=VETTING.rounding, equal_nan=True)
+def _compare_costs(
+    system: System, name: str, values: np.ndarray, costs: np.ndarray, states: np.ndarray
+) -> None:
+    differs = ~is_close(values, costs)
+    if differs.any():
+        row = differs.argmax()
+        _refuse(system, f"at {states[row]} its cost is {costs[row]:g} and its {name} {values[row]:g}")
+
+
+def _compare_steps(system: System, moved: np.ndarray, chances: np.ndarray, moves: Increments) -> None:
+    """How far each coordinate rose in all, and how far it fell. `chances` are the moves', over all these steps."""
+    entries = moves.increments  # SciPy's own arithmetic would take longer than the steps did
+    chances, columns = chances.repeat(np.diff(entries.indptr)), np.ascontiguousarray(moved.T)
+    largest = max(abs(entries.data).max(initial=1), abs(moved).max())
+    for verb, sign in (("rises", 1), ("falls", -1)):
+        totals = np.maximum(sign * columns, 0).sum(axis=1)
+        means = np.bincount(entries.indices, chances * np.maximum(sign * entries.data, 0), len(columns))
+        differs = beyond_chance(totals / largest, len(moved), means / largest)
+        if differs.any():
+            j = differs.argmax()
+            _refuse(
+                system,
+                f"in {len(moved):,} steps coordinate {j} {verb} by {totals[j]}, and its probabilities give "
+                f"{len(moved) * means[j]:.0f}",
+            )
+
+
+def _refuse(system: System, evidence: str) -> NoReturn:
+    raise InputError(
+        f"{type(system).__name__} contradicts itself: {evidence}. If it was changed after it was built, build a new "
+        "environment with the new values instead. In a class of your own, make the two agree."
+    )
