@@ -118,6 +118,7 @@ def test_functions_get_the_answer_of_one_observation_at_a_time():
         overwriting,
         lambda x: (x[..., 0] <= 4) & (x.T[0].max() < 9),  # a batch differs only further out
         lambda x: (x[:, 0] <= 4).squeeze(),
+        lambda x: np.column_stack([x[:, 0] > 4, x[:, 0] <= 4]).squeeze(),
         lambda x: (np.array(threshold(x)), None),
     ]:
         assert cost_of(policy) == pytest.approx(expected, rel=1e-12)

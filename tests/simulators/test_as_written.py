@@ -1,11 +1,14 @@
 """Ordinary environments give the exact answer however they keep their state and draw their noise."""
 
+import functools
 import pickle
 import random
 import threading
+import time
 from collections import deque
 from dataclasses import dataclass
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -165,6 +168,28 @@ def test_each_way_gives_the_exact_cost_and_leaves_all_as_it_was(kind, capsys):
     assert capsys.readouterr().out == ""
 
 
+class Untidy(Queue):
+    """It has a generator in a default argument, a history in a deque, an open file and a window."""
+
+    def __init__(self, file):
+        self.file, self.render_mode, self.lengths = file, "human", deque([0])
+
+    jobs = property(lambda self: self.lengths[-1], lambda self, count: self.lengths.append(count))
+
+    def uniform(self, rng=np.random.Generator(np.random.Philox(0))):  # noqa: B008
+        return rng.random()
+
+    def note(self, cost):
+        assert self.render_mode is None
+        self.file.write("a step")
+
+
+def test_a_copy_writes_to_no_file_and_draws_no_picture(tmp_path):
+    with open(tmp_path / "log", "w") as file:
+        assert SimulatorEnv(Untidy(file)).state_names == ["Untidy.lengths"]
+        assert file.tell() == 0
+
+
 def test_scipy_draws_the_noise():
     assert_cost(ByScipy(), QUEUE_COST, replications=200, m=2)
 
@@ -172,6 +197,29 @@ def test_scipy_draws_the_noise():
 def test_records_are_no_part_of_the_state():
     assert SimulatorEnv(WithRecords).state_names == ["WithRecords.jobs"]
     assert SimulatorEnv(WithObjects).state_names == ["WithObjects.stations[0].waiting"]
+
+
+class Recounts(Timed):
+    """It goes through all its past steps, for a figure that nothing depends on."""
+
+    def note(self, cost):
+        self.time += 1
+        self.tenths = sum(1 for _ in range(0, self.time, 10))
+
+
+class PaysAtTheEnd(Timed):
+    def begin(self, seed):
+        self.time, self.owed = 0, 0.0
+
+    def step(self, action):
+        seen, reward, *_ = super().step(action)
+        self.owed -= reward
+        return seen, -self.owed * (self.time == 100), self.time == 100, False, {}
+
+
+def test_a_record_may_be_slow_when_it_is_large_and_a_total_may_matter_only_at_the_end():
+    assert SimulatorEnv(Recounts).state_names == ["Recounts.jobs"]
+    assert "PaysAtTheEnd.owed" in SimulatorEnv(PaysAtTheEnd).state_names
 
 
 def test_a_seed_fixes_the_result():
@@ -197,8 +245,9 @@ class Hidden(Queue):
 def test_equal_observations_are_not_taken_for_equal_states():
     (calm, costs), (busy, _) = (queue_moves(arrival=rate) for rate in (0.1, 0.8))
     moves = np.block([[0.8 * calm, 0.2 * calm], [0.2 * busy, 0.8 * busy]])
-    assert SimulatorEnv(Hidden).state_names == ["Hidden.is_busy", "Hidden.jobs"]
-    assert_cost(Hidden, long_run_cost(moves, np.tile(costs, 2)))
+    env = SimulatorEnv(Hidden)
+    assert env.state_names == ["Hidden.is_busy", "Hidden.jobs"]
+    assert_cost(env, long_run_cost(moves, np.tile(costs, 2)))
 
 
 class Weekly(Timed):
@@ -279,6 +328,20 @@ def test_a_limit_is_found_that_no_trial_run_gets_to():
     assert "episodes that follow one another" in SimulatorEnv(Yearly).long_run
 
 
+class DrawsItsSeason(Queue):
+    def begin(self, seed):
+        self.season = str(self.np_random.choice(["spring", "summer", "fall", "winter"]))
+
+    arrival = property(lambda self: self.season.count("r") / 2)
+
+
+def test_a_limit_counts_if_reset_draws_something_other_than_a_number():
+    assert (
+        "reset draws DrawsItsSeason.season"
+        in SimulatorEnv(gym.wrappers.TimeLimit(DrawsItsSeason(), 6)).long_run
+    )
+
+
 def test_a_termination_leads_to_a_reset():
     assert_cost(Terminates, episode_cost(6))
 
@@ -333,6 +396,31 @@ class LateChange(RareFine):
         return Queue.cost(self, action) + fine
 
 
+class LargeTable(LateChange):
+    """The same, in a table that is too large to be compared after every step."""
+
+    def begin(self, seed):
+        self.streak, self.prices = 0, dict.fromkeys(["fine", *range(100)], 0)
+
+
+class Ages(RareFine):
+    """Only an old one pays the fine."""
+
+    def begin(self, seed):
+        self.streak = self.age = 0
+
+    def cost(self, action):
+        self.streak = min(self.streak + 1, 40) if action == int(self.jobs >= 2) else 0
+        self.age += 1
+        return Queue.cost(self, action) + 15 * (self.streak == 40 and self.age > 10**8)
+
+
+def test_a_drift_that_shows_only_under_the_policy_is_refused_on_the_way():
+    chain = udrl.closed_loop(Ages, lambda seen: rule(seen[0]))
+    with pytest.raises(udrl.UnsupportedError, match=r"Ages\.age moves one way only"):
+        udrl.stationary_mean(chain, replications=100, m=1, seed=0)
+
+
 class Wears(Queue):
     """Its list of faults looks like a record, until that is long."""
 
@@ -349,7 +437,8 @@ def test_a_list_that_matters_only_when_it_is_long_is_state():
 
 
 @pytest.mark.parametrize(
-    ("kind", "fine", "name"), [(RareFine, 15, "level"), (LateChange, 15.25, "prices.fine")]
+    ("kind", "fine", "name"),
+    [(RareFine, 15, "level"), (LateChange, 15.25, "prices.fine"), (LargeTable, 15.25, "prices")],
 )
 def test_state_that_shows_only_under_the_policy_is_found_on_the_way(kind, fine, name):
     env = SimulatorEnv(kind)
@@ -399,6 +488,20 @@ def test_get_state_and_set_state_serve_one_that_cannot_be_copied():
     assert env.jobs == 3
 
 
+class WithConstantEngine(Queue):
+    def __init__(self):
+        self.engine = Engine()
+
+
+def test_a_factory_makes_one_that_cannot_be_copied_again_in_another_process():
+    system = SimulatorEnv(WithConstantEngine).system
+    steps = [
+        each.step(np.tile(system.start, (3, 1)), np.zeros(3, int), np.random.default_rng(0))
+        for each in (system, pickle.loads(cloudpickle.dumps(system)))
+    ]
+    assert np.array_equal(*steps)
+
+
 class ByTheClock(Timed):
     """Jobs leave at fixed times, three steps after they came."""
 
@@ -429,6 +532,29 @@ class Unseeded(Queue):
 
 class Drifts(Timed):
     arrival = property(lambda self: 0.4 + 0.5 * (self.time > 10**6))
+
+
+@functools.cache
+def late_arrivals():
+    """Its first call is slow, as one is that loads a file."""
+    deadline = time.thread_time() + 0.1
+    while time.thread_time() < deadline:
+        pass
+    return 0.4
+
+
+class PausesAndDrifts(Timed):
+    arrival = property(
+        lambda self: 0.4 if self.time < 20_000 else late_arrivals() + 0.5 * (self.time > 10**8)
+    )
+
+
+def with_clock_in_its_state():
+    return SimulatorEnv(
+        Timed,
+        get_state=lambda env: {"jobs": env.jobs, "time": env.time},
+        set_state=lambda env, state: vars(env).update(state),
+    )
 
 
 class Switches(Timed):
@@ -467,6 +593,8 @@ class Misdeclared(Queue):
     [
         (Unseeded, "noise that udrl cannot control.*self.np_random"),
         (Drifts, "Drifts.time moves one way only.*drifts"),
+        (PausesAndDrifts, "PausesAndDrifts.time moves one way only"),
+        (with_clock_in_its_state, "get_state.* moves one way only"),
         (Switches, "Switches.time moves one way only"),
         (Learns, "Learns.counts moves one way only.*learns"),
         (

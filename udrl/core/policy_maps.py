@@ -32,9 +32,7 @@ def default_map(system: System, labels: list[str], policy: PolicyView) -> "Figur
     """Curves over one coordinate, or colours over the first two with the others at their medians."""
     if len(labels) > 1:
         return _action_colours(system, labels, policy)
-    if system.actions.finite and system.actions.width <= _MOST_CURVES:
-        return _probability_curves(system, labels, policy)
-    return _action_curves(system, labels, policy)
+    return _curves(system, labels, policy)
 
 
 def plane(visited: np.ndarray, across: int, xs: np.ndarray, up: int, ys: np.ndarray) -> np.ndarray:
@@ -45,25 +43,19 @@ def plane(visited: np.ndarray, across: int, xs: np.ndarray, up: int, ys: np.ndar
     return grid.reshape(len(ys) * len(xs), -1)
 
 
-def _probability_curves(system: System, labels: list[str], policy: PolicyView) -> "Figure":
-    xs, sizes = _span(policy.visited[:, 0]), system.actions.sizes
-    names = [
-        f"{action} = {option}"
-        for action, size in zip(_action_names(len(sizes)), sizes, strict=True)
-        for option in range(size)
-    ]
-    figure, axes = new_figure(labels[0], "probability")
-    for name, curve in zip(names, policy.probabilities(xs[:, None]).T, strict=True):
-        axes.plot(xs, curve, ".-", label=name)
-    axes.legend()
-    return figure
-
-
-def _action_curves(system: System, labels: list[str], policy: PolicyView) -> "Figure":
-    xs = _span(policy.visited[:, 0])
-    curves = policy.actions(xs[:, None]).reshape(len(xs), -1).T[:_MOST_CURVES]
-    figure, axes = new_figure(labels[0], "likeliest action" if system.actions.finite else "action")
-    for name, curve in zip(_action_names(len(curves)), curves, strict=True):
+def _curves(system: System, labels: list[str], policy: PolicyView) -> "Figure":
+    """Each option's probability if there are few, and otherwise each part of the action."""
+    xs, actions = _span(policy.visited[:, 0]), system.actions
+    if actions.finite and actions.width <= _MOST_CURVES:
+        quantity, curves = "probability", policy.probabilities(xs[:, None]).T
+        choices = zip(_action_names(len(actions.sizes)), actions.sizes, strict=True)
+        names = [f"{action} = {option}" for action, size in choices for option in range(size)]
+    else:
+        quantity = "likeliest action" if actions.finite else "action"
+        curves = policy.actions(xs[:, None]).reshape(len(xs), -1).T[:_MOST_CURVES]
+        names = _action_names(len(curves))
+    figure, axes = new_figure(labels[0], quantity)
+    for name, curve in zip(names, curves, strict=True):
         axes.plot(xs, curve, ".-", label=name)
     if len(curves) > 1:
         axes.legend()

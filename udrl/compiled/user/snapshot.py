@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from numba.core.dispatcher import Dispatcher
 
-_MOST_OBJECTS = 2000
+#: A walk through what code can reach looks at no more objects than this, nearest first.
+MOST_OBJECTS = 2000
 _LIBRARIES = {*sys.stdlib_module_names, "numpy", "scipy", "torch", "numba", "pandas", "gymnasium", "udrl"}
 _SCALARS = (int, float, complex, str, bytes, range, type(None), np.generic)
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
@@ -49,7 +50,7 @@ class Snapshot:
             else:
                 seen[id(value)] = len(seen)
                 parts = self._open(value)
-                if len(found) + len(parts) <= _MOST_OBJECTS:
+                if len(found) + len(parts) <= MOST_OBJECTS:
                     found += parts
                 else:
                     self.is_complete = False
@@ -62,34 +63,42 @@ class Snapshot:
             self.may_draw = True
         elif isinstance(value, np.ndarray) and value.dtype != object:
             self.contents.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
-        elif isinstance(value, dict):
-            return [*value.keys(), *value.values()]
-        elif isinstance(value, list | tuple | set | frozenset):
-            self.contents.append(len(value))
-            return list(value)
-        elif isinstance(value, Dispatcher):
-            return [value.py_func]
-        elif isinstance(value, partial):
-            return [value.func, value.args, value.keywords]
-        elif isinstance(value, MethodType):
-            return [value.__self__, value.__func__]
-        elif isinstance(value, FunctionType) and is_users(value):
-            self.contents.append(marshal.dumps(value.__code__, _MARSHAL_VERSION))
-            self.may_draw |= bool(names_in(value.__code__) & _DRAWING_NAMES)
-            self.needs_numpy |= _needs_numpy(value.__code__)
-            return _read_by(value)
-        elif isinstance(value, type) and is_users(value):
-            members = [v for name, v in vars(value).items() if name == "__call__" or name[:2] != "__"]
-            return [*members, *value.__bases__]
-        elif is_users(type(value)) and hasattr(value, "__dict__"):
-            return [type(value), *vars(value).values()]
-        elif isinstance(owner := getattr(value, "__self__", None), (*GENERATORS, dict, list, np.ndarray)):
-            return [owner, value.__name__]
+        elif (parts := parts_of(value)) is not None:
+            self.contents.append(len(parts))
+            if isinstance(value, FunctionType):
+                self.contents.append(marshal.dumps(value.__code__, _MARSHAL_VERSION))
+                self.may_draw |= bool(names_in(value.__code__) & _DRAWING_NAMES)
+                self.needs_numpy |= _needs_numpy(value.__code__)
+            return parts
         else:
             self.contents.append(getattr(value, "__name__", None))
             is_code = isinstance(value, ModuleType | type | FunctionType | BuiltinFunctionType | np.ufunc)
             self.is_complete &= is_code or type(value) is type(np.sum)
         return []
+
+
+def parts_of(value: Any) -> list[Any] | None:
+    """What code can reach from this value at once, or None if it is a library's own."""
+    if isinstance(value, dict):
+        return [*value.keys(), *value.values()]
+    if isinstance(value, list | tuple | set | frozenset):
+        return list(value)
+    if isinstance(value, Dispatcher):
+        return [value.py_func]
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, MethodType):
+        return [value.__self__, value.__func__]
+    if isinstance(value, FunctionType) and is_users(value):
+        return _read_by(value)
+    if isinstance(value, type) and is_users(value):
+        members = [member for name, member in vars(value).items() if name == "__call__" or name[:2] != "__"]
+        return [*members, *value.__bases__]
+    if is_users(type(value)) and hasattr(value, "__dict__"):
+        return [type(value), *vars(value).values()]
+    if isinstance(owner := getattr(value, "__self__", None), (*GENERATORS, dict, list, np.ndarray)):
+        return [owner, value.__name__]
+    return None
 
 
 def is_users(value: Any) -> bool:
@@ -121,7 +130,7 @@ def cell_values(function: FunctionType) -> dict[int, Any]:
 @cache
 def names_in(code: CodeType) -> frozenset[str]:
     """The globals and attributes that the code and its inner functions use."""
-    return frozenset(code.co_names).union(*map(names_in, _inner_code(code)))
+    return frozenset(code.co_names).union(*map(names_in, inner_code(code)))
 
 
 @cache
@@ -129,8 +138,8 @@ def _needs_numpy(code: CodeType) -> bool:
     """On Python's numbers these give another answer and no error, so no trial would tell: ~True is -2."""
     inverts = any(instruction.opname == "UNARY_INVERT" for instruction in dis.get_instructions(code))
     reads_bytes = not {"tobytes", "dtype"}.isdisjoint(code.co_names)
-    return inverts or reads_bytes or any(map(_needs_numpy, _inner_code(code)))
+    return inverts or reads_bytes or any(map(_needs_numpy, inner_code(code)))
 
 
-def _inner_code(code: CodeType) -> list[CodeType]:
+def inner_code(code: CodeType) -> list[CodeType]:
     return [constant for constant in code.co_consts if isinstance(constant, CodeType)]

@@ -24,12 +24,14 @@ class FunctionController(Controller):
     quicker, for only as long as they bring the same answers.
     """
 
+    _may_take_batches = True
+
     def __init__(self, function: Callable[[np.ndarray], Any], actions: Actions, example: np.ndarray) -> None:
         self.function, self.actions = function, actions
         # No other axis has this length, so only a batched function answers with it.
         batch = np.repeat(example, example.shape[1] + actions.width + 1, axis=0)
-        self._takes_batches = _attempt(self._answer, batch) is not None
-        self._takes_rows = not self._takes_batches or _attempt(self._by_row, example) is not None
+        self.takes_batches = self._may_take_batches and _attempt(self._answer, batch) is not None
+        self._takes_rows = not self.takes_batches or _attempt(self._by_row, example) is not None
         self._rows_checked, self._low, self._high = 0, example[0], example[0]
         self._example, self._is_compiled = example, False
         self._refusal = None if self._takes_rows else "the policy takes only batches"
@@ -37,10 +39,6 @@ class FunctionController(Controller):
     @property
     def foreign_code(self) -> Any:
         return self.function
-
-    @property
-    def takes_batches(self) -> bool:
-        return self._takes_batches
 
     @property
     def in_python(self) -> str:
@@ -73,13 +71,13 @@ class FunctionController(Controller):
         self._refusal = "the compiled policy did not do what Python does"
 
     def __call__(self, observations: np.ndarray) -> torch.Tensor:
-        if self._takes_batches and not self._takes_rows:
+        if self.takes_batches and not self._takes_rows:
             return torch.from_numpy(self._by_batch(observations))
-        if self._takes_batches and len(observations) > 1:
+        if self.takes_batches and len(observations) > 1:
             controls = _attempt(self._by_batch, observations)
             if controls is not None and self._agrees_by_row(observations, controls):
                 return torch.from_numpy(controls)
-            self._takes_batches = False
+            self.takes_batches = False
         return torch.from_numpy(self._by_row(observations))
 
     def _agrees_by_row(self, observations: np.ndarray, controls: np.ndarray) -> bool:
@@ -87,17 +85,13 @@ class FunctionController(Controller):
         low = np.minimum(self._low, observations.min(axis=0))
         high = np.maximum(self._high, observations.max(axis=0))
         is_further_out = (low < self._low).any() or (high > self._high).any()
-        wanted = max(DISCOVERY.first_rows - self._rows_checked, DISCOVERY.rows_further_out * is_further_out)
+        wanted = max(DISCOVERY.compared_rows - self._rows_checked, DISCOVERY.probes * is_further_out)
         if wanted <= 0:
             return True
         extremes = np.concatenate([observations.argmin(axis=0), observations.argmax(axis=0)])[:wanted]
         rows = np.union1d(extremes, np.linspace(0, count - 1, min(count, wanted)).astype(int))
-        alone = _attempt(self._by_row, observations[rows])
-        if alone is None:  # it was written for batches after all
-            self._takes_rows = False
-            return True
         self._rows_checked, self._low, self._high = self._rows_checked + len(rows), low, high
-        return _close(alone, controls[rows])
+        return _close(self._by_row(observations[rows]), controls[rows])
 
     def _by_rule(self, rule: CompiledRule, observations: np.ndarray) -> np.ndarray:
         answers = rule.answers(observations)

@@ -15,8 +15,6 @@ from udrl.errors import InputError
 
 def controller_for(policy: Any, setting: Setting) -> Controller:
     """It is not vetted yet: a function that samples will do for stepping an environment."""
-    if isinstance(policy, Controller):
-        return policy
     setting.actions.check_width()
     if any(kind.__module__.startswith("stable_baselines3.") for kind in type(policy).__mro__):
         return _for_model(policy, setting)

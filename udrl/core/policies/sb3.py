@@ -9,7 +9,6 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common import distributions
 
-from udrl.core.abilities import MasksActions, MayBlock
+from udrl.core.abilities import MayBlock
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ModuleController
 from udrl.core.policies.sb3_spaces import check_nothing_lost, check_spaces
@@ -135,7 +134,7 @@ class SB3Controller(ModuleController):
 
     def _check_against_predict(self, observations: np.ndarray) -> None:
         """Under the same random numbers, `predict` must take the actions that we draw."""
-        count = DISCOVERY.first_rows // len(observations) + 1
+        count = DISCOVERY.compared_rows // len(observations) + 1
         seen = _repeated(self._seen(observations), count)
         masks = _repeated(self._mask_option(observations), count)
         owner = view = _private_view(self.module)
@@ -265,15 +264,9 @@ def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarra
     system = system_in(bases(setting.env)[0])
     if not own and isinstance(system, MayBlock):
         return system.useful_options
-    if not own and isinstance(system, MasksActions):
-        return partial(_above_levels, *system.action_masks())
     if not sources:
         raise InputError(
             "The model takes action masks, but no udrl environment here has an action_masks method. Pass the "
             "environment in the ActionMasker that the model was trained with."
         )
     return ModelWrappers((own or sources)[0]).masks
-
-
-def _above_levels(coordinates: np.ndarray, levels: np.ndarray, observations: np.ndarray) -> np.ndarray:
-    return observations[:, coordinates] > levels

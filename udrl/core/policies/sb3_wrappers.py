@@ -43,11 +43,11 @@ class ModelWrappers:
         self.names = ", ".join(dict.fromkeys(changing))
         self._env, self._copy, self._system = env, ScriptedReplica(env).frozen(), system_in(bases(env)[0])
         self._observations = self._some_observations()
-        is_listed = self.actions.finite and self.actions.count <= DISCOVERY.most_listed_actions
+        is_listed = self.actions.finite and self.actions.count <= DISCOVERY.compared_rows
         if is_listed:
             self._tried = self.actions.every
         else:
-            self._tried = random_actions(self.actions, DISCOVERY.sampled_actions, np.random.default_rng(0))
+            self._tried = random_actions(self.actions, DISCOVERY.probes, np.random.default_rng(0))
         self._effects = self._effects_of(self._tried)
         self.table = self._effects if is_listed else None
         self.changes_actions = not _alike(self._effects, self._tried)
@@ -170,11 +170,11 @@ class ModelWrappers:
             return self._system.observe(reachable_states(self._system))
         space = copy.deepcopy(bases(self._env)[0].observation_space)
         space.seed(0)
-        return np.array([np.ravel(space.sample()) for _ in range(DISCOVERY.sampled_observations)])
+        return np.array([np.ravel(space.sample()) for _ in range(DISCOVERY.probes)])
 
     def _fit_affine_map(self) -> torch.Tensor | None:
         """The map of continuous actions as a matrix with a last row of offsets, if it is affine."""
-        count = 4 * self.actions.width + DISCOVERY.sampled_observations  # far more equations than unknowns
+        count = 4 * self.actions.width + DISCOVERY.probes  # far more equations than unknowns
         tried = random_actions(self.actions, count, np.random.default_rng(1))
         inputs, effects = np.column_stack([tried.reshape(count, -1), np.ones(count)]), self._effects_of(tried)
         matrix = np.linalg.lstsq(inputs, effects.astype(np.float64))[0]

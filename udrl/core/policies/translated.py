@@ -19,22 +19,13 @@ from udrl.support.flat import Interface
 class TranslatedFunction(FunctionController):
     """It gets one observation at a time, as the environment gives it, and answers as the environment expects."""
 
+    _may_take_batches = False
+
     def __init__(
         self, function: Callable[[Any], Any], actions: Actions, example: np.ndarray, interface: Interface
     ) -> None:
-        self._own_function, self._interface = function, interface
-        super().__init__(self._on_row, actions, example)
-        self._refusal = "the policy takes the environment's own observations"
-
-    @property
-    def foreign_code(self) -> Any:
-        return self._own_function
-
-    def _on_row(self, row: np.ndarray) -> Any:
-        if row.ndim > 1:
-            raise TypeError("It takes no batches.")
-        [observation] = self._interface.observations.values(self._interface.own_part(row[None]))
-        return self._as_row(self._own_function(observation))
+        super().__init__(function, actions, example)
+        self._interface, self._refusal = interface, "the policy takes the environment's own observations"
 
     def _by_row(self, observations: np.ndarray) -> np.ndarray:
         """Finite observations repeat, and each is asked about once."""
@@ -43,7 +34,7 @@ class TranslatedFunction(FunctionController):
         else:
             rows, places = distinct(observations)
         own = self._interface.observations.values(self._interface.own_part(rows))
-        output = np.array([self._as_row(self._own_function(observation)) for observation in own])
+        output = np.array([self._as_row(self.function(observation)) for observation in own])
         return self._controls(output, rows)[places.ravel()]
 
     def _as_row(self, answer: Any) -> np.ndarray:

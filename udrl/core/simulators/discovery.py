@@ -1,5 +1,6 @@
 """Works out, by running a copy, what an environment's state is made of and what its long run is."""
 
+import math
 from collections import deque
 from collections.abc import Iterable, Sized
 from dataclasses import replace
@@ -11,7 +12,6 @@ import numpy as np
 from udrl.core.simulators.copying.evidence import Evidence, Unexpected
 from udrl.core.simulators.copying.fields import Path, shown
 from udrl.core.simulators.copying.original import OWN_STATE, Copy, Original
-from udrl.core.simulators.copying.places import GIVEN_STATE
 from udrl.core.simulators.equality import same_outcomes, same_rows, same_values
 from udrl.core.simulators.relevance import Relevance
 from udrl.core.simulators.rollouts import PastLimitError, Rollouts, Transition
@@ -20,6 +20,7 @@ from udrl.core.simulators.slots import Misfit, Packed, Reduction, Remainder, has
 from udrl.core.simulators.stepper import Stepper
 from udrl.core.stacks.settings import DISCOVERY
 from udrl.errors import InputError, UnstableError, UnsupportedError
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 #: The values of the changing places at one time.
 _Values = dict[Path, Any]
@@ -50,12 +51,12 @@ def discover(original: Original, evidence: Evidence) -> Findings:
 
     They are that nothing changes or draws, that `reset` needs no seed, and that the time limit plays no part.
     """
-    length_factor = 1
+    is_lengthened = False
     while True:
         stepper = Stepper(original, evidence)
         try:
             with stepper.copy.running(0):
-                rollouts = Rollouts(stepper, evidence, length_factor)
+                rollouts = Rollouts(stepper, evidence, is_lengthened)
                 findings = _Analysis(rollouts).findings(evidence)
         except Unexpected as event:
             if event.paths <= evidence.changing and not event.streams:
@@ -70,14 +71,13 @@ def discover(original: Original, evidence: Evidence) -> Findings:
             evidence = replace(evidence, seeds_reset=True)
         except PastLimitError as error:
             evidence = replace(evidence, limit_reason=f"it fails past its time limit ({error})")
-            length_factor = 1
+            is_lengthened = False
         except _NoLongRun as error:
-            seconds = DISCOVERY.rollouts * rollouts.length * rollouts.seconds_per_step
             if error.has_limit and not stepper.heeds_limit:
                 evidence = replace(evidence, limit_reason=f"without its time limit {error.cause}")
-                length_factor = 1
-            elif length_factor == 1 or DISCOVERY.lengthening * seconds < DISCOVERY.patience_seconds:
-                length_factor *= DISCOVERY.lengthening
+                is_lengthened = False
+            elif not is_lengthened:
+                is_lengthened = True
             else:
                 raise UnsupportedError(
                     f"{original.name} has no long run: {error.cause}. {error.fix}"
@@ -116,8 +116,6 @@ class _Analysis:
         state = self._relevance.find_state()
         reductions = {path: each for path in state if (each := self._reduction(path)) is not None}
         self._check_long_run([path for path in state if path not in reductions])
-        if GIVEN_STATE not in state:
-            state = [path for path in self._places.paths if path in state or self._is_flag(path)]
         layout = self._layout([path for path in self._places.paths if path in state], reductions)
 
         row_stepper = RowStepper(self._stepper, layout)
@@ -163,7 +161,7 @@ class _Analysis:
         changes = np.diff(numbers, axis=1)
         is_one_way = (changes >= 0).all(axis=(0, 1)) | (changes <= 0).all(axis=(0, 1))
         late_drift = abs(changes[:, changes.shape[1] // 2 :]).sum(axis=1).max(axis=0)
-        return bool((is_one_way & (late_drift > DISCOVERY.least_drift * np.ptp(numbers, axis=(0, 1)))).any())
+        return bool((is_one_way & (late_drift > DOUBLE_ROUNDING * np.ptp(numbers, axis=(0, 1)))).any())
 
     def _is_fixed_by_reset(self, path: Path) -> bool:
         """Whether it, or some number in it, differs from one reset to the next, and no step changes it."""
@@ -185,18 +183,6 @@ class _Analysis:
             numbers = lengths if np.ptp(lengths) > 0 else lengths[:, :0]
         return numbers.reshape(len(self._runs), len(self._runs[0]), numbers.shape[1])
 
-    def _is_flag(self, path: Path) -> bool:
-        """Whether it is a bool, or a small number that goes both up and down. It may matter once in a long while."""
-        values = [values[path] for values in self._all]
-        if all(isinstance(value, bool | np.bool_) for value in values):
-            return True
-        is_whole = all(isinstance(value, int | np.bool_ | np.integer) for value in values)
-        if not is_whole or len(set(values)) > DISCOVERY.flag_values:
-            return False
-        around = self._around(each for each in self._rollouts.transitions if each.is_within_episode)
-        changes = np.diff(np.array([values[path] for values in around], np.float64).reshape(-1, 2))
-        return bool((changes > 0).any() and (changes < 0).any())
-
     def _layout(self, paths: list[Path], reductions: dict[Path, Reduction]) -> Layout:
         states = [_reduced(values, paths, reductions) for values in self._all]
         slots = {}
@@ -217,19 +203,18 @@ class _Analysis:
         # Late in a rollout a queue may be far longer than under any policy of interest.
         early = by_run[:, : by_run.shape[1] // DISCOVERY.spare_room]
         needed = max(at_start, *in_counterexamples, early.max())
-        least, most = DISCOVERY.room_bounds
-        if needed > most:
+        if needed > (most := DISCOVERY.most_bytes):
             error = UnstableError if max(in_counterexamples, default=0) > most else UnsupportedError
             raise error(
                 f"The state of {self._name} has grown to {needed:,} bytes, in {', '.join(map(shown, paths))}, and "
                 f"{most:,} is the most. If the policy is stable, give a smaller one with {OWN_STATE}."
             )
-        return int(np.clip(DISCOVERY.spare_room * needed, least, most))
+        return int(min(DISCOVERY.spare_room * needed, most))
 
     def _records(self, state: list[Path]) -> list[bytes]:
         """Values for the other places: from the start, from counterexamples, from the rollouts, and far ones."""
         left_out = [path for path in self._places.paths if path not in state]
-        times = [*self._special, *self._all[:: -len(self._all) // DISCOVERY.record_samples]]
+        times = [*self._special, *self._all[:: -len(self._all) // DISCOVERY.spot_checks]]
         records = [{path: values[path] for path in left_out} for values in times]
         far = {path: value for path, value in self._relevance.furthest.items() if path in left_out}
         return [self._places.pack(record) for record in (*records, records[0] | far)]
@@ -312,7 +297,7 @@ def _angles(row_stepper: RowStepper, steps: list[tuple[np.ndarray, Transition]])
 def _check_episodes_differ(original: Original, rollouts: Rollouts) -> None:
     """A reset that seeds the noise with a fixed number plays one episode for ever, and udrl's seeds would hide that."""
     stepper, copy = rollouts.stepper, Copy(original)
-    actions = stepper.random_actions(len(rollouts.runs[0]), np.random.default_rng(0))
+    actions = stepper.random_actions(DISCOVERY.transitions_per_rollout, np.random.default_rng(0))
 
     def episode(seed: int, reseeds_after_reset: bool) -> list[Any]:
         seen: list[Any] = [stepper.observations.rows(copy.reset(seed)).tolist()]
@@ -332,10 +317,9 @@ def _check_episodes_differ(original: Original, rollouts: Rollouts) -> None:
         first = episode(0, reseeds_after_reset)
         return all(episode(seed, reseeds_after_reset) == first for seed in range(1, count))
 
-    affordable = DISCOVERY.seconds_for_episodes / (len(actions) * rollouts.seconds_per_step)
-    count = int(np.clip(affordable, *DISCOVERY.episode_bounds))
+    count = DISCOVERY.rollouts * rollouts.length // len(actions)  # which take as long as the rollouts did
     # Noise that shows in the fewer reseeded episodes would hardly have stayed hidden in all of the others.
-    fewer = count // DISCOVERY.episode_bounds[0] + 1
+    fewer = math.isqrt(count)
     with copy.running(0):
         if are_alike(count, reseeds_after_reset=False) and not are_alike(fewer, reseeds_after_reset=True):
             raise InputError(

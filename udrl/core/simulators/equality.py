@@ -29,6 +29,8 @@ def same_values(one: Any, other: Any, signature: Callable[[Any], bytes]) -> bool
         return _close(one, other)
     if type(one) in (list, tuple, deque) and type(other) is type(one) and len(one) == len(other):
         return all(same_values(*pair, signature) for pair in zip(one, other, strict=True))
+    if type(one) is dict and type(other) is dict and list(one) == list(other):
+        return same_values(list(one.values()), list(other.values()), signature)
     return signature(one) == signature(other)
 
 

@@ -56,11 +56,10 @@ class Relevance:
         self._rollouts, self._stepper, self._places = rollouts, rollouts.stepper, rollouts.stepper.places
         self._transitions = rollouts.transitions
         if rollouts.has_terminated or (rollouts.has_truncated and self._stepper.heeds_limit):
-            some = self._transitions[:: -len(self._transitions) // DISCOVERY.few_transitions]
+            some = self._transitions[:: -len(self._transitions) // DISCOVERY.few_cases]
             self._transitions += [each._replace(action=RESET) for each in some]
         named = self._stepper.copy.original.numbers | self._places.named_numbers()
-        named = {number for number in named if DISCOVERY.least_named <= number < _END_OF_ALL_PERIODS}
-        self._named_numbers = sorted(named)[-DISCOVERY.most_named :]
+        self._named_sizes, self._far_sizes = _sizes(named)
         self._unchanged = [self._retake(each) for each in self._transitions]
         self._experiments = {path: self._run_experiments(path) for path in self._places.paths}
         self.state = [path for path in self._places.paths if path == GIVEN_STATE]
@@ -114,7 +113,7 @@ class Relevance:
     def _period(self, path: Path, least: Any, effects: list[_Experiment]) -> int | None:
         """The least shift that changes nothing in the steps that the counter was seen to bear on."""
         cases = []
-        for number, other, _ in effects[:: 1 + len(effects) // DISCOVERY.few_transitions]:
+        for number, other, _ in effects[:: 1 + len(effects) // DISCOVERY.few_cases]:
             transition = self._transitions[number]
             values = self._value_in(transition.before, path), other()
             cases += [(transition, value) for value in values if value >= least]
@@ -124,9 +123,7 @@ class Relevance:
                 yield self._retake(transition, path, partial(copy.copy, value + shift))
 
         unshifted = list(shifted(0))
-        # A shift mostly fails at its first case, which takes about three steps' time. Slow environments get less.
-        seconds_per_shift = min(3 * self._rollouts.seconds_per_step, DISCOVERY.slow_seconds / 10)
-        deadline = time.thread_time() + DISCOVERY.longest_period * seconds_per_shift
+        deadline = time.thread_time() + DISCOVERY.seconds_for_periods
         for period in range(1, DISCOVERY.longest_period + 1):
             if not any(self._differ(*pair, path) for pair in zip(unshifted, shifted(period), strict=True)):
                 return period
@@ -157,14 +154,12 @@ class Relevance:
     def _run_experiments(self, path: Path) -> Iterator[_Experiment]:
         """Made-up values come last, so that only what still seems to be a record gets them."""
         yield from self._with_seen_values(path)
-        values = [
-            self._value_in(each.after, path) for each in self._transitions[:: DISCOVERY.few_transitions]
-        ]
+        values = [self._value_in(each.after, path) for each in self._transitions[:: DISCOVERY.few_cases]]
         if all(map(is_number, values)) or _are_vectors_of_one_size(values):
             yield from self._with_made_up_values(path, values[-1], _filled, math.inf)
         elif all(isinstance(value, list | deque | str) for value in values) and any(values):
             longest = max(values, key=len)
-            yield from self._with_made_up_values(path, longest, _repeated, DISCOVERY.longest_history)
+            yield from self._with_made_up_values(path, longest, _repeated, DISCOVERY.longest_period)
 
     def _with_seen_values(self, path: Path) -> Iterator[_Experiment]:
         """Each transition gets the value from the start or from another. Counterexamples give and get more."""
@@ -172,7 +167,7 @@ class Relevance:
         rare = [each.after for each in self._rollouts.replayed]
         for number in range(len(transitions)):
             sources = [start]
-            if number % DISCOVERY.few_transitions:
+            if number % DISCOVERY.few_cases:
                 sources = [transitions[rng.integers(len(transitions))].after]
             if rare:
                 sources.append(rare[number % len(rare)])
@@ -184,26 +179,23 @@ class Relevance:
     def _with_made_up_values(
         self, path: Path, like: Any, make: Callable[[Any, int], Any], largest: float
     ) -> Iterator[_Experiment]:
-        """Ever larger or longer values, among them each number that the environment names and the one before it."""
+        """Ever larger or longer values, until they make a step as slow as a whole rollout."""
         rng = np.random.default_rng(0)
         steps = [number for number, each in enumerate(self._transitions) if each.action is not RESET]
-        named = {number - back for number in self._named_numbers for back in (0, 1)}
-        far = {size + int(rng.integers(size)) for size in DISCOVERY.far_values}
-        sizes = {*named, *far, _END_OF_ALL_PERIODS - 1, _END_OF_ALL_PERIODS}
-        too_slow = max(DISCOVERY.slowdown * self._rollouts.seconds_per_step, DISCOVERY.slow_seconds)
-        for size in sorted(size for size in sizes if size < largest):
+        too_slow, slow_steps = self._rollouts.length * self._rollouts.seconds_per_step, 0
+        for size in sorted(size for size in self._named_sizes | self._far_sizes if size < largest):
             numbers = set(range(len(self._rollouts.replayed)))
-            if size in named:  # there are many of these
+            if size in self._named_sizes:  # there are many of these
                 numbers.add(int(rng.choice(steps)))
             else:
-                numbers.update(rng.choice(steps, DISCOVERY.few_transitions).tolist())
+                numbers.update(rng.choice(steps, DISCOVERY.few_cases).tolist())
                 numbers.add(len(self._transitions) - 1)  # a reset, if there are any
             for number in numbers:
                 began = time.thread_time()
                 experiment = self._experiment(number, path, partial(make, like, size))
-                seconds = time.thread_time() - began
+                slow_steps += time.thread_time() - began > too_slow
                 yield experiment
-                if seconds > too_slow:
+                if slow_steps > 1:  # one may have been a pause
                     return
             if make is _filled:
                 self.furthest[path] = make(like, size)
@@ -245,6 +237,15 @@ class Relevance:
             return True
         pairs = ((one.values[path], other.values[path]) for path in self.state if path != changed)
         return not all(same_values(*pair, self._places.signature) for pair in pairs)
+
+
+def _sizes(named: set[int]) -> tuple[set[int], set[int]]:
+    """The sizes to try beyond a rollout's reach: the named numbers with the one before each, and far ones."""
+    least, rng = min(DISCOVERY.rollout_lengths), np.random.default_rng(0)
+    in_range = sorted(number for number in named if least <= number < _END_OF_ALL_PERIODS)
+    scales = np.geomspace(least, _END_OF_ALL_PERIODS, DISCOVERY.spot_checks, endpoint=False, dtype=int)
+    far = {*rng.integers(scales, 2 * scales).tolist(), _END_OF_ALL_PERIODS - 1, _END_OF_ALL_PERIODS}
+    return {number - back for number in in_range[-DISCOVERY.most_entries :] for back in (0, 1)}, far
 
 
 def _filled(like: Any, size: int) -> Any:

@@ -40,7 +40,7 @@ class Rollouts:
         replayed: the evidence's counterexamples, each with the step after it.
     """
 
-    def __init__(self, stepper: Stepper, evidence: Evidence, length_factor: int) -> None:
+    def __init__(self, stepper: Stepper, evidence: Evidence, is_lengthened: bool) -> None:
         self.stepper, self._places, self._evidence = stepper, stepper.places, evidence
         self._rng = np.random.default_rng(0)
         self.start = self._places.packed()
@@ -49,7 +49,7 @@ class Rollouts:
         self.seconds_per_step = min(self._timed(), self._timed())  # a pause may spoil one timing
         lengths, seconds = DISCOVERY.rollout_lengths, DISCOVERY.seconds_per_rollout
         affordable = (each for each in lengths if each * self.seconds_per_step < seconds)
-        self.length = length_factor * next(affordable, lengths[-1])
+        self.length = next(affordable, lengths[-1]) * (DISCOVERY.lengthening if is_lengthened else 1)
         self.replayed = [step for each in evidence.counterexamples for step in self._replay(each)]
         self.endings = []
         self.runs = [
@@ -89,9 +89,8 @@ class Rollouts:
             outcome = self.endings[-1].outcome
             for now, (wanted, seed) in enumerate(zip(actions, seeds, strict=True)):
                 action = stepper.nearest_allowed(wanted, outcome.masks)
-                # Episodes often have one length, so the next ending can be foreseen.
-                wants_ending = 0 < len(ends_at) <= DISCOVERY.endings_per_rollout
-                may_end = wants_ending and now == ends_at[-1] + ends_at[0] + 1
+                # Episodes often have one length, so the second ending can be foreseen.
+                may_end = len(ends_at) == 1 and now == 2 * ends_at[0] + 1
                 try:
                     if now in times or may_end:
                         transition = self._transition(action, seed)

@@ -189,7 +189,7 @@ class RowStepper:
         That finds a record which matters too rarely for the rollouts to have shown it. It also keeps records short.
         """
         self._checks_due += len(rows) / self._steps_per_check
-        if self._checks_due < DISCOVERY.spot_checks:
+        if self._checks_due < DISCOVERY.spot_checks:  # each batch of them has a fixed cost
             return
         lanes = np.linspace(0, len(rows) - 1, min(int(self._checks_due), len(rows))).astype(int)
         self._checks_due -= len(lanes)
@@ -210,8 +210,8 @@ class RowStepper:
         self._places.restore(self.layout.records[self._checks_made % len(self.layout.records)])
         self._load(values)
         for fields, key, reduction in self._reduced_places:
-            if isinstance(reduction, Remainder):
-                fields[key] += DISCOVERY.periods_skipped * reduction.period
+            if isinstance(reduction, Remainder):  # ever other multiples, so that a longer period shows
+                fields[key] += self._checks_made % DISCOVERY.longest_period * reduction.period
 
     def _check_constants(self, row: np.ndarray, action: np.ndarray, seed: int) -> None:
         began = time.perf_counter()

@@ -19,7 +19,7 @@ _LARGEST = 2.0**53
 _WORD = np.dtype("<u4")
 # Packed words are written as tiny fractions, so that they add nothing to the distance between two states.
 _WORD_SCALE = 2.0**-44
-# A digest comes first. It keeps packed values that differ from seeming close, and shows up a made-up row.
+# A digest comes first. It keeps packed values that differ from seeming close.
 _DIGEST_BYTES = 8
 
 
@@ -256,15 +256,12 @@ class _Container:
 
 
 class Packed:
-    """The slot for the bytes of all values that have none of their own."""
+    """The columns for the bytes of all values that have none of their own."""
 
     def __init__(self, room: int) -> None:
         self.size = -(-(room + _DIGEST_BYTES) // _WORD.itemsize) if room else 0
         self._length = self.size * _WORD.itemsize
         self.room = max(self._length - _DIGEST_BYTES, 0)
-
-    def snapshot(self, value: bytes) -> bytes:
-        return value
 
     def encode(self, snapshots: Sequence[bytes], columns: np.ndarray) -> None:
         if max(map(len, snapshots)) > self.room:
@@ -275,12 +272,6 @@ class Packed:
     def decode(self, columns: np.ndarray) -> list[bytes]:
         """With the zeros that follow, which unpacking ignores."""
         return [words.tobytes()[_DIGEST_BYTES:] for words in (columns / _WORD_SCALE).astype(_WORD)]
-
-    def is_sound(self, columns: np.ndarray) -> bool:
-        """Whether this one row was written by `encode`."""
-        with np.errstate(all="ignore"):
-            data = (columns / _WORD_SCALE).astype(_WORD).tobytes()
-        return not self.size or data[:_DIGEST_BYTES] == _digest(data[_DIGEST_BYTES:].rstrip(b"\0"))
 
 
 def _digest(data: bytes) -> bytes:

@@ -9,7 +9,6 @@ from udrl.core.simulators.copying.evidence import Evidence
 from udrl.core.simulators.copying.original import Copy, Original
 from udrl.core.simulators.copying.places import GIVEN_STATE, Places
 from udrl.core.stacks.probes import random_actions
-from udrl.core.stacks.settings import DISCOVERY
 from udrl.errors import InputError
 from udrl.support.flat import Flat, flat_action_space
 
@@ -41,24 +40,14 @@ class Stepper:
         self.own_actions = Flat.of(original.action_space, from_zero=True)
         self.actions = Actions(flat_action_space(original.action_space))
         with self.copy.running(0):
-            self._warm_up()
+            # What this first step works out, such as a cache, counts as constant.
+            rng = np.random.default_rng(0)
+            self.copy.check_methods(lambda: self.action(self.any_action(self.masks(), rng)))
+            self.first = Outcome(self._checked(self.copy.reset(0)), 0.0, self.masks(), False, False)
             self.places = Places(self.copy, evidence.changing | ({GIVEN_STATE} if self._get_state else set()))
             self._seeders = [self.copy.streams[number].seed for number in sorted(evidence.noisy_streams)]
             if self._get_state is not None:
                 self.places.given_state[GIVEN_STATE[-1]] = self._get_state(self._env)
-
-    def _warm_up(self) -> None:
-        copy, rng = self.copy, np.random.default_rng(0)
-
-        def any_action() -> Any:
-            return self.action(self.any_action(self.masks(), rng))
-
-        copy.check_methods(any_action)
-        copy.reset(0)
-        for _ in range(DISCOVERY.warm_up_steps):
-            if any(self._env.step(any_action())[2:4]):
-                break
-        self.first = Outcome(self._checked(copy.reset(0)), 0.0, self.masks(), False, False)
 
     def _checked(self, observation: Any) -> np.ndarray:
         try:

@@ -129,10 +129,10 @@ class Simulator(System):
         return self.observe(states)[:, : self.interface.observations.size], actions
 
     def is_state(self, state: np.ndarray) -> bool:
-        """A start that is made up of an observation is none, since the observation does not set the state."""
+        """An observation does not set the state of the start, and packed bytes cannot be made up."""
         if state[self.findings.layout.reset_column]:
             return np.array_equal(state, self.start)
-        return self.findings.layout.packed.is_sound(state[self.numbers :])
+        return not self.findings.layout.packed_paths
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.integers(SEEDS, size=(count, 1))

@@ -41,7 +41,7 @@ def reachable_states(system: System) -> np.ndarray:
     chains, seen = np.tile(system.start, (len(directions), 1)), [system.start[None]]
     # Under actions that no policy would take, a system may fail. That only ends the search.
     with contextlib.suppress(Exception), np.errstate(all="raise"):
-        for _ in range(DISCOVERY.search_steps):
+        for _ in range(DISCOVERY.probes):
             states = chains.repeat(DISCOVERY.tries_per_step, axis=0)
             actions = for_system(system, random_actions(system.actions, len(states), rng))
             tries = system.step(states, actions, rng).reshape(len(chains), -1, size)
@@ -51,7 +51,7 @@ def reachable_states(system: System) -> np.ndarray:
     states = np.unique(np.concatenate(seen), axis=0)
     states = states[np.isfinite(states).all(axis=1)]
     distances = abs(states - system.start.astype(np.float64)).sum(axis=1)
-    states, count = states[distances.argsort(kind="stable")], DISCOVERY.states_of_each_kind
+    states, count = states[distances.argsort(kind="stable")], DISCOVERY.probes
     nearest = range(min(count, len(states)))
     further = np.linspace(min(count, len(states) - 1), len(states) - 1, count).astype(int)
     extremes = np.concatenate([states.argmin(axis=0), states.argmax(axis=0)])[:count]

@@ -10,7 +10,6 @@ runs beside its original, with which it is compared, so it gets globals of its o
 import copy
 import logging
 import os
-import random
 from collections import deque
 from enum import Enum
 from functools import cache, partial
@@ -21,10 +20,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from udrl.core.stacks.settings import DISCOVERY
+from udrl.compiled.user.snapshot import GENERATORS, cell_values
 
 _SHARED = (type, Enum, ModuleType, str, bytes, int, float, NoneType, np.generic, torch.Tensor, nn.Module)
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 # An object with one of these methods leads out of the process.
 _OUTLETS = ("write", "writerow", "send")
 
@@ -54,7 +52,7 @@ class Replicas:
             return self._made[id(value)][1]
         if isinstance(value, logging.Logger) or any(hasattr(type(value), name) for name in _OUTLETS):
             return Muted()
-        if isinstance(value, (np.ndarray, set, *_GENERATORS)):
+        if isinstance(value, (np.ndarray, set, *GENERATORS)):
             return self._keep(value, copy.deepcopy(value))
         if isinstance(value, list | deque | dict):
             return self._collection(value)
@@ -84,9 +82,8 @@ class Replicas:
 
     def _collection(self, original: Any) -> Any:
         replica = self._keep(original, copy.copy(original))
-        if len(original) <= DISCOVERY.most_copied_entries or hasattr(next(iter(original)), "step"):
-            for key, entry in list(original.items() if isinstance(original, dict) else enumerate(original)):
-                replica[key] = self(entry)
+        for key, entry in list(original.items() if isinstance(original, dict) else enumerate(original)):
+            replica[key] = self(entry)
         return replica
 
     def _function(self, original: FunctionType) -> FunctionType:
@@ -96,9 +93,8 @@ class Replicas:
         self._keep(original, replica)
         replica.__defaults__ = self(original.__defaults__)
         replica.__kwdefaults__ = self(original.__kwdefaults__)
-        for cell, source in zip(cells, original.__closure__ or (), strict=True):
-            if source != CellType():  # an empty cell has no contents to ask for
-                cell.cell_contents = self(source.cell_contents)
+        for position, contents in cell_values(original).items():
+            cells[position].cell_contents = self(contents)
         replica.__globals__.setdefault("open", _open_for_reading)
         for name in original.__code__.co_names:
             if name in names and not isinstance(names[name], FunctionType):

@@ -4,19 +4,17 @@ import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from types import CellType, FunctionType, MethodType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba.core.dispatcher import Dispatcher
 
+from udrl.compiled.user.snapshot import GENERATORS, MOST_OBJECTS, cell_values, parts_of
 from udrl.core.sampling import TORCH_GENERATOR
+from udrl.core.stacks.settings import DISCOVERY
 
-# The search for generators looks at no more objects than this, nearest first.
-_MOST_OBJECTS, _MOST_ENTRIES = 1000, 64
 _PLAIN = (type, ModuleType, str, int, float, type(None), np.ndarray, torch.Tensor)
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
 class _Stream(NamedTuple):
@@ -67,35 +65,22 @@ def _same(one: Any, other: Any) -> bool:
 def _generators_in(owner: Any) -> list[Any]:
     found, seen = [owner], {id(owner)}
     for value in found:  # it grows as we go
-        for part in _parts(value) if len(found) < _MOST_OBJECTS else ():
+        for part in _parts(value) if len(found) < MOST_OBJECTS else ():
             is_empty = isinstance(part, dict | set) and not part
             if not (isinstance(part, _PLAIN) or is_empty or id(part) in seen):
                 seen.add(id(part))
                 found.append(part)
     return [
-        value
-        for value in found
-        if isinstance(value, _GENERATORS) and not isinstance(value, random.SystemRandom)
+        each for each in found if isinstance(each, GENERATORS) and not isinstance(each, random.SystemRandom)
     ]
 
 
 def _parts(value: Any) -> list[Any]:
-    """The objects that code can reach from this one."""
-    if isinstance(value, FunctionType):
-        cells = [cell.cell_contents for cell in value.__closure__ or () if cell != CellType()]
-        named = [value.__globals__.get(name) for name in value.__code__.co_names]
-        return [*cells, *named, value.__defaults__, value.__kwdefaults__]
-    if isinstance(value, Dispatcher):  # all of the compiler hangs from it
-        return [value.py_func]
-    if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
-    if isinstance(value, list | tuple | dict):
-        entries = value.values() if isinstance(value, dict) else value
-        return list(entries) if len(entries) <= _MOST_ENTRIES else []
-    if isinstance(value, MethodType):
-        return [value.__self__, value.__func__]
-    if isinstance(bound_to := getattr(type(value), "__self__", None) and value.__self__, _GENERATORS):
-        return [bound_to]
-    code = [getattr(type(value), name, None) for name in ("__call__", "forward")]
-    users_code = [method for method in code if not getattr(method, "__module__", "torch").startswith("torch")]
-    return [*getattr(value, "__dict__", {}).values(), *users_code]
+    """A library's object may hold a generator too, as a space does. A long table is taken to hold none."""
+    if isinstance(value, list | tuple | dict | set) and len(value) > DISCOVERY.most_entries:
+        return []
+    if (parts := parts_of(value)) is None:
+        held = cell_values(value) if isinstance(value, FunctionType) else getattr(value, "__dict__", {})
+        return list(held.values())
+    methods = (getattr(type(value), name, None) for name in ("__call__", "forward"))
+    return parts + [method for method in methods if isinstance(method, FunctionType)]

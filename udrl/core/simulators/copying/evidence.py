@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.simulators.copying.fields import Path
-from udrl.core.stacks.settings import DISCOVERY
 
 
 class Counterexample(NamedTuple):
@@ -53,5 +52,5 @@ class Evidence:
             self,
             changing=self.changing | event.paths,
             noisy_streams=self.noisy_streams | event.streams,
-            counterexamples=steps[-DISCOVERY.most_counterexamples :],
+            counterexamples=steps,
         )

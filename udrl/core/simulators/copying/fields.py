@@ -11,7 +11,8 @@ from typing import Any
 import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
-from udrl.core.simulators.copying.packing import ATOMS, GENERATORS, Missing, has_own_values
+from udrl.compiled.user.snapshot import GENERATORS
+from udrl.core.simulators.copying.packing import ATOMS, Missing, has_own_values
 from udrl.core.stacks.settings import DISCOVERY
 from udrl.core.system import System
 
@@ -78,12 +79,6 @@ def fields_of(value: Any) -> Any:
     is_ordinary = all(getattr(kind, name) is getattr(object, name) for name in _PICKLING)
     is_ordinary = is_ordinary and not getattr(kind, "__slots__", ())
     return vars(value) if is_ordinary or isinstance(value, gymnasium.Env) else None
-
-
-def quick_view(fields: Any) -> Any:
-    """The same fields, only to be read."""
-    is_class = isinstance(fields, Attributes) and isinstance(fields.owner, type)
-    return vars(fields.owner) if is_class else fields
 
 
 def has_fixed_keys(value: Any) -> bool:

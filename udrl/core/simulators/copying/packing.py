@@ -20,10 +20,10 @@ import gymnasium
 import numpy as np
 import torch
 
+from udrl.compiled.user.snapshot import GENERATORS
 from udrl.core.stacks.layers import is_transparent
 from udrl.core.stacks.replicas import Muted, without_finalizer
 
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 #: What has no parts, and cannot change.
 ATOMS = frozenset({int, float, bool, str, bytes, type(None), complex})
 _PLAIN = ATOMS | {tuple, frozenset}

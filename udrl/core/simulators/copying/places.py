@@ -16,6 +16,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from udrl.compiled.user.snapshot import GENERATORS
 from udrl.core.simulators.copying.evidence import Unexpected
 from udrl.core.simulators.copying.fields import (
     Path,
@@ -24,11 +25,10 @@ from udrl.core.simulators.copying.fields import (
     has_fixed_keys,
     keys_of,
     put,
-    quick_view,
     shown,
 )
 from udrl.core.simulators.copying.original import Copy
-from udrl.core.simulators.copying.packing import ATOMS, GENERATORS, Missing, name_of_kind
+from udrl.core.simulators.copying.packing import ATOMS, Missing, name_of_kind
 from udrl.core.simulators.copying.shared import whole_numbers
 from udrl.core.stacks.settings import DISCOVERY
 
@@ -108,7 +108,7 @@ class Places:
         seen = {id(holder.owner) for holder in self._holders.values()}
         for path, value in found:  # it grows as we go
             fields = None if id(value) in seen else fields_of(value)
-            if fields is not None and len(found) < DISCOVERY.most_searched:
+            if fields is not None:
                 seen.add(id(value))
                 found += [((*path, key), get(fields, key)) for key in keys_of(fields)]
         return [path for path, value in found if isinstance(value, GENERATORS)]
@@ -147,9 +147,7 @@ class Places:
     def _set_watch(self) -> None:
         """Note what `check_step` compares."""
         holders = [holder for holder in self._holders.values() if holder.constants or holder.changing]
-        getters = [
-            (quick_view(each.fields), itemgetter(*each.constants)) for each in holders if each.constants
-        ]
+        getters = [(each.fields, itemgetter(*each.constants)) for each in holders if each.constants]
         self._checks = [(fields, getter, getter(fields)) for fields, getter in getters]
         self._sized = [holder.fields for holder in holders if not holder.is_shared]
         self._sizes = list(map(len, self._sized))
@@ -171,7 +169,7 @@ class Places:
                 continue
             seen.add(id(value))
             part = value if isinstance(value, (*_CONTAINERS, tuple, np.ndarray)) else fields_of(value)
-            if type(part) is np.ndarray and part.nbytes <= DISCOVERY.most_watched_bytes:
+            if type(part) is np.ndarray and part.nbytes <= DISCOVERY.most_bytes // DISCOVERY.most_watched:
                 parts.append(part)
             elif isinstance(part, (*_CONTAINERS, tuple)) and len(part) <= DISCOVERY.most_entries:
                 parts += [] if isinstance(part, tuple) else [part]

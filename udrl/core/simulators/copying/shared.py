@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
+from udrl.compiled.user.snapshot import inner_code, names_in
 from udrl.core.simulators.copying.fields import Attributes, Cells, get, is_users
 
 # The code of these is looked into wherever it is installed, as is that of an environment's own package.
@@ -77,11 +78,11 @@ def shared_places(code: Iterable[Any], layers: list[type]) -> tuple[list[SharedP
             for part in (*value.__bases__, *_methods(value)):
                 note(None, part)
         elif isinstance(value, FunctionType):
-            names |= _names(value.__code__)[1]
+            names |= names_in(value.__code__)
             for place in _places_of(value):
                 note(place, place.value)
             for module in (each for each in list(found) if isinstance(each, ModuleType)):
-                for name in sorted(_names(value.__code__)[1] & vars(module).keys()):
+                for name in sorted(names_in(value.__code__) & vars(module).keys()):
                     note(SharedPlace(module, "module", name), vars(module)[name])
     for kind in (each for each in list(found) if isinstance(each, type)):
         for name in sorted(names & vars(kind).keys()):
@@ -104,7 +105,7 @@ def whole_numbers(values: Iterable[Any]) -> set[int]:
 
 
 def _places_of(function: FunctionType) -> Iterator[SharedPlace]:
-    for name in sorted(_names(function.__code__)[0] & function.__globals__.keys()):
+    for name in sorted(_globals_in(function.__code__) & function.__globals__.keys()):
         yield SharedPlace(function, "globals", name)
     cells = Cells(function)
     for name in cells:
@@ -132,11 +133,7 @@ def _is_data(value: Any) -> bool:
 
 
 @cache
-def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]]:
-    """The globals that it uses, and all its names, which include those of attributes."""
+def _globals_in(code: CodeType) -> frozenset[str]:
+    """Not all of `names_in`: `self.env` must not make the copy take a script's global `env` along."""
     own = {each.argval for each in dis.get_instructions(code) if each.opname.endswith("_GLOBAL")}
-    inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
-    return (
-        frozenset(own.union(*(names for names, _ in inner))),
-        frozenset(code.co_names).union(*(names for _, names in inner)),
-    )
+    return frozenset(own).union(*map(_globals_in, inner_code(code)))
