@@ -145,8 +145,16 @@ def test_a_row_that_may_be_a_missing_step_needs_a_decision(read, content):
 
 def test_no_step_spans_two_episodes_or_two_pasted_files(read):
     content = "run,x\na,1\na,2\nb,3\nb,4\nrun,x\nb,5\nb,6\n,7\n,8\na,9\n"
-    with pytest.warns(UdrlWarning, match="2 rows with no episode"):
+    with pytest.warns(UdrlWarning) as caught:
         assert steps(read(content, "x", None, episode="run")) == [(1, 2), (3, 4), (5, 6)]
+    assert "2 rows with no episode" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("time", [None, "t"])
+def test_a_row_that_a_mistyped_episode_cuts_off_is_named(read, time):
+    content = "t,run,x\n0,north.,1\n1,north,2\n2,north,3\n0,south,4\n1,south,5\n"
+    with pytest.warns(UdrlWarning, match="1 row with no neighbour of the same episode.* row 2, column 'run'"):
+        assert steps(read(content, "x", None, episode="run", time=time)) == [(2, 3), (4, 5)]
 
 
 def test_episodes_are_names_and_not_numbers(read):

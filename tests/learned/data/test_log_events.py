@@ -202,3 +202,22 @@ def test_the_summary_shows_the_span_and_the_stays():
         "95 steps of 1 hour, in 1 unbroken run.",
         "occupancy: mean 1.326, from 1 to 2.",
     ]
+
+
+def test_nights_are_believed_where_most_stays_are_nights():
+    log = {"day": pd.date_range("2024-01-01", periods=20), "in": "20:00", "out": ["08:00"] * 19 + ["21:00"]}
+    assert by_clocks(log, every="12h").states[:4, 0].tolist() == [1, 0, 1, 0]
+
+
+def test_the_zones_of_several_places_leave_the_steps_even():
+    zones = np.resize(["Europe/Berlin", "Asia/Kolkata"], len(CAME))
+    came = [
+        time.tz_convert(zone).isoformat() for time, zone in zip(CAME.tz_localize("UTC"), zones, strict=True)
+    ]
+    data = Transitions.from_events({"arrival": came, "s": SECONDS}, every="1h", stay="s", stay_unit="s")
+    assert_counts(data, CALLS, pd.date_range(CAME[0].ceil("h"), CAME[-1], freq="h"))
+
+
+def test_a_stay_that_is_long_beside_the_log_gets_a_warning():
+    with pytest.warns(UdrlWarning, match="A mean stay is 10% of the whole log"):
+        Transitions.from_events({"arrival": range(101), "departure": range(10, 111)}, every=1)

@@ -270,3 +270,10 @@ def test_the_layout_the_notes_and_the_runs_are_saved(tmp_path):
     assert (again.layout, again.notes, again.runs()) == (data.layout, data.notes, [slice(0, 2), slice(2, 3)])
     assert again.layout.action_labels == (("a", "b"),)
     assert np.load(tmp_path / "steps.npz")["format_version"] == 2
+
+
+def test_shuffled_stacks_of_frames_stay_states_if_each_has_one_action():
+    stacks = np.stack([EPISODES[0, start : start + 3] for start in range(9)])
+    order = np.array([5, 2, 7, 0])
+    with pytest.warns(UdrlWarning, match="read as 4 steps of 6 columns"):
+        assert Transitions(stacks[order], order, stacks[order + 1]).states.shape == (4, 6)

@@ -257,6 +257,10 @@ def test_without_times_the_clock_counts_each_episode_s_rows(read):
     assert data.states.tolist() == [[0, 0], [1, 1], [2, 2], [4, 0], [5, 1]]
 
 
+def test_a_column_may_be_called_clock(read):
+    assert read(pd.DataFrame({"clock": range(5)}), "clock", cycle=2).state_names == ("clock", "clock'")
+
+
 def test_rows_with_their_own_next_state_are_sorted_and_get_a_history(read):
     frame = pd.DataFrame({"t": [2, 0, 1, 3], "x": [12, 10, 11, 50], "y": [13, 11, 12, 51]})
     assert steps(read(frame, next_states="y", time="t")) == [(10, 11), (11, 12), (12, 13), (50, 51)]
@@ -273,6 +277,7 @@ def test_rows_with_their_own_next_state_are_sorted_and_get_a_history(read):
             r"1 gap in steps of 1 hour \(the first above row 11\)",
         ),
         ({"stamp": HOURS.insert(5, HOURS[5])}, r"repeat in 1 row"),
+        ({"stamp": HOURS.repeat([1, 2] * 30)}, r"repeat in 30 rows"),
         ({"stamp": ["01/02/2024", "01/03/2024", "01/01/2024", "01/04/2024"]}, r"go back at 1 place"),
         ({"t": np.random.default_rng(0).permutation(60)}, r"go back"),
         ({"date": HOURS.delete(9).date, "hr": HOURS.delete(9).hour}, r"time=\['date', 'hr'\]"),
@@ -290,6 +295,7 @@ def test_an_unnamed_time_that_is_out_of_step_gets_a_warning(read, columns, messa
     [
         {"stamp": HOURS, "born": HOURS[::-1]},
         {"date": HOURS.date},
+        {"day": pd.date_range(HOURS[0], periods=21, freq="12h").date},
         {"hour": HOURS.hour},
         {"hour": HOURS.hour[:30]},
         {"clock": HOURS.strftime("%H:%M")},

@@ -175,3 +175,7 @@ def test_a_look_at_every_line_and_cell_would_change_nothing(tmp_path, monkeypatc
     monkeypatch.setattr(delimited._Body, "odd_lines", lambda body, _: np.flatnonzero(body.lengths > 1))
     monkeypatch.setattr(delimited, "_points_may_group", lambda *_: True)  # pandas then leaves numbers as text
     assert list(map(outcome, files)) == quick
+
+
+def test_labels_may_begin_as_truth_values_for_longer_than_pandas_looks(read):
+    assert read("u,x\n" + "0,True\n" * 2**18 + "0,maybe\n").layout.labels == (("maybe", "True"),)

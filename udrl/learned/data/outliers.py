@@ -35,15 +35,14 @@ def outlier_notes(names: Sequence[str], columns: Sequence[np.ndarray]) -> tuple[
 
 def _levels(values: np.ndarray) -> np.ndarray:
     """The different values, sorted. A long column gives only a sample, and all values beyond the sample's range."""
-    levels = np.unique(values[:: len(values) // LOGS.sample_size + 1])
-    levels = levels[~np.isnan(levels)]
-    if not len(levels):
-        return levels
-    return np.union1d(levels, values[(values < levels[0]) | (values > levels[-1])])
+    sample = values[:: len(values) // LOGS.sample_size + 1]
+    sample = sample[~np.isnan(sample)]
+    is_beyond = (values < sample.min(initial=np.inf)) | (values > sample.max(initial=-np.inf))
+    return np.union1d(sample, values[is_beyond])
 
 
 def _nines(values: np.ndarray, levels: np.ndarray) -> list[float]:
-    ends = np.union1d(levels[: LOGS.most_outliers], levels[-LOGS.most_outliers :]).tolist()
+    ends = np.union1d(levels[: LOGS.handful], levels[-LOGS.handful :]).tolist()
     nines = [end for end in ends if _NINES.fullmatch(f"{end:.7g}")]
     if not nines:
         return []
@@ -51,26 +50,25 @@ def _nines(values: np.ndarray, levels: np.ndarray) -> list[float]:
     if len(others) == 0:
         return []
     low, high = others.min(), others.max()
-    reach = LOGS.outlier_ranges * (high - low) or np.inf  # Beside a constant, only the sign tells.
+    reach = LOGS.far * (high - low) or np.inf  # Beside a constant, only the sign tells.
     return [code for code in nines if code < low - reach or code > high + reach or code < 0 <= low]
 
 
 def _far_ends(levels: np.ndarray) -> list[float]:
-    """The largest set of a few levels at each end that lie far from all the rest."""
-    most = LOGS.most_outliers
-    if len(levels) < LOGS.fewest_values + 2 * most:
-        return []
-    for below, above in sorted(np.ndindex(most + 1, most + 1), key=sum, reverse=True):
-        low, rest, high = np.split(levels, [below, len(levels) - above])
-        reach = LOGS.outlier_ranges * (rest[-1] - rest[0])
-        if (low < rest[0] - reach).all() and (high > rest[-1] + reach).all():
-            return [*low.tolist(), *high.tolist()]
+    """Up to a handful of levels at each end that lie far from the rest, which must be more than a handful."""
+    for below, above in sorted(np.ndindex(LOGS.handful + 1, LOGS.handful + 1), key=sum, reverse=True):
+        end = len(levels) - above
+        if end - below > LOGS.handful:
+            low, rest, high = levels[:below], levels[below:end], levels[end:]
+            reach = LOGS.far * (rest[-1] - rest[0])
+            if (low < rest[0] - reach).all() and (high > rest[-1] + reach).all():
+                return [*low.tolist(), *high.tolist()]
     return []
 
 
 def _lone_negative(levels: np.ndarray) -> list[float]:
-    """The one whole negative number in a column of amounts, if it lies well apart from them."""
+    """The one whole negative number in a column of amounts, if the gap to them is far wider than their own gaps."""
     if len(levels) < 3 or not (levels[0] < 0 <= levels[1] and levels[0].is_integer()):
         return []
     gaps = np.diff(levels)
-    return [float(levels[0])] if gaps[0] >= LOGS.outlier_gaps * np.median(gaps[1:]) else []
+    return [float(levels[0])] if gaps[0] > LOGS.far * np.median(gaps[1:]) else []

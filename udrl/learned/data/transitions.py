@@ -23,6 +23,7 @@ from udrl.learned.data.outliers import outlier_notes
 from udrl.learned.data.reading.opening import Dialect
 from udrl.learned.data.reading.table import counted
 from udrl.learned.data.reading.values import Missing
+from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.events import read_events
 from udrl.learned.data.sources.logs import Columns, Request, listed, read_log
 from udrl.learned.data.sources.minari import read_minari
@@ -36,7 +37,6 @@ from udrl.support.progress import shown_progress
 
 # Version 2 has lags, a clock or labels. Data without them are still saved as version 1.
 _PLAIN_VERSION, _FORMAT_VERSION = 1, 2
-_MOST_SUMMARIZED = 8  # columns
 
 
 class Transitions:
@@ -176,7 +176,7 @@ class Transitions:
             f"{name}: {', '.join(labels)}."
             if labels
             else f"{name}: mean {values.mean():.4g}, from {values.min():.6g} to {values.max():.6g}."
-            for name, values, labels in itertools.islice(columns, _MOST_SUMMARIZED)
+            for name, values, labels in itertools.islice(columns, LOGS.handful)
         ]
         return "\n".join([*self._source, steps, *lines])
 

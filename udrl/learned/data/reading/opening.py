@@ -76,14 +76,11 @@ def _file_table(path: PathLike, wanted: Wanted, dialect: Dialect) -> Table:
 
 def _as_utf8(path: PathLike, content: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """The text in UTF-8, and whether some of it was taken for Windows-1252."""
-    chosen, is_guessed = (
-        encoding or json.detect_encoding(content),
-        False,
-    )  # It tells UTF-8, -16 and -32 apart.
+    chosen = encoding or json.detect_encoding(content)  # It tells UTF-8, -16 and -32 apart.
     if chosen == "utf-8" and content.isascii():
         return content, False  # A long log is spared two copies.
     try:
-        text = content.decode(chosen)
+        text, is_guessed = content.decode(chosen), False
     except (LookupError, UnicodeError) as error:
         if encoding is not None or not chosen.startswith("utf-8"):
             raise InputError(

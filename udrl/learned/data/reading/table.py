@@ -17,6 +17,7 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.settings import LOGS
+from udrl.support.tolerances import FEW
 
 #: The texts that stand for a missing value, in lower case.
 MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "-", "?"})
@@ -66,7 +67,7 @@ class Column:
     @cached_property
     def first_values(self) -> list[Any]:
         """The first few cells that are not missing."""
-        cells = self.cells.head(LOGS.sample_size).dropna().head(LOGS.probed_cells).tolist()
+        cells = self.cells.head(LOGS.sample_size).dropna().head(FEW).tolist()
         return [cell for cell in cells if label_key(cell) not in MISSING]
 
     def place(self, record: int) -> str:

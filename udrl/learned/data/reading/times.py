@@ -92,7 +92,7 @@ def _column_times(table: Table, column: Column, date_order: str | None, is_a_par
     # Among dates that are numbers, 0 stands for none. Typical values decide, since a few may be placeholders.
     known = np.where(values > 0, values, np.nan)
     if len(sample := known[values > 0]):
-        sample = np.sort(sample[:: len(sample) // LOGS.probed_cells + 1])
+        sample = np.sort(sample[:: len(sample) // LOGS.head_rows + 1])
         if halves := _compact_halves(known, sample, date_order, is_a_part):
             return joined_halves(column, *halves, date_order)
         for per_second in (1, 1e3, 1e6, 1e9):
@@ -164,7 +164,7 @@ def _sum_of_parts(table: Table, columns: Sequence[Column], date_order: str | Non
 
     # A sheet may show each date only in its first row. It then holds below, if that puts the rows in order.
     is_undated = np.isnan(date.values) & ~np.isnan(seconds)
-    if is_undated.mean() >= LOGS.repeated_date_share:
+    if (~is_undated).mean() < LOGS.most:
         filled = pd.Series(date.values).ffill().to_numpy() + seconds
         if not (np.diff(filled) < 0).any():
             note = f"{table.source}: took the date above for {counted(is_undated.sum(), 'row')} without one."

@@ -10,7 +10,7 @@ from udrl.learned.data.reading.calendar import DAY, HOUR
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.opening import Dialect, open_table
 from udrl.learned.data.reading.table import Table, Wanted, counted
-from udrl.learned.data.settings import EVENTS
+from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.cycles import Cycle, advances, checked_cycle, clock_of, period_of
 from udrl.learned.data.sources.durations import checked_duration
 from udrl.learned.data.sources.span import (
@@ -78,7 +78,8 @@ def read_events(
     if len(stays := (ends - came.values)[np.isfinite(ends) & (ends >= first) & (came.values <= last)]):
         mean, median, longest = (roughly(figure(stays), kind) for figure in (np.mean, np.median, np.max))
         summary.append(f"{counted(len(stays), 'stay')}: mean {mean}, median {median}, longest {longest}.")
-        if stays.mean() - (first - came.values[0]) > EVENTS.missing_share * (last - first):
+        # Those who were there before the first row had at least half a stay left, on average.
+        if (stays.mean() - (first - came.values[0])) / 2 > LOGS.doubtful_share * (last - first):
             notes.append(
                 f"A mean stay is {stays.mean() / (last - first):.0%} of the whole log. Those who came before its first "
                 "row are not counted, so the occupancy starts too low. Give a longer log, or a later start=."
@@ -107,7 +108,7 @@ def _time_notes(table: Table, arrivals: Times, departures: Times, step: float) -
 
 def _grid(table: Table, arrivals: Times, first: float, last: float, step: float) -> Times:
     """The round local times at which to count. The sorted arrivals say how far local time is from UTC."""
-    if (last - first) / step > EVENTS.most_steps:
+    if (last - first) / step > LOGS.most_steps:
         raise _unfit_step(table, (last - first) / step, step, arrivals.kind, "a longer one")
     offsets = np.broadcast_to(arrivals.offsets, len(arrivals.values))
     changes = np.flatnonzero(np.diff(offsets, prepend=np.nan))
@@ -127,5 +128,5 @@ def _grid(table: Table, arrivals: Times, first: float, last: float, step: float)
 def _unfit_step(table: Table, count: float, step: float, kind: str, fix: str) -> InputError:
     return InputError(
         f"{table.source}: from the first arrival to the last there are {count:,.0f} steps of {duration(step, kind)}, "
-        f"and there must be from 1 to {EVENTS.most_steps:,}. Give every= {fix}, or another span with start= and end=."
+        f"and there must be from 1 to {LOGS.most_steps:,}. Give every= {fix}, or another span with start= and end=."
     )

@@ -9,7 +9,7 @@ from udrl.errors import InputError
 from udrl.learned.data.layout import Layout, checked_lags
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.opening import Dialect, open_table
-from udrl.learned.data.reading.table import Table, Wanted, counted
+from udrl.learned.data.reading.table import Table, Wanted
 from udrl.learned.data.reading.times import read_times
 from udrl.learned.data.reading.values import Missing, Values
 from udrl.learned.data.sources.cycles import Cycle, checked_cycle
@@ -18,6 +18,7 @@ from udrl.learned.data.sources.ordering import (
     by_rows,
     by_times,
     check_not_interleaved,
+    episode_notes,
     only_sorted,
     runs_of,
 )
@@ -106,9 +107,8 @@ def _ordering(
     table: Table, request: Request, values: Values, times: Times | None, dialect: Dialect
 ) -> Ordering:
     runs, notes = runs_of(table, request.episode), []
-    if request.episode is not None and request.needs_neighbours and (unnamed := runs < 0).any():
-        place = table[request.episode].place(int(unnamed.argmax()))
-        notes.append(f"Left out {counted(unnamed.sum(), 'row')} with no episode, the first at {place}.")
+    if request.episode is not None and request.needs_neighbours:
+        notes = episode_notes(table[request.episode], runs, by_time=times is not None)
     if times is not None:
         times = past_summer_time(times, runs)
         if not request.needs_neighbours:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from udrl.errors import InputError
 from udrl.learned.data.reading.dates import Times
-from udrl.learned.data.reading.table import MISSING, Table, counted, label_key
+from udrl.learned.data.reading.table import MISSING, Column, Table, counted, label_key
 from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.cycles import Cycle, advances, clock_of, period_of
 from udrl.learned.data.sources.steps import places_in_runs
@@ -38,10 +38,22 @@ def runs_of(table: Table, episode: str | None) -> np.ndarray:
     return np.where(episodes < 0, -1, episodes * (len(table.restarts) + 1) + files)
 
 
+def episode_notes(names: Column, runs: np.ndarray, by_time: bool) -> list[str]:
+    """Name the rows that join no others, because their episode is missing or, as after a typo, theirs alone."""
+    # Without times, an episode that comes back further down starts a new run.
+    groups = runs if by_time else np.cumsum(np.diff(runs, prepend=-1) != 0)
+    is_alone = ~pd.Series(groups).duplicated(keep=False).to_numpy() & (runs >= 0)
+    return [
+        f"Left out {counted(rows.sum(), 'row')} with {cause}, the first at {names.place(int(rows.argmax()))}."
+        for rows, cause in ((runs < 0, "no episode"), (is_alone, "no neighbour of the same episode"))
+        if rows.any()
+    ]
+
+
 def check_not_interleaved(table: Table, episode: str, runs: np.ndarray) -> None:
     """Refuse a log in which many rows return to an episode that an earlier row left."""
     starts = runs[(np.diff(runs, prepend=-1) != 0) & (runs >= 0)]
-    if len(starts) - len(np.unique(starts)) > LOGS.irregular_share * len(runs):
+    if len(starts) - len(np.unique(starts)) > (1 - LOGS.most) * len(runs):
         raise InputError(
             f"{table.source}, column {episode!r}: the episodes are interleaved. Name the column of times with "
             "time=, or sort the rows by episode, then by time."

@@ -11,7 +11,8 @@ from udrl.errors import InputError
 from udrl.learned.data.reading.calendar import DAY
 from udrl.learned.data.reading.dates import Times
 from udrl.learned.data.reading.table import Table, counted
-from udrl.learned.data.settings import EVENTS
+from udrl.learned.data.settings import LOGS
+from udrl.support.tolerances import FEW
 from udrl.support.validation import real_number
 
 
@@ -42,7 +43,7 @@ def extent(times: Times) -> str:
 
 
 def dense_span(
-    times: Times, low: float, high: float, least_rate: float = EVENTS.outlier_rate
+    times: Times, low: float, high: float, least_rate: float = LOGS.negligible
 ) -> tuple[float, float]:
     """The first arrival and the last, without outliers. Where the user gave a limit, that holds instead."""
     arrivals = np.sort(times.values[~np.isnan(times.values)])
@@ -55,7 +56,7 @@ def dense_span(
     dense = arrivals[np.argmin(gain[: last + 1]) : last + 1]
     # A quiet night is no mistake, nor is a pause such as the log has elsewhere.
     slack = max(
-        EVENTS.doubtful_share * np.ptp(dense), 2 * np.diff(dense).max(initial=0), DAY * (times.kind == "date")
+        LOGS.doubtful_share * np.ptp(dense), 2 * np.diff(dense).max(initial=0), DAY * (times.kind == "date")
     )
     begin = dense[0] if dense[0] - arrivals[0] > slack else arrivals[0]
     end = dense[-1] if arrivals[-1] - dense[-1] > slack else arrivals[-1]
@@ -67,8 +68,8 @@ def dense_span(
 
 def quiet_end_notes(arrivals: Times, span: tuple[float, float], low: float, high: float) -> list[str]:
     """A warning if the span begins or ends with few arrivals, though too many to be taken for outliers."""
-    begin, end = np.clip(dense_span(arrivals, low, high, EVENTS.quiet_rate), *span)
-    if (share := 1 - (end - begin) / (span[1] - span[0])) <= EVENTS.doubtful_share:
+    begin, end = np.clip(dense_span(arrivals, low, high, 1 - LOGS.nearly_all), *span)
+    if (share := 1 - (end - begin) / (span[1] - span[0])) <= LOGS.doubtful_share:
         return []
     busy = arrivals.picked((begin <= arrivals.values) & (arrivals.values <= end))
     return [
@@ -89,8 +90,8 @@ def gap_notes(arrivals: Times, first: float, last: float) -> list[str]:
     else:
         due = np.diff(edges)
     # Of n waits, √n are longer than this. It rises where customers come in bursts, but not with a few holes.
-    is_gap = due > EVENTS.gap_waits * np.quantile(due, 1 - len(due) ** -0.5)
-    if len(due) < EVENTS.fewest_waits or due[is_gap].sum() <= EVENTS.missing_share * due.sum():
+    is_gap = due > LOGS.gap_waits * np.quantile(due, 1 - len(due) ** -0.5)
+    if len(due) < FEW or due[is_gap].sum() <= LOGS.doubtful_share * due.sum():
         return []
     longest = int(due.argmax())
     offset = arrivals.picked([np.searchsorted(arrivals.values, edges[longest])]).offsets

@@ -90,7 +90,7 @@ def _unseen_times(clock: np.ndarray, period: int) -> list[str]:
     seen = len(pd.unique(clock))
     fault = f"The log has steps at only {seen:,} of the cycle's {period:,} times"
     pause = "If it pauses, as a shop does at night, leave out time= and count the cycle in rows."
-    if seen < LOGS.least_cycle_share * period:
+    if period - seen > LOGS.nearly_all * period:
         raise InputError(f"{fault}. Give a shorter cycle, or a longer log. {pause}")
     return [f"{fault}, so a model must invent the rest. {pause}"] if seen < period else []
 

@@ -51,7 +51,7 @@ def timeline(times: Times, runs: np.ndarray) -> Timeline:
     gaps = (intervals > 0) & ~follows
     multiples = intervals[gaps] / step
     off_grid = np.abs(multiples - np.round(multiples).clip(1)) > LOGS.jitter
-    is_regular = bool(off_grid.sum() <= LOGS.irregular_share * len(positive))
+    is_regular = bool(off_grid.sum() <= (1 - LOGS.most) * len(positive))
     return Timeline(order, step, is_regular, intervals == 0, follows, gaps)
 
 
@@ -84,9 +84,9 @@ def past_summer_time(times: Times, runs: np.ndarray) -> Times:
 
 
 def direction(intervals: np.ndarray) -> int:
-    """1 if nearly all intervals that are not 0 go forward, -1 if they go back, and otherwise 0."""
+    """1 if most intervals that are not 0 go forward, -1 if they go back, and otherwise 0."""
     forward, back = (intervals > 0).sum(), (intervals < 0).sum()
-    return int(np.sign(forward - back)) if max(forward, back) >= LOGS.ordered_share * (forward + back) else 0
+    return int(np.sign(forward - back)) if max(forward, back) >= LOGS.most * (forward + back) else 0
 
 
 def duration(step: float, kind: str = "date") -> str:
@@ -132,6 +132,6 @@ def _step(intervals: np.ndarray, kind: str) -> float:
     if months and abs(step - months * MONTH) < 2.5 * DAY and (months > 1 or np.ptp(usual) >= DAY):
         return months * MONTH
     for size in (DAY, HOUR, MINUTE, 1):
-        if abs(round(step / size) * size / step - 1) < LOGS.rounding and step < 100 * size:
+        if abs(round(step / size) * size / step - 1) < LOGS.negligible and step < 100 * size:
             return float(round(step / size) * size)
     return step

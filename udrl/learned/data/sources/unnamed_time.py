@@ -14,6 +14,7 @@ from udrl.learned.data.reading.times import is_named_as_time, kind_of, part_of_t
 from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.steps import as_slice
 from udrl.learned.data.sources.timeline import direction, duration, past_midnights, timeline
+from udrl.support.tolerances import FEW
 
 _LARGEST_PART = {"quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24, "minute": 60, "second": 60}
 
@@ -95,7 +96,7 @@ def _counts_on(column: Column, calendar: list[Column]) -> bool:
 
 
 def _has_no_hours(table: Table, column: Column) -> bool:
-    head = column.picked(column.cells.dropna().index[: LOGS.probed_cells])
+    head = column.picked(column.cells.dropna().index[:FEW])
     return not (_readings(table, [head], None)[0].values % DAY > 0).any()
 
 
@@ -133,8 +134,9 @@ def _fault(times: Times, runs: np.ndarray, rows: np.ndarray) -> str | None:
         faults.append(
             f"have {counted(line.gaps.sum(), 'gap')} in steps of {step} (the first above row {row})"
         )
-    # Many repeats only show that the time is coarser than the steps, as dates are for hourly rows.
-    if 0 < line.repeats.mean() < LOGS.repeated_date_share:
+    # If most times repeat, they are only coarser than the steps, as dates are for hourly rows.
+    is_repeated = np.roll(line.repeats, -1)[~line.repeats]
+    if 0 < is_repeated.mean() < LOGS.most:
         row = rows[line.order[line.repeats.argmax()]]
         faults.append(f"repeat in {counted(line.repeats.sum(), 'row')} (the first is row {row})")
     return " and ".join(faults)

@@ -10,7 +10,7 @@ from udrl.learned.data.reading.calendar import DAY
 from udrl.learned.data.reading.dates import AmbiguousDates, Times
 from udrl.learned.data.reading.table import Table, counted
 from udrl.learned.data.reading.times import read_times
-from udrl.learned.data.settings import EVENTS
+from udrl.learned.data.settings import LOGS
 from udrl.learned.data.sources.durations import checked_duration, read_stays
 from udrl.learned.data.sources.timeline import direction, roughly
 
@@ -110,7 +110,7 @@ class Visits:
         self._leave_out(np.isnan(starts), "without an arrival")
         self._leave_out(stays < 0, "with the departure before the arrival")
         # Databases write a date such as 9999-12-31 for "not yet".
-        very_long = max(last - first, EVENTS.very_long_stay * np.median(stays[stays > 0]))
+        very_long = max(last - first, LOGS.very_long_stay * np.median(stays[stays > 0]))
         is_placeholder = self.ends - np.fmax(starts, last) > very_long
         self._note(is_placeholder, "Took a departure long after the log's end for none, in {}")
         stays[is_placeholder] = np.nan
@@ -120,7 +120,7 @@ class Visits:
         if not (stays > 0).any():
             raise InputError(f"No stay is left. {' '.join(self.notes)}")
         if longest_stay is None:
-            is_very_long = stays > EVENTS.very_long_stay * np.quantile(stays[stays > 0], 0.75)
+            is_very_long = stays > LOGS.very_long_stay * np.quantile(stays[stays > 0], 0.75)
             self._leave_out(
                 is_very_long & (starts < first), "with a very long stay, from long before the rest"
             )
@@ -138,16 +138,13 @@ class Visits:
         same_day = stays[(stays > 0) & ~self._is_overnight & ~came_at_midnight & ~left_at_midnight]
         if not len(same_day):
             return
-        self.is_kept[came_at_midnight & (stays == 0)] = False  # they never count, but would blur the summary
-        longest = np.quantile(same_day, EVENTS.longest_quantile)
+        longest = np.quantile(same_day, 1 - LOGS.negligible)
         for rows in (came_at_midnight, left_at_midnight):
             has_long_stays = (rows & is_unconfirmed & (stays > longest)).any()
-            if has_long_stays and stays[rows & (stays > 0)].mean() > EVENTS.overnight_ratio * same_day.mean():
+            if has_long_stays and stays[rows & (stays > 0)].mean() > LOGS.far * same_day.mean():
                 self._leave_out(rows, "in which the time 0:00 seems to stand for none", _IF_REAL)
         if (self._is_overnight & self.is_kept).sum() < len(same_day):
-            self._is_suspect = (
-                self._is_overnight & is_unconfirmed & (stays > EVENTS.overnight_ratio * longest)
-            )
+            self._is_suspect = self._is_overnight & is_unconfirmed & (stays > LOGS.far * longest)
             is_early = self._is_suspect & (DAY - stays < longest)  # as when two clocks differ a little
             if 2 * is_early.sum() >= self._is_suspect.sum():
                 self._leave_out(is_early, "with the departure shortly before the arrival", _IF_REAL)
@@ -156,7 +153,7 @@ class Visits:
         """A few stays may hold much of the occupancy. If their dates were only inferred, the user has to decide."""
         stays, kind, is_long = self._stays, self._kind, is_very_long | (self._is_suspect & self.is_kept)
         shares = stays / np.nansum(stays)
-        if shares[is_long].sum() <= EVENTS.doubtful_share:
+        if shares[is_long].sum() <= LOGS.doubtful_share:
             return
         others = stays[~is_long & (stays >= 0)]
         fault = (
@@ -166,7 +163,7 @@ class Visits:
         )
         limit = roughly(others.max(), kind, upwards=True)
         fix = f"leave them out with longest_stay={limit if kind == 'number' else repr(limit)}"
-        if shares[is_very_long & self._is_overnight].sum() > EVENTS.doubtful_share:
+        if shares[is_very_long & self._is_overnight].sum() > LOGS.doubtful_share:
             raise InputError(
                 f"{fault} Their departure is earlier in the day than their arrival. If it is on the next day, give "
                 f"longest_stay='24h'. If it is a fault, {fix}."
