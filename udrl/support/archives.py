@@ -9,16 +9,17 @@ import io
 import json
 import math
 import os
+import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from udrl.errors import InputError
-from udrl.support.files import PathLike, write_or_rescue
+from udrl.support.files import PathLike, atomic_write
 from udrl.support.validation import parse_value, whole_number
 
 _MANIFEST = "manifest.json"
@@ -43,8 +44,14 @@ def write_archive(
                 np.save(member, array, allow_pickle=False)
     if isinstance(destination, io.IOBase):
         destination.write(buffer.getvalue())
-    else:
-        write_or_rescue(destination, buffer.getvalue())
+        return
+    try:
+        with atomic_write(destination) as file:
+            file.write(buffer.getvalue())
+    except InputError as error:
+        if (rescued := _rescued(buffer.getvalue())) is None:
+            raise
+        raise InputError(f"{error} Nothing is lost: it was saved as {rescued}") from error
 
 
 def read_archive(source: Any, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -80,6 +87,18 @@ def gunzipped(source: Any, content: bytes) -> bytes:
             f"variable {_LIMIT_VARIABLE}."
         )
     return unpacked
+
+
+def _rescued(contents: bytes) -> str | None:
+    """An archive took long to make, so it is put among the system's temporary files. None if that fails too."""
+    with suppress(OSError), ExitStack() as on_failure:
+        handle, path = tempfile.mkstemp(".zip", "udrl-rescued-")
+        on_failure.callback(os.unlink, path)
+        with open(handle, "wb") as file:
+            file.write(contents)
+        on_failure.pop_all()
+        return path
+    return None
 
 
 def _size_limit() -> int:

@@ -3,8 +3,6 @@
 import os
 import shutil
 import sys
-import tempfile
-import time
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,9 +17,6 @@ if sys.platform != "win32":
 PathLike = str | os.PathLike[str]
 
 _PARTIAL = ".udrl-{}.partial"
-# A partial file that is younger than this may be about to get its lock, or on Windows its name.
-_SETTLING_SECONDS = 60
-_LONGEST_SUFFIX = 8
 
 
 @contextmanager
@@ -29,7 +24,7 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete.
 
     As with `open`, a link is followed, an older file keeps its mode, and a read-only one is refused. What killed
-    processes left half written in the folder is cleared.
+    processes left half written in the folder is cleared, except on Windows.
     """
     check_writable(path)
     target = Path(os.path.realpath(path))
@@ -57,32 +52,9 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
             partial.unlink()
 
 
-def write_or_rescue(path: PathLike, contents: bytes) -> None:
-    """For what took long to make. If it cannot be written there, the error says where else it was put."""
-    try:
-        with atomic_write(path) as file:
-            file.write(contents)
-    except InputError as error:
-        if (rescued := _rescued(contents, Path(path).suffix[:_LONGEST_SUFFIX])) is None:
-            raise
-        raise InputError(f"{error} Nothing is lost: it was saved as {rescued}") from error
-
-
-def _rescued(contents: bytes, suffix: str) -> str | None:
-    for folder in (None, os.curdir):  # the first is the system's folder for temporary files
-        with suppress(OSError), ExitStack() as on_failure:
-            handle, path = tempfile.mkstemp(suffix, "udrl-rescued-", folder)
-            on_failure.callback(os.unlink, path)
-            with open(handle, "wb") as file:
-                file.write(contents)
-            on_failure.pop_all()
-            return path
-    return None
-
-
 @contextmanager
 def _locked(path: Path) -> Iterator[bool]:
-    """Whether it got the file's lock, which ends with the process. Windows deletes no open file, and needs none."""
+    """Whether it got the file's lock, which ends with the process. On Windows it never does."""
     with ExitStack() as held:
         has_lock = False
         if sys.platform != "win32":
@@ -95,11 +67,9 @@ def _locked(path: Path) -> Iterator[bool]:
 def _clear_leftovers(folder: Path) -> None:
     for partial in folder.glob(_PARTIAL.format("*")):
         with suppress(OSError):
-            status = partial.stat()
-            is_old = time.time() - status.st_mtime > _SETTLING_SECONDS
-            if is_old or status.st_size:  # a writer locks it before the first byte
+            if partial.stat().st_size:  # a writer locks it before the first byte
                 with _locked(partial) as has_lock:
-                    if has_lock or (is_old and sys.platform == "win32"):
+                    if has_lock:
                         partial.unlink()
 
 

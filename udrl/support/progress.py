@@ -9,8 +9,8 @@ from contextvars import ContextVar
 
 from udrl.support.timing import COMPILER
 
-# Seconds: before the first line, between looks, and between lines of one stage in a log.
-_QUIET, _BETWEEN_LOOKS, _IN_LOG = 5.0, 0.5, 15.0
+# Seconds: before the first line, between redraws on a terminal, and between lines in a log.
+_QUIET, _ON_TERMINAL, _IN_LOG = 5.0, 0.5, 15.0
 
 
 class Progress:
@@ -82,16 +82,13 @@ def shown_progress(show: bool = True, stage: str = "starting") -> Iterator[Progr
 
 
 def _tell(progress: Progress, finished: threading.Event) -> None:
-    """A terminal's line is redrawn. A log gets a new one now and then, and when the stage changes."""
-    began, wait, width = time.monotonic(), _QUIET, 0
-    redraws, told_at, told_stage = sys.stderr.isatty(), 0.0, None
+    """A terminal's line is redrawn, and a log gets a new one now and then."""
+    began, wait, width, redraws = time.monotonic(), _QUIET, 0, sys.stderr.isatty()
     while not finished.wait(wait):
-        wait, seconds, status = _BETWEEN_LOOKS, time.monotonic() - began, str(progress)
-        stage = status.partition(",")[0]
-        is_due = seconds - told_at >= (_IN_LOG if stage == told_stage else _QUIET)
-        if status and (redraws or is_due):
-            line = f"udrl: {seconds:.0f} s, {status}"
+        wait = _ON_TERMINAL if redraws else _IN_LOG
+        if status := str(progress):
+            line = f"udrl: {time.monotonic() - began:.0f} s, {status}"
             print(line.ljust(width), end="\r" if redraws else "\n", file=sys.stderr, flush=True)
-            told_at, told_stage, width = seconds, stage, len(line) * redraws
+            width = len(line) * redraws
     if width:
         print(" " * width, end="\r", file=sys.stderr, flush=True)

@@ -79,6 +79,12 @@ def test_the_page_fetches_nothing_and_names_stay_text(saved):
     assert "nan" not in " ".join(page.attributes["d"])
 
 
+def test_the_style_sheet_has_each_colour_that_the_charts_name(saved):
+    page = (saved[1] / "report.html").read_text(encoding="utf-8")
+    assert "var(--model)" in page.partition("<svg")[2]
+    assert all(f"--{name}: {color};" in page for name, color in charts.COLORS.items())
+
+
 def test_the_verdict_comes_first_and_every_warning_stands_once(saved):
     report, page = saved[0], Page(saved[1] / "report.html")
     assert report.backtest.findings

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-#: On a page, each gives way to the style sheet's colour of that name, so that the charts follow a dark theme.
+#: On a page, each becomes the style sheet's variable of that name, so that the charts follow a dark theme.
 COLORS = {"ink": "#1c2430", "soft": "#556070", "line": "#d9dee5", "log": "#7b8594", "model": "#1560bd"}
 _CHART_INCHES, _STRIP_INCHES = (3.6, 2.15), (2.5, 0.2)
 _PAGE_STYLE = {

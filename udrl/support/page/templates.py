@@ -4,6 +4,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from udrl.support.files import PathLike, atomic_write
+from udrl.support.page.charts import COLORS
 from udrl.support.page.text import kept_in_order
 
 if TYPE_CHECKING:
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
 
 def render(template: str, **values: Any) -> str:
     """Every value is escaped unless it is `Markup`, so that a user's names stay text."""
-    return kept_in_order(_environment().get_template(template).render(values))
+    return kept_in_order(_environment().get_template(template).render(values, chart_colors=COLORS))
 
 
 def save_page(path: PathLike, template: str, **values: Any) -> None:
