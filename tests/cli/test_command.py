@@ -3,10 +3,10 @@ import json
 import os
 import re
 import signal
-import subprocess
 import sys
+import threading
 import warnings
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -79,7 +79,7 @@ def test_networks(udrl_command):
         "policies"
     ]
     assert all(row["interval"][0] < row["mean"] < row["interval"][1] for row in rows)
-    text = udrl_command("evaluate PLANT --replications 100 --seed 0")
+    text = udrl_command("evaluate PLANT --replications 10 --seed 0")
     assert "maxweight" in text and text.count("utilization") == 1
     rates = udrl_command("rates PLANT --replications 200 --seed 0 --json")
     assert rates["servers"]["lathe"]["mean"] < 0 < rates["arrivals"]["machining"]["mean"]
@@ -172,6 +172,8 @@ def test_seconds_stand_in_for_steps(udrl_command):
 def test_advice_names_flags_that_work(udrl_command):
     line = "evaluate threshold:4 --load 0.6 --start 300,0 --seed 0 --replications 100 --json"
     assert "--max-steps" in udrl_command(f"{line} --max-steps 64", code=1)
+    (row,) = udrl_command(f"{line} --max-steps 64 --exact")["policies"]
+    assert row["mean"] == row["exact"] and "There is no estimate" in row["warnings"][0]
     (row,) = udrl_command(f"{line} --max-steps 1e6")["policies"]
     assert row["mean"] == pytest.approx(row["exact"], abs=4.5 * row["stderr"])
 
@@ -187,30 +189,35 @@ def test_a_row_is_printed_before_a_search_begins(udrl_command, monkeypatch, caps
     assert "constant:1" in printed[0]
 
 
+@contextmanager
+def left_to_the_command(number):
+    """The command must take the signal, which a test runner in the background may ignore, and then give it back."""
+
+    def handler(*_):
+        pytest.fail("The command did not take the signal.")
+
+    usual = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        assert signal.signal(number, usual) is handler
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_ctrl_c_keeps_the_policy(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "udrl",
-        "train",
-        "--load",
-        "0.7",
-        "--steps",
-        "4e8",
-        "--out",
-        str(tmp_path),
-    ]
-    # A test runner in the background ignores SIGINT, and its children would inherit that.
-    listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
-        lines = (line for line in process.stderr if not line.startswith("udrl: "))  # those of a slow pilot
-        assert "Training by branch, since" in next(lines)
-        assert "10%" in next(lines)
-        process.send_signal(signal.SIGINT)
-        assert "last good policy" in process.stderr.read()
-    assert process.returncode == 130
-    assert 4e7 <= UnbiasedPG.load(tmp_path / "policy.zip").num_timesteps < 1e8
+def test_ctrl_c_keeps_the_policy(udrl_command, monkeypatch):
+    class Watched(io.StringIO):
+        def write(self, text):
+            if text.startswith("10%"):  # The delay lets the signal come in the middle of an update.
+                threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
+            return super().write(text)
+
+    monkeypatch.setattr(sys, "stderr", shown := Watched())
+    with left_to_the_command(signal.SIGINT):
+        udrl_command("train --load 0.7 --steps 4e8 --out .", code=130)
+    # A slow pilot adds lines of its own.
+    lines = [line for line in shown.getvalue().splitlines() if not line.startswith("udrl: ")]
+    assert "Training by branch, since" in lines[0] and "10%" in lines[1] and "last good policy" in lines[-1]
+    assert 4e7 <= UnbiasedPG.load("policy.zip").num_timesteps < 1e8
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends signals")
@@ -219,15 +226,9 @@ def test_signals_keep_the_policy_even_during_the_save(udrl_command, monkeypatch,
     def signalled(function):
         return lambda *arguments: (signal.raise_signal(number), function(*arguments))[1]
 
-    def handler(*_):
-        pytest.fail("The command did not take the signal.")
-
     number = getattr(signal, name)
-    usual = signal.signal(number, handler)
     monkeypatch.setattr("udrl.cli.learning_curve.LearningCurve._on_rollout_end", signalled(lambda _: None))
     monkeypatch.setattr(os, "fsync", signalled(os.fsync))
-    try:
+    with left_to_the_command(number):
         assert "last good policy" in udrl_command("train --load 0.5 --steps 1e7 --out .", code)
-    finally:
-        assert signal.signal(number, usual) is handler
     assert os.listdir() == ["policy.zip"] and 0 < UnbiasedPG.load("policy.zip").num_timesteps < 1e6

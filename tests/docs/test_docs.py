@@ -53,7 +53,10 @@ def runnable(text):
 
 def docstrings_with_code():
     for path in SOURCES:
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        source = path.read_text(encoding="utf-8")
+        if "```" not in source:  # most have no example, and parsing is slow
+            continue
+        for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.ClassDef | ast.FunctionDef) and runnable(ast.get_docstring(node) or ""):
                 yield pytest.param(ast.get_docstring(node), id=f"{short_name(path)}:{node.name}")
 

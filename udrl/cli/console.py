@@ -4,7 +4,6 @@ import io
 import re
 import signal
 import sys
-import threading
 from typing import Any, Self
 
 #: The library's arguments that have a flag of the same name.
@@ -39,9 +38,8 @@ class StopSignals:
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            heeded = [each for each in _STOP_SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
-            self._handlers = {each: signal.signal(each, self._receive) for each in heeded}
+        heeded = [each for each in _STOP_SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
+        self._handlers = {each: signal.signal(each, self._receive) for each in heeded}
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -40,10 +40,12 @@ def evaluate(
     A network also gets a table by class and server, for each policy that is named, or else for the best.
     """
     from udrl.cli.comparison import Comparison
-    from udrl.cli.policies import environment_for, system_env
+    from udrl.cli.policies import environment_for, names_environment, system_env
     from udrl.core.system import check_stability
 
-    given, env = _split_arguments(policies or [], env)
+    environments = list(filter(names_environment, policies or []))
+    given = [text for text in policies or [] if text not in environments]
+    env = options.one_environment(*environments, env)
     environment = environment_for(given, env, options.parse_settings(option, load, holding_costs))
     inner = system_env(environment)
     check_stability(inner.system)
@@ -69,16 +71,3 @@ def evaluate(
         return
     for row in comparison.table if given else [comparison.best]:
         comparison.print_report(row)
-
-
-def _split_arguments(arguments: list[str], env: str | None) -> tuple[list[str], str | None]:
-    """The policies, and the environment. An environment among the arguments stands for --env."""
-    from udrl.cli.policies import names_environment
-
-    environments = [text for text in arguments if names_environment(text)]
-    policies = [text for text in arguments if text not in environments]
-    if env is not None:
-        environments.append(env)
-    if len(environments) > 1:
-        raise InputError(f"Got the environments {environments}; give one.")
-    return policies, environments[0] if environments else None

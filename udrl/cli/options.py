@@ -123,6 +123,14 @@ def check_settings(name: str, maker: Callable[..., Any], settings: dict[str, Any
         one_of(f"For {name}, the option", setting, known)
 
 
+def one_environment(*names: str | None) -> str | None:
+    """The environment may be named by an argument or by --env, but only once."""
+    given = [name for name in names if name]
+    if len(given) > 1:
+        raise InputError(f"Got the environments {given}; give one.")
+    return given[0] if given else None
+
+
 def make_env(name: str, settings: dict[str, Any]) -> gymnasium.Env:
     if name.lower().endswith(".toml"):
         settings = settings | {"network": name}

@@ -28,7 +28,7 @@ def system_env(env: gymnasium.Env) -> SystemEnv:
 def environment_for(policies: list[str], name: str | None, settings: dict[str, Any]) -> gymnasium.Env:
     """The named environment, or else the one that the first saved policy was trained on."""
     if name is not None:
-        return make_env(name or _DEFAULT_ENVIRONMENT, settings)
+        return make_env(name, settings)
     rules = _registered_rules()
     files = [text for text in policies if text.partition(":")[0] not in rules]
     if not files:

@@ -10,7 +10,6 @@ import typer
 
 from udrl.cli import options
 from udrl.cli.console import StopSignals
-from udrl.errors import InputError
 from udrl.support.files import check_writable
 from udrl.support.validation import positive_number, whole_number
 
@@ -70,9 +69,7 @@ def train(
     from udrl.core.env import NamedPolicy
     from udrl.core.system import check_stability
 
-    if environment and env:
-        raise InputError(f"Got the environments {environment} and {env}; give one.")
-    name = environment or env
+    name = options.one_environment(environment, env)
     settings = options.parse_settings(option, load, holding_costs)
     made = environment_for([resume] if resume else [], name, settings)
     inner = system_env(made)
@@ -178,17 +175,13 @@ def _learn_and_save(
 
 
 def _new_folder(name: str | None, env: gymnasium.Env) -> Path:
-    """The first of runs/NAME, runs/NAME-2 and so on that holds nothing."""
+    """The first of runs/NAME, runs/NAME-2 and so on that does not exist."""
     if name and name.endswith(".toml"):
         stem = Path(name).stem
     else:
         stem = name.replace(":", "-") if name and ":" in name else getattr(env.spec, "name", "run")
     folder, number = Path("runs", stem), 1
-    while folder.exists() and not _is_empty_folder(folder):
+    while folder.exists():
         number += 1
         folder = Path("runs", f"{stem}-{number}")
     return folder
-
-
-def _is_empty_folder(path: Path) -> bool:
-    return path.is_dir() and not any(path.iterdir())
