@@ -9,11 +9,13 @@ from gymnasium import spaces
 from udrl.core.actions import Actions
 from udrl.core.env import SystemEnv
 from udrl.core.metrics.recosted import measured
-from udrl.core.stacks.probes import for_system, random_actions, reachable_states
+from udrl.core.stacks.probes import reachable_states
 from udrl.core.system import System, allowed_actions, forbids
-from udrl.envs.custom.settings import LISTING, STEP_CHECKS
+from udrl.core.vetting.settings import VETTING
+from udrl.core.vetting.systems import any_actions
 from udrl.errors import InputError, UnsupportedError
 from udrl.support.spaces import SMALL_BOX, box, points_in
+from udrl.support.tolerances import DOUBLE_ROUNDING
 from udrl.support.validation import whole_number
 
 
@@ -42,7 +44,7 @@ class CustomSystem(System):
 
     def check_bounds(self, states: np.ndarray, function: str) -> None:
         bounds, seen = self.observation_space, self.observe(states)
-        slack = STEP_CHECKS.rounding * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
+        slack = DOUBLE_ROUNDING * (1 + abs(seen)) if seen.dtype.kind == "f" else 0
         outside = ((seen + slack < bounds.low) | (seen - slack > bounds.high)).any(axis=1)
         if outside.any():
             raise InputError(
@@ -71,7 +73,7 @@ class CustomEnv(SystemEnv):
         system = self.system
         self._timer, system.timed_by = measured(system, duration, "the duration"), duration
         states = reachable_states(system)
-        actions = for_system(system, random_actions(system.actions, len(states), np.random.default_rng(0)))
+        actions = any_actions(system, len(states))
         try:
             allowed = system.cost(states, actions) < np.inf
             times = self._timer.cost(states[allowed], actions[allowed])
@@ -96,7 +98,7 @@ class CustomEnv(SystemEnv):
         actions = self.system.actions
         if not actions.finite:
             raise UnsupportedError(f"Actions in {self.action_space} have no masks.")
-        if not forbids(self.system) and actions.count > LISTING.masked_actions:
+        if not forbids(self.system) and actions.count > VETTING.masked_actions:
             return np.ones(actions.width, bool)
         allowed = actions.every[allowed_actions(self.system, self._state)[0]]
         options = allowed.reshape(-1, len(actions.sizes)) + actions.offsets[:-1]

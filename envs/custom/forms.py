@@ -14,11 +14,13 @@ from udrl.envs.custom.moves import NoiseAndAction, NoiseAndActionAgainstStaying
 from udrl.envs.custom.smooth import GaussianStep
 from udrl.envs.custom.system import StepSystem
 from udrl.errors import UnsupportedError
+from udrl.support.threads import single_threaded
 
 # Past so many numbers in one state's successors, neither a table nor a critic could repay listing them.
 _MOST_SUCCESSOR_NUMBERS = 1 << 16
 
 
+@single_threaded()
 def step_system(*arguments: Any) -> "SampledSystem":
     """The system of a `StepEnv`, in the form that suits it."""
     system = SampledSystem(*arguments)
@@ -57,7 +59,7 @@ class ListedStepSystem(SampledSystem):
 
     def _set_up(self) -> None:
         super()._set_up()
-        self.moves = self._moves_class(self.runner, self.own_actions.every, self.is_small)
+        self.moves = self._moves_class(self.runner, self.is_small)
         costs: Callable[[np.ndarray], np.ndarray] = partial(action_costs, self)
         self._costs_of_actions = FreshMemo(self.runner, costs) if self.moves.fits_table else costs
 

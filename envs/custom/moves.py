@@ -4,14 +4,17 @@ import numpy as np
 
 from udrl.core.moves import TABLE_DIMENSIONS, Moves
 from udrl.envs.custom.code.runner import FreshMemo, Runner
-from udrl.envs.custom.settings import LISTING
 
 
 class NoiseAndAction(Moves):
     """Move number noise · actions + action. Chains that share a uniform then share the noise."""
 
-    def __init__(self, runner: Runner, every_action: np.ndarray, is_small: bool) -> None:
-        self._runner, self._every, self._actions = runner, every_action, len(every_action)
+    def __init__(self, runner: Runner, is_small: bool) -> None:
+        self._runner, self._every, self._actions = (
+            runner,
+            runner.code.actions.every,
+            runner.code.actions.count,
+        )
         self.fits_table = is_small or len(runner.code.start) <= TABLE_DIMENSIONS
         self._remembered = FreshMemo(runner, self._successors)  # the same states keep coming back
 
@@ -37,8 +40,6 @@ class NoiseAndAction(Moves):
         """Each action against the likeliest, under the same noise."""
         likeliest = probabilities[:, : self._actions].argmax(axis=1)
         alternatives = np.arange(self.count) // self._actions * self._actions + likeliest[:, None]
-        if self.count > LISTING.compared_moves and not self.fits_table:
-            return probabilities * (alternatives != np.arange(self.count)), alternatives
         successors = self.successors(states)
         differs = (successors != np.take_along_axis(successors, alternatives[:, :, None], axis=1)).any(axis=2)
         return probabilities * differs, alternatives

@@ -106,7 +106,7 @@ class StepEnv(CustomEnv):
 
     @property
     def compiled(self) -> bool:
-        return self.system.compiled
+        return self.system.runner.compiled is not None
 
     @property
     def in_python(self) -> str | None:

@@ -237,3 +237,14 @@ def test_a_subclass_does_not_lose_fractions_to_a_whole_start():
     chain.start, chain.sample = np.array([0]), lambda states, rng: rng.normal(0.2 * states)
     with pytest.raises(udrl.InputError, match="Write it with floats"):
         udrl.stationary_mean(chain)
+
+
+def test_pairs_that_shared_noise_keeps_apart_still_meet():
+    """A random walk around a torus, on which typical pairs are far apart."""
+    chain = udrl.DensityChain(
+        lambda x, rng: (x + 0.2 * rng.standard_normal(x.shape)) % 2,
+        lambda x, y: -((((y - x + 1) % 2 - 1) / 0.2) ** 2).sum(dim=1) / 2,
+        lambda x: x[:, 0],
+        np.zeros(3),
+    )
+    assert_agrees(udrl.stationary_mean(chain, replications=100, max_steps=3000, seed=0), 1.0, 0.05)

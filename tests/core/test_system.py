@@ -1,5 +1,6 @@
 """A `udrl.System` with nothing but `step` and `cost`, against a linear solve that shares no code with udrl."""
 
+import math
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from helpers import assert_agrees
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.core.metrics.recosted import measured
 
 ROOM = 3
 JOBS = torch.arange(ROOM + 1.0, dtype=torch.float64)[:, None]
@@ -110,3 +112,13 @@ def test_training_closes_most_of_the_gap_to_the_optimum(system):
     before = gap(agent)
     assert before > 0.2 * best
     assert gap(agent.learn(40_000)) < 0.2 * before
+
+
+def test_a_metrics_slope_is_taken_within_the_bounds_of_the_action():
+    class Paced(Queue):
+        action_space = spaces.Box(0, 1, (1,))
+
+    system = measured(Paced(), lambda state, action: action[0] + math.sqrt(action[0]) ** 4, "the metric")
+    speeds = torch.tensor([[0.0], [0.5]], dtype=torch.float64, requires_grad=True)
+    system.expected_cost(np.zeros((2, 1), int), speeds).sum().backward()
+    assert speeds.grad[:, 0].tolist() == pytest.approx([1, 2], rel=1e-4)

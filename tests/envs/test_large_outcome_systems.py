@@ -8,7 +8,6 @@ import udrl
 from udrl.agents import UnbiasedPG
 from udrl.envs import OutcomeEnv
 from udrl.envs.custom.listed import outcomes as module
-from udrl.envs.custom.settings import ListingSettings
 from udrl.simulation.choice import open_backend
 
 MACHINES, WORST, REPAIR = 4, 3, 0.4
@@ -61,7 +60,7 @@ def test_it_runs_compiled_and_agrees_with_python(env, wear, monkeypatch):
 
 def test_forgetting_its_answers_changes_none(env, monkeypatch):
     best = udrl.optimal(env).mean
-    monkeypatch.setattr(module, "LISTING", ListingSettings(kept_numbers=100))
+    monkeypatch.setattr(module, "_MOST_KEPT_NUMBERS", 100)
     assert udrl.optimal(env).mean == pytest.approx(best)
 
 

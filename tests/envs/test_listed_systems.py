@@ -16,8 +16,8 @@ from stable_baselines3.common.env_checker import check_env as check_env_for_sb3
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.core.vetting.settings import VettingSettings
 from udrl.envs import OutcomeEnv, StepEnv, TabularEnv
-from udrl.envs.custom.settings import StepCheckSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Box|render|spec|symmetric|float32).*:UserWarning")
 
@@ -138,13 +138,13 @@ class Lake(FrozenLakeEnv):
     [("toll", "pays"), ("prize", "pays 2"), ("odds", "for a chance"), ("start", "reset")],
 )
 def test_a_subclass_that_leaves_its_table_is_refused(change, message, monkeypatch):
-    monkeypatch.setattr("udrl.envs.custom.listed.published.STEP_CHECKS", StepCheckSettings(table_steps=1000))
+    monkeypatch.setattr("udrl.envs.custom.listed.published.VETTING", VettingSettings(long_trial=1000))
     with pytest.raises(udrl.UnsupportedError, match=f"does not follow its table P.*{message}"):
         TabularEnv.from_gymnasium(Lake(change))
 
 
 def test_a_subclass_that_follows_its_table_on_average_is_solved(monkeypatch):
-    monkeypatch.setattr("udrl.envs.custom.listed.published.STEP_CHECKS", StepCheckSettings(table_steps=1000))
+    monkeypatch.setattr("udrl.envs.custom.listed.published.VETTING", VettingSettings(long_trial=1000))
     assert udrl.optimal(TabularEnv.from_gymnasium(Lake("noise"))).mean == pytest.approx(-0.017974, rel=1e-4)
 
 

@@ -114,9 +114,9 @@ def test_what_more_demand_costs():
     assert udrl.exact(chain).gradient == pytest.approx(slope(exact_cost, 2.5), rel=1e-5)
 
 
-def drawn(noise):
+def drawn(noise, start=0):
     """The state is the last draw."""
-    return StepEnv(lambda x, u, w: w, lambda x: x[:, 0], [0], 1, noise, batched=np.True_)
+    return StepEnv(lambda x, u, w: w, lambda x: x[:, 0], [start], 1, noise, batched=np.True_)
 
 
 @pytest.mark.parametrize(
@@ -192,8 +192,22 @@ def test_the_spread_of_normal_noise_on_smooth_dynamics():
     assert_agrees(udrl.gradient(chain, backend="batched", replications=8000, seed=0), 2 * 2 / 0.75, 0.05)
 
 
-def test_a_range_that_moves_is_refused():
-    noise = Uniform(0.0, torch.tensor(2.0, requires_grad=True))
-    env = StepEnv(lambda x, u, w: (w,), lambda x: x[0], [0.0], 1, noise)
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda end: Uniform(0.0, end),
+        lambda end: torch.distributions.TransformedDistribution(
+            Gamma(2.0, 1.0), torch.distributions.AffineTransform(end, 1.0)
+        ),
+    ],
+)
+def test_a_range_that_moves_is_refused(law):
+    noise = law(torch.tensor(2.0, requires_grad=True))
     with pytest.raises(udrl.UnsupportedError, match="moves with its parameters"):
-        udrl.closed_loop(env, 0, wrt="dynamics")
+        udrl.closed_loop(drawn(noise, 0.0), 0, wrt="dynamics")
+
+
+def test_a_transformed_law_whose_range_is_fixed():
+    centre = torch.tensor(0.0, requires_grad=True)
+    chain = udrl.closed_loop(drawn(torch.distributions.LogNormal(centre, 0.2), 0.0), 0, wrt="dynamics")
+    assert_agrees(udrl.gradient(chain, replications=2000, seed=0), np.exp(0.02), 0.05)

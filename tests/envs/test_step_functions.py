@@ -61,7 +61,7 @@ def uncompiled(monkeypatch):
 def test_compiled_code_raises_where_numba_would_go_on(function, fine, wraps):
     compiled = CompiledRule.of(lambda row: function(row[0]), np.array([0]), 1, False).answers
     assert compiled(np.array([[fine]])) == function(fine)
-    with pytest.raises((udrl.UnstableError, IndexError)):
+    with pytest.raises((OverflowError, IndexError)):
         compiled(np.array([[wraps]]))
 
 
@@ -72,16 +72,41 @@ def test_integers_are_pythons(cost):
     assert not env.compiled
 
 
+def climb(state, action, noise):
+    return min(state[0] + 1, 200 + noise)
+
+
+NINTH_POWER = (199**9 / 2 + 200**9 / 4 + 201**9 / 4) / 1e21
+
+
 def test_a_difference_that_only_the_pilot_reaches_starts_the_call_again():
     def cost(s):
         return (s**9)[0] / 1e21  # an array's integers wrap from 128 on
 
-    env = StepEnv(lambda s, a, w: min(s[0] + 1, 200 + w), cost, [0], 1, COIN)
+    env = StepEnv(climb, cost, [0], 1, COIN)
     chain = udrl.closed_loop(env, 0)
     assert env.compiled
-    truth = (199**9 / 2 + 200**9 / 4 + 201**9 / 4) / 1e21
-    assert_agrees(udrl.stationary_mean(chain, seed=0), truth, 0.01)
+    assert_agrees(udrl.stationary_mean(chain, seed=0), NINTH_POWER, 0.01)
     assert not env.compiled
+
+
+def test_an_overflow_in_a_bounded_system_is_no_sign_of_instability():
+    def cost(s):
+        return s[0] ** 9 / 1e21  # it outgrows 64 bits from 128 on
+
+    env = StepEnv(climb, cost, [0], 1, lambda rng: 2 * rng.integers(2) - 1)
+    assert env.compiled
+    assert_agrees(udrl.stationary_mean(udrl.closed_loop(env, 0), replications=200, seed=0), NINTH_POWER, 0.01)
+    assert not env.compiled
+
+
+def test_a_change_is_seen_in_a_list_that_is_too_long_to_watch():
+    prices = [1.0] * 3000
+    env = StepEnv(walk, lambda s: prices[s[0]], [0], 1, COIN)
+    assert exact_mean(env) == pytest.approx(1)
+    prices[5] = 7.0
+    assert exact_mean(env) == pytest.approx(2)
+    assert env.compiled
 
 
 def test_a_changed_value_is_seen_through_the_users_own_compiled_function():
@@ -239,6 +264,12 @@ def test_a_forbidden_action(uncompiled):
         udrl.stationary_mean(udrl.closed_loop(env, 2), seed=0)
 
 
+def test_a_forbidden_action_that_is_too_unlikely_to_be_drawn(uncompiled):
+    env = StepEnv(lambda s, a, w: w < 0.5, level, [0], 2, st.uniform(), allowed=lambda s, a: a == 0)
+    with pytest.raises(udrl.InputError, match="action 1 with probability 1e-12"):
+        udrl.stationary_mean(udrl.closed_loop(env, lambda s: [1 - 1e-12, 1e-12]), seed=0)
+
+
 def test_code_that_allocates_leaves_the_heap_whole():
     def step(state, action, uniforms):
         return int(uniforms[0] < 0.3) + int(uniforms[1] < 0.5)
@@ -281,6 +312,7 @@ class Queue(udrl.System):
             "rows",
         ),
         ({"step": lambda _, x, a, rng: np.floor_divide(x, 2, out=x)}, "changes its arguments"),
+        ({"step": lambda _, x, a, rng: np.random.default_rng(0).poisson(1, x.shape)}, "one of its own"),
         ({"step": lambda _, x, a, rng: x[:, 0]}, "keep their shape"),
         ({"step": lambda _, x, a, rng: x / 2}, "cannot hold"),
         ({"cost": lambda _, x, a: x[:, 0] - x.mean()}, "fixed function"),
@@ -290,6 +322,10 @@ class Queue(udrl.System):
                 "probabilities": lambda _, x, controls: 0.9 * controls,
             },
             "sum to 1",
+        ),
+        (
+            {"moves": Increments(np.array([[1], [-1]])), "probabilities": lambda _, x, controls: controls},
+            "contradicts itself",
         ),
     ],
 )

@@ -186,14 +186,16 @@ def daily_cost(chances):
 
 
 def test_a_clock_in_the_state():
-    chain = udrl.closed_loop(daily(scipy.stats.uniform()), Logits(1))
+    env = daily(scipy.stats.uniform())
+    chain = udrl.closed_loop(env, lambda state: (1 - CHANCE, CHANCE))
     estimate = udrl.stationary_mean(chain, seed=0)
     assert_agrees(estimate, daily_cost(BUSY) * (1 - CHANCE / 2), 0.01)
     assert estimate.settings["period"] == SLOTS and estimate.longest_meeting < SLOTS
     by_day = udrl.stationary_mean(chain, lambda states: states[:, 0] < 100, L=1000, replications=40, seed=0)
     assert by_day.mean == pytest.approx(100 / SLOTS)
     slope = daily_cost(BUSY) * CHANCE * (1 - CHANCE) / 2
-    assert_agrees(udrl.gradient(chain, replications=200, seed=0), [slope, -slope], 0.05)
+    gradient = udrl.gradient(udrl.closed_loop(env, Logits(1)), replications=200, seed=0)
+    assert_agrees(gradient, [slope, -slope], 0.05)
     average = udrl.stationary_mean(chain, coupled=False, replications=200, seed=0)
     assert average.biased and errors(average, daily_cost(BUSY) * (1 - CHANCE / 2)) < 4.5
 

@@ -5,6 +5,7 @@ each independent choice. For continuous actions it is the action itself.
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from itertools import groupby, pairwise, product
 
@@ -18,6 +19,8 @@ from udrl.errors import InputError, UnsupportedError
 _MOST_LISTED = 500_000
 # A batch of a thousand controls then takes half a gigabyte.
 _MOST_OPTIONS = 65_536
+# The spacing of a central difference, beside the action's size, at which rounding and curvature do equal harm.
+_SPACING = 6e-6
 
 
 class Actions:
@@ -102,6 +105,29 @@ class Actions:
         certain = np.zeros((len(flat), self.width))
         certain[np.arange(len(flat))[:, None], flat + self.offsets[:-1]] = 1.0
         return certain
+
+    def with_slopes(
+        self, function: Callable[[np.ndarray], np.ndarray], controls: torch.Tensor
+    ) -> torch.Tensor:
+        """A plain function's [batch, n] values at continuous actions, with central differences as their gradient."""
+        assert isinstance(self.space, spaces.Box)
+        actions = np.array(controls.detach().numpy(), np.float64, order="C")
+        values = torch.from_numpy(function(actions))
+        if not controls.requires_grad:
+            return values
+        low, high = self.space.low.ravel().astype(np.float64), self.space.high.ravel().astype(np.float64)
+        spacings = _SPACING * np.maximum(abs(actions), np.minimum(high - low, 1.0))
+        above, below = np.clip(actions + spacings, low, high), np.clip(actions - spacings, low, high)
+        changes, moved = np.empty((actions.shape[1], *values.shape)), actions.copy()
+        for k, change in enumerate(changes):
+            moved[:, k] = above[:, k]
+            change[:] = function(moved)
+            moved[:, k] = below[:, k]
+            change -= function(moved)
+            moved[:, k] = actions[:, k]
+        widths = torch.from_numpy(np.where(above > below, above - below, np.inf))
+        shares = (controls - controls.detach()) / widths
+        return values + torch.einsum("kbv,bk->bv", torch.from_numpy(changes), shares)
 
     def checked(self, actions: object, count: int) -> np.ndarray:
         """`count` actions as one array: [count, *shape] if finite, else [count, width]."""

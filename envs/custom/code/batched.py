@@ -16,8 +16,8 @@ from udrl.support.validation import unmasked
 class BatchedLoops(PlainLoops):
     def __init__(self, code: UserCode) -> None:
         super().__init__(code, needs_numpy=True)
-        self._step_all, self._cost_all, self._allowed_all, self._metric_all = (
-            _BatchCaller(function) for function in (code.step, code.cost, code.allowed, code.metric)
+        self._step_all, self._cost_all, self._allowed_all, self._metric_all = map(
+            _BatchCaller, code.functions
         )
 
     def _open_rows(self, states: np.ndarray, actions: np.ndarray) -> Any:

@@ -33,8 +33,9 @@ _DRAWN_NOISE = np.zeros(0)  # there are no chances to average with
 class CompiledLoops:
     """The same methods as `PlainLoops`. Making one raises `Declined` unless numba takes the functions."""
 
-    def __init__(self, code: UserCode, noise: Noise, action: Layout, noise_layout: Layout) -> None:
-        self._code, self._noise, self._layouts = code, noise, (Layout.of(code.start), action, noise_layout)
+    def __init__(self, code: UserCode, noise: Noise, noise_layout: Layout) -> None:
+        self._code, self._noise = code, noise
+        self._layouts = Layout.of(code.start), Layout.of(code.first_action[0]), noise_layout
         self.native  # noqa: B018
 
     @cached_property

@@ -3,32 +3,43 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from udrl.compiled.jit import Function
-from udrl.compiled.user.calling import Caller
-from udrl.compiled.user.integers import OVERFLOW
+from udrl.compiled.user.calling import OVERFLOW, Caller
 from udrl.compiled.user.rows import LARGEST_WHOLE
+from udrl.core.actions import Actions
 from udrl.envs.custom.noise.values import NoiseTable
 from udrl.errors import InputError, UnstableError
-
-WRONG_LENGTH = "step returned a state of another length than start. Return as many numbers."
-NOT_FINITE = "step returned a state that is not finite: the system is unstable, or has a bug."
-FRACTION = "step returned a fraction, but start holds integers. Write start with floats, or round."
+from udrl.support.spaces import clipped
 
 
 class UserCode(NamedTuple):
     step: Function
-    #: None if the step returns its cost.
-    cost: Function | None
-    #: How many of the state, the action and the noise the cost reads.
-    cost_arguments: int
     start: np.ndarray
+    #: As the user wrote them.
+    actions: Actions
     #: (state, action) -> whether it is allowed.
     allowed: Function | None = None
     batched: bool = False
+    #: None if the step returns its cost.
+    cost: Function | None = None
+    #: How many of the state, the action and the noise the cost reads.
+    cost_arguments: int = 3
     #: What is paid in place of the cost, which still says what is forbidden.
     metric: Function | None = None
     metric_arguments: int = 0
+
+    @property
+    def functions(self) -> tuple[Function | None, ...]:
+        return self.step, self.cost, self.allowed, self.metric
+
+    @property
+    def first_action(self) -> np.ndarray:
+        """Zero, or the action that is nearest to it, as a batch of one."""
+        if isinstance(space := self.actions.space, spaces.Box):
+            return clipped(np.zeros((1, self.actions.width)), space).astype(np.float64)
+        return np.zeros((1, *self.actions.shape), np.int64)
 
     @property
     def cost_reads_action(self) -> bool:
@@ -46,8 +57,7 @@ class PlainLoops:
     def __init__(self, code: UserCode, needs_numpy: bool) -> None:
         self._code = code
         self._step, self._cost, self._allowed, self._metric = (
-            None if function is None else Caller(function, needs_numpy)
-            for function in (code.step, code.cost, code.allowed, code.metric)
+            None if function is None else Caller(function, needs_numpy) for function in code.functions
         )
 
     def steps(self, states: np.ndarray, actions: np.ndarray, noises: np.ndarray) -> np.ndarray:
@@ -135,11 +145,13 @@ def as_states(results: list[Any], start: np.ndarray) -> np.ndarray:
 def checked_states(values: np.ndarray, floats: np.ndarray, start: np.ndarray) -> np.ndarray:
     """`floats` are the same numbers as `values`."""
     if not np.isfinite(floats).all():
-        raise InputError(NOT_FINITE)
+        raise InputError("step returned a state that is not finite: the system is unstable, or has a bug.")
     if start.dtype.kind == "f":
         return floats
     if (floats != np.floor(floats)).any():
-        raise InputError(FRACTION)
+        raise InputError(
+            "step returned a fraction, but start holds integers. Write start with floats, or round."
+        )
     if (abs(floats) >= np.iinfo(np.int64).max).any():
         raise UnstableError(OVERFLOW)
     return values.astype(np.int64)
@@ -156,7 +168,7 @@ def _flat_state(result: Any, size: int) -> list[Any]:
     parts = result if isinstance(result, tuple | list) else [result]
     numbers = [number for part in parts for number in np.ravel(part).tolist()]
     if len(numbers) != size:
-        raise InputError(WRONG_LENGTH)
+        raise InputError("step returned a state of another length than start. Return as many numbers.")
     if not all(hasattr(number, "__float__") for number in numbers):
         raise InputError(f"step returned {result!r}. A state must hold real numbers.")
     return numbers

@@ -9,7 +9,6 @@ import numpy as np
 
 from udrl.compiled.states import Memo
 from udrl.compiled.user.native import Declined
-from udrl.compiled.user.rows import Layout
 from udrl.compiled.user.snapshot import Snapshot
 from udrl.compiled.user.uncompiled import without_numba
 from udrl.core.vetting.systems import without_own_draws
@@ -28,8 +27,8 @@ NAMES = {"steps": "step", "costs": "cost", "paid": "cost", "both": "step or cost
 class Runner:
     """States here hold only the user's coordinates."""
 
-    def __init__(self, code: UserCode, noise: Noise, first_action: np.ndarray) -> None:
-        self.code, self.noise, self._first_action = code, noise, first_action
+    def __init__(self, code: UserCode, noise: Noise) -> None:
+        self.code, self.noise = code, noise
         #: Changes whenever earlier results may no longer hold.
         self.version = 0
         #: Whether the cost itself was seen to be infinite, where `allowed` does not say so.
@@ -54,7 +53,7 @@ class Runner:
         self.version += 1
         #: What the functions could read when they were loaded.
         self.snapshot = self.take_snapshot()
-        step, cost, allowed, metric = map(without_numba, (code.step, code.cost, code.allowed, code.metric))
+        step, cost, allowed, metric = map(without_numba, code.functions)
         plain = code._replace(step=step, cost=cost, allowed=allowed, metric=metric)
         self.plain = BatchedLoops(code) if code.batched else PlainLoops(plain, self.snapshot.needs_numpy)
         self.compiled: CompiledLoops | None = None
@@ -62,30 +61,20 @@ class Runner:
         self.in_python: str | None = "step and cost take batches"
 
     def take_snapshot(self) -> Snapshot:
-        return Snapshot(self.code.step, self.code.cost, self.code.allowed, self.code.metric)
+        return Snapshot(*self.code.functions)
 
     def compile(self) -> None:
         if self.code.batched:
             return
-        self.in_python = "the noise is not a fixed number of real numbers"
+        self.compiled, self.in_python = None, "the noise is not a fixed number of real numbers"
         for layout in self.noise.layouts:
             try:
-                self.compiled = CompiledLoops(self.code, self.noise, Layout.of(self._first_action[0]), layout)
+                self.compiled = CompiledLoops(self.code, self.noise, layout)
             except Declined as error:
                 self.in_python = f"numba does not take step or cost: {error}"
             else:
                 self.in_python = None
                 return
-
-    def catch_up(self) -> None:
-        """Read the functions' values again, with no new trial."""
-        if self.compiled is None:
-            self.version += 1
-            return
-        before, self.compiled = self.compiled.native, None
-        self.compile()
-        if self.compiled is None or not all(map(np.array_equal, before, self.compiled.native)):
-            self.version += 1
 
     def give_up(self) -> None:
         self.compiled, self.in_python = None, "the compiled step or cost did not do what Python does"

@@ -1,55 +1,50 @@
 """Tries a user's functions: they must be fixed functions of their arguments, and the same when compiled."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 
+from udrl.compiled.jit import Function
+from udrl.core.vetting.settings import VETTING
 from udrl.envs.custom.code.runner import NAMES, Runner, is_large
 from udrl.envs.custom.noise.noise import Noise
-from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.errors import InputError
+from udrl.support.tolerances import COMPOUNDED_ROUNDING, DOUBLE_ROUNDING
 
 
-def try_functions(runner: Runner, states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> bool:
+def try_functions(runner: Runner, states: np.ndarray, actions: np.ndarray) -> bool:
     """Raise `InputError` for randomness or memory. Returns whether compiled code, if any, agreed with Python."""
-    noises = varied_noises(runner.noise, len(states), rng)
+    noises = _varied_noises(runner.noise, len(states))
     agrees = _try_rows(runner, "paid", states, actions, noises)
-    with suppress(_Fails):
-        allowed = _quietly(runner.allowed, states, actions)  # which also finds out whether any is forbidden
+    allowed = _attempt(runner.allowed, states, actions)  # which also finds out whether any is forbidden
+    if allowed is not None:
         states, actions, noises = states[allowed], actions[allowed], noises[allowed]
     return _try_rows(runner, "steps", states, actions, noises) and agrees and not is_large(states)
 
 
-def varied_noises(noise: Noise, count: int, rng: np.random.Generator) -> np.ndarray:
+def _varied_noises(noise: Noise, count: int) -> np.ndarray:
     """Rare values as often as common ones, where they are listed."""
+    rng = np.random.default_rng(1)
     if not noise.finite:
         return noise.draw(count, rng)
-    return noise.table.values[np.resize(rng.permutation(len(noise.table.values)), count)]
-
-
-class _Fails(Exception):
-    """The user's code raised an error. That matters only if a chain goes there, and will show then."""
+    return noise.table.values[rng.permutation(np.resize(rng.permutation(len(noise.table.values)), count))]
 
 
 def _try_rows(runner: Runner, method: str, *columns: np.ndarray) -> bool:
     """Python goes first. Compiled code is then compared with it or, if there is none, Python with itself."""
-    in_python = getattr(runner.plain, method)
-    try:
-        first = runner.watched(method, lambda: _quietly(in_python, *columns))
-    except _Fails:
+    in_python, compiled = getattr(runner.plain, method), getattr(runner.compiled, method, None)
+    first = runner.watched(method, lambda: _attempt(in_python, *columns))
+    if first is None:
         rows = [[column[i : i + 1] for column in columns] for i in range(len(columns[0]))]
-        works = runner.watched(method, lambda: np.array([_works(in_python, row) for row in rows]))
-        failing = np.flatnonzero(~works)[: STEP_CHECKS.failures_compared]
-        if any(_hides_failure(runner, method, rows[i]) for i in failing):
+        fails = runner.watched(method, lambda: np.array([_attempt(in_python, *row) is None for row in rows]))
+        # Compiled code must make up no answer there, as it does of max(0, math.sqrt(-1)).
+        answers = (_attempt(compiled, *rows[i]) for i in np.flatnonzero(fails)[: VETTING.states] if compiled)
+        if any(answer is not None and np.isfinite(answer).all() for answer in answers):
             return False
-        columns = tuple(column[works] for column in columns)
+        columns = tuple(column[~fails] for column in columns)
         first = runner.watched(method, lambda: in_python(*columns))
     if len(first) == 0:
         return True
-    if runner.compiled is not None:  # numba takes no function that has a memory
-        return _agrees(lambda: getattr(runner.compiled, method)(*columns), first)
+    if compiled:  # numba takes no function that has a memory
+        return agree(_attempt(compiled, *columns), first)
     _check_repeatable(runner, method, columns, first)
     return True
 
@@ -60,8 +55,8 @@ def _check_repeatable(
     """Raise `InputError` unless the same rows, in another order, give the same results."""
     has_written = runner.take_snapshot().contents != runner.snapshot.contents
     is_suspect = runner.snapshot.may_draw or has_written
-    calls = STEP_CHECKS.calls_if_suspect if is_suspect and not runner.passed_long_trial else 0
-    rounding = STEP_CHECKS.single_rounding if runner.code.batched else STEP_CHECKS.rounding
+    calls = VETTING.long_trial if is_suspect and not runner.passed_long_trial else 0
+    rounding = COMPOUNDED_ROUNDING if runner.code.batched else DOUBLE_ROUNDING
     for repeat in range(1 + calls // len(first)):
         order = np.roll(np.arange(len(first))[::-1], repeat)
         if runner.code.batched:  # in a batch of another size too
@@ -79,44 +74,21 @@ def _check_repeatable(
         runner.passed_long_trial = True
 
 
-def _quietly(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+def _attempt(function: Function, *columns: np.ndarray) -> np.ndarray | None:
+    """None if the user's code raises an error. That matters only if a chain goes there, and will show then."""
     try:
         with np.errstate(all="ignore"):
             return function(*columns)
-    except Exception as error:
-        raise _Fails from error
-
-
-def _works(function: Callable[..., np.ndarray], row: list[np.ndarray]) -> bool:
-    with suppress(_Fails):
-        _quietly(function, *row)
-        return True
-    return False
-
-
-def _hides_failure(runner: Runner, method: str, row: list[np.ndarray]) -> bool:
-    """Whether compiled code makes up an answer where Python fails, as it does of max(0, math.sqrt(-1))."""
-    if runner.compiled is None:
-        return False
-    try:
-        return bool(np.isfinite(_quietly(getattr(runner.compiled, method), *row)).all())
-    except _Fails:
-        return False
-
-
-def _agrees(compiled: Callable[[], Any], plain: np.ndarray) -> bool:
-    try:
-        return agree(compiled(), plain)
     except Exception:
-        return False
+        return None
 
 
-def agree(compiled: np.ndarray, plain: np.ndarray) -> bool:
+def agree(compiled: np.ndarray | None, plain: np.ndarray) -> bool:
     """Whether they are the same, up to rounding."""
-    return compiled.shape == plain.shape and bool(_close(compiled, plain).all())
+    return compiled is not None and compiled.shape == plain.shape and bool(_close(compiled, plain).all())
 
 
-def _close(one: np.ndarray, other: np.ndarray, rounding: float = STEP_CHECKS.rounding) -> np.ndarray:
+def _close(one: np.ndarray, other: np.ndarray, rounding: float = DOUBLE_ROUNDING) -> np.ndarray:
     if one.dtype.kind != "f":
         return one == other
     scale = np.median(abs(other[np.isfinite(other)])) if np.isfinite(other).any() else 0.0

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from udrl.envs.custom.listed.system import SUM_TOLERANCE
 from udrl.errors import InputError
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 _LAYOUT = "Give transitions[action][state, next state]"
 
@@ -113,9 +113,9 @@ def stacked(transitions: list[scipy.sparse.csr_array], allowed: np.ndarray) -> s
                 "diagonal."
             )
         sums = matrix.sum(axis=1)
-        if (is_off := is_open & ~(abs(sums - 1) <= SUM_TOLERANCE)).any():
+        if (is_off := is_open & ~(abs(sums - 1) <= SINGLE_ROUNDING)).any():
             state = is_off.argmax()
-            is_transposed = (abs(matrix.sum(axis=0) - 1) <= SUM_TOLERANCE).all()
+            is_transposed = (abs(matrix.sum(axis=0) - 1) <= SINGLE_ROUNDING).all()
             fix = (
                 "Its columns do, so transpose it."
                 if is_transposed

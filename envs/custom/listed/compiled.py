@@ -9,11 +9,10 @@ from udrl.compiled.jit import Function
 from udrl.compiled.lockstep.moving import StepFault
 from udrl.compiled.user.native import Native, native
 from udrl.compiled.user.rows import INDICES, MATRIX, NUMBERS, Layout, reader, writer
-from udrl.core.actions import Actions
 from udrl.envs.custom.code.loops import CompiledLoops, as_matrix
 from udrl.envs.custom.code.plain import UserCode, checked_states
-from udrl.envs.custom.listed.system import SUM_TOLERANCE
 from udrl.envs.custom.noise.noise import Noise
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 _FIRST_ROOM = 8  # outcomes for each state and action
 
@@ -30,11 +29,11 @@ class Answers(NamedTuple):
 class CompiledOutcomes:
     """Making one raises `Declined` unless numba takes the functions."""
 
-    def __init__(self, code: UserCode, actions: Actions) -> None:
+    def __init__(self, code: UserCode) -> None:
         """`code.step` lists the outcomes."""
-        self._code, self._every, self._noise = code, actions.every, Noise(_uniforms)
+        self._code, self._every, self._noise = code, code.actions.every, Noise(_uniforms)
         sampler = code._replace(step=_step_by_uniform(code.step))
-        self.loops = CompiledLoops(sampler, self._noise, Layout.of(self._every[0]), self._noise.layouts[0])
+        self.loops = CompiledLoops(sampler, self._noise, self._noise.layouts[0])
 
     def answers(self, states: np.ndarray) -> Answers:
         choices = len(self._every)
@@ -73,7 +72,7 @@ def _total(listed: Any) -> float:
     total = least = 0.0
     for chance, _ in listed:
         total, least = total + chance, min(least, chance)
-    if not (abs(total - 1) <= SUM_TOLERANCE and least >= -SUM_TOLERANCE):
+    if not (abs(total - 1) <= SINGLE_ROUNDING and least >= -SINGLE_ROUNDING):
         raise StepFault
     return total
 

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,21 +18,24 @@ from udrl.compiled.user.calling import Caller
 from udrl.compiled.user.native import Declined, StaleFormError
 from udrl.compiled.user.snapshot import Snapshot
 from udrl.core.stacks.probes import reachable_states
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.base import CustomEnv
-from udrl.envs.custom.code.plain import UserCode, as_costs, as_flags, as_states, refuse_overflow
+from udrl.envs.custom.code.plain import PlainLoops, UserCode, as_states, refuse_overflow
 from udrl.envs.custom.code.runner import is_large
 from udrl.envs.custom.code.trials import agree
 from udrl.envs.custom.listed.compiled import Answers, CompiledOutcomes
-from udrl.envs.custom.listed.system import SUM_TOLERANCE, ListedSystem, Spans
-from udrl.envs.custom.settings import LISTING, STEP_CHECKS
+from udrl.envs.custom.listed.system import ListedSystem, Spans
 from udrl.errors import InputError
 from udrl.support.progress import shown_progress
+from udrl.support.tolerances import SINGLE_ROUNDING
 from udrl.support.validation import state_like
 
 _USAGE = "outcomes(state, action) must return a list of (probability, next state)"
 _LOCK = threading.RLock()
+# A large system meets new states for ever, so its outcomes are forgotten once they hold this many numbers.
+_MOST_KEPT_NUMBERS = 1 << 24
 
 
 class _Known:
@@ -86,12 +90,11 @@ class OutcomeSystem(ListedSystem):
         if not (callable(outcomes) and (allowed is None or callable(allowed))):
             raise InputError(f"{_USAGE}, and allowed(state, action) True or False. Give functions.")
         with kept_streams(cost):
-            cost, self._cost_arguments = positional_cost(
-                cost, outcomes, (first.copy(), self.own_actions.every[0])
-            )
-        if self._cost_arguments > 2:
+            cost, count = positional_cost(cost, outcomes, (first.copy(), self.own_actions.every[0]))
+        if count > 2:
             raise InputError("cost must take (state) or (state, action). Average it over the outcomes.")
-        self._functions = outcomes, cost, allowed
+        #: Its `step` lists the outcomes.
+        self._code = UserCode(outcomes, first, self.own_actions, allowed, cost=cost, cost_arguments=count)
         self._shared = _Shared(self._nothing_known(), forbids=allowed is not None)
         self.vet(first[None])
         self._compile()
@@ -101,17 +104,15 @@ class OutcomeSystem(ListedSystem):
         self._shared.width = 2 * self.rows(*self._with_every_choice(states))[1].shape[1]
 
     def _compile(self) -> None:
-        shared, (outcomes, cost, allowed) = self._shared, self._functions
+        shared = self._shared
         shared.compiled = None
         shared.in_python = "outcomes runs once for each state, since a table holds them"
         if self.moves.fits_table:
             return
         try:
-            code = UserCode(outcomes, cost, self._cost_arguments, self.start, allowed)
-            shared.compiled, shared.in_python = CompiledOutcomes(code, self.own_actions), None
+            shared.compiled, shared.in_python = CompiledOutcomes(self._code), None
         except Declined as error:
             shared.in_python = f"numba does not take outcomes or cost: {error}"
-        self._check_compiled(self.start[None])
 
     def _check_compiled(self, states: np.ndarray) -> bool:
         """False if the compiled code was found wrong, and given up."""
@@ -173,7 +174,7 @@ class OutcomeSystem(ListedSystem):
             )
 
     def refresh(self) -> None:
-        now = Snapshot(*self._functions)
+        now = Snapshot(*self._code.functions)
         has_changed = now.contents != self._shared.known.snapshot.contents
         if has_changed or not now.is_complete:
             self._shared.known = self._nothing_known()
@@ -182,22 +183,15 @@ class OutcomeSystem(ListedSystem):
 
     def vet(self, states: np.ndarray) -> bool:
         self.check_bounds(states, "outcomes")
-        some = _spread(states, STEP_CHECKS.states_repeated)
+        some = _spread(states, VETTING.few_states)
         advice = "List every outcome with its probability, and draw nothing."
-        first, again = (
-            without_own_draws(
-                lambda: self._ask_python(some),
-                self._shared.known.snapshot.generators,
-                "outcomes or cost",
-                advice,
-            )
-            for _ in range(2)
-        )
+        ask, generators = partial(self._ask_python, some), self._shared.known.snapshot.generators
+        first, again = (without_own_draws(ask, generators, "outcomes or cost", advice) for _ in range(2))
         if not all(map(np.array_equal, first, again)):
             raise InputError(
                 "outcomes or cost gave two answers for the same state and action. Make them fixed functions."
             )
-        return self._check_compiled(_spread(states, STEP_CHECKS.states_compared))
+        return self._check_compiled(_spread(states, VETTING.states))
 
     def spans(self, states: np.ndarray, choices: np.ndarray) -> Spans:
         with _LOCK:
@@ -211,11 +205,11 @@ class OutcomeSystem(ListedSystem):
             return known.costs[numbers]
 
     def _nothing_known(self) -> _Known:
-        return _Known(self.size, self.choices, Snapshot(*self._functions))
+        return _Known(self.size, self.choices, Snapshot(*self._code.functions))
 
     def _numbers(self, states: np.ndarray) -> tuple[_Known, np.ndarray]:
         known = self._shared.known
-        if known.entries * self.size > LISTING.kept_numbers:
+        if known.entries * self.size > _MOST_KEPT_NUMBERS:
             known = self._shared.known = _Known(self.size, self.choices, known.snapshot)
         if ((numbers := known.index.find(states)) < 0).any():
             new = np.unique(states[numbers < 0], axis=0)
@@ -237,17 +231,11 @@ class OutcomeSystem(ListedSystem):
 
     def _ask_python(self, states: np.ndarray) -> Answers:
         needs_numpy = self._shared.known.snapshot.needs_numpy
-        outcomes, cost, allowed = (Caller(function, needs_numpy) for function in self._functions)
         states, choices = self._with_every_choice(states)
-        actions, costs = self.own_actions.every[choices], np.full(len(states), np.inf)
-        is_open = (
-            np.ones(len(states), bool)
-            if self._functions[2] is None
-            else as_flags(allowed.rows(states, actions))
-        )
-        costs[is_open] = as_costs(cost.rows(*(states[is_open], actions[is_open])[: self._cost_arguments]))
+        actions, no_noise = self.own_actions.every[choices], np.zeros(len(states))
+        costs = PlainLoops(self._code, needs_numpy).paid(states, actions, no_noise)
         is_open = costs != np.inf
-        answers = iter(outcomes.rows(states[is_open], actions[is_open]))
+        answers = iter(Caller(self._code.step, needs_numpy).rows(states[is_open], actions[is_open]))
         lists = [
             _checked(next(answers), state, action) if wanted else [(1.0, state)]
             for state, action, wanted in zip(states, actions, is_open, strict=True)
@@ -272,7 +260,7 @@ def _checked(answer: Any, state: np.ndarray, action: np.ndarray) -> list[tuple[f
     except (TypeError, ValueError) as error:
         raise InputError(f"At the state {state} and the action {action}, {_USAGE} ({error}).") from error
     total = sum(chance for chance, _ in pairs)
-    if not (abs(total - 1) <= SUM_TOLERANCE and all(chance >= -SUM_TOLERANCE for chance, _ in pairs)):
+    if not (abs(total - 1) <= SINGLE_ROUNDING and all(chance >= -SINGLE_ROUNDING for chance, _ in pairs)):
         raise InputError(
             f"At the state {state} and the action {action}, the probabilities are {[chance for chance, _ in pairs]}. "
             f"They must not be negative, and must sum to 1, staying put included: {_USAGE}."

@@ -8,14 +8,15 @@ from typing import Any
 import gymnasium
 import numpy as np
 import scipy.sparse
-import scipy.special
 from gymnasium import spaces
 
 from udrl.core.stacks.layers import is_transparent, layers, runs_only
 from udrl.core.stacks.scripted import quietly
+from udrl.core.vetting.chance import beyond_chance
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
-from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.errors import UdrlWarning, UnsupportedError
+from udrl.support.tolerances import CERTAIN, SINGLE_ROUNDING
 
 # These are written to follow their tables, or have no step at all.
 _FOLLOWERS = {"gymnasium": {"Env", "FrozenLakeEnv", "CliffWalkingEnv", "TaxiEnv"}}
@@ -72,15 +73,15 @@ def _tried(env: Any) -> tuple[Counter[Any], _Steps]:
 
     env.reset(seed=0)
     state, is_over, can_be_placed = 0, True, True
-    for number, action in enumerate(rng.integers(count, size=STEP_CHECKS.table_steps).tolist()):
-        if is_over or number % STEP_CHECKS.longest_episode == 0:
+    for number, action in enumerate(rng.integers(count, size=VETTING.long_trial).tolist()):
+        if is_over or number % VETTING.draws == 0:  # in case its episodes never end
             starts[state := int(env.reset()[0])] += 1
         state, is_over = step(state, action)
         can_be_placed &= np.array_equal(getattr(env, "s", -1), state)  # where Gymnasium's own keep it
     waiting = list(starts) if can_be_placed else []
     reached = set(waiting)
     for state in waiting:  # it grows as we go
-        for action in list(range(count)) * STEP_CHECKS.steps_per_entry:
+        for action in list(range(count)) * VETTING.tries:
             env.reset()
             env.s = state
             step(state, action)
@@ -105,11 +106,9 @@ def _other_moves(table: Any, steps: _Steps) -> str | None:
 def _other_odds(what: str, counts: Counter[Any], chances: dict[Any, float]) -> str | None:
     outcomes, trials = list(counts.keys() | chances.keys()), counts.total()
     seen = np.array([counts[outcome] for outcome in outcomes])
-    stated = np.clip([chances.get(outcome, 0.0) for outcome in outcomes], 0, 1)
-    tails = np.minimum(
-        scipy.special.bdtr(seen, trials, stated), scipy.special.bdtrc(seen - 1, trials, stated)
-    )
-    if not tails[odd := tails.argmin()] < STEP_CHECKS.least_p_value:
+    stated = np.array([chances.get(outcome, 0.0) for outcome in outcomes])
+    is_odd = beyond_chance(seen, trials, stated)
+    if not is_odd[odd := is_odd.argmax()]:
         return None
     return f"{what} {outcomes[odd]} in {seen[odd]} of {trials} trials, for a chance of {stated[odd]:.3g}"
 
@@ -125,15 +124,13 @@ def _other_rewards(table: Any, steps: _Steps) -> str | None:
             chances, values = np.array(listed, np.float64).T
             mean, paid = np.average(values, weights=chances), np.array(rewards)
             gaps.append(paid - mean)
-            share = STEP_CHECKS.typed_rounding
+            share = SINGLE_ROUNDING
             is_listed = np.isclose(paid[:, None], values, rtol=share, atol=share**2).any(axis=1)
             if not is_listed.all():
                 is_random |= bool(np.ptp(paid) > 0)
                 example = f"action {action} in state {state} pays {paid.mean():g}, where P has {mean:g}"
     pooled = np.concatenate(gaps)
-    is_chance = is_random and abs(pooled.mean()) <= STEP_CHECKS.standard_errors * pooled.std() / np.sqrt(
-        len(pooled)
-    )
+    is_chance = is_random and abs(pooled.mean()) <= CERTAIN * pooled.std() / np.sqrt(len(pooled))
     return None if is_chance else example
 
 
@@ -141,7 +138,7 @@ def _start_distribution(env: Any) -> np.ndarray:
     for name in ("initial_state_distrib", "isd"):
         if hasattr(env, name):
             return np.asarray(getattr(env, name), np.float64)
-    starts = {int(env.reset(seed=seed)[0]) for seed in range(STEP_CHECKS.resets)}
+    starts = {int(env.reset(seed=seed)[0]) for seed in range(VETTING.rows)}
     if len(starts) > 1:
         raise UnsupportedError(f"{env} starts at random. Give it an attribute initial_state_distrib.")
     return 1.0 * (np.arange(env.observation_space.n) == starts.pop())

@@ -10,11 +10,7 @@ from udrl.core.couplings import choose
 from udrl.core.moves import TABLE_DIMENSIONS, Moves
 from udrl.core.system import average_cost
 from udrl.envs.custom.base import CustomSystem
-from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.errors import UnsupportedError
-
-#: How far from 1 probabilities may sum.
-SUM_TOLERANCE = STEP_CHECKS.typed_rounding
 
 
 class Spans(NamedTuple):

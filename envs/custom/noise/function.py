@@ -13,11 +13,12 @@ from udrl.compiled.user.native import Declined, Native, native
 from udrl.compiled.user.rows import MATRIX, writer
 from udrl.compiled.user.snapshot import Snapshot
 from udrl.compiled.user.uncompiled import without_numba
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.systems import without_own_draws
 from udrl.envs.custom.noise.laws import Law
 from udrl.envs.custom.noise.values import packed
-from udrl.envs.custom.settings import STEP_CHECKS
 from udrl.errors import InputError
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 _ADVICE = "Draw from its argument: noise=lambda rng: rng.normal(), or rvs(random_state=rng) for SciPy."
 
@@ -40,7 +41,7 @@ class FunctionLaw(Law):
 
     def _examples(self) -> list[Any]:
         """They show a change within an object that `Snapshot` cannot see into, such as a tensor or a frame."""
-        return self._in_python(STEP_CHECKS.rows, np.random.default_rng(1)).tolist()
+        return self._in_python(VETTING.rows, np.random.default_rng(1)).tolist()
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if self._compiled is None or self.row_type is None or count == 1:
@@ -56,7 +57,7 @@ class FunctionLaw(Law):
             matrix[:] = whole
 
     def vet(self) -> bool:
-        draws = self._watched(STEP_CHECKS.rows, np.random.default_rng(1))
+        draws = self._watched(VETTING.rows, np.random.default_rng(1))
         if draws.tolist() != self._examples():
             raise InputError(
                 "noise gave other values from the same generator, so it remembers earlier calls or has another "
@@ -64,8 +65,8 @@ class FunctionLaw(Law):
             )
         if self._compiled is None:
             return True
-        compiled = self.sample(STEP_CHECKS.rows, np.random.default_rng(1)).astype(np.float64)
-        if np.allclose(compiled, draws.astype(np.float64), rtol=STEP_CHECKS.rounding, atol=0, equal_nan=True):
+        compiled = self.sample(VETTING.rows, np.random.default_rng(1)).astype(np.float64)
+        if np.allclose(compiled, draws.astype(np.float64), rtol=DOUBLE_ROUNDING, atol=0, equal_nan=True):
             return True
         self._give_up()
         return False

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.envs.custom.settings import STEP_CHECKS
+from udrl.core.vetting.settings import VETTING
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 # Beyond those that fix the line, so that most other laws are told by the first small sample.
 _FIRST_DRAWS = 16
@@ -34,11 +35,11 @@ def recognized(draws: Callable[[int, np.random.Generator], np.ndarray]) -> Gauss
         return None
     line = np.linalg.lstsq(np.column_stack([np.ones(len(normals)), normals]), values)[0]
     gaussian, scale = Gaussian(line[0], line[1:].T), abs(values).max(axis=0)
-    for count in (len(normals), STEP_CHECKS.draws_for_gaussian):
+    for count in (len(normals), VETTING.draws_for_gaussian):
         normals, values = both(count)
         if (
             values.dtype != np.float64
-            or (abs(gaussian.mean + normals @ line[1:] - values) > STEP_CHECKS.rounding * scale).any()
+            or (abs(gaussian.mean + normals @ line[1:] - values) > DOUBLE_ROUNDING * scale).any()
         ):
             return None
     return gaussian

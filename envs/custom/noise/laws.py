@@ -1,21 +1,20 @@
 """One law of noise, given by its values and probabilities or as a distribution."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from udrl.compiled.jit import kernel
-from udrl.envs.custom.noise.values import NoiseTable, RowType, packed
-from udrl.envs.custom.settings import LISTING, STEP_CHECKS
+from udrl.core.vetting.settings import VETTING
+from udrl.envs.custom.noise.values import MOST_VALUES, NEGLIGIBLE, NoiseTable, RowType, packed
 from udrl.errors import InputError
+from udrl.support.tolerances import CERTAIN, SINGLE_ROUNDING
 from udrl.support.validation import vector
 
-# A tail this thin is below what a double-precision uniform can resolve.
-_NEGLIGIBLE = 2.0**-53
-# SciPy cannot invert an upper tail quite that thin. So values are tried to twice the range that this
-# one gives, and a few more.
+# SciPy cannot invert an upper tail as thin as a negligible one. So values are tried to twice the range that
+# this one gives, and a few more.
 _INVERTIBLE_TAIL, _FEW_MORE = 1e-15, 16
 # If the listed probabilities fall short of 1 by more than this, the law's tail is too long to list.
 _MOST_MISSING = 1e-12
@@ -23,7 +22,7 @@ _MOST_MISSING = 1e-12
 _SLICES = 256
 
 
-class Law(ABC):
+class Law:
     """Draws come as one array with a row each. It holds objects where no one type would keep their values."""
 
     #: None if it can only be sampled.
@@ -33,9 +32,9 @@ class Law(ABC):
     #: Why it is drawn one value at a time, if it is.
     in_python: str | None = None
 
-    @abstractmethod
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """For a law without a table."""
+        raise NotImplementedError
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if self.table is None:
@@ -50,6 +49,7 @@ class Law(ABC):
         else:
             _look_up(rng.random(len(matrix)), self._slices, self.table.thresholds, self._listed, matrix)
 
+    @cached_property
     def known_means(self) -> list[float]:
         """Of the numbers in a draw, for a law without a table. None are given unless they are exact."""
         return []
@@ -65,7 +65,7 @@ class Law(ABC):
     def _set_up(self, table: NoiseTable | None) -> None:
         self.table = table
         self.row_type = RowType.of(
-            self.sample(STEP_CHECKS.rows, np.random.default_rng(0)) if table is None else table.values
+            self.sample(VETTING.rows, np.random.default_rng(0)) if table is None else table.values
         )
         if table is not None and self.row_type is not None:
             self._listed = self.row_type.matrix(table.values)
@@ -73,18 +73,11 @@ class Law(ABC):
 
 
 class ListedLaw(Law):
-    def __init__(self, table: NoiseTable) -> None:
-        self._set_up(table)
-
-    @classmethod
-    def typed(cls, noise: Mapping[Any, float]) -> "ListedLaw":
+    def __init__(self, noise: Mapping[Any, float]) -> None:
         probabilities = vector("the probabilities of noise", list(noise.values()), minimum=0)
-        if abs(probabilities.sum() - 1) > STEP_CHECKS.typed_rounding:
+        if abs(probabilities.sum() - 1) > SINGLE_ROUNDING:
             raise InputError(f"noise={noise!r} must map values to probabilities that sum to 1.")
-        return cls(NoiseTable.of(packed(list(noise)), probabilities))
-
-    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.draw(count, rng)
+        self._set_up(NoiseTable.of(packed(list(noise)), probabilities))
 
 
 class SciPyLaw(Law):
@@ -102,28 +95,25 @@ class SciPyLaw(Law):
         self._set_up(None if listed is None else NoiseTable.of(*listed))
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        law, size = (
-            self._distribution,
-            (count + 1, *self._shape),
-        )  # one too many: SciPy drops an axis of length 1
+        law = self._distribution
+        size = (count + 1, *self._shape)  # one too many, since SciPy drops an axis of length 1
         if not hasattr(law, "rvs"):
             draws = law.sample(count + 1, rng=rng)
         elif self._has_fractions:  # rvs would cut the values to integers
-            draws = law.ppf(rng.uniform(_NEGLIGIBLE, 1, size))
+            draws = law.ppf(rng.uniform(NEGLIGIBLE, 1, size))
         else:
             draws = law.rvs(size=size if self._shape else count + 1, random_state=rng)
         return np.ascontiguousarray(draws[:count])
 
+    @cached_property
     def known_means(self) -> list[float]:
         """Only where SciPy has formulas of its own, the variance is finite, and draws agree with the mean."""
         family = vars(type(getattr(self._distribution, "dist", None)))
         if "_stats" not in family or not family["__module__"].startswith("scipy."):
             return []
         means, variances = map(np.ravel, self._distribution.stats("mv"))
-        draws = self.sample(STEP_CHECKS.draws_for_mean, np.random.default_rng(0)).reshape(
-            STEP_CHECKS.draws_for_mean, -1
-        )
-        tolerances = STEP_CHECKS.standard_errors * np.sqrt(variances / STEP_CHECKS.draws_for_mean)
+        draws = self.sample(VETTING.long_trial, np.random.default_rng(0)).reshape(VETTING.long_trial, -1)
+        tolerances = CERTAIN * np.sqrt(variances / len(draws))
         agrees = np.isfinite(variances) & (abs(draws.mean(axis=0) - means) <= tolerances)
         return means.tolist() if agrees.all() else []
 
@@ -159,11 +149,11 @@ def _scipy_law(noise: Any) -> tuple[np.ndarray, np.ndarray] | None:
     if not is_classic and not noise.pmf(noise.median()) > 0:  # a continuous one has a pmf too
         return None
     quantile, upper_quantile = (noise.ppf, noise.isf) if is_classic else (noise.icdf, noise.iccdf)
-    low, high = quantile(_NEGLIGIBLE), upper_quantile(_INVERTIBLE_TAIL)
-    if not high - low < LISTING.noise_values:
+    low, high = quantile(NEGLIGIBLE), upper_quantile(_INVERTIBLE_TAIL)
+    if not high - low < MOST_VALUES:
         return None
     values = low + np.arange(round(min(2 * (high - low) + _FEW_MORE, last - low)) + 1)
-    values = values[(noise.sf if is_classic else noise.ccdf)(values - 1) > _NEGLIGIBLE]
+    values = values[(noise.sf if is_classic else noise.ccdf)(values - 1) > NEGLIGIBLE]
     probabilities = noise.pmf(values)
     if abs(probabilities.sum() - 1) > _MOST_MISSING:
         return None

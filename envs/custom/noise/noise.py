@@ -16,8 +16,7 @@ from udrl.envs.custom.noise.gaussian import Gaussian, recognized
 from udrl.envs.custom.noise.laws import Law, ListedLaw, SciPyLaw
 from udrl.envs.custom.noise.sums import sums_of
 from udrl.envs.custom.noise.torch_law import TorchLaw
-from udrl.envs.custom.noise.values import NoiseTable, RowType
-from udrl.envs.custom.settings import LISTING
+from udrl.envs.custom.noise.values import MOST_VALUES, NoiseTable, RowType
 from udrl.errors import InputError
 
 
@@ -35,9 +34,7 @@ class Noise:
         #: The tensors that require a gradient.
         self.parameters = list(dict.fromkeys(each for law in self._torch_laws for each in law.parameters))
         sizes = [len(law.table.values) for law in self._laws if law.table is not None]
-        self.finite = len(sizes) == len(given) and (
-            len(sizes) == 1 or math.prod(sizes) <= LISTING.noise_values
-        )
+        self.finite = len(sizes) == len(given) and (len(sizes) == 1 or math.prod(sizes) <= MOST_VALUES)
         self._describe()
 
     @property
@@ -146,7 +143,7 @@ def _law_of(law: Any, noise: Any) -> Law:
     if isinstance(law, Distribution):
         return TorchLaw(law)
     if isinstance(law, Mapping):
-        return ListedLaw.typed(law)
+        return ListedLaw(law)
     if hasattr(law, "rvs") or hasattr(law, "icdf"):
         return SciPyLaw(law)
     if callable(law):

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from udrl.compiled.lockstep.noise_sums import NoiseSums
+from udrl.core.vetting.settings import VETTING
 from udrl.envs.custom.noise.laws import Law
-from udrl.envs.custom.settings import LISTING
 
 
 def sums_of(laws: Iterable[tuple[Law, slice]]) -> NoiseSums:
@@ -26,7 +26,7 @@ def sums_of(laws: Iterable[tuple[Law, slice]]) -> NoiseSums:
 def _means(law: Law) -> list[tuple[float | None, list[float]]]:
     """For each number of a draw: its lowest value and the chances from there on, or else None and its mean."""
     if law.table is None:
-        return [(None, [mean]) for mean in law.known_means()]
+        return [(None, [mean]) for mean in law.known_means]
     assert law.row_type is not None
     chances = law.table.probabilities
     found: list[tuple[float | None, list[float]]] = []
@@ -34,7 +34,7 @@ def _means(law: Law) -> list[tuple[float | None, list[float]]]:
         if not np.isfinite(values).all():
             return []
         lowest = float(values.min())
-        if (values % 1 == 0).all() and values.max() - lowest < LISTING.noise_labels:
+        if (values % 1 == 0).all() and values.max() - lowest < VETTING.few_values:
             found.append((lowest, np.bincount((values - lowest).astype(np.int64), chances).tolist()))
         else:
             found.append((None, [float(chances @ values)]))

@@ -2,23 +2,20 @@
 
 import copy
 import inspect
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Transform
+from torch.distributions.transforms import ComposeTransform
 from torch.distributions.utils import lazy_property
 
 from udrl.core.sampling import seeded_torch
 from udrl.envs.custom.noise.laws import Law
-from udrl.envs.custom.noise.values import NoiseTable
-from udrl.envs.custom.settings import LISTING, STEP_CHECKS
+from udrl.envs.custom.noise.values import MOST_VALUES, NEGLIGIBLE, NoiseTable
 from udrl.errors import InputError, UnsupportedError
-from udrl.support.autograd import ordinary_torch
-
-# A value this rare is below what a double-precision uniform can resolve.
-_NEGLIGIBLE = 2.0**-56
+from udrl.support.autograd import gradient_of, ordinary_torch
+from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 
 class TorchLaw(Law):
@@ -67,14 +64,14 @@ class TorchLaw(Law):
         """The values and probabilities of one discrete number. None for whatever can only be sampled."""
         if not self._is_discrete or self.law.batch_shape + self.law.event_shape:
             return None
-        values = np.arange(LISTING.noise_values)
+        values = np.arange(MOST_VALUES)
         if self.law.has_enumerate_support:
             values = self.law.enumerate_support().numpy().astype(np.int64)
         probabilities = self.log_density(values).exp().numpy()
-        is_cut = not self.law.has_enumerate_support and probabilities[-1] > _NEGLIGIBLE
-        if is_cut or abs(probabilities.sum() - 1) > STEP_CHECKS.single_rounding:
+        is_cut = not self.law.has_enumerate_support and probabilities[-1] > NEGLIGIBLE
+        if is_cut or abs(probabilities.sum() - 1) > COMPOUNDED_ROUNDING:
             return None
-        return NoiseTable.of(values[probabilities > _NEGLIGIBLE], probabilities[probabilities > _NEGLIGIBLE])
+        return NoiseTable.of(values[probabilities > NEGLIGIBLE], probabilities[probabilities > NEGLIGIBLE])
 
     @torch.no_grad()
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -100,10 +97,7 @@ class TorchLaw(Law):
         return terms.reshape(len(values), -1).sum(dim=1).double()
 
     def check_differentiable(self) -> None:
-        support = getattr(self.law.support, "base_constraint", self.law.support)
-        bounds = [getattr(support, name, None) for name in ("lower_bound", "upper_bound")]
-        moves = any(isinstance(bound, torch.Tensor) and bound.requires_grad for bound in bounds)
-        if moves or self._transformed_support_moves():
+        if any(end.requires_grad for end in _ends(self.law)) or self._transformed_support_moves():
             raise UnsupportedError(
                 f"The range of the noise {self.law} moves with its parameters, and the score misses that. Use a "
                 "law whose range is fixed, such as a Gamma, or a Beta that step rescales."
@@ -111,27 +105,23 @@ class TorchLaw(Law):
 
     def _transformed_support_moves(self) -> bool:
         """torch gives a transformed law the range of its last transform, though the base's bounds carry over."""
-        transforms = getattr(self.law, "transforms", ())
-        if not transforms:
+        law: Any = self.law
+        if not hasattr(law, "transforms"):
             return False
-        support = self.law.base_dist.support  # type: ignore[attr-defined]
-        for name in ("lower_bound", "upper_bound"):
-            if (bound := getattr(support, name, None)) is None:
-                continue
-            end = torch.as_tensor(bound, dtype=self._dtype)
-            for transform in transforms:
-                end = transform(end)
-            if end.requires_grad and end.isfinite().all():
-                slopes = torch.autograd.grad(
-                    end.sum(), self.parameters, retain_graph=True, materialize_grads=True
-                )
-                if any(slope.abs().max() > STEP_CHECKS.single_rounding for slope in slopes):
-                    return True
-        return False
+        ends = [ComposeTransform(law.transforms)(end.to(self._dtype)) for end in _ends(law.base_dist)]
+        slopes = [gradient_of(end.sum(), self.parameters) for end in ends if end.isfinite().all()]
+        return any(slope.abs().max() > COMPOUNDED_ROUNDING for slope in slopes)
 
     def _sample(self, count: int, seed: int) -> torch.Tensor:
         with seeded_torch(seed):
             return self.law.sample((count,))
+
+
+def _ends(law: Distribution) -> list[torch.Tensor]:
+    """The bounds that its support states."""
+    support = getattr(law.support, "base_constraint", law.support)
+    bounds = (getattr(support, name, None) for name in ("lower_bound", "upper_bound"))
+    return [torch.as_tensor(bound) for bound in bounds if bound is not None]
 
 
 def _without_caches(law: Any) -> Any:
@@ -151,13 +141,15 @@ def _without_caches(law: Any) -> Any:
     return twin
 
 
-def _tensors(part: Any) -> Iterator[torch.Tensor]:
+def _tensors(law: Distribution) -> list[torch.Tensor]:
     """All that a distribution holds, down to its base and its transforms."""
-    if isinstance(part, torch.Tensor):
-        yield part
-    elif isinstance(part, Distribution | Transform | list):
-        for inner in part if isinstance(part, list) else vars(part).values():
-            yield from _tensors(inner)
+    found: list[Any] = [law]
+    for holder in found:  # it grows as we go
+        if isinstance(holder, Distribution | Transform | list):
+            parts = holder if isinstance(holder, list) else vars(holder).values()
+            # A transform and its inverse hold each other.
+            found += [part for part in parts if not any(part is each for each in found)]
+    return [part for part in found if isinstance(part, torch.Tensor)]
 
 
 def _is_computed(tensor: torch.Tensor) -> bool:

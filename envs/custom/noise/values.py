@@ -8,6 +8,11 @@ from udrl.compiled.jit import cumulative
 from udrl.compiled.user.calling import as_numbers
 from udrl.compiled.user.rows import LARGEST_WHOLE, Layout, Part
 
+#: Noise with more values than this is only sampled, since every state would have a successor for each.
+MOST_VALUES = 10_000
+#: A chance this small is below what a double-precision uniform can resolve.
+NEGLIGIBLE = 2.0**-53
+
 
 class NoiseTable(NamedTuple):
     values: np.ndarray

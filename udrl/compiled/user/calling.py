@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 
 from udrl.compiled.jit import Function
-from udrl.compiled.user.integers import OVERFLOW
 from udrl.errors import UnstableError
 from udrl.support.validation import unmasked
+
+OVERFLOW = (
+    "A number in step or cost has grown too large. Unless such numbers are meant, the system is unstable and has no "
+    "long-run average. If they are meant, compute with floats."
+)
 
 
 def as_numbers(values: np.ndarray) -> np.ndarray:

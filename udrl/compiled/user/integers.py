@@ -2,6 +2,7 @@
 
 Comparing compiled code with Python does not cover these. A power may wrap only in states that are too rare to be
 compared, and yet hold much of the cost. Arithmetic on arrays is left to that comparison.
+After an `OverflowError` the function runs in Python, as after any other failure of compiled code.
 """
 
 import operator
@@ -9,12 +10,6 @@ from collections.abc import Callable
 
 from numba.extending import register_jitable
 
-from udrl.errors import UnstableError
-
-OVERFLOW = (
-    "An integer in step or cost has grown too large: the system is unstable, so it has no long-run average. "
-    "If such numbers are meant, compute with floats."
-)
 _BITS = 63
 # It is a little below 2 ** 63, since the product that is compared with it has been rounded.
 _LARGEST = 9.2e18
@@ -26,7 +21,7 @@ def _check_sum(left: int, right: int, sign: float) -> None:
     """The compiler drops the first test where it knows the terms to be small, as in an index."""
     are_small = -_HALF_RANGE < left < _HALF_RANGE and -_HALF_RANGE < right < _HALF_RANGE
     if not are_small and abs(float(left) + sign * float(right)) >= _LARGEST:
-        raise UnstableError(OVERFLOW)
+        raise OverflowError
 
 
 @register_jitable(forceinline=True)
@@ -44,7 +39,7 @@ def _difference(left: int, right: int) -> int:
 @register_jitable(forceinline=True)
 def _product(left: int, right: int) -> int:
     if abs(float(left) * float(right)) >= _LARGEST:
-        raise UnstableError(OVERFLOW)
+        raise OverflowError
     return left * right
 
 
@@ -60,7 +55,7 @@ def _power(base: int, exponent: int) -> int:
 @register_jitable(forceinline=True)
 def _shifted(value: int, places: int) -> int:
     if not 0 <= places < _BITS:
-        raise UnstableError(OVERFLOW)
+        raise OverflowError
     return _product(value, 1 << places)
 
 

@@ -8,10 +8,10 @@ from udrl.compiled.states import distinct
 from udrl.compiled.user.arguments import positional_cost
 from udrl.compiled.user.calling import Caller
 from udrl.core.metrics.figures import Function
-from udrl.core.stacks.settings import DISCOVERY
+from udrl.core.vetting.chains import is_close
+from udrl.core.vetting.settings import VETTING
 from udrl.core.vetting.streams import kept_streams
 from udrl.errors import InputError
-from udrl.support.tolerances import SINGLE_ROUNDING
 
 
 class RowFunction:
@@ -46,11 +46,10 @@ class RowFunction:
 
     def _agrees_by_row(self, columns: list[np.ndarray], values: np.ndarray) -> bool:
         if len(values):
-            spread = np.linspace(0, len(values) - 1, DISCOVERY.spot_checks).astype(int)
+            spread = np.linspace(0, len(values) - 1, VETTING.few_states).astype(int)
             rows = np.union1d(spread, [values.argmin(), values.argmax()])
             alone = self._as_rows([column[rows] for column in columns])
-            tolerance = SINGLE_ROUNDING
-            self._takes_batches &= np.allclose(alone, values[rows], tolerance, tolerance, equal_nan=True)
+            self._takes_batches &= bool(is_close(alone, values[rows]).all())
         return self._takes_batches
 
     def _as_batch(self, columns: list[np.ndarray]) -> np.ndarray:

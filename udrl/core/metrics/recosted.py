@@ -19,8 +19,8 @@ from udrl.core.abilities import (
 )
 from udrl.core.metrics.figures import Function
 from udrl.core.metrics.functions import RowFunction
-from udrl.core.stacks.probes import for_system, random_actions
 from udrl.core.system import System, drawn_over_actions, expected_cost, forbids, is_certain
+from udrl.core.vetting.systems import any_actions
 
 # The members of a system that say how it moves, and nothing of what it pays.
 _DYNAMICS = (
@@ -31,8 +31,6 @@ _DYNAMICS = (
 )
 # Those of an ordinary environment.
 _COPIES = ("interface", "long_run", "is_continuous", "numbers", "running", "learn_from")
-# The relative step of a central difference.
-_SHIFT = 1e-6
 
 
 def measured(system: System, function: Function, name: str) -> System:
@@ -61,7 +59,7 @@ class Measured(Recosted):
 
     def __init__(self, system: System, function: Function, name: str) -> None:
         super().__init__(system)
-        self._any_action = for_system(system, random_actions(system.actions, 1, np.random.default_rng(0)))
+        self._any_action = any_actions(system, 1)
         self._function = RowFunction(
             function, name, *system.cost_arguments(system.start[None], self._any_action)
         )
@@ -80,7 +78,8 @@ class Measured(Recosted):
         """The function is not asked about an action that is never taken, which may be forbidden."""
         actions = self.actions
         if not actions.finite:
-            return self._with_slopes(states, controls)
+            controls = controls.detach() if self._function.arguments == 1 else controls
+            return actions.with_slopes(lambda taken: self.cost(states, taken)[:, None], controls)[:, 0]
         if not controls.requires_grad and is_certain(controls):
             return torch.from_numpy(self.cost(states, actions.likeliest(controls.numpy())))
         chances = actions.chances(controls)
@@ -89,24 +88,11 @@ class Measured(Recosted):
         costs[rows, taken] = self.cost(states[rows], actions.every[taken])
         return (chances * torch.from_numpy(costs)).sum(dim=1)
 
-    def _with_slopes(self, states: np.ndarray, controls: torch.Tensor) -> torch.Tensor:
-        """The cost of continuous actions. Its gradient comes from central differences."""
-        actions = controls.detach().numpy()
-        costs = torch.from_numpy(self.cost(states, actions))
-        if not controls.requires_grad or self._function.arguments == 1:
-            return costs
-        shifts = _SHIFT * np.diag(1 + abs(actions).max(axis=0))
-        slopes = [
-            (self.cost(states, actions + shift) - self.cost(states, actions - shift)) / (2 * shift.sum())
-            for shift in shifts
-        ]
-        return costs + (torch.from_numpy(np.column_stack(slopes)) * (controls - controls.detach())).sum(dim=1)
-
     def _drawn_cost(
         self, states: np.ndarray, controls: torch.Tensor, rng: np.random.Generator
     ) -> torch.Tensor:
         if not self.actions.finite:
-            return self._with_slopes(states, controls)
+            return self.expected_cost(states, controls)
 
         def paid(actions: np.ndarray) -> torch.Tensor:
             return torch.from_numpy(self.cost(states, actions))
