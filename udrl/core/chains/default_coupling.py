@@ -5,14 +5,11 @@ comparable with a density. Shared random numbers are right for any sampler, but 
 A short trial of the chain, with random numbers of its own, finds where each applies.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
-from udrl.compiled.user.rows import LARGEST_WHOLE
 from udrl.core.couplings import LogDensity, Sampler, maximal_coupling, shared_noise
 from udrl.support.tolerances import FEW
 
@@ -75,8 +72,9 @@ class DefaultCoupling:
 
 @np.errstate(all="ignore")
 def default_coupling(sample: Sampler, log_density: LogDensity, start: np.ndarray) -> DefaultCoupling:
-    rng = np.random.default_rng(0)
-    walk = list(islice(_walk(sample, start, rng), COUPLING.steps))
+    rng, walk = np.random.default_rng(0), [np.tile(start, (COUPLING.chains, 1))]
+    while len(walk) < COUPLING.steps:
+        walk.append(sample(walk[-1], rng))
     staying, has_moving_atom = _atoms(sample, np.concatenate(walk[::-4]), rng)
     coupling = DefaultCoupling(sample, log_density, staying)
     if has_moving_atom:
@@ -89,14 +87,6 @@ def default_coupling(sample: Sampler, log_density: LogDensity, start: np.ndarray
     overlap = np.exp(np.minimum(ratios, 0)).mean()
     approaches = overlap < COUPLING.ample_overlap and _contracts(sample, x, y, rng)
     return replace(coupling, approaches=approaches)
-
-
-def _walk(sample: Sampler, start: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """It ends if the states are on their way to overflow."""
-    states = np.tile(start, (COUPLING.chains, 1))
-    yield states
-    while (abs(states := sample(states, rng)) < LARGEST_WHOLE).all():
-        yield states
 
 
 def _atoms(sample: Sampler, states: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
@@ -133,8 +123,6 @@ def _contracts(sample: Sampler, x: np.ndarray, y: np.ndarray, rng: np.random.Gen
     for _ in range(COUPLING.patience // COUPLING.steps):  # looking at every step, one chance low would decide
         for _ in range(COUPLING.steps):
             x, y = shared_noise(sample, x, y, rng)
-            if not (abs(x) < LARGEST_WHOLE).all():
-                return False
         if (gaps() <= goal).all():
             return True
     return False
