@@ -285,9 +285,7 @@ class EstimateSettings:
 class MirrorSettings:
     """Mirror descent on a solved table."""
 
-    #: "auto" takes a table that is solved in about a second, and whose moves are listed in a few.
-    quick_states: int = 100_000
-    quick_transitions: int = 10_000_000
+    #: "auto" takes a table that the solvers call quick, if its moves are so few that they are listed in seconds.
     quick_moves: float = 2e7
     #: So many short walks of so many steps can show that the table would be larger.
     walks: tuple[int, int] = (1024, 64)

@@ -47,10 +47,9 @@ from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend
 from udrl.simulation.table import TableFullError
 from udrl.solvers.listing import SystemLister
-from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, Limits
+from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, QUICK, Limits
 from udrl.support.progress import current_progress
 
-_QUICK_TABLE = Limits(MIRROR.quick_states, MIRROR.quick_transitions)
 _LARGEST_TABLE = Limits(MOST_STATES, MOST_TRANSITIONS)
 _CHOOSING = ("auto", "any")
 
@@ -124,7 +123,7 @@ class _Choice:
         if self._tries_table:
             try:
                 _check_listing_is_quick(self._chain)
-                return self._on_table(_QUICK_TABLE, "a table holds this system")
+                return self._on_table(QUICK, "a table holds this system")
             except (CouplingError, UnsupportedError) as error:
                 # The pilot gives the verdict on an unstable policy. On few coordinates, a stable one may fit.
                 self._reason = f"no quick table holds this system: {_first_clause(error)}"
@@ -219,7 +218,7 @@ def _check_listing_is_quick(chain: ControlledChain) -> None:
     if not (isinstance(system, HasNativeForm) and system.in_python is None and system.actions.finite):
         return
     moves = SystemLister(system).moves_per_state
-    if moves * _QUICK_TABLE.states <= MIRROR.quick_moves:
+    if moves * QUICK.states <= MIRROR.quick_moves:
         return
     states = len(distinct(chain.system_states(short_walks(chain, *MIRROR.walks)))[0])
     if states * moves > MIRROR.quick_moves:

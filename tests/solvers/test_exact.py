@@ -112,6 +112,12 @@ def test_what_discounted_reinforce_converges_to():
     assert chain.parameters()[0].grad.tolist() == pytest.approx([-21.55, -39.68, -3.11], rel=3e-3)
 
 
+def test_a_frozen_policy_prints_no_gradient():
+    policy = SoftThreshold()
+    assert "gradient" in repr(udrl.exact(n_model(policy, load=0.3)))
+    assert "gradient" not in repr(udrl.exact(n_model(policy.requires_grad_(False), load=0.3)))
+
+
 def test_mm1():
     answer = udrl.exact(MM1Chain(arrival_rate=5, service_rate=5.2))
     assert (answer.mean, *answer.gradient) == pytest.approx((4.807692, -24.963018), abs=1e-6)

@@ -115,6 +115,23 @@ def test_two_wells_give_a_mean_but_no_unproven_gradient():
         exact(system, torch.nn.Linear(1, 2))
 
 
+def test_two_wells_have_an_optimum():
+    def step(x, a, w):
+        return np.clip(x + np.where(x <= 100, w, -w), 0, 201)
+
+    with pytest.warns(udrl.UdrlWarning, match="only proven to be above"):
+        best = udrl.optimal(Rule(step, lambda x, a: x + a, {1: 0.2, -1: 0.8}, 2, low=0, high=201))
+    assert best.bounds[0] <= best.mean and best.mean == pytest.approx(100.5, rel=1e-9)
+
+
+def test_a_fault_in_states_that_do_not_matter_leaves_the_answer():
+    costs = np.arange(200.0)
+    queue = walk(0.25, lambda x, a: costs[x])
+    assert exact(queue).mean == pytest.approx(0.5)
+    with pytest.warns(udrl.UdrlWarning, match="raised IndexError"):
+        assert udrl.optimal(queue).mean == pytest.approx(0.5)
+
+
 @pytest.mark.parametrize("bounds", [{}, {"low": 0, "high": 299}])
 def test_the_best_state_may_be_far_away(bounds):
     best = udrl.optimal(forest(300, 0.001, **bounds))
@@ -263,6 +280,12 @@ def test_the_policy_holds_wherever_it_goes_in_a_cut_system():
     best = udrl.optimal(system)
     assert exact(system, best.policy).mean == best.mean == 0.25
     assert best.policy([10**6]) == 0
+
+
+def test_a_far_state_takes_the_action_of_the_nearest_one_that_exists():
+    """Only multiples of 7 are states. Action 1 removes 7 more, for free."""
+    system = Rule(lambda x, a, w: np.maximum(x + 7 * (w - a), 0), lambda x, a: x, {1: 0.2, -1: 0.8}, 2)
+    assert udrl.optimal(system).policy([7 * 10**6]) == 1
 
 
 def test_passing_states_get_their_cheapest_way_home():

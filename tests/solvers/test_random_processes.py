@@ -67,8 +67,8 @@ def test_optimal(kind):
 
 @pytest.mark.parametrize("thin", [True, False], ids=["factors", "iteration"])
 def test_the_methods_for_large_systems(thin, monkeypatch):
-    no_elimination = {"quick_operations": -1, "quick_operations_per_state": -1, "most_operations": -1}
-    monkeypatch.setattr(methods, "LINEAR", replace(methods.LINEAR, quickly_factorized=-1, **no_elimination))
+    no_elimination = {"quick_operations": -1, "most_band_entries": -1}
+    monkeypatch.setattr(methods, "SOLVERS", replace(methods.SOLVERS, quickly_factorized=-1, **no_elimination))
     monkeypatch.setattr(methods, "_is_thin", lambda points: thin)
     rng = np.random.default_rng(2)
     for kind in ["periodic", "multichain", "tied", "forbidden"] * 8:

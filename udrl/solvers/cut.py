@@ -95,7 +95,7 @@ class Cut:
         for side in np.flatnonzero(sides):
             distances = self.distances(model.states)[:, side]
             order = np.argsort(-distances)
-            likely = order[np.cumsum(mass[order]) > SOLVERS.noticeable_mass]
+            likely = order[np.cumsum(mass[order]) > SOLVERS.noticeable]
             reach[side] = max(reach[side], distances[likely[0]])
         return self._box(reach)
 
@@ -119,7 +119,7 @@ class Cut:
             if self._move(model, sides, mass, masses):
                 return True
             outer = max(_outer_mass(distances, mass) for distances in self.distances(model.states).T[sides])
-            if worst <= SOLVERS.fatal_mass and outer <= SOLVERS.fatal_outer_mass:
+            if worst <= SOLVERS.piled_up_mass and outer <= SOLVERS.fatal_outer_mass:
                 return False
         if self.look_further(LONG_SEARCH) and self.region.is_whole:
             return True
@@ -128,7 +128,7 @@ class Cut:
     def warning(self, model: Model, mass: np.ndarray, costs: np.ndarray) -> str | None:
         """The warning that is due, if any, once the cut can be widened no more."""
         worst = self._side_masses(model, mass, costs).max()
-        if worst <= SOLVERS.noticeable_mass:
+        if worst <= SOLVERS.noticeable:
             return None
         return f"The largest cut that fits has mass {worst:.1e} at its edge, so the last digits are off."
 
@@ -141,12 +141,12 @@ class Cut:
         return self.distances(model.states).max(axis=0)
 
     def _check_sample(self, lister: SystemLister) -> None:
-        """A few of the actions show far sooner than all of them that the states are too many."""
+        """One random policy shows far sooner than all the actions that the states are too many."""
         limits, count = self.region.limits, len(lister.actions)
         most_states = min(limits.states, limits.transitions / count)
         if _volume(np.minimum(self._radius, self._bounds)) <= most_states:
             return
-        sample = Region(SampleLister(lister, SOLVERS.sampled_actions), limits._replace(states=most_states))
+        sample = Region(SampleLister(lister), limits._replace(states=most_states))
         if not sample.explore(*self._box(self._radius)):
             raise _too_many(
                 f"The system has too many states near its start: over {most_states:,.0f}, with {count:,} actions each"
@@ -174,7 +174,7 @@ class Cut:
         if radius < self._bounds[side] < MOST_STATES * longest_step:  # a declared bound is within reach
             return False
         is_far = (
-            len(distances) >= SOLVERS.far_states
+            len(distances) >= MEDIUM_SEARCH.states
             and radius >= SOLVERS.far_steps * longest_step
             and len(np.unique(distances)) >= SOLVERS.far_values
         )

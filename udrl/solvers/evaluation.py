@@ -14,7 +14,7 @@ from udrl.core.metrics.figures import COST, OWN_COST, OWN_DURATION, Figures, Met
 from udrl.core.vetting.calls import vet
 from udrl.core.vetting.systems import restarting
 from udrl.errors import InputError, UdrlWarning, UnsupportedError
-from udrl.solvers.cut import BRIEF_SEARCH, EVERYTHING, Cut, describe, long_run
+from udrl.solvers.cut import BRIEF_SEARCH, EVERYTHING, MEDIUM_SEARCH, Cut, describe, long_run
 from udrl.solvers.graph import NONE, among, closed_classes, least_of_each
 from udrl.solvers.linear.equations import LONGEST_TIME, Equations, Values
 from udrl.solvers.listing import ChainLister, listed_chain, unlisted
@@ -54,7 +54,7 @@ class Exact:
         if self.states is not None:
             how = describe(self.states, self.edge_mass, self.edge_mass > 0)
         gradient = ""
-        if self.gradient.size:
+        if self.gradient.any():  # a frozen module, such as a network's rule, has only zeros
             gradient = f"\n  gradient {np.array2string(self.gradient, threshold=12)}"
         metrics = "".join(f"\n  {name}: {value:.7g}" for name, value in self.metrics.items())
         return f"Exact mean {self.mean:.7g} ({how}){metrics}{gradient}"
@@ -165,7 +165,7 @@ def _solve_together(chains: Sequence[Chain], limits: Limits | None, differentiat
         mass, weights = long_run(model, moves, classes, law)
         if any(cut.widen(model, mass, costs) for costs in columns):
             continue
-        effort = EVERYTHING if cut.declared_states <= SOLVERS.uncut_points else BRIEF_SEARCH
+        effort = EVERYTHING if cut.declared_states <= MEDIUM_SEARCH.states else BRIEF_SEARCH
         if has_looked or not cut.look_further(effort):
             break
         has_looked = True

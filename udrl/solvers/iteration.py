@@ -75,10 +75,8 @@ def iterate(
             if _is_settled(process, current, previous, may_stall):
                 return current._replace(is_settled=True)
         choice = _improved(process, current)
-        # Sweeps hold h in single floats, so they are skipped where its rounding would hide the advantages.
-        values = current.values
-        noise = ROUNDING * abs(values.high).max()
-        if uses_sweeps and noise < ROUGH * np.median(current.sizes[current.choice]):
+        if uses_sweeps:
+            values = current.values
             choice = _swept(process, choice, values.high, values.gains[parts], values.error)
     assert current is not None
     return current
@@ -110,7 +108,7 @@ def _is_settled(process: Process, current: Evaluated, previous: Evaluated | None
         return not changes.any()
     gains, earlier = current.values.gains, previous.values.gains
     is_cheap = process.costs < gains[current.equations.groups[process.owners]]
-    has_stalled = bool((abs(gains - earlier) <= SOLVERS.stalled_change * abs(gains)).all())
+    has_stalled = bool((abs(gains - earlier) <= SOLVERS.noticeable * abs(gains)).all())
     return has_stalled and not changes[process.owners[is_cheap]].any()
 
 

@@ -13,11 +13,10 @@ from udrl.core.chains.loop import ClosedLoop
 from udrl.core.system import System, action_costs, forbidden_action
 from udrl.errors import InputError, UnsupportedError
 from udrl.solvers.settings import SOLVERS
+from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 #: The most moves from one state.
 _MOST_MOVES = 10_000_000
-#: How far from 1 a row of probabilities may add up, in single precision.
-_SUM_TOLERANCE = 1e-5
 #: Costs this large are about to overflow, which must not be read as a forbidden action.
 _HUGE_COST = 1e100
 
@@ -153,22 +152,23 @@ class SystemLister:
 
 
 class SampleLister:
-    """A system with a few actions drawn for each state. Whatever states it reaches, the whole system does too."""
+    """A system with one action drawn for each state. Whatever states it reaches, the whole system does too."""
 
-    def __init__(self, whole: SystemLister, count: int) -> None:
-        self._whole, self._count, self._rng = whole, count, np.random.default_rng(0)
+    def __init__(self, whole: SystemLister) -> None:
+        self._whole, self._rng = whole, np.random.default_rng(0)
         self.start, self.bounds = whole.start, whole.bounds
-        self.batch = max(1, SOLVERS.batch_numbers // (whole.most_moves * len(self.start) * count))
+        self.batch = max(1, SOLVERS.batch_numbers // (whole.most_moves * len(self.start)))
 
     def __call__(self, states: np.ndarray) -> Listing:
-        numbers = self._rng.integers(len(self._whole.actions), size=(len(states), self._count))
+        numbers = self._rng.integers(len(self._whole.actions), size=(len(states), 1))
         return self._whole.under(states, numbers)
 
 
 def _possible(chances: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of the moves that can happen."""
     possible = chances > 0
-    valid = abs(chances.sum(axis=1, where=possible) - 1) + abs(chances.sum(axis=1) - 1) <= _SUM_TOLERANCE
+    errors = abs(chances.sum(axis=1, where=possible) - 1) + abs(chances.sum(axis=1) - 1)
+    valid = errors <= COMPOUNDED_ROUNDING
     if not valid.all():
         shown = np.array2string(chances[~valid][0], threshold=12)
         raise InputError(

@@ -35,9 +35,10 @@ from udrl.solvers.lookup import Lookup, rows_of
 from udrl.solvers.priced.mixture import ColumnTable, Member, Mixture
 from udrl.solvers.priced.prices import Prices
 from udrl.solvers.region import MOST_STATES, Effort, Model
-from udrl.solvers.settings import SOLVED, SOLVERS
+from udrl.solvers.settings import SOLVED
 from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
+from udrl.support.tolerances import COMPOUNDED_ROUNDING, FEW
 
 _SEES_HIDDEN_STATE = (
     "The optimum's policy takes whole states, with what observations leave out, such as a network's phases. Its "
@@ -182,9 +183,8 @@ def optimal(
     vet_system(env, system)
     with single_threaded():
         cut = Cut(lister)
-        if (
-            cut.declared_states <= BRIEF_SEARCH.states
-        ):  # one solve of it all is quicker than several of its parts
+        # One solve of a small system is quicker than several of its parts.
+        if cut.declared_states <= BRIEF_SEARCH.states:
             cut.look_further(EVERYTHING)
         if len(columns.systems(system)) == 1:
             best = _look_beyond(cut, _solve(cut, None))
@@ -224,7 +224,7 @@ def _priced_optimum(
     """The optimum with metrics, limits or durations, and the last solve. `priced.prices` has the method."""
     figures, actions = columns.figures, system.actions
     table = ColumnTable(columns.systems(system), lister)
-    prices = Prices(figures, table.usual(cut.model().states[: SOLVERS.price_scale_states]))
+    prices = Prices(figures, table.usual(cut.model().states[:FEW]))
     members: list[Member] = []
     while True:
         cut.region.surcharges = partial(table.surcharges, prices.weights)
@@ -275,7 +275,7 @@ def _check_achieved(optimum: Optimum, system: System, columns: Columns) -> None:
     found = columns.figures.of({column: solution.mean for column, solution in solutions.items()})
     wanted = {COST: optimum.mean} | optimum.metrics
     found_values = [found[name] for name in wanted]
-    if not np.allclose(found_values, list(wanted.values()), rtol=SOLVERS.mixture_tolerance, atol=SOLVED):
+    if not np.allclose(found_values, list(wanted.values()), rtol=COMPOUNDED_ROUNDING, atol=SOLVED):
         raise UnsupportedError(
             f"The least cost within the limits is {optimum.mean:.7g}, but it takes a draw between whole policies, or "
             "between whole actions. Give the actions as one Discrete choice, or use udrl.tune."
@@ -289,7 +289,8 @@ def _solve(cut: Cut, earlier: Lookup | None) -> _Solution:
         process, choice, is_cut = model.process, None, len(model.leavers) > 0
         if earlier is not None:
             choice = rows_of(model, earlier(model.states), process.best_rows(process.costs))
-        decision = decide(process, choice, is_cut and process.size > SOLVERS.stalling_states)
+        # Near a large cut, changes that exploit it can go on for hundreds of policies.
+        decision = decide(process, choice, may_stall=is_cut and process.size > BRIEF_SEARCH.states)
         mass = _mass(model, decision) if is_cut else decision.law
         half = cut.inner_box(model)
         if not cut.widen(model, mass, process.costs[decision.choice]):

@@ -14,17 +14,21 @@ class Prefetcher:
     def __init__(self, lister: Lister) -> None:
         self._lister = lister
         self._last = self._shift = np.zeros(0, np.int64)
-        self._steady, self._patience = 0, SOLVERS.steady_batches
+        #: How many batches in a row have had the same shift, and how many must. Poor guesses raise that.
+        self._steady, self._patience = 0, 1
 
     def list(
-        self, states: np.ndarray, low: np.ndarray, high: np.ndarray, seen: StateIndex
+        self, states: np.ndarray, low: np.ndarray, high: np.ndarray, seen: StateIndex, most: float
     ) -> tuple[np.ndarray, Listing]:
-        """These states, perhaps followed by unseen ones within the box that they lead to, and their listing."""
+        """These states, perhaps followed by unseen ones within the box that they lead to, and their listing.
+
+        It lists up to `most` states, and beyond the first cut no more than have been seen, so that it wastes little.
+        """
         shift = states - self._last if states.shape == self._last.shape else np.zeros(0, np.int64)
         self._steady = self._steady + 1 if shift.size and np.array_equal(shift, self._shift) else 0
         self._last, self._shift = states, shift
-        steps = min(SOLVERS.prefetched_states, self._lister.batch) // len(states)
-        if self._steady >= self._patience and steps > SOLVERS.steady_batches:
+        steps = int(min(most, max(len(seen), SOLVERS.first_radius), self._lister.batch)) // len(states)
+        if self._steady >= self._patience and steps > 1:
             guesses = distinct(states + shift * np.arange(1, steps)[:, None, None])[0]
             guesses = guesses[within(guesses, low, high) & (seen.find(guesses) == NONE)]
             if (bounds := self._lister.bounds) is not None:
@@ -33,6 +37,7 @@ class Prefetcher:
             if listed is None or len(listed[0]) < len(guesses) / 2:
                 self._patience *= 2
             if listed is not None:
+                self._last = states + shift * (steps - 1)
                 return listed
         return states, self._lister(states.astype(self._lister.start.dtype))
 

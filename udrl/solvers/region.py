@@ -30,6 +30,9 @@ class Limits(NamedTuple):
     transitions: float
 
 
+QUICK = Limits(SOLVERS.quick_states, SOLVERS.quick_transitions)
+
+
 class Model(NamedTuple):
     """The explored part of a system, as a finite process.
 
@@ -110,8 +113,9 @@ class Region:
             if self._is_full(len(queue)) or (effort and self._has_spent(effort)):
                 return False
             states, queue = self._index.rows[queue[: self._lister.batch]], queue[self._lister.batch :]
+            most = effort.states - self.size if effort else np.inf
             try:
-                states, listing = self._prefetcher.list(states, low, high, self._index)
+                states, listing = self._prefetcher.list(states, low, high, self._index, most)
             except Exception as error:
                 if effort is None or isinstance(error, CostError):
                     raise

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph, csr_array
 
 from udrl.compiled.jit import kernel
 from udrl.solvers.graph import entry_rows
-from udrl.solvers.settings import LINEAR
+from udrl.solvers.settings import SOLVERS
 
 #: Every state leaks this much, so that times too long for a float stay finite.
 LEAK = 1e-200
@@ -24,7 +24,7 @@ class Band:
     def __init__(self, moves: csr_array) -> None:
         size = moves.shape[0]
         self.order = np.arange(size)
-        if size > LINEAR.unordered_states:
+        if size**3 > SOLVERS.quick_operations:  # fewer states are quick in any order
             self.order = csgraph.reverse_cuthill_mckee(moves).astype(np.int64)
         self.places = np.argsort(self.order)
         self.rows, self.columns = self.places[entry_rows(moves)], self.places[moves.indices]

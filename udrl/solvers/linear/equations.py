@@ -16,7 +16,7 @@ from udrl.solvers.graph import NONE, among, entry_rows, least_of_each, reachable
 from udrl.solvers.linear.elimination import LEAK
 from udrl.solvers.linear.krylov import Krylov
 from udrl.solvers.linear.methods import methods
-from udrl.solvers.settings import FINE, LINEAR, ROUGH, ROUNDING, SOLVED
+from udrl.solvers.settings import FINE, ROUGH, ROUNDING, SOLVED, SOLVERS
 
 #: A mean time of more steps than this is distorted by the `LEAK` of elimination.
 LONGEST_TIME = ROUNDING / LEAK
@@ -127,7 +127,7 @@ class Equations:
         residuals, _ = values.residuals(self._moves, costs, self._states, self.groups)
         # An iterative method is never asked for more than `SOLVED` in one step, which it might not reach.
         setbacks, tolerance = 0, max(goal, SOLVED)
-        for _ in range(LINEAR.most_refinements):
+        for _ in range(SOLVERS.most_refinements):
             values = values.plus(*self._method.values(residuals, tolerance))
             residuals, sizes = values.residuals(self._moves, costs, self._states, self.groups)
             error = float((abs(residuals) / sizes).max())
@@ -153,7 +153,7 @@ class Equations:
         moves, law = self._moves, self.rough_law()
         times, entries = self._times_to_likeliest(law), entry_rows(moves)
         best = (law, np.inf)
-        for _ in range(LINEAR.most_refinements):
+        for _ in range(SOLVERS.most_refinements):
             flows = law[entries] * moves.data
             inflow, outflow = (np.bincount(ends, flows, len(law)) for ends in (moves.indices, entries))
             if self._method.is_exact:

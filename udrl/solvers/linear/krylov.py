@@ -5,7 +5,7 @@ from scipy.sparse import csr_array, diags_array, tril, triu
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from udrl.compiled.jit import kernel
-from udrl.solvers.settings import LINEAR, SOLVED
+from udrl.solvers.settings import SOLVED, SOLVERS
 
 #: No pivot of the incomplete factors is less than this share of its diagonal entry.
 _LEAST_PIVOT = 0.01
@@ -39,10 +39,10 @@ class Krylov:
     def better_law(self, law: np.ndarray | None, surplus: np.ndarray | None) -> np.ndarray:
         matrix, lower, upper = (part.T.tocsr() for part in (self._matrix, self._upper, self._lower))
         if law is not None and surplus is not None:
-            return law + self._solve(matrix, lower, upper, surplus, LINEAR.krylov_correction)
+            return law + self._solve(matrix, lower, upper, surplus, SOLVERS.krylov_correction)
         law, target = np.zeros((2, len(self._groups)))
         target[self.anchors] = 1.0
-        for tolerance in (SOLVED, LINEAR.krylov_correction):
+        for tolerance in (SOLVED, SOLVERS.krylov_correction):
             law = law + self._solve(matrix, lower, upper, target - matrix @ law, tolerance)
         return law
 
@@ -61,7 +61,7 @@ class Krylov:
         inverse = LinearOperator(matrix.shape, precondition, dtype=np.float64)
         # From a start of 0 the residual may be nearly a unit vector, on which BiCGSTAB breaks down.
         start = np.random.default_rng(0).random(len(target)) / len(target)
-        steps = LINEAR.most_krylov_steps
+        steps = SOLVERS.most_krylov_steps
         solution, _ = bicgstab(matrix, target / scale, start, rtol=tolerance, maxiter=steps, M=inverse)
         return scale * solution
 

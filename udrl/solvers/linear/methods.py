@@ -11,12 +11,12 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from udrl.solvers.graph import entry_rows, least_of_each
 from udrl.solvers.linear.elimination import Band, Elimination
 from udrl.solvers.linear.krylov import Krylov
-from udrl.solvers.settings import LINEAR
+from udrl.solvers.settings import SOLVERS
 
 #: The diagonal is multiplied by this, which is 1 but for a rounding error, so that a rare anchor gives no pivot of 0.
 _RAISED_DIAGONAL = 1 + 2.0**-51
@@ -39,18 +39,17 @@ def methods(
 ) -> Iterator[Method]:
     """The methods that are within reach, the quickest first. `points` are the states' coordinates, if any."""
     size = moves.shape[0]
-    is_small = size <= LINEAR.quickly_factorized
+    is_small = size <= SOLVERS.quickly_factorized
     band = Band(moves) if is_small or points is None or points.shape[1] == 1 else None
-    quick = max(LINEAR.quick_operations, LINEAR.quick_operations_per_state * size)
-    if band is None or band.operations > quick:
+    if band is None or band.operations > SOLVERS.quick_operations:
         is_thin = is_small or points is None or _is_thin(points)
         if not is_thin:
             yield Krylov(moves, groups, anchors)
-        if is_thin or size <= LINEAR.most_factorized:
+        if is_thin or size <= SOLVERS.most_factorized:
             with suppress(RuntimeError):  # singular to rounding, which elimination does not mind
                 yield _Direct(moves, groups, anchors, partial(_Factors, moves, _dissection(moves, points)))
     band = band or Band(moves)
-    if band.operations <= LINEAR.most_operations and band.entries <= LINEAR.most_band_entries:
+    if band.entries <= SOLVERS.most_band_entries:
         yield _Direct(moves, groups, anchors, partial(Elimination, moves, band=band))
 
 
@@ -58,7 +57,7 @@ def _is_thin(points: np.ndarray) -> bool:
     """Whether sparse factors will stay sparse."""
     if points.shape[1] <= 2:
         return True
-    return len(points) <= LINEAR.thin_section * max(len(np.unique(x)) for x in points.T)
+    return len(points) <= SOLVERS.thin_section * max(len(np.unique(x)) for x in points.T)
 
 
 def _dissection(moves: csr_array, points: np.ndarray | None) -> np.ndarray | None:
@@ -85,20 +84,25 @@ def _dissection(moves: csr_array, points: np.ndarray | None) -> np.ndarray | Non
 
 
 class _Factors:
-    """Sparse LU factors, with pivoting, for the chain that ends when it enters one of `anchors`."""
+    """Sparse LU factors for the chain that ends when it enters one of `anchors`.
+
+    They are those of the transpose, which is dominant by columns and so needs no pivoting.
+    """
 
     def __init__(self, moves: csr_array, order: np.ndarray | None, anchors: np.ndarray) -> None:
-        is_anchor = np.isin(np.arange(moves.shape[0]), anchors)
-        matrix = _matrix_without(moves, is_anchor)
-        is_hub = np.bincount(matrix.indices) + np.diff(matrix.indptr) > LINEAR.hub_moves
-        if order is None and is_hub.any():  # the minimum-degree order of the other states, and then the hubs
-            places = _factorized(_matrix_without(moves, is_anchor | is_hub), "MMD_AT_PLUS_A").perm_c
-            order = np.argsort(np.where(is_hub, len(places), places), kind="stable")
-        self._order = slice(None) if order is None else order
-        if order is None:
-            self._transposed = _factorized(matrix, "MMD_AT_PLUS_A")
+        matrix = _matrix_without(moves, anchors)
+        most_moves = int((np.bincount(matrix.indices) + np.diff(matrix.indptr)).max())
+        if order is not None:
+            matrix, ordering = matrix[order][:, order], "NATURAL"
+        elif most_moves**2 > SOLVERS.quick_operations:
+            ordering = "COLAMD"  # minimum degree takes time as the square of a state's moves
         else:
-            self._transposed = _factorized(matrix[order][:, order], "NATURAL")
+            ordering = "MMD_AT_PLUS_A"
+        self._order = slice(None) if order is None else order
+        options = {"SymmetricMode": True}
+        self._transposed = splu(
+            matrix.T, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options
+        )
 
     def solve(self, target: np.ndarray, trans: str = "N") -> np.ndarray:
         solution = np.empty(len(target))
@@ -106,17 +110,11 @@ class _Factors:
         return solution
 
 
-def _matrix_without(moves: csr_array, ends: np.ndarray) -> csr_array:
-    """I − P, with the rows and columns of the mask `ends` taken from the identity."""
-    kept = moves.copy()
+def _matrix_without(moves: csr_array, anchors: np.ndarray) -> csr_array:
+    """I − P, with the rows and columns of the `anchors` taken from the identity."""
+    kept, ends = moves.copy(), np.isin(np.arange(moves.shape[0]), anchors)
     kept.data *= ~(ends[entry_rows(moves)] | ends[moves.indices])
     return (diags_array(np.where(ends, 1.0, _RAISED_DIAGONAL * moves.sum(axis=1))) - kept).tocsr()
-
-
-def _factorized(matrix: csr_array, ordering: str) -> SuperLU:
-    """Factorize the transpose. It is dominant by columns, so pivoting seldom disturbs the sparse order."""
-    options = {"SymmetricMode": True}
-    return splu(matrix.T, ordering, LINEAR.pivot_threshold, relax=1, panel_size=4, options=options)
 
 
 class _Direct:
@@ -131,13 +129,13 @@ class _Direct:
     ) -> None:
         self._groups = groups
         entries = entry_rows(moves)
-        for _ in range(LINEAR.most_anchors):
+        for _ in range(SOLVERS.most_refinements):
             self.anchors, self._factors = anchors, factorize(anchors)
             first_steps = moves.data * (anchors[groups[entries]] == entries)
             visits = self._solve(np.bincount(moves.indices, first_steps, len(groups)).astype(np.float64), "T")
             visits[anchors] = 1.0
             visits = np.nan_to_num(abs(visits))
-            if visits.max() < LINEAR.rare_anchor:
+            if visits.max() < SOLVERS.rare_anchor:
                 break
             anchors = least_of_each(groups, -visits)
         self._law = visits / np.bincount(groups, visits)[groups]

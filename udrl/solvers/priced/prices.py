@@ -74,7 +74,8 @@ class Prices:
             self._ceilings[self._is_violated] *= SOLVERS.price_step
             self.mix()
         self._set_weights()
-        is_hopeless = self._ceilings.max(initial=0) > SOLVERS.highest_price
+        # At such a price the cost itself no longer shows, so no higher one could keep the limit.
+        is_hopeless = self._ceilings.max(initial=0) > 1 / SOLVERS.noticeable
         return not ((gains_nothing and self.is_feasible) or is_hopeless)
 
     def mix(self, margins: np.ndarray | float = 0.0) -> None:
