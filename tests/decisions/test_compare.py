@@ -15,6 +15,7 @@ import udrl
 from udrl.decisions.verdicts import holm_adjusted
 from udrl.envs import NetworkEnv, NModelEnv, StepEnv, rule
 from udrl.estimators.methods.mean import Mean
+from udrl.estimators.results import with_error
 from udrl.learned import LearnedEnv, fit_dynamics
 
 RULES = {"old": reorder(8, 3), "new": reorder(8, 4), "same": reorder(8, 3)}
@@ -39,6 +40,7 @@ def test_a_small_system_is_solved():
     assert result.table.loc["new", "fill rate"] == pytest.approx(truth(RULES["new"])["fill rate"])
     assert result.table["verdict"].tolist() == ["best", "worse", "no clear difference"]
     assert "The figures are exact." in repr(result)
+    assert repr(difference).splitlines()[1].strip() == f"{GAP:.6g}"
 
 
 @pytest.mark.usefixtures("no_critic")
@@ -50,6 +52,7 @@ def test_differences_are_paired(backend):
     fill_rates = [truth(RULES[name])["fill rate"] for name in ("new", "old")]
     assert_agrees(result.difference("new", "old", "fill rate"), fill_rates[0] - fill_rates[1], 0.05)
     assert sharing_gain(result, "new", "old") > 4
+    assert with_error(result.estimate("new").mean, result.estimate("new").stderr) in repr(result)
     # Runs that never part say nothing of what a parting would bring, so they do not give 0 ± 0.
     assert result.difference("same", "old").mean == 0 and sharing_gain(result, "same", "old") < 1.01
     real = result.differences.set_index(["metric", "first", "second"])["real"]

@@ -76,6 +76,20 @@ def test_a_parameter_may_belong_to_the_system():
     assert best.metrics["busy"].mean == pytest.approx(3 * (1 - lost(7)))
 
 
+def test_a_best_setting_that_turns_out_unstable_gives_way_to_the_next():
+    """Waiting is free, so short runs favour a speed of 1, at which the work piles up."""
+
+    def desk(speed):
+        def step(work, _, job):
+            return np.maximum(work + job[:, None] - speed, 0), np.full(len(work), speed)
+
+        return StepEnv(step, None, [0.0], 1, scipy.stats.uniform(0, 2.4), batched=True)
+
+    with pytest.warns(udrl.UdrlWarning):
+        best = udrl.tune(desk, None, {"speed": (1, 2)}, effort=0.01, max_steps=5000, seed=0)
+    assert best.parameters == {"speed": 2} and best.table["note"].tolist() == ["", "unstable"]
+
+
 def test_settings_that_make_no_rule_are_passed_over():
     def ordered(s, S):
         return None if s >= S else 99 if s == 2 else reorder(s, S)

@@ -1,6 +1,7 @@
 """The parameter values that a tuning may try, and the chain that each of them stands for."""
 
 import inspect
+import itertools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 
 from udrl.core.chains.base import Chain
 from udrl.decisions.environment import SharedEnv
-from udrl.decisions.settings import SEARCH
 from udrl.errors import InputError
+from udrl.estimators.paired.settings import DECISIONS
 from udrl.support.validation import real_number
 
 Parameters = dict[str, int | float]
@@ -39,15 +40,24 @@ class Space:
     def point(self, parameters: Parameters) -> np.ndarray:
         return (np.array([parameters[name] for name in self.names], float) - self._low) / self.widths
 
+    def neighbours(self, parameters: Parameters) -> list[Parameters]:
+        """The settings that differ by 1 in one or two of the whole parameters."""
+        changes = [
+            {name: parameters[name] + step}
+            for name in itertools.compress(self.names, self.is_whole)
+            for step in (-1, 1)
+            if self.bounds[name][0] <= parameters[name] + step <= self.bounds[name][1]
+        ]
+        return [parameters | one | two for one, two in itertools.combinations_with_replacement(changes, 2)]
+
     def on_bounds(self, parameters: Parameters) -> list[str]:
-        point = self.point(parameters)
-        is_near = np.minimum(point, 1 - point) <= np.where(self.is_whole, 0.0, SEARCH.near_bound)
+        """A real parameter counts as on a bound if it is within the optimizer's last step of it."""
+        point, last_step = self.point(parameters), DECISIONS.descents[-1].last_step
+        is_near = np.minimum(point, 1 - point) <= np.where(self.is_whole, 0.0, last_step)
         return [name for name, near in zip(self.names, is_near, strict=True) if near]
 
 
 def _checked(name: str, ends: Any) -> tuple[float, float]:
-    if isinstance(ends, range) and ends.step == 1 and len(ends):
-        ends = ends[0], ends[-1]
     if not (isinstance(ends, tuple | list | np.ndarray) and len(ends) == 2):
         raise InputError(
             f"The parameter {name!r} has {ends!r}. Give its least and greatest value, as in {_EXAMPLE}."

@@ -15,8 +15,8 @@ import scipy.optimize
 from scipy.stats import qmc
 
 from udrl.decisions.candidates import Space
-from udrl.decisions.settings import SEARCH, Round
 from udrl.decisions.trials import Trial, Trials
+from udrl.estimators.paired.settings import DECISIONS, Round
 
 
 class _EnoughTrials(Exception):
@@ -32,15 +32,13 @@ class Search:
 
     def run(self) -> list[Trial]:
         """The trials of its last round, the best first."""
-        self._begin(SEARCH.overview)
+        self._begin(DECISIONS.overview)
         points, is_all = self._overview()
         for point in points:
             self._at(point)
         self.methods["trying every setting" if is_all else "a Sobol sample"] = None
-        for descent in SEARCH.descents:
-            finalists = [
-                trial for trial in self._trials.ranked[: SEARCH.finalists] if trial.figures is not None
-            ]
+        for descent in DECISIONS.descents:
+            finalists = [trial for trial in self._trials.ranked[: DECISIONS.finalists] if trial.figures]
             if not finalists:
                 break
             self._begin(descent)
@@ -48,26 +46,13 @@ class Search:
                 self._trials(trial.parameters)
             if not is_all:
                 self._descend(descent)
-                if descent is SEARCH.descents[0] and self._has_scanned_better():
+                if descent is DECISIONS.descents[0] and self._has_scanned_better():
                     self._descend(descent)
             self._search_neighbours()
         if not self._space.is_whole.all():
             return self._trials.ranked
-        self._settle_close_calls()
         # One that is sure to keep the limits goes before a cheaper one that may not.
         return sorted(self._trials.ranked, key=lambda trial: not trial.is_sure)
-
-    def _settle_close_calls(self) -> None:
-        """Whole parameters cannot creep up to a limit. So where it is unclear which side one is on, runs get longer."""
-        seconds = self._trials.seconds
-        for _ in range(SEARCH.reruns):
-            if not (close := self._trials.close_calls()):
-                return
-            sure = [trial for trial in self._trials.ranked if trial.is_sure]
-            seconds *= SEARCH.rerun_length
-            self._trials.begin_round(seconds, self._seed.spawn(1)[0])
-            for trial in close[: SEARCH.finalists] + sure[:1]:
-                self._trials(trial.parameters)
 
     def _begin(self, plan: Round) -> None:
         self._trials.begin_round(plan.share * self._seconds / self._count(plan), self._seed.spawn(1)[0])
@@ -84,7 +69,7 @@ class Search:
 
     def _overview(self) -> tuple[np.ndarray, bool]:
         """Points all over the space, the centre first, and whether they are all that it has."""
-        space, count = self._space, self._count(SEARCH.overview)
+        space, count = self._space, self._count(DECISIONS.overview)
         if space.is_whole.all() and math.prod((space.widths + 1).tolist()) <= 2 * count:
             axes = [np.linspace(0, 1, int(width) + 1) for width in space.widths]
             grid = np.array(list(itertools.product(*axes)))
@@ -102,20 +87,20 @@ class Search:
             """Costs far above the first are compressed, or they would bend the optimizer's model out of shape."""
             if len(self._trials.round) > most:
                 raise _EnoughTrials
-            return min(math.asinh((self._at(point).cost - first.cost) / scale), SEARCH.failed_cost)
+            return min(math.asinh((self._at(point).cost - first.cost) / scale), DECISIONS.failed_cost)
 
         def room(point: np.ndarray) -> np.ndarray:
             """How far it lies inside each limit."""
-            return -np.arcsinh(self._at(point).excesses).clip(max=SEARCH.failed_cost)
+            return -np.arcsinh(self._at(point).excesses).clip(max=DECISIONS.failed_cost)
 
         if not space.is_whole.any() and self._has_slopes(cost, room):
             self.methods["SLSQP on the slopes"] = None
-            method, options = "SLSQP", {"eps": SEARCH.slope_steps[0], "ftol": 1e-7}
+            method, options = "SLSQP", {"eps": DECISIONS.slope_steps[0], "ftol": 1e-7}
         else:
             self.methods["COBYQA"] = None
-            method, options = "COBYQA", self._trust_region(plan, first.is_exact)
-        margin = SEARCH.exact_margin if first.is_exact else SEARCH.margin
-        limits = [scipy.optimize.NonlinearConstraint(room, margin, np.inf)] if len(first.excesses) else []
+            method, options = "COBYQA", self._trust_region(plan)
+        within_limits = scipy.optimize.NonlinearConstraint(room, DECISIONS.margin, np.inf)
+        limits = [within_limits] if len(first.excesses) else []
         with warnings.catch_warnings(), suppress(_EnoughTrials):
             warnings.filterwarnings("ignore", module="scipy")
             bounds = [(0, 1)] * self._size
@@ -123,10 +108,9 @@ class Search:
                 cost, self._best, method=method, bounds=bounds, constraints=limits, options=options
             )
 
-    def _trust_region(self, plan: Round, is_exact: bool) -> dict[str, float]:
+    def _trust_region(self, plan: Round) -> dict[str, float]:
         """COBYQA's options. A whole parameter needs steps of at least 1 at first, and gains nothing below a half."""
-        real_step = SEARCH.exact_last_step if is_exact else plan.last_step
-        finest = np.where(self._space.is_whole, 0.5 / self._space.widths, real_step)
+        finest = np.where(self._space.is_whole, 0.5 / self._space.widths, plan.last_step)
         return {
             "initial_tr_radius": min(max(plan.first_step, 2 * finest.max()), 0.5),
             "final_tr_radius": min(finest.min(), plan.first_step),
@@ -138,7 +122,7 @@ class Search:
         before = self._trials.ranked[0]
         for coordinate in range(self._size if self._size > 1 else 0):
             point = self._best
-            for value in (np.arange(SEARCH.scan_points) + 0.5) / SEARCH.scan_points:
+            for value in (np.arange(DECISIONS.scan_points) + 0.5) / DECISIONS.scan_points:
                 point[coordinate] = value
                 self._at(point)
         return self._trials.ranked[0] is not before
@@ -155,25 +139,13 @@ class Search:
             return np.append(room(point + step * direction), cost(point + step * direction))
 
         here = values(0.0)
-        near, far = ((values(step) - here) / step for step in SEARCH.slope_steps)
-        return bool(far.any() and (abs(near - far) <= SEARCH.slope_tolerance * abs(far)).all())
+        near, far = ((values(step) - here) / step for step in DECISIONS.slope_steps)
+        return bool(far.any() and (abs(near - far) <= DECISIONS.slope_tolerance * abs(far)).all())
 
     def _search_neighbours(self) -> None:
-        """Move to the best neighbour, until no step of 1 in the whole parameters is better."""
-        whole = np.flatnonzero(self._space.is_whole)
-        if len(whole) <= SEARCH.most_for_diagonals:
-            steps = np.array(list(itertools.product((-1, 0, 1), repeat=len(whole))))
-        else:
-            steps = np.vstack([np.eye(len(whole)), -np.eye(len(whole))])
-        shifts = np.zeros((len(steps), self._size))
-        shifts[:, whole] = steps / self._space.widths[whole]
+        """Move to the best neighbour, until no step of 1 in one or two whole parameters is better."""
         best = None
-        while len(whole) and best is not self._trials.ranked[0]:
-            best, centre = self._trials.ranked[0], self._best
-            for shift in shifts:
-                self._trials(best.parameters | self._whole_parts(centre + shift))
-
-    def _whole_parts(self, point: np.ndarray) -> dict[str, Any]:
-        return {
-            name: value for name, value in self._space.parameters(point).items() if isinstance(value, int)
-        }
+        while best is not self._trials.ranked[0]:
+            best = self._trials.ranked[0]
+            for neighbour in self._space.neighbours(best.parameters):
+                self._trials(neighbour)

@@ -53,14 +53,13 @@ def unit(is_timed: bool) -> str:
 
 
 def figure_cell(figure: Estimate | float) -> str:
-    """With the half-width of its 95% interval, and no more digits than that supports."""
+    """With its standard error, and no more digits than that supports."""
     if not isinstance(figure, Estimate):
         return "" if math.isnan(figure) else written_out(f"{figure:.{_EXACT_DIGITS}g}")
-    low, high = figure.interval()
-    margin = (high - low) / 2
-    if figure.method == EXACT or margin < 10.0**-_EXACT_DIGITS * abs(figure.mean):
-        return "0" if abs(figure.mean) <= margin else figure_cell(figure.mean)
-    return f"{written_out(rounded(figure.mean, margin))} ± {written_out(rounded(margin, margin))}"
+    mean, stderr = figure.mean, figure.stderr
+    if figure.method == EXACT or stderr < 10.0**-_EXACT_DIGITS * abs(mean):
+        return "0" if abs(mean) <= stderr else figure_cell(mean)
+    return f"{written_out(rounded(mean, stderr))} ± {written_out(rounded(stderr, stderr))}"
 
 
 def figure_interval(figure: Estimate | float) -> charts.Interval:
@@ -75,7 +74,7 @@ def how_measured(estimates: Sequence[Estimate]) -> list[str]:
     if not methods:
         return ["The figures are exact."] if estimates else []
     some = "The figures with ±" if any(each.method == EXACT for each in estimates) else "The figures"
-    notes = [f"{some} were simulated, by {' and '.join(methods)}, and ± gives a 95% interval."]
+    notes = [f"{some} were simulated, by {' and '.join(methods)}, and ± is a standard error."]
     if biased := next((each for each in estimates if each.bias), None):
         notes.append(f"Some have a bias: {biased.bias}.")
     return notes + list(dict.fromkeys(each.long_run for each in estimates if each.long_run))

@@ -8,11 +8,11 @@ import pandas as pd
 
 from udrl.core.metrics.figures import COST, Figures
 from udrl.decisions.candidates import Candidates, Parameters
-from udrl.decisions.settings import SEARCH
 from udrl.errors import CouplingError, InputError, UdrlError
 from udrl.estimators.paired.averages import Average
 from udrl.estimators.paired.screening import Screen
 from udrl.support.progress import current_progress
+from udrl.support.tolerances import CERTAIN, LIKELY
 
 
 class Trial(NamedTuple):
@@ -61,7 +61,7 @@ class Trials:
 
     def begin_round(self, seconds: float, seed: np.random.SeedSequence) -> None:
         """`seconds` is for each trial. What is exact, or has failed, stays as it is."""
-        self.seconds, self._seed = seconds, seed
+        self._seconds, self._seed = seconds, seed
         self.round = {
             key: trial for key, trial in self.round.items() if trial.is_exact or trial.figures is None
         }
@@ -69,12 +69,6 @@ class Trials:
     @property
     def ranked(self) -> list[Trial]:
         return sorted(self.round.values(), key=lambda trial: trial.rank)
-
-    def close_calls(self) -> list[Trial]:
-        """Those that might be the best or might not, the cheapest first."""
-        ranked = self.ranked
-        cheaper = [trial for trial in ranked if trial.is_close_call and trial.cost <= ranked[0].cost]
-        return sorted(cheaper, key=lambda trial: trial.cost)
 
     def __call__(self, parameters: Parameters) -> Trial:
         if (key := tuple(parameters.values())) not in self.round:
@@ -102,7 +96,7 @@ class Trials:
             if (chain := self._candidates.chain(parameters)) is None:
                 raise InputError("make_rule returned None, where a policy is needed.")
             figures = self._figures.of(
-                self._screen.averages(chain, self.seconds, self._seed, self._is_hopeless)
+                self._screen.averages(chain, self._seconds, self._seed, self._is_hopeless)
             )
         except (CouplingError, InputError) as error:
             return Trial(parameters, None, np.full(len(limits), math.inf), error.with_traceback(None))
@@ -115,7 +109,7 @@ class Trials:
         for limit in limits:
             figure = figures[limit.name]
             worst = max(worst, limit.excess(figure.mean) / (figure.stderr or 1e-300))
-        return Trial(parameters, figures, np.array(excesses), is_close_call=abs(worst) < SEARCH.close_errors)
+        return Trial(parameters, figures, np.array(excesses), is_close_call=abs(worst) < LIKELY)
 
     def _is_hopeless(self, short_run: dict[int, Average]) -> bool:
         """Under limits, the cost of a poor setting still shapes the search for their edge."""
@@ -123,4 +117,4 @@ class Trials:
             return False
         cost = self._figures.of(short_run)[COST]
         best = min(trial.cost for trial in self.round.values())
-        return bool(cost.mean - SEARCH.hopeless_errors * cost.stderr > best)
+        return bool(cost.mean - CERTAIN * cost.stderr > best)

@@ -12,12 +12,12 @@ from udrl.core.metrics.columns import Columns, is_timed
 from udrl.core.metrics.figures import COST, Figures, Limit, Metric
 from udrl.decisions.candidates import Candidates, Parameters, Space
 from udrl.decisions.search import Search
-from udrl.decisions.settings import SEARCH
 from udrl.decisions.sheets import Sheet, Table, figure_cell, how_measured, unit
 from udrl.decisions.trials import Trial, Trials
 from udrl.errors import CouplingError, UdrlWarning, UnstableError
 from udrl.estimators.paired.api import as_estimate, outcomes_of
 from udrl.estimators.paired.screening import Screen
+from udrl.estimators.paired.settings import DECISIONS
 from udrl.estimators.procedure import Request
 from udrl.estimators.results import EXACT, Estimate
 from udrl.support.files import PathLike
@@ -201,7 +201,7 @@ def tune(
     request = Request(None, None, None, fresh_seed, n_jobs, backend, progress)
     screen = Screen(columns, backend, request.n_jobs, solves=exact is None or bool(exact))
     trials = Trials(candidates, figures, screen)
-    search = Search(space, trials, SEARCH.seconds * positive_number("effort", effort), search_seed)
+    search = Search(space, trials, DECISIONS.search_seconds * positive_number("effort", effort), search_seed)
 
     with single_threaded(), shown_progress(progress):
         # The warnings of the best setting will come again.
@@ -220,7 +220,7 @@ def tune(
     cost, on_bounds = as_estimate(outcome), space.on_bounds(trial.parameters)
     broken = [limit for limit in figures.limits if _verdict(limit, cost.metrics[limit.name]) == BROKEN]
     # Real parameters can creep up to a limit, so for them a cheaper close call is to be expected.
-    close_calls = trials.close_calls() if space.is_whole.all() else []
+    close_calls = [each for each in ranked if each.is_close_call and space.is_whole.all()]
     messages = (*_cautions(trial, broken, close_calls, on_bounds), *cost.warnings)
     for message in messages:
         warnings.warn(message, UdrlWarning, stacklevel=2)
@@ -244,7 +244,7 @@ def _finalists(ranked: list[Trial]) -> list[Trial]:
     """Raises the first error if every setting has one."""
     if (error := ranked[0].error) is not None:
         raise type(error)(f"No setting that was tried works. At {_written(ranked[0].parameters)}: {error}")
-    return [trial for trial in ranked[: 1 + SEARCH.finalists] if trial.error is None]
+    return [trial for trial in ranked[: 1 + DECISIONS.finalists] if trial.error is None]
 
 
 def _verdict(limit: Limit, estimate: Estimate) -> str:
@@ -262,9 +262,9 @@ def _cautions(
         yield f"The search's runs kept {limits}, but fresh samples do not. Raise effort, or tighten the limit a little."
     elif broken:
         yield f"No setting that was tried keeps {limits}. Loosen the limits, or widen the parameters' bounds."
-    if close_calls and close_calls[0].cost < best.cost:
-        cheaper = _written(close_calls[0].parameters)
-        yield f"{cheaper} costs less, but is too close to a limit to be sure of keeping it."
+    if (cheapest := min([best, *close_calls], key=lambda trial: trial.cost)) is not best:
+        cheaper = _written(cheapest.parameters)
+        yield f"{cheaper} costs less, but is too close to a limit to be sure of keeping it. Raise effort to tell."
     for name in on_bounds:
         value = figure_cell(best.parameters[name])
         yield f"The best {name} is {value}, on its bound. There may be a better one beyond."

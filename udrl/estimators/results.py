@@ -123,6 +123,8 @@ class Estimate:
         return f"{name}: {self._entry_lines()[0]}{bias}"
 
     def _entry_lines(self) -> list[str]:
+        if self.method == EXACT and not self.work:  # its error only stands for the accuracy of the solve
+            return [f"{self.mean:.6g}" if abs(self.mean) > self.stderr else "0"]
         entries = np.column_stack([self.mean, self.stderr, *self.interval()])
         if len(entries) == 1:
             return [_rounded(*entries[0])]

@@ -25,7 +25,7 @@ from udrl.support.tolerances import SINGLE_ROUNDING
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_MOST_RESTARTS = 8
+MOST_RESTARTS = 8
 
 
 def restarting(call: Callable[Arguments, Result], catches_up: bool = True) -> Callable[Arguments, Result]:
@@ -36,7 +36,7 @@ def restarting(call: Callable[Arguments, Result], catches_up: bool = True) -> Ca
         chain = as_chain(args[0] if args else kwargs.get("chain"))
         if catches_up:
             chain.catch_up()
-        for _ in range(_MOST_RESTARTS):
+        for _ in range(MOST_RESTARTS):
             try:
                 return call(*args, **kwargs)
             except StaleFormError as error:

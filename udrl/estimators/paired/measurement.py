@@ -6,9 +6,10 @@ import numpy as np
 
 from udrl.estimators.driver.job import GROUPS, group_sizes
 from udrl.estimators.paired.averages import Average
-from udrl.estimators.paired.settings import PAIRED
 from udrl.estimators.results import EXACT, Estimate
 from udrl.solvers.evaluation import Exact
+from udrl.solvers.settings import SOLVERS
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,10 @@ class Measurement:
 
     @classmethod
     def solved(cls, solution: Exact, warnings: tuple[str, ...] = ()) -> "Measurement":
+        """The accuracy of the solve stands in for a standard error, so that rounding makes no difference real."""
         estimate = Estimate(
             mean=solution.mean,
-            stderr=PAIRED.solver_accuracy * abs(solution.mean) + solution.edge_mass,
+            stderr=SOLVERS.noticeable * abs(solution.mean) + solution.edge_mass,
             method=EXACT,
             replications=0,
             work=0,
@@ -72,7 +74,7 @@ class Measurement:
     def _mostly_equals(self, other: "Measurement") -> bool:
         one, two = self.estimate.samples, other.estimate.samples
         return one.shape == two.shape and bool(
-            np.isclose(one, two, rtol=PAIRED.rounding, atol=0).mean() > 0.5
+            np.isclose(one, two, rtol=DOUBLE_ROUNDING, atol=0).mean() > 0.5
         )
 
     def _combined(self, other: "Measurement", average: Average, bias: str | None) -> "Measurement":

@@ -19,11 +19,11 @@ from udrl.estimators.driver.job import Job
 from udrl.estimators.paired.averages import Average
 from udrl.estimators.paired.methods import PlainAverage
 from udrl.estimators.paired.piloted import column_backend
-from udrl.estimators.paired.settings import SCREENING
+from udrl.estimators.paired.settings import DECISIONS
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.solvers.evaluation import Exact, solve_columns
-from udrl.solvers.region import Limits
+from udrl.solvers.region import QUICK
 from udrl.support.validation import seed_sequence
 
 
@@ -38,11 +38,10 @@ class QuickSolver:
         has_formula = len(self._columns.chains(chain)) == 1 and chain.closed_form() is not None
         if not (has_formula or (chain.moves is not None and chain.moves.fits_table)):
             return None
-        if self._failures >= SCREENING.solver_failures and not self.has_solved:
+        if self._failures >= DECISIONS.solver_failures and not self.has_solved:
             return None
-        limits = Limits(states=SCREENING.quick_states, transitions=SCREENING.quick_transitions)
         try:
-            solutions = solve_columns(chain, self._columns, limits, differentiates=False)
+            solutions = solve_columns(chain, self._columns, QUICK, differentiates=False)
         except (UnstableError, UnsupportedError):
             self._failures += 1
             return None
@@ -75,7 +74,7 @@ class Screen:
             return {column: Average.known(solution.mean, 0.0) for column, solution in solutions.items()}
         simulated = partial(restarting(self._simulated), chain, seed=seed)
         if is_hopeless is not None:
-            short_run = simulated(seconds=SCREENING.short_run * seconds)
+            short_run = simulated(seconds=DECISIONS.short_run * seconds)
             if is_hopeless(short_run):
                 return short_run
         return simulated(seconds=seconds)
@@ -86,26 +85,26 @@ class Screen:
         if not self._chains:
             self._size_by(backend)
         by_column = self._columns.chains(chain)
-        steps = seconds * self._steps_per_second / (len(by_column) * self._chains * (1 + SCREENING.blocks))
-        block = math.ceil(max(steps, SCREENING.fewest_block_steps * backend.pace))
+        steps = seconds * self._steps_per_second / (len(by_column) * self._chains * (1 + DECISIONS.blocks))
+        block = math.ceil(max(steps, DECISIONS.fewest_block_steps * backend.pace))
         averages = {}
         for column, column_chain in by_column.items():
             own, f = backend.spawn(backend.rng), None
             if column != OWN_COST:
                 own, f = column_backend(column_chain, own, self._backend_name)
             method = PlainAverage(
-                start=chain.start, k=block, L=block, m=SCREENING.blocks, f=f, batch=self._chains
+                start=chain.start, k=block, L=block, m=DECISIONS.blocks, f=f, batch=self._chains
             )
-            own.use(method.function(own.chain), SCREENING.stride * math.ceil(own.pace))
+            own.use(method.function(own.chain), DECISIONS.stride * math.ceil(own.pace))
             job = Job(method, own.sharing(), units=self._units)
             batch = job.run(self._chains, seed_sequence(seed), self._n_jobs)
             averages[column] = Average.of(batch.means[:, 0], batch.sizes, stderr=0.0)
         return averages
 
     def _size_by(self, backend: Backend) -> None:
-        self._chains = max(SCREENING.fewest_chains, SCREENING.chains_per_lane * backend.fewest_chains)
+        self._chains = max(DECISIONS.fewest_chains, DECISIONS.chains_per_lane * backend.fewest_chains)
         slowness = (
-            1.0 if backend.tabulates else max(len(backend.chain.start) / SCREENING.usual_coordinates, 1.0)
+            1.0 if backend.tabulates else max(len(backend.chain.start) / DECISIONS.usual_coordinates, 1.0)
         )
         self._steps_per_second = backend.steps_per_second * backend.pace / slowness
         self._units = 2 if backend.is_compiled else 1

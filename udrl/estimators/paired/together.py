@@ -1,7 +1,8 @@
 """Estimates several chains and all their figures, with one layout and one stream of noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from udrl.compiled.user.native import StaleFormError
 from udrl.core.chains.base import Chain
 from udrl.core.metrics.columns import Columns
 from udrl.core.metrics.figures import OWN_COST
-from udrl.core.vetting.systems import restarting
+from udrl.core.vetting.systems import MOST_RESTARTS, restarting
 from udrl.errors import CouplingError, InputError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import BLOCKS
@@ -18,12 +19,12 @@ from udrl.estimators.methods.mean import Mean
 from udrl.estimators.paired.measurement import Measurement
 from udrl.estimators.paired.methods import Layout, laid_out
 from udrl.estimators.paired.piloted import PilotedChain
-from udrl.estimators.paired.settings import PAIRED
+from udrl.estimators.paired.settings import DECISIONS
 from udrl.estimators.procedure import Request
 from udrl.estimators.tuning.sizing import replications_for, usual_replications
 from udrl.simulation.backend import Backend
 from udrl.simulation.table import TableFullError
-from udrl.support.progress import shown_progress
+from udrl.support.progress import current_progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import seed_sequence
 
@@ -38,14 +39,10 @@ def estimate_together(
         return []
     with single_threaded(), shown_progress(request.progress):
         run = _Together(chains, methods, columns, request)
-        for _ in range(PAIRED.restarts):
-            try:
-                return run.outcomes()
-            except StaleFormError as error:
-                run.current.catch_up(error)
-            except TableFullError:
-                run.allows_table = False
-        return run.outcomes()
+        try:
+            return run.outcomes(allows_table=True)
+        except TableFullError:
+            return run.outcomes(allows_table=False)
 
 
 class _Together:
@@ -56,54 +53,43 @@ class _Together:
     ) -> None:
         self._chains, self._methods, self._columns, self._request = chains, methods, columns, request
         self._pilot_seed, self._trial_seed, self._seed = seed_sequence(request.seed).spawn(3)
-        self._failures: dict[int, CouplingError] = {}
-        self.current, self.allows_table = chains[0], True
+        self._current = chains[0]
 
-    def outcomes(self) -> list[Outcome]:
-        piloted = self._run_pilots()
+    def outcomes(self, allows_table: bool) -> list[Outcome]:
+        """If any chain's system has to change its form on the way, they all start again."""
+        for _ in range(MOST_RESTARTS):
+            try:
+                return self._outcomes(allows_table)
+            except StaleFormError as error:
+                self._current.catch_up(error)
+        return self._outcomes(allows_table)
+
+    def _outcomes(self, allows_table: bool) -> list[Outcome]:
+        request = self._request
+        plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
+        piloted: dict[int, PilotedChain] = {}
         outcomes: dict[int, Outcome] = {}
+        for at, (chain, method) in enumerate(zip(self._chains, self._methods, strict=True)):
+            with _noting_failure(outcomes, at):
+                piloted[at] = restarting(PilotedChain)(
+                    chain, method, request.backend, plan, self._pilot_seed, allows_table
+                )
+        # A table and the lockstep engine draw their noise in different ways.
+        if allows_table and {"table", "lockstep"} <= {each.backend.engine for each in piloted.values()}:
+            return self._outcomes(allows_table=False)
         if piloted:
             layout = self._layout(list(piloted.values()))
             jobs = sum(len(each.jobs) for each in piloted.values())
-            with shown_progress() as progress:
-                progress.stage("replications", jobs * layout.replications)
-                outcomes = {at: self._measured(each, layout) for at, each in piloted.items()}
-        return [(outcomes | self._failures)[at] for at in range(len(self._chains))]
-
-    def _run_pilots(self) -> dict[int, PilotedChain]:
-        piloted = {}
-        for at, (chain, method) in enumerate(zip(self._chains, self._methods, strict=True)):
-            if at in self._failures:
-                continue
-            try:
-                piloted[at] = restarting(self._run_pilot)(chain, method)
-            except TableFullError:
-                raise
-            except CouplingError as error:
-                self._failures[at] = error
-        # A table and the lockstep engine draw their noise in different ways.
-        if self.allows_table and {"table", "lockstep"} <= {each.backend.engine for each in piloted.values()}:
-            self.allows_table = False
-            return self._run_pilots()
-        return piloted
-
-    def _run_pilot(self, chain: Chain, method: Mean) -> PilotedChain:
-        request = self._request
-        plan = Plan(request.replications or DEFAULT_REPLICATIONS, request.budget or math.inf)
-        return PilotedChain(chain, method, request.backend, plan, self._pilot_seed, self.allows_table)
-
-    def _measured(self, piloted: PilotedChain, layout: Layout) -> Outcome:
-        self.current = piloted.chain
-        try:
-            return piloted.measure(self._columns, layout, self._seed, self._request)
-        except TableFullError:
-            raise
-        except CouplingError as error:
-            return error
+            current_progress().stage("replications", jobs * layout.replications)
+            for at, each in piloted.items():
+                self._current = each.chain
+                with _noting_failure(outcomes, at):
+                    outcomes[at] = each.measure(self._columns, layout, self._seed, request)
+        return [outcomes[at] for at in range(len(self._chains))]
 
     def _layout(self, piloted: list[PilotedChain]) -> Layout:
         for each in piloted:
-            self.current = each.chain
+            self._current = each.chain
             each.tune(self._columns)
         jobs = [job for each in piloted for job in each.jobs.values()]
         costs = [each.jobs[OWN_COST] for each in piloted]
@@ -123,7 +109,9 @@ class _Together:
         given = self._methods[0]
         lag = given.L or slowness * max(method.L for method in methods)
         burn_in = (
-            PAIRED.burn_ins * slowness * max(method.k for method in methods) if given.k is None else given.k
+            DECISIONS.burn_ins * slowness * max(method.k for method in methods)
+            if given.k is None
+            else given.k
         )
         return cycle * math.ceil(lag / cycle), math.ceil(burn_in)
 
@@ -139,7 +127,7 @@ class _Together:
             return layout
         usual = min(usual_replications(laid_out(job, layout)) for job in jobs)
         lanes = max(job.backend.fewest_chains for job in jobs)
-        count = min(usual, max(PAIRED.few_replications, PAIRED.replications_per_lane * lanes))
+        count = min(usual, max(DECISIONS.few_replications, DECISIONS.replications_per_lane * lanes))
         quick = min(_quick_steps(job.backend) for job in jobs)
         steps = max(usual * (burn_in + layout.m * lag), quick)
         # The corrections take about a lag, and two more for as long as the pair is apart.
@@ -149,7 +137,7 @@ class _Together:
             count = min(count, int(steps / (overhead + layout.m * lag)))
         if count < 2:
             backend = costs[0].backend
-            needed = backend.work + PAIRED.few_replications * (overhead + layout.m * lag) / backend.pace
+            needed = backend.work + DECISIONS.few_replications * (overhead + layout.m * lag) / backend.pace
             raise InputError(
                 f"budget={request.budget:,} is too small for a standard error. Give about {needed:,.0f}."
             )
@@ -158,6 +146,17 @@ class _Together:
         return layout._replace(replications=count, m=max(layout.m, int((steps / count - overhead) / lag)))
 
 
+@contextmanager
+def _noting_failure(outcomes: dict[int, Outcome], at: int) -> Iterator[None]:
+    """A chain without an answer gets its error as its outcome. A full table is a matter for them all."""
+    try:
+        yield
+    except TableFullError:
+        raise
+    except CouplingError as error:
+        outcomes[at] = error
+
+
 def _quick_steps(backend: Backend) -> float:
     """The steps that fit in the least time, or 0 where a function of recorded states makes the speed unknown."""
-    return 0.0 if backend.stride else PAIRED.least_seconds * backend.steps_per_second * backend.pace
+    return 0.0 if backend.stride else DECISIONS.least_seconds * backend.steps_per_second * backend.pace
