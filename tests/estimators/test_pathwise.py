@@ -92,7 +92,7 @@ def test_tails_that_are_cut_short_are_biased(monkeypatch):
         return lengths, np.ones_like(weights)
 
     monkeypatch.setattr(pathwise, "random_tails", unweighted)
-    monkeypatch.setattr(pathwise, "SLOPES", replace(pathwise.SLOPES, head_memories=0))
+    monkeypatch.setattr(pathwise, "VALUES", replace(pathwise.VALUES, head_memories=0))
     estimate = udrl.gradient(udrl.closed_loop(cart(), feedback()), "pathwise", seed=0)
     assert errors(estimate, differences(cart_cost, GAINS)).max() > 10
 
@@ -216,6 +216,17 @@ def test_a_jump_that_only_the_noise_crosses_is_refused():
     env = StepEnv(lambda x, u, w: ((w,), u[0] + 50.0 * (w > u[0])), None, [0.0], PUSHES, scipy.stats.expon())
     with pytest.raises(UnsupportedError, match="The cost jumps by 50"):
         udrl.gradient(udrl.closed_loop(env, [3.0]), "pathwise", replications=100, seed=0)
+
+
+def test_a_step_need_not_be_defined_beyond_the_states_that_occur():
+    def cost(x, u):
+        return np.sqrt(x[:, 0]) + u[:, 0] ** 2
+
+    env = StepEnv(lambda x, u, w: w, cost, [0.5], PUSHES, scipy.stats.uniform(0.01), batched=True)
+    gain = torch.nn.Linear(1, 1, bias=False)
+    gain.weight.data[:] = 1.0
+    estimate = udrl.gradient(udrl.closed_loop(env, gain), "pathwise", replications=100, seed=0)
+    assert_agrees(estimate, [2 * (0.51**2 + 1 / 12)], 0.02)
 
 
 def test_single_precision_in_numpy_is_refused():

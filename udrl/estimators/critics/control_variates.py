@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.estimators.critics.settings import CRITICS
+from udrl.estimators.critics.settings import VALUES
 from udrl.simulation.backend import Backend
 
 
@@ -21,9 +21,9 @@ def fit_control_variates(
     backend: Backend, start: np.ndarray, block: int, work: float
 ) -> ControlVariates | None:
     """Fit them in a trial of at most this much work. None if that is too little, or they do not help."""
-    means, steps = backend.follow_noise(), CRITICS.trial_blocks * block
-    chains = int(min(work / steps, CRITICS.trial_chains))
-    if backend.stride or not 0 < CRITICS.chains_per_slope * len(means) <= chains:
+    means, steps = backend.follow_noise(), VALUES.trial_blocks * block
+    chains = int(min(work / steps, VALUES.trial_chains))
+    if backend.stride or not 0 < VALUES.chains_per_slope * len(means) <= chains:
         return None
     with backend.aside() as trial:
         run = trial.advance(trial.begin(trial.copies(start, chains), scores=True), steps)
@@ -35,5 +35,5 @@ def fit_control_variates(
     solver = np.linalg.solve(variates.T @ variates + np.eye(len(means)), variates.T)
     slopes, leverages = solver @ averages, (variates * solver.T).sum(axis=1)
     left_out_errors = (averages - variates @ slopes) / (1 - leverages)
-    helps = np.square(left_out_errors).sum() < CRITICS.variance_left * np.square(averages).sum()
+    helps = np.square(left_out_errors).sum() < VALUES.variance_left * np.square(averages).sum()
     return ControlVariates(means, slopes / scales) if helps else None

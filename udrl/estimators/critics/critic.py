@@ -22,7 +22,7 @@ from udrl.estimators.critics.features import (
     slope_and_curvature,
     standardization,
 )
-from udrl.estimators.critics.settings import CRITICS
+from udrl.estimators.critics.settings import VALUES
 
 
 class Critic(ABC):
@@ -99,7 +99,7 @@ class QuadraticCritic(Critic):
 
 
 def most_piecewise_dimensions(rich: bool) -> int:
-    return CRITICS.rich_dimensions if rich else CRITICS.piecewise_dimensions
+    return VALUES.rich_dimensions if rich else VALUES.piecewise_dimensions
 
 
 @torch.no_grad()
@@ -117,10 +117,10 @@ def fit_critic(
     moments = chain.moments(states[:1])
     size, piecewise_limit = states.shape[1], most_piecewise_dimensions(rich)
     if moments is None:  # then only listed successors give Pĝ
-        piecewise_limit = CRITICS.quadratic_dimensions
+        piecewise_limit = VALUES.quadratic_dimensions
     if chain.moves is not None and size <= piecewise_limit:
         return _fit_successor_critic(chain, f, states, rng)
-    if moments is not None and moments.directions.shape[1] <= CRITICS.linear_dimensions:
+    if moments is not None and moments.directions.shape[1] <= VALUES.linear_dimensions:
         return _fit_quadratic_critic(chain, f, states, moments.directions.shape[1])
     return None
 
@@ -148,7 +148,7 @@ def _fit_quadratic_critic(
     chain: Chain, f: Callable[[np.ndarray], np.ndarray], states: np.ndarray, size: int
 ) -> Critic:
     center, spread = standardization(states[:, :size])
-    curved = size <= CRITICS.quadratic_dimensions
+    curved = size <= VALUES.quadratic_dimensions
     equations = _LeastSquares()
     for part in batches(chain, len(states)):
         moments = chain.moments(states[part])
@@ -181,12 +181,12 @@ class _LeastSquares:
         covariance = moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])
         size = len(covariance) // 2
         variances, axes = np.linalg.eigh(covariance[:size, :size])
-        kept = variances > CRITICS.smallest_variance * max(variances[-1], 1.0)
+        kept = variances > VALUES.smallest_variance * max(variances[-1], 1.0)
         if not kept.any() or not np.isfinite(covariance).all():
             return np.zeros(size)
         basis = axes[:, kept] / np.sqrt(variances[kept])  # uncorrelated features of variance 1
         projected = basis.T @ covariance[:size, size:]
-        normal = (projected.T @ projected + CRITICS.bellman_weight * covariance[size:, size:])[:-1]
+        normal = (projected.T @ projected + VALUES.bellman_weight * covariance[size:, size:])[:-1]
         matrix, target = basis.T @ normal[:, :-1] @ basis, -basis.T @ normal[:, -1]
         return basis @ scipy.linalg.lstsq(matrix, target, cond=1e-14, lapack_driver="gelsy")[0]
 

@@ -14,7 +14,7 @@ from udrl.compiled.jit import kernel
 from udrl.core.chains.eventful import EventLoop
 from udrl.estimators.critics.critic import QuadraticCritic
 from udrl.estimators.critics.features import quadratic_terms, slope_and_curvature, standardization
-from udrl.estimators.critics.settings import CRITICS
+from udrl.estimators.critics.settings import VALUES
 from udrl.simulation.backend import StateFunction
 
 
@@ -61,8 +61,8 @@ class ChannelEquations:
     def added(self, chain: EventLoop, f: StateFunction, states: np.ndarray, kept: float = 1.0) -> Self:
         """The equations with these states too, and with the earlier ones weighted by `kept`."""
         sums, feature_sums = kept * self.sums, kept * self.feature_sums
-        for first in range(0, len(states), CRITICS.states_at_once):
-            some = states[first : first + CRITICS.states_at_once]
+        for first in range(0, len(states), VALUES.states_at_once):
+            some = states[first : first + VALUES.states_at_once]
             features, drifts = np.ones((2, len(some), self.features + 1), np.float32)
             drifts[:, :-1] = chain.channel_rates(some).numpy().astype(np.float32) @ self.steps
             drifts[:, -1] = f(some)
@@ -75,8 +75,8 @@ class ChannelEquations:
         means = self.feature_sums[:-1] / self.feature_sums[-1]
         covariance = self.sums[:-1] - np.outer(means, self.sums[-1])
         matrix, own = -covariance[:, :-1], abs(covariance.diagonal())
-        floor = CRITICS.ridge_floor * own.mean() or 1.0
-        matrix[np.diag_indices_from(matrix)] += CRITICS.ridge * (own + floor)
+        floor = VALUES.ridge_floor * own.mean() or 1.0
+        matrix[np.diag_indices_from(matrix)] += VALUES.ridge * (own + floor)
         factors = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
         coefficients = np.nan_to_num(scipy.linalg.lu_solve(factors, covariance[:, -1]), posinf=0, neginf=0)
         slope, curvature = slope_and_curvature(coefficients, self.spread)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from udrl.compiled.jit import inline, kernel
-from udrl.estimators.critics.settings import CRITICS
+from udrl.estimators.critics.settings import VALUES
 
 # The features of this many states stay in the processor's cache.
 _CACHED_STATES = 64
@@ -45,17 +45,17 @@ class PiecewiseQuadratic:
     """
 
     def __init__(self, sample: np.ndarray, rng: np.random.Generator) -> None:
-        sample = sample[:: 1 + len(sample) // CRITICS.feature_sample]
+        sample = sample[:: 1 + len(sample) // VALUES.feature_sample]
         center, spread = standardization(sample)
-        lowest = np.quantile(sample, CRITICS.bound_quantile, axis=0, method="lower").astype(np.int64)
+        lowest = np.quantile(sample, VALUES.bound_quantile, axis=0, method="lower").astype(np.int64)
         size = sample.shape[1]
-        random = rng.standard_normal((size, min(CRITICS.ridges_per_dimension * size, CRITICS.most_ridges)))
-        axes = np.tile(np.eye(size), len(CRITICS.axis_quantiles))
+        random = rng.standard_normal((size, min(VALUES.ridges_per_dimension * size, VALUES.most_ridges)))
+        axes = np.tile(np.eye(size), len(VALUES.axis_quantiles))
         directions = np.hstack([axes, random / np.linalg.norm(random, axis=0)])
-        heights = ((sample[:: 1 + len(sample) // CRITICS.knot_sample] - center) / spread) @ directions
+        heights = ((sample[:: 1 + len(sample) // VALUES.knot_sample] - center) / spread) @ directions
         # Each ridge has a good share of the sample on both sides, so none is fitted to a few states.
         random_quantiles = rng.uniform(0.05, 0.95, random.shape[1])
-        quantiles = np.append(np.repeat(CRITICS.axis_quantiles, size), random_quantiles)
+        quantiles = np.append(np.repeat(VALUES.axis_quantiles, size), random_quantiles)
         ranks = (quantiles * len(heights)).astype(int)
         knots = np.sort(heights, axis=0)[ranks, np.arange(len(ranks))]
         self._layout = (center, spread, lowest, directions, knots)

@@ -15,7 +15,7 @@ from torch import nn
 
 from udrl.core.moves import Forks
 from udrl.core.sampling import seeded_torch
-from udrl.estimators.critics.settings import CRITICS
+from udrl.estimators.critics.settings import VALUES
 from udrl.simulation.backend import Backend, Meeting, Ride
 
 
@@ -71,7 +71,7 @@ class PairCritic:
         """
         later, apart = pairs.later_sums + self.rest(pairs.lasts), still_apart(pairs.firsts)
         if self._values is None and later[apart].any():
-            self._begin(pairs.firsts[apart, 1], CRITICS.unit * abs(later[later != 0]).mean())
+            self._begin(pairs.firsts[apart, 1], VALUES.unit * abs(later[later != 0]).mean())
         if self._values is None or len(apart) == 0:
             return pairs.first_sums + later
         values, firsts = self._values, pairs.firsts[apart]
@@ -80,19 +80,19 @@ class PairCritic:
         errors = guesses - torch.from_numpy(later[apart] / values.unit).float()
         if weights is not None:
             errors = errors * torch.from_numpy(weights[apart]).float()
-        rate_share = min(1.0, 1.5 * remaining + CRITICS.final_rate_share)
-        self._optimizer.param_groups[0]["lr"] = CRITICS.learning_rate * rate_share
+        rate_share = min(1.0, 1.5 * remaining + VALUES.final_rate_share)
+        self._optimizer.param_groups[0]["lr"] = VALUES.learning_rate * rate_share
         self._optimizer.zero_grad()
         errors.square().mean().backward()
         self._optimizer.step()
-        later[apart] += CRITICS.blend * (guesses.detach().double().numpy() * values.unit - later[apart])
+        later[apart] += VALUES.blend * (guesses.detach().double().numpy() * values.unit - later[apart])
         return pairs.first_sums + later
 
     def _begin(self, states: np.ndarray, unit: float) -> None:
         with seeded_torch(self._seed):
             self._values = _Values(states, unit).float()
         parameters = self._values.parameters()
-        self._optimizer = torch.optim.Adam(parameters, CRITICS.learning_rate, betas=CRITICS.betas, fused=True)
+        self._optimizer = torch.optim.Adam(parameters, VALUES.learning_rate, betas=VALUES.betas, fused=True)
 
 
 class _Values(nn.Module):
@@ -103,16 +103,16 @@ class _Values(nn.Module):
         self._center, self._variance = states.mean(axis=0), states.var(axis=0)
         # A count that has always been the same may yet change by 1.
         self._least_spread = 0.5 * (states == states.round()).all(axis=0) + 1e-30
-        width = CRITICS.width
+        width = VALUES.width
         layers = nn.Linear(size, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()
         self.hidden, self.head = nn.Sequential(*layers), nn.Parameter(torch.zeros(width))
         self.slope = nn.Parameter(torch.zeros(size))
-        is_small = size <= CRITICS.quadratic_inputs
+        is_small = size <= 2 * VALUES.quadratic_dimensions  # each coordinate comes twice
         self.curvature = nn.Parameter(torch.zeros(size, size)) if is_small else None
 
     def track(self, states: np.ndarray) -> None:
         """Move the running mean and variance of the inputs towards those of these states."""
-        states, weight = _with_sorted(states), CRITICS.newest_weight
+        states, weight = _with_sorted(states), VALUES.newest_weight
         self._center = self._center + weight * (states.mean(axis=0) - self._center)
         variance = np.square(states - self._center).mean(axis=0)
         self._variance = self._variance + weight * (variance - self._variance)

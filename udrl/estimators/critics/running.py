@@ -7,7 +7,7 @@ import numpy as np
 
 from udrl.core.chains.eventful import EventLoop
 from udrl.estimators.critics.equations import ChannelCritic, ChannelEquations
-from udrl.estimators.critics.settings import CRITICS
+from udrl.estimators.critics.settings import VALUES
 
 
 class RunningCritic(NamedTuple):
@@ -26,18 +26,18 @@ def informed_critic(old: RunningCritic | None, chain: EventLoop, states: np.ndar
         equations = ChannelEquations.of(chain, chain.f, states)
         return RunningCritic(equations.critic(chain), equations)
     features = old.equations.features
-    states = states[:: math.ceil(len(states) * features**2 / CRITICS.update_products)]
-    memory = max(CRITICS.least_memory, CRITICS.remembered_share * old.seen)
+    states = states[:: math.ceil(len(states) * features**2 / VALUES.update_products)]
+    memory = max(VALUES.least_memory, VALUES.remembered_share * old.seen)
     equations = old.equations.added(chain, chain.f, states, kept=math.exp(-len(states) / memory))
     new = old._replace(equations=equations, seen=old.seen + len(states))
     # Solving waits until there is something new, and until it takes less time than adding has.
-    if new.seen - new.solved_at < max(CRITICS.new_share * memory, 4 * features):
+    if new.seen - new.solved_at < max(VALUES.new_share * memory, 4 * features):
         return new
     critic = equations.critic(chain)
     assert critic.gains is not None and old.critic.gains is not None
-    compared = states[: CRITICS.compared_states]
+    compared = states[: VALUES.compared_states]
     before, after = old.critic.gains.at(compared), critic.gains.at(compared)
-    has_leapt = np.linalg.norm(after - before) > CRITICS.largest_change * np.linalg.norm(before)
-    if has_leapt and old.skips < CRITICS.most_skips:
+    has_leapt = np.linalg.norm(after - before) > VALUES.largest_change * np.linalg.norm(before)
+    if has_leapt and old.skips < VALUES.most_skips:
         return new._replace(solved_at=new.seen, skips=old.skips + 1)
     return new._replace(critic=critic, solved_at=new.seen, skips=0)

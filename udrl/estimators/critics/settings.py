@@ -1,11 +1,14 @@
-"""The numbers that tune the critics and the control variates."""
+"""The numbers that tune the critics, the control variates and the slopes of the pathwise gradient."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class CriticSettings:
-    """An exact critic or a control variate leaves the mean alone, so for those these affect only variance and time."""
+class ValueSettings:
+    """Critics and slopes both say what a change of state is worth, as the Poisson solution does exactly.
+
+    An exact critic or a control variate leaves the mean alone, so their numbers affect only variance and time.
+    """
 
     # Critics with exact expectations.
     #: The most coordinates at which each kind of features is quick enough: piecewise, piecewise where pairs run until
@@ -49,9 +52,8 @@ class CriticSettings:
     most_skips: int = 8
 
     # The critic that is learned from pairs.
-    #: The width of its network, and the most inputs for which it has a quadratic part too.
+    #: The width of its network.
     width: int = 64
-    quadratic_inputs: int = 64
     #: Adam's learning rate, the share of it that is left at the end of training, and its betas.
     learning_rate: float = 0.005
     final_rate_share: float = 0.05
@@ -72,5 +74,62 @@ class CriticSettings:
     #: They are used if they leave at most this share of the variance, in runs that they were not fitted on.
     variance_left: float = 0.8
 
+    # Taking slopes. From here on, distances are shares of an input's scale, which is how far it usually moves.
+    #: A distance that is small, yet far above rounding. Trial actions are shifted by it, and secants keep it from the
+    #: kinks that a path may stay on. A scale is itself at least this share of the input's size.
+    small_step: float = 1e-2
+    #: A path can stay on a kink, as when two stocks are always equal, and differences across one are wrong. So they
+    #: are taken this far to one side of the point, over a far shorter spacing.
+    difference_offset: float = 1e-5
+    difference_spacing: float = 1e-9
+    #: One call of the step takes at most this many numbers for differences, which bounds the memory.
+    difference_numbers: int = 1 << 18
 
-CRITICS = CriticSettings()
+    # Checking slopes.
+    #: The fewest points that any check tries.
+    fewest_points: int = 256
+    #: Paths of this many steps from them show which coordinates the parameters move.
+    trial_steps: int = 32
+    #: Jumps are looked for on this many segments between visited points. Wide states get fewer, to keep to a number
+    #: of entries.
+    segments: int = 2048
+    segment_numbers: int = 1 << 15
+    #: The segments reach this many times as far from the centre as those points, towards the states that are rare.
+    reach: float = 1.5
+    #: A constant action would cross no jump, so it is varied by this share of itself.
+    constant_reach: float = 0.1
+    #: A segment is cut into this many cells, and the part that bends most is then halved down to rounding.
+    cells: int = 32
+    #: The change that is then left is a jump if it passes this share of the largest change over a cell.
+    least_jump: float = 1e-3
+    #: Slopes are compared with secants of this length.
+    secant: float = 1e-3
+    #: A slope is wrong if it is off by this share of the usual change. A secant that bends by as much crosses a kink,
+    #: and is left out.
+    most_slope_error: float = 2e-2
+    #: This share of the slopes may be wrong, since some kinks go unnoticed.
+    tolerated_share: float = 0.005
+
+    # The lengths of a sweep's paths.
+    #: The *memory* is the number of steps after which only this share is left of a small change of state.
+    forgotten_share: float = 0.05
+    #: It is measured on this many paths, whose length doubles until it shows.
+    memory_paths: int = 64
+    #: The first length of those paths, and the least length of a head, which spreads the cost of starting a path.
+    shortest_path: int = 16
+    #: Slopes must fade within this many slow meeting times, or shortest paths.
+    longest_memory: int = 8
+    #: If slopes grow this many times as much on one path as at this quantile of the paths, their law has tails too
+    #: heavy to average.
+    wild_growth: float = 10.0
+    usual_quantile: float = 0.75
+    #: A path's head is this many memories long.
+    head_memories: int = 2
+    #: Every tail lasts this many memories, and as long again on average. Its weights then grow more slowly than its
+    #: slopes fade, which keeps the variance finite.
+    tail_memories: float = 1 / 3
+    #: A sweep keeps every step, so the heads of its paths have at most this many in all.
+    sweep_steps: int = 1 << 16
+
+
+VALUES = ValueSettings()

@@ -8,12 +8,12 @@ import numpy as np
 
 from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
+from udrl.estimators.critics.settings import VALUES
 from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.lagged import Blocks, LaggedMethod, Recording
 from udrl.estimators.driver.method import named
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.slopes.checks import tested_loop
-from udrl.estimators.slopes.settings import SLOPES
 from udrl.estimators.slopes.sweep import measured_memory, random_tails, sweep, sweep_gradient
 from udrl.estimators.slopes.traced import TracedLoop, check_traceable
 from udrl.estimators.tuning.paths import whole_cycles
@@ -38,7 +38,7 @@ class Pathwise(LaggedMethod):
         chain, method = backend.chain, super().tuned(backend, pilot, plan)
         assert isinstance(chain, ControlledChain)
         loop, states = tested_loop(chain, pilot.states, backend.rng), chain.system_states(pilot.states)
-        limit = max(SLOPES.longest_memory * pilot.slow_meeting, SLOPES.least_memory_limit)
+        limit = VALUES.longest_memory * max(pilot.slow_meeting, VALUES.shortest_path)
         memory, work = measured_memory(loop, states, limit, backend.rng)
         backend.work += work
         lag = whole_cycles(backend, method.L)
@@ -50,8 +50,8 @@ class Pathwise(LaggedMethod):
     def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         backend, loop = accumulator.backend, self.loop
         assert loop is not None
-        head = whole_cycles(backend, max(SLOPES.head_memories * self.memory, SLOPES.shortest_head))
-        sweeps = math.ceil(len(blocks.last) * head / SLOPES.sweep_steps)
+        head = whole_cycles(backend, max(VALUES.head_memories * self.memory, VALUES.shortest_path))
+        sweeps = math.ceil(len(blocks.last) * head / VALUES.sweep_steps)
         for part in np.array_split(np.arange(len(blocks.last)), min(sweeps, len(blocks.last))):
             backend.cancellation.check()
             tails, tail_weights = random_tails(self.memory, len(part), backend.rng)

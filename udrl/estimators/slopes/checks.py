@@ -6,10 +6,11 @@ import numpy as np
 
 from udrl.core.chains.controlled import ControlledChain
 from udrl.errors import UnsupportedError
+from udrl.estimators.critics.settings import VALUES
 from udrl.estimators.slopes.jumps import find_jump
-from udrl.estimators.slopes.settings import SLOPES
 from udrl.estimators.slopes.stages import Stage
 from udrl.estimators.slopes.traced import TracedLoop
+from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -21,7 +22,7 @@ class NoSlopesError(UnsupportedError):
 
 
 def tested_loop(
-    chain: ControlledChain, rows: np.ndarray, rng: np.random.Generator, reach: float = SLOPES.reach
+    chain: ControlledChain, rows: np.ndarray, rng: np.random.Generator, reach: float = VALUES.reach
 ) -> TracedLoop:
     """The chain as a `TracedLoop`, checked out to `reach` times as far as these typical states.
 
@@ -30,18 +31,13 @@ def tested_loop(
     """
     states = chain.system_states(rows)
     loop = TracedLoop(chain, states, rng)
-    _check_slopes(loop, states, reach, rng)
-    return loop
-
-
-def _check_slopes(loop: TracedLoop, states: np.ndarray, reach: float, rng: np.random.Generator) -> None:
-    affordable = SLOPES.segment_numbers // len(loop.scales)
-    count = int(np.clip(affordable, SLOPES.fewest_segments, SLOPES.segments))
+    affordable = VALUES.segment_numbers // len(loop.scales)
+    count = int(np.clip(affordable, VALUES.fewest_points, VALUES.segments))
     inputs, size = loop.inputs_at(rng.choice(states, count), rng), loop.size
     noise, normals = loop.system.draw_noise(count, rng), loop.normals(count, rng)
-    offsets = SLOPES.secant_offset * loop.scales * rng.uniform(0.5, 1.5, inputs.shape)
+    offsets = VALUES.small_step * loop.scales * rng.uniform(0.5, 1.5, inputs.shape)
     points = np.where(inputs + 2 * offsets > loop.highest, inputs - offsets, inputs + offsets)
-    shifts = SLOPES.secant * loop.scales * rng.uniform(-1, 1, inputs.shape)
+    shifts = VALUES.secant * loop.scales * rng.uniform(-1, 1, inputs.shape)
 
     def step(rows: np.ndarray) -> np.ndarray:
         return loop.system.plain_step(rows, noise)  # type: ignore[no-any-return]
@@ -53,7 +49,7 @@ def _check_slopes(loop: TracedLoop, states: np.ndarray, reach: float, rng: np.ra
     _check_no_jump(loop, step, names, _with_varied_actions(loop, inputs, rng), reach, rng)
     _choose_slopes(loop, "step", lambda: _follows_secants(step, loop.step(), points, noise, shifts))
     if loop.chain.controller.foreign_code is None:  # udrl's own networks are known to be continuous
-        return
+        return loop
     names = [f"Coordinate {k} of the policy's action" for k in range(len(loop.scales) - size)]
     _check_no_jump(loop, policy, names, inputs, reach, rng)
     _choose_slopes(
@@ -65,16 +61,17 @@ def _check_slopes(loop: TracedLoop, states: np.ndarray, reach: float, rng: np.ra
     as_sent = loop.inputs_of(inputs[:, :size], loop.chain.controller.finish(draws))
     if normals.size and not np.allclose(as_sent, loop.inputs_of(inputs[:, :size], draws), atol=0):
         raise NoSlopesError(f"The policy transforms the actions that it draws. {_ADVICE}")
+    return loop
 
 
 def _with_varied_actions(loop: TracedLoop, inputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A constant action would cross no jump, though a change to it may, as in `demand > order`."""
     states, actions = np.split(inputs, [loop.size], axis=1)
     sizes = abs(actions).mean(axis=0)
-    is_constant = actions.std(axis=0) <= SLOPES.least_scale * sizes
+    is_constant = actions.std(axis=0) <= VALUES.small_step * sizes
     if not is_constant.any():
         return inputs
-    reach = SLOPES.constant_reach * np.where(sizes > 0, sizes, loop.scales[loop.size :]) * is_constant
+    reach = VALUES.constant_reach * np.where(sizes > 0, sizes, loop.scales[loop.size :]) * is_constant
     return loop.inputs_of(states, actions + reach * rng.uniform(-1, 1, actions.shape))
 
 
@@ -129,13 +126,13 @@ def _follows_secants(
     """Whether the slopes of a random mixture of the outputs match its secants, wherever no kink is in the way."""
     here = plain(points)
     forward, backward = plain(points + shifts) - here, here - plain(points - shifts)
-    usual = np.sqrt(np.square(forward).mean(axis=0)) + SLOPES.secant_rounding * abs(here).max(axis=0)
+    usual = np.sqrt(np.square(forward).mean(axis=0)) + COMPOUNDED_ROUNDING * abs(here).max(axis=0)
     mixture = np.random.default_rng(0).choice([-1.0, 1.0], here.shape) / np.where(usual > 0, usual, np.inf)
     try:
         slopes = stage(points, noise)[1](mixture)
     except (AttributeError, RuntimeError, TypeError, ValueError):  # it is not in torch, or leaves it
         return False
     forward, backward = ((each * mixture).sum(axis=1) for each in (forward, backward))
-    is_straight = abs(forward - backward) <= SLOPES.most_bend
-    is_off = ~(abs((slopes * shifts).sum(axis=1) - (forward + backward) / 2) <= SLOPES.most_slope_error)
-    return bool((is_off & is_straight).sum() <= SLOPES.tolerated_share * is_straight.sum())
+    is_straight = abs(forward - backward) <= VALUES.most_slope_error
+    is_off = ~(abs((slopes * shifts).sum(axis=1) - (forward + backward) / 2) <= VALUES.most_slope_error)
+    return bool((is_off & is_straight).sum() <= VALUES.tolerated_share * is_straight.sum())

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.estimators.slopes.settings import SLOPES
+from udrl.estimators.critics.settings import VALUES
+from udrl.support.tolerances import DOUBLE_ROUNDING, SINGLE_ROUNDING
 
 
 class Jump(NamedTuple):
@@ -18,15 +19,15 @@ def find_jump(
     function: Callable[[np.ndarray], np.ndarray],
     first: np.ndarray,
     last: np.ndarray,
-    least: float = SLOPES.least_jump,
-    rounding: float = SLOPES.jump_rounding,
+    least: float = VALUES.least_jump,
+    rounding: float = SINGLE_ROUNDING,
 ) -> Jump | None:
     """Look for a jump on the segments from each row of `first` to that of `last`.
 
     It bisects towards the place where each segment bends most. Over so short a distance a continuous function hardly
     changes, and a jump keeps its size.
     """
-    rows, cells = np.arange(len(first)), SLOPES.cells
+    rows, cells = np.arange(len(first)), VALUES.cells
 
     def inputs_at(shares: np.ndarray) -> np.ndarray:
         return first + shares[:, None] * (last - first)
@@ -47,7 +48,7 @@ def find_jump(
     places, values = most_bent(grid)
     spacing = 1 / cells
     lows = places * spacing
-    for _ in range(SLOPES.halvings):
+    while spacing > DOUBLE_ROUNDING:
         spacing /= 2
         between = [function(inputs_at(lows + step * spacing)) for step in (1, 3)]
         places, values = most_bent(np.array([values[0], between[0], values[1], between[1], values[2]]))

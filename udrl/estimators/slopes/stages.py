@@ -14,7 +14,7 @@ from torch import nn
 from udrl.compiled.dense import DenseMlp
 from udrl.compiled.lockstep.moving import NativeSystem
 from udrl.compiled.lockstep.slopes import weighted_changes
-from udrl.estimators.slopes.settings import SLOPES
+from udrl.estimators.critics.settings import VALUES
 
 Pullback = Callable[[np.ndarray], np.ndarray]
 Stage = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, Pullback]]
@@ -46,14 +46,14 @@ class ByDifferences:
         self._function, self._highest, self._moved = function, highest, np.flatnonzero(scales)
         self._scales = scales
         # No two inputs may have the same offset, or equal ones would stay equal.
-        self._offsets = SLOPES.difference_offset * (1 + np.sin(np.arange(len(scales))) / 2) * (scales > 0)
+        self._offsets = VALUES.difference_offset * (1 + np.sin(np.arange(len(scales))) / 2) * (scales > 0)
 
     def __call__(self, inputs: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Pullback]:
         def pullback(weights: np.ndarray) -> np.ndarray:
-            scales = np.maximum(self._scales, SLOPES.least_scale * abs(inputs))
+            scales = np.maximum(self._scales, VALUES.small_step * abs(inputs))
             scales[inputs + 2 * self._offsets * scales > self._highest] *= -1  # away from an upper bound
             points, slopes = inputs + self._offsets * scales, np.zeros_like(inputs)
-            targets = (points + SLOPES.difference_spacing * scales).take(self._moved, axis=1)
+            targets = (points + VALUES.difference_spacing * scales).take(self._moved, axis=1)
             changes = self._changes(points, targets, noise, weights)
             slopes[:, self._moved] = changes / (targets - points.take(self._moved, axis=1))
             return slopes
@@ -65,7 +65,7 @@ class ByDifferences:
     ) -> np.ndarray:
         """The change of Σ weights · outputs as each input in turn moves to its target."""
         count, changes = len(self._moved), np.empty_like(targets)
-        size = max(SLOPES.difference_numbers // (points.shape[1] * (count + 1)), 1)
+        size = max(VALUES.difference_numbers // (points.shape[1] * (count + 1)), 1)
         for rows in (slice(first, first + size) for first in range(0, len(points), size)):
             varied = np.repeat(points[rows, None], count + 1, axis=1)
             varied[:, np.arange(count), self._moved] = targets[rows]

@@ -12,8 +12,8 @@ import torch
 
 from udrl.core.chains.base import batches, flat_gradient
 from udrl.core.system import check_paid
+from udrl.estimators.critics.settings import VALUES
 from udrl.estimators.slopes.checks import NoSlopesError
-from udrl.estimators.slopes.settings import SLOPES
 from udrl.estimators.slopes.stages import Pullback
 from udrl.estimators.slopes.traced import TracedLoop
 
@@ -42,7 +42,7 @@ class Sweep(NamedTuple):
 
 def random_tails(memory: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Random lengths for tails, and each step's weight, which undoes the chance that a tail ends before it."""
-    part = SLOPES.tail_memories * memory
+    part = VALUES.tail_memories * memory
     sure, going_on = math.ceil(part), math.exp(-1 / part)
     lengths = sure + rng.geometric(1 - going_on, count) - 1
     return lengths, going_on ** -np.maximum(np.arange(lengths.max()) + 1.0 - sure, 0)
@@ -110,31 +110,31 @@ def measured_memory(
     loop: TracedLoop, sample: np.ndarray, limit: int, rng: np.random.Generator
 ) -> tuple[int, int]:
     """The steps in which a small change of state is forgotten, and the work of finding that out."""
-    scales, count = loop.scales[: loop.size], SLOPES.memory_paths
+    scales, count = loop.scales[: loop.size], VALUES.memory_paths
     paths = _Paths(loop, rng.choice(sample, count), rng)
     if not scales.any():
         return 1, 0
     probes = rng.standard_normal((count, loop.size)) / np.where(scales > 0, scales, np.inf)
-    steps = paths.extended(np.full(SLOPES.first_memory_steps, count))
+    steps = paths.extended(np.full(VALUES.shortest_path, count))
     while True:
         # The slopes of a random mixture of the last state's coordinates, in each earlier state.
         slopes = [probes]
         for step in reversed(steps):
             slopes.append(step.pullback(np.column_stack([slopes[-1], np.zeros(count)]))[0])
         by_path = np.linalg.norm(np.array(slopes) * scales, axis=2)
-        growth = by_path.max() / np.quantile(by_path, SLOPES.usual_quantile, axis=1).max()
-        if not growth < SLOPES.wild_growth:
+        growth = by_path.max() / np.quantile(by_path, VALUES.usual_quantile, axis=1).max()
+        if not growth < VALUES.wild_growth:
             finding = f"On some paths a small change of state grows {growth:.2g} times as much as on most"
             raise _lasting(finding, grows=True)
         effects = np.sqrt(np.square(by_path).mean(axis=1))
-        is_forgotten = effects <= SLOPES.forgotten_share * effects[0]
+        is_forgotten = effects <= VALUES.forgotten_share * effects[0]
         memory = 1 + int(np.flatnonzero(~is_forgotten).max(initial=0))
         if memory < len(steps):
             return memory, len(steps) * count
         if len(steps) >= limit:
             left = effects[-1] / effects[0]
             finding = f"After {limit:,} steps a small change still has {left:.2g} times its first effect"
-            raise _lasting(finding, grows=left > SLOPES.wild_growth)
+            raise _lasting(finding, grows=left > VALUES.wild_growth)
         steps += paths.extended(np.full(min(len(steps), limit - len(steps)), count))
 
 

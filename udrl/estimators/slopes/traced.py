@@ -12,7 +12,7 @@ from udrl.core.chains.base import Chain
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.chains.state_action import StateActionChain
 from udrl.errors import UnsupportedError
-from udrl.estimators.slopes.settings import SLOPES
+from udrl.estimators.critics.settings import VALUES
 from udrl.estimators.slopes.stages import (
     ByCompiledDifferences,
     ByDifferences,
@@ -63,7 +63,7 @@ class TracedLoop:
         self.lowest = np.concatenate([box.low.ravel() for box in boxes], dtype=np.float64)
         self.highest = np.concatenate([box.high.ravel() for box in boxes], dtype=np.float64)
         inputs = self.inputs_at(states, rng)
-        scales = inputs.std(axis=0) + SLOPES.least_scale * abs(inputs).mean(axis=0)
+        scales = inputs.std(axis=0) + VALUES.small_step * abs(inputs).mean(axis=0)
         #: How far each input usually moves, or 0 for one that the parameters cannot move.
         self.scales = np.where(scales > 0, scales, scales.max() or 1.0) * (self.lowest < self.highest)
         self.scales[: self.size] *= ~self._exogenous(states, rng)
@@ -117,14 +117,14 @@ class TracedLoop:
 
         They are those that stay equal in pairs of paths whose actions differ or, for a model's parameters, whose noise.
         """
-        pairs = SLOPES.trial_pairs
+        pairs = VALUES.fewest_points // 2
         starts = states = np.tile(rng.choice(sample, pairs), (2, 1))
         changes, differs = np.zeros((2, self.size), bool)
-        for _ in range(max(SLOPES.trial_steps, self.size)):
+        for _ in range(max(VALUES.trial_steps, self.size)):
             actions = self.plain_policy(states, np.tile(self.normals(pairs, rng), (2, 1)))
             noise = self.system.draw_noise(2 * pairs, rng)
             if self.chain.wrt == "policy":
-                spread = SLOPES.trial_shift * self.scales[self.size :]
+                spread = VALUES.small_step * self.scales[self.size :]
                 actions[pairs:] += spread * rng.standard_normal(actions[pairs:].shape)
                 noise[pairs:] = noise[:pairs]
             states = self.system.plain_step(self.inputs_of(states, actions), noise)[:, :-1]
