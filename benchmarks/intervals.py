@@ -25,7 +25,7 @@ from udrl.envs import (
     TabularEnv,
     rule,
 )
-from udrl.estimators.settings import CHECKS
+from udrl.estimators.settings import RUN
 
 RUNS = 400
 SEEDS = range(1000, 1030)
@@ -230,7 +230,7 @@ def ordinary():
         seconds = (time.process_time() - began) / len(runs)
         means = np.array([np.ravel(run.mean)[0] for run in runs])
         reported = np.sqrt(np.mean([np.ravel(run.stderr)[0] ** 2 for run in runs]))
-        spread = np.hypot(means.std(ddof=1), CHECKS.least_error * means.mean())
+        spread = np.hypot(means.std(ddof=1), RUN.least_error * means.mean())
         flagged = sum(
             bool(run.warnings or run.biased) or run.method not in ("lagged coupling", "branch")
             for run in runs

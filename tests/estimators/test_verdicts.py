@@ -16,7 +16,7 @@ from udrl.core.moves import Increments
 from udrl.envs import NetworkEnv, StepEnv, rule
 from udrl.estimators import blind_spots, procedure
 from udrl.estimators.driver.pilot_result import Plan
-from udrl.estimators.settings import CHECKS
+from udrl.estimators.settings import RUN
 from udrl.estimators.tuning import coverage
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.simulation import table
@@ -131,6 +131,16 @@ def test_the_poisson_solution_of_a_cycle():
         udrl.mixing_bound(chain, seed=0)
 
 
+def test_a_clock_that_is_seldom_set_is_no_clock():
+    def step(state, action, noise):
+        return 0 if noise else (state[0] + 1) % 4
+
+    chain = udrl.closed_loop(plain_env(step, lambda s: s[0], [0], 1, {0: 1 - 1e-5, 1: 1e-5}), 0)
+    estimate = udrl.stationary_mean(chain, critic=False, seed=0)
+    assert "period" not in estimate.settings
+    assert_agrees(estimate, 1.5, 0.01)
+
+
 def test_training_on_a_periodic_system():
     env = Shifts(4).env()
     agent = UnbiasedPG("MlpPolicy", env, batch_size=20_000, seed=0).learn(2_000_000)
@@ -177,6 +187,12 @@ def test_a_stiff_tandem_has_jacksons_cost():
     assert_agrees(udrl.stationary_mean(chain, replications=200, seed=0), 1 + 0.5 / 999.5, 0.01)
 
 
+def test_a_crowd_that_moves_to_the_next_queue_is_no_drift():
+    chain = two_stations({"first": {"arrival_rate": 0.5, "routing": {"second": 1}}, "second": {}}, 2, 1)
+    options = {"start": [400, 0], "max_steps": 16_000, "critic": False, "replications": 100}
+    assert_agrees(udrl.stationary_mean(chain, seed=0, **options), 1 / 3 + 1, 0.05)
+
+
 def quick_and_slow(slow_rate):
     """Two separate queues, of loads 0.5 and 0.6, hold 1 + 1.5 jobs."""
     classes = {"quick": {"arrival_rate": 0.5}, "slow": {"arrival_rate": 0.6 * slow_rate}}
@@ -207,7 +223,7 @@ def test_a_class_that_is_too_slow_to_wait_for_gets_a_warning_and_no_tight_interv
 def test_a_rare_disaster_is_solved_for_or_widens_the_interval(monkeypatch, request):
     noise = {0: 0.5, 1: 0.5 - 1e-11, 2: 1e-11}
     chain = udrl.closed_loop(plain_env(lambda s, a, w: w, lambda s: [0, 1, 1e11][s[0]], [0], 1, noise), 0)
-    monkeypatch.setattr(coverage, "CHECKS", replace(CHECKS, seconds=0.02))
+    monkeypatch.setattr(coverage, "RUN", replace(RUN, seconds=0.02))
     assert_agrees(udrl.stationary_mean(chain, seed=0), 1.5, 1e-6)
     request.getfixturevalue("too_large_to_solve")
     monkeypatch.setattr(blind_spots, "search", lambda *_: None)

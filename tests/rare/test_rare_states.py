@@ -22,6 +22,7 @@ from udrl.envs import (
     rate_sensitivity,
     rule,
 )
+from udrl.estimators import procedure
 from udrl.estimators.rare import search
 from udrl.estimators.rare.ensemble import Ensemble
 
@@ -145,6 +146,46 @@ def test_sampled_failures_are_weighed_without_lengthening_the_pilot():
     estimate = udrl.stationary_mean(udrl.closed_loop(Units(), 0), rtol=0.4, seed=0)
     assert estimate.method == "splitting" and estimate.pilot_work < 1e6
     assert_agrees(estimate, 1e6 * scipy.stats.binom.sf(3, 8, 0.002 / 0.202), 0.2)
+
+
+class Wear(Units):
+    """A machine that wears by one grade about once in 3,000 steps, and is soon mended. The third grade is costly."""
+
+    observation_space, start = Box(0, 3, (1,), np.int64), np.zeros(1, np.int64)
+
+    def step(self, states, actions, rng):
+        uniforms = rng.random(states.shape)
+        return (states + (uniforms < 3e-4) - (uniforms > 0.8)).clip(0, 3)
+
+    def cost(self, states, actions):
+        return states[:, 0] + 1e8 * (states[:, 0] == 3)
+
+
+def test_a_chain_that_seldom_moves_gets_a_longer_search(monkeypatch):
+    monkeypatch.setattr(procedure, "split", lambda *_: None)
+    for seed in range(3):
+        with pytest.warns(udrl.UdrlWarning, match=r"States like \[3\] are too rare"):
+            udrl.stationary_mean(udrl.closed_loop(Wear(), 0), seed=seed)
+
+
+def test_a_rare_move_whose_cost_comes_much_later_is_not_missed():
+    """A coin, and a fuse that is lit once in 10⁹ steps and burns for 40."""
+
+    def step(state, action, noise):
+        return noise % 2, 40 if noise == 2 else max(state[1] - 1, 0)
+
+    env = StepEnv(
+        partial(step), lambda s: s[0] + 1e5 * (s[1] == 1), [0, 0], 1, {0: 0.5 - 1e-9, 1: 0.5, 2: 1e-9}
+    )
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0)
+    assert_agrees(estimate, 0.5 + 1e-4, 1e-3)
+
+
+def test_rare_moves_that_wear_off_at_once_do_not_lengthen_the_blocks():
+    draws = StepEnv(partial(lambda x, a, w: w), lambda x: x[0], [0], 1, scipy.stats.poisson(30))
+    estimate = udrl.stationary_mean(udrl.closed_loop(draws, 0), critic=False, seed=0)
+    assert estimate.settings["L"] == 128
+    assert_agrees(estimate, 30, 0.001)
 
 
 def continuous(mean, f):

@@ -1,32 +1,33 @@
 """Blind spots: what the replications will not see, and what that adds to an estimate's standard error.
 
-Four searches run before the replications do: for rare costly states, for rare moves, for a second mode that the chain
-does not return from, and for a heavy tail of f.
+Four searches run before the replications do. Each finds something that the others cannot:
+
+- `search` finds costly states that lie many moves away, with a weighted ensemble.
+- `unseen_moves` finds single moves whose cost comes later than that ensemble looks, by following pairs to their end.
+- `metastable_set` finds states that are too hard to reach for the ensemble, and matter since they are as hard to leave.
+- `heavy_tail` finds an infinite variance, which needs no state to stand out.
 """
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.core.chains.base import Chain, sampled
-from udrl.estimators.critics.critic import Residual
+from udrl.core.chains.base import Chain
 from udrl.estimators.driver.job import Batch, Job
 from udrl.estimators.driver.method import BLOCKS
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.metastability import metastable_set
-from udrl.estimators.rare.search import NOTABLE_SHARE, Findings, RareStates, search
+from udrl.estimators.rare.propagators import checked_function
+from udrl.estimators.rare.search import Findings, RareStates, search
 from udrl.estimators.rare.tails import heavy_tail
-from udrl.estimators.settings import CHECKS
+from udrl.estimators.settings import PILOT, RUN
 from udrl.estimators.tuning.coverage import unseen_moves, warning_on_failure
-from udrl.simulation.backend import Backend, StateFunction
 from udrl.support.rounding import Z_95
 
 #: What none of n blocks shows is in fewer than 3 / n of them, with 95% confidence. That is two standard errors.
 UNSEEN_BLOCKS = 1.5
-_STATES_FOR_SCALE = 1024
 
 
 class BlindSpot(NamedTuple):
@@ -49,14 +50,14 @@ class BlindSpot(NamedTuple):
         """Raise these standard errors among an estimate's fields to allow for it. Returns whether to warn of it."""
         largest, stderr = abs(fields["mean"][outputs]).max(), fields["stderr"].copy()
         spread = np.ptp(fields["samples"][:, outputs], axis=0).max()
-        if self.is_for_constant and spread > CHECKS.least_error * largest:
+        if self.is_for_constant and spread > RUN.least_error * largest:
             return False
         # How it bears on a gradient is not known, so that is widened in proportion.
         least = self.leverage * (self.share * largest or self.size) if is_gradient else self.size
         dominates = least >= stderr[outputs].max()
         stderr[outputs] = np.maximum(stderr[outputs], least)
         fields["stderr"] = stderr
-        return self.always_warns or (dominates and self.share >= NOTABLE_SHARE)
+        return self.always_warns or (dominates and self.share >= PILOT.negligible)
 
 
 class BlindSpots(NamedTuple):
@@ -74,10 +75,10 @@ def find_blind_spots(job: Job, pilot: PilotResult, replications: int) -> BlindSp
     f, blocks = method.function(chain), BLOCKS * replications
     findings, moves, metastable = None, None, None
     failures: list[str] = []
-    with _summing(job) as backend:
+    with job.backend.aside() as backend:
         with warning_on_failure(failures, "rare costly states", escape_is_fatal=True):
             # A run of very few replications sees too little of anything, and has a warning of its own.
-            steps = max(replications, CHECKS.few_replications) * method.planned_steps()
+            steps = max(replications, RUN.few_replications) * method.planned_steps()
             findings = search(backend, pilot, f, steps)
         with warning_on_failure(failures, "rare moves"):
             moves = unseen_moves(backend, pilot, method, replications)
@@ -85,14 +86,14 @@ def find_blind_spots(job: Job, pilot: PilotResult, replications: int) -> BlindSp
         has_grave_states = rare is not None and rare.is_grave and not rare.is_extrapolated
         with warning_on_failure(failures, "a metastable set", escape_is_fatal=has_grave_states):
             metastable = metastable_set(backend, pilot, f) if method.runs_pairs else None
-    tail = heavy_tail(job.backend, pilot, f)
+        values = checked_function(backend, f)(pilot.states)
+        tail = heavy_tail(backend, pilot, f, values)
 
-    values = sampled(chain, f, pilot.states[:: 1 + len(pilot.states) // _STATES_FOR_SCALE])
     scale, usual_error = math.hypot(values.mean(), values.std()), findings.usual_error if findings else 0.0
 
     def spot(cause: object, size: float) -> BlindSpot:
         share = size / max(scale, size, 1e-300)
-        return BlindSpot(str(cause), size, share, is_grave=share >= NOTABLE_SHARE and size > usual_error)
+        return BlindSpot(str(cause), size, share, is_grave=share >= PILOT.negligible and size > usual_error)
 
     spots = [BlindSpot(message, 0.0, 0.0, always_warns=True) for message in failures]
     if moves:
@@ -141,29 +142,15 @@ def _of_constant(value: float, blocks: int) -> BlindSpot:
     )
 
 
-@contextmanager
-def _summing(job: Job) -> Iterator[Backend]:
-    """A back end for side trials that sums the method's function, less any critic, whatever the job's own sums."""
-    summand, stride = job.method.summand(job.backend.chain)
-    with job.backend.aside() as trial:
-        if _parts(trial.function) != _parts(summand):
-            trial.use(summand, stride)
-        yield trial
-
-
-def _parts(summand: StateFunction) -> tuple[Any, ...]:
-    return (summand.f, summand.critic) if isinstance(summand, Residual) else (summand,)
-
-
 def precision_warnings(batch: Batch, rtol: float | None) -> Iterator[str]:
     replications = int(batch.sizes.sum())
-    if replications < CHECKS.few_replications:
+    if replications < RUN.few_replications:
         yield (
             f"With {replications} replications the intervals may be too narrow, since the tails are heavy. "
-            f"Use at least {CHECKS.few_replications}."
+            f"Use at least {RUN.few_replications}."
         )
     reached = Z_95 * np.sqrt(batch.variance.sum()) / max(float(np.linalg.norm(batch.mean)), 1e-300)
-    if rtol is not None and reached > CHECKS.tolerated_miss * rtol:
+    if rtol is not None and reached > math.sqrt(RUN.variance_margin) * rtol:
         yield (
             f"The relative half-width is {reached:.2g}, above rtol={rtol:g}. The budget ran short, or the trial "
             "batch was too calm."

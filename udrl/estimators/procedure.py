@@ -22,7 +22,7 @@ from udrl.estimators.methods.branch import Auto
 from udrl.estimators.methods.mean import Mean
 from udrl.estimators.methods.time_average import TimeAverage
 from udrl.estimators.rare.answers import Answer, solved, split
-from udrl.estimators.settings import CHECKS, RUN
+from udrl.estimators.settings import RUN
 from udrl.estimators.tuning.sizing import replications_for, usual_replications
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.simulation.choice import open_backend
@@ -91,7 +91,7 @@ def _estimate(
     chain_warnings = chain.long_run_warnings(tuner.pilot.states)
 
     # 3. Choose the method, and tune its options.
-    if is_first_call and tuner.has_choice and plan.replications >= CHECKS.few_replications:
+    if is_first_call and tuner.has_choice and plan.replications >= RUN.few_replications:
         tuner.choose(backend, n_jobs=request.n_jobs)
     job = tuner.job(backend)
 

@@ -36,6 +36,13 @@ class TableFullError(CouplingError):
     """The chains visit too many states. Another back end may still run them."""
 
 
+def finite_f(values: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The values of f at these states. Raises `InputError` unless all are finite."""
+    if not np.isfinite(values).all():
+        raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
+    return values
+
+
 class _Rows(NamedTuple):
     laws: np.ndarray  # [rows, moves]: the law of the next move, in the form that the kernel reads
     targets: np.ndarray  # [rows, moves]
@@ -171,9 +178,7 @@ class Table(Encoding):
 
     def _evaluate(self, rows: np.ndarray) -> None:
         states = self.decode(rows[:, None])
-        self.rows.values[rows] = values = evaluate(self.chain, self._function, states)
-        if not np.isfinite(values).all():
-            raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
+        self.rows.values[rows] = finite_f(evaluate(self.chain, self._function, states), states)
 
     def _number(self, states: np.ndarray) -> np.ndarray:
         """Row numbers of states, with room made for the new ones."""

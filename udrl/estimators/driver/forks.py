@@ -14,7 +14,7 @@ from udrl.simulation.backend import Backend
 
 def with_fork_time(backend: Backend, pilot: PilotResult) -> PilotResult:
     """The pilot's result, with how long neighbouring states take to meet."""
-    count = backend.affordable_chains(RUN.timed_forks, pilot.slow_meeting)
+    count = backend.affordable_chains(RUN.trial_forks, pilot.slow_meeting)
     with torch.no_grad():
         forks = draw_forks(backend.chain, pilot.states, np.ones(len(pilot.states)), count, backend.rng)
     if len(forks.left) == 0:

@@ -56,7 +56,7 @@ def measured_life(backend: Backend, states: np.ndarray, enough: float) -> float:
 @torch.no_grad()
 def _parted(backend: Backend, states: np.ndarray) -> tuple[Run, Run]:
     """Pairs as a gradient parts them, without those that are equal from the start."""
-    chain, rng, count = backend.chain, backend.rng, backend.trial_size(RUN.timed_forks)
+    chain, rng, count = backend.chain, backend.rng, backend.trial_size(RUN.trial_forks)
     if backend.rides:
         parents = backend.encode(rng.choice(states, count))
         firsts = backend.ride(parents, 2, spawning_rate(backend, states, 1.0), horizon=1).firsts

@@ -15,7 +15,7 @@ from udrl.errors import InputError
 from udrl.estimators.driver.fingerprint import fingerprint
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.workers import spread
-from udrl.estimators.settings import CHECKS
+from udrl.estimators.settings import RUN
 from udrl.simulation.backend import Backend
 from udrl.support.progress import Progress
 from udrl.support.threads import single_threaded
@@ -53,7 +53,7 @@ class Batch(NamedTuple):
         """The fields of an `Estimate` that the replications determine, with the back end that ran the pilot."""
         return {
             "mean": self.mean,
-            "stderr": np.hypot(np.sqrt(self.variance), CHECKS.least_error * self.mean),
+            "stderr": np.hypot(np.sqrt(self.variance), RUN.least_error * self.mean),
             "replications": int(self.sizes.sum()),
             "work": backend.work + self.work,
             "pilot_work": backend.work,

@@ -125,7 +125,8 @@ class Method(ABC):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         """The method with every option set. A subclass fills in its own, before or after these."""
-        shortest = int(min(backend.shortest_block, plan.work * backend.pace / RUN.blocks_per_budget))
+        # A block is lengthened for the back end's sake only while the budget holds enough of them.
+        shortest = int(min(backend.shortest_block, plan.work * backend.pace / RUN.few_replications))
         method = self.filled(start=pilot.typical, max_steps=pilot.max_steps, k=self.burn_in(pilot))
         return replace(method, block_length=max(pilot.block_length, shortest))
 

@@ -60,9 +60,7 @@ class PilotResult:
     @cached_property
     def slow_meeting(self) -> int:
         """A time by which most pairs have met, and longer if the rest have a long tail."""
-        quantile = np.quantile(self.meeting_times, PILOT.slow_quantile)
-        tail = PILOT.tail_weight * size_biased_mean(self.meeting_times)
-        return max(self.least_block, int(quantile), int(tail))
+        return max(self.least_block, int(PILOT.tail_weight * size_biased_mean(self.meeting_times)))
 
     @property
     def max_steps(self) -> int:
@@ -81,4 +79,4 @@ def size_biased_mean(times: np.ndarray) -> float:
 
 def step_limit(meeting_time: int) -> int:
     """How long to wait for any one pair, if nearly all meet within this time."""
-    return max(PILOT.limit_in_meetings * meeting_time, PILOT.least_step_limit)
+    return PILOT.limit_in_meetings * meeting_time

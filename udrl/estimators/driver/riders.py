@@ -30,7 +30,7 @@ _NUMBERS_PER_RIDE, _SHARE_OF_BATCH = 1 << 21, 1 / 2
 
 def with_rider_time(backend: Backend, pilot: PilotResult) -> PilotResult:
     """The pilot's result, with how long riders last."""
-    parents = backend.encode(backend.rng.choice(pilot.states, backend.trial_size(RUN.timed_forks)))
+    parents = backend.encode(backend.rng.choice(pilot.states, backend.trial_size(RUN.trial_forks)))
     lives = backend.ride(parents, 1, spawning_rate(backend, pilot.states, 1.0)).lives
     return replace(pilot, fork_time=float(lives.mean())) if len(lives) else pilot
 

@@ -28,7 +28,7 @@ from udrl.estimators.driver.method import Method, named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.driver.riders import add_riders, with_rider_time
 from udrl.estimators.methods.costate import Costate
-from udrl.estimators.settings import CHECKS, RUN
+from udrl.estimators.settings import RUN
 from udrl.estimators.tuning.with_critic import CriticMethod, critic_choice
 from udrl.simulation.backend import Backend, Ride, StateFunction
 
@@ -65,8 +65,7 @@ class Branch(CriticMethod):
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """Share the work between paths and forks so as to minimize work × variance, from a small trial."""
         is_cheap = (
-            backend.fewest_chains <= RUN.fork_trial_replications
-            and plan.replications >= CHECKS.few_replications
+            backend.fewest_chains <= RUN.fork_trial_replications and plan.replications >= RUN.few_replications
         )
         if self.fitted is None or plan.repeated or not is_cheap:
             return self

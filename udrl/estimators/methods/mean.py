@@ -11,7 +11,7 @@ from udrl.estimators.critics.control_variates import ControlVariates, fit_contro
 from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.lagged import Blocks, Recording
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
-from udrl.estimators.settings import RUN
+from udrl.estimators.settings import PILOT, RUN
 from udrl.estimators.tuning.with_critic import CriticMethod
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -43,7 +43,7 @@ class Mean(CriticMethod):
         if self.critic is not None or self.fitted is not None or plan.repeated:
             return self
         work = min(plan.work, plan.replications * self.planned_steps())
-        fitted = fit_control_variates(backend, self.start, self.L, RUN.control_variate_share * work)
+        fitted = fit_control_variates(backend, self.start, self.L, PILOT.share_of_work * work)
         return replace(self, control_variates=fitted)
 
     def settings(self) -> dict[str, Any]:

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from udrl.estimators.driver.method import named, option
+from udrl.estimators.driver.method import BLOCKS, named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.methods.likelihood_ratio import LikelihoodRatio
-from udrl.estimators.settings import RUN
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend
 from udrl.support.validation import fraction
 
@@ -24,12 +24,13 @@ class Reinforce(LikelihoodRatio):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = self
-        if plan.repeated:  # short replications, so that it gets as many updates as the other methods
-            method = self.filled(k=pilot.slow_meeting, horizon=RUN.training_horizon * pilot.slow_meeting)
+        if plan.repeated:  # replications as short as the other methods', so that it gets as many updates
+            method = self.filled(k=pilot.slow_meeting, horizon=BLOCKS * pilot.slow_meeting)
         return super(Reinforce, method).tuned(backend, pilot, plan)
 
     def recorded_states(self, backend: Backend) -> int:
-        return self.horizon + math.ceil(math.log(RUN.negligible_discount) / math.log(self.discount))
+        """Past the horizon, the path runs on until the discount has left next to nothing of its costs."""
+        return self.horizon + math.ceil(math.log(PILOT.negligible) / math.log(self.discount))
 
     def following_costs(self, excess: np.ndarray) -> np.ndarray:
         from scipy.signal import lfilter  # slow to import, and needed only here

@@ -65,12 +65,10 @@ class Truncated(Branch):
 
     @torch.no_grad()
     def _learned_critic(self, backend: Backend, sample: np.ndarray) -> PairCritic:
-        """One from an earlier call needs only a little more fitting."""
         critic = self.learned or PairCritic(backend.rng)
         rate = spawning_rate(backend, sample, 1.0) if self.rides else 0.0
-        first = RUN.pair_critic_steps - RUN.pair_critic_refits if self.learned else 0
-        for step in range(first, RUN.pair_critic_steps):
-            states = backend.rng.choice(sample, RUN.pair_critic_batch)
+        for step in range(RUN.pair_critic_steps):
+            states = backend.rng.choice(sample, RUN.trial_forks)
             if self.rides:
                 pairs = ShortPairs.of_riders(backend.ride(backend.encode(states), 1, rate, self.horizon))
             else:

@@ -14,9 +14,9 @@ from udrl.estimators.driver.job import GROUPS
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.ensemble import Ensemble
 from udrl.estimators.rare.propagators import Jumps, Propagator, Steps
-from udrl.estimators.rare.search import ROUNDING, Findings, RareStates
-from udrl.estimators.rare.settings import RARE
+from udrl.estimators.rare.search import Findings, RareStates
 from udrl.estimators.results import EXACT
+from udrl.estimators.settings import PILOT, RUN
 from udrl.simulation.backend import StateFunction
 from udrl.solvers.cut import ENDLESS, MEDIUM_SEARCH
 from udrl.solvers.evaluation import solve
@@ -24,6 +24,7 @@ from udrl.solvers.listing import ChainLister, listed_chain, unlisted
 from udrl.solvers.region import MOST_STATES, Region
 from udrl.support.progress import current_progress
 from udrl.support.rounding import Z_95
+from udrl.support.tolerances import LIKELY
 
 
 class Answer(NamedTuple):
@@ -54,7 +55,7 @@ def solved(chain: Chain, f: StateFunction | None, origin: np.ndarray, box: np.nd
     vet(chain, unlisted(solution.states, chain.start))
     mean = solution.gradient if f is None else np.array([solution.mean])
     beyond = solution.edge_mass * (abs(evaluate(listed, listed.f, solution.states)).max() or 1.0)
-    stderr, samples = np.hypot(ROUNDING * mean, beyond), np.tile(mean, (GROUPS, 1))
+    stderr, samples = np.hypot(RUN.least_error * mean, beyond), np.tile(mean, (GROUPS, 1))
     return Answer(mean, stderr, samples, EXACT, 0, None, {"states": len(solution.states)})
 
 
@@ -80,21 +81,21 @@ def _is_small(chain: Chain, box: np.ndarray) -> bool:
 def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: int | None) -> Answer | None:
     """The long-run average of f over weighted ensembles that head for the rare states. None if the budget is too small.
 
-    The rounds double until two estimates in a row agree and are precise enough. Only the last estimate counts.
+    The rounds double a few times, or until two estimates in a row agree and reach `rtol`. Only the last one counts.
     """
     rare, backend = findings.rare, findings.propagator.backend
     assert rare is not None
-    propagator, rounds = _heading_for(rare, findings.propagator, pilot)
+    propagator = _heading_for(rare, findings.propagator, pilot)
+    rounds = propagator.rounds
     current_progress().stage("splitting, to weigh rare states")
 
-    speed = min(backend.steps_per_second, RARE.coordinates_per_second / len(pilot.typical))
-    began, allowed = backend.work, budget or RARE.seconds * speed
+    began, allowed = backend.work, budget or RUN.seconds * backend.steps_per_second
     propagator.round()  # which shows the work of one
     doublings = math.log2(allowed / (2 * rounds * max(backend.work - began, 1)))
-    doublings = min(doublings, RARE.most_doublings if rtol or budget else RARE.doublings)
+    doublings = min(doublings, RUN.most_doublings if rtol or budget else RUN.doublings)
     if budget and doublings < 1:
         return None
-    quantiles = [RARE.unusual_quantile, 1 - RARE.unusual_quantile]
+    quantiles = [RUN.unusual_quantile, 1 - RUN.unusual_quantile]
     usual = np.quantile(propagator.progress.f(pilot.states), quantiles)
     _averages(propagator, rounds, usual)  # the burn-in
     samples, _ = _averages(propagator, rounds, usual)
@@ -103,20 +104,21 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
         earlier = samples
         samples, excess = _averages(propagator, rounds, usual)
         change, error = abs(samples.mean() - earlier.mean()), _stderr(samples)
-        has_settled = change <= RARE.agreeing_errors * math.hypot(error, _stderr(earlier))
-        is_skewed = _stderr(excess) > RARE.rough_error * abs(excess.mean())
+        has_settled = change <= LIKELY * math.hypot(error, _stderr(earlier))
+        is_skewed = _stderr(excess) > RUN.rough_error * abs(excess.mean())
         is_sound = has_settled and not is_skewed and samples.any()
-        if is_sound and error <= (rtol / Z_95 if rtol else RARE.precision) * abs(samples.mean()):
+        is_precise = rtol and Z_95 * error <= rtol * abs(samples.mean())
+        if is_sound and is_precise:
             break
 
     warnings: tuple[str, ...] = ()
     if not is_sound:
-        error = max(RARE.agreeing_errors * error, change, rare.size)
+        error = max(LIKELY * error, change, rare.size)
         warnings = (
             f"Rare states like {rare.shown(backend.chain)} matter to the long-run average, and splitting could not "
             "weigh them well. The standard error is widened, and the interval is rough.",
         )
-    elif rtol and Z_95 * error > rtol * abs(samples.mean()):
+    elif rtol and not is_precise:
         warnings = (f"Splitting ran for as long as it could, and did not reach rtol={rtol:g}.",)
     bias = "no pairs correct for what is left of the start after half of its rounds"
     mean, settings = np.array([samples.mean()]), {"walkers": propagator.size, "rounds": 2 * rounds}
@@ -124,15 +126,15 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
     return Answer(mean, stderr, samples[:, None], "splitting", len(samples), bias, settings, work, warnings)
 
 
-def _heading_for(rare: RareStates, finder: Propagator, pilot: PilotResult) -> tuple[Propagator, int]:
-    """New ensembles that move as the one that found the rare states did, and the rounds of their first estimate."""
+def _heading_for(rare: RareStates, finder: Propagator, pilot: PilotResult) -> Propagator:
+    """New ensembles that move as the one that found the rare states did."""
     backend, progress = finder.backend, finder.progress.towards(rare.states, rare.parts, pilot.states)
-    size = RARE.splitting_walkers if isinstance(finder, Steps) else RARE.jump_walkers
-    ensemble = Ensemble.drawn(pilot.states, size, RARE.ensembles, backend.rng)
+    size = RUN.splitting_walkers if isinstance(finder, Steps) else PILOT.jump_walkers
+    ensemble = Ensemble.drawn(pilot.states, size, RUN.ensembles, backend.rng)
     if not isinstance(finder, Steps):
-        return Jumps(backend, progress, ensemble, size), RARE.first_jump_rounds
+        return Jumps(backend, progress, ensemble, size)
     # In shorter rounds, few walkers pass several bins at once and then outweigh all the others there.
-    return Steps(backend, progress, ensemble, size, max(finder.steps // 2, 1)), RARE.first_rounds
+    return Steps(backend, progress, ensemble, size, max(finder.steps // 2, 1))
 
 
 def _averages(propagator: Propagator, rounds: int, usual: np.ndarray) -> np.ndarray:
@@ -140,7 +142,7 @@ def _averages(propagator: Propagator, rounds: int, usual: np.ndarray) -> np.ndar
 
     They are ratios, which are taken to first order about the ratio of all the ensembles' sums.
     """
-    sums, times = np.zeros((2, RARE.ensembles)), np.zeros(RARE.ensembles)
+    sums, times = np.zeros((2, RUN.ensembles)), np.zeros(RUN.ensembles)
     for _ in range(rounds):
         propagator.backend.cancellation.check()
         _, weights, groups, values = propagator.round()
@@ -151,4 +153,4 @@ def _averages(propagator: Propagator, rounds: int, usual: np.ndarray) -> np.ndar
 
 
 def _stderr(samples: np.ndarray) -> float:
-    return math.hypot(samples.std(ddof=1) / math.sqrt(len(samples)), ROUNDING * samples.mean())
+    return math.hypot(samples.std(ddof=1) / math.sqrt(len(samples)), RUN.least_error * samples.mean())

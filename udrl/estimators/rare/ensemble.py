@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.compiled.jit import kernel
-from udrl.compiled.states import distinct
-from udrl.estimators.rare.settings import RARE
+from udrl.estimators.settings import PILOT, RUN
 
 # Of two coordinates that rank a walker alike but for rounding, the first counts.
 _ROUNDING = 1 + 1e-9
@@ -36,12 +35,12 @@ class Progress:
         """Coordinates that lead away from a sample of usual observations, in every direction."""
         observations = observations.astype(np.float64)
         ranges, width = np.ptp(observations, axis=0), observations.shape[1]
-        columns = np.arange(width if width <= RARE.most_coordinates else 0)
+        columns = np.arange(width if width <= PILOT.most_coordinates else 0)
         return cls(f, np.median(observations, axis=0), np.where(ranges > 0, ranges, 1.0), columns)
 
     def towards(self, goals: np.ndarray, shares: np.ndarray, usual: np.ndarray) -> "Progress":
         """Keep only the columns in which the goals stand out most, and only the way from usual states to the goals."""
-        columns = np.argsort(-(shares @ self._offsets(goals)))[: RARE.splitting_coordinates]
+        columns = np.argsort(-(shares @ self._offsets(goals)))[: RUN.splitting_coordinates]
         fewer = replace(self, columns=columns)
         far, near = (fewer.coordinates(states, self.f(states)) for states in (goals, usual))
         spanned = np.column_stack([far, np.median(near, axis=1)])
@@ -82,17 +81,16 @@ class Ensemble(NamedTuple):
     def resampled(self, coordinates: np.ndarray, size: int, rng: np.random.Generator) -> Resampled:
         """Choose about `size` walkers for each group, given their progress `coordinates`."""
         tails, sides = self._lightest_tails(coordinates)
-        labels = _bin_labels(tails, sides, size // RARE.walkers_per_bin)
+        labels = _bin_labels(tails, sides, size // PILOT.walkers_per_bin)
         keys = self.groups * (labels.max() + 1) + labels
-        order = np.argsort(
-            keys.astype(np.min_scalar_type(keys.max())), kind="stable"
-        )  # short keys sort sooner
+        short_keys = keys.astype(np.min_scalar_type(keys.max()))  # they sort sooner
+        order = np.argsort(short_keys, kind="stable")
         lengths = np.bincount(keys)
         lengths = lengths[lengths > 0]
         firsts, weights = lengths.cumsum() - lengths, self.weights[order]
         totals = np.add.reduceat(weights, firsts)
 
-        by_weight = RARE.share_by_weight
+        by_weight = PILOT.share_by_weight
         shares = (1 - by_weight) / len(totals) + by_weight * totals / totals.sum()
         counts = np.maximum(np.rint(shares * size * (self.groups.max() + 1)), 1).astype(np.int64)
         # Systematic sampling, on a line where each bin has the length 1 whatever its weight.
@@ -106,23 +104,19 @@ class Ensemble(NamedTuple):
     def _lightest_tails(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each walker, the weight and the side of the lightest tail that it lies in."""
         weights = self.weights / self.weights.sum()
-        numbers: slice | np.ndarray = slice(None)
-        if self.states.dtype.kind == "i":  # many walkers then share a point, which need be sorted only once
-            points, numbers = distinct(coordinates.T.view(np.int64))
-            coordinates, weights = points.view(np.float64).T.copy(), np.bincount(numbers, weights)
         tails, sides = np.full(len(weights), np.inf), np.zeros(len(weights), np.int64)
         _find_lightest(coordinates, coordinates.argsort(axis=1), weights, tails, sides)
-        return tails[numbers], sides[numbers]
+        return tails, sides
 
 
 def _bin_labels(tails: np.ndarray, sides: np.ndarray, most_bins: int) -> np.ndarray:
-    """A label for each walker's bin. The walkers that are furthest out on a side have a bin of their own."""
-    depths = np.minimum(-np.log(tails), RARE.greatest_depth)
+    """A label for each walker's bin. Those in the middle share one, as do those that are furthest out on a side."""
+    depths = -np.log(np.maximum(tails, PILOT.rarest))
     deepest = np.zeros(sides.max() + 1)
     np.maximum.at(deepest, sides, depths)
-    width = max(RARE.bin_width, deepest.sum() / most_bins)
+    width = max(PILOT.bin_width, deepest.sum() / most_bins)
     levels = np.ceil((deepest[sides] - depths) / width).astype(np.int64)
-    return np.where(depths < RARE.bin_width, 0, 1 + sides + levels * len(deepest))
+    return np.where(depths < PILOT.bin_width, 0, 1 + sides + levels * len(deepest))
 
 
 @kernel

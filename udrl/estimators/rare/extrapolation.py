@@ -11,7 +11,7 @@ import numpy as np
 from udrl.compiled.user.native import StaleFormError
 from udrl.core.chains.base import sampled
 from udrl.estimators.rare.ensemble import Progress
-from udrl.estimators.rare.settings import RARE
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend
 
 # The extrapolated states lie this many times as far out as the furthest state.
@@ -52,13 +52,13 @@ def _continued(
     progress: Progress, states: np.ndarray, shares: np.ndarray, side: int, distances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """States on the line from the middle through the furthest on this side, each with the share up to the next."""
-    order, last = np.argsort(-distances), RARE.furthest_states
+    order, last = np.argsort(-distances), PILOT.furthest_states
     tails, end = shares[order].cumsum(), distances[order[last]]
-    inner = np.searchsorted(tails, RARE.slope_span * tails[last])
+    inner = np.searchsorted(tails, PILOT.slope_span * tails[last])
     if inner == len(order) or len(np.unique(distances[order[:last]])) < last:  # the law ends at a wall
         return states[:0], shares[:0]
     rows, width = np.tile(states[order[0]], (len(_FACTORS), 1)), len(progress.middle)
     rows[:, :width] = progress.middle + _FACTORS[:, None] * (rows[:, :width] - progress.middle)
-    slope = math.log(RARE.slope_span) / max(end - distances[order[inner]], 1e-100)
+    slope = math.log(PILOT.slope_span) / max(end - distances[order[inner]], 1e-100)
     beyond = np.maximum(_outward(progress, rows)[side] - end, 0)
     return rows[1:-1], -np.diff(tails[last] * np.exp(-slope * beyond[1:]))

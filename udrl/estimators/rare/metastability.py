@@ -13,8 +13,8 @@ from udrl.core.abilities import KnowsStability
 from udrl.core.chains.base import sampled
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.propagators import checked_function
-from udrl.estimators.rare.settings import RARE
+from udrl.estimators.rare.propagators import checked_function, walker_count
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import APART, Backend, StateFunction
 
 
@@ -38,7 +38,7 @@ def metastable_set(backend: Backend, pilot: PilotResult, f: StateFunction) -> Me
     chain = backend.chain
     if isinstance(chain, ControlledChain) and isinstance(chain.system, KnowsStability):
         return None  # a queue, whose table would only grow towards lengths that it drains from
-    steps = min(pilot.max_steps, max(backend.patience, RARE.return_horizons * pilot.horizon))
+    steps = min(pilot.max_steps, max(backend.patience, PILOT.long_horizons * pilot.horizon))
     with backend.aside() as trial:
         winners = _selected(trial, pilot)
         usual = trial.begin(trial.copies(pilot.typical, len(winners)))
@@ -54,19 +54,19 @@ def metastable_set(backend: Backend, pilot: PilotResult, f: StateFunction) -> Me
 def _selected(backend: Backend, pilot: PilotResult) -> np.ndarray:
     """The encoded winners of both directions, once they get no further."""
     cost = checked_function(backend, backend.chain.f)
-    steps = max(int(RARE.selection_round * pilot.horizon), 2)
-    count = max(backend.trial_size(RARE.selected_chains), RARE.fewest_selected_chains)
+    steps = max(int(PILOT.selection_round * pilot.horizon), 2)
+    count = walker_count(backend) // 2  # in each direction
     # Some set out from the start, since the way to a trap may be closed by the time that chains have settled.
     starts = [np.resize(states, (count // 2, len(pilot.origin))) for states in (pilot.ends, pilot.origin)]
     codes, records, stalled = backend.encode(np.concatenate(2 * starts)), np.full(2, -np.inf), 0
-    for _ in range(RARE.selection_rounds):
+    for _ in range(PILOT.selection_rounds):
         codes = backend.advance(backend.begin(codes), steps).states
         scores = cost(backend.decode(codes)).reshape(2, count) * [[-1], [1]]
-        lowest, highest = scores.argsort(axis=1)[:, -RARE.winners :]
+        lowest, highest = scores.argsort(axis=1)[:, -PILOT.winners :]
         winners = codes[np.concatenate([lowest, count + highest])]
-        codes = winners.repeat(count // RARE.winners, axis=0)
+        codes = winners.repeat(count // PILOT.winners, axis=0)
         stalled = 0 if (scores.max(axis=1) > records).any() else stalled + 1
         records = np.maximum(records, scores.max(axis=1))
-        if stalled == RARE.stalled_rounds:
+        if stalled == PILOT.stalled_rounds:
             break
     return winners

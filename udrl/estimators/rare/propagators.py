@@ -8,13 +8,14 @@ import torch
 
 from udrl.compiled.states import StateIndex, distinct
 from udrl.core.chains.base import Chain, batches, sampled
-from udrl.errors import InputError
 from udrl.estimators.rare.ensemble import Ensemble, Progress
-from udrl.estimators.rare.settings import RARE
-from udrl.simulation.backend import Backend, StateFunction
+from udrl.estimators.settings import PILOT
+from udrl.simulation.backend import BUFFER_SIZE, Backend, StateFunction
+from udrl.simulation.table import finite_f
 
-# A state that is never left counts as held for this many steps.
-_LONGEST_STAY = 1e15
+
+def walker_count(backend: Backend) -> int:
+    return max(backend.trial_size(PILOT.walkers), PILOT.fewest_walkers)
 
 
 def checked_function(backend: Backend, f: StateFunction) -> StateFunction:
@@ -22,23 +23,21 @@ def checked_function(backend: Backend, f: StateFunction) -> StateFunction:
     chain = backend.chain
 
     def checked(states: np.ndarray) -> np.ndarray:
-        values = np.asarray(sampled(chain, f, states, backend.rng), np.float64)
-        if not np.isfinite(values).all():
-            raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
-        return values
+        return finite_f(np.asarray(sampled(chain, f, states, backend.rng), np.float64), states)
 
     index, known = StateIndex(len(chain.start)), np.zeros(0)
 
     def remembered(states: np.ndarray) -> np.ndarray:
         nonlocal index, known
-        if index.rows.size > RARE.remembered_numbers:
+        if index.rows.size > BUFFER_SIZE:
             index, known = StateIndex(len(chain.start)), np.zeros(0)
         numbers = index.add(states)
         if len(index) > len(known):
             known = np.append(known, checked(index.rows[len(known) :].astype(states.dtype)))
         return known[numbers]
 
-    is_draw = chain.draws_f and f == chain.f
+    owner = chain if f == chain.f else getattr(f, "__self__", None)  # a metric is another chain's f
+    is_draw = isinstance(owner, Chain) and owner.draws_f
     return checked if chain.moves is None or is_draw else remembered
 
 
@@ -58,18 +57,30 @@ class Visits(NamedTuple):
 class Propagator(ABC):
     """Moves an ensemble in rounds, and resamples it to about `size` walkers in each group after every round."""
 
+    #: The rounds of a first pass.
+    rounds: int
+
     def __init__(self, backend: Backend, progress: Progress, ensemble: Ensemble, size: int) -> None:
         self.backend, self.progress, self.ensemble, self.size = backend, progress, ensemble, size
 
     @abstractmethod
     def round(self) -> Visits: ...
 
-    def run(self, rounds: int) -> Visits:
-        return Visits.joined([self.round() for _ in range(rounds)])
+    def first_pass(self) -> Visits:
+        return Visits.joined([self.round() for _ in range(self.rounds)])
+
+    def second_pass(self) -> Visits:
+        """Go on for twice as long, with more walkers."""
+        self.size *= PILOT.more_walkers
+        visits = Visits.joined([self.first_pass(), self.first_pass()])
+        self.size //= PILOT.more_walkers
+        return visits
 
 
 class Steps(Propagator):
     """Takes the back end's own steps, which reach what lies many likely moves away."""
+
+    rounds = PILOT.rounds
 
     def __init__(
         self, backend: Backend, progress: Progress, ensemble: Ensemble, size: int, steps: int, most: int = 0
@@ -104,9 +115,7 @@ class Steps(Propagator):
         rarest = self.ensemble.weights.argsort()[: len(sides) // 3]
         rows, is_high = np.divmod(sides[rarest], 2)
         pull = np.mean(np.sign(earlier[rows, rarest] - coordinates[rows, rarest]) * (2 * is_high - 1))
-        if pull > RARE.strong_pull:
-            return max(self.steps // 2, 1)
-        return 2 * self.steps if pull < RARE.weak_pull else self.steps
+        return 2 * self.steps if pull < PILOT.pull else max(self.steps // 2, 1)
 
 
 class Jumps(Propagator):
@@ -114,6 +123,8 @@ class Jumps(Propagator):
 
     The walkers follow the jump chain. Its law, times the time that the chain stays in each state, is the chain's own.
     """
+
+    rounds = PILOT.jump_rounds
 
     def __init__(self, backend: Backend, progress: Progress, ensemble: Ensemble, size: int) -> None:
         super().__init__(backend, progress, ensemble, size)
@@ -171,5 +182,5 @@ def listed_jumps(chain: Chain, states: np.ndarray) -> Listed:
         changes = (successors != origins).any(axis=1)
         parts.append((part.start + rows[changes], successors[changes], chances[rows, moves][changes]))
     rows, successors, chances = map(np.concatenate, zip(*parts, strict=True))
-    leaving = np.maximum(np.bincount(rows, chances, len(states)), 1 / _LONGEST_STAY)
-    return Listed(rows, successors, chances, RARE.jump_chance / leaving)
+    leaving = np.maximum(np.bincount(rows, chances, len(states)), PILOT.rarest)  # a state may never be left
+    return Listed(rows, successors, chances, PILOT.jump_chance / leaving)

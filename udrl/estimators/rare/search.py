@@ -16,16 +16,18 @@ from udrl.estimators.driver.forks import systematic_sample
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.rare.ensemble import Ensemble, Progress
 from udrl.estimators.rare.extrapolation import extrapolated
-from udrl.estimators.rare.propagators import Jumps, Propagator, Steps, Visits, checked_function, listed_jumps
-from udrl.estimators.rare.settings import RARE
+from udrl.estimators.rare.propagators import (
+    Jumps,
+    Propagator,
+    Steps,
+    Visits,
+    checked_function,
+    listed_jumps,
+    walker_count,
+)
+from udrl.estimators.settings import PILOT, RUN
 from udrl.estimators.tuning.rare_moves import forks
 from udrl.simulation.backend import Backend, StateFunction
-
-#: What is worth less than this share of the mean only widens the interval, without a warning or another method.
-NOTABLE_SHARE = 1e-3
-#: No error is less than this share of the mean.
-ROUNDING = 1e-7
-_MOST_ITERATIONS = 24
 
 
 class RareStates(NamedTuple):
@@ -44,7 +46,7 @@ class RareStates(NamedTuple):
 
     @property
     def is_grave(self) -> bool:
-        return self.share >= NOTABLE_SHARE
+        return self.share >= PILOT.negligible
 
     @property
     def example(self) -> np.ndarray:
@@ -84,19 +86,18 @@ class EmpiricalLaw(NamedTuple):
         """
         sizes = abs(self.deviations)
         scale = math.sqrt(draws * self.shares @ sizes**2)
-        for _ in range(_MOST_ITERATIONS):
+        while True:
             parts = draws * self.shares * sizes * np.minimum(sizes, scale)
             scale, before = math.sqrt(parts.sum()), scale
-            if scale >= (1 - NOTABLE_SHARE) * before:
-                break
-        return scale / draws, parts / draws**2
+            if not scale < (1 - PILOT.negligible) * before:  # so written that NaN ends it too
+                return scale / draws, parts / draws**2
 
     def rare_states(self, draws: float) -> RareStates | None:
         """The rare and costly states, or None unless they make up most of the error."""
         error, parts = self.error(draws)
-        is_rare = abs(self.deviations) > RARE.visit_effect * error * draws
+        is_rare = abs(self.deviations) > PILOT.visit_effect * error * draws
         size = math.sqrt(parts[is_rare].sum())
-        if 2 * size**2 <= error**2 or size <= ROUNDING * abs(self.mean):
+        if 2 * size**2 <= error**2 or size <= RUN.least_error * abs(self.mean):
             return None
         effects = (self.shares * abs(self.deviations))[is_rare]
         chance = float(np.exp(np.average(np.log(self.shares[is_rare]), weights=effects)))
@@ -122,21 +123,19 @@ class _Search:
         self._draws = steps / self._longest_stay
 
     def run(self) -> Findings:
-        """Search by steps, then by extrapolation, and then by jumps."""
+        """Search by steps, and then by jumps."""
         chain, steps = self._backend.chain, self._stepping()
-        visits = steps.run(RARE.rounds)
-        if steps.staying_chance > RARE.sticky_chance and chain.moves is None:
-            visits = _second_pass(steps, RARE.rounds, RARE.more_walkers)
+        visits = steps.first_pass()
+        if steps.staying_chance > PILOT.sticky_chance and chain.moves is None:
+            visits = steps.second_pass()
         law = self._law(visits)
-        rare = self._confirmed(steps, law, RARE.rounds)
-        if not (rare and rare.is_grave):
-            rare = self._beyond_reach(steps, law) or rare
+        rare = self._confirmed(steps, law)
 
         finder: Propagator = steps
         if jumps := self._jumping(steps):
-            jumped = jumps.run(RARE.jump_rounds)
+            jumped = jumps.first_pass()
             visits = Visits.joined([visits, jumped])
-            by_jumps = self._confirmed(jumps, self._law(jumped), RARE.jump_rounds)
+            by_jumps = self._confirmed(jumps, self._law(jumped))
             if by_jumps and (rare is None or by_jumps.size > rare.size):
                 rare, finder = by_jumps, jumps
 
@@ -148,11 +147,11 @@ class _Search:
 
     def _stepping(self) -> Steps:
         backend, sample = self._backend, self._pilot.states
-        size = max(backend.trial_size(RARE.walkers), RARE.fewest_walkers)
+        size = walker_count(backend)
         f = checked_function(backend, self._f)
         progress = Progress.around(f, sample[:, : backend.chain.observed_size])
-        most = max(int(RARE.share_of_work * self._steps / (size * RARE.rounds)), 1)
-        first = int(np.clip(RARE.first_round * self._pilot.meeting_times.mean(), 1, most))
+        most = max(int(PILOT.share_of_work * self._steps / (size * PILOT.rounds)), 1)
+        first = min(self._longest_stay, most)
         return Steps(backend, progress, Ensemble.drawn(sample, size, 1, backend.rng), size, first, most)
 
     def _jumping(self, steps: Steps) -> Jumps | None:
@@ -160,11 +159,12 @@ class _Search:
         chain, states = self._backend.chain, steps.ensemble.states
         if chain.moves is None:
             return None
-        size = min(RARE.listed_numbers // (chain.moves.count * len(chain.start)), RARE.jump_walkers)
-        if size < RARE.fewest_jump_walkers:
+        size = min(PILOT.listed_numbers // (chain.moves.count * len(chain.start)), PILOT.jump_walkers)
+        if size == 0:
             return None
         chances = listed_jumps(chain, states[:: 1 + len(states) // size]).chances
-        if not (chances * steps.steps < RARE.rare_move).any():
+        takers = chances * steps.steps * PILOT.jump_walkers  # of each move, in a round of steps
+        if (takers >= 1).all():
             return None
         return Jumps(self._backend, steps.progress, steps.ensemble, size)
 
@@ -180,38 +180,33 @@ class _Search:
         median = values[order[np.searchsorted(shares[order].cumsum(), 0.5)]]
         return EmpiricalLaw(states, shares, values - median, median, float(shares @ values))
 
-    def _confirmed(self, propagator: Propagator, law: EmpiricalLaw, rounds: int) -> RareStates | None:
-        """The law's rare and costly states. Each test takes longer than the last, and most chains pass the first."""
-        if not (suspects := law.suspects(self._draws)):
-            return None
-        draws = self._timed_draws(suspects)
-        if (suspects := law.suspects(draws)) and suspects.is_grave:
-            law = self._law(_second_pass(propagator, rounds, RARE.more_walkers))
-        return law.rare_states(draws)
+    def _confirmed(self, propagator: Propagator, law: EmpiricalLaw) -> RareStates | None:
+        """The rare and costly states of a first pass. Most chains have no suspects, and need no second."""
+        draws = self._timed_draws(law)
+        suspects = law.suspects(draws)
+        if not (_is_grave(suspects) or self._beyond_reach(propagator, law, draws)):
+            return suspects and law.rare_states(draws)
+        law = self._law(propagator.second_pass())
+        draws = self._timed_draws(law)
+        rare = law.rare_states(draws)
+        return rare if _is_grave(rare) else self._beyond_reach(propagator, law, draws) or rare
 
-    def _timed_draws(self, rare: RareStates) -> float:
-        """How many independent draws the replications are worth, going by how long a visit to these states lasts."""
-        backend = self._backend
-        states = rare.states[systematic_sample(rare.parts, RARE.timed_visits, backend.rng)[0]]
-        usual = backend.rng.choice(self._pilot.states, RARE.timed_visits)
+    def _timed_draws(self, law: EmpiricalLaw) -> float:
+        """How many independent draws the replications are worth, going by how long a visit to any suspects lasts."""
+        backend, rare = self._backend, law.suspects(self._draws)
+        if rare is None:
+            return self._draws
+        states = rare.states[systematic_sample(rare.parts, PILOT.forks_per_event, backend.rng)[0]]
+        usual = backend.rng.choice(self._pilot.states, PILOT.forks_per_event)
         sums, _ = forks(backend, states, usual, self._longest_stay)
         firsts = backend.values(backend.encode(states)) - backend.values(backend.encode(usual))
         # On average, a visit has lasted as long as it has left to go.
         stay = 2 * abs(sums).sum() / max(abs(firsts).sum(), 1e-300) - 1
         return self._steps / float(np.clip(stay, max(backend.stride, 1), self._longest_stay))
 
-    def _beyond_reach(self, steps: Steps, law: EmpiricalLaw) -> RareStates | None:
-        """A strong pull can stop walkers on continuous states short. If f soars just beyond them, many more try."""
-        if not self._extrapolated(steps.progress, law):
-            return None
-        law = self._law(_second_pass(steps, RARE.rounds, RARE.many_more_walkers))
-        if (rare := self._confirmed(steps, law, RARE.rounds)) and rare.is_grave:
-            return rare
-        return self._extrapolated(steps.progress, law)
-
-    def _extrapolated(self, progress: Progress, law: EmpiricalLaw) -> RareStates | None:
-        """The rare states of the law with its tails extrapolated, if they matter and the worst is extrapolated."""
-        states, shares, values = extrapolated(self._backend, progress, law.states, law.shares)
+    def _beyond_reach(self, propagator: Propagator, law: EmpiricalLaw, draws: float) -> RareStates | None:
+        """A strong pull can stop walkers on continuous states short. These are the grave states just beyond them."""
+        states, shares, values = extrapolated(self._backend, propagator.progress, law.states, law.shares)
         if len(states) == 0:
             return None
         rare = EmpiricalLaw(
@@ -220,15 +215,9 @@ class _Search:
             np.append(law.deviations, values - law.median),
             law.median,
             law.mean + float(shares @ values),
-        ).rare_states(self._draws)
-        if rare and rare.is_grave and (states == rare.example).all(axis=1).any():
-            return rare._replace(is_extrapolated=True)
-        return None
+        ).rare_states(draws)
+        return rare._replace(is_extrapolated=True) if rare and rare.is_grave else None
 
 
-def _second_pass(propagator: Propagator, rounds: int, factor: int) -> Visits:
-    """Go on for twice the rounds of the first pass, with `factor` times the walkers."""
-    propagator.size *= factor
-    visits = propagator.run(2 * rounds)
-    propagator.size //= factor
-    return visits
+def _is_grave(rare: RareStates | None) -> bool:
+    return rare is not None and rare.is_grave

@@ -6,7 +6,7 @@ import numpy as np
 
 from udrl.core.chains.base import sampled
 from udrl.estimators.driver.pilot_result import PilotResult
-from udrl.estimators.rare.settings import RARE
+from udrl.estimators.settings import PILOT
 from udrl.estimators.tuning.paths import run_on
 from udrl.simulation.backend import Backend, StateFunction
 
@@ -20,7 +20,7 @@ class Tail(NamedTuple):
 
     def shortfall(self, draws: int) -> float:
         """The part of the mean that lies beyond the largest of this many independent values."""
-        power = max(self.power, RARE.least_index)
+        power = max(self.power, PILOT.least_index)
         beyond_threshold = self.share * self.threshold * power / (power - 1)
         return beyond_threshold * max(draws * self.share, 1) ** (1 / power - 1)
 
@@ -32,19 +32,21 @@ class Tail(NamedTuple):
         )
 
 
-def heavy_tail(backend: Backend, pilot: PilotResult, f: StateFunction) -> Tail | None:
-    tail = _hill(sampled(backend.chain, f, pilot.states))
-    if tail is None or tail.power > RARE.suspect_index:
+def heavy_tail(backend: Backend, pilot: PilotResult, f: StateFunction, values: np.ndarray) -> Tail | None:
+    """`values` are those of f in the pilot's sample."""
+    tail = _hill(values)
+    if tail is None or tail.power > 2 + PILOT.index_margin:
         return None
+    times = PILOT.long_horizons
     with backend.aside() as trial:
-        longer = run_on(trial, pilot, RARE.tail_horizons * pilot.horizon, RARE.tail_states)
+        longer = run_on(trial, pilot, times * pilot.horizon, times * PILOT.states_per_chain)
     tail = _hill(sampled(backend.chain, f, longer.states))
-    return tail if tail is not None and tail.power < RARE.heavy_index else None
+    return tail if tail is not None and tail.power < 2 - PILOT.index_margin else None
 
 
 def _hill(values: np.ndarray) -> Tail | None:
     """Hill's estimator. None if the largest values take few levels, as those of a rare fixed cost do."""
-    count = RARE.largest_values
+    count = PILOT.largest_values
     largest = np.sort(abs(values - np.median(values)))[-count - 1 :]
     if largest[0] == 0 or len(np.unique(largest)) < count // 2:
         return None

@@ -11,7 +11,6 @@ import numpy as np
 
 from udrl.compiled.kernels import Loosening
 from udrl.estimators.settings import PILOT
-from udrl.estimators.tuning.rare_moves import chances_of_change
 from udrl.simulation.backend import APART, Backend
 
 #: In order of preference. Rare loosening suits systems that need long runs of shared noise to meet.
@@ -23,14 +22,14 @@ def quickest_coupling(
     backend: Backend, states: np.ndarray, candidates: Sequence[Loosening], limit: int
 ) -> Loosening | None:
     """The candidate under which pairs of these states meet first, or None if none does within the limit."""
-    count = PILOT.pairs_per_coupling
+    count = PILOT.chains
     with backend.aside() as trial:
         trial.loosening = Loosening()
         x, y = np.split(trial.encode(trial.rng.choice(states, 2 * count)), 2)
         # Each x is a different number of steps ahead, so that the pairs are in all phases but a known clock's.
         x = trial.in_phase(trial.advance(trial.begin(x), np.arange(count)).states, y)
         pairs = [(trial.begin(x), trial.begin(y)) for _ in candidates]
-        until = PILOT.first_comparison
+        until = PILOT.first_horizon
         while until <= limit:
             for candidate, pair in zip(candidates, pairs, strict=True):
                 trial.loosening = candidate
@@ -44,10 +43,6 @@ def phases_meet(backend: Backend, states: np.ndarray, steps: int) -> bool:
     """Whether chains from these states meet their own next step, or next cycle, within so many steps."""
     if backend.loosening.pause or not backend.loosens:  # a chain with idle steps has no period
         return True
-    if backend.chain.moves is not None:
-        _, chances = chances_of_change(backend.chain, states)
-        if 1 - chances.sum(axis=1).mean() > PILOT.often_stays:
-            return True
     with backend.aside() as trial:
         codes = trial.encode(states)
         ahead = trial.advance(trial.begin(codes), trial.period).states

@@ -17,11 +17,12 @@ from udrl.core.chains.base import sampled
 from udrl.errors import UnstableError
 from udrl.estimators.driver.method import BLOCKS, Method
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
-from udrl.estimators.settings import CHECKS, PILOT
+from udrl.estimators.settings import PILOT, RUN
 from udrl.estimators.tuning.paths import sample_paths
 from udrl.estimators.tuning.rare_moves import RareMoves, forks, rare_moves
 from udrl.simulation.backend import Backend, OutOfTimeError, StateFunction
 from udrl.simulation.table import TableFullError
+from udrl.support.tolerances import FEW
 
 
 class SlowPart(NamedTuple):
@@ -39,19 +40,19 @@ class SlowPart(NamedTuple):
 
 
 def check_coverage(
-    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan
+    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan, differentiated: bool
 ) -> tuple[PilotResult, SlowPart | None]:
     """The pilot's result with any cautions, and the slow part that it must be extended for, if that is affordable."""
     cautions: list[str] = []
     if backend.chain.moves is None:
         part = _still_coordinate(backend, pilot, plan, cautions)
     else:
-        part = _weighty_rare_moves(backend, pilot, f, plan, cautions)
+        part = _weighty_rare_moves(backend, pilot, f, plan, differentiated, cautions)
     if part is None:
         return replace(pilot, cautions=tuple(cautions)), None
 
     blocks = (1 + BLOCKS) * plan.replications
-    work = plan.work if plan.work < math.inf else CHECKS.seconds * backend.steps_per_second
+    work = plan.work if plan.work < math.inf else RUN.seconds * backend.steps_per_second
     affordable = max(1, int(work * backend.pace / blocks))
     if part.block <= affordable:
         return pilot, part
@@ -66,13 +67,18 @@ def check_coverage(
 
 
 def _weighty_rare_moves(
-    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan, cautions: list[str]
+    backend: Backend,
+    pilot: PilotResult,
+    f: StateFunction,
+    plan: Plan,
+    differentiated: bool,
+    cautions: list[str],
 ) -> SlowPart | None:
     rare: list[RareMoves] = []
     with backend.aside() as trial, warning_on_failure(cautions, "rare moves"):
         if f != backend.chain.f:
             trial.use(f, 1)
-        rare = rare_moves(trial, pilot.states, CHECKS.few_sightings / (PILOT.chains * pilot.horizon))
+        rare = rare_moves(trial, pilot.states, FEW / (PILOT.chains * pilot.horizon))
     if not rare:
         return None
 
@@ -82,13 +88,16 @@ def _weighty_rare_moves(
     weighty = [
         moves
         for moves in rare
-        if moves.effect > CHECKS.share_of_error * stderr
-        or moves.rate * moves.mean_time > CHECKS.share_of_time
+        if moves.effect > PILOT.share_of_error * stderr or moves.rate * moves.mean_time > PILOT.share_of_time
     ]
     if not weighty:
         return None
 
-    to_see = _block_to_see(min(moves.rate for moves in weighty), plan)
+    # A mean sees a move that soon wears off in any of its blocks, and a slower one only within the lag, which is one
+    # block. A gradient needs the longer blocks for both, since some of its entries rest on those moves alone.
+    blocks = 1 if differentiated else BLOCKS
+    rates = [moves.rate * (blocks if moves.slow_time <= usual_block else 1) for moves in weighty]
+    to_see = _block_to_see(min(rates), plan)
     duration = math.ceil(max(moves.slow_time for moves in weighty))
     block = max(to_see, duration)
     if block <= PILOT.worth_a_change * max(usual_block, pilot.horizon):
@@ -101,17 +110,18 @@ def _weighty_rare_moves(
 def _still_coordinate(
     backend: Backend, pilot: PilotResult, plan: Plan, cautions: list[str]
 ) -> SlowPart | None:
-    chain, chains = backend.chain, CHECKS.watching_chains
-    still = np.flatnonzero(_changes(pilot.states, PILOT.chains)[: chain.observed_size] < CHECKS.few_sightings)
+    chain = backend.chain
+    still = np.flatnonzero(_changes(pilot.states, PILOT.chains)[: chain.observed_size] < FEW)
     if len(still) == 0 or chain.moments(chain.start[None]) is not None:  # such a chain knows what is constant
         return None
 
     # Watch for as many steps in all as the replications will take.
     usual_block = _usual_block(backend, pilot)
-    steps = max(BLOCKS * usual_block * plan.replications // chains, CHECKS.watched_states)
+    chains = max(min(plan.replications, backend.batch_size), PILOT.walkers)
+    steps = max(BLOCKS * usual_block * plan.replications // chains, PILOT.states_per_chain)
     with backend.aside() as trial:
         ends = np.resize(pilot.ends, (chains, len(chain.start)))
-        states, _ = sample_paths(trial, trial.encode(ends), steps, CHECKS.watched_states)
+        states, _ = sample_paths(trial, trial.encode(ends), steps, PILOT.states_per_chain)
     changes = _changes(states, chains)[still]
     stillest, watched = f"Coordinate {still[changes.argmin()]} of the state", chains * steps
     if changes.min() == 0:
@@ -138,7 +148,7 @@ def _wears_off(
 ) -> bool:
     """Whether the states in which these coordinates are unusual lose that within so many steps."""
     unusual = states[:, columns] != typical[columns]
-    rows = [np.flatnonzero(column)[: CHECKS.forks_per_coordinate] for column in unusual.T]
+    rows = [np.flatnonzero(column)[: PILOT.forks_per_event] for column in unusual.T]
     changed = states[np.concatenate(rows)]
     _, times = forks(backend, changed, np.tile(typical, (len(changed), 1)), 2 * steps)
     return bool(times.max() <= steps)
@@ -155,8 +165,8 @@ def _usual_block(backend: Backend, pilot: PilotResult) -> int:
 
 
 def _block_to_see(rate: float, plan: Plan) -> int:
-    """A replication corrects its bias for what happens in one block, the lag."""
-    return math.ceil(CHECKS.enough_sightings / (rate * plan.replications))
+    """The length in which the replications see an event of this rate often enough."""
+    return math.ceil(RUN.enough_values / (rate * plan.replications))
 
 
 def unseen_moves(
@@ -166,12 +176,10 @@ def unseen_moves(
     if backend.chain.moves is None:
         return None
     unseen, steps = [], method.planned_steps()
-    for moves in rare_moves(
-        backend, pilot.states, CHECKS.few_sightings / (replications * method.block_length)
-    ):
+    for moves in rare_moves(backend, pilot.states, FEW / (replications * method.block_length)):
         # A move that outlasts a replication counts only if it happens within the lag.
         sightings = moves.rate * replications * (steps if moves.slow_time <= steps else method.block_length)
-        if sightings < CHECKS.few_sightings:
+        if sightings < FEW:
             unseen.append((moves.effect / math.sqrt(max(sightings, 1)), moves))
     if not unseen:
         return None

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.core.chains.base import Chain, sampled
-from udrl.errors import InputError
 from udrl.estimators.critics.features import standardization
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend
+from udrl.simulation.table import finite_f
 
 
 def whole_cycles(backend: Backend, steps: float) -> int:
@@ -46,9 +46,7 @@ def meeting_times(backend: Backend, states: np.ndarray, reference: np.ndarray) -
 
 def typical_state(chain: Chain, states: np.ndarray) -> np.ndarray:
     """Of the states whose f is nearest the average, the most central."""
-    values = sampled(chain, chain.f, states)
-    if not np.isfinite(values).all():
-        raise InputError(f"f is not finite at the state {states[~np.isfinite(values)][0]}. It must be.")
+    values = finite_f(sampled(chain, chain.f, states), states)
     gaps = abs(values - values.mean())
     candidates = states[gaps <= np.quantile(gaps, PILOT.near_average)]
     center, spread = standardization(states)

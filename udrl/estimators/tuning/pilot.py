@@ -14,7 +14,7 @@ from udrl.compiled.lockstep.closeness import Closeness
 from udrl.core.vetting.calls import vet
 from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.pilot_result import PilotResult, Plan, step_limit
-from udrl.estimators.settings import CHECKS, PILOT
+from udrl.estimators.settings import PILOT
 from udrl.estimators.tuning.clocks import find_clock
 from udrl.estimators.tuning.couplings import FRESH, PAUSES, phases_meet, quickest_coupling
 from udrl.estimators.tuning.coverage import check_coverage
@@ -70,10 +70,9 @@ class PilotRun:
                 states, horizon = warm_up.states, warm_up.horizon
 
                 # 4. Rule out a period, which the pairs so far may have been whole multiples of apart.
-                if not phases_meet(backend, states, PILOT.phase_horizons * horizon):
-                    if self._change_coupling(states, monitor):
-                        continue
-                    self._refuse_if_periodic(states, horizon)
+                is_periodic = not phases_meet(backend, states, PILOT.long_horizons * horizon)
+                if is_periodic and self._change_coupling(states, monitor):
+                    continue
 
                 # 5. Draw a stationary sample, vet the chain on it, and measure meeting times.
                 try:
@@ -87,14 +86,14 @@ class PilotRun:
                     if not self._change_coupling(states, monitor, has_failed=True):
                         raise
 
-        # 6. Check coverage, and measure again for longer if a part of the system hardly moved.
-        if plan is not None:
-            for _ in range(CHECKS.most_extensions):
-                pilot, slow_part = check_coverage(backend, pilot, f or chain.f, plan)
-                if slow_part is None:
-                    break
-                longer = self._measure(start, pilot.ends, slow_part.pilot_steps, pilot.meets_slowly)
-                pilot = replace(longer, least_block=slow_part.block)
+        # 6. Check coverage, and measure again for longer if a part of the system hardly moved. A longer pilot can bring
+        # still rarer moves to light. Each extension at least doubles the blocks, so the budget soon ends this.
+        while plan is not None:
+            pilot, slow_part = check_coverage(backend, pilot, f or chain.f, plan, self.differentiated)
+            if slow_part is None:
+                break
+            longer = self._measure(start, pilot.ends, slow_part.pilot_steps, pilot.meets_slowly)
+            pilot = replace(longer, least_block=slow_part.block)
         return pilot
 
     def _change_coupling(self, states: np.ndarray, monitor: Monitor, has_failed: bool = False) -> bool:
@@ -115,13 +114,6 @@ class PilotRun:
             backend.clock = None
         monitor.note_progress()
         return True
-
-    def _refuse_if_periodic(self, states: np.ndarray, horizon: int) -> None:
-        if not phases_meet(self.backend, states, self.max_steps or step_limit(horizon)):
-            raise CouplingError(
-                "The chain is periodic, or nearly so, and copies that are one step apart do not meet in time "
-                "under any coupling that was tried. Raise max_steps."
-            )
 
     def _measure(self, start: np.ndarray, warm: np.ndarray, horizon: int, meets_slowly: bool) -> PilotResult:
         """Run chains on for `horizon` steps from the states `warm`, which have forgotten `start`."""

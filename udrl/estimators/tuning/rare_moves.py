@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from udrl.core.chains.base import Chain, batches
+from udrl.core.chains.base import batches
 from udrl.estimators.driver.forks import systematic_sample
 from udrl.estimators.driver.pilot_result import size_biased_mean
-from udrl.estimators.settings import CHECKS, PILOT
+from udrl.estimators.settings import PILOT
 from udrl.simulation.backend import Backend
 
 _MOST_STATES = 256
@@ -32,19 +32,15 @@ class RareMoves(NamedTuple):
 
 
 @torch.no_grad()
-def chances_of_change(chain: Chain, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some states of the sample, and in each the probability of every move that leads to another state."""
+def rare_moves(backend: Backend, sample: np.ndarray, below: float) -> list[RareMoves]:
+    """Force the moves whose rate per step in this stationary sample is below this, and see what they do."""
+    chain = backend.chain
     assert chain.moves is not None
     count = min(len(sample), _MOST_STATES, next(batches(chain, _MOST_STATES)).stop)
     states = sample[np.linspace(0, len(sample) - 1, count).astype(int)]
-    return states, chain.probabilities(states).numpy() * ~chain.moves.leads_to(states, states)
-
-
-def rare_moves(backend: Backend, sample: np.ndarray, below: float) -> list[RareMoves]:
-    """Force the moves whose rate per step in this stationary sample is below this, and see what they do."""
-    states, chances = chances_of_change(backend.chain, sample)
+    chances = chain.probabilities(states).numpy() * ~chain.moves.leads_to(states, states)
     rates = chances.mean(axis=0)
-    rare = np.flatnonzero((rates > CHECKS.rarest) & (rates < below))
+    rare = np.flatnonzero((rates > PILOT.rarest) & (rates < below))
     if len(rare) == 0:
         return []
     # Each power of ten gets as many forks, since the rarest moves can matter most.
@@ -52,11 +48,15 @@ def rare_moves(backend: Backend, sample: np.ndarray, below: float) -> list[RareM
     groups = [rare[decades == decade] for decade in np.unique(decades)]
     limit = int(PILOT.side_trial_share * backend.patience)
     with backend.aside() as trial:
-        forced = [_forced(trial, states, chances, moves) for moves in groups]
-        origins, successors = map(np.concatenate, zip(*forced, strict=True))
-        with torch.no_grad():
-            ordinary = trial.chain.sample(origins, trial.rng)
-        sums, times = forks(trial, successors, ordinary, limit)
+        # Within a group, each state and move is drawn in proportion to how often it happens.
+        drawn = [
+            systematic_sample(chances[:, moves].T.ravel(), PILOT.forks_per_event, trial.rng)[0]
+            for moves in groups
+        ]
+        forced = np.concatenate([moves[each // count] for moves, each in zip(groups, drawn, strict=True)])
+        origins = states[np.concatenate(drawn) % count]
+        successors = chain.moves.successor(origins, forced)
+        sums, times = forks(trial, successors, chain.sample(origins, trial.rng), limit)
 
     measured = []
     for moves, rows in zip(groups, np.split(np.arange(len(origins)), len(groups)), strict=True):
@@ -67,16 +67,6 @@ def rare_moves(backend: Backend, sample: np.ndarray, below: float) -> list[RareM
         slow_time = size_biased_mean(lives)
         measured.append(RareMoves(rate, effect, lives.mean(), slow_time, origins[worst], successors[worst]))
     return measured
-
-
-def _forced(
-    backend: Backend, states: np.ndarray, chances: np.ndarray, moves: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """States, and where these moves take them, in proportion to how often that happens."""
-    assert backend.chain.moves is not None
-    chosen, _ = systematic_sample(chances[:, moves].T.ravel(), CHECKS.forks_per_decade, backend.rng)
-    which, rows = np.divmod(chosen, len(states))
-    return states[rows], backend.chain.moves.successor(states[rows], moves[which])
 
 
 def forks(

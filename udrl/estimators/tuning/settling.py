@@ -13,6 +13,7 @@ from udrl.estimators.tuning.clocks import find_clock
 from udrl.estimators.tuning.paths import sample_paths, typical_state, whole_cycles
 from udrl.estimators.tuning.stability import Monitor, Round
 from udrl.simulation.backend import Backend
+from udrl.support.tolerances import LIKELY
 
 
 def settled_pilot(
@@ -46,12 +47,10 @@ def _settle(backend: Backend, start: np.ndarray, monitor: Monitor) -> tuple[np.n
     def reach(states: np.ndarray) -> float:
         return float(abs((states - start) * weights).mean())
 
-    states, ends = sample_paths(
-        backend, backend.copies(start, PILOT.chains), horizon, PILOT.settled_states_per_chain
-    )
+    states, ends = sample_paths(backend, backend.copies(start, PILOT.chains), horizon, PILOT.states_per_chain)
     while True:
         before, earlier_reach = ends, reach(states)
-        states, ends = sample_paths(backend, backend.encode(ends), horizon, PILOT.settled_states_per_chain)
+        states, ends = sample_paths(backend, backend.encode(ends), horizon, PILOT.states_per_chain)
         if reach(states) <= (1 + PILOT.settling_growth) * earlier_reach and not _is_draining(before, ends):
             return states, ends, horizon
         monitor.record(Round(horizon, before.astype(np.float64), ends.astype(np.float64), met=0.0, gap=0.0))
@@ -65,4 +64,4 @@ def _settle(backend: Backend, start: np.ndarray, monitor: Monitor) -> tuple[np.n
 
 def _is_draining(before: np.ndarray, after: np.ndarray) -> bool:
     falls = before.sum(axis=1) - after.sum(axis=1)
-    return bool(falls.mean() > PILOT.draining_errors * falls.std() / math.sqrt(len(falls)))
+    return bool(falls.mean() > LIKELY * falls.std() / math.sqrt(len(falls)))

@@ -12,16 +12,16 @@ import numpy as np
 from udrl.errors import InputError
 from udrl.estimators.driver.job import GROUPS, Batch, Job
 from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS
-from udrl.estimators.settings import CHECKS, RUN
-
-_T_95 = 2.03  # Student's t, for the usual number of groups
+from udrl.estimators.settings import RUN
+from udrl.support.rounding import Z_95
+from udrl.support.tolerances import CERTAIN
 
 
 def usual_replications(job: Job) -> int:
     """The default, or fewer where replications are so long that it would take minutes."""
     backend = job.backend
     affordable = backend.replication_work * backend.pace / job.method.planned_steps()
-    return int(np.clip(affordable, CHECKS.few_replications, DEFAULT_REPLICATIONS))
+    return int(np.clip(affordable, RUN.few_replications, DEFAULT_REPLICATIONS))
 
 
 def replications_for(
@@ -40,7 +40,7 @@ def replications_for(
             continue
         needed, is_clear = _needed(trial, rtol)
         if is_clear and not is_first:
-            return _within_reach(max(needed, RUN.fewest_for_rtol), affordable, cost, rtol)
+            return _within_reach(max(needed, RUN.enough_values), affordable, cost, rtol)
         if affordable < RUN.room_for_variance_trial * next_size:
             break
     # No trial could tell the mean from 0, so any budget is spent in full.
@@ -63,12 +63,12 @@ def _needed(trial: Batch, rtol: float) -> tuple[float, bool]:
     """The replications that the tolerance takes, and whether the trial is precise enough to tell."""
     variance = float(trial.variance.sum())
     if variance == 0:
-        return RUN.fewest_for_rtol, True
+        return RUN.enough_values, True
     square = float(trial.mean @ trial.mean) - variance  # the square of a noisy mean is too large
     if square <= 0:
         return math.inf, False
-    needed = RUN.variance_margin * int(trial.sizes.sum()) * variance * (_T_95 / rtol) ** 2 / square
-    return needed, square > RUN.clear_of_zero**2 * variance
+    needed = RUN.variance_margin * int(trial.sizes.sum()) * variance * (Z_95 / rtol) ** 2 / square
+    return needed, square > CERTAIN**2 * variance
 
 
 def _within_reach(needed: float, affordable: float, cost: float, rtol: float) -> int:

@@ -37,21 +37,22 @@ class Monitor:
     def __init__(self, backend: Backend, start: np.ndarray) -> None:
         self._backend, self._start = backend, start
         self._rounds: list[Round] = []
-        #: Whether the last drift that was looked into stops further out.
-        self._drift_ends = False
 
     def forget_rounds(self) -> None:
         """Those under one coupling say nothing about another."""
-        self._rounds, self._drift_ends = [], False
+        self._rounds = []
 
     def record(self, latest: Round) -> None:
         """Add a round that did not end the warm-up. Raises `UnstableError` if the chains are now known to escape."""
         if latest.met > max((each.met for each in self._rounds), default=0) + PILOT.more_meetings:
             self.note_progress()
         self._rounds.append(latest)
-        if self._drifts() and self._drift_persists(latest):
-            raise self._unstable("chains drift away at a steady speed")
-        if self._swings() and self._growth_persists(latest):
+        if not self._has_run_far():
+            return
+        if self._drifting().any():
+            if self._drift_persists():
+                raise self._unstable("chains drift away at a steady speed")
+        elif self._swings() and self._growth_persists():
             raise self._unstable("chains swing ever wider")
 
     @contextmanager
@@ -95,13 +96,13 @@ class Monitor:
         if not self._has_stopped_spreading():
             return False
         *earlier, latest = self._rounds
-        is_closer = latest.gap < PILOT.closer * min(each.gap for each in earlier)
+        is_closer = PILOT.clear_change * latest.gap < min(each.gap for each in earlier)
         return not is_closer and latest.met <= max(each.met for each in earlier) + PILOT.more_meetings
 
     def has_levelled(self) -> bool:
         """Whether the last two doublings have taken the chains hardly further from their start."""
         reach = [abs(each.after - self._start).mean() for each in self._rounds[-3:]]
-        return len(reach) == 3 and reach[-1] <= PILOT.spreading * reach[0]
+        return len(reach) == 3 and reach[-1] <= PILOT.clear_change * reach[0]
 
     def failure(self) -> CouplingError:
         """Why the pairs have not met by the step limit."""
@@ -111,7 +112,7 @@ class Monitor:
                 "The chains have stopped spreading, so the system looks stable. It may have separate sets of states "
                 "that it never leaves, or pass between them very rarely (then raise max_steps)."
             )
-        elif self._drift_ends:
+        elif self._drifting().any():  # and yet the drift was seen to end further out
             cause = "They are still on their way to where they settle. Give a start near there, or raise max_steps."
         else:
             cause = "They are still spreading: the system is unstable, or mixes very slowly (then raise max_steps)."
@@ -123,72 +124,57 @@ class Monitor:
         )
 
     def _has_stopped_spreading(self) -> bool:
-        if len(self._rounds) <= PILOT.spreading_doublings:
+        if len(self._rounds) <= PILOT.doublings:
             return False
         reach = np.array([abs(each.after - self._start).mean(axis=0) for each in self._rounds])
         reach = reach[:, reach.any(axis=0)]
         if reach.size == 0:
             return True
         # A coordinate that is seldom off its start is noisy, so each alone gets more slack than their mean does.
-        shares = reach[: -PILOT.spreading_doublings].max(axis=0) / reach.max(axis=0)
-        return bool(shares.mean() * PILOT.spreading >= 1 and shares.min() * PILOT.spreading**3 >= 1)
+        shares = reach[: -PILOT.doublings].max(axis=0) / reach.max(axis=0)
+        return bool(shares.mean() * PILOT.clear_change >= 1 and shares.min() * PILOT.clear_change**3 >= 1)
 
-    def _drifting(self, latest: Round) -> np.ndarray:
-        """Which coordinates grow in every chain, and as quickly as they did before."""
-        earlier = abs(latest.before - self._start).mean(axis=0)
-        lately = abs(latest.after) - abs(latest.before)
-        growth = lately.mean(axis=0)
-        return (
-            (growth > PILOT.steady_growth * earlier)
-            & (growth > PILOT.clear_growth * lately.std(axis=0))
-            & (latest.met == 0)
-        )
-
-    def _drifts(self) -> bool:
-        """Whether the chains have run for long or come far, and have drifted in both of the last two rounds."""
+    def _has_run_far(self) -> bool:
+        """Whether the chains have run for so long, or come so far, that their growth is worth looking into."""
         latest, limit = self._rounds[-1], self._backend.max_steps
         far = PILOT.far * max(1, limit / self._backend.patience)
         is_far = self._start.dtype.kind == "i" and abs(latest.after - self._start).max() > far
-        if len(self._rounds) < 2 or not (is_far or latest.steps >= PILOT.drift_horizon_share * limit):
-            return False
-        return all(self._drifting(each).any() for each in self._rounds[-2:])
+        return is_far or latest.steps >= PILOT.suspect_share * limit
 
-    def _drift_persists(self, latest: Round) -> bool:
+    def _drifting(self) -> np.ndarray:
+        """Which coordinates have grown in nearly every chain in both of the last two rounds, while no pair met."""
+        is_drifting = np.full(len(self._start), len(self._rounds) >= 2)
+        for each in self._rounds[-2:]:
+            growth = abs(each.after) - abs(each.before)
+            mean, margin = growth.mean(axis=0), PILOT.clear_growth * growth.std(axis=0)
+            is_draining = (mean < -margin).any()  # a crowd may only be moving from one queue to the next
+            is_drifting &= (mean > margin) & (each.met == 0 and not is_draining)
+        return is_drifting
+
+    def _drift_persists(self) -> bool:
         """Jump to where the drift would take the chains by the step limit, and see if it goes on there."""
-        speed = (latest.after - latest.before).mean(axis=0) / latest.steps * self._drifting(latest)
+        latest = self._rounds[-1]
+        speed = (latest.after - latest.before).mean(axis=0) / latest.steps * self._drifting()
         far = (latest.after + speed * self._backend.max_steps).astype(self._start.dtype)
+        if not self._backend.chain.is_state(far[0]):
+            return False
         steps = max(latest.steps // 4, 1)
-        persists = False
-        if self._backend.chain.is_state(far[0]):
-            try:
-                moved = self._run(far, steps) - far
-                persists = bool((moved.mean(axis=0) * speed > PILOT.persistence * steps * speed**2).any())
-            except UnstableError:
-                persists = True
-            except Exception:
-                # A made-up state settles nothing, and pairs must still meet for the pilot to end.
-                return False
-        self._drift_ends = not persists
-        return persists
+        try:
+            moved = self._run(far, steps) - far
+        except Exception as error:  # a made-up state may be one that the user's code does not take
+            return isinstance(error, UnstableError)
+        return bool((moved.mean(axis=0) * speed > PILOT.persistence * steps * speed**2).any())
 
     def _swings(self) -> bool:
-        """Whether the total has grown over the last rounds, in which no pair met, while single queues fell back."""
-        rounds = self._rounds[-PILOT.swing_doublings :]
-        if rounds[-1].steps < PILOT.swing_horizon_share * self._backend.max_steps:
+        """Whether the total has grown at least half as quickly as the time over the last rounds, while no pair met."""
+        rounds = self._rounds[-PILOT.doublings - 1 :]
+        if len(rounds) <= PILOT.doublings or any(each.met for each in rounds):
             return False
-        if len(self._rounds) <= PILOT.swing_doublings or any(each.met for each in rounds):
-            return False
-        falls = [
-            np.median((abs(each.before) - abs(each.after)).max(axis=1))
-            > PILOT.swing_fall * _size(each.before)
-            for each in rounds
-        ]
-        # A swing whose length doubles with the horizon shows no fall. Its chains are then out of step.
-        is_swinging = any(falls) or not self._drifting(rounds[-1]).any()
-        return is_swinging and _size(rounds[-1].after) > PILOT.swing_growth * _size(rounds[0].before)
+        return _size(rounds[-1].after) > 2**PILOT.doublings * _size(rounds[0].before)
 
-    def _growth_persists(self, latest: Round) -> bool:
+    def _growth_persists(self) -> bool:
         """A swing takes as long as it is wide, so there is no jumping ahead. A few chains run on alone."""
+        latest = self._rounds[-1]
         elapsed, steps = 2 * latest.steps, self._backend.max_steps
         reached = self._run(latest.after[: PILOT.confirming_chains].astype(self._start.dtype), steps)
         return _size(reached) > _size(latest.after) * (1 + PILOT.persistence * steps / elapsed)

@@ -14,7 +14,7 @@ from udrl.core.chains.base import Chain
 from udrl.core.vetting.calls import vet
 from udrl.errors import InputError, UnsupportedError
 from udrl.estimators.driver.job import Batch, Job
-from udrl.estimators.driver.method import Method
+from udrl.estimators.driver.method import BLOCKS, Method
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.settings import PILOT, RUN
 from udrl.estimators.tuning.couplings import FRESH, PAUSES, quickest_coupling
@@ -101,7 +101,7 @@ class Tuner:
             ends=np.concatenate([old.ends, batch.ends])[-max(RUN.remembered_ends, len(batch.ends)) :],
             typical=typical_state(self.chain, states[:: 1 + len(states) // _CANDIDATES_FOR_TYPICAL]),
             meeting_times=np.concatenate([old.meeting_times, batch.meeting_times])[-PILOT.timed_pairs :],
-            fork_time=old.fork_time + surprise / (batch.fork_count + RUN.remembered_forks),
+            fork_time=old.fork_time + surprise / (batch.fork_count + RUN.enough_values),
         )
 
     def reconsider_coupling(self, backend: Backend) -> None:
@@ -149,11 +149,14 @@ def _critic_steps(backend: Backend, pilot: PilotResult, plan: Plan) -> int:
     The variance that a short sample adds falls as 1 / length, so the best length grows as √work.
     """
     slow = pilot.horizon if pilot.meets_slowly else pilot.slow_meeting
-    usual_steps = min(plan.replications * RUN.replication_length * slow, backend.usual_work * backend.pace)
+    length = (
+        2 * BLOCKS * slow
+    )  # a replication's burn-in, corrections and forks take about as long as its blocks
+    usual_steps = min(plan.replications * length, backend.usual_work * backend.pace)
     work = plan.work * backend.pace if plan.work < math.inf else usual_steps
     best = RUN.critic_sample_scale * math.sqrt(work * slow / PILOT.chains)
-    steps = int(np.clip(best, slow, RUN.longest_critic_sample * slow))
+    steps = max(int(best), slow)
     if backend.fewest_chains > PILOT.chains:  # these few chains take as much time as the replications will
-        length, extra_steps = RUN.lockstep_critic_sample
-        steps = min(steps, length * slow + extra_steps)
+        longest, extra_steps = RUN.lockstep_critic_sample
+        steps = min(steps, longest * slow + extra_steps)
     return max(steps, RUN.shortest_critic_sample)

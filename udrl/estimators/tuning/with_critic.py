@@ -75,7 +75,7 @@ class CriticMethod(LaggedMethod):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = super().tuned(backend, pilot, plan)
-        stride = backend.stride_for(self.pair_time(pilot) or RUN.usual_meeting * pilot.slow_meeting)
+        stride = backend.stride_for(self.pair_time(pilot) or pilot.meeting_times.mean())
         method = replace(
             method, stride=min(stride, method.L), fitted=self._chosen_critic(backend, pilot, plan)
         )
