@@ -140,6 +140,11 @@ def test_the_best_state_may_be_far_away(bounds):
     assert "proven" in repr(best)
 
 
+def test_a_state_that_all_others_lead_to():
+    answer = exact(forest(25_000, 1e-5, low=0, high=24_999))
+    assert answer.mean == pytest.approx(-4 * (1 - 1e-5) ** 24_999, rel=1e-9)
+
+
 def test_declared_bounds_are_reached_beside_an_endless_queue():
     trees = forest(60, 0.01)
 
