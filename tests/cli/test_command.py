@@ -2,11 +2,14 @@ import io
 import json
 import os
 import re
+import shlex
 import signal
+import subprocess
 import sys
-import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -204,20 +207,24 @@ def left_to_the_command(number):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_ctrl_c_keeps_the_policy(udrl_command, monkeypatch):
-    class Watched(io.StringIO):
-        def write(self, text):
-            if text.startswith("10%"):  # The delay lets the signal come in the middle of an update.
-                threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
-            return super().write(text)
+def test_ctrl_c_keeps_the_policy(tmp_path):
+    command = [sys.executable, *shlex.split("-m udrl train --load 0.7 --steps 4e8 --out"), str(tmp_path)]
+    # A test runner in the background ignores SIGINT, and its children would inherit that.
+    listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
+        lines = (line for line in process.stderr if not line.startswith("udrl: "))  # those of a slow pilot
+        assert "Training by branch, since" in next(lines)
+        assert "10%" in next(lines)
+        process.send_signal(signal.SIGINT)
+        assert "last good policy" in process.stderr.read()
+    assert process.returncode == 130
+    assert 4e7 <= UnbiasedPG.load(tmp_path / "policy.zip").num_timesteps < 1e8
 
-    monkeypatch.setattr(sys, "stderr", shown := Watched())
-    with left_to_the_command(signal.SIGINT):
-        udrl_command("train --load 0.7 --steps 4e8 --out .", code=130)
-    # A slow pilot adds lines of its own.
-    lines = [line for line in shown.getvalue().splitlines() if not line.startswith("udrl: ")]
-    assert "Training by branch, since" in lines[0] and "10%" in lines[1] and "last good policy" in lines[-1]
-    assert 4e7 <= UnbiasedPG.load("policy.zip").num_timesteps < 1e8
+
+def test_the_command_trains_outside_the_main_thread(udrl_command):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(udrl_command, "train --load 0.5 --steps 1e5 --out .").result()
+    assert UnbiasedPG.load("policy.zip").num_timesteps > 0
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends signals")

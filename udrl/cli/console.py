@@ -4,6 +4,7 @@ import io
 import re
 import signal
 import sys
+import threading
 from typing import Any, Self
 
 #: The library's arguments that have a flag of the same name.
@@ -38,8 +39,9 @@ class StopSignals:
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        heeded = [each for each in _STOP_SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
-        self._handlers = {each: signal.signal(each, self._receive) for each in heeded}
+        if threading.current_thread() is threading.main_thread():  # no other may set a handler
+            heeded = [each for each in _STOP_SIGNALS if signal.getsignal(each) not in (signal.SIG_IGN, None)]
+            self._handlers = {each: signal.signal(each, self._receive) for each in heeded}
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -11,10 +11,10 @@ import typer
 from udrl.cli.console import flag_hint
 from udrl.cli.costs import WeightedCost
 from udrl.errors import InputError, UdrlWarning
+from udrl.learned.common.settings import REPORTING
 from udrl.support.files import check_writable
 from udrl.support.validation import parse_value, real_number, whole_number
 
-_FEWEST_REPLICATIONS = 100  # that `udrl.sensitivity` takes
 _TIME, _FILE, _SOURCES = "Time", "Reading the file", "Other kinds of log"
 
 
@@ -137,7 +137,7 @@ def sensitivity(
     agent = None if policy is None else _agent(policy)
     real_number("--kl", kl, 0)
     if replications is not None:
-        whole_number("--replications", replications, _FEWEST_REPLICATIONS)
+        whole_number("--replications", replications, REPORTING.fewest_replications)
     if max_steps is not None:
         whole_number("--max-steps", max_steps)
     folder = out or Path(f"{Path(log.name.removesuffix('.gz')).stem}-report")
