@@ -18,6 +18,7 @@ from udrl.learned.fitting.calibration import is_misshapen
 from udrl.learned.fitting.procedure import Fit, Procedure
 from udrl.learned.model import DynamicsModel
 from udrl.support.progress import Progress
+from udrl.support.tolerances import LIKELY
 
 
 def chosen_model(
@@ -48,7 +49,7 @@ def chosen_model(
     gains = _scores(second_fit, data, rng) - _scores(first_fit, data, rng)
     gain, stderr = gains.mean(), gains.std() / math.sqrt(len(gains))
     reason = None
-    is_clearly_better = gain > max(FITTING.clear_gain * stderr, FITTING.least_gain)
+    is_clearly_better = gain > LIKELY * stderr
     if is_clearly_better and (first_is_refuted or not is_refuted(second)):
         reason = "since it predicts held-out steps better"
     elif first_is_refuted and gain > -FITTING.tolerated_loss and not is_refuted(second):
@@ -64,7 +65,7 @@ def _scores(fit: Fit, data: Transitions, rng: np.random.Generator) -> np.ndarray
 
     A density and a probability cannot be compared, and these can. A draw beyond the log's range is a miss.
     """
-    steps, named = data[fit.held_out[: FITTING.scored_rows]], data.layout.named
+    steps, named = data[fit.held_out[: FITTING.small_sample]], data.layout.named
     law = fit.before_held_out.frozen_law(steps.states, steps.controls)
     draws = np.stack([law.sample(rng)[:, :named] for _ in range(FITTING.draws)])
     scores = np.zeros(len(steps))

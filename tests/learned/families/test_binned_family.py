@@ -70,8 +70,33 @@ def test_a_counter_resets_from_any_height():
     model = quick_fit(data)
     chances = model.log_density([12, 12], None, [0, 13]).exp().tolist()
     assert chances == pytest.approx([0.15, 0.85], abs=0.06)
-    report = udrl.sensitivity(model, None, first_column, replications=100, seed=0)
-    assert any("goes beyond the log's range" in warning for warning in report.warnings)
+    # With a bin of its own, the log's record would always reset.
+    after_record = model.sample(np.full(4000, data.states.max()), seed=0)
+    assert np.mean(after_record > 0) == pytest.approx(0.85, abs=0.15)
+    env = LearnedEnv(model, first_column)
+    assert env.observation_space.dtype == np.int64
+    exact = udrl.exact(learned_chain(model, None, first_column))
+    assert exact.mean == pytest.approx(data.states.mean(), rel=0.005)
+
+
+def test_the_interval_of_noise_scale_allows_for_one_flood(rain):
+    """Widening a step tilts it by the part of its square that is uncorrelated with it. The flood dwarfs that."""
+    amounts = np.append(0, np.arange(0.05, 200, 0.1))
+    sizes = np.exp(-amounts[1:] / 8) / np.exp(-amounts[1:] / 8).sum()
+    truth, worth_of_wet = 0.0, 8 * 0.4 / (1 - 0.4)
+    for share, wet in [(2 / 3, 0.2), (1 / 3, 0.6)]:
+        chances = np.append(1 - wet, wet * sizes)
+        deviations = amounts - chances @ amounts
+        variance, third = chances @ deviations**2, chances @ deviations**3
+        square = deviations**2 - variance - deviations * third / variance
+        truth += share * worth_of_wet * 2 * variance * (chances * square)[1:].sum() / (chances @ square**2)
+
+    values = rain.data.states[:, 0].copy()
+    values[values.argmax()] = 120
+    report = udrl.sensitivity(quick_fit(series_log(values)), None, first_column, replications=200, seed=0)
+    [low], [high] = report.interval(of="noise_scale")
+    assert report.noise_scale.mean[0] > 0.7 * truth
+    assert 2 * truth < low < truth < high
 
 
 def test_the_interval_of_a_rare_event_reaches_as_high_as_the_score_interval():
@@ -90,8 +115,6 @@ def test_the_report_matches_the_exact_solver_and_dense_algebra(rain):
     report = udrl.sensitivity(rain, None, first_column, replications=1000, seed=0)
     exact = udrl.exact(learned_chain(rain, None, first_column))
     assert agrees(report.performance, exact.mean, 0.01)
-    assert any("has a long tail" in warning for warning in report.warnings)
-    assert not any("goes beyond the log's range" in warning for warning in report.warnings)
     assert agrees(report.gradient, exact.gradient[: len(report.gradient.mean)], 0.03)
 
     # The readable derivatives, from the model's density and what their names promise.

@@ -76,7 +76,7 @@ class Vane(torch.nn.Module):
 def test_a_cosine_and_a_sine_match_the_grid(vane):
     data = Transitions(on_circle(vane.states), None, on_circle(vane.next_states))
     report = udrl.sensitivity(
-        DynamicsModel.from_module(Vane(), data, angles=[(0, 1)]), None, of_pair, replications=1000, seed=0
+        DynamicsModel.from_module(Vane(), data, angles=[(0, 1)]), None, of_pair, replications=1500, seed=0
     )
     assert agrees(report.performance, TRUTH["performance"], 0.01)
     assert agrees(report.mean_shift, [TRUTH["mean_shift"], 0], 0.03)
@@ -113,6 +113,7 @@ def test_a_pendulum_whose_angle_has_no_noise_of_its_own_gets_its_report():
     data = Transitions(observed(log.states), None, observed(log.next_states))
     model = fit_dynamics(data, angles=[(0, 1)], hidden=(4,), max_epochs=2, seed=0)
     assert np.square(model.sample(data.states, seed=0)[:, :2]).sum(axis=1) == pytest.approx(1)
+    assert not any("interval" in problem for problem in model.calibration.problems())
     low, high = udrl.sensitivity(model, None, lambda x, _: x[:, 2] ** 2, replications=200, seed=0).interval(
         0.9999
     )

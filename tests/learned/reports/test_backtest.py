@@ -143,7 +143,7 @@ def forgetful():
     long_run = rng.permutation(model.data.states)
 
     def errors(gradients):
-        return data_errors(chain, long_run, gradients, 0.0, np.random.default_rng(0))
+        return data_errors(chain, long_run, gradients, 0.0, False, np.random.default_rng(0))
 
     return errors, udrl.gradient(chain, replications=400, seed=0).samples
 
@@ -152,6 +152,14 @@ def test_data_stderr_allows_for_correlated_errors(forgetful):
     errors, gradients = forgetful
     found = errors(gradients)
     assert [found.cost, found.others["worst_case"]] == pytest.approx([1 / 0.2 / 100] * 2, rel=0.2)
+
+
+def test_a_missing_lag_widens_the_derivatives_intervals_to_hold_the_truth():
+    """The model's step has a slope of 6/7, so it makes 7 of a shift where the real system makes 5."""
+    report = report_of(series_log(autoregression(SLOPES, 20_000)), "gaussian", max_epochs=0)
+    [low], [high] = report.interval(of="mean_shift")
+    assert report.mean_shift.mean[0] == pytest.approx(7, abs=0.5)
+    assert 3.5 < low < 1 / (1 - sum(SLOPES)) < high
 
 
 def test_a_noisy_gradient_never_collapses_data_stderr(forgetful):
@@ -173,6 +181,11 @@ def test_a_noisy_gradient_never_collapses_data_stderr(forgetful):
 def test_a_log_that_changes_is_called_not_stationary(change, message):
     [sentence] = drifts(series_log(change(autoregression([0.5], 2000))))
     assert sentence.startswith(f"The log is not stationary: 'x' {message}")
+
+
+def test_a_trend_is_not_hidden_by_a_binned_model():
+    values = np.random.default_rng(0).normal(0.5, 1, 1000).cumsum()
+    assert fit_dynamics(series_log(values), hidden=(8,), max_epochs=3, seed=0).choice is None
 
 
 def test_episodes_that_never_settle_are_called_not_stationary():

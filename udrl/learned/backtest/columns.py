@@ -11,6 +11,7 @@ import numpy as np
 from udrl.learned.backtest.errors import average
 from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.columns import is_whole
+from udrl.support.tolerances import FEW, LIKELY
 
 _TAILS = (0.1, 0.9)
 _LAGS = (1, 2, 3, 6, 12, 24, 48, 96, 192)
@@ -27,7 +28,7 @@ class Pair(NamedTuple):
     model: float
     model_stderr: float
     tolerance: float = 0.0
-    log_errors: float = REPORTING.log_errors
+    log_errors: float = LIKELY
 
     @property
     def gap(self) -> float:
@@ -182,7 +183,7 @@ def _autocorrelation(values: Series, runs: np.ndarray) -> Iterator[tuple[int, Pa
     logs = logs - logs.mean(axis=(1, 2), keepdims=True)
     for lag in (each for each in _LAGS if each <= simulated.shape[1] // 2):
         within = runs[lag:] == runs[:-lag]
-        if within.sum() < max(REPORTING.fewest_pairs, len(logged) / 4):
+        if within.sum() < max(FEW, len(logged) / 4):
             return
         log = _correlation_terms(logged[:-lag][within], logged[lag:][within])
         pair = paired(

@@ -30,12 +30,12 @@ def simulate(
     model: Family, data: Transitions, policy: LoggedPolicy | None, rng: np.random.Generator
 ) -> Paths | None:
     """From evenly spaced logged states, where a model that is right has settled. None if it drifts away."""
-    wanted = REPORTING.memories_per_path * longest_memory(data)
+    steps = int(np.clip(REPORTING.memories_per_path * longest_memory(data), *REPORTING.path_steps))
     if (system := _tabular_system(model, data, policy)) is not None:
         # The table may fill, or the model drift away, which the plain run shows.
         with suppress(CouplingError):
-            return _in_table(system, policy, int(np.clip(wanted, *REPORTING.table_path_steps)), rng)
-    return _step_by_step(model, data, policy, int(np.clip(wanted, *REPORTING.path_steps)), rng)
+            return _in_table(system, policy, steps, rng)
+    return _step_by_step(model, data, policy, steps, rng)
 
 
 def _starts(data: Transitions, steps: int) -> np.ndarray:

@@ -15,8 +15,7 @@ from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.common.system import Cost, checked_costs
 from udrl.learned.data.transitions import Transitions
 from udrl.support.rounding import Z_95
-
-_ROUNDING = 1e-9  # relative, for a cost that never changes
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 
 @dataclass(frozen=True)
@@ -134,8 +133,8 @@ class BackTest:
 
 
 def _as_cost(pair: Pair) -> Pair:
-    """A cost is held to a 95% interval, and no gap in it is too small to matter."""
-    return pair._replace(tolerance=_ROUNDING * abs(pair.log), log_errors=Z_95)
+    """A cost is held to a 95% interval, and no gap in it but rounding is too small to matter."""
+    return pair._replace(tolerance=DOUBLE_ROUNDING * abs(pair.log), log_errors=Z_95)
 
 
 def is_in_runs(data: Transitions) -> bool:

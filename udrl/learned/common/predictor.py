@@ -65,6 +65,10 @@ class Predictor(nn.Module, ABC):
         """The readable derivatives of a report. By default there are none."""
         return Perturbations(names=(), labels=data.state_names[: data.layout.named])
 
+    def least_relative_errors(self, data: Transitions) -> dict[str, np.ndarray]:
+        """By name, for perturbations whose own size is estimated from the data: the relative error of that size."""
+        return {}
+
     def weights(self) -> list[nn.Parameter]:
         """What a report's gradient is taken in."""
         auxiliary = set(self.auxiliary_weights())
@@ -106,10 +110,8 @@ class Predictor(nn.Module, ABC):
         steps, neighbours = KDTree(inputs).query(inputs[: FITTING.small_sample], k=2)[1].T
         gaps = np.abs(errors[steps] - errors[neighbours]).mean(axis=0)
         sizes = np.abs(errors - np.median(errors, axis=0))
-        typical_error = np.minimum(sizes, np.quantile(sizes, FITTING.outlier_quantile, axis=0)).mean(axis=0)
-        typical_step = spread(data.next_states - data.states)
-        alike = np.maximum(FITTING.alike_errors * typical_error, FITTING.negligible_error * typical_step)
-        return bool(np.all(gaps <= alike))
+        typical_error = np.minimum(sizes, np.quantile(sizes, FITTING.high_quantile, axis=0)).mean(axis=0)
+        return bool(np.all(gaps <= FITTING.alike_errors * typical_error))
 
 
 def _recurs_exactly(data: Transitions) -> bool:

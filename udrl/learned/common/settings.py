@@ -18,13 +18,19 @@ class FitSettings:
     #: A direction that is this much weaker than the strongest is one that the data never excite.
     singular: float = 1e-6
     #: The steps that a rough look at the log takes.
-    small_sample: int = 500
+    small_sample: int = 1000
     #: More steps than this would slow a search for neighbours or a summary, and hardly improve it.
     large_sample: int = 20_000
     #: A gap of so many standard errors is not chance, even among many comparisons.
     discrepancy: float = 4.0
     #: A smaller error in a correlation does not matter, however sure it is.
     tolerated_correlation: float = 0.1
+    #: This quantile stands for the largest usual value, since one outlier would decide the maximum.
+    high_quantile: float = 0.99
+    #: It takes so many events to show a rule: that a count never crosses a bound, or that it resets.
+    enough_events: int = 10
+    #: A tail that is pooled, since its values are too rare to learn from, holds at most this share of the steps.
+    longest_tail: float = 0.05
     #: An action with up to so many values is a choice among them, and any other is continuous.
     most_choices: int = 32
     #: A step evaluates the model once for each finite action, so their number is bounded.
@@ -72,8 +78,6 @@ class FitSettings:
     enough_draws: int = 30_000
     #: It is summed exactly if the outcomes are at most so many times as many as the draws.
     listed_per_draw: int = 3
-    #: More outcomes than this take too long to list.
-    most_listed: int = 200_000
 
     # Calibration, and the choice between two families.
 
@@ -91,22 +95,10 @@ class FitSettings:
     always_inside: float = 0.99
     #: The level of the test that the ranks of the errors are uniform.
     shape_significance: float = 1e-3
-    #: A smaller total variation between those ranks and uniform ones does not matter.
-    tolerated_unevenness: float = 0.03
     #: A log has no noise if neighbouring steps' errors differ by less than this share of a typical error.
     alike_errors: float = 0.3
-    #: Nor has it any if they differ by less than this share of a typical step.
-    negligible_error: float = 1e-4
-    #: Errors are capped at this quantile there, or one outlier would make the others look alike.
-    outlier_quantile: float = 0.99
-    #: Two families are compared on at most so many held-out steps.
-    scored_rows: int = 1000
-    #: Each is scored by its chance of reaching the right one of so many bins in each column.
+    #: Two families are compared by their chances of reaching the right one of so many bins in each column.
     scored_bins: int = 32
-    #: The second family is clearly better if it gains so many standard errors.
-    clear_gain: float = 3.0
-    #: A gain of fewer nats a step is not worth a change of family.
-    least_gain: float = 0.02
     #: A model that the log refutes gives way to one that loses no more nats a step than this.
     tolerated_loss: float = 0.1
 
@@ -141,12 +133,8 @@ class FitSettings:
     usual_increments: int = 64
     #: With more, the family refuses the data, since each increment is an output of its network.
     most_increments: int = 512
-    #: An extreme value is a bound if the data should otherwise have crossed it so many times.
-    missing_crossings: int = 10
     #: The last values of a tail are too rare to learn from. So many times √steps rows are always pooled.
     tail_rows: int = 2
-    #: The largest share of the rows that this may be.
-    longest_tail: float = 0.05
     #: Where more pooling is tried. Pooling less of the data would always pass for harmless.
     pooling_quantiles: tuple[float, float] = (0.5, 0.75)
     #: A pooled model is refitted only if it has to win back fewer nats a step than this.
@@ -164,10 +152,6 @@ class FitSettings:
     exact_counts: int = 3
     #: Bins are equal in width to this degree and otherwise in mass, so that a long tail gets several.
     width_share: float = 0.4
-    #: One gap counts for at most this share of the inner range, or an outlier would take all bins.
-    widest_gap: float = 0.25
-    #: The quantiles at the ends of that range.
-    inner_range: tuple[float, float] = (0.02, 0.98)
     #: An atom is a value that holds at least this share of the data.
     atom_share: float = 0.02
     #: It occurs at least so many times, and so many times as often as its neighbours, which rounding would not explain.
@@ -180,9 +164,7 @@ class FitSettings:
     few_runs: int = 4
     #: A count may reset if it falls by more than this in one step.
     long_fall: int = 2
-    #: It takes so many such falls to tell.
-    fewest_resets: int = 10
-    #: The count resets if this share of them end at one value.
+    #: The count resets if this share of such falls end at one value.
     reset_share: float = 0.9
     #: With more states × moves, a table takes longer to fill than it saves.
     table_entries: int = 600_000
@@ -206,8 +188,6 @@ class ReportSettings:
     near_scales: float = 0.5
     #: Where a step leaves more than this share of the gap, as on a cycle, reflection brings a far pair closer sooner.
     stalled: float = 0.98
-    #: This share of the other far pairs reflect too, in case shared noise holds them at a distance in some other way.
-    far_reflections: float = 0.05
     #: A column has next to no noise of its own if that is less than this share of the spread of its steps.
     thin_noise: float = 0.05
     #: A failed meeting then costs far more than the gap was worth. So only this share of the pairs try in each step,
@@ -224,8 +204,6 @@ class ReportSettings:
     table_patience: int = 131_072
     #: Chains from so many logged states must meet the pilot's, or the model may have a second mode.
     logged_starts: int = 64
-    #: They get so many of the pilot's blocks to do so.
-    blocks_to_meet: int = 20
     #: A sample of the long run, for the regions and the projection, comes from so many paths.
     paths: int = 128
     #: Each path gives so many states.
@@ -259,8 +237,6 @@ class ReportSettings:
     error_draws: int = 16
     #: A noisy variance is kept at least so many of its Monte Carlo errors above zero.
     noise_margin: int = 2
-    #: Correlated errors lower a variance only if they leave less than this share of it, which chance seldom does.
-    lowered_variance: float = 0.6
     #: The projection uses so many states with their actions for each column of the state.
     projected_per_column: int = 1024
     #: More would take too long to differentiate twice.
@@ -277,9 +253,10 @@ class ReportSettings:
     bumps_per_column: int = 16
     #: The most of those in all.
     most_bumps: int = 48
-    #: Smooth steps at these quantiles of the direction in which the cost rises can follow a cost with a threshold.
-    step_quantiles: tuple[float, ...] = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
-    #: Their width, in standard deviations.
+    #: It has smooth steps at these quantiles of the direction in which the cost rises, which can follow a cost with
+    #: a threshold. Regions are cut at the same quantiles.
+    cut_quantiles: tuple[float, ...] = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)
+    #: The width of those steps, in standard deviations.
     step_width: float = 0.4
     #: The most knots on a clock for the level of the cost-to-go, which is enough for each hour of a week.
     level_knots: int = 192
@@ -303,23 +280,17 @@ class ReportSettings:
     #: A path is so many of the log's autocorrelation times long, after a burn-in of half as much.
     memories_per_path: int = 10
     #: The limits of that length.
-    path_steps: tuple[int, int] = (100, 1000)
-    #: The same in a table, where steps are cheap.
-    table_path_steps: tuple[int, int] = (100, 3000)
+    path_steps: tuple[int, int] = (100, 3000)
     #: All paths together are so many times as long as the log, so that their error is small beside its own.
     simulated_logs: int = 16
     #: The limits of that total.
     simulated_steps: tuple[int, int] = (20_000, 300_000)
-    #: A gap within so many of the log's standard errors is chance.
-    log_errors: float = 3.0
     #: A gap in a mean or a spread of less than this share of the standard deviation does not matter.
     tolerated_shift: float = 0.05
     #: Nor does a smaller relative gap in a share of time.
     tolerated_share: float = 0.1
     #: A model that is right spends about half this share of its time outside the data.
     tolerated_outside: float = 0.02
-    #: An autocorrelation from fewer pairs of steps is not compared.
-    fewest_pairs: int = 30
     #: A spread over fewer runs, or over fewer of the model's own logs, is too noisy to use.
     fewest_runs: int = 8
     #: A log is not stationary if so many of its slowest cosines are too strong for the rest of it.
@@ -335,22 +306,10 @@ class ReportSettings:
 
     # Regions and warnings.
 
-    #: More would not be read.
+    #: More regions would not be read.
     most_regions: int = 8
-    #: They are chosen from so many probes, which need only show roughly where the variance lies.
-    region_probes: int = 1024
-    #: Where a region may be cut.
-    cut_quantiles: tuple[float, ...] = (0.1, 0.25, 0.5, 0.75, 0.9)
     #: The least share of time in a region. The figures of a smaller one would be noise.
     smallest_region: float = 0.02
-    #: The reward for even halves. Where little else differs, it keeps the cuts from chasing the pilot's noise.
-    region_balance: float = 0.2
-    #: This quantile of the meeting times, or of the distances between logged points, stands for the largest usual one.
-    high_quantile: float = 0.99
-    #: That distance is measured from so many logged points.
-    gap_queries: int = 2000
-    #: A point within this share of a spread from a logged one is never outside the data.
-    narrowest_gap: float = 1e-3
     #: A column with fewer values holds settings, and not a rounded measurement.
     fewest_on_grid: int = 5
     #: A report warns if the model takes more than this share of the log's length to forget its start.
@@ -358,12 +317,6 @@ class ReportSettings:
     #: It warns of a binned model whose log is worth fewer independent values. Such logs of a queue often miss its long
     #: episodes.
     least_effective_size: int = 150
-    #: It also warns of one if a column usually goes further out from this share of its most extreme values.
-    extreme_share: float = 0.01
-    #: And if the fourth moment of a column's noise rests on fewer steps than this, the usual least for a normal error.
-    least_tail_steps: int = 30
-    #: It warns if the Monte Carlo error of `data_stderr` is a larger share of it.
-    tolerated_noise: float = 0.25
 
 
 FITTING = FitSettings()

@@ -25,10 +25,11 @@ from udrl.learned.data.columns import is_whole, spread
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.families.binned_law import FEW_LEVELS, BinnedLaw, Column, Head, levels_of
 from udrl.learned.families.binned_system import BinnedSystem, ListedBinnedSystem, fits_table
-from udrl.learned.families.bins import Bins, atoms
+from udrl.learned.families.bins import NO_TAILS, Bins, atoms
 from udrl.learned.families.gaussian_law import gaussian_perturbations
 from udrl.learned.fitting.balance import balancing_offsets
 from udrl.learned.fitting.rows import LOSS_CHUNK, merged_rows
+from udrl.support.tolerances import FEW
 
 # The offset of each level is a weight times this, which loosens the prior on it.
 _OFFSET_SCALE = 3.0
@@ -196,6 +197,14 @@ class Binned(PerceptronFamily):
             own_labels={"log_odds": ranges},
         )
 
+    def least_relative_errors(self, data: Transitions) -> dict[str, np.ndarray]:
+        """The tilt that widens a step is divided by the noise's fourth moment, which a few large steps may decide.
+
+        Their sizes are fixed in the bins, so the errors of the weights leave them out.
+        """
+        columns = zip(data.states.T[: data.layout.named], data.next_states.T, strict=False)
+        return {"noise_scale": np.array([_error_of_fourth_moment(*column) for column in columns])}
+
     def affine_weights(self) -> list[str]:
         bias, constants, skip = super().affine_weights()
         return [bias, constants, *(["members.0.links"] if len(self.columns) > 1 else []), skip]
@@ -217,12 +226,17 @@ def _suitable_bins(data: Transitions, columns: np.ndarray) -> list[Bins]:
     layout = data.layout
     values = np.vstack([data.states, data.next_states])[:, : layout.named].T
 
+    tails = [
+        NO_TAILS if labels else _open_tails(data.states[:, index], data.next_states[:, index])
+        for index, labels in enumerate(layout.labels)
+    ]
+
     def cut(wanted: int) -> list[Bins]:
-        limits = [
-            len(labels) or (FITTING.exact_counts if is_whole(each) else 1) * wanted
-            for each, labels in zip(values, layout.labels, strict=True)
-        ]
-        return [Bins.of(each, wanted, limit) for each, limit in zip(values, limits, strict=True)]
+        bins = []
+        for each, labels, own_tails in zip(values, layout.labels, tails, strict=True):
+            most_exact = len(labels) or (FITTING.exact_counts if is_whole(each) else 1) * wanted
+            bins.append(Bins.of(each, wanted, most_exact, own_tails))
+        return bins
 
     supported = int(np.clip(math.sqrt(len(data)), FITTING.fewest_bins, FITTING.most_bins))
     for wanted in range(supported, FITTING.fewest_bins - 1, -4):
@@ -230,6 +244,32 @@ def _suitable_bins(data: Transitions, columns: np.ndarray) -> list[Bins]:
         if fits_table(sizes, math.prod(sizes[column] for column in columns), layout):
             return cut(wanted)
     return cut(supported)
+
+
+def _open_tails(values: np.ndarray, next_values: np.ndarray) -> tuple[float, float]:
+    """Where each tail begins, if the column usually goes further out from there, as a count that resets does.
+
+    Its range then ends only because the log does. With a bin of its own, the record would always turn back, and the
+    tail would seem cheaper than it is. One bin for the whole tail can be stayed in for any time.
+    """
+    size = min(FEW, math.ceil(FITTING.longest_tail * len(values)))
+    low, high = np.sort(next_values)[[size - 1, -size]]
+    changes = next_values - values
+    falls, climbs = changes[values <= low] < 0, changes[values >= high] > 0
+    return (
+        low if 2 * falls.sum() > len(falls) else -np.inf,
+        high if 2 * climbs.sum() > len(climbs) else np.inf,
+    )
+
+
+def _error_of_fourth_moment(values: np.ndarray, next_values: np.ndarray) -> float:
+    """Of the noise that a linear prediction leaves, as a share of that moment."""
+    design = np.column_stack([np.ones(len(values)), (values - values.mean()) / (values.std() or 1)])
+    noise = next_values - design @ np.linalg.lstsq(design, next_values, rcond=None)[0]
+    if not noise.any():
+        return 0.0
+    powers = (noise / abs(noise).max()) ** 4
+    return float(powers.std() / powers.mean() / math.sqrt(len(powers)))
 
 
 def _least_squares(features: np.ndarray, levels: np.ndarray) -> Statistics:
@@ -253,7 +293,7 @@ def _least_squares(features: np.ndarray, levels: np.ndarray) -> Statistics:
 def _resets(values: np.ndarray, next_values: np.ndarray) -> bool:
     """Whether a count's long falls nearly all end at one value."""
     landings = next_values[values - next_values > FITTING.long_fall]
-    if len(landings) < FITTING.fewest_resets or not is_whole(next_values):
+    if len(landings) < FITTING.enough_events or not is_whole(next_values):
         return False
     return bool((landings == landings.min()).mean() >= FITTING.reset_share)
 

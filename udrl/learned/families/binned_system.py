@@ -15,7 +15,6 @@ from gymnasium import spaces
 from udrl.errors import UnsupportedError
 from udrl.learned.common.settings import FITTING
 from udrl.learned.common.system import LearnedSystem, NamedMoves, checked_costs
-from udrl.learned.data.columns import is_whole
 from udrl.learned.data.layout import Layout
 from udrl.learned.families.bins import POINTS, Bins
 
@@ -40,7 +39,7 @@ class BinnedSystem(LearnedSystem):
         self.start = self.states_of(self.start[None])[0]
         low = [bins.low[0] for bins in self._bins] + [hours[0] for hours in clock]
         high = [bins.high[-1] for bins in self._bins] + [hours[-1] for hours in clock]
-        are_counts = all(bins.is_exact and is_whole(bins.low) for bins in self._bins)
+        are_counts = all(bins.are_counts for bins in self._bins)
         dtype: Any = np.int64 if are_counts else np.float64
         self.observation_space = spaces.Box(np.array(low, dtype), np.array(high, dtype), dtype=dtype)
         # Each column takes its points in another order, or a cost would see them rise and fall together.

@@ -11,6 +11,7 @@ from udrl.learned.data.columns import is_whole
 
 #: A bin's values are represented by this many of their quantiles.
 POINTS = 32
+NO_TAILS = (-np.inf, np.inf)
 # Whole numbers within this range are their own codes.
 _OWN_CODES = 512
 
@@ -33,20 +34,29 @@ class Bins:
     points: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray, wanted: int, most_exact: int) -> Self:
-        """About `wanted` bins, or one for each value if there are no more than `most_exact`."""
+    def of(
+        cls, values: np.ndarray, wanted: int, most_exact: int, tails: tuple[float, float] = NO_TAILS
+    ) -> Self:
+        """About `wanted` bins, or one for each value if there are no more than `most_exact`.
+
+        The values up to the first of the `tails` share a bin, and so do those from the second on.
+        """
         ordered = np.sort(values)
         distinct, repeats = np.unique(ordered, return_counts=True)
         is_exact = len(distinct) <= most_exact
         firsts = np.arange(len(distinct)) if is_exact else _first_values(distinct, repeats, wanted)
+        is_between_tails = (tails[0] < distinct[firsts]) & (distinct[firsts] <= tails[1])
+        firsts = np.union1d(0, firsts[is_between_tails])
         low, high = distinct[firsts], distinct[np.append(firsts[1:], len(distinct)) - 1]
         counts = np.add.reduceat(repeats, firsts)
         ranks = (counts[:, None] * (np.arange(POINTS) + 0.5) / POINTS).astype(np.int64)
         points = ordered[(counts.cumsum() - counts)[:, None] + ranks]
-        if is_exact or is_whole(distinct):
+        if is_whole(distinct):
             return cls(low, high, high - low + 1, counts, points)
+        if is_exact:
+            return cls(low, high, np.diff(firsts, append=len(distinct)).astype(np.float64), counts, points)
         # Between fractions, the bins share out the gaps. An atom stays a point.
-        is_atom, middles = atoms(repeats)[firsts], (high[:-1] + low[1:]) / 2
+        is_atom, middles = atoms(repeats)[firsts] & (low == high), (high[:-1] + low[1:]) / 2
         low = np.where(is_atom, low, np.append(low[0], middles))
         high = np.where(is_atom, high, np.append(middles, high[-1]))
         return cls(low, high, np.where(is_atom, 1.0, high - low), counts, points)
@@ -74,10 +84,16 @@ class Bins:
         return bool((self.low == self.high).all())
 
     @cached_property
+    def are_counts(self) -> bool:
+        """Whether each bin is one whole number, but for the tails."""
+        return is_whole(self.points) and bool((self.low == self.high)[1:-1].all())
+
+    @cached_property
     def codes(self) -> np.ndarray:
         """The integers that a simulated state holds: counts themselves, and otherwise levels."""
-        are_counts = self.is_exact and is_whole(self.low) and abs(self.low).max() <= _OWN_CODES
-        return self.low.astype(np.int64) if are_counts else np.arange(len(self))
+        if self.are_counts and abs(self.centers).max() <= _OWN_CODES:
+            return self.centers.astype(np.int64)
+        return np.arange(len(self))
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         """The nearest bin of each value."""
@@ -112,9 +128,7 @@ def atoms(repeats: np.ndarray) -> np.ndarray:
 def _first_values(distinct: np.ndarray, repeats: np.ndarray, wanted: int) -> np.ndarray:
     """Where each bin starts among the sorted distinct values."""
     is_atom = atoms(repeats)
-    inner_range = np.ptp(np.quantile(distinct, FITTING.inner_range))
-    gaps = np.minimum(np.diff(distinct), FITTING.widest_gap * inner_range)
-    by_width = np.append(0, gaps.cumsum()) / gaps.sum()
+    by_width = (distinct - distinct[0]) / np.ptp(distinct)
     mass = np.where(is_atom, 0, repeats)
     by_mass = (mass.cumsum() - mass / 2) / mass.sum()
     position = FITTING.width_share * by_width + (1 - FITTING.width_share) * by_mass

@@ -282,7 +282,7 @@ def _ceiling(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
     rising_rate = (next_states > states).sum(axis=0) / np.maximum((~at_largest).sum(axis=0), 1)
     is_flag = np.isin([states, next_states], (0, 1)).all(axis=(0, 1)) & (largest == 1)
     expected_crossings = at_largest.sum(axis=0) * rising_rate
-    return np.where(is_flag | (expected_crossings >= FITTING.missing_crossings), largest, np.inf)
+    return np.where(is_flag | (expected_crossings >= FITTING.enough_events), largest, np.inf)
 
 
 def _checked_bounds(data: Transitions, bounds: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -223,7 +223,7 @@ def _coupled(
         values[y[rows]] = mean[y[rows]] + own_steps
 
     stalled = distance > REPORTING.stalled * np.linalg.norm(scales.whitened(y, apart_before), axis=1)
-    trying = near | stalled | (rng.random(len(y)) < REPORTING.far_reflections)
+    trying = near | stalled
     along = (noise * gap).sum(axis=1)
     accepted = trying & (rng.standard_exponential(len(y)) >= along + distance**2 / 2)
     reflection = np.divide(-2 * along, distance**2, out=np.zeros(len(y)), where=trying & ~accepted)

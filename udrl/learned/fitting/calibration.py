@@ -154,8 +154,8 @@ def is_misshapen(predictor: Predictor, data: Transitions, rng: np.random.Generat
     ranks = _ranks(predictor, data[_consecutive_rows(len(data))], FITTING.few_draws, rng)
     even = np.diff(_RANK_EDGES)
     excess = np.array([np.histogram(column, _RANK_EDGES)[0] for column in ranks.T]) / len(ranks) - even
-    is_sure = len(ranks) * (excess**2 / even).sum(axis=1) > chdtri(len(even) - 1, FITTING.shape_significance)
-    return bool((is_sure & (abs(excess).sum(axis=1) / 2 > FITTING.tolerated_unevenness)).any())
+    chi_squares = len(ranks) * (excess**2 / even).sum(axis=1)
+    return bool((chi_squares > chdtri(len(even) - 1, FITTING.shape_significance)).any())
 
 
 def _consecutive_rows(count: int) -> np.ndarray:

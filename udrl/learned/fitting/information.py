@@ -101,7 +101,7 @@ def _model_outcomes(
     draws = math.ceil(min(FITTING.draws_per_weight * weight_count, FITTING.enough_draws) / len(rows.states))
     inputs = rows.by_input() if predictor.merges_rows else rows
     outcomes = len(inputs.states) * predictor.outcome_count
-    few_outcomes = outcomes <= min(FITTING.most_listed, FITTING.listed_per_draw * draws * len(rows.states))
+    few_outcomes = outcomes <= FITTING.listed_per_draw * draws * len(rows.states)
     for states, actions, _, counts in (inputs if few_outcomes else rows).chunks():
         if few_outcomes:
             row, reached, shares = predictor.outcomes(states, actions)

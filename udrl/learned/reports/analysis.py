@@ -17,7 +17,7 @@ from udrl.estimators.driver.pilot_result import DEFAULT_REPLICATIONS, Plan
 from udrl.estimators.results import Estimate, Gradient
 from udrl.learned.assembly import as_model, learned_chain
 from udrl.learned.backtest.result import BackTest, cost_pair, logged_average
-from udrl.learned.common.settings import REPORTING
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.common.system import Cost, LearnedSystem
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.logged_policy import LoggedPolicy
@@ -132,7 +132,7 @@ def _report(
     backend, method = job.backend, job.method
     assert isinstance(method, ReportMethod)
     long_run = rng.permutation(method.long_run_states(backend))
-    probed = long_run[: REPORTING.region_probes]
+    probed = long_run[: FITTING.small_sample]
     regions = Regions(*method.probe(backend, probed), seen, data.states.shape[1])
     method = replace(method, regions=regions, support=Support(seen, rng))
 
@@ -154,7 +154,8 @@ def _report(
 
     progress.stage("finding the error from finite data")
     gradients, margin = batch.means[:, outputs.gradient], worst_case - performance.mean
-    from_data, others, corrections = data_errors(chain, long_run, gradients, margin, rng)
+    is_markov = not backtest.findings
+    from_data, others, corrections = data_errors(chain, long_run, gradients, margin, is_markov, rng)
     if is_own_policy and backtest.is_judged:
         # A model is no surer of the log's own long run than the log is, unless it assumes what may be false.
         from_data = at_least(from_data, logged.stderr)

@@ -98,7 +98,7 @@ def _steps(points: np.ndarray, shares: np.ndarray, costs: np.ndarray) -> tuple[n
     )[0]
     slope /= math.sqrt(shares @ np.square(points @ slope)) or 1.0
     order = np.argsort(points @ slope)
-    return slope, np.interp(REPORTING.step_quantiles, shares[order].cumsum(), points[order] @ slope)
+    return slope, np.interp(REPORTING.cut_quantiles, shares[order].cumsum(), points[order] @ slope)
 
 
 def _hats(phases: Tensor, knots: int) -> Tensor:

@@ -70,8 +70,7 @@ class Regions:
         """(gain, column, threshold). The gain is in how unevenly the variance and the data are spread."""
 
         def unevenness(time: float, variance: float, data: float) -> float:
-            shortage = time**2 / (data + REPORTING.smallest_region)
-            return variance**2 / time + shortage - REPORTING.region_balance * time**2
+            return variance**2 / time + time**2 / (data + REPORTING.smallest_region)
 
         inside = box.holds(self._points)
         points, shares = self._points[inside], self._shares[inside]

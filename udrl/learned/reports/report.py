@@ -15,8 +15,7 @@ from udrl.estimators.results import Estimate, Gradient
 from udrl.learned.backtest.drift import longest_memory
 from udrl.learned.backtest.result import BackTest
 from udrl.learned.common.law import Perturbations
-from udrl.learned.common.settings import REPORTING
-from udrl.learned.data.transitions import Transitions
+from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.model import DynamicsModel
 from udrl.learned.reports.measurements import Measurement
 from udrl.learned.reports.page.document import write_page
@@ -156,7 +155,7 @@ class SensitivityReport:
                 f"region of the data, where it is a guess. Collect data where {self._neediest_region()}."
             )
         times = performance.meeting_times if len(performance.meeting_times) else performance.settings["k"]
-        lag = int(np.quantile(times, REPORTING.high_quantile))
+        lag = int(np.quantile(times, FITTING.high_quantile))
         if lag > REPORTING.tolerated_memory * len(data):
             yield (
                 f"The model takes about {lag:,} steps to forget its start, and the log has only "
@@ -169,18 +168,6 @@ class SensitivityReport:
                 f"{self.model.kind} model has no value that the log lacks. If the system has rare, long episodes, as a "
                 "busy queue does, its cost can lie outside the interval. Log for longer, or fit another kind beside it."
             )
-        if self.model._family.matches_values:
-            for name in _cut_off_columns(data):
-                yield (
-                    f"From its most extreme values in the log, {name!r} usually goes further still, so the real system "
-                    f"goes beyond the log's range. A {self.model.kind} model cannot, so the derivatives' intervals "
-                    "miss too often, and the gradient's most of all."
-                )
-            for name in _long_tailed_columns(data):
-                yield (
-                    f"The noise in {name!r} has a long tail, of which the log shows only a few steps. A "
-                    f"{self.model.kind} model's noise_scale depends on that tail, so its interval can miss too often."
-                )
 
     def _method_warnings(self) -> Iterator[str]:
         """Errors of the computation that the intervals leave out."""
@@ -199,8 +186,6 @@ class SensitivityReport:
                 "The cost never varied in the simulation, so the intervals know nothing of rarer events. If it should "
                 "vary, raise replications."
             )
-        if self.data_stderr.stderr > REPORTING.tolerated_noise * self.data_stderr:
-            yield "The simulation was too short to tell how wide the intervals are. Raise replications."
 
     def derivatives(self) -> pd.DataFrame:
         """The `named_derivatives` as a table.
@@ -338,30 +323,6 @@ class SensitivityReport:
                     ends = zip(("mean", "low", "high"), (change.amount * values).tolist(), strict=True)
                     effects.append({"name": name, "row": row, "change": change.words, **dict(ends)})
         return sorted(effects, key=lambda effect: -abs(effect["mean"]))
-
-
-def _cut_off_columns(data: Transitions) -> Iterator[str]:
-    """Those whose range ends only because the log does, as that of a count which climbs until it resets."""
-    for index, labels in enumerate(data.layout.labels):
-        for sign in () if labels else (1, -1):
-            values, following = sign * data.states[:, index], sign * data.next_states[:, index]
-            is_extreme = values >= np.quantile(values, 1 - REPORTING.extreme_share)
-            if np.mean((following > values)[is_extreme]) > 1 / 2:
-                yield data.state_names[index]
-                break
-
-
-def _long_tailed_columns(data: Transitions) -> Iterator[str]:
-    """Those whose noise has a fourth moment that a few steps decide. A tilt that widens a step is scaled by it."""
-    for index, labels in enumerate(data.layout.labels):
-        values, following = data.states[:, index], data.next_states[:, index]
-        if labels or len(np.unique(following)) <= 2:  # the mean then fixes the spread
-            continue
-        design = np.column_stack([np.ones(len(values)), (values - values.mean()) / (values.std() or 1)])
-        noise = following - design @ np.linalg.lstsq(design, following, rcond=None)[0]
-        powers = (noise / following.std()) ** 4
-        if powers.sum() ** 2 < REPORTING.least_tail_steps * np.square(powers).sum():
-            yield data.state_names[index]
 
 
 def _plain(number: Estimate | Measurement | None) -> dict[str, Any] | None:

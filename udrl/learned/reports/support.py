@@ -5,8 +5,7 @@ from scipy.spatial import KDTree
 
 from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.columns import distinct_rows, spread
-
-_ROUNDING = 1e-6  # room for a policy that rounds its actions to single precision
+from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 
 class Support:
@@ -17,13 +16,14 @@ class Support:
 
     def __init__(self, logged: np.ndarray, rng: np.random.Generator) -> None:
         self._scale, self._values = spread(logged), [np.unique(column) for column in logged.T]
-        slack = _ROUNDING * np.where(np.ptp(logged, axis=0) > 0, self._scale, np.abs(logged[0]))
+        # A policy may round its actions to single precision.
+        slack = COMPOUNDED_ROUNDING * np.where(np.ptp(logged, axis=0) > 0, self._scale, np.abs(logged[0]))
         self._low, self._high = logged.min(axis=0) - slack, logged.max(axis=0) + slack
         # Consecutive rows are close for no reason but time, so the two halves of the log are compared.
         earlier, later = np.array_split(logged, 2)
-        gaps = self._tree(earlier, rng).query(rng.choice(later, REPORTING.gap_queries) / self._scale)[0]
+        gaps = self._tree(earlier, rng).query(rng.choice(later, FITTING.small_sample) / self._scale)[0]
         self._logged = self._tree(logged, rng)
-        self._reach = max(np.quantile(gaps, REPORTING.high_quantile), REPORTING.narrowest_gap)
+        self._reach = max(np.quantile(gaps, FITTING.high_quantile), COMPOUNDED_ROUNDING)
 
     def excludes(self, points: np.ndarray) -> np.ndarray:
         points = np.column_stack([_on_grid(*each) for each in zip(points.T, self._values, strict=True)])

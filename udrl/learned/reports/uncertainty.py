@@ -14,6 +14,10 @@ interval avoids that by taking the standard error at the interval's end. In an e
 order, the delta method with the slopes from halfway there. So such a model's slopes are also taken halfway to the
 upper end of the worst case's interval, and the worst case and each derivative get the larger
 of their two errors.
+
+If the state is not Markov, the model's cost-to-go is off by about the factor by which correlation changes the error
+of the cost, and so is every derivative. No log tells how the hidden state would answer a change, so that bias
+cannot be corrected. The intervals are widened by it.
 """
 
 import copy
@@ -26,7 +30,7 @@ import numpy as np
 import torch
 
 from udrl.core.chains.controlled import ControlledChain
-from udrl.learned.backtest.errors import student_factor, variance_of_sum
+from udrl.learned.backtest.errors import memory, student_factor
 from udrl.learned.common.memory import held_steps
 from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
@@ -56,11 +60,12 @@ def data_errors(
     long_run: np.ndarray,
     gradients: np.ndarray,
     margin: float,
+    is_markov: bool,
     rng: np.random.Generator,
 ) -> DataErrors:
     """From a sample of the chain's `long_run`, and independent estimates of the cost's gradient in its system.
 
-    The worst case is the cost plus `margin`.
+    The worst case is the cost plus `margin`. The state `is_markov` unless the back-test says otherwise.
     """
     system, same_draws = chain.system, copy.deepcopy(rng)
     assert isinstance(system, LearnedSystem)
@@ -80,9 +85,14 @@ def data_errors(
         return DataErrors(_noisy_stderr(influences_of(simulated), slice(None)), {}, {})
     found = influences_of(np.vstack([simulated, projected]))
     cost = _noisy_stderr(found, slice(len(simulated)))
-
-    of_rows = np.array([_stderr(found, len(simulated) + row) for row in range(len(projected))])
-    stderrs = _by_name(system, of_rows) | {"gradient": _gradient_stderr(system, cost_gradient, found)}
+    figures = range(len(simulated), len(found.products))
+    variances = found.products.diagonal()[figures]
+    if not is_markov:
+        variances = np.array(
+            [_with_correlation(found.products[at, at], found.series([at])) for at in figures]
+        )
+    stderrs = _by_name(system, np.sqrt(variances))
+    stderrs["gradient"] = _gradient_stderr(system, cost_gradient, found)
     corrections = _by_name(system, projected @ found.newton_step)
     corrections["gradient"] = _gradient_move(system, cost_gradient, found.newton_step)
 
@@ -93,25 +103,35 @@ def data_errors(
     variance = projection.variance.item()
     if predictor.matches_values and stderrs["worst_case"] > 0 and variance > 0:
         # Its log may have shown too little of the tail. The module's docstring says why halfway is far enough.
-        direction = _by_name(system, found.directions.T[len(simulated) :])["worst_case"]
+        direction = _by_name(system, found.directions.T[figures])["worst_case"]
         rise = _by_name(system, projected @ direction)["worst_case"]
         with _moved(weights, direction * Z_95 / 2 * stderrs["worst_case"] / rise):
             halfway = Projection(chain, long_run, same_draws)
             wider_margin = margin * math.sqrt(max(halfway.variance.item() / variance, 0))
             slopes, rows = _projected_gradients(system, weights, halfway, wider_margin)
-            growth = _growth(projected, rows, found.likely_errors)
-            there = _by_name(system, growth * of_rows) | {"gradient": _gradient_stderr(system, slopes, found)}
+            there = _by_name(system, _growth(projected, rows, found.likely_errors) * np.sqrt(variances))
+            there["gradient"] = _gradient_stderr(system, slopes, found)
         stderrs = {name: np.maximum(stderr, there[name]) for name, stderr in stderrs.items()}
     if predictor.is_pretrained:
         # Its Newton step may be too long for a first-order correction, so that counts as an error too.
         cost = Measurement(math.hypot(cost, shortfall * corrections["cost"]), cost.stderr)
         stderrs = {name: np.hypot(stderr, corrections[name]) for name, stderr in stderrs.items()}
-    derivatives = ["gradient", *system.perturbations]
-    return DataErrors(
-        cost,
-        {name: shortfall * stderrs[name] for name in ("worst_case", *derivatives)},
-        {} if predictor.is_restricted else {name: corrections[name] for name in derivatives},
-    )
+
+    sizes, least = _sizes(system, gradients.mean(axis=0)), predictor.least_relative_errors(system.data)
+    relative_bias = 0.0 if is_markov else abs(math.sqrt(memory(found.series([figures[0]]))) - 1)
+    others = {"worst_case": shortfall * stderrs["worst_case"]}
+    for name, size in sizes.items():
+        stderr = np.maximum(shortfall * stderrs[name], least.get(name, 0.0) * size)
+        others[name] = stderr + relative_bias * size / Z_95  # so a 95% interval grows by the whole bias
+    corrected = () if predictor.is_restricted else sizes
+    return DataErrors(cost, others, {name: corrections[name] for name in corrected})
+
+
+def _sizes(system: LearnedSystem, gradient: np.ndarray) -> dict[str, np.ndarray]:
+    """By name, the absolute values of the gradient in the weights and of each named derivative."""
+    weights = sum(each.numel() for each in system.predictor.weights())
+    named = {name: abs(gradient[system.columns_of(each)]) for name, each in system.perturbations.items()}
+    return {"gradient": abs(gradient[:weights]), **named}
 
 
 def _projected_gradients(
@@ -174,21 +194,17 @@ def at_least(stderr: Measurement, floor: float) -> Measurement:
     return Measurement(floor, max(stderr + stderr.stderr - floor, 0.0))
 
 
-def _stderr(found: Influences, figure: int) -> float:
-    factor, excess = _correlation(found.series([figure]))
-    return math.sqrt(factor * found.products[figure, figure] + excess)
-
-
 def _noisy_stderr(found: Influences, estimates: slice) -> Measurement:
     """From independent estimates of one gradient, whose noise would inflate its square."""
     uncorrelated = mean_product(found.products[estimates, estimates])
     variance = math.hypot(max(uncorrelated, 0), REPORTING.noise_margin * uncorrelated.stderr)
-    factor, excess = _correlation(found.series(estimates))
-    return square_root(Measurement(factor * variance + excess, factor * uncorrelated.stderr))
+    return square_root(Measurement(_with_correlation(variance, found.series(estimates)), uncorrelated.stderr))
 
 
-def _correlation(series: np.ndarray) -> tuple[float, float]:
-    """What correlation multiplies the variance of a sum by if it lowers it, and adds to it otherwise."""
-    plain, correlated = len(series) * series.var(), variance_of_sum(series)
-    factor = correlated / plain if correlated < REPORTING.lowered_variance * plain else 1.0
-    return factor, max(correlated - plain, 0.0)
+def _with_correlation(variance: float, series: np.ndarray) -> float:
+    """The variance of the sum of these moves, from what it would be if they were uncorrelated."""
+    ratio = memory(series)
+    if ratio < 1:
+        return ratio * variance
+    # The series may hold simulation noise, which dilutes the ratio but not the difference.
+    return variance + (ratio - 1) * len(series) * series.var()
