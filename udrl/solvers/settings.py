@@ -77,6 +77,8 @@ class SolverSettings:
     #: Otherwise they fill in, so they are tried first up to one number of states, and at all up to the other.
     quickly_factorized: int = 3000
     most_factorized: int = 100_000
+    #: A state with this many moves is ordered last, since it makes a minimum-degree ordering take quadratic time.
+    hub_moves: int = 1000
     #: A rare anchor costs digits, so a state that is visited this much more often replaces it.
     rare_anchor: float = 1e3
     #: The steps of iterative refinement, and the steps of BiCGSTAB in each, before the next method is tried.

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from udrl.solvers.graph import entry_rows, least_of_each
 from udrl.solvers.linear.elimination import Band, Elimination
@@ -84,25 +84,20 @@ def _dissection(moves: csr_array, points: np.ndarray | None) -> np.ndarray | Non
 
 
 class _Factors:
-    """Sparse LU factors for the chain that ends when it enters one of `anchors`.
-
-    They are those of the transpose, which is dominant by columns and so needs no pivoting.
-    """
+    """Sparse LU factors for the chain that ends when it enters one of `anchors`."""
 
     def __init__(self, moves: csr_array, order: np.ndarray | None, anchors: np.ndarray) -> None:
-        matrix = _matrix_without(moves, anchors)
-        most_moves = int((np.bincount(matrix.indices) + np.diff(matrix.indptr)).max())
-        if order is not None:
-            matrix, ordering = matrix[order][:, order], "NATURAL"
-        elif most_moves**2 > SOLVERS.quick_operations:
-            ordering = "COLAMD"  # minimum degree takes time as the square of a state's moves
-        else:
-            ordering = "MMD_AT_PLUS_A"
+        is_anchor = np.isin(np.arange(moves.shape[0]), anchors)
+        matrix = _matrix_without(moves, is_anchor)
+        is_hub = np.bincount(matrix.indices) + np.diff(matrix.indptr) > SOLVERS.hub_moves
+        if order is None and is_hub.any():  # the minimum-degree order of the other states, and then the hubs
+            places = _factorized(_matrix_without(moves, is_anchor | is_hub), "MMD_AT_PLUS_A").perm_c
+            order = np.argsort(np.where(is_hub, len(places), places), kind="stable")
         self._order = slice(None) if order is None else order
-        options = {"SymmetricMode": True}
-        self._transposed = splu(
-            matrix.T, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options
-        )
+        if order is None:
+            self._transposed = _factorized(matrix, "MMD_AT_PLUS_A")
+        else:
+            self._transposed = _factorized(matrix[order][:, order], "NATURAL")
 
     def solve(self, target: np.ndarray, trans: str = "N") -> np.ndarray:
         solution = np.empty(len(target))
@@ -110,11 +105,17 @@ class _Factors:
         return solution
 
 
-def _matrix_without(moves: csr_array, anchors: np.ndarray) -> csr_array:
-    """I − P, with the rows and columns of the `anchors` taken from the identity."""
-    kept, ends = moves.copy(), np.isin(np.arange(moves.shape[0]), anchors)
+def _matrix_without(moves: csr_array, ends: np.ndarray) -> csr_array:
+    """I − P, with the rows and columns of the mask `ends` taken from the identity."""
+    kept = moves.copy()
     kept.data *= ~(ends[entry_rows(moves)] | ends[moves.indices])
     return (diags_array(np.where(ends, 1.0, _RAISED_DIAGONAL * moves.sum(axis=1))) - kept).tocsr()
+
+
+def _factorized(matrix: csr_array, ordering: str) -> SuperLU:
+    """Factorize the transpose. It is dominant by columns, so it needs no pivoting."""
+    options = {"SymmetricMode": True}
+    return splu(matrix.T, ordering, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
 
 
 class _Direct:
