@@ -17,7 +17,7 @@ from udrl.compiled.events import NONE
 from udrl.compiled.kernels import Loosening
 from udrl.compiled.lockstep.closeness import Closeness
 from udrl.core.chains.base import Chain
-from udrl.errors import CouplingError
+from udrl.errors import CouplingError, InputError
 from udrl.simulation.clock import Clock
 from udrl.simulation.encoding import Encoding, StateFunction
 from udrl.simulation.settings import SIMULATION
@@ -142,6 +142,8 @@ class Backend(ABC):
     holds_gil = False
     #: The least work that is worth a thread of its own.
     thread_work = 1_000_000
+    #: The work of one unit, where that does not depend on how many chains it has.
+    unit_work = math.inf
     #: The most work that an estimate takes on unasked.
     usual_work = math.inf
     #: Whether it came from `sharing`.
@@ -168,9 +170,12 @@ class Backend(ABC):
         self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
     ) -> None: ...
 
-    @abstractmethod
     def units_for(self, replications: int, steps: int) -> int:
         """Into how many units of work to cut replications of about this many steps."""
+        batches = math.ceil(replications / self.batch_size)
+        if not (self.is_compiled or self.holds_gil):  # each further unit would repeat the turns in Python
+            return batches
+        return max(batches, SIMULATION.fewest_units, int(replications * steps / self.pace / self.unit_work))
 
     @property
     def is_compiled(self) -> bool:
@@ -194,7 +199,7 @@ class Backend(ABC):
     def affordable_chains(self, wanted: int, steps: int) -> int:
         """How many chains a part of the pilot may run for about this many steps."""
         affordable = SIMULATION.pilot_share * self.usual_work * self.pace / steps
-        return int(np.clip(affordable, min(wanted, SIMULATION.fewest_pilot_chains), wanted))
+        return int(np.clip(affordable, min(wanted, SIMULATION.smallest_trial), wanted))
 
     def trial_size(self, usual: int) -> int:
         """How many chains or pairs to take for a measurement that only tunes."""
@@ -333,6 +338,25 @@ class Backend(ABC):
 
     def _count_steps(self, steps: int) -> None:
         self.work += steps
+
+    def _calls(
+        self, runs: tuple[Run, ...], until: np.ndarray, met: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
+        """For a kernel that may return early: before each call of it, which chains have yet to finish.
+
+        Given `met`, a pair has finished once it has met.
+        """
+        times = runs[0].times
+        while (live := (times < until) & (met is None or met == APART)).any():
+            before = times.sum()
+            yield live
+            self.cancellation.check()
+            if times.sum() == before or any(np.isnan(run.totals).any() for run in runs):
+                states = self.decode(np.concatenate([run.states[live] for run in runs]))
+                self.chain.f(states)  # it names a forbidden action
+                raise InputError(
+                    f"The cost or the policy gives NaN at or next to the state {states[0]}. It must be finite."
+                )
 
     @property
     def period(self) -> int:

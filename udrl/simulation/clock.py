@@ -21,9 +21,5 @@ class Clock(NamedTuple):
 
     def _phases(self, states: np.ndarray) -> np.ndarray:
         """By the reading that fits best, since a column that seemed to keep time may stray now and then."""
-        exact = {reading.tobytes(): phase for phase, reading in enumerate(self.readings)}
-        phases = np.array([exact.get(row.tobytes(), -1) for row in states[:, self.columns]])
-        for at in np.flatnonzero(phases < 0):
-            agreements = (self.readings == states[at, self.columns]).sum(axis=1)
-            phases[at] = agreements.argmax() if agreements.any() else -1
-        return phases
+        agreements = (states[:, None, self.columns] == self.readings).sum(axis=2)
+        return np.where(agreements.any(axis=1), agreements.argmax(axis=1), -1)

@@ -1,6 +1,5 @@
 """The back end that runs a built-in system's compiled dynamics under a constant control or a small dense network."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +8,13 @@ import torch
 from udrl.compiled import dense
 from udrl.compiled.kernels import Dynamics, keep_control, loops
 from udrl.core.chains.base import Chain, CompiledForm
-from udrl.errors import InputError
-from udrl.simulation.backend import APART, Backend, Run
+from udrl.simulation.backend import Backend, Run
 from udrl.simulation.settings import SIMULATION
 
 
 class CompiledBackend(Backend):
     engine = "kernel"
+    unit_work = SIMULATION.steps_per_call(SIMULATION.operations_per_step)
 
     def __init__(self, chain: Chain, rng: np.random.Generator, form: CompiledForm) -> None:
         super().__init__(chain, rng)
@@ -32,10 +31,6 @@ class CompiledBackend(Backend):
             if control.requires_grad:
                 self.scored_control, self.score_width = form.constant, form.width
 
-    def units_for(self, replications: int, steps: int) -> int:
-        batches = math.ceil(replications / self.batch_size)
-        return max(batches, SIMULATION.fewest_units, replications * steps // SIMULATION.steps_per_unit)
-
     def spawn(self, rng: np.random.Generator) -> Self:
         child = super().spawn(rng)
         child._controls = self._controls.copy()
@@ -44,33 +39,17 @@ class CompiledBackend(Backend):
 
     def _advance(self, run: Run, until: np.ndarray) -> None:
         advance = loops(self.dynamics.code, self._decide, any(self.loosening)).advance
-        while (live := run.times < until).any():
-            self._prepare(run.states[live])
-            before = run.times.sum()
-            advance(*self._arguments(), tuple(run), until, self._budget, self.loosening, self.rng)
-            self._check_progress(run, before, live)
+        for live in self._calls((run,), until):
+            advance(*self._arguments((run,), live), tuple(run), until, self._budget, self.loosening, self.rng)
 
     def _advance_pairs(
         self, x: Run, y: Run, until: np.ndarray, met: np.ndarray, halt: bool, chances: np.ndarray
     ) -> None:
         advance = loops(self.dynamics.code, self._decide, any(self.loosening)).advance_pairs
-        while (live := (x.times < until) & ((met == APART) | (not halt))).any():
-            self._prepare(np.concatenate([x.states[live], y.states[live]]))
-            before = x.times.sum()
-            runs = tuple(x), tuple(y)
-            advance(*self._arguments(), runs, until, met, halt, self._budget, self.loosening, self.rng)
-            self._check_progress(x, before, live, y)
+        for live in self._calls((x, y), until, met if halt else None):
+            arguments, runs = self._arguments((x, y), live), (tuple(x), tuple(y))
+            advance(*arguments, runs, until, met, halt, self._budget, self.loosening, self.rng)
 
-    def _prepare(self, codes: np.ndarray) -> None:
-        """Make sure that chains at these states can take a step."""
-
-    def _arguments(self) -> tuple[Any, ...]:
+    def _arguments(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
+        """The system's data, the policy's and the controls, such that these chains can take a step."""
         return self.dynamics.data, self._mlp, self._controls
-
-    def _check_progress(self, run: Run, before: int, live: np.ndarray, *partners: Run) -> None:
-        self.cancellation.check()
-        runs = (run, *partners)
-        if run.times.sum() == before or any(np.isnan(each.totals).any() for each in runs):
-            states = self.decode(np.concatenate([each.states[live] for each in runs]))
-            self.chain.f(states)  # it names a forbidden action
-            raise InputError(f"The cost is NaN at or next to the state {states[0]}. It must be finite.")

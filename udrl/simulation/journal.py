@@ -4,7 +4,6 @@ import numpy as np
 
 from udrl.compiled.events import Pages
 from udrl.errors import UnsupportedError
-from udrl.simulation.settings import SIMULATION
 
 _MOST_BYTES = 1 << 31
 # Beside its events, a kernel call can write this many records for each chain, as the chain or its partner stops.
@@ -14,11 +13,11 @@ _PAUSES_PER_CHAIN = 3
 class Journal:
     """A segment is one chain's part in one `Run`. Segments are numbered as they are opened."""
 
-    def __init__(self, width: int, channels: int, capacity: int) -> None:
+    def __init__(self, width: int, channels: int, expected: int) -> None:
+        """It starts with room for twice the expected records, since growing copies them and unused memory is free."""
         self._width, self._channels = width, channels
         self.segments = 0
-        spare = int(SIMULATION.journal_margin * capacity) + 2 * SIMULATION.least_journal_room
-        self.pages = self._blank(capacity + spare, np.zeros(1, np.int64))
+        self.pages = self._blank(2 * expected + 1, np.zeros(1, np.int64))
         self.record_bytes = sum(array[0].nbytes for array in self.pages[:-1])
 
     def __len__(self) -> int:
@@ -31,9 +30,8 @@ class Journal:
     def room(self, chains: int) -> int:
         """How many events of this many chains it can still take. It first grows, if those are few."""
         old, size, pauses = self.pages, len(self), _PAUSES_PER_CHAIN * chains
-        least = pauses + SIMULATION.least_journal_room
-        if len(old.values) - size < least:
-            capacity = 2 * (size + least)
+        if len(old.values) - size < 2 * pauses:
+            capacity = 2 * (size + pauses)
             if capacity * self.record_bytes > _MOST_BYTES:
                 raise UnsupportedError(
                     f'A path of {size:,} events is too long to keep for the sweep. Use method="damped" or "branch".'

@@ -1,4 +1,7 @@
-"""The numbers that tune the back ends. They change how long an estimate takes, and never what it estimates."""
+"""The numbers that tune the back ends, and the sweeps of `costate` and `damped` over their journals.
+
+Only those of the last section change what is estimated. The others change how long that takes.
+"""
 
 from dataclasses import dataclass
 
@@ -13,18 +16,15 @@ class SimulationSettings:
     #: The number of those walks, and their steps.
     trial_walks: tuple[int, int] = (16, 128)
 
-    # Calling the kernels.
+    # Dividing the work.
     #: A kernel returns after this many multiplications, or about a twentieth of a second, so that Ctrl-C works.
+    #: A unit of work is about as long, since each costs some milliseconds of Python, which threads cannot share.
     operations_per_call: int = 1 << 29
     #: What a step and an event cost, in multiplications. A policy network adds one for each of its weights.
     operations_per_step: int = 256
     operations_per_event: int = 2048
-    #: An estimate has at least this many units of work, for threads to share.
+    #: An estimate has at least this many units, for threads to share. More would leave each with too few chains.
     fewest_units: int = 8
-    #: Each unit costs some milliseconds of Python, which threads cannot share. So further units are as long as
-    #: this many steps or events.
-    steps_per_unit: int = 1 << 21
-    events_per_unit: int = 1 << 18
 
     # Running pairs until they meet.
     #: Pairs run in windows, so that those that have met drop out. The steps of the first, and the growth of each.
@@ -40,22 +40,60 @@ class SimulationSettings:
     #: A table sums any function for free, so its stride only thins the states that are recorded.
     table_stride: int = 4
 
-    # The pilot.
-    #: One part of the pilot may take this share of an estimate's usual work, but has at least this many chains.
+    # The pilot's trials.
+    #: One trial may take this share of an estimate's usual work.
     pilot_share: float = 0.01
-    fewest_pilot_chains: int = 8
-    #: With more classes than this, a network's critic has hundreds of features, and so is given more states.
-    many_classes: int = 8
-    critic_states_for_many_classes: int = 2048
+    #: An ordinary environment is so slow that its trials have this many times fewer chains than the usual.
+    trial_divisor: int = 8
+    #: Neither of those cuts a trial to fewer chains than this, which would say too little.
+    smallest_trial: int = 8
 
-    # Growing a table or a journal.
+    # The table.
     #: When a chain waits for a row, the table is filled this many steps ahead, or until it has this many more rows.
     lookahead_steps: int = 12
     lookahead_rows: int = 1024
-    #: A journal starts with this share more records than are expected, since growing copies them all.
-    journal_margin: float = 0.125
-    #: It grows once it has room for fewer events than this.
-    least_journal_room: int = 1024
+
+    # The lockstep engine.
+    #: A ride starts with room for this many lanes for each parent, and for this many riders in all. Either doubles
+    #: when it runs out. Spare lanes take time, and spare riders do not.
+    lanes_per_parent: int = 16
+    riders_per_parent: int = 64
+    #: A pool of random numbers starts with enough for this many ticks, and doubles with each refill.
+    first_pool_ticks: int = 8
+    #: It stops at this many numbers. That is some milliseconds of work, after which Ctrl-C gets its turn.
+    largest_pool: int = 1 << 17
+    #: A state this large is on its way to overflow, so its chain is taken to be unstable.
+    runaway: float = 1e30
+
+    # The sweeps.
+    #: A path's end is its weakest part, where `costate` has noisy forks and `damped` has only the critic. So a path
+    #: has this many blocks, or memories.
+    blocks_per_path: int = 16
+    #: Where its length is free, it has at most this many events, since its journal must fit in memory.
+    events_per_path: int = 400_000
+    #: A batch of paths has a journal of this size for each chain that the back end likes to advance at once.
+    journal_bytes_per_chain: int = 1 << 15
+    #: The gradient's terms are taken at every this many events, since close ones add little. They add more on the
+    #: small networks that `costate` is for.
+    costate_stride: int = 4
+    damped_stride: int = 6
+    #: The sweep follows a channel from this share of its ceiling, which keeps it from dividing by 0.
+    floor: float = 1e-7
+    #: `costate` is refused if its costates change the cost rate by more than this many times the cost. Beyond that
+    #: the tails are so heavy that no interval can be trusted.
+    most_growth: float = 1000
+    #: This many of the pilot's states give the size of the cost.
+    states_for_cost: int = 1024
+    #: In training, an estimate hands on about this many of its states to the trainer.
+    visited_states: int = 512
+
+    # The bias of `damped`.
+    #: The default memory, in services. A longer one has less bias and more noise.
+    services_remembered: int = 150
+    #: The default clip, in the average cost per server. It trades the two in the same way.
+    clip_in_costs: int = 70
+    #: The clip treats a channel as if it had at least this share of its ceiling, so that it binds slow ones too.
+    clip_floor: float = 0.01
 
     def steps_per_call(self, operations: float) -> int:
         """How many steps or events of this cost a kernel takes before it returns."""

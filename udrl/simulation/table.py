@@ -25,8 +25,8 @@ from udrl.simulation.settings import SIMULATION
 
 # Rows × moves, which bounds a table's memory.
 _MOST_ENTRIES = 30_000_000
-# `widen` fills a margin of this many steps before the replications start, or until it has added this many rows.
-_MARGIN_STEPS, _MARGIN_ROWS = 48, 1 << 17
+# `widen` fills a margin of this many steps before the replications start.
+_MARGIN_STEPS = 48
 
 #: (probabilities, successors, the table's width so far) -> the laws and successors that the table keeps.
 RowFormat = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
@@ -61,7 +61,6 @@ class Table(Encoding):
         self._inherited: np.ndarray = np.zeros(0, bool)
         self._shared = False
         self._rows_with_margin = 0
-        self._lookahead = SIMULATION.lookahead_steps
 
     def spawn(self) -> Self:
         # Rounding in a network depends on the batch. Rows shared between units would make the result
@@ -93,7 +92,7 @@ class Table(Encoding):
         edge = self._unfilled(np.arange(self._rows_with_margin, size))
         # The margin must not be what makes the table too large.
         spare = _MOST_ENTRIES // (4 * self._moves.count) - size
-        if not self._try_to_fill(edge, _MARGIN_STEPS, min(_MARGIN_ROWS, 3 * size, spare)):
+        if not self._try_to_fill(edge, _MARGIN_STEPS, min(3 * size, spare)):
             return False
         self._rows_with_margin = len(self._index)
         return len(self._index) > 2 * size or bool(self._filled().all())
@@ -104,7 +103,7 @@ class Table(Encoding):
         self._evaluate(np.flatnonzero(self._filled()))
 
     def values(self, codes: np.ndarray, function: StateFunction, rng: np.random.Generator) -> np.ndarray:
-        self.prepare(codes.reshape(-1, 1))
+        self._prepare(codes.reshape(-1, 1))
         return self.rows.values[codes[..., 0]]
 
     def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,11 +121,14 @@ class Table(Encoding):
         rows, moves = np.nonzero(totals)
         return self.decode(rows[:, None]), self.decode(targets[rows, moves, None]), totals[rows, moves]
 
-    def prepare(self, codes: np.ndarray) -> None:
-        """Make sure that chains at these states can take a step."""
+    def rows_for(self, runs: tuple[Run, ...], live: np.ndarray) -> _Rows:
+        """The table's arrays, filled so far that these chains can take a step."""
+        self._prepare(np.concatenate([run.states[live] for run in runs]))
+        return self.rows
+
+    def _prepare(self, codes: np.ndarray) -> None:
         rows = self._unfilled(codes)
-        if not self._try_to_fill(rows, self._lookahead, SIMULATION.lookahead_rows):
-            self._lookahead //= 2  # or every pause near the edge of a policy's domain would fail again
+        if not self._try_to_fill(rows, SIMULATION.lookahead_steps, SIMULATION.lookahead_rows):
             self._fill(rows, 0, 0)
 
     def _filled(self) -> np.ndarray:
@@ -276,13 +278,8 @@ class TableBackend(CompiledBackend):
         if not self.shares or self.loosening.pause or run.every:
             return super()._advance(run, until)
         keys = new_keys(len(until), self.rng)
-        while (live := run.times < until).any():
-            self._prepare(run.states[live])
-            walk_table(self.encoding.rows, keys, tuple(run), until, self._budget)
-            self.cancellation.check()
+        for live in self._calls((run,), until):
+            walk_table(self.encoding.rows_for((run,), live), keys, tuple(run), until, self._budget)
 
-    def _prepare(self, codes: np.ndarray) -> None:
-        self.encoding.prepare(codes)
-
-    def _arguments(self) -> tuple[Any, ...]:
-        return self.encoding.rows, None, self._controls
+    def _arguments(self, runs: tuple[Run, ...], live: np.ndarray) -> tuple[Any, ...]:
+        return self.encoding.rows_for(runs, live), None, self._controls

@@ -11,7 +11,7 @@ import numpy as np
 
 from udrl.core.channels import Channels
 from udrl.core.couplings import choose
-from udrl.envs.queueing.network.settings import BLOCKING
+from udrl.envs.queueing.network.settings import NETWORK
 from udrl.envs.queueing.network.spec import UNLIMITED, NetworkSpec
 from udrl.errors import CouplingError, UnstableError
 
@@ -24,7 +24,7 @@ def rerouting_warnings(spec: NetworkSpec, jobs: np.ndarray, endings: np.ndarray)
     messages = []
     for k in np.flatnonzero(flows.any(axis=1)):
         shares = flows[k] / flows[k].sum()
-        if abs(described[k] - shares).max() > BLOCKING.tolerated_rerouting:
+        if abs(described[k] - shares).max() > NETWORK.tolerated_share:
             j = np.argmax(described[k] - shares)
             origin, target = spec.classes[k], spec.classes[j]
             messages.append(
@@ -49,7 +49,7 @@ class Deadlock(NamedTuple):
 
     def warning(self, jobs: np.ndarray, weights: np.ndarray) -> str:
         """What to say of a result from these states. If they have missed the deadlock, there is no result."""
-        if weights @ (jobs[:, self.full] >= self.spec.buffers[self.full]) < BLOCKING.deadlocked_share:
+        if weights @ (jobs[:, self.full] < self.spec.buffers[self.full]) > NETWORK.tolerated_share:
             raise CouplingError(
                 self._message("It decides the long-run cost, but is too rare for this call to measure.")
             )
@@ -79,8 +79,8 @@ class RandomWalks:
 
     def random_weights(self) -> np.ndarray:
         """[walks, channels]: each walk favours other events."""
-        noise = self.rng.standard_normal((BLOCKING.walks, self._channels.size))
-        return np.exp(BLOCKING.weight_spread * noise + BLOCKING.arrival_lead * self.is_arrival)
+        noise = self.rng.standard_normal((NETWORK.walks, self._channels.size))
+        return np.exp(NETWORK.weight_spread * noise + NETWORK.arrival_lead * self.is_arrival)
 
     def step(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """A state stays as it is if no event with a weight above 0 can happen there."""
@@ -98,11 +98,12 @@ def find_deadlock(walks: RandomWalks, start: np.ndarray) -> Deadlock | None:
     if len(spec.blocking_pairs) == 0:
         return None
     places = spec.buffers[np.unique(spec.blocking_pairs[:, 1])].sum(dtype=np.float64)
-    steps = int(np.clip(BLOCKING.events_per_place * places, *BLOCKING.walk_length))
-    states, weights = np.tile(start, (BLOCKING.walks, 1)), walks.random_weights()
+    # Enough to bring a job through all classes, and to fill the buffers that block.
+    steps = int(min(NETWORK.events_per_job * (len(start) + places), NETWORK.longest_walk))
+    states, weights = np.tile(start, (NETWORK.walks, 1)), walks.random_weights()
     for _ in range(steps):
         states = walks.step(states, weights)
-    standstill = _standstill(walks, states, BLOCKING.draining_factor * steps)
+    standstill = _standstill(walks, states, NETWORK.events_per_job * steps)
     return None if standstill is None else _lasting(walks, standstill, steps)
 
 
@@ -125,9 +126,9 @@ def _lasting(walks: RandomWalks, standstill: np.ndarray, steps: int) -> Deadlock
     origins, targets, _ = spec.blocking_pairs.T
     stays_full = np.zeros(size, bool)
     stays_full[targets[_blocked_jobs(spec, standstill[None])[0, origins]]] = True
-    bursts = 2 ** walks.rng.integers(BLOCKING.largest_burst_power, size=(BLOCKING.walks, size))
+    bursts = 2 ** walks.rng.integers(NETWORK.largest_burst_power, size=(NETWORK.walks, size))
     bursts *= (spec.arrival_rates > 0) & (walks.rng.random(bursts.shape) < 0.5)
-    states, weights = np.tile(standstill, (BLOCKING.walks, 1)), walks.random_weights()
+    states, weights = np.tile(standstill, (NETWORK.walks, 1)), walks.random_weights()
     states[:, :size] = np.minimum(states[:, :size] + bursts, spec.buffers)
     for _ in range(steps):
         states = walks.step(states, weights)

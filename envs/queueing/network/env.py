@@ -106,7 +106,7 @@ class NetworkEnv(SystemEnv):
     def training_steps(self) -> int:
         is_unbiased = self.training_estimator()[0] == "auto"
         events = NETWORK.unbiased_training_events if is_unbiased else NETWORK.damped_training_events
-        return max(int(events / self.system.choices.slowdown), NETWORK.fewest_training_events)
+        return int(events / self.system.choices.slowdown)
 
     def policy_map(self, policy: PolicyView) -> "Figure":
         """How likely the server with the most options is to choose its first class."""

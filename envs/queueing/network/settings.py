@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class NetworkSettings:
+    # Simulation.
     #: A rate can only rise at the expense of doing nothing. So for a gradient in the rates, at least this share
     #: of the steps is idle.
     slack_for_rate_gradients: float = 0.25
@@ -18,13 +19,17 @@ class NetworkSettings:
     usual_events: float = 1e7
     #: If this many arbitrary policies give an outcome the same rate, every policy does.
     probing_policies: int = 3
+    #: The estimate for one more server reads this many states of each block, since close ones add little.
+    states_per_block: int = 32
 
+    # Random policies on teams of servers.
     #: Unless the network is plain, the rates under a random policy are a sum over the joint choices of a team.
     #: Our own policies leave at most this many to chance. Saved agents were made for this number.
     most_joint_choices: int = 512
     #: Summing over this many joint choices takes as long as the rest of an event.
     joint_choices_per_event: int = 4
 
+    # What `udrl train` does by default.
     #: On more classes than this, the unbiased gradients are too noisy to train as well as `damped`.
     most_classes_unbiased: int = 4
     #: With more servers in pools than this, the unbiased gradients allow too few updates.
@@ -32,39 +37,23 @@ class NetworkSettings:
     #: The events that the command trains for, with unbiased gradients and with `damped`. Each takes a minute or two.
     unbiased_training_events: int = 5 * 10**7
     damped_training_events: int = 10**8
-    #: It trains for at least this many events, however slow they are.
-    fewest_training_events: int = 2 * 10**6
-    #: The starting policy spreads at least this share of a server's time over all its options, so that none is
-    #: ruled out.
-    least_spare_time: float = 0.01
 
-    #: The estimate for one more server reads this many states of each block, since close ones add little.
-    states_per_block: int = 32
-    #: Its critics are fitted on this many of the pilot's states.
-    states_for_critic: int = 8192
-
-
-@dataclass(frozen=True)
-class BlockingSettings:
-    #: A real routing share may differ by this much from the description's without a warning.
-    tolerated_rerouting: float = 0.01
-    #: A long run counts as being in a deadlock if the buffer is full for this share of the time.
-    deadlocked_share: float = 0.99
+    # Blocking.
+    #: A real routing share may differ by this much from the description's without a warning. A long run counts as
+    #: being in a deadlock if it spends no more than this share of the time outside it.
+    tolerated_share: float = 0.01
     #: The search for a deadlock takes this many random walks at once.
     walks: int = 128
-    #: A walk has this many events for each place in the buffers that block, so that it can fill them.
-    events_per_place: int = 6
-    #: The least and the most events in a walk. Every call pays for the search.
-    walk_length: tuple[int, int] = (64, 2000)
-    #: Emptying a network takes several services for each job, so it may take this many times as long as filling it.
-    draining_factor: int = 6
+    #: Moving a job on takes a walk about this many events, since others come between.
+    events_per_job: int = 6
+    #: The most events in a walk. Every call pays for the search.
+    longest_walk: int = 2000
     #: Each walk weights the channels at random, with logarithms of this standard deviation.
     weight_spread: float = 3.0
-    #: This is added to the logarithm for arrivals, so that buffers fill.
+    #: This is added to the logarithm for arrivals, so that buffers fill. Much more would leave too few services.
     arrival_lead: float = 2.0
     #: A policy may wait for a queue to grow, so it is also shown up to 2 to this power of extra arrivals.
     largest_burst_power: int = 20
 
 
 NETWORK = NetworkSettings()
-BLOCKING = BlockingSettings()

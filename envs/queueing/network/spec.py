@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from udrl.compiled.blocking import blocked
 from udrl.envs.queueing.network.reading import read_toml
 from udrl.errors import InputError
+from udrl.support.tolerances import DOUBLE_ROUNDING
 from udrl.support.validation import one_of, positive_number, real_number, whole_number
 
 FORMAT_VERSION = 1
@@ -29,8 +30,6 @@ UNLIMITED = np.iinfo(np.int64).max
 OUTSIDE = -1
 #: In place of an activity, for the option to idle.
 NO_ACTIVITY = -1
-#: Shares or rates that differ by less than this part are equal but for rounding.
-ROUNDING = 1e-9
 _CLASS_KEYS = [
     "arrival_rate",
     "arrival_scv",
@@ -100,13 +99,13 @@ class NetworkSpec:
                 self.buffers[k] = min(whole_number(f"{key}.buffer", entry["buffer"]), UNLIMITED)
             for target, share in _table(f"{key}.routing", entry.get("routing", {}), self.classes).items():
                 self.routing[k, self.classes.index(target)] = real_number(f"{key}.routing.{target}", share, 0)
-            if self.routing[k].sum() > 1 + ROUNDING:
+            if self.routing[k].sum() > 1 + DOUBLE_ROUNDING:
                 raise InputError(
                     f"{key}.routing sums to {self.routing[k].sum():g}. Give probabilities that sum to at most 1; "
                     "the remaining jobs leave."
                 )
         routed = self.routing.sum(axis=1)
-        self.exits = np.where(routed > 1 - ROUNDING, 0.0, 1 - routed)
+        self.exits = np.where(routed > 1 - DOUBLE_ROUNDING, 0.0, 1 - routed)
         #: The routing to other classes. Only these can be full.
         self.onward = self.routing * (1 - np.eye(size))
         is_limited = self.buffers < UNLIMITED

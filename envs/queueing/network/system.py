@@ -30,11 +30,11 @@ from udrl.envs.queueing.network.dynamics.pools import Pools
 from udrl.envs.queueing.network.dynamics.single_servers import SingleServers
 from udrl.envs.queueing.network.dynamics.softmax import Softmax, with_exploration
 from udrl.envs.queueing.network.dynamics.uniformization import Uniformization, uniformize
-from udrl.envs.queueing.network.settings import NETWORK
-from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, ROUNDING, UNLIMITED, NetworkSpec
+from udrl.envs.queueing.network.spec import NO_ACTIVITY, OUTSIDE, UNLIMITED, NetworkSpec
 from udrl.errors import UnstableError
 from udrl.support.autograd import ordinary_torch
 from udrl.support.spaces import box
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 # The states of an exact solve go to the policy in batches of this size, to bound the memory.
 _STATES_AT_ONCE = 1 << 15
@@ -221,7 +221,7 @@ class Network(IncrementSystem):
 
     def check_stability(self, control: np.ndarray | None) -> None:
         load, shares = self.spec.allocation
-        if load >= 1 - ROUNDING:
+        if load >= 1 - DOUBLE_ROUNDING:
             busy = np.bincount(self.spec.activity_servers, shares)
             raise UnstableError(
                 f"The network is unstable under every policy: however the work is shared, its load is {load:.4g} "
@@ -281,6 +281,6 @@ class Network(IncrementSystem):
         load, shares = self.spec.allocation
         # Each option also gets an even part of half of its server's spare time, so that none is ruled out.
         own_options = np.repeat(self.actions.sizes, self.actions.sizes)
-        spare = max(1 - load, NETWORK.least_spare_time) / (2 * own_options)
+        spare = max(1 - load, DOUBLE_ROUNDING) / (2 * own_options)
         weights[:, -1] += np.log(np.where(serves, shares[options], 0.0) + spare)
         return weights

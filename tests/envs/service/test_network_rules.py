@@ -1,6 +1,7 @@
 """Rules that assign all servers together, and what full buffers do."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -157,6 +158,23 @@ def test_a_deadlock_in_one_part_that_makes_a_queue_grow_is_unstable():
     del line["classes"]["cut"]["buffer"]
     with pytest.raises(udrl.UnstableError, match=r"deadlock.*grows for ever"):
         udrl.exact(udrl.closed_loop(NetworkEnv(line), lambda jobs: [*cut_first(jobs), 0]))
+
+
+def test_a_deadlock_far_down_a_line_is_found():
+    """The walks must favour arrivals to fill the buffers, and still serve often enough to bring jobs there."""
+    classes = {name: {"routing": {following: 1}} for name, following in pairwise("abcdefg")} | {"g": {}}
+    classes["a"]["arrival_rate"] = 0.05
+    for name, buffer in {"d": 7, "e": 20, "f": 12, "g": 12}.items():
+        classes[name]["buffer"] = buffer
+    servers = {own: {"rates": dict.fromkeys(own, 2)} for own in ("c", "df", "a", "g", "be")}
+    env = NetworkEnv({"classes": classes, "servers": servers})
+    unlimited = {
+        name: {key: value for key, value in entry.items() if key != "buffer"}
+        for name, entry in classes.items()
+    }
+    unaware = rule(NetworkEnv({"classes": unlimited, "servers": servers}), "priority", list("gacdebf"))
+    with pytest.raises(udrl.UnstableError, match="deadlock"):
+        udrl.stationary_mean(udrl.closed_loop(env, unaware), seed=0)
 
 
 def test_a_jam_that_a_long_queue_ends_is_no_deadlock():

@@ -17,8 +17,8 @@ import numpy as np
 from udrl.compiled.events import NONE, Pages
 from udrl.compiled.jit import kernel
 from udrl.core.channels import Channels
-from udrl.estimators.costates.settings import DAMPED
 from udrl.simulation.journal import Journal
+from udrl.simulation.settings import SIMULATION
 
 
 class Gaps(NamedTuple):
@@ -68,7 +68,7 @@ class Sweep:
         most = len(self.later) // stride + self._segments
         sampled = np.empty(most, np.int64), np.empty((most, self._channels.size))
         carried = np.zeros((self._segments, self._channels.size)), np.full(self._segments, offset)
-        limits = self._floors, DAMPED.clip_floor * self._channels.ceilings
+        limits = self._floors, SIMULATION.clip_floor * self._channels.ceilings
         count = _sweep(self._pages, self.later, limits, filled, damping, stride, carried, sampled)
         return sampled[0][:count], sampled[1][:count]
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from udrl.core.chains.base import Chain, evaluate
-from udrl.estimators.costates.settings import COSTATE
 from udrl.estimators.critics.critic import Critic
 from udrl.estimators.driver.accumulator import Accumulator, by_group
 from udrl.estimators.driver.forks import systematic_sample
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.simulation.backend import Backend
 from udrl.simulation.events import EventBackend
+from udrl.simulation.settings import SIMULATION
 
 
 class Samples(NamedTuple):
@@ -27,14 +27,15 @@ def as_events(backend: Backend) -> EventBackend:
     return backend
 
 
-def paths_per_batch(backend: Backend, events: float, journal_bytes: int) -> int:
+def paths_per_batch(backend: Backend, events: float) -> int:
     """How many paths of this many events fit in a journal."""
+    journal_bytes = SIMULATION.journal_bytes_per_chain * backend.batch_size
     paths = journal_bytes / as_events(backend).journal.record_bytes / events
     return int(np.clip(paths, backend.fewest_chains, backend.batch_size))
 
 
 def typical_costs(chain: Chain, pilot: PilotResult) -> np.ndarray:
-    return evaluate(chain, chain.f, pilot.states[:: 1 + len(pilot.states) // COSTATE.states_for_cost])
+    return evaluate(chain, chain.f, pilot.states[:: 1 + len(pilot.states) // SIMULATION.states_for_cost])
 
 
 def add_terms(accumulator: Accumulator, samples: Samples, critic: Critic | None) -> None:
@@ -49,8 +50,8 @@ def add_terms(accumulator: Accumulator, samples: Samples, critic: Critic | None)
         accumulator.add_gradient(group, chain.weighted_rates, weights, states[members], differences[members])
         if chain.f_depends_on_parameters:
             accumulator.add_gradient(group, chain.differentiable_f, weights, states[members])
-    if len(accumulator.visited) < COSTATE.visited_states and (samples.weights > 0).any():
+    if len(accumulator.visited) < SIMULATION.visited_states and (samples.weights > 0).any():
         chosen, _ = systematic_sample(
-            samples.weights.clip(0), min(len(states), COSTATE.visited_states), backend.rng
+            samples.weights.clip(0), min(len(states), SIMULATION.visited_states), backend.rng
         )
         accumulator.visited = np.concatenate([accumulator.visited, states[chosen]])

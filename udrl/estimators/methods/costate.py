@@ -14,7 +14,6 @@ from udrl.compiled.events import NONE
 from udrl.core.chains.base import Chain
 from udrl.core.chains.eventful import as_event_loop
 from udrl.errors import UnsupportedError
-from udrl.estimators.costates.settings import COSTATE
 from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
 from udrl.estimators.costates.terms import Samples, add_terms, as_events, paths_per_batch, typical_costs
 from udrl.estimators.driver.accumulator import Accumulator
@@ -25,6 +24,8 @@ from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.tuning.with_critic import CriticMethod, quadratic_choice
 from udrl.simulation.backend import Backend
 from udrl.simulation.events import EventBackend
+from udrl.simulation.settings import SIMULATION
+from udrl.support.tolerances import FEW
 
 
 @named("costate")
@@ -51,21 +52,22 @@ class Costate(CriticMethod):
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = super().tuned(backend, pilot, plan)
         if self.m is None:
-            affordable = min(COSTATE.events_per_path, plan.work / 2) * backend.pace / method.L
-            method = replace(method, m=int(np.clip(affordable, *COSTATE.blocks_per_path)))
+            affordable = min(SIMULATION.events_per_path, plan.work / 2) * backend.pace / method.L
+            method = replace(method, m=int(np.clip(affordable, 2, SIMULATION.blocks_per_path)))
         fork_time = pilot.fork_time or float(pilot.meeting_times.mean())
         method = replace(method, fork_time=max(fork_time, 1.0))
-        if plan.repeated:
-            return replace(method, floor=COSTATE.training_floor)
+        if plan.repeated:  # many updates add up to a long estimate
+            return replace(method, floor=SIMULATION.floor)
         steps = min(plan.work * backend.pace, plan.replications * method.m * method.L)
-        floor = COSTATE.fewest_firings / (steps * as_events(backend).channels.ceilings.mean())
-        growth_limit = COSTATE.most_growth * _root_mean_square(typical_costs(backend.chain, pilot))
-        return replace(method, floor=min(floor, COSTATE.highest_floor), growth_limit=growth_limit)
+        # A channel that would fire only a few times in the whole estimate is left to forks.
+        floor = FEW / (steps * as_events(backend).channels.ceilings.mean())
+        growth_limit = SIMULATION.most_growth * _root_mean_square(typical_costs(backend.chain, pilot))
+        return replace(method, floor=floor, growth_limit=growth_limit)
 
     def refined(self, backend: Backend, plan: Plan) -> Self:
         """A trial refuses a sweep that blows up. The replications themselves are never judged."""
         if not plan.repeated:
-            count = backend.affordable_chains(COSTATE.trial_replications, self.planned_steps())
+            count = backend.affordable_chains(SIMULATION.smallest_trial, self.planned_steps())
             self.run(backend, np.array([count]))
         return replace(self, growth_limit=math.inf)
 
@@ -73,7 +75,7 @@ class Costate(CriticMethod):
         return Recording(events=True)
 
     def batch_size(self, backend: Backend) -> int:
-        return paths_per_batch(backend, self._events(backend), COSTATE.journal_bytes)
+        return paths_per_batch(backend, self._events(backend))
 
     def add(self, accumulator: Accumulator, blocks: Blocks) -> None:
         """It needs a replication's blocks all together, so `replicate` does the adding."""
@@ -88,9 +90,9 @@ class Costate(CriticMethod):
         forks = len(groups) * self.m * self.L / (2 * self.fork_time)  # as much work as the paths
 
         filled = self._filled(accumulator, sweep, floors, forks)
-        records, costates = sweep.run(filled, Damping(), COSTATE.events_per_sample, backend.rng)
+        records, costates = sweep.run(filled, Damping(), SIMULATION.costate_stride, backend.rng)
         segments = pages.segments[records]
-        weights = paths.weights[segments] * pages.steps[records] * COSTATE.events_per_sample / self.L
+        weights = paths.weights[segments] * pages.steps[records] * SIMULATION.costate_stride / self.L
         rates = pages.rates[records]
         if not _root_mean_square(costates * rates) <= self.growth_limit:
             raise UnsupportedError(

@@ -13,7 +13,6 @@ import numpy as np
 from udrl.compiled.events import NONE
 from udrl.core.chains.base import Chain
 from udrl.core.chains.eventful import as_event_loop
-from udrl.estimators.costates.settings import DAMPED
 from udrl.estimators.costates.sweep import Damping, Gaps, Sweep
 from udrl.estimators.costates.terms import Samples, add_terms, as_events, paths_per_batch, typical_costs
 from udrl.estimators.critics.critic import Residual
@@ -23,6 +22,7 @@ from udrl.estimators.driver.method import BLOCKS, Method, named, option
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend, StateFunction
+from udrl.simulation.settings import SIMULATION
 from udrl.support.validation import positive_number
 
 
@@ -56,14 +56,14 @@ class Damped(Method):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         chain = as_event_loop(backend.chain, "damped")
-        clip = DAMPED.clip_in_costs * typical_costs(chain, pilot).mean() / len(chain.system.actions.sizes)
+        clip = SIMULATION.clip_in_costs * typical_costs(chain, pilot).mean() / len(chain.system.actions.sizes)
         method = super().tuned(backend, pilot, plan).filled(memory=self._memory(backend), clip=clip)
         if plan.repeated:
-            events = min(plan.work / BLOCKS, DAMPED.events_per_path)
+            events = min(plan.work / BLOCKS, SIMULATION.events_per_path)
             steps = max(events * backend.pace, method.memory)
             return replace(method, k=0, ends=pilot.ends, block_length=math.ceil(steps))
         return replace(
-            method, block_length=math.ceil(max(DAMPED.memories_per_path * method.memory, method.k))
+            method, block_length=math.ceil(max(SIMULATION.blocks_per_path * method.memory, method.k))
         )
 
     def summand(self, chain: Chain) -> tuple[StateFunction, int]:
@@ -72,13 +72,13 @@ class Damped(Method):
 
     def path_events(self, backend: Backend) -> float:
         """The length of a path whose last memory is a small part of it."""
-        return DAMPED.memories_per_path * self._memory(backend) / backend.pace
+        return SIMULATION.blocks_per_path * self._memory(backend) / backend.pace
 
     def planned_steps(self) -> int:
         return self.k + self.block_length
 
     def batch_size(self, backend: Backend) -> int:
-        return paths_per_batch(backend, self.block_length / backend.pace, DAMPED.journal_bytes)
+        return paths_per_batch(backend, self.block_length / backend.pace)
 
     def settings(self) -> dict[str, object]:
         return super().settings() | {"critic": True}
@@ -93,15 +93,15 @@ class Damped(Method):
         accumulator.ends = ends[-backend.batch_size :]
 
         channels, damping = backend.channels, Damping(self.memory, self.clip)
-        sweep = Sweep(journal, np.full(count, NONE), channels, DAMPED.floor * channels.ceilings)
-        records, costates = sweep.run(Gaps.blank(0), damping, DAMPED.events_per_sample, backend.rng)
+        sweep = Sweep(journal, np.full(count, NONE), channels, SIMULATION.floor * channels.ceilings)
+        records, costates = sweep.run(Gaps.blank(0), damping, SIMULATION.damped_stride, backend.rng)
         # A stay's mean length is less noisy than its own. Each event stands for one stay.
         pages = journal.pages
         mean_stays = 1 / pages.rates[records].sum(axis=1, dtype=np.float64).clip(1e-300)
         stays = np.where(pages.fired[records] == NONE, 0.0, mean_stays)
-        weights = stays * DAMPED.events_per_sample / self.block_length
+        weights = stays * SIMULATION.damped_stride / self.block_length
         samples = Samples(records, costates, weights, groups[pages.segments[records]])
         add_terms(accumulator, samples, self.running.critic if self.running else None)
 
     def _memory(self, backend: Backend) -> float:
-        return self.memory or DAMPED.services_remembered * backend.service_steps
+        return self.memory or SIMULATION.services_remembered * backend.service_steps

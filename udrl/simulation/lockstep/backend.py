@@ -1,6 +1,5 @@
 """The lockstep engine as a back end."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +14,7 @@ from udrl.core.chains.controlled import ControlledChain
 from udrl.simulation.backend import APART, Backend, Ride, Run
 from udrl.simulation.lockstep.engine import Engine
 from udrl.simulation.lockstep.pools import Pools
-from udrl.simulation.lockstep.settings import LOCKSTEP
+from udrl.simulation.settings import SIMULATION
 
 _FOR_EACH_RIDER = Ride._fields[Ride._fields.index("parents") :]
 
@@ -54,9 +53,6 @@ class Lockstep(Backend):
         self.score_width = len(self._noise_sums.means)
         return self._noise_sums.means
 
-    def units_for(self, replications: int, steps: int) -> int:
-        return math.ceil(replications / self.batch_size)
-
     def follow_policy(self) -> bool:
         self._engine.follow_policy()
         return True
@@ -68,9 +64,6 @@ class Lockstep(Backend):
 
     def encode(self, states: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(states, self._engine.dtype)
-
-    def decode(self, codes: np.ndarray) -> np.ndarray:
-        return codes.astype(self.chain.start.dtype, copy=False)
 
     def visits(self, codes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return super().visits(self.decode(codes), weights)
@@ -103,7 +96,7 @@ class Lockstep(Backend):
     def ride(self, codes: np.ndarray, steps: int, rate: float, horizon: int = 0) -> Ride:
         count, chain = len(codes), self.chain
         assert isinstance(chain, ControlledChain)
-        tick = self._engine.new_tick(LOCKSTEP.lanes_per_parent * count, self.loosening, for_riders=True)
+        tick = self._engine.new_tick(SIMULATION.lanes_per_parent * count, self.loosening, for_riders=True)
         tick.lanes.live[0], tick.states[:count] = count, codes[:, : tick.config.size]
         tick.lanes.leaders[:count] = tick.lanes.tags[:count] = np.arange(count)
         books = self._new_books(tick, steps, rate, horizon)
@@ -123,7 +116,7 @@ class Lockstep(Backend):
 
     def _new_books(self, tick: Tick, steps: int, rate: float, horizon: int) -> Riders:
         count = int(tick.lanes.live[0])
-        room, counts = LOCKSTEP.riders_per_parent * count, np.zeros(WORK + 1, np.int64)
+        room, counts = SIMULATION.riders_per_parent * count, np.zeros(WORK + 1, np.int64)
         counts[PARENTS] = count
         numbers = 1 if len(tick.config.offsets) > 1 else tick.lanes.chosen.shape[1]
         kept = tick.config.size if horizon else 0
@@ -174,9 +167,6 @@ class NativeLockstep(Lockstep):
     steps_per_second = 2e7
     patience = 1 << 22
 
-    def units_for(self, replications: int, steps: int) -> int:
-        return max(super().units_for(replications, steps), LOCKSTEP.fewest_units)
-
 
 class CopyLockstep(Lockstep):
     """For an ordinary environment, which pays for each lane."""
@@ -192,10 +182,7 @@ class CopyLockstep(Lockstep):
         return len(self.closeness.tolerance) > 0 and self.chain.simulator.is_continuous  # type: ignore[attr-defined]
 
     def trial_size(self, usual: int) -> int:
-        return max(usual // LOCKSTEP.trial_divisor, min(usual, LOCKSTEP.smallest_trial))
-
-    def units_for(self, replications: int, steps: int) -> int:
-        return max(super().units_for(replications, steps), LOCKSTEP.fewest_units)
+        return max(usual // SIMULATION.trial_divisor, min(usual, SIMULATION.smallest_trial))
 
 
 def open_lockstep(chain: Chain, rng: np.random.Generator, compiles: bool = True) -> Lockstep:

@@ -27,7 +27,7 @@ from udrl.errors import UnstableError
 from udrl.simulation.lockstep.deciders import NO_POLICY, Decider, decider_for
 from udrl.simulation.lockstep.movers import ChainMover, Mover, NoiseMover, SystemMover, chosen_actions
 from udrl.simulation.lockstep.pools import Pools
-from udrl.simulation.lockstep.settings import LOCKSTEP
+from udrl.simulation.settings import SIMULATION
 
 _UNIFORMS_TO_LOOSEN = 2
 # Rows of the controls are padded to an odd number of cache lines, or they would all compete for the same few.
@@ -226,8 +226,8 @@ def _parts(chain: Chain, compiles: bool) -> tuple[Decider, Mover]:
 
 def _check_runaway(tick: Tick) -> None:
     states = tick.states[: tick.lanes.live[0]]
-    if states.dtype.kind == "f" and not abs(states).max(initial=0) < LOCKSTEP.runaway:
+    if states.dtype.kind == "f" and not abs(states).max(initial=0) < SIMULATION.runaway:
         raise UnstableError(
-            f"A chain reached {states[~(abs(states) < LOCKSTEP.runaway).all(axis=1)][0]}: it is unstable and drifts "
+            f"A chain reached {states[~(abs(states) < SIMULATION.runaway).all(axis=1)][0]}: it is unstable and drifts "
             "away, so it has no long-run average. Change the policy or the model."
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from udrl.compiled.lockstep.lanes import NOISE, NORMALS, UNIFORMS, Supply
-from udrl.simulation.lockstep.settings import LOCKSTEP
+from udrl.simulation.settings import SIMULATION
 
 NewNoise = Callable[[int, np.random.Generator], tuple[np.ndarray, int]]
 
@@ -30,8 +30,8 @@ class Pools:
             pool, rng = self._pools[kind], self._streams[kind]
             if self._used[kind] + needed <= len(pool):
                 continue
-            most = LOCKSTEP.largest_pool // max(pool[:1].size, 1)
-            count = max(min(max(2 * len(pool), LOCKSTEP.first_pool_ticks * needed), most), 2 * needed)
+            most = SIMULATION.largest_pool // max(pool[:1].size, 1)
+            count = max(min(max(2 * len(pool), SIMULATION.first_pool_ticks * needed), most), 2 * needed)
             if kind == NOISE:
                 self._pools[kind], self._used[kind] = new_noise(count, rng)
             else:

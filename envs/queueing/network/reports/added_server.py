@@ -24,7 +24,7 @@ from udrl.envs.queueing.network.reports.averages import Average
 from udrl.envs.queueing.network.reports.traffic import network_of
 from udrl.envs.queueing.network.rules import rule
 from udrl.envs.queueing.network.settings import NETWORK
-from udrl.envs.queueing.network.spec import MOST_IN_POOL, ROUNDING, NetworkSpec
+from udrl.envs.queueing.network.spec import MOST_IN_POOL, NetworkSpec
 from udrl.envs.queueing.network.system import Network
 from udrl.errors import CouplingError, InputError, UdrlWarning
 from udrl.estimators.critics.critic import Residual
@@ -38,6 +38,7 @@ from udrl.estimators.results import Estimate
 from udrl.simulation.backend import Backend
 from udrl.simulation.choice import open_backend
 from udrl.simulation.events import EventBackend
+from udrl.support.tolerances import DOUBLE_ROUNDING
 
 _USUAL_REQUEST = dict.fromkeys(["replications", "rtol", "budget", "seed", "n_jobs"]) | {
     "backend": "auto",
@@ -109,8 +110,7 @@ class _AddedServers(LaggedMethod):
 
     def tuned(self, backend: Backend, pilot: PilotResult, plan: Plan) -> Self:
         method = super().tuned(backend, pilot, plan)
-        states = pilot.states[:: 1 + len(pilot.states) // NETWORK.states_for_critic]
-        backends = []
+        states, backends = pilot.states, []
         for chain in self.chains:
             larger = open_backend(chain, "auto", backend.rng, backend.tabulates)
             larger.use(Residual(chain.f, ChannelEquations.of(chain, chain.f, states).critic(chain)), 1)
@@ -142,7 +142,7 @@ class _AddedServers(LaggedMethod):
             larger, gains = cast(EventLoop, backend.chain), cast(Residual, backend.function).gains
             assert gains is not None
             changes = _rates_per_time(larger, states) - rates
-            changes[abs(changes) < ROUNDING * rates] = 0.0
+            changes[abs(changes) < DOUBLE_ROUNDING * rates] = 0.0
             changes *= weights[:, None] / network_of(larger).clock_rate  # g′ is a sum over its steps
             terms = weights * (evaluate(larger, larger.f, states) - costs)
             terms += (changes * gains.at(states)).sum(axis=1)

@@ -6,9 +6,7 @@ import numpy as np
 
 from udrl.estimators.blind_spots import UNSEEN_BLOCKS
 from udrl.estimators.results import Estimate
-
-# Differences below this share of a figure's scale are rounding, or come from actions that a policy all but rules out.
-_SLIGHT = 1e-6
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 
 class Average(NamedTuple):
@@ -31,7 +29,8 @@ class Average(NamedTuple):
         if estimate.replications == 0:  # it was solved
             return cls.known(mean, np.zeros(len(mean)))
         groups, blocks = len(samples), estimate.replications * estimate.settings.get("m", 1)
-        is_usual = abs(samples - np.median(samples, axis=0)) <= _SLIGHT * scale
+        # Smaller differences are rounding, or come from actions that a policy all but rules out.
+        is_usual = abs(samples - np.median(samples, axis=0)) <= SINGLE_ROUNDING * scale
         is_rare = is_usual.sum(axis=0) > groups / 2
         deviations = (samples - mean) / np.sqrt(groups * (groups - 1))
         return cls(mean, deviations, is_rare * scale * UNSEEN_BLOCKS / blocks)
