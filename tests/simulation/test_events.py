@@ -83,3 +83,14 @@ def test_a_long_call_tells_of_its_progress(monkeypatch, capsys):
     assert capsys.readouterr().err == ""
     udrl.stationary_mean(chain, replications=100, seed=0)
     assert capsys.readouterr().err.startswith("udrl: 0 s, ")
+
+
+@pytest.mark.parametrize("steps_pairs", [False, True])
+def test_a_policy_that_gives_nan_is_an_error_and_no_hang(steps_pairs):
+    chain = under_agent(ROUTED)
+    with torch.no_grad():
+        chain.controller.mlp.layers[-1].bias.fill_(np.nan)
+    backend = CompiledEvents(chain, np.random.default_rng(0))
+    x, y = (backend.begin(np.array([state])) for state in ([1, 1, 1], [2, 0, 1]))
+    with pytest.raises(udrl.InputError, match=r"NaN at or next to the state \[1 1 1\]"):
+        backend.advance_pairs(x, y, 10) if steps_pairs else backend.advance(x, 10)
