@@ -44,6 +44,8 @@ class PilotSettings:
     first_settling_horizon: int = 128
     #: Without pairs, chains have settled once a doubling takes them less than this share further from the start.
     settling_growth: float = 0.1
+    #: The states that it keeps of each chain. They show that growth, and the trainers choose their method on them.
+    settled_states_per_chain: int = 64
 
     # Whether the warm-up has stalled or the system is unstable, in `tuning.stability`. Run test_verdicts.py and
     # test_errors.py.

@@ -47,10 +47,12 @@ def _settle(backend: Backend, start: np.ndarray, monitor: Monitor) -> tuple[np.n
     def reach(states: np.ndarray) -> float:
         return float(abs((states - start) * weights).mean())
 
-    states, ends = sample_paths(backend, backend.copies(start, PILOT.chains), horizon, PILOT.states_per_chain)
+    states, ends = sample_paths(
+        backend, backend.copies(start, PILOT.chains), horizon, PILOT.settled_states_per_chain
+    )
     while True:
         before, earlier_reach = ends, reach(states)
-        states, ends = sample_paths(backend, backend.encode(ends), horizon, PILOT.states_per_chain)
+        states, ends = sample_paths(backend, backend.encode(ends), horizon, PILOT.settled_states_per_chain)
         if reach(states) <= (1 + PILOT.settling_growth) * earlier_reach and not _is_draining(before, ends):
             return states, ends, horizon
         monitor.record(Round(horizon, before.astype(np.float64), ends.astype(np.float64), met=0.0, gap=0.0))
