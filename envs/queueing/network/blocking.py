@@ -80,7 +80,7 @@ class RandomWalks:
     def random_weights(self) -> np.ndarray:
         """[walks, channels]: each walk favours other events."""
         noise = self.rng.standard_normal((NETWORK.walks, self._channels.size))
-        return np.exp(NETWORK.weight_spread * noise + NETWORK.arrival_lead * self.is_arrival)
+        return np.exp(NETWORK.weight_spread * noise)
 
     def step(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """A state stays as it is if no event with a weight above 0 can happen there."""

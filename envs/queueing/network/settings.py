@@ -50,8 +50,6 @@ class NetworkSettings:
     longest_walk: int = 2000
     #: Each walk weights the channels at random, with logarithms of this standard deviation.
     weight_spread: float = 3.0
-    #: This is added to the logarithm for arrivals, so that buffers fill. Much more would leave too few services.
-    arrival_lead: float = 2.0
     #: A policy may wait for a queue to grow, so it is also shown up to 2 to this power of extra arrivals.
     largest_burst_power: int = 20
 

@@ -146,7 +146,7 @@ def test_a_deadlock_that_simulation_would_miss_is_refused():
 
 
 def test_a_deadlock_beyond_the_solvers_cut_is_refused():
-    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 150), "classes.cut.buffer", 150))
+    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 300), "classes.cut.buffer", 300))
     unaware = rule(NetworkEnv(changed(LINE, "classes.pack", {})), "cmu")
     with pytest.raises(udrl.CouplingError, match="deadlock"):
         udrl.exact(udrl.closed_loop(env, unaware))
@@ -160,20 +160,27 @@ def test_a_deadlock_in_one_part_that_makes_a_queue_grow_is_unstable():
         udrl.exact(udrl.closed_loop(NetworkEnv(line), lambda jobs: [*cut_first(jobs), 0]))
 
 
-def test_a_deadlock_far_down_a_line_is_found():
-    """The walks must favour arrivals to fill the buffers, and still serve often enough to bring jobs there."""
+@pytest.mark.parametrize(
+    ("buffers", "skills", "order"),
+    [
+        ({"d": 7, "e": 20, "f": 12, "g": 12}, ["c", "df", "a", "g", "be"], "gacdebf"),
+        ({"d": 18, "g": 7}, ["c", "de", "fg", "ab"], "abcdefg"),
+    ],
+)
+def test_a_deadlock_far_down_a_line_is_found(buffers, skills, order):
+    """Walks that favoured arrivals would serve too seldom to bring enough jobs there."""
     classes = {name: {"routing": {following: 1}} for name, following in pairwise("abcdefg")} | {"g": {}}
     classes["a"]["arrival_rate"] = 0.05
-    for name, buffer in {"d": 7, "e": 20, "f": 12, "g": 12}.items():
+    for name, buffer in buffers.items():
         classes[name]["buffer"] = buffer
-    servers = {own: {"rates": dict.fromkeys(own, 2)} for own in ("c", "df", "a", "g", "be")}
+    servers = {own: {"rates": dict.fromkeys(own, 2)} for own in skills}
     env = NetworkEnv({"classes": classes, "servers": servers})
     unlimited = {
         name: {key: value for key, value in entry.items() if key != "buffer"}
         for name, entry in classes.items()
     }
-    unaware = rule(NetworkEnv({"classes": unlimited, "servers": servers}), "priority", list("gacdebf"))
-    with pytest.raises(udrl.UnstableError, match="deadlock"):
+    unaware = rule(NetworkEnv({"classes": unlimited, "servers": servers}), "priority", list(order))
+    with pytest.raises(udrl.CouplingError, match="deadlock"):
         udrl.stationary_mean(udrl.closed_loop(env, unaware), seed=0)
 
 
