@@ -40,14 +40,14 @@ class SlowPart(NamedTuple):
 
 
 def check_coverage(
-    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan, differentiated: bool
+    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan
 ) -> tuple[PilotResult, SlowPart | None]:
     """The pilot's result with any cautions, and the slow part that it must be extended for, if that is affordable."""
     cautions: list[str] = []
     if backend.chain.moves is None:
         part = _still_coordinate(backend, pilot, plan, cautions)
     else:
-        part = _weighty_rare_moves(backend, pilot, f, plan, differentiated, cautions)
+        part = _weighty_rare_moves(backend, pilot, f, plan, cautions)
     if part is None:
         return replace(pilot, cautions=tuple(cautions)), None
 
@@ -67,12 +67,7 @@ def check_coverage(
 
 
 def _weighty_rare_moves(
-    backend: Backend,
-    pilot: PilotResult,
-    f: StateFunction,
-    plan: Plan,
-    differentiated: bool,
-    cautions: list[str],
+    backend: Backend, pilot: PilotResult, f: StateFunction, plan: Plan, cautions: list[str]
 ) -> SlowPart | None:
     rare: list[RareMoves] = []
     with backend.aside() as trial, warning_on_failure(cautions, "rare moves"):
@@ -93,11 +88,7 @@ def _weighty_rare_moves(
     if not weighty:
         return None
 
-    # A mean sees a move that soon wears off in any of its blocks, and a slower one only within the lag, which is one
-    # block. A gradient needs the longer blocks for both, since some of its entries rest on those moves alone.
-    blocks = 1 if differentiated else BLOCKS
-    rates = [moves.rate * (blocks if moves.slow_time <= usual_block else 1) for moves in weighty]
-    to_see = _block_to_see(min(rates), plan)
+    to_see = _block_to_see(min(moves.rate for moves in weighty), plan)
     duration = math.ceil(max(moves.slow_time for moves in weighty))
     block = max(to_see, duration)
     if block <= PILOT.worth_a_change * max(usual_block, pilot.horizon):
@@ -165,7 +156,7 @@ def _usual_block(backend: Backend, pilot: PilotResult) -> int:
 
 
 def _block_to_see(rate: float, plan: Plan) -> int:
-    """The length in which the replications see an event of this rate often enough."""
+    """A replication corrects its bias for what happens in one block, so the blocks must show this rate."""
     return math.ceil(RUN.enough_values / (rate * plan.replications))
 
 

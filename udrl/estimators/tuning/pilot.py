@@ -89,7 +89,7 @@ class PilotRun:
         # 6. Check coverage, and measure again for longer if a part of the system hardly moved. A longer pilot can bring
         # still rarer moves to light. Each extension at least doubles the blocks, so the budget soon ends this.
         while plan is not None:
-            pilot, slow_part = check_coverage(backend, pilot, f or chain.f, plan, self.differentiated)
+            pilot, slow_part = check_coverage(backend, pilot, f or chain.f, plan)
             if slow_part is None:
                 break
             longer = self._measure(start, pilot.ends, slow_part.pilot_steps, pilot.meets_slowly)

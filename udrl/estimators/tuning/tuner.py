@@ -149,9 +149,8 @@ def _critic_steps(backend: Backend, pilot: PilotResult, plan: Plan) -> int:
     The variance that a short sample adds falls as 1 / length, so the best length grows as √work.
     """
     slow = pilot.horizon if pilot.meets_slowly else pilot.slow_meeting
-    length = (
-        2 * BLOCKS * slow
-    )  # a replication's burn-in, corrections and forks take about as long as its blocks
+    # A replication's burn-in, corrections and forks take about as long as its blocks.
+    length = 2 * BLOCKS * slow
     usual_steps = min(plan.replications * length, backend.usual_work * backend.pace)
     work = plan.work * backend.pace if plan.work < math.inf else usual_steps
     best = RUN.critic_sample_scale * math.sqrt(work * slow / PILOT.chains)

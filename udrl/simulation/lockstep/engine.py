@@ -180,8 +180,6 @@ class Engine:
             actions = chosen_actions(chain, tick)
             costs = system.replay(states, actions, tick.supply.noise[lanes.noise_rows[:count]])
             check_paid(chain.system, states, actions, costs)
-        if isinstance(failure, UnstableError):  # an integer has outgrown the machine's
-            raise failure
         if is_policy and isinstance(controller, FunctionController):
             controller.give_up_compiling()
         elif isinstance(system, HasNativeForm):
