@@ -3,7 +3,7 @@
 import math
 import time
 
-from udrl.agents.settings import BUDGET
+from udrl.agents.settings import TRAINING
 from udrl.errors import InputError
 from udrl.support.validation import positive_number, whole_number
 
@@ -22,9 +22,9 @@ class Budget:
         self.timesteps = _ENDLESS if timesteps is None else whole_number("total_timesteps", timesteps)
         self.seconds = math.inf if seconds is None else positive_number("seconds", seconds)
         self._called = time.monotonic()
-        self._end = self._called + (1 - BUDGET.measuring_share) * self.seconds
-        #: By `time.monotonic`.
-        self.time_limit = self._end + BUDGET.grace * self.seconds
+        self._end = self._called + (1 - TRAINING.measuring_share) * self.seconds
+        #: By `time.monotonic`. An update that is still running then is given up.
+        self.time_limit = self._called + self.seconds
         self.begin(0)
 
     def part(self, of_whole: float, of_rest: float, kept: float) -> "Budget":
@@ -48,7 +48,7 @@ class Budget:
         if done:
             return min(self.timesteps, done / share)
         pilot_speed = self._pilot_work / (self._began - self._called) if self._pilot_work else math.inf
-        return min(self.timesteps, min(BUDGET.first_speed, pilot_speed) * self.seconds)
+        return min(self.timesteps, min(TRAINING.first_speed, pilot_speed) * self.seconds)
 
     def given(self, work: int) -> str:
         """The limit that was reached, as an argument of `learn`."""

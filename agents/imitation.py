@@ -5,7 +5,7 @@ import torch
 from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy, MlpPolicy
-from udrl.agents.settings import IMITATION
+from udrl.agents.settings import TRAINING
 from udrl.core.actions import Actions, PlannedActions
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.system import allowed_actions, forbids
@@ -24,12 +24,12 @@ def imitate(
     policy.soften()
     policy.standardize(teacher.system.observe(states))
     # A student that has only seen the teacher's states may find no way back to them.
-    states = np.concatenate([states, _visited(student, states, rng, IMITATION.first_student_share)])
+    states = np.concatenate([states, _visited(student, states, rng, TRAINING.first_student_share)])
     targets = _targets(teacher, student, states)
-    for later_rounds in reversed(range(IMITATION.rounds)):
+    for later_rounds in reversed(range(TRAINING.imitation_rounds)):
         _fit(policy, student, states, targets, rng)
         if later_rounds:
-            more = _visited(student, states, rng, IMITATION.student_share)
+            more = _visited(student, states, rng, TRAINING.student_share)
             states = np.concatenate([states, more])
             targets = torch.cat([targets, _targets(teacher, student, more)])
 
@@ -46,10 +46,10 @@ def _visited(
 
 def _walked(backend: Backend, chain: ControlledChain, starts: np.ndarray, share: float) -> np.ndarray:
     rng = backend.rng
-    length = IMITATION.compiled_steps if backend.is_compiled else IMITATION.batched_steps
-    steps = max(int(share * backend.pace * length), IMITATION.states_per_walk)
-    codes = backend.encode(chain.rows_at(rng.choice(starts, IMITATION.walks), rng))
-    rows, _ = sample_paths(backend, codes, steps, IMITATION.states_per_walk)
+    length = TRAINING.compiled_walk if backend.is_compiled else TRAINING.batched_walk
+    steps = max(int(share * backend.pace * length), TRAINING.imitation_walks)
+    codes = backend.encode(chain.rows_at(rng.choice(starts, TRAINING.imitation_walks), rng))
+    rows, _ = sample_paths(backend, codes, steps, TRAINING.imitation_walks)
     return chain.system_states(rows)
 
 
@@ -71,7 +71,7 @@ def _targets(teacher: ControlledChain, student: ControlledChain, states: np.ndar
     others = np.ones((len(states), own.width))
     if forbids(student.system) and len(own.sizes) == 1:
         others = 1.0 * allowed_actions(student.system, states)
-    return (1 - IMITATION.exploration) * output + IMITATION.exploration * _per_choice(own, others)
+    return (1 - TRAINING.left_to_chance) * output + TRAINING.left_to_chance * _per_choice(own, others)
 
 
 def _in_own_form(controls: torch.Tensor, teacher: ControlledChain, student: ControlledChain) -> torch.Tensor:
@@ -98,15 +98,15 @@ def _fit(
 ) -> None:
     observations = student.system.observe(states)
     optimizer = torch.optim.Adam(policy.parameters(), eps=1e-30)
-    for step in range(IMITATION.fitting_steps):
-        rows = rng.integers(len(states), size=IMITATION.fitted_states)
+    for step in range(TRAINING.imitation_steps):
+        rows = rng.integers(len(states), size=TRAINING.batch_states)
         output = student.controller(observations[rows])
         if policy.actions.finite:
             assert isinstance(output, torch.Tensor)
             losses = policy.cross_entropy(output, targets[rows])
         else:
             losses = ((output.mean if isinstance(output, Distribution) else output) - targets[rows]).square()
-        optimizer.param_groups[0]["lr"] = policy.greatest_rate * (1 - step / IMITATION.fitting_steps)
+        optimizer.param_groups[0]["lr"] = policy.greatest_rate * (1 - step / TRAINING.imitation_steps)
         optimizer.zero_grad()
         losses.mean().backward()
         policy.step(optimizer)

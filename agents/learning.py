@@ -11,10 +11,10 @@ from stable_baselines3.common.utils import update_learning_rate
 
 from udrl.agents import callbacks
 from udrl.agents.budget import Budget
-from udrl.agents.settings import BUDGET
+from udrl.agents.settings import TRAINING
 from udrl.agents.trainers.choice import open_trainer
-from udrl.agents.trainers.restarts import Restarting
 from udrl.agents.trainers.sources.simulation import Request
+from udrl.agents.trainers.stages import Stages
 from udrl.agents.trainers.trainer import Trainer
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.env import SystemEnv
@@ -27,7 +27,7 @@ from udrl.support.timing import TimeUp, time_limit
 
 def annealed(progress_remaining: float) -> float:
     """The default learning rate. Each trainer scales it to a peak of its own."""
-    return BUDGET.peak_rate * min(1.0, BUDGET.annealing_slope * progress_remaining)
+    return TRAINING.highest_rate * min(1.0, TRAINING.annealing_slope * progress_remaining)
 
 
 class Learning:
@@ -46,19 +46,19 @@ class Learning:
 
     def run(self, chain: ControlledChain, shows_progress: bool) -> None:
         self._chain = chain
-        trainer, progress = self._opened(chain), current_progress()
-        if trainer is None:
+        stages, progress = self._opened(chain), current_progress()
+        if stages is None:
             return
-        progress.stage(f"training by {trainer.method}" if shows_progress else "")
-        was_stopped = self.was_stopped = not self._train(trainer)
-        was_meant_short = self._agent.batch_size or trainer.has_arrived
-        is_short = self.is_short = self._updates < BUDGET.too_few_updates and not was_meant_short
-        factor = BUDGET.enough_updates / max(self._updates, 1) if is_short else BUDGET.longer_if_no_gain
-        given, longer = self._budget.given(trainer.work), self._budget.scaled(trainer.work, factor)
+        progress.stage(f"training by {stages.trainer.method}" if shows_progress else "")
+        was_stopped = self.was_stopped = not self._train(stages)
+        was_meant_short = self._agent.batch_size or stages.trainer.has_arrived
+        is_short = self.is_short = self._updates < TRAINING.few_updates and not was_meant_short
+        factor = TRAINING.enough_updates / (max(self._updates, 1) if is_short else TRAINING.few_updates)
+        given, longer = self._budget.given(stages.work), self._budget.scaled(stages.work, factor)
         progress.stage("measuring the result" if shows_progress else "")
         with single_threaded():
-            has_gained = trainer.finish()
-        self._note(trainer)
+            has_gained = stages.finish()
+        self._note(stages)
         if was_stopped or self._is_round:
             return
         if is_short:
@@ -68,7 +68,7 @@ class Learning:
                 f"{given} found no better policy than the first. If there is one, it may take about {longer}."
             )
 
-    def _opened(self, chain: ControlledChain) -> Trainer | None:
+    def _opened(self, chain: ControlledChain) -> Stages | None:
         """None if the time ran out first. The policy is then as it was."""
         agent, budget = self._agent, self._budget
         request = Request(
@@ -82,26 +82,26 @@ class Learning:
 
         try:
             with single_threaded(), time_limit(budget.time_limit):
-                trainer = Restarting(chain, opened)
+                stages = Stages(agent.policy, chain, opened)
         except TimeUp:
             agent.summary = "Not trained, since the time ran out in the pilot run."
-            longer = math.ceil(BUDGET.longer_if_no_gain * budget.seconds)
+            longer = math.ceil(budget.seconds * TRAINING.enough_updates / TRAINING.few_updates)
             message = f"seconds={budget.seconds:g} ran out in the pilot run, so nothing was trained."
             if not self._is_round:
                 _warn(f"{message} Give about seconds={longer}.", depth=1)
             return None
-        self._note(trainer)
+        self._note(stages)
         agent.logger.log(f"Training by {agent.method}, since {agent.reason}.")
-        return trainer
+        return stages
 
-    def _train(self, trainer: Trainer) -> bool:
+    def _train(self, stages: Stages) -> bool:
         """False if a callback stopped it."""
         agent, budget, callback, go_on = self._agent, self._budget, self._callback, True
-        budget.begin(trainer.work)
+        budget.begin(stages.work)
         with time_limit(budget.time_limit), suppress(TimeUp):
-            while go_on and (self._updates == 0 or self._has_more_to_do(trainer)):
+            while go_on and (self._updates == 0 or self._has_more_to_do(stages)):
                 callback.on_rollout_start()
-                steps = self._update(trainer)
+                steps = self._update(stages)
                 current_progress().reach(1 - agent._current_progress_remaining)
                 go_on = callbacks.call(callback, steps, agent.n_envs)
                 callback.on_rollout_end()
@@ -111,37 +111,37 @@ class Learning:
             agent.dump_logs()
         return go_on
 
-    def _has_more_to_do(self, trainer: Trainer) -> bool:
+    def _has_more_to_do(self, stages: Stages) -> bool:
         """Timesteps are counted out in any case, for the callbacks' sake. Seconds are not waited out."""
-        is_idle = trainer.has_arrived and self._budget.seconds < math.inf
-        return self._budget.remaining(trainer.work) > 0 and not is_idle
+        is_idle = stages.trainer.has_arrived and self._budget.seconds < math.inf
+        return self._budget.remaining(stages.work) > 0 and not is_idle
 
-    def _update(self, trainer: Trainer) -> int:
+    def _update(self, stages: Stages) -> int:
         """One update. Returns the timesteps since the last."""
         agent, budget = self._agent, self._budget
         remaining = budget.remaining(agent.num_timesteps - agent._num_timesteps_at_start)
         rate = agent.lr_schedule(remaining)
         if agent.learning_rate is annealed:
-            rate *= trainer.peak_rate() / BUDGET.peak_rate
+            rate *= stages.trainer.peak_rate() / TRAINING.highest_rate
         update_learning_rate(agent.policy.optimizer, rate)
-        work = agent.batch_size or trainer.batch_size(budget.expected_timesteps(trainer.work))
+        work = agent.batch_size or stages.trainer.batch_size(budget.expected_timesteps(stages.work))
         with single_threaded():
-            figures = trainer.update(work, remaining)
-        before, agent.num_timesteps = agent.num_timesteps, agent._num_timesteps_at_start + trainer.work
-        agent._current_progress_remaining = budget.remaining(trainer.work)
+            figures = stages.update(work, remaining)
+        before, agent.num_timesteps = agent.num_timesteps, agent._num_timesteps_at_start + stages.work
+        agent._current_progress_remaining = budget.remaining(stages.work)
         agent._n_updates += 1
         self._updates += 1
-        self._note(trainer)
-        if advice := trainer.advice():
+        self._note(stages)
+        if advice := stages.trainer.advice():
             _warn(advice, depth=2)
         for name, value in (figures | {"learning_rate": rate, "n_updates": agent._n_updates}).items():
             agent.logger.record(f"train/{name}", value)
         return agent.num_timesteps - before
 
-    def _note(self, trainer: Trainer) -> None:
+    def _note(self, stages: Stages) -> None:
         agent = self._agent
-        agent.method, agent.reason = trainer.method, self._reason or trainer.reason
-        agent.summary = f"Trained by {trainer.summary()}. {self._chain.long_run or ''}".rstrip()
+        agent.method, agent.reason = stages.trainer.method, self._reason or stages.trainer.reason
+        agent.summary = f"Trained by {stages.summary()}. {self._chain.long_run or ''}".rstrip()
 
 
 def _warn(message: str, depth: int = 0) -> None:

@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from udrl.agents.blending import blend
 from udrl.agents.budget import Budget
 from udrl.agents.learning import Learning
-from udrl.agents.settings import ROUNDS
+from udrl.agents.settings import TRAINING
 from udrl.agents.trainers.steps import weights_of
 from udrl.core.chains.controlled import ControlledChain
 from udrl.core.metrics.columns import Columns, on_system
@@ -40,8 +40,8 @@ class Rounds:
         self._agent, self._budget, self._callback, self._log_interval = agent, budget, callback, log_interval
         self._columns, self._limits = columns, columns.figures.limits
         self._screen = Screen(columns, agent.backend, agent.n_jobs)
-        affordable = ROUNDS.blending_share * budget.seconds / ROUNDS.most_blends
-        self._seconds = min(ROUNDS.measuring_seconds, affordable)
+        affordable = TRAINING.blending_share * budget.seconds / TRAINING.most_blends
+        self._seconds = min(TRAINING.seconds_per_blend, affordable)
         seed = np.random.SeedSequence(agent.seed, spawn_key=(agent._n_updates, 1))
         self._seed, self._fresh_seed = seed.spawn(2)
         #: In the order of the policies that the prices know.
@@ -53,7 +53,7 @@ class Rounds:
             Learning(agent, self._budget, self._callback, self._log_interval).run(chain, shows_progress)
             self._report()
             return
-        count = ROUNDS.rounds_for_limits if self._limits else ROUNDS.rounds_for_duration
+        count = TRAINING.rounds_for_limits if self._limits else TRAINING.rounds_for_duration
         first, began = self._measure(self._seed), agent._num_timesteps_at_start
         candidates = [_Measured(weights_of(agent.policy), self._columns.figures.of(first))] if first else []
         self._prices = Prices(
@@ -87,11 +87,11 @@ class Rounds:
     def _train(self, count: int, shows_progress: bool) -> bool:
         """Returns whether most rounds had too few updates."""
         agent, short_rounds, failure = self._agent, 0, None
-        shares = np.array([ROUNDS.first_round_length] + [1.0] * (count - 1))
+        shares = np.array([TRAINING.first_round_length] + [1.0] * (count - 1))
         for done, share in enumerate(shares.tolist()):
             agent._num_timesteps_at_start = agent.num_timesteps
             of_whole, of_rest = share / shares.sum(), share / shares[done:].sum()
-            budget = self._budget.part(of_whole, of_rest, ROUNDS.blending_share)
+            budget = self._budget.part(of_whole, of_rest, TRAINING.blending_share)
             learning = Learning(agent, budget, self._callback, self._log_interval, is_round=True)
             priced = self._columns.priced(self._chain.system, self._prices.weights)
             try:
@@ -111,14 +111,15 @@ class Rounds:
 
     def _blend(self) -> None:
         prices, limits = self._prices, self._limits
-        for _ in range(ROUNDS.most_blends if self._policies and limits else 0):
-            margins = ROUNDS.margin * prices.scales
+        for _ in range(TRAINING.most_blends if self._policies and limits else 0):
+            margins = TRAINING.limit_margin * prices.scales
             prices.mix(margins)
             wanted = self._columns.figures.of(dict(enumerate(prices.mixture)))[COST]
             best = min(self._policies, key=self._rank)
             excess, cost = self._rank(best)
             is_there = (
-                excess == 0 and cost - wanted <= ROUNDS.close_enough * abs(wanted) + best.figures[COST].stderr
+                excess == 0
+                and cost - wanted <= TRAINING.blend_tolerance * abs(wanted) + best.figures[COST].stderr
             )
             if is_there or np.count_nonzero(prices.shares) == 1 or not prices.is_feasible:
                 return
@@ -170,7 +171,7 @@ class Rounds:
         return [
             str(limit)
             for limit in self._limits
-            if limit.excess(figures[limit.name].mean) > ROUNDS.clear_excess * figures[limit.name].stderr
+            if limit.excess(figures[limit.name].mean) > TRAINING.clear_lead * figures[limit.name].stderr
         ]
 
 

@@ -23,7 +23,7 @@ SETTINGS = (*_ALWAYS_SAVED, "tensorboard_log", "start", "max_steps")
 _REQUIRED_SETTINGS = (*_ALWAYS_SAVED, "policy", "learning_rate")
 KNOWN_SETTINGS = (*SETTINGS, "policy", "learning_rate")
 #: What the last call of `learn` did. Files before version 4 do not say.
-TRAINING = ("method", "reason", "summary")
+ACCOUNT = ("method", "reason", "summary")
 #: The name under which a policy that is the user's own module is saved.
 MODULE = "module"
 # The key of what stands in a file for an option that is code.
@@ -92,7 +92,7 @@ def read(path: PathLike | io.IOBase) -> Saved:
         return Saved(
             dict(config["settings"]),
             {name: int(config["progress"][name]) for name in ("num_timesteps", "_n_updates")},
-            {name: config.get("training", {}).get(name) for name in TRAINING},
+            {name: config.get("training", {}).get(name) for name in ACCOUNT},
             origin,
             _space(config["observation_space"], under("observation_space/")),
             _space(config["action_space"], under("action_space/")),

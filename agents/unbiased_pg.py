@@ -24,8 +24,8 @@ from udrl.agents.learning import Learning, annealed
 from udrl.agents.policies import AgentPolicy, CnnPolicy, ConstantPolicy, MlpPolicy, ModulePolicy
 from udrl.agents.policies.defaults import default_options
 from udrl.agents.rounds import Rounds
-from udrl.agents.trainers.recipes import ESTIMATORS, bias_of
-from udrl.agents.trainers.steps import weights_of
+from udrl.agents.trainers.recipes import ESTIMATORS, Recipe, bias_of
+from udrl.agents.trainers.steps import undone_on_error
 from udrl.compiled.jit import generator
 from udrl.core.actions import Actions
 from udrl.core.chains.base import Chain
@@ -54,8 +54,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-# Until a trainer sets its own.
-_ADAM_BETAS = (0.8, 0.95)
 # As good as 0, so that training does not depend on the unit of cost.
 _ADAM_EPSILON = 1e-30
 
@@ -210,7 +208,7 @@ class UnbiasedPG(BaseAlgorithm):
         if not parameters:
             raise InputError(f"The module {self._module} has no parameters, so there is nothing to train.")
         self.policy.optimizer = torch.optim.Adam(
-            parameters, lr=self.lr_schedule(1.0), betas=_ADAM_BETAS, eps=_ADAM_EPSILON, fused=True
+            parameters, lr=self.lr_schedule(1.0), betas=Recipe.betas, eps=_ADAM_EPSILON, fused=True
         )
 
     def _new_policy(self) -> Any:
@@ -306,7 +304,6 @@ class UnbiasedPG(BaseAlgorithm):
             print(agent.action_probabilities([[2, 3], [8, 3]]))
             ```
         """
-        before = weights_of(self.policy)
 
         @restarting
         def learn_from(teacher: Chain) -> None:
@@ -315,11 +312,8 @@ class UnbiasedPG(BaseAlgorithm):
             with single_threaded():
                 imitate(self.policy, student, teacher, generator(np.random.SeedSequence(self.seed)))
 
-        try:
+        with undone_on_error(self.policy):
             learn_from(closed_loop(self._environment(), policy))
-        except BaseException:
-            self.policy.load_state_dict(before)
-            raise
         self.policy.optimizer.state.clear()
         return self
 
@@ -469,7 +463,7 @@ class UnbiasedPG(BaseAlgorithm):
         spaces = self.observation_space, self.action_space
         tensors = self.policy.state_dict(), self.policy.optimizer.state_dict()["state"]
         settings["learning_rate"] = rate
-        training = {name: getattr(self, name) for name in storage.TRAINING}
+        training = {name: getattr(self, name) for name in storage.ACCOUNT}
         saved = storage.Saved(settings, progress, training, self.origin, *spaces, *tensors)
         storage.write(path, saved._replace(interface=self._interface))
 

@@ -13,17 +13,17 @@ import torch
 from torch import nn
 
 from udrl.agents.policies.mlp import matrix_of
-from udrl.agents.settings import SMOOTHING
+from udrl.agents.settings import TRAINERS
 
 
 class SmoothSteps:
     def __init__(self, layer: nn.Linear, optimizer: torch.optim.Optimizer) -> None:
-        """`optimizer` is the policy's own, whose learning rate the waves follow."""
+        """`optimizer` is the policy's own, whose learning rate the waves follow. No part of the layer may be frozen."""
         self._layer, self._group, self._steps = layer, optimizer.param_groups[0], 0
         options = layer.out_features
         positions = (torch.arange(options) + 0.5) / options
-        frequencies = torch.arange(1, min(SMOOTHING.waves + 1, options))
-        amplitudes = min(options, SMOOTHING.largest_amplitude) / frequencies**2
+        frequencies = torch.arange(1, min(TRAINERS.waves + 1, options))
+        amplitudes = options / frequencies**2
         self._waves = amplitudes * torch.cos(torch.pi * torch.outer(positions, frequencies))
         self._coefficients = torch.zeros(len(frequencies), layer.in_features + 1)
         self.optimizer = torch.optim.Adam([self._coefficients], **optimizer.defaults)
@@ -39,8 +39,8 @@ class SmoothSteps:
         self._steps += 1
         with torch.no_grad():
             own = matrix_of(self._layer) - before
-            smooth = along_waves + SMOOTHING.own_share * own
-            after = before + own.lerp(smooth, min(self._steps / SMOOTHING.ramp_updates, 1.0))
+            smooth = along_waves + TRAINERS.own_share * own
+            after = before + own.lerp(smooth, min(self._steps / TRAINERS.ramp_updates, 1.0))
             weight[:], bias[:] = after[:, :-1], after[:, -1]
 
     def _wave_step(self, gradient: torch.Tensor) -> torch.Tensor:

@@ -12,8 +12,8 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import nn
 from torch.distributions import Distribution, Normal, kl_divergence
 
-from udrl.agents.policies.settings import POLICIES
 from udrl.agents.policies.units import cheapest_center, measured_units
+from udrl.agents.settings import TRAINING
 from udrl.compiled.dense import MASKED
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ConstantController, Controller
@@ -31,7 +31,7 @@ class AgentPolicy(BasePolicy):
     #: The keys that `policy_kwargs` may have.
     options: ClassVar[tuple[str, ...]] = ()
     #: The highest learning rate that it bears.
-    greatest_rate = POLICIES.unbounded_rate
+    greatest_rate = TRAINING.unbounded_rate
     #: What it has been sharpened by. Training starts by undoing that, since a sure policy explores nothing.
     sharpness: torch.Tensor
 
@@ -130,7 +130,7 @@ class AgentPolicy(BasePolicy):
                 draws = before.sample()
                 terms = (before.log_prob(draws) - after.log_prob(draws)).square() / 2
         else:  # as if it had the noise of a new stochastic policy
-            steps = (after - before) / (POLICIES.spread * self.units).clamp(min=1e-30)
+            steps = (after - before) / (TRAINING.spread * self.units).clamp(min=1e-30)
             terms = steps.square().mean(dim=1, keepdim=True) / 2
         return float(terms.sum() / len(terms))
 
@@ -214,7 +214,7 @@ class AgentPolicy(BasePolicy):
 class ConstantPolicy(AgentPolicy):
     """One continuous action for all states. Simulating it costs the same however large the state is."""
 
-    greatest_rate = POLICIES.bounded_rate
+    greatest_rate = TRAINING.highest_rate
 
     def __init__(self, observation_space: spaces.Box, action_space: spaces.Space) -> None:
         super().__init__(observation_space, action_space)

@@ -8,7 +8,7 @@ from torch import nn
 
 from udrl.agents.policies.base import AgentPolicy
 from udrl.agents.policies.mlp import MlpPolicy
-from udrl.agents.policies.settings import POLICIES
+from udrl.agents.settings import TRAINING
 from udrl.core.abilities import (
     HasChannels,
     HasFlatForm,
@@ -54,8 +54,7 @@ def _for_ordinary_environment(system: Simulator) -> dict[str, Any]:
     """Finite observations may be mere labels, so each gets logits of its own. The masks add none."""
     space, size = system.observation_space, system.interface.observations.size
     low, high = space.low.copy(), np.where(np.arange(len(space.low)) < size, space.high, 0)
-    most = POLICIES.most_labels if size == 1 else SMALL_BOX
-    if system.has_finite_observations and np.prod(high - low + 1.0) <= most:
+    if system.has_finite_observations and np.prod(high - low + 1.0) <= SMALL_BOX:
         return {"one_hot": [low.tolist(), high.tolist()]}
     return _FOR_SIMULATORS
 
@@ -74,16 +73,16 @@ def _for_finite_actions(system: System, given: dict[str, Any]) -> dict[str, Any]
     has_choices = (
         len(system.actions.sizes) > 1 and "joint" not in options and not isinstance(system, ListsMoves)
     )
-    return options | _FOR_SIMULATORS | ({"plans": POLICIES.plans} if has_choices else {})
+    return options | _FOR_SIMULATORS | ({"plans": TRAINING.plans} if has_choices else {})
 
 
 def _is_joint(system: System, has_few_states: bool) -> bool:
     """Masks need it. Otherwise each choice has its own logits, unless their combinations are few."""
     has_choices = isinstance(system, HasFlatForm) and isinstance(system.action_space, spaces.MultiDiscrete)
     is_unlisted = isinstance(system, HasPlannedForm) and not isinstance(system, ListsMoves)
-    most = POLICIES.few_combinations
+    most = TRAINING.few_combinations
     if is_unlisted and not has_few_states:
-        most = POLICIES.few_unlisted_combinations
+        most = TRAINING.few_unlisted_combinations
     return has_choices and (forbids(system) or system.actions.count <= most)
 
 
@@ -91,7 +90,7 @@ def _one_hot(system: System) -> bool | list[list[int]]:
     if isinstance(system, HasLabels):
         return True
     if isinstance(system, HasChannels) or (
-        len(system.actions.sizes) > 1 and system.actions.count > POLICIES.few_combinations
+        len(system.actions.sizes) > 1 and system.actions.count > TRAINING.few_combinations
     ):
         return False
     try:

@@ -13,8 +13,7 @@ from torch.distributions import Normal
 
 from udrl.agents.policies import pooling
 from udrl.agents.policies.base import AgentPolicy, checked_activation, widths_of
-from udrl.agents.policies.settings import POLICIES
-from udrl.agents.settings import IMITATION
+from udrl.agents.settings import TRAINING
 from udrl.compiled.dense import DenseMlp
 from udrl.core.abilities import HasChannels, HasSlopes, HasStablePolicy, IsSimulator, MasksActions
 from udrl.core.actions import Actions, PlannedActions
@@ -83,7 +82,7 @@ class MlpPolicy(AgentPolicy):
         for parameter in self.last_layer.parameters():
             nn.init.zeros_(parameter)
         if activation is nn.Softsign and not self._extracts:
-            self.greatest_rate = POLICIES.bounded_rate
+            self.greatest_rate = TRAINING.highest_rate
         self._sees_counts = np.issubdtype(observation_space.dtype, np.integer) and not self._extracts
         self._clips = not logarithmic
         if self._sees_counts and logarithmic:
@@ -96,7 +95,7 @@ class MlpPolicy(AgentPolicy):
             self.network.center[:] = self.center
             self.network.radius[:] = torch.where(self.bounded, self.radius, math.inf)
             if stochastic:
-                self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(POLICIES.spread)))
+                self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(TRAINING.spread)))
 
     def _chosen_among(self) -> Actions:
         if self.plans > 1 and (self.joint or len(self._choices.sizes) < 2):
@@ -112,7 +111,7 @@ class MlpPolicy(AgentPolicy):
         if not isinstance(one_hot, bool | np.bool_):
             self._labelled = spaces.Box(*np.array(one_hot, np.int64), dtype=np.int64)
         points = points_in(self._labelled)
-        if not (self.actions.finite and points * self.actions.width <= POLICIES.most_own_logits):
+        if not (self.actions.finite and points * self.actions.width <= TRAINING.most_own_logits):
             raise InputError(
                 f"one_hot needs finite actions and few observations, not {self.observation_space}."
             )
@@ -177,7 +176,7 @@ class MlpPolicy(AgentPolicy):
         logs = (controls + 1e-300).log()
         by_plan = (logs[:, self.plans :].unflatten(1, (self.plans, -1)) * chances[:, None]).sum(dim=2)
         of_plans = logs[:, : self.plans]
-        return -(of_plans + by_plan).logsumexp(dim=1) - IMITATION.exploration * of_plans.mean(dim=1)
+        return -(of_plans + by_plan).logsumexp(dim=1) - TRAINING.left_to_chance * of_plans.mean(dim=1)
 
     def own_chances(self, controls: np.ndarray) -> np.ndarray:
         if self.joint:
@@ -205,7 +204,7 @@ class MlpPolicy(AgentPolicy):
             network.mask_coordinate[:], network.mask_level[:] = map(torch.from_numpy, system.action_masks())
         if self.plans > 1:
             choices = self._choices
-            last.bias[self.plans + choices.offsets[:-1]] = math.log(POLICIES.odds_of_idling * choices.width)
+            last.bias[self.plans + choices.offsets[:-1]] = math.log(TRAINING.odds_of_idling * choices.width)
         if not self.actions.finite:
             self._start_in_units(system)
         if self._extracts:  # what follows is about the state's own coordinates
@@ -217,8 +216,8 @@ class MlpPolicy(AgentPolicy):
         if isinstance(system, HasChannels) and len(network.layers) > 1:
             first: Any = network.layers[0]
             count = min(first.weight.shape)
-            first.weight[:count] = POLICIES.class_unit_slope * torch.eye(count, first.in_features)
-            first.bias[:count] = -POLICIES.class_unit_slope * POLICIES.class_unit_center
+            first.weight[:count] = TRAINING.class_unit_slope * torch.eye(count, first.in_features)
+            first.bias[:count] = -TRAINING.class_unit_slope * TRAINING.class_unit_center
 
     def _start_in_units(self, system: System) -> None:
         self.take_units(system)
@@ -269,7 +268,7 @@ class MlpPolicy(AgentPolicy):
     def rescale(self, observations: np.ndarray) -> None:
         self._shift_features(observations, list(self.network.layers))
         if self._clips:
-            self.network.limit.fill_(POLICIES.feature_limit)
+            self.network.limit.fill_(TRAINING.feature_limit)
 
     @torch.no_grad()
     def _shift_features(self, observations: np.ndarray, layers: list[Any]) -> None:
@@ -281,7 +280,7 @@ class MlpPolicy(AgentPolicy):
         # Where features were clipped, the layers go on seeing as much change as they did.
         share_seen = (seen.std(dim=0) / spread).nan_to_num(1.0, 1.0)
         if self._sees_counts:
-            least = torch.where(network.logarithmic, POLICIES.least_log_spread, POLICIES.least_count_spread)
+            least = torch.where(network.logarithmic, TRAINING.least_log_spread, TRAINING.least_count_spread)
             spread = spread.clamp(min=least * network.scale)
         else:
             spread = torch.where(features.amax(dim=0) > features.amin(dim=0), spread, 0.0)
@@ -314,7 +313,7 @@ class MlpPolicy(AgentPolicy):
     @torch.no_grad()
     def narrow(self, share: float) -> None:
         if self.log_spread is not None:
-            widest = share * POLICIES.spread * self.units / self.radius
+            widest = share * TRAINING.spread * self.units / self.radius
             self.log_spread.clamp_(max=widest.nan_to_num(1.0).log())
 
     @torch.no_grad()
@@ -324,6 +323,10 @@ class MlpPolicy(AgentPolicy):
     @property
     def last_layer(self) -> Any:
         return self.network.layers[-1]
+
+    @property
+    def trains_last_layer(self) -> bool:
+        return all(parameter.requires_grad for parameter in self.last_layer.parameters())
 
 
 def matrix_of(layer: nn.Linear) -> torch.Tensor:

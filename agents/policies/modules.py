@@ -11,7 +11,7 @@ from torch import nn
 from torch.distributions import Categorical, Normal
 
 from udrl.agents.policies.base import AgentPolicy, checked_activation, widths_of
-from udrl.agents.policies.settings import POLICIES
+from udrl.agents.settings import TRAINING
 from udrl.core.policies.controllers import AgentController, Controller
 from udrl.core.system import System
 from udrl.errors import InputError
@@ -84,7 +84,7 @@ class CnnPolicy(ModulePolicy):
         )
         self.log_spread = None
         if stochastic and not self.actions.finite:
-            self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(POLICIES.spread)))
+            self.log_spread = nn.Parameter(torch.full_like(self.radius, math.log(TRAINING.spread)))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor | Normal:
         output = self.module(observations.to(self._dtype))

@@ -8,11 +8,11 @@ Where that is wrong, the weights only learn more slowly.
 
 import torch
 
-from udrl.agents.policies.settings import POLICIES
+from udrl.agents.settings import TRAINING
 
 
 def pooled(step: torch.Tensor, common: torch.Tensor) -> torch.Tensor:
-    return common + POLICIES.unpooled_share * (step - common)
+    return common + TRAINING.unpooled_share * (step - common)
 
 
 def common_to_coordinates(step: torch.Tensor, choices: int, runs: int) -> torch.Tensor:

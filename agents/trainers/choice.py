@@ -16,15 +16,15 @@ from dataclasses import replace
 import numpy as np
 
 from udrl.agents.policies import AgentPolicy
-from udrl.agents.settings import MIRROR, RIDING
+from udrl.agents.settings import TRAINERS
 from udrl.agents.trainers.mirror import MirrorDescent
 from udrl.agents.trainers.pathwise import PathwiseTrainer
 from udrl.agents.trainers.sources.base import Source
 from udrl.agents.trainers.sources.estimates import EstimateSource
 from udrl.agents.trainers.sources.riders import RiderSource, respond_to_long_lives
-from udrl.agents.trainers.sources.simulation import Request, Simulation
+from udrl.agents.trainers.sources.simulation import Request, Simulation, shows_instability
 from udrl.agents.trainers.sources.truncated import truncated_source
-from udrl.agents.trainers.steps import weights_of
+from udrl.agents.trainers.steps import undone_on_error, weights_of
 from udrl.agents.trainers.trainer import Trainer
 from udrl.agents.trainers.updates import Updater
 from udrl.agents.trainers.warm_up import WarmUp
@@ -45,7 +45,6 @@ from udrl.estimators.slopes.traced import check_traceable, is_traceable
 from udrl.estimators.tuning.pilot import PilotRun
 from udrl.estimators.tuning.settling import settled_pilot
 from udrl.simulation.backend import Backend
-from udrl.simulation.table import TableFullError
 from udrl.solvers.listing import SystemLister
 from udrl.solvers.region import MOST_STATES, MOST_TRANSITIONS, QUICK, Limits
 from udrl.support.progress import current_progress
@@ -89,9 +88,9 @@ def _by_scores(
     choice = _Choice(policy, chain, request, seed, reason)
     try:
         return choice.trainer()
-    except TableFullError:
-        raise
     except CouplingError as error:
+        if not shows_instability(error):
+            raise
         fault = error
     simulation = Simulation(chain, request, seed)
     if not (isinstance(fault, UnstableError) or simulation.drifts(choice.start)):
@@ -130,15 +129,15 @@ class _Choice:
                 self._tries_table = self._chain.moves is not None and self._chain.moves.fits_table
         current_progress().stage("in the pilot run")
         policy, first = self._policy, weights_of(self._policy)
-        policy.soften()
+        is_sharp = policy.sharpness != 1
         try:
-            source, finding = self._source(is_warmed_up)
-        except BaseException as error:
-            policy.load_state_dict(first)
-            is_unstable = isinstance(error, CouplingError) and not isinstance(error, TableFullError)
-            if not (is_unstable and policy.sharpness != 1):
+            with undone_on_error(policy):
+                policy.soften()
+                source, finding = self._source(is_warmed_up)
+        except CouplingError as error:
+            if not (is_sharp and shows_instability(error)):
                 raise
-            source, finding = self._source(is_warmed_up)  # only its sharp form is stable
+            source, finding = self._source(is_warmed_up)  # its sharp form may yet be stable
         reason = ", and ".join(filter(None, [self._given_reason, finding])) or self._reason
         return Updater(policy, source, reason, first)
 
@@ -191,7 +190,7 @@ def _piloted(backend: Backend, method: Branch, settled: PilotResult, is_slow: bo
     may_never_meet = is_slow and backend.closes_in and method.max_steps is None
     pilot_run = PilotRun(
         backend,
-        RIDING.longest_wait if may_never_meet else method.max_steps,
+        TRAINERS.longest_wait if may_never_meet else method.max_steps,
         differentiated=True,
         keeps_phase=True,
     )
@@ -218,10 +217,10 @@ def _check_listing_is_quick(chain: ControlledChain) -> None:
     if not (isinstance(system, HasNativeForm) and system.in_python is None and system.actions.finite):
         return
     moves = SystemLister(system).moves_per_state
-    if moves * QUICK.states <= MIRROR.quick_moves:
+    if moves * QUICK.states <= TRAINERS.quick_moves:
         return
-    states = len(distinct(chain.system_states(short_walks(chain, *MIRROR.walks)))[0])
-    if states * moves > MIRROR.quick_moves:
+    states = len(distinct(chain.system_states(short_walks(chain, *TRAINERS.listing_walks)))[0])
+    if states * moves > TRAINERS.quick_moves:
         raise UnsupportedError(f"A short run saw {states:,} states, with {moves:,} moves from each.")
 
 

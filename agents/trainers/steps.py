@@ -1,6 +1,8 @@
 """How far a step may go: within a KL divergence, and as the gradient's size and noise allow."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,23 @@ from torch.distributions import Distribution
 
 from udrl.agents.policies import AgentPolicy
 from udrl.agents.policies.base import middle_of
-from udrl.agents.settings import UPDATES
+from udrl.agents.settings import TRAINING
 from udrl.core.policies.controllers import Controller
 
 
 def weights_of(policy: AgentPolicy) -> dict[str, Any]:
     return {name: tensor.clone() for name, tensor in policy.state_dict().items()}
+
+
+@contextmanager
+def undone_on_error(policy: AgentPolicy) -> Iterator[dict[str, Any]]:
+    """Yields the weights that it would put back."""
+    before = weights_of(policy)
+    try:
+        yield before
+    except BaseException:
+        policy.load_state_dict(before)
+        raise
 
 
 class LimitedStep:
@@ -39,7 +52,7 @@ class LimitedStep:
     @torch.no_grad()
     def shorten(self, max_kl: float, share: float = 1.0) -> float:
         """Keep this share of the step, or less until its mean KL divergence is within the limit. Returns that."""
-        for _ in range(UPDATES.most_shrinks):
+        for _ in range(TRAINING.most_shrinks):
             if share < 1:
                 for parameter, origin in zip(self._parameters, self._origins, strict=True):
                     parameter.copy_(origin.lerp(parameter, share))
@@ -49,7 +62,7 @@ class LimitedStep:
             kl = self._policy.divergence(*outputs)
             if kl <= max_kl:
                 break
-            share = max(UPDATES.shrink_margin * math.sqrt(max_kl / kl), UPDATES.least_kept)
+            share = max(TRAINING.shrink_margin * math.sqrt(max_kl / kl), TRAINING.least_kept)
         return kl
 
 
@@ -71,15 +84,15 @@ class GradientNoise:
 
     def clipped(self, gradient: np.ndarray) -> np.ndarray:
         """One huge gradient would stall Adam for a hundred steps."""
-        length, longest = np.linalg.norm(gradient), UPDATES.clip * self.usual_length
+        length, longest = np.linalg.norm(gradient), TRAINING.clip * self.usual_length
         return gradient * (longest / length) if 0 < longest < length else gradient
 
     def add(self, gradient: np.ndarray, previous: np.ndarray | None) -> None:
-        weight = UPDATES.newest_weight if self._squares.any() else 1.0
+        weight = TRAINING.newest_weight if self._squares.any() else 1.0
         self._squares = self._squares + weight * (gradient**2 - self._squares)
         if previous is not None:  # the true gradient changes little from one step to the next
             variances = (gradient - previous) ** 2 / 2
-            self._variances = self._variances + UPDATES.newest_weight * (variances - self._variances)
+            self._variances = self._variances + TRAINING.newest_weight * (variances - self._variances)
 
     def forget_sizes(self) -> None:
         self._squares = np.zeros(1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from udrl.agents.settings import MIRROR
+from udrl.agents.settings import TRAINERS
 from udrl.core.chains.base import evaluate
 from udrl.core.chains.loop import ClosedLoop
 from udrl.core.vetting.calls import vet
@@ -18,6 +18,7 @@ from udrl.solvers.graph import closed_classes, sparse_rows
 from udrl.solvers.linear.equations import Equations
 from udrl.solvers.listing import SystemLister, unlisted
 from udrl.solvers.region import Limits
+from udrl.support.tolerances import SINGLE_ROUNDING
 
 
 class Evaluation(NamedTuple):
@@ -62,7 +63,7 @@ class ActionTable:
             self._model = self._cut.model()
         if warning := self._cut.warning(model, mass, costs):
             raise UnsupportedError(warning)
-        values = equations.poisson(costs, MIRROR.accuracy)
+        values = equations.poisson(costs, SINGLE_ROUNDING)
         changes, _ = values.residuals(process.moves, process.costs, process.owners, equations.groups)
         advantages = np.full((process.size, len(self._chain.system.actions.every)), np.inf)
         advantages[process.owners, model.actions] = changes - (mixing @ changes)[process.owners]
@@ -77,8 +78,8 @@ class ActionTable:
         chances = evaluate(
             chain, lambda states: chain.system.actions.chances(chain.controls(states)).numpy(), model.states
         )
-        own = chances[process.owners, model.actions] + MIRROR.least_chance
-        for least in (MIRROR.accuracy, 0) if process.moves.nnz > MIRROR.many_transitions else (0,):
+        own = chances[process.owners, model.actions] + TRAINERS.least_chance
+        for least in (SINGLE_ROUNDING, 0) if process.moves.nnz > TRAINERS.many_transitions else (0,):
             rows = np.flatnonzero(own > least)
             owners = process.owners[rows]
             shares = own[rows] / np.bincount(owners, own[rows])[owners]

@@ -1,16 +1,15 @@
 """What `learn` asks of a way of training."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 
 class Trainer(Protocol):
-    @property
-    def reason(self) -> str:
-        """Why it trains as it does."""
-
-    @property
-    def has_arrived(self) -> bool:
-        """Whether it knows that nothing is left to gain."""
+    #: Why it trains as it does.
+    reason: str
+    #: Whether it knows that nothing is left to gain.
+    has_arrived: bool
+    #: It sets this, in `update` or in `finish`, to let another trainer take its place.
+    handover: "Handover | None"
 
     @property
     def work(self) -> int:
@@ -42,46 +41,7 @@ class Trainer(Protocol):
         """Measure the policy, and take an earlier or a sharper one if that is better. False if it is the first."""
 
 
-class Handover:
-    """The base of the trainers that hand over to another on the way. It forwards every call to the present one."""
-
-    def __init__(self, first: Trainer) -> None:
-        self._first = self._trainer = first
-
-    @property
-    def _has_handed_over(self) -> bool:
-        return self._trainer is not self._first
-
-    @property
-    def reason(self) -> str:
-        return self._trainer.reason
-
-    @property
-    def has_arrived(self) -> bool:
-        return self._trainer.has_arrived
-
-    @property
-    def work(self) -> int:
-        return self._first.work + (self._trainer.work if self._has_handed_over else 0)
-
-    @property
-    def method(self) -> str:
-        return self._trainer.method
-
-    def summary(self) -> str:
-        return self._trainer.summary()
-
-    def advice(self) -> str | None:
-        return self._trainer.advice()
-
-    def batch_size(self, budget: float) -> float:
-        return self._trainer.batch_size(budget)
-
-    def peak_rate(self) -> float:
-        return self._trainer.peak_rate()
-
-    def update(self, work: float, remaining: float) -> dict[str, Any]:
-        return self._trainer.update(work, remaining)
-
-    def finish(self) -> bool:
-        return self._trainer.finish()
+class Handover(NamedTuple):
+    successor: Trainer
+    #: A sentence on what was done before it.
+    summary: str

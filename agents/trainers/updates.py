@@ -5,9 +5,9 @@ the policy to be unstable, the step is taken back and later ones are shorter.
 """
 
 import math
-from collections import deque
 from contextlib import nullcontext
 from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -16,21 +16,27 @@ from torch.distributions import Normal
 
 from udrl.agents.policies import AgentPolicy, MlpPolicy
 from udrl.agents.policies.amounts import SmoothSteps
-from udrl.agents.running_cost import RunningCost
-from udrl.agents.settings import STABILITY, UPDATES
-from udrl.agents.trainers.recipes import SHORT_SWEEPS, bias_of
-from udrl.agents.trainers.selection import Checkpoint, PolicySelection
+from udrl.agents.settings import TRAINING
+from udrl.agents.trainers.recipes import bias_of
+from udrl.agents.trainers.record import Checkpoint, Record
+from udrl.agents.trainers.selection import PolicySelection
 from udrl.agents.trainers.sources.base import Measurement, Source
+from udrl.agents.trainers.sources.simulation import shows_instability
 from udrl.agents.trainers.steps import GradientNoise, LimitedStep, weights_of
-from udrl.errors import CouplingError
+from udrl.agents.trainers.trainer import Handover
 from udrl.estimators.results import add_to_grad
-from udrl.simulation.table import TableFullError
+
+_NOISE_ADVICE = (
+    "The unbiased gradient is noisy here for a budget this size, so training will be slow. Train for longer, "
+    'or use estimator="damped" (on a network) or "truncated", which are biased but far less noisy.'
+)
 
 
 class Updater:
     """A `Trainer`. `first` has the weights that the call began with, before any sharpening was undone."""
 
     has_arrived = False
+    handover: Handover | None = None
 
     def __init__(self, policy: AgentPolicy, source: Source, reason: str, first: dict[str, Any]) -> None:
         self._policy, self.source, self.reason = policy, source, reason
@@ -38,12 +44,14 @@ class Updater:
         for group in policy.optimizer.param_groups:
             group["betas"] = source.recipe.betas
         self._smooth_steps = None
-        if source.chooses_amounts and isinstance(policy, MlpPolicy):
+        if isinstance(policy, MlpPolicy) and policy.trains_last_layer and source.chooses_amounts():
             self._smooth_steps = SmoothSteps(policy.last_layer, policy.optimizer)
-        self._selection = PolicySelection(policy, source, first)
-        self._cost, self._noise = RunningCost(), GradientNoise()
-        #: The latest policies that were measured and found stable.
-        self._stable: deque[Checkpoint] = deque([self._checkpoint()], maxlen=STABILITY.checkpoints)
+        self._first = Checkpoint(first, source.pilot)
+        self._record = Record(self._checkpoint(), float(source.first_costs.std()))
+        self._noise = GradientNoise()
+        self._costs: list[float] = []
+        #: Sentences for the summary, beside the source's.
+        self._findings: list[str] = []
         #: The gradient at the present weights, for the next update to step along.
         self._gradient: np.ndarray | None = None
         #: The share of each step that is kept. It falls after a failure.
@@ -62,30 +70,31 @@ class Updater:
         return max(uses, key=uses.__getitem__, default=self.source.method)
 
     def summary(self) -> str:
-        uses, bias = self.source.uses, bias_of(self.method)
+        bias = bias_of(self.method)
         verdict = f"biased: {bias}" if bias else "unbiased"
         summary = f"the {self.method} gradient ({verdict}), from {self.work:,} simulated transitions"
-        if len(uses) > 1 and SHORT_SWEEPS not in uses:
-            shares = " and ".join(f"{name} for {count}" for name, count in uses.most_common())
-            summary += f". Trials of their noise chose {shares} updates"
-        return ". ".join([summary, *self.source.findings(), *self._selection.findings])
+        return ". ".join([summary, *self.source.findings(), *self._findings])
 
     def advice(self) -> str | None:
         """What to tell the user if noise has cut the learning rate. That is judged once in each call."""
-        if self._has_judged_noise or self.source.uses.total() < UPDATES.updates_to_judge_noise:
+        source = self.source
+        if self._has_judged_noise or source.uses.total() < TRAINING.few_updates:
             return None
         self._has_judged_noise = True
-        return self.source.recipe.noise_advice if self._tolerable_rate() < UPDATES.least_useful_rate else None
+        if source.recipe.is_baseline or bias_of(source.method):
+            return None
+        return _NOISE_ADVICE if self._tolerable_rate() < TRAINING.least_useful_rate else None
 
     def batch_size(self, budget: float) -> float:
-        updates = np.clip(budget / self.source.ample_work, *self.source.recipe.updates)
-        return float(budget / updates)
+        recipe = self.source.recipe
+        most_updates = math.inf if recipe.has_small_updates else TRAINING.most_updates
+        return float(budget / np.clip(budget / self.source.ample_work, recipe.fewest_updates, most_updates))
 
     def peak_rate(self) -> float:
         recipe = self.source.recipe
         rate = recipe.learning_rate
-        if recipe.raises_rate:
-            shortfall = recipe.updates[0] * self._share_per_update
+        if recipe.has_small_updates:
+            shortfall = recipe.fewest_updates * self._share_per_update
             rate *= math.sqrt(max(shortfall, 1))
         return min(rate, self._policy.greatest_rate, self._tolerable_rate())
 
@@ -100,22 +109,26 @@ class Updater:
         if measurement.gradient is not None:
             gradient_norm = float(np.linalg.norm(measurement.gradient))
             self._watch_cost(measurement.cost, remaining)
+        self._costs.append(measurement.cost)
         return figures | {
-            "average_cost": self._cost.after(measurement.cost),
+            "average_cost": fmean(self._costs[-1 - int(TRAINING.logged_share * len(self._costs)) :]),
             "gradient_norm": gradient_norm,
             "meeting_time": measurement.meeting_time,
             "kl": self._kl,
         }
 
     def finish(self) -> bool:
-        return self._selection.choose()
+        selection = PolicySelection(self._policy, self.source, self._first)
+        has_gained, findings = selection.choose(self._record.better_than_latest())
+        self._findings += findings
+        return has_gained
 
     def _reconsider_source(self, remaining: float) -> None:
         source, reason = self.source.reconsidered(remaining)
         if reason is not None:
             source.uses = self.source.uses
-            self.source = self._selection.source = source
-            self.reason, self._gradient = reason, None
+            self._findings.append(f"Its first {source.uses.total():,} updates followed {self.source.method}")
+            self.source, self.reason, self._gradient = source, reason, None
             self._noise.forget_sizes()
 
     def _step_and_measure(self, work: float, remaining: float) -> Measurement | None:
@@ -126,16 +139,16 @@ class Updater:
             self._adapt_policy(remaining)
             measurement = self.source.measure(work, remaining)
         except BaseException as error:
-            if not isinstance(error, CouplingError) or isinstance(error, TableFullError):
-                self._policy.load_state_dict(self._stable[-1].weights)
+            if not shows_instability(error):
+                self._policy.load_state_dict(self._record.latest.weights)
                 raise
             self._go_back()
-            if self._failures_in_a_row > STABILITY.most_failures:
+            if self._failures_in_a_row > TRAINING.most_failures:
                 raise
             return None
-        self._stable.append(self._checkpoint())
+        self._record.add(self._checkpoint())
         self._failures_in_a_row = 0
-        self._step_share = min(1.0, STABILITY.recovery * self._step_share)
+        self._step_share = min(1.0, TRAINING.recovery * self._step_share)
         if measurement.gradient is not None:
             gradient = self._noise.clipped(measurement.gradient)
             self._noise.add(gradient, self._gradient)
@@ -150,7 +163,7 @@ class Updater:
         policy.optimizer.zero_grad()
         add_to_grad(controller.parameters(), gradient)
         before = self._add_penalties(observations, remaining)
-        limited = LimitedStep(policy, controller, observations, before, recipe.limits_means)
+        limited = LimitedStep(policy, controller, observations, before, of_means=recipe.narrowing > 0)
         with nullcontext() if self._smooth_steps is None else self._smooth_steps.around_step():
             policy.step(policy.optimizer, recipe.hidden_rate)
         if recipe.decay:
@@ -160,8 +173,8 @@ class Updater:
     def _add_penalties(self, observations: np.ndarray, remaining: float) -> Any:
         """Add the gradient of the entropy bonus, or of the penalty on means beyond the bounds. Returns the controls."""
         policy, recipe = self._policy, self.source.recipe
-        share = self._entropy_bonus(remaining) if policy.actions.finite else recipe.bounds_penalty
-        weight = share * self.source.cost_spread
+        bonus = recipe.entropy_bonus(remaining) if recipe.entropy_bonus else 0.0
+        weight = (bonus if policy.actions.finite else recipe.bounds_penalty) * self.source.cost_spread
         with torch.set_grad_enabled(weight > 0):
             controls: Any = self.source.chain.controller(observations)
         if weight > 0 and policy.actions.finite:
@@ -170,43 +183,32 @@ class Updater:
             (weight * policy.overshoot(controls)).backward()
         return controls
 
-    def _entropy_bonus(self, remaining: float) -> float:
-        recipe = self.source.recipe
-        if recipe.entropy_bonus:
-            return recipe.entropy_bonus * remaining**2
-        bonus = recipe.linear_bonus * max(remaining - UPDATES.linear_bonus_until, 0)
-        if max(self._policy.actions.sizes) > UPDATES.few_actions and not recipe.exploration:
-            return max(bonus, UPDATES.many_actions_bonus * (2 * remaining - 1))  # it ends halfway
-        return bonus
-
     def _adapt_policy(self, remaining: float) -> None:
         """Scale its inputs to the states that it now visits, and narrow its spread."""
         recipe = self.source.recipe
-        is_due = self.source.uses.total() % UPDATES.updates_per_rescaling == 0
-        if recipe.rescales and is_due and remaining > UPDATES.rescale_until:
+        is_due = self.source.uses.total() % TRAINING.review_updates == 0
+        if recipe.has_small_updates and is_due and remaining > TRAINING.explore_until:
             self._policy.rescale(self._latest_observations())
-        if recipe.narrowing:
-            self._policy.narrow(max(remaining**recipe.narrowing, UPDATES.least_spread))
+        if recipe.narrowing:  # no further than sharpening would
+            self._policy.narrow(max(remaining**recipe.narrowing, 1 / max(TRAINING.sharpenings)))
 
     def _tolerable_rate(self) -> float:
         """The learning rate above which noise in the gradient would undo what it teaches."""
         harm, source = self._noise.harm, self.source
         if harm == 0 or source.cost_spread == 0:
             return math.inf
-        return UPDATES.tolerated_noise * source.recipe.noise_tolerance * source.cost_spread / harm
+        return source.recipe.tolerated_noise * source.cost_spread / harm
 
     def _watch_cost(self, cost: float, remaining: float) -> None:
         """Chains that go on from update to update meet no partner that could show that a policy has collapsed."""
-        may_go_back = remaining < STABILITY.watch_cost_from
-        if (better := self._selection.note(self._stable[-1], cost, may_go_back)) is not None:
-            self._stable = deque([better], maxlen=STABILITY.checkpoints)
+        is_early = remaining >= TRAINING.early_until
+        if self._record.note_cost(cost, math.inf if is_early else self.source.recipe.tolerated_rise):
             self._go_back()
 
     def _go_back(self) -> None:
         """Each failure in a row goes twice as far back."""
-        for _ in range(min(2 ** (self._failures_in_a_row + 1) - 1, len(self._stable) - 1)):
-            self._stable.pop()
-        weights, pilot = self._stable[-1]
+        self._record.drop(2 ** (self._failures_in_a_row + 1) - 1)
+        weights, pilot = self._record.latest
         self._policy.load_state_dict(weights)
         # A looser coupling that was found on the way stays.
         self.source.pilot = replace(pilot, loosening=self.source.pilot.loosening)
@@ -224,8 +226,8 @@ class Updater:
         return Checkpoint(weights_of(self._policy), self.source.pilot)
 
     def _latest_observations(self) -> np.ndarray:
-        spacing = UPDATES.kl_spacing
-        return self._observed(self.source.pilot.states[-spacing * UPDATES.kl_states :: spacing])
+        spacing = TRAINING.remembered_states // TRAINING.batch_states
+        return self._observed(self.source.pilot.states[-TRAINING.remembered_states :: spacing])
 
     def _observed(self, states: np.ndarray) -> np.ndarray:
         """What the policy sees of them, which for a binned model is values in place of codes."""

@@ -40,10 +40,14 @@ def test_it_beats_the_best_threshold_on_the_default_model():
     assert exact_cost(env, agent) < 1.02 * 57.3183 < 59.9582
 
 
+@pytest.fixture(scope="module")
+def first_and_best_costs():
+    return exact_cost(light(), small_agent()), udrl.optimal(light()).mean
+
+
 @pytest.mark.parametrize("estimator", ["branch", "skeleton", "reinforce", "truncated"])
-def test_every_estimator_learns(estimator):
-    agent = small_agent(estimator=estimator, batch_size=300_000)
-    start, best = exact_cost(light(), agent), udrl.optimal(light()).mean
+def test_every_estimator_learns(first_and_best_costs, estimator):
+    agent, (start, best) = small_agent(estimator=estimator, batch_size=300_000), first_and_best_costs
     assert exact_cost(light(), agent.learn(9_000_000)) - best < (start - best) / 2
     assert (agent.bias is not None) == (estimator in ("reinforce", "truncated"))
 

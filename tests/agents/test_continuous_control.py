@@ -74,15 +74,16 @@ def test_it_escapes_actions_that_the_step_clips(monkeypatch):
     def step(x, u, harvest):
         return (harvest,), (min(u[0], x[0]) - 1) ** 2
 
+    env = StepEnv(step, None, [3.0], Box(0, 40, (1,)), scipy.stats.uniform(3, 1))
+
     def trained_cost():
-        env = StepEnv(step, None, [3.0], Box(0, 40, (1,)), scipy.stats.uniform(3, 1))
         level = torch.nn.Linear(1, 1)
         level.weight.data[:], level.bias.data[:] = 0.0, 5.0
         agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.2 * left)
         return cost_of(env, agent.learn(300_000))
 
     assert trained_cost() < 0.05
-    monkeypatch.setattr(sweeps, "SWEEPS", replace(sweeps.SWEEPS, unclip_until=1.0))
+    monkeypatch.setattr(sweeps, "TRAINERS", replace(sweeps.TRAINERS, unclip_until=1.0))
     assert trained_cost() > 6
 
 

@@ -130,8 +130,8 @@ def test_a_callback_fires_for_each_period_or_is_warned_of(tmp_path):
 
 
 def test_a_resumed_agent_is_warned_of_noise_once(members, monkeypatch):
-    strict = replace(updates.UPDATES, least_useful_rate=np.inf, updates_to_judge_noise=3)
-    monkeypatch.setattr(updates, "UPDATES", strict)
+    strict = replace(updates.TRAINING, least_useful_rate=np.inf, few_updates=3)
+    monkeypatch.setattr(updates, "TRAINING", strict)
     agent = UnbiasedPG.load(rezipped(members), NModelEnv(load=0.4), estimator="branch", batch_size=2000)
     agent._n_updates = 1000
     with pytest.warns(udrl.UdrlWarning) as caught:

@@ -15,7 +15,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 import udrl
 from udrl.agents import UnbiasedPG
 from udrl.agents.policies import amounts
-from udrl.agents.trainers.choice import open_trainer
+from udrl.agents.trainers import choice
 from udrl.agents.trainers.sources.simulation import Request
 from udrl.envs import StepEnv
 from udrl.estimators.driver.horizon import measured_horizon
@@ -95,12 +95,26 @@ def test_order_sizes_are_told_from_labels(shop):
     for env, has_amounts in ((shop[0], True), (routing, False)):
         agent = UnbiasedPG("MlpPolicy", env, seed=0)
         chain, request = udrl.closed_loop(env, agent), Request("branch", 0.01, "lockstep", 1, None, None)
-        trainer = open_trainer(agent.policy, chain, request, np.random.SeedSequence(0))
-        assert trainer.source.chooses_amounts == has_amounts
+        trainer = choice.open_trainer(agent.policy, chain, request, np.random.SeedSequence(0))
+        assert trainer.source.chooses_amounts() == has_amounts
+
+
+def test_a_frozen_output_layer_takes_no_smooth_steps(shop):
+    agent = randomized(UnbiasedPG("MlpPolicy", shop[0], "branch", batch_size=3000, seed=0), 0.1)
+    hidden, last = agent.policy.network.layers
+    last.requires_grad_(False)
+    seen = []
+
+    def watch(*_):
+        seen.append((hidden.weight.clone(), last.weight.clone()))
+        return len(seen) < 5
+
+    agent.learn(10**6, ConvertCallback(watch))
+    assert list(map(torch.equal, seen[0], seen[-1])) == [False, True]
 
 
 def test_smooth_steps_carry_what_one_option_learns_to_its_neighbours(monkeypatch):
-    monkeypatch.setattr(amounts, "SMOOTHING", replace(amounts.SMOOTHING, ramp_updates=1))
+    monkeypatch.setattr(amounts, "TRAINERS", replace(amounts.TRAINERS, ramp_updates=1))
     layer = torch.nn.Linear(1, 21)
     adam, before = torch.optim.Adam(layer.parameters(), lr=0.01), layer.bias.detach().clone()
     layer(torch.zeros(1))[0].neg().backward()  # option 0 is good
@@ -205,6 +219,16 @@ def test_long_riders_are_warned_of_or_cut_short(slow_queue):
     assert (agent.method, agent.bias) == ("branch", None)
     agent = UnbiasedPG("MlpPolicy", slow_queue, "any", seed=0).learn(1)
     assert agent.method == "truncated" and "noisy" in agent.reason and agent.bias in agent.summary
+
+
+@pytest.mark.filterwarnings("ignore:total_timesteps")
+def test_a_change_to_short_riders_is_reported_as_such(shop, monkeypatch):
+    agent = UnbiasedPG("MlpPolicy", shop[0], "any", batch_size=3000, seed=0)
+    monkeypatch.setattr(choice, "TRAINERS", replace(choice.TRAINERS, quick_moves=0))
+    monkeypatch.setattr(choice, "measured_life", lambda *_: 0.0)
+    monkeypatch.setattr(choice, "noisy_life", lambda _: 1.0)
+    summary = agent.learn(100_000).summary
+    assert agent.method == "truncated" and "updates followed branch" in summary and "Trials" not in summary
 
 
 def test_a_budget_in_seconds(shop, monkeypatch):

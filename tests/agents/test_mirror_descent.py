@@ -66,10 +66,11 @@ def test_a_system_that_is_unstable_at_random_trains_from_a_warm_up_or_a_rule():
     assert (
         agent.method == "exact" and "a warm-up found a stable one, by the biased truncated" in agent.summary
     )
-    assert exact_cost(env, agent) == pytest.approx(udrl.optimal(env).mean, rel=0.002)
+    optimum = pytest.approx(udrl.optimal(env).mean, rel=0.002)
+    assert exact_cost(env, agent) == optimum
     agent = UnbiasedPG("MlpPolicy", env, seed=0)
     assert exact_cost(env, agent.imitate(lambda jobs: 3)) == pytest.approx(0.35 / 0.25 + 9, rel=0.01)
-    assert exact_cost(env, agent.learn(1_000_000)) == pytest.approx(udrl.optimal(env).mean, rel=0.002)
+    assert exact_cost(env, agent.learn(1_000_000)) == optimum
 
 
 @pytest.mark.parametrize("estimator", ["exact", "branch"])

@@ -9,9 +9,11 @@ import torch
 from helpers import SoftThreshold, randomized
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
+from torch.distributions import Categorical, MixtureSameFamily, Normal
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.agents.policies import ModulePolicy
 from udrl.envs import IsingEnv, NModelEnv, StepEnv
 from udrl.solvers.constant import best_constant_action
 
@@ -56,6 +58,28 @@ def test_a_module_keeps_to_allowed_actions_and_its_frozen_weights():
     assert exact_cost(env, agent) < 0.01 and torch.equal(module[0].weight, frozen)
     loaded = UnbiasedPG.load(saved(agent), env, module=module)
     assert loaded.predict(np.array([[1], [3]]))[0].tolist() == [2, 0]
+
+
+class TwoHumps(nn.Module):
+    """torch has no formula for the KL divergence of a mixture."""
+
+    def __init__(self):
+        super().__init__()
+        self.means = nn.Parameter(torch.zeros(2))
+
+    def forward(self, spins):
+        humps = Normal(self.means.expand(len(spins), 1, 2), 0.3)
+        return MixtureSameFamily(Categorical(torch.ones(len(spins), 1, 2)), humps)
+
+
+def test_steps_are_limited_for_any_law_of_the_action():
+    policy = ModulePolicy(gym.spaces.Box(0, 1, (1,)), gym.spaces.Box(-9, 9, (1,)), TwoHumps())
+    observations = torch.zeros(20_000, 1)
+    torch.manual_seed(0)
+    with torch.no_grad():
+        before = TwoHumps()(observations)
+        policy.module.means += 0.03
+        assert policy.divergence(before, policy(observations)) == pytest.approx(0.1**2 / 2, rel=0.05)
 
 
 class Logarithms(BaseFeaturesExtractor):

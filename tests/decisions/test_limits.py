@@ -49,7 +49,7 @@ def test_a_mixture_that_is_no_policy_is_refused():
 
 @pytest.mark.parametrize("one_hot", [True, False])
 def test_the_agent_finds_the_optimum_and_the_price(one_hot, monkeypatch):
-    monkeypatch.setattr(rounds, "ROUNDS", replace(rounds.ROUNDS, rounds_for_limits=6))
+    monkeypatch.setattr(rounds, "TRAINING", replace(rounds.TRAINING, rounds_for_limits=6))
     agent = UnbiasedPG(
         "MlpPolicy", shop(), policy_kwargs={"one_hot": one_hot}, batch_size=1000, max_kl=1, seed=0
     )

@@ -58,9 +58,9 @@ def weights(env, **options):
 def test_training_in_workers_is_training_at_home(monkeypatch):
     from distributed import Client
 
-    monkeypatch.setattr(sharing, "RIDING", replace(sharing.RIDING, seconds_alone=float("inf")))
+    monkeypatch.setattr(sharing, "TRAINERS", replace(sharing.TRAINERS, seconds_alone=float("inf")))
     at_home = weights(Queue)
-    monkeypatch.setattr(sharing, "RIDING", replace(sharing.RIDING, seconds_alone=0))
+    monkeypatch.setattr(sharing, "TRAINERS", replace(sharing.TRAINERS, seconds_alone=0))
     run_tasks(int, [(), ()], 2, lambda: None)  # waits for the workers
     assert torch.equal(weights(Queue), at_home)
     with Client(processes=False, n_workers=2, dashboard_address=None), joblib.parallel_config("dask"):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.agents.settings import STABILITY, UPDATES
+from udrl.agents.settings import TRAINING
 from udrl.agents.trainers.recipes import Recipe, bias_of
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.core.chains.base import sampled
@@ -37,17 +37,15 @@ class Source(ABC):
     ample_work: float
     #: What is known of the present policy. Going back to an earlier one puts back its pilot.
     pilot: PilotResult
-    #: Whether the options of a finite action were found to be amounts, such as order sizes, and not labels.
-    chooses_amounts = False
-    remembered_states = UPDATES.remembered_states
+    remembered_states = TRAINING.remembered_states
 
     def __init__(self, simulation: Simulation, pilot: PilotResult) -> None:
-        self.simulation, self.pilot, self.patience = simulation, pilot, STABILITY.patience
+        self.simulation, self.pilot, self.patience = simulation, pilot, TRAINING.patience
         #: At the states that the first policy's pilot visited, chain by chain.
         self.first_costs = costs = sampled(self.chain, self.chain.f, pilot.states)
         #: The unit of the entropy bonus, and of the noise that steps may add.
         self.cost_spread = float(costs.std())
-        self._runaway_cost = STABILITY.runaway_cost * (abs(costs.mean()) + costs.std())
+        self._runaway_cost = TRAINING.runaway_cost * (abs(costs.mean()) + costs.std())
         #: How many estimates each method has made.
         self.uses: Counter[str] = Counter()
 
@@ -59,7 +57,7 @@ class Source(ABC):
     def may_sharpen(self) -> bool:
         """A network's pairs take ever longer to meet as its policy sharpens, and forks need a Gaussian's spread."""
         is_random = self.chain.system.actions.finite or self.simulation.backend.rides
-        return self.recipe.sharpens and is_random and not self.simulation.backend.skips_idle_steps
+        return is_random and not (self.recipe.is_baseline or self.simulation.backend.skips_idle_steps)
 
     @abstractmethod
     def measure(self, work: float, remaining: float) -> Measurement:
@@ -68,6 +66,10 @@ class Source(ABC):
     def later_uses(self) -> Counter[str]:
         """Those of the `uses` that the result is credited to. There is no way back from a biased method."""
         return Counter([self.method]) if bias_of(self.method) else self.uses
+
+    def chooses_amounts(self) -> bool:
+        """Whether it finds the options of a finite action to be amounts, such as order sizes, and not labels."""
+        return False
 
     def findings(self) -> list[str]:
         """Sentences for the agent's summary."""
@@ -89,7 +91,7 @@ class Source(ABC):
         return None
 
     def _step_limit(self) -> int:
-        spare_steps = int(STABILITY.spare_steps * self.simulation.backend.pace)
+        spare_steps = int(TRAINING.spare_steps * self.simulation.backend.pace)
         return self.patience * self.pilot.slow_meeting + spare_steps
 
     def _check_cost(self, cost: float) -> None:
@@ -103,7 +105,7 @@ class Source(ABC):
         """For chains that go on from these ends."""
         old, times = self.pilot, self.pilot.meeting_times
         if meeting_times is not None:
-            times = np.concatenate([times, meeting_times])[-UPDATES.remembered_meetings :]
+            times = np.concatenate([times, meeting_times])[-TRAINING.remembered_meetings :]
         states = np.concatenate([old.states, visited])[-self.remembered_states :]
         self.pilot = replace(old, ends=ends, states=states, typical=ends[0], meeting_times=times)
         self.uses[self.method] += 1

@@ -7,7 +7,7 @@ it and a parabola. Once clipped, the best action under those costs is the best o
 
 import numpy as np
 
-from udrl.agents.settings import SWEEPS
+from udrl.agents.settings import TRAINERS, TRAINING
 from udrl.estimators.slopes.sweep import Sweep
 from udrl.estimators.slopes.traced import TracedLoop
 
@@ -20,7 +20,7 @@ def slopes_beyond_edges(
     clipped = np.argwhere(slopes == 0)
     if len(clipped) == 0:
         return added
-    time, path, column = rng.permutation(clipped)[: SWEEPS.sampled_clipped].T
+    time, path, column = rng.permutation(clipped)[: TRAINING.sample_size].T
     inputs, noise, rows = done.inputs[time, path], done.noise[time, path], np.arange(len(time))
 
     def outputs(distances: np.ndarray) -> np.ndarray:
@@ -34,15 +34,17 @@ def slopes_beyond_edges(
     def differs(distances: np.ndarray) -> np.ndarray:
         return (outputs(distances) != as_taken).any(axis=1)  # type: ignore[no-any-return]
 
-    ways = np.where(differs(outside - SWEEPS.edge_reach), -1.0, 1.0)
-    inside = ways * SWEEPS.edge_reach
+    ways = np.where(differs(outside - TRAINERS.edge_reach), -1.0, 1.0)
+    inside = ways * TRAINERS.edge_reach
     has_edge = differs(inside)
-    for _ in range(SWEEPS.edge_halvings):
+    for _ in range(TRAINERS.edge_halvings):
         middle = (inside + outside) / 2
         is_inside = differs(middle)
         inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
-    changes = (outputs(inside + ways * SWEEPS.edge_secant) - outputs(inside)) * done.output_slopes[time, path]
-    at_edges = changes.sum(axis=1) / (ways * SWEEPS.edge_secant * units[column])
+    changes = (outputs(inside + ways * TRAINERS.edge_secant) - outputs(inside)) * done.output_slopes[
+        time, path
+    ]
+    at_edges = changes.sum(axis=1) / (ways * TRAINERS.edge_secant * units[column])
     # Per unit of each action, which makes those of different kinds comparable.
     usual = abs(slopes * units)[slopes != 0].mean() if slopes.any() else abs(at_edges * units[column]).mean()
     # One unit beyond the edge, the parabola has the usual slope.

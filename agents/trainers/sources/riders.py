@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from udrl.agents.settings import RIDING, SMOOTHING, STABILITY
+from udrl.agents.settings import TRAINERS, TRAINING
 from udrl.agents.trainers.recipes import FEW_RIDERS, RIDERS
 from udrl.agents.trainers.sources.base import Measurement, Source
 from udrl.agents.trainers.sources.lagging import lagged_starts
@@ -16,10 +16,9 @@ from udrl.agents.trainers.sources.sharing import Sharing
 from udrl.agents.trainers.sources.simulation import Simulation
 from udrl.agents.trainers.sources.sizing import RideSizer
 from udrl.agents.trainers.sources.truncated import truncated_source
-from udrl.errors import CouplingError, UdrlWarning
+from udrl.errors import UdrlWarning
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.driver.riders import riders_gradient, spawning_rate
-from udrl.estimators.tuning.couplings import FRESH, quickest_coupling
 from udrl.estimators.tuning.paths import sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, Ride
 
@@ -44,8 +43,7 @@ class RiderSource(Source):
         if self.chain.simulator is not None and not self.chain.system.actions.finite:
             self.recipe = FEW_RIDERS
         self._noisy_life, self._sharing = noisy_life, Sharing(simulation.request.n_jobs)
-        self._sizer = RideSizer(simulation.backend, pilot.states, pilot.fork_time, RIDING.ample_riders)
-        self.chooses_amounts = _chooses_amounts(simulation, pilot.states)
+        self._sizer = RideSizer(simulation.backend, pilot.states, pilot.fork_time, TRAINERS.ample_riders)
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
@@ -53,18 +51,14 @@ class RiderSource(Source):
 
     def measure(self, work: float, remaining: float) -> Measurement:
         backend, sizer = self.simulation.followed(self.pilot), self._sizer
-        lag = whole_cycles(backend, RIDING.meetings_per_lag * self.pilot.slow_meeting)
+        lag = whole_cycles(backend, TRAINERS.meetings_per_lag * self.pilot.slow_meeting)
         parents, steps = sizer.sizes(backend, work, lag)
         max_steps = self.simulation.request.max_steps
-        pair_limit = max_steps or max(self._step_limit(), int(RIDING.least_patience * backend.patience))
-        span = max(steps, STABILITY.spare_steps)
-        rider_limit = max_steps or self.patience * span // RIDING.patience_divisor
+        pair_limit = max_steps or max(self._step_limit(), int(TRAINERS.least_patience * backend.patience))
+        span = max(steps, TRAINING.spare_steps)
+        rider_limit = max_steps or self.patience * span // TRAINERS.patience_divisor
         task = partial(_part, lag, steps, sizer.rate, pair_limit, rider_limit)
-        try:
-            parts = self._sharing.run(task, backend, backend.encode(self._starts(parents)), work)
-        except CouplingError:
-            self._loosen(backend)
-            raise
+        parts = self._sharing.run(task, backend, backend.encode(self._starts(parents)), work)
         gradients, rides, *others = zip(*parts, strict=True)
         ride = Ride(*map(np.concatenate, zip(*rides, strict=True)))
         ends, totals, visited, times = map(np.concatenate, others)
@@ -79,39 +73,34 @@ class RiderSource(Source):
         life, simulation = self._sizer.weighted_life, self.simulation
         # An ordinary environment's updates have too few riders for one of them to tell.
         acts_at_once = simulation.request.estimator == "any" and not simulation.backend.holds_gil
-        is_watched = remaining > RIDING.watch_lives_until and (acts_at_once or remaining < RIDING.warn_from)
+        is_watched = remaining > TRAINERS.watch_lives_until and (
+            acts_at_once or remaining < TRAINING.early_until
+        )
         if not (is_watched and life > self._noisy_life):
             return self, None
         self._noisy_life = math.inf
         reason = respond_to_long_lives(self.simulation, life)
         return (self if reason is None else truncated_source(self.simulation, self.pilot)), reason
 
-    def _loosen(self, backend: Backend) -> None:
-        """As a policy sharpens, shared noise can come to hold its pairs apart."""
-        pilot = self.pilot
-        winner = quickest_coupling(backend, pilot.states, [pilot.loosening, *FRESH], backend.max_steps)
-        self.pilot = replace(pilot, loosening=winner or pilot.loosening)
-
-
-def _chooses_amounts(simulation: Simulation, states: np.ndarray) -> bool:
-    """Whether options that are further apart lead to states that are further apart, as labels do not."""
-    chain = simulation.chain
-    if len(chain.system.actions.sizes) != 1 or chain.controller.is_joint:
-        return False
-    backend = simulation.opened(states, np.random.SeedSequence(0))
-    parents = backend.encode(backend.rng.choice(states, SMOOTHING.probed_states))
-    ride = backend.ride(parents, 1, spawning_rate(backend, states, 1.0), horizon=1)
-    are_neighbours = abs(ride.actions[:, 0, 0] - ride.actions[:, 1, 0]) == 1
-    gaps = abs(ride.firsts[:, 0] - ride.firsts[:, 1]).sum(axis=1)
-    near, far = gaps[are_neighbours], gaps[~are_neighbours]
-    return bool(len(near) and len(far) and far.mean() > SMOOTHING.amounts_ratio * near.mean())
+    def chooses_amounts(self) -> bool:
+        """Options that are further apart lead to states that are further apart, as labels do not."""
+        chain, states = self.chain, self.pilot.states
+        if len(chain.system.actions.sizes) != 1 or chain.controller.is_joint:
+            return False
+        backend = self.simulation.opened(states, np.random.SeedSequence(0))
+        parents = backend.encode(backend.rng.choice(states, TRAINING.remembered_states))
+        ride = backend.ride(parents, 1, spawning_rate(backend, states, 1.0), horizon=1)
+        are_neighbours = abs(ride.actions[:, 0, 0] - ride.actions[:, 1, 0]) == 1
+        gaps = abs(ride.firsts[:, 0] - ride.firsts[:, 1]).sum(axis=1)
+        near, far = gaps[are_neighbours], gaps[~are_neighbours]
+        return bool(len(near) and len(far) and far.mean() > TRAINERS.amounts_ratio * near.mean())
 
 
 def _part(
     lag: int, steps: int, rate: float, pair_limit: int, rider_limit: int, backend: Backend, codes: np.ndarray
 ) -> _Part:
     backend.max_steps = pair_limit
-    visited, ahead = sample_paths(backend, codes, lag, math.ceil(RIDING.noted_states / len(codes)))
+    visited, ahead = sample_paths(backend, codes, lag, math.ceil(TRAINERS.noted_states / len(codes)))
     starts = lagged_starts(backend, backend.encode(ahead), codes, lag)
     backend.max_steps = rider_limit
 

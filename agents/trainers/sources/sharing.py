@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from udrl.agents.settings import RIDING
+from udrl.agents.settings import TRAINERS
 from udrl.compiled.jit import generator
 from udrl.core.chains.controlled import ControlledChain
 from udrl.estimators.driver.fingerprint import fingerprint
@@ -27,13 +27,16 @@ _SETTINGS = ("loosening", "clock", "closeness", "max_steps")
 
 class Sharing:
     def __init__(self, n_jobs: int | None) -> None:
-        self._threads, self._processes = TwoThreads(n_jobs), min(worker_count(n_jobs), RIDING.most_processes)
+        self._threads, self._processes = (
+            TwoThreads(n_jobs),
+            min(worker_count(n_jobs), TRAINERS.most_processes),
+        )
         self._pool: WorkerPool | None = None
         self._seconds_alone, self._can_send = 0.0, True
 
     def run(self, task: Task[_Result], backend: Backend, codes: np.ndarray, work: float) -> list[_Result]:
         """The task's result for each share of the states, in their order."""
-        if backend.is_compiled and work > RIDING.update_seconds * backend.steps_per_second:
+        if backend.is_compiled and work > TRAINERS.update_seconds * backend.steps_per_second:
             with backend.aside() as other:
                 halves = zip((backend, other), np.array_split(codes, 2), strict=True)
                 return self._threads.run(*(partial(task, *half) for half in halves))
@@ -52,7 +55,11 @@ class Sharing:
 
     def _run_shares(self, task: Task[Any], backend: Backend, shares: list[Any]) -> list[tuple[Any, int]]:
         """Until the workers are ready it runs the same shares itself, with the same result."""
-        if self._can_send and self._seconds_alone >= RIDING.seconds_alone and start_workers(self._processes):
+        if (
+            self._can_send
+            and self._seconds_alone >= TRAINERS.seconds_alone
+            and start_workers(self._processes)
+        ):
             try:
                 return self._in_workers(task, backend, shares)
             except CannotSendError as error:
@@ -69,21 +76,14 @@ class Sharing:
             expected = partial(fingerprint, chain, chain.f, chain.start, False)
             self._pool = WorkerPool(partial(_run_elsewhere, backend), expected, self._processes)
         settings = {name: getattr(backend, name) for name in _SETTINGS}
-        units = [(_weights(backend), settings, task, *share) for share in shares]
+        weights = [tensor.detach().numpy().copy() for tensor in _tensors(backend)]
+        units = [(weights, settings, task, *share) for share in shares]
         return self._pool.run(units, backend.cancellation.check)
 
 
-def _policy(backend: Backend) -> Any:
-    assert isinstance(backend.chain, ControlledChain)
-    return backend.chain.controller
-
-
-def _weights(backend: Backend) -> list[np.ndarray]:
-    return [tensor.detach().numpy().copy() for tensor in _tensors(backend)]
-
-
 def _tensors(backend: Backend) -> list[torch.Tensor]:
-    controller = _policy(backend)
+    assert isinstance(backend.chain, ControlledChain)
+    controller = backend.chain.controller
     module = getattr(controller, "module", None)
     return [*controller.parameters(), *(module.buffers() if module is not None else ())]
 

@@ -4,16 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from udrl.agents.settings import SELECTION, STABILITY
+from udrl.agents.settings import TRAINING
+from udrl.agents.trainers.sources.sharing import Sharing
 from udrl.compiled.jit import generator
 from udrl.compiled.kernels import Loosening
 from udrl.core.chains.base import evaluate
 from udrl.core.chains.controlled import ControlledChain
+from udrl.errors import CouplingError
 from udrl.estimators.driver.pilot_result import PilotResult
 from udrl.estimators.settings import PILOT
 from udrl.estimators.tuning.paths import meeting_times, sample_paths, whole_cycles
 from udrl.simulation.backend import Backend, StateFunction
 from udrl.simulation.choice import backend_opener
+from udrl.simulation.table import TableFullError
 
 
 class Request(NamedTuple):
@@ -26,6 +29,11 @@ class Request(NamedTuple):
     start: Any
     max_steps: int | None
     allows_table: bool = True
+
+
+def shows_instability(error: BaseException) -> bool:
+    """A table that fills raises a `CouplingError` too, which is no fault of the policy's."""
+    return isinstance(error, CouplingError) and not isinstance(error, TableFullError)
 
 
 class Simulation:
@@ -85,15 +93,22 @@ class Simulation:
         if residual is not None and backend.sums_exactly(residual):
             backend.use(residual, 1)
         backend.clock, steps_in_all = pilot.clock, work * backend.pace
-        most_chains = max(SELECTION.batch_factor * backend.fewest_chains, PILOT.chains)
+        most_chains = max(TRAINING.batch_factor * backend.fewest_chains, PILOT.chains)
         chains = int(np.clip(steps_in_all / pilot.horizon, backend.trial_size(PILOT.chains), most_chains))
         steps = whole_cycles(backend, max(pilot.horizon, steps_in_all / chains))
         starts = backend.encode(np.resize(pilot.ends, (chains, pilot.ends.shape[1])))
-        warm = backend.advance(backend.begin(starts), steps // 4)
-        if residual is None or backend.function is residual or not sampled_states:
-            return backend.advance(backend.begin(warm.states), steps).totals / steps
-        states, _ = sample_paths(backend, warm.states, steps, sampled_states)
-        return evaluate(self.chain, residual, states).reshape(chains, -1).mean(axis=1)
+
+        def averages(own: Backend, codes: np.ndarray) -> np.ndarray:
+            warm = own.advance(own.begin(codes), steps // 4)
+            if residual is None or own.function is residual or not sampled_states:
+                return own.advance(own.begin(warm.states), steps).totals / steps
+            states, _ = sample_paths(own, warm.states, steps, sampled_states)
+            return evaluate(self.chain, residual, states).reshape(len(codes), -1).mean(axis=1)
+
+        if not (backend.rides and backend.is_compiled):
+            return averages(backend, starts)
+        # Riders train on two threads. On one, the measurement would outlast its share of the seconds.
+        return np.concatenate(Sharing(self.request.n_jobs).run(averages, backend, starts, work))
 
     def check_pairs(self, pilot: PilotResult) -> None:
         """Raise `CouplingError` if, under the policy as it is now, they take far longer to meet than they did.
@@ -101,28 +116,28 @@ class Simulation:
         So that the check does not outlast the training, longer than that is too long as well.
         """
         backend = self.opened(pilot.states)
-        affordable = STABILITY.spare_steps + self.work // SELECTION.checked_pairs
-        backend.max_steps = min(STABILITY.patience * pilot.slow_meeting, affordable)
+        affordable = TRAINING.spare_steps + self.work // TRAINING.sample_size
+        backend.max_steps = min(TRAINING.patience * pilot.slow_meeting, affordable)
         pilot.couple(backend)
-        starts = backend.rng.choice(pilot.states, backend.trial_size(SELECTION.checked_pairs))
+        starts = backend.rng.choice(pilot.states, backend.trial_size(TRAINING.sample_size))
         meeting_times(backend, starts, pilot.typical)
 
     def early_pilot(self, start: np.ndarray) -> PilotResult:
         """Of the first steps from the start, which even an unstable policy gets through."""
         backend = self.renewed(start[None])
-        steps = int(STABILITY.first_steps * backend.pace)
+        steps = int(TRAINING.first_steps * backend.pace)
         states, ends = sample_paths(backend, backend.copies(start, PILOT.chains), steps, PILOT.chains)
         return PilotResult(start, states, ends, start, np.array([steps]), steps, Loosening())
 
     def quick_run(self, start: np.ndarray) -> tuple[bool, np.ndarray]:
         """Whether chains from this state are still moving away from it at the end, and their last states."""
         backend = self.renewed(start[None])
-        steps = int(STABILITY.drift_run * backend.patience)
+        steps = int(TRAINING.drift_run * backend.patience)
         ends, reach = start[None].repeat(PILOT.chains, axis=0), []
         for _ in range(4):
             states, ends = sample_paths(backend, backend.encode(ends), steps, PILOT.chains)
             reach.append(abs(states - start).mean())
-        return bool(reach[-1] > STABILITY.drift_ratio * reach[1]), states
+        return bool(reach[-1] > TRAINING.drift_ratio * reach[1]), states
 
     def drifts(self, start: np.ndarray) -> bool:
         return self.quick_run(start)[0]

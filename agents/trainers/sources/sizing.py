@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from udrl.agents.settings import RIDING, UPDATES
+from udrl.agents.settings import TRAINERS, TRAINING
 from udrl.estimators.driver.pilot_result import size_biased_mean
 from udrl.estimators.driver.riders import spawning_rate
 from udrl.estimators.tuning.paths import whole_cycles
@@ -16,7 +16,7 @@ class RideSizer:
         self._ample_riders = ample_riders
         #: How long riders last: on average, and with each weighted by its own life.
         self.life = self.weighted_life = max(life, 1.0)
-        self._least_work = RIDING.update_seconds * backend.steps_per_second
+        self._least_work = TRAINERS.update_seconds * backend.steps_per_second
         #: The chance that two draws of an action differ, on average over the states.
         self._disagreement = 1 / spawning_rate(backend, states, 1.0)
         #: The root mean square of the advantages.
@@ -32,23 +32,23 @@ class RideSizer:
 
     @property
     def _per_step(self) -> float:
-        return min(RIDING.most_per_step, RIDING.most_per_parent / self.life)
+        return min(TRAINERS.riders_per_step, TRAINERS.riders_per_parent / self.life)
 
     def sizes(self, backend: Backend, work: float, least_steps: float) -> tuple[int, int]:
         """How many parents spawn, and for how many steps."""
         if backend.holds_gil:
-            work = max(work, RIDING.lanes_per_tick * least_steps)
+            work = max(work, TRAINERS.lanes_per_tick * least_steps)
         parent_steps = work / (1 + self._per_step * self.life)
-        fewest = max(RIDING.parents[0], backend.fewest_chains)
-        parents = int(np.clip(parent_steps / least_steps, fewest, RIDING.parents[1]))
+        fewest = max(TRAINERS.parents[0], backend.fewest_chains)
+        parents = int(np.clip(parent_steps / least_steps, fewest, TRAINERS.parents[1]))
         return parents, whole_cycles(backend, max(parent_steps / parents, 1))
 
     def note(self, ride: Ride, steps: int, advantages: np.ndarray) -> None:
         # The weights of a parent's riders in one step add up to half of its disagreement, on average.
         disagreement = 2 * ride.weights.sum() / (len(ride.ends) * steps)
-        self._disagreement += UPDATES.newest_weight * (disagreement - self._disagreement)
+        self._disagreement += TRAINING.newest_weight * (disagreement - self._disagreement)
         if len(ride.lives):
-            self.life += UPDATES.newest_weight * (ride.lives.mean() - self.life)
-            self.weighted_life += UPDATES.newest_weight * (size_biased_mean(ride.lives) - self.weighted_life)
+            self.life += TRAINING.newest_weight * (ride.lives.mean() - self.life)
+            self.weighted_life += TRAINING.newest_weight * (size_biased_mean(ride.lives) - self.weighted_life)
             spread = float(np.sqrt(np.square(advantages).mean()))
-            self.spread += (UPDATES.newest_weight if self.spread else 1.0) * (spread - self.spread)
+            self.spread += (TRAINING.newest_weight if self.spread else 1.0) * (spread - self.spread)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from udrl.agents.settings import SELECTION, TRUNCATION, UPDATES
+from udrl.agents.settings import TRAINERS, TRAINING
 from udrl.agents.trainers.recipes import RECIPES, WARM_UP
 from udrl.agents.trainers.sources.anchor import Anchor
 from udrl.agents.trainers.sources.base import Measurement, Source
@@ -36,14 +36,17 @@ class TruncatedSource(Source):
     def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
         super().__init__(simulation, pilot)
         self._restart, self._first_states, self._first_remaining = restart, pilot.states, 0.0
-        self._is_warm_up = restart is not None
         backend = simulation.backend
         self._critic = PairCritic(backend.rng)
-        if restart is None:
+        if not self._is_warm_up:
             self.horizon = measured_horizon(backend, pilot.states)
         else:
             self.recipe = WARM_UP
-            self.horizon = measured_horizon(backend, pilot.states, TRUNCATION.slow_share_in_warm_up)
+            self.horizon = measured_horizon(backend, pilot.states, TRAINERS.slow_share_in_warm_up)
+
+    @property
+    def _is_warm_up(self) -> bool:
+        return self._restart is not None
 
     def measure(self, work: float, remaining: float) -> Measurement:
         backend = self.simulation.followed(self.pilot)
@@ -52,9 +55,7 @@ class TruncatedSource(Source):
             return measurement
         self._first_remaining = max(self._first_remaining, remaining)
         share_spent = self._first_remaining - remaining
-        is_early = (
-            self.uses[self.method] <= TRUNCATION.head_start and share_spent < TRUNCATION.head_start_share
-        )
+        is_early = self.uses[self.method] <= TRAINERS.head_start and share_spent < TRAINERS.head_start_share
         return measurement._replace(gradient=None) if is_early else measurement
 
     @abstractmethod
@@ -88,9 +89,9 @@ class TruncatedSource(Source):
         """Of its chains, in steps."""
         if not self._is_warm_up:
             return math.inf
-        most_doublings = math.log2(TRUNCATION.last_age / TRUNCATION.first_age)
-        doublings = min(self.uses[self.method] / TRUNCATION.updates_to_double_age, most_doublings)
-        return TRUNCATION.first_age * 2**doublings * self.horizon
+        most_doublings = math.log2(TRAINERS.last_age / TRAINERS.first_age)
+        doublings = min(self.uses[self.method] / TRAINERS.updates_to_double_age, most_doublings)
+        return TRAINERS.first_age * 2**doublings * self.horizon
 
     def _restarted(self, backend: Backend, count: int, steps: int, remaining: float) -> np.ndarray:
         """Encoded starts for a run of so many steps."""
@@ -98,8 +99,8 @@ class TruncatedSource(Source):
         if self._restart is not None:
             chance = -math.expm1(-steps / self._mean_age())
             starts[backend.rng.random(count) < chance] = self._restart
-        elif backend.closes_in and remaining > TRUNCATION.explore_until:
-            is_fresh = backend.rng.random(count) < TRUNCATION.exploring_share
+        elif backend.closes_in and remaining > TRAINING.explore_until:
+            is_fresh = backend.rng.random(count) < TRAINERS.exploring_share
             starts[is_fresh] = backend.rng.choice(self._first_states, is_fresh.sum())
         return backend.encode(starts)
 
@@ -107,7 +108,9 @@ class TruncatedSource(Source):
 class ShortRiders(TruncatedSource):
     def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
         super().__init__(simulation, pilot, restart)
-        self._sizer = RideSizer(simulation.backend, pilot.states, self.horizon / 2, TRUNCATION.ample_riders)
+        self._sizer = RideSizer(
+            simulation.backend, pilot.states, self.horizon / 2, TRAINERS.ample_short_pairs
+        )
         self._sharing = Sharing(simulation.request.n_jobs)
         # Of the advantages when exploring ended. Later ones are scaled to it, since Adam is slow to forget a size.
         self._size = 0.0
@@ -119,14 +122,14 @@ class ShortRiders(TruncatedSource):
 
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
         sizer = self._sizer
-        if self.uses[self.method] in TRUNCATION.new_horizons and not self._is_warm_up:
+        if self.uses[self.method] in TRAINERS.new_horizons and not self._is_warm_up:
             self.horizon = measured_horizon(backend, self.pilot.states)
         parents, steps = sizer.sizes(backend, work, min(self.horizon, self._mean_age()))
         starts = self._restarted(backend, parents, steps, remaining)
         task = partial(_ride, steps, sizer.rate, self.horizon)
         ride = _joined(self._sharing.in_processes(task, backend, starts))
         weights, is_settled = np.ones(len(ride.sums)), np.ones(parents, bool)
-        has_explored = backend.closes_in and not self._is_warm_up and remaining <= TRUNCATION.explore_until
+        has_explored = backend.closes_in and not self._is_warm_up and remaining <= TRAINING.explore_until
         if has_explored and ride.sums.any():
             weights, is_settled = self._after_exploring(ride)
         copies = self.chain.simulator
@@ -135,7 +138,7 @@ class ShortRiders(TruncatedSource):
         terms = ride.weights * advantages / (parents * steps)
         gradient = riders_gradient(self.chain, ride, terms)
         if self._anchor is not None:
-            gradient += TRUNCATION.anchor_weight * sizer.spread * self._anchor.gradient()
+            gradient += TRAINERS.anchor_weight * sizer.spread * self._anchor.gradient()
         sizer.note(ride, steps, advantages)
         self.cost_spread = sizer.spread
         ends = self._without_runaways(self.chain.rows_at(ride.ends, backend.rng), ride.totals / steps)
@@ -148,9 +151,9 @@ class ShortRiders(TruncatedSource):
             self._stop_exploring()
         counts = np.bincount(ride.parents, minlength=len(ride.ends))
         sizes = np.sqrt(np.bincount(ride.parents, ride.sums**2, len(counts)) / np.maximum(counts, 1))
-        largest = TRUNCATION.largest_advantage * np.median(sizes[sizes > 0])
+        largest = TRAINERS.largest_advantage * np.median(sizes[sizes > 0])
         weights = self._size / np.maximum(sizes, largest)
-        return weights[ride.parents], sizes <= TRUNCATION.largest_advantage * largest
+        return weights[ride.parents], sizes <= TRAINERS.largest_advantage * largest
 
     def _stop_exploring(self) -> None:
         chain, states = self.chain, self.pilot.states
@@ -163,7 +166,7 @@ class ShortRiders(TruncatedSource):
 class ShortForks(TruncatedSource):
     """For a system that has no riders. Where a critic's drift is exact, the learned one adds what that one misses."""
 
-    remembered_states = TRUNCATION.critic_states
+    remembered_states = TRAINERS.critic_states
 
     def __init__(self, simulation: Simulation, pilot: PilotResult, restart: np.ndarray | None) -> None:
         super().__init__(simulation, pilot, restart)
@@ -173,7 +176,7 @@ class ShortForks(TruncatedSource):
 
     @property
     def ample_work(self) -> float:  # type: ignore[override]
-        return 4 * TRUNCATION.ample_forks * self._life / self.simulation.backend.pace
+        return 4 * TRAINERS.ample_short_pairs * self._life / self.simulation.backend.pace
 
     def _measure(self, backend: Backend, work: float, remaining: float) -> Measurement:
         """Half of the work goes to the chains and half to the forks, unless an exact critic has to do without them."""
@@ -181,9 +184,9 @@ class ShortForks(TruncatedSource):
         chains = max(PILOT.chains, backend.fewest_chains)
         self._prepare_exact_critic(backend)
         count = int(steps_in_all / (4 * self._life))
-        has_forks = count >= TRUNCATION.fewest_forks or self._exact is None
+        has_forks = count >= TRAINERS.fewest_forks or self._exact is None
         steps = math.ceil(steps_in_all / (1 + has_forks) / chains)
-        per_chain = TRUNCATION.states_per_fork * max(count // chains, 1)
+        per_chain = TRAINERS.states_per_fork * max(count // chains, 1)
         states, ends = sample_paths(
             backend, self._restarted(backend, chains, steps, remaining), steps, per_chain
         )
@@ -210,13 +213,13 @@ class ShortForks(TruncatedSource):
             backend.encode(forks.left), backend.encode(forks.right), horizon=self.horizon
         )
         advantages = self._advantages(ShortPairs.of_forks(backend, forks, meeting), remaining)
-        self._life += UPDATES.newest_weight * (meeting.times.mean() + backend.pace - self._life)
+        self._life += TRAINING.newest_weight * (meeting.times.mean() + backend.pace - self._life)
         spread = float(np.sqrt(np.square(advantages).mean()))
-        self.cost_spread += UPDATES.newest_weight * (spread - self.cost_spread)
+        self.cost_spread += TRAINING.newest_weight * (spread - self.cost_spread)
         return forks.term @ torch.from_numpy(advantages)
 
     def chain_averages(self, pilot: PilotResult, work: float, seed: np.random.SeedSequence) -> np.ndarray:
-        return self.simulation.chain_averages(pilot, work, seed, self._residual(), SELECTION.residual_states)
+        return self.simulation.chain_averages(pilot, work, seed, self._residual(), TRAINING.sample_size)
 
     def findings(self) -> list[str]:
         if not self._updates_without_forks:
@@ -228,7 +231,7 @@ class ShortForks(TruncatedSource):
         """A warm-up has no stationary law to fit one on."""
         chain, updates = self.chain, self.uses[self.method]
         if updates >= self._next_fit and not self._is_warm_up:
-            self._next_fit = TRUNCATION.refit_growth * updates
+            self._next_fit = TRAINERS.refit_growth * updates
             self._exact = fit_critic(chain, chain.f, self.pilot.states, backend.rng, rich=False)
         backend.use(self._residual() or chain.f, min(backend.stride_for(self._life), self.horizon))
 
