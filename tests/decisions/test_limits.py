@@ -53,6 +53,8 @@ def test_the_agent_finds_the_optimum_and_the_price(one_hot, monkeypatch):
     agent = UnbiasedPG(
         "MlpPolicy", shop(), policy_kwargs={"one_hot": one_hot}, batch_size=1000, max_kl=1, seed=0
     )
+    # In single precision, a sharp network's chances vary with the batch by as much as is tolerated below.
+    agent.policy.double()
     agent.learn(6 * 40_000, metrics=METRICS, at_least={"fill rate": 0.95})
     found, (least, prices) = truth(agent.action_probabilities(STOCKS)), program(0.95)
     assert found["fill rate"] >= 0.95 and found["cost"] == pytest.approx(least, rel=0.01)
