@@ -10,13 +10,12 @@ import scipy.stats
 import torch
 
 from udrl.compiled.jit import generator
-from udrl.core.chains.base import Chain, flat_gradient, sampled
+from udrl.core.chains.base import Chain, flat_gradient, sampled, walk_from
 from udrl.core.chains.density import for_one_call
 from udrl.core.vetting.calls import vet
 from udrl.core.vetting.chains import changed_law, comes_apart
 from udrl.core.vetting.chance import differ
 from udrl.core.vetting.settings import VETTING
-from udrl.core.vetting.states import walk_from
 from udrl.core.vetting.systems import restarting
 from udrl.errors import CouplingError, InputError, UnsupportedError
 from udrl.estimators.rewrites import rewrite_faults

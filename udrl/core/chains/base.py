@@ -292,12 +292,19 @@ def sampled(
     return evaluate(chain, draw, states, lists_moves=not owner.draws_f)
 
 
-def short_walks(chain: Chain, walkers: int, steps: int) -> np.ndarray:
-    """All the states of so many walks from the start. They are the same in every call."""
-    rng, walk = np.random.default_rng(0), [np.tile(chain.start, (walkers, 1))]
+def walk_from(
+    chain: Chain, start: np.ndarray, walkers: int, steps: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """The states of so many chains at each time, from 0 to `steps`."""
+    walk = [np.tile(start, (walkers, 1))]
     for _ in range(steps):
         walk.append(chain.sample(walk[-1], rng))
-    return np.concatenate(walk)
+    return walk
+
+
+def short_walks(chain: Chain, walkers: int, steps: int) -> np.ndarray:
+    """All the states of so many walks from the start. They are the same in every call."""
+    return np.concatenate(walk_from(chain, chain.start, walkers, steps, np.random.default_rng(0)))
 
 
 def flat_gradient(chain: Chain, value: torch.Tensor) -> np.ndarray:

@@ -14,16 +14,6 @@ def near_start(chain: Chain) -> np.ndarray:
     return varied(short_walks(chain, *VETTING.first_walks))
 
 
-def walk_from(
-    chain: Chain, start: np.ndarray, walkers: int, steps: int, rng: np.random.Generator
-) -> list[np.ndarray]:
-    """The states of so many chains at each time, from 0 to `steps`."""
-    walk = [np.tile(start, (walkers, 1))]
-    for _ in range(steps):
-        walk.append(chain.sample(walk[-1], rng))
-    return walk
-
-
 def varied(states: np.ndarray) -> np.ndarray:
     """A few distinct states, from all over the sample and from its extremes."""
     extremes = np.concatenate([states.argmin(axis=0), states.argmax(axis=0)])[: VETTING.states // 2]

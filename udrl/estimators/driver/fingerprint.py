@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from udrl.core.chains.base import Chain, sampled
+from udrl.core.chains.base import Chain, sampled, walk_from
 from udrl.core.vetting.gradients import differentiated_parts
 from udrl.core.vetting.parameters import FlatParameters
-from udrl.core.vetting.states import walk_from
 
 _WALKERS, _STEPS = 32, 4
 
