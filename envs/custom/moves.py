@@ -10,11 +10,8 @@ class NoiseAndAction(Moves):
     """Move number noise · actions + action. Chains that share a uniform then share the noise."""
 
     def __init__(self, runner: Runner, is_small: bool) -> None:
-        self._runner, self._every, self._actions = (
-            runner,
-            runner.code.actions.every,
-            runner.code.actions.count,
-        )
+        self._runner = runner
+        self._every, self._actions = runner.code.actions.every, runner.code.actions.count
         self.fits_table = is_small or len(runner.code.start) <= TABLE_DIMENSIONS
         self._remembered = FreshMemo(runner, self._successors)  # the same states keep coming back
 

@@ -28,12 +28,17 @@ class _Ability(type(Protocol)):  # type: ignore[misc]
     """Makes `isinstance` quick. Python's own lists the members anew each time, which takes as long as a step."""
 
     def __instancecheck__(cls, system: Any) -> bool:
-        return all(hasattr(system, name) for name in _members(cls))
+        attributes, methods = _members(cls)
+        has_methods = all(getattr(system, name, None) is not None for name in methods)
+        return has_methods and all(hasattr(system, name) for name in attributes)
 
 
 @cache
-def _members(ability: type) -> list[str]:
-    return [name for name in (*vars(ability), *ability.__annotations__) if not name.startswith("_")]
+def _members(ability: type) -> tuple[list[str], list[str]]:
+    """Its attributes, and its methods. A subclass gives up a method by setting it to None."""
+    names = [name for name in (*vars(ability), *ability.__annotations__) if not name.startswith("_")]
+    methods = [name for name in names if callable(getattr(ability, name, None))]
+    return [name for name in names if name not in methods], methods
 
 
 # What it knows about its cost.

@@ -119,7 +119,7 @@ class Cut:
             if self._move(model, sides, mass, masses):
                 return True
             outer = max(_outer_mass(distances, mass) for distances in self.distances(model.states).T[sides])
-            if worst <= SOLVERS.piled_up_mass and outer <= SOLVERS.fatal_outer_mass:
+            if worst <= SOLVERS.fatal_mass and outer <= SOLVERS.fatal_outer_mass:
                 return False
         if self.look_further(LONG_SEARCH) and self.region.is_whole:
             return True

@@ -40,7 +40,8 @@ class SolverSettings:
     noticeable: float = 1e-7
     #: With more mass than this the law piles up at a side, and has no tail yet that could be extrapolated.
     piled_up_mass: float = 1e-3
-    #: There is no answer if the law piles up in the largest cut that fits, or has this mass in its outer quarter.
+    #: There is no answer if the largest cut that fits has this mass at a side, or this in its outer quarter.
+    fatal_mass: float = 1e-4
     fatal_outer_mass: float = 0.05
     #: A side's share of the mean cost counts as mass once it is divided by this, so that costly tails widen it.
     cost_allowance: float = 1000
@@ -69,8 +70,9 @@ class SolverSettings:
     constant_steps: int = 80
 
     # The linear equations. Every solution is checked, so these affect only time and reach.
-    #: Elimination is tried first if it takes about 10 ms, and last if its band fits in about 800 MB.
+    #: Elimination is tried first if it takes about 10 ms, and last if it takes up to about 20 s and 800 MB.
     quick_operations: float = 2e7
+    most_operations: float = 2e10
     most_band_entries: float = 1e8
     #: Sparse factors stay sparse in two dimensions, or with up to this many states across the longest one.
     thin_section: int = 200

@@ -9,6 +9,7 @@ import copy
 import inspect
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common import distributions
 
-from udrl.core.abilities import MayBlock
+from udrl.core.abilities import MasksActions, MayBlock
 from udrl.core.actions import Actions
 from udrl.core.policies.controllers import ModuleController
 from udrl.core.policies.sb3_spaces import check_nothing_lost, check_spaces
@@ -264,9 +265,15 @@ def _masks_for(model: Any, setting: Setting) -> Callable[[np.ndarray], np.ndarra
     system = system_in(bases(setting.env)[0])
     if not own and isinstance(system, MayBlock):
         return system.useful_options
+    if not own and isinstance(system, MasksActions):
+        return partial(_above_levels, *system.action_masks())
     if not sources:
         raise InputError(
             "The model takes action masks, but no udrl environment here has an action_masks method. Pass the "
             "environment in the ActionMasker that the model was trained with."
         )
     return ModelWrappers((own or sources)[0]).masks
+
+
+def _above_levels(coordinates: np.ndarray, levels: np.ndarray, observations: np.ndarray) -> np.ndarray:
+    return observations[:, coordinates] > levels

@@ -138,7 +138,7 @@ def _changes(
         if step.terminated.any():
             yield f"terminates an episode at {shown[there][step.terminated][0]}, and the task must go on for ever"
         if is_on_path:
-            yield from _changed_inputs(step, path[here], actions[here], costs[here])
+            yield from _changed_inputs(step, system, path[here], actions[here], costs[here])
         is_on_path = not step.ended.any()
         for seen, true in zip(step.observations, shown[there], strict=True):
             if is_on_path and not _close(seen, true):
@@ -149,14 +149,25 @@ def _changes(
                 yield _ALTERS_ITS_SYSTEM
 
 
-def _changed_inputs(step: Step, states: np.ndarray, actions: np.ndarray, costs: np.ndarray) -> Iterator[str]:
+def _changed_inputs(
+    step: Step, system: System, states: np.ndarray, actions: np.ndarray, costs: np.ndarray
+) -> Iterator[str]:
     for row, (state, action, cost) in enumerate(zip(states, actions, costs, strict=True)):
         if not _close(step.given_states[row], state):
             yield f"changes the dynamics: it moves the state {state} to {step.given_states[row]}"
-        if not _close(step.given_actions[row].ravel(), action.ravel()):
+        if not _same_effect(system, step.given_actions[row], action):
             yield f"changes the action {action} to {step.given_actions[row]} at {state}"
         if not _close(step.rewards[row], -cost):
             yield f"changes the reward at {state} from {-cost:g} to {step.rewards[row]:g}"
+
+
+def _same_effect(system: System, given: np.ndarray, asked: np.ndarray) -> bool:
+    """A wrapper may do to a continuous action what the system would do anyway."""
+    if _close(given.ravel(), asked.ravel()):
+        return True
+    if system.actions.finite:
+        return False
+    return _close(*system.admit(torch.tensor(np.stack([given.ravel(), asked.ravel()]))).numpy())
 
 
 def _same_system(one: System, other: System, states: np.ndarray, steps: int = VETTING.compared_rows) -> bool:

@@ -49,7 +49,7 @@ def methods(
             with suppress(RuntimeError):  # singular to rounding, which elimination does not mind
                 yield _Direct(moves, groups, anchors, partial(_Factors, moves, _dissection(moves, points)))
     band = band or Band(moves)
-    if band.entries <= SOLVERS.most_band_entries:
+    if band.operations <= SOLVERS.most_operations and band.entries <= SOLVERS.most_band_entries:
         yield _Direct(moves, groups, anchors, partial(Elimination, moves, band=band))
 
 
