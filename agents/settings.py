@@ -145,6 +145,8 @@ class TrainingSettings:
     class_unit_center: float = -0.6
     #: One-hot inputs may have so many logits in all, which with Adam's moments take about a gigabyte.
     most_own_logits: int = 1 << 26
+    #: The most values of a single observation that get logits of their own. As one number, labels would mean nothing.
+    most_labels: int = 1 << 16
     #: So many combinations of choices may have a logit each: if the solvers can list the system, and otherwise.
     few_combinations: int = 1024
     few_unlisted_combinations: int = 64

@@ -54,7 +54,8 @@ def _for_ordinary_environment(system: Simulator) -> dict[str, Any]:
     """Finite observations may be mere labels, so each gets logits of its own. The masks add none."""
     space, size = system.observation_space, system.interface.observations.size
     low, high = space.low.copy(), np.where(np.arange(len(space.low)) < size, space.high, 0)
-    if system.has_finite_observations and np.prod(high - low + 1.0) <= SMALL_BOX:
+    most = TRAINING.most_labels if size == 1 else SMALL_BOX
+    if system.has_finite_observations and np.prod(high - low + 1.0) <= most:
         return {"one_hot": [low.tolist(), high.tolist()]}
     return _FOR_SIMULATORS
 

@@ -9,6 +9,7 @@ from udrl.compiled.user.native import StaleFormError
 from udrl.core.abilities import HasNoise, IsSimulator
 from udrl.core.system import System
 from udrl.estimators.settings import PILOT
+from udrl.support.threads import single_threaded
 
 
 class Units(NamedTuple):
@@ -18,6 +19,7 @@ class Units(NamedTuple):
     least_spreads: np.ndarray
 
 
+@single_threaded()
 def measured_units(system: System, center: np.ndarray, radius: np.ndarray) -> Units | None:
     """For actions around this centre, whose radius may be infinite. None if short walks do not tell."""
     if system.actions.finite or system.start.dtype.kind != "f" or system.is_built_in:
@@ -33,6 +35,7 @@ def measured_units(system: System, center: np.ndarray, radius: np.ndarray) -> Un
     return Units(units, least_spreads) if np.isfinite(least_spreads).all() else None
 
 
+@single_threaded()
 def cheapest_center(system: System, center: np.ndarray, nearest_zero: np.ndarray) -> np.ndarray:
     """The best constant action on the way from the middle of a box towards 0, by short walks with the same noise.
 

@@ -634,3 +634,22 @@ def test_an_angle_is_kept_within_one_turn():
         states = system.step(states, np.zeros(100, int), rng)
     assert 3 < abs(states[:, -1]).max() <= np.pi
     assert states[:, 0] == pytest.approx(np.cos(states[:, -1]), abs=1e-6)
+
+
+class PaysRarelyByFlag(gym.Env):
+    observation_space, action_space = gym.spaces.Box(0, 40, (1,), np.int64), gym.spaces.Discrete(1)
+
+    def reset(self, seed=None, options=None):
+        super().reset(seed=seed)
+        self.jobs, self.is_storm = 0, False
+        return np.array([0]), {}
+
+    def step(self, action):
+        cost = self.jobs + 1e9 * (self.jobs == 30 and self.is_storm)
+        self.is_storm = bool(self.np_random.random() < 0.5)
+        self.jobs = int(np.clip(self.jobs + (1 if self.np_random.random() < 1 / 3 else -1), 0, 40))
+        return np.array([self.jobs]), -cost, False, False, {}
+
+
+def test_a_flag_that_matters_only_in_a_rare_state_is_state():
+    assert "PaysRarelyByFlag.is_storm" in SimulatorEnv(PaysRarelyByFlag()).state_names

@@ -270,6 +270,8 @@ class RunSettings:
     #: How often their rounds may double: by default, which takes seconds, and for a tolerance or a budget.
     doublings: int = 3
     most_doublings: int = 7
+    #: Without a tolerance they stop sooner at this one, since each doubling takes as long as all before it.
+    splitting_rtol: float = 0.02
     #: An estimate is rough if what f adds beyond this quantile of its usual values, at either end, has this relative
     #: error. The ensembles' averages are then too skewed for their spread to be trusted.
     unusual_quantile: float = 0.01

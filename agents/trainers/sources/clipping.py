@@ -41,9 +41,8 @@ def slopes_beyond_edges(
         middle = (inside + outside) / 2
         is_inside = differs(middle)
         inside, outside = np.where(is_inside, middle, inside), np.where(is_inside, outside, middle)
-    changes = (outputs(inside + ways * TRAINERS.edge_secant) - outputs(inside)) * done.output_slopes[
-        time, path
-    ]
+    secants = outputs(inside + ways * TRAINERS.edge_secant) - outputs(inside)
+    changes = secants * done.output_slopes[time, path]
     at_edges = changes.sum(axis=1) / (ways * TRAINERS.edge_secant * units[column])
     # Per unit of each action, which makes those of different kinds comparable.
     usual = abs(slopes * units)[slopes != 0].mean() if slopes.any() else abs(at_edges * units[column]).mean()

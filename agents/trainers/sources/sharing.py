@@ -27,10 +27,8 @@ _SETTINGS = ("loosening", "clock", "closeness", "max_steps")
 
 class Sharing:
     def __init__(self, n_jobs: int | None) -> None:
-        self._threads, self._processes = (
-            TwoThreads(n_jobs),
-            min(worker_count(n_jobs), TRAINERS.most_processes),
-        )
+        self._threads = TwoThreads(n_jobs)
+        self._processes = min(worker_count(n_jobs), TRAINERS.most_processes)
         self._pool: WorkerPool | None = None
         self._seconds_alone, self._can_send = 0.0, True
 

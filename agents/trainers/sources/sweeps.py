@@ -42,10 +42,8 @@ class SweepSource(Source):
         self._loop, self._units = tested_loop(self.chain, pilot.states, simulation.backend.rng), units
         self._ample_paths = int(np.clip(TRAINERS.ample_numbers // len(self._loop.scales), *TRAINERS.paths))
         self._limit = TRAINERS.first_memory_limit
-        self._next_search, self._next_review = (
-            float(TRAINING.review_updates),
-            1 - TRAINERS.memory_review_share,
-        )
+        self._next_search = float(TRAINING.review_updates)
+        self._next_review = 1 - TRAINERS.memory_review_share
         #: None while the sweeps are short.
         self._memory: int | None = None
         self._is_warming_up, self._warm_updates = True, 0

@@ -12,6 +12,7 @@ import numpy as np
 from udrl.core.simulators.copying.evidence import Evidence, Unexpected
 from udrl.core.simulators.copying.fields import Path, shown
 from udrl.core.simulators.copying.original import OWN_STATE, Copy, Original
+from udrl.core.simulators.copying.places import GIVEN_STATE
 from udrl.core.simulators.equality import same_outcomes, same_rows, same_values
 from udrl.core.simulators.relevance import Relevance
 from udrl.core.simulators.rollouts import PastLimitError, Rollouts, Transition
@@ -116,6 +117,8 @@ class _Analysis:
         state = self._relevance.find_state()
         reductions = {path: each for path in state if (each := self._reduction(path)) is not None}
         self._check_long_run([path for path in state if path not in reductions])
+        if GIVEN_STATE not in state:
+            state = [*state, *filter(self._is_flag, self._places.paths)]
         layout = self._layout([path for path in self._places.paths if path in state], reductions)
 
         row_stepper = RowStepper(self._stepper, layout)
@@ -194,6 +197,18 @@ class _Analysis:
         masks = self._stepper.first.masks
         observed, flags = self._stepper.observations.size, 0 if masks is None else len(masks)
         return Layout(observed, flags, slots, packed_paths, packed, reductions, self._records(paths))
+
+    def _is_flag(self, path: Path) -> bool:
+        """Whether it is a bool, or a small number that goes both up and down. It may matter only in a rare state."""
+        values = [values[path] for values in self._all]
+        if all(isinstance(value, bool | np.bool_) for value in values):
+            return True
+        is_whole = all(isinstance(value, int | np.bool_ | np.integer) for value in values)
+        if not is_whole or len(set(values)) > DISCOVERY.flag_values:
+            return False
+        around = self._around(each for each in self._rollouts.transitions if each.is_within_episode)
+        changes = np.diff(np.array([values[path] for values in around], np.float64).reshape(-1, 2))
+        return bool((changes > 0).any() and (changes < 0).any())
 
     def _room(self, paths: list[Path], states: list[_Values]) -> int:
         """The bytes for these places, given the state at each time of `_all`."""

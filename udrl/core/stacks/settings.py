@@ -31,6 +31,8 @@ class DiscoverySettings:
     seconds_for_periods: float = 3.0
     #: The longest end of a history that is kept as state.
     longest_tail: int = 512
+    #: A flag with at most this many values is kept though it seems not to matter, since that costs little.
+    flag_values: int = 8
     #: Packed values get this many times the bytes that they usually take, up to `most_bytes`. A row that is too
     #: small starts the call again, and one that is too large slows every step.
     spare_room: int = 4

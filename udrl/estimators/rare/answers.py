@@ -107,7 +107,7 @@ def split(findings: Findings, pilot: PilotResult, rtol: float | None, budget: in
         has_settled = change <= LIKELY * math.hypot(error, _stderr(earlier))
         is_skewed = _stderr(excess) > RUN.rough_error * abs(excess.mean())
         is_sound = has_settled and not is_skewed and samples.any()
-        is_precise = rtol and Z_95 * error <= rtol * abs(samples.mean())
+        is_precise = Z_95 * error <= (rtol or RUN.splitting_rtol) * abs(samples.mean())
         if is_sound and is_precise:
             break
 
