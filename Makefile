@@ -7,11 +7,11 @@ INSTALLED := .venv/.installed
 
 install: $(INSTALLED)
 
-# pip would make bytecode on one core, for the libraries' own tests too. A file that fails is one that is never imported.
+# Python keeps the bytecode of what it imports. pip would compile every file, and most are never imported.
+unexport PYTHONDONTWRITEBYTECODE
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
-	$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib || true
 	touch $@
 
 train: $(INSTALLED)
@@ -24,8 +24,9 @@ check: lint
 test: $(INSTALLED)
 	$(MAKE) --no-print-directory --jobs 2 pytest lint docs
 
+# Each worker has one core, on which BLAS's idle threads would only spin. glibc keeps freed memory for the next array.
 pytest: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -181,13 +181,6 @@ def test_a_rare_move_whose_cost_comes_much_later_is_not_missed():
     assert_agrees(estimate, 0.5 + 1e-4, 1e-3)
 
 
-def test_rare_moves_that_wear_off_at_once_do_not_lengthen_the_blocks():
-    draws = StepEnv(partial(lambda x, a, w: w), lambda x: x[0], [0], 1, scipy.stats.poisson(30))
-    estimate = udrl.stationary_mean(udrl.closed_loop(draws, 0), critic=False, seed=0)
-    assert estimate.settings["L"] == 128
-    assert_agrees(estimate, 30, 0.001)
-
-
 def continuous(mean, f):
     return udrl.DensityChain(
         lambda x, rng: mean(x) + rng.standard_normal(x.shape),

@@ -11,6 +11,7 @@ from udrl.errors import CouplingError, UnstableError
 from udrl.estimators.driver.job import Job
 from udrl.estimators.driver.method import Method
 from udrl.estimators.driver.pilot_result import Plan
+from udrl.estimators.settings import PILOT
 from udrl.estimators.tuning.tuner import Tuner
 from udrl.learned.backtest.drift import changes
 from udrl.learned.backtest.result import is_in_runs
@@ -71,7 +72,7 @@ def tuned_job(
         tuner = Tuner(method, backend, plan)
         job = tuner.job(backend)
         if method.runs_pairs:
-            _check_one_mode(job)
+            _check_one_mode(job, method.max_steps)
     except UnstableError as error:
         raise UnstableError(f"{_trend(data)}{error}") from error
     except CouplingError as error:
@@ -82,7 +83,7 @@ def tuned_job(
     return job, tuner.pilot.cautions
 
 
-def _check_one_mode(job: Job) -> None:
+def _check_one_mode(job: Job, max_steps: int | None) -> None:
     """Chains from all over the log must meet the pilot's, which starts in one place and could miss a second mode."""
     backend, method = job.backend, job.method
     chain, system = learned_parts(backend)
@@ -90,7 +91,9 @@ def _check_one_mode(job: Job) -> None:
     starts, clock = np.tile(method.start, (len(logged), 1)), system.layout.width - 1
     if system.layout.period is not None:
         starts[:, clock] = logged[:, clock]
+    backend.max_steps = max_steps or max(PILOT.long_horizons * method.block_length, 2 * backend.patience)
     backend.meet(backend.encode(logged), backend.encode(starts))
+    backend.max_steps = method.max_steps
 
 
 def _logged_states(chain: ControlledChain, count: int, rng: np.random.Generator) -> np.ndarray:
