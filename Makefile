@@ -24,9 +24,9 @@ check: lint
 test: $(INSTALLED)
 	$(MAKE) --no-print-directory --jobs 2 pytest lint docs
 
-# Each worker has one core, on which BLAS's idle threads would only spin. glibc keeps freed memory for the next array.
+# Each worker has one core, on which BLAS's idle threads would only spin.
 pytest: $(INSTALLED)
-	OPENBLAS_NUM_THREADS=1 MALLOC_TOP_PAD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
