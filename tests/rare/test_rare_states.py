@@ -1,6 +1,7 @@
 """States that replications would hardly see, against formulas."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,7 @@ from udrl.envs import (
 from udrl.estimators import procedure
 from udrl.estimators.rare import search
 from udrl.estimators.rare.ensemble import Ensemble
+from udrl.estimators.settings import PILOT
 
 pytestmark = pytest.mark.filterwarnings("error::udrl.UdrlWarning")
 
@@ -179,6 +181,14 @@ def test_a_rare_move_whose_cost_comes_much_later_is_not_missed():
     )
     estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), seed=0)
     assert_agrees(estimate, 0.5 + 1e-4, 1e-3)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_too_few_walkers_for_a_bin_do_not_jump(monkeypatch):
+    env = StepEnv(partial(lambda x, a, w: w), lambda x: x[0], [0], 1, {0: 0.5 - 1e-6, 1: 0.5, 2: 1e-6})
+    monkeypatch.setattr("udrl.estimators.rare.search.PILOT", replace(PILOT, listed_numbers=6))
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), critic=False, seed=0)
+    assert_agrees(estimate, 0.5 + 2e-6, 0.01)
 
 
 def continuous(mean, f):

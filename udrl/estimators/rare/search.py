@@ -160,7 +160,7 @@ class _Search:
         if chain.moves is None:
             return None
         size = min(PILOT.listed_numbers // (chain.moves.count * len(chain.start)), PILOT.jump_walkers)
-        if size == 0:
+        if size < PILOT.walkers_per_bin:
             return None
         chances = listed_jumps(chain, states[:: 1 + len(states) // size]).chances
         takers = chances * steps.steps * PILOT.jump_walkers  # of each move, in a round of steps
