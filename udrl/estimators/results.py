@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 import torch
 
+from udrl.support.autograd import shaped_like
 from udrl.support.rounding import rounded
 from udrl.support.validation import fraction
 
@@ -151,12 +152,8 @@ class Gradient(Estimate):
 
 
 def add_to_grad(parameters: Sequence[torch.Tensor], flat: np.ndarray) -> None:
-    parts = torch.tensor(flat).split([parameter.numel() for parameter in parameters])
-    pairs = [
-        (p, part.reshape(p.shape).to(p.dtype))
-        for p, part in zip(parameters, parts, strict=True)
-        if p.requires_grad
-    ]
+    parts = shaped_like(parameters, torch.tensor(flat))
+    pairs = [(p, part.to(p.dtype)) for p, part in zip(parameters, parts, strict=True) if p.requires_grad]
     torch.autograd.backward([parameter for parameter, _ in pairs], [part for _, part in pairs])
 
 

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from udrl.core.chains.base import Chain
 from udrl.core.vetting.settings import VETTING
-from udrl.support.autograd import flattened, gradient_of
+from udrl.support.autograd import flattened, gradient_of, shaped_like
 from udrl.support.threads import others_kept_out
 
 
@@ -44,12 +44,8 @@ class FlatParameters:
 
     def at(self, shift: np.ndarray, function: Callable[[], Any]) -> np.ndarray | None:
         """What the function gives at the shifted parameters, or None if it fails there, as it may."""
-        ends = np.cumsum([each.numel() for each in self.tensors])
-        parts = np.split(self.values + shift, ends[:-1])
-        targets = {
-            each: torch.from_numpy(part).reshape(each.shape)
-            for each, part in zip(self.tensors, parts, strict=True)
-        }
+        parts = shaped_like(self.tensors, torch.from_numpy(self.values + shift))
+        targets = dict(zip(self.tensors, parts, strict=True))
         with others_kept_out() as alone, _overwritten(targets) if alone else _Substitution(targets):
             try:
                 with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from udrl.learned.common.settings import FITTING, REPORTING
 from udrl.learned.data.columns import distinct_rows, spread
-from udrl.support.tolerances import COMPOUNDED_ROUNDING
+from udrl.support.tolerances import COMPOUNDED_ROUNDING, SINGLE_ROUNDING
 
 
 class Support:
@@ -17,7 +17,7 @@ class Support:
     def __init__(self, logged: np.ndarray, rng: np.random.Generator) -> None:
         self._scale, self._values = spread(logged), [np.unique(column) for column in logged.T]
         # A policy may round its actions to single precision.
-        slack = COMPOUNDED_ROUNDING * np.where(np.ptp(logged, axis=0) > 0, self._scale, np.abs(logged[0]))
+        slack = SINGLE_ROUNDING * np.where(np.ptp(logged, axis=0) > 0, self._scale, np.abs(logged[0]))
         self._low, self._high = logged.min(axis=0) - slack, logged.max(axis=0) + slack
         # Consecutive rows are close for no reason but time, so the two halves of the log are compared.
         earlier, later = np.array_split(logged, 2)

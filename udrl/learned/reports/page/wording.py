@@ -8,13 +8,14 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from udrl.support.rounding import rounded
-from udrl.support.tolerances import COMPOUNDED_ROUNDING
 
 #: The contents of report.json, or a part of them.
 Report = Mapping[str, Any]
 MOST_EFFECTS = 12
 #: A region's shares, by their keys in the report.
 SHARES = {"time": "time", "worst_case": "worst case", "data_need": "data need"}
+# An effect is negligible below this share of the width of the cost's own interval.
+_NEGLIGIBLE = 1e-4
 # An error keeps its second digit only if its first is below this.
 _TWO_DIGITS_BELOW = 3
 _MOST_DIGITS = 7  # that a single-precision network supports
@@ -54,7 +55,7 @@ def worst_case_condition(kl: float) -> str:
 def effect_rows(report: Report) -> list[tuple[str, str]]:
     """The largest changes, each with what the cost would do, as in "rise by 3.4 (2.6 to 4.2)"."""
     low, high = report["interval"]
-    negligible = COMPOUNDED_ROUNDING * (high - low)
+    negligible = _NEGLIGIBLE * (high - low)
     return [(each["change"], _outcome(each, negligible)) for each in report["effects"][:MOST_EFFECTS]]
 
 
