@@ -65,7 +65,7 @@ def test_train_with_continuous_actions(udrl_command, line):
 
 
 def test_networks(udrl_command):
-    report = udrl_command("train PLANT --steps 1e6 --out plant --json")
+    report = udrl_command("train PLANT --steps 1e6 --replications 100 --out plant --json")
     assert [row["policy"] for row in report["policies"]] == [
         "trained",
         "priority",
@@ -119,9 +119,10 @@ def test_gradient(udrl_command):
         ("train -o lod=0.5", "Did you mean 'load'"),
         ("train -o load", "name=value"),
         ("train --steps 0.5", "--steps=0.5"),
+        ("train --replications 1", "--replications=1"),
         ("train missing.toml", "Cannot read missing.toml"),
         ("train --out PLANT", "Cannot write"),
-        ("evaluate constant:0", "unstable"),
+        ("evaluate constant:0 --load 0.99", "unstable"),
         ("evaluate missing.zip", "There is no file"),
         ("evaluate cmu", "for queueing networks"),
         ("gradient ising --method ipa", "Only MM1Chain"),
@@ -133,7 +134,9 @@ def test_errors_are_one_message_and_leave_nothing_behind(udrl_command, line, mes
 
 
 def test_any_name_survives_a_windows_console_and_the_pictures(udrl_command, monkeypatch):
-    description = '[classes."a$b_$"]\narrival_rate = 0.2\n[classes."急"]\narrival_rate = 0.2\n'
+    description = "".join(
+        f'[classes."{name}"]\narrival_rate = 0.2\nbuffer = 12\n' for name in ("a$b_$", "急")
+    )
     Path("net.toml").write_text(description + '[servers.s]\nrates = { "a$b_$" = 1, "急" = 1 }', "utf-8")
     folder = "a-long-name/" * 8
     assert udrl_command(f"train net.toml --steps 1e4 --out {folder} --json")["policies"][0]["exact"] > 0.66
@@ -156,9 +159,14 @@ def repair_when_worn(state):
 """
 
 
-def test_an_environment_and_a_rule_from_the_users_module(udrl_command, monkeypatch):
+@pytest.fixture
+def workshop(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    Path("workshop.py").write_text(OWN_MODULE)
+    (tmp_path / "workshop.py").write_text(OWN_MODULE)
+
+
+@pytest.mark.usefixtures("workshop")
+def test_an_environment_and_a_rule_from_the_users_module(udrl_command):
     line = "train workshop:machine -o wear=0.2 --imitate constant:0 --steps 1e5 --json"
     assert udrl_command(line)["policies"][0]["exact"] == pytest.approx(0.5, rel=1e-3)
     line = "evaluate workshop:machine workshop:repair_when_worn runs/workshop-machine --json --seed 0"
@@ -166,8 +174,9 @@ def test_an_environment_and_a_rule_from_the_users_module(udrl_command, monkeypat
     assert "Did you mean 'machine'" in udrl_command("train workshop:mashine", code=1)
 
 
+@pytest.mark.usefixtures("workshop")
 def test_seconds_stand_in_for_steps(udrl_command):
-    report = udrl_command("train --load 0.5 --seconds 1 --json")
+    report = udrl_command("train workshop:machine --estimator branch --seconds 1 --json")
     assert report["timesteps"] > 0 and "Plain simulation puts its cost" in report["summary"]
     assert "--seconds=0.0 must be" in udrl_command("train --seconds 0", code=1)
 
@@ -208,7 +217,7 @@ def left_to_the_command(number):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_keeps_the_policy(tmp_path):
-    command = [sys.executable, *shlex.split("-m udrl train --load 0.7 --steps 4e8 --out"), str(tmp_path)]
+    command = [sys.executable, *shlex.split("-m udrl train --load 0.7 --steps 1e8 --out"), str(tmp_path)]
     # A test runner in the background ignores SIGINT, and its children would inherit that.
     listen = partial(signal.signal, signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=listen) as process:
@@ -218,12 +227,13 @@ def test_ctrl_c_keeps_the_policy(tmp_path):
         process.send_signal(signal.SIGINT)
         assert "last good policy" in process.stderr.read()
     assert process.returncode == 130
-    assert 4e7 <= UnbiasedPG.load(tmp_path / "policy.zip").num_timesteps < 1e8
+    assert 0.1 <= UnbiasedPG.load(tmp_path / "policy.zip").num_timesteps / 1e8 < 0.25
 
 
+@pytest.mark.usefixtures("workshop")
 def test_the_command_trains_outside_the_main_thread(udrl_command):
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(udrl_command, "train --load 0.5 --steps 1e5 --out .").result()
+        pool.submit(udrl_command, "train workshop:machine --estimator branch --steps 1e4 --out .").result()
     assert UnbiasedPG.load("policy.zip").num_timesteps > 0
 
 

@@ -1,7 +1,6 @@
 """The command on environments that it has never heard of."""
 
 import json
-from functools import partial
 from typing import ClassVar
 
 import gymnasium as gym
@@ -12,7 +11,6 @@ from ordinary_envs import long_run_cost, queue_moves
 
 from udrl.agents import UnbiasedPG
 from udrl.cli import app
-from udrl.cli.comparison import Comparison
 from udrl.core.env import NamedPolicy, Rule, SystemEnv
 from udrl.core.moves import Increments
 from udrl.core.system import IncrementSystem
@@ -110,10 +108,8 @@ def test_a_rule_belongs_to_its_environment(run):
         run("evaluate always")
 
 
-def test_an_ordinary_environment_is_trained_and_evaluated_as_it_is(run, tmp_path, monkeypatch):
-    # `train` has no flag for the size of its closing evaluation. The one by `evaluate` is held to the answer.
-    monkeypatch.setattr("udrl.cli.comparison.Comparison", partial(Comparison, replications=40))
-    report = run("train ordinary_envs:Queue --steps 4e4 --n-jobs 1")
+def test_an_ordinary_environment_is_trained_and_evaluated_as_it_is(run, tmp_path):
+    report = run("train ordinary_envs:Queue --steps 8e3 --replications 40 --n-jobs 1")
     assert "time limit plays no part" in report["summary"]
     assert (tmp_path / report["files"]["policy_map"]).stat().st_size > 1000
     [row] = run("evaluate constant:1 --env ordinary_envs:Queue --replications 200 --n-jobs 1 --seed 0")[

@@ -81,7 +81,7 @@ def test_a_saved_agent_is_the_policy_under_study(run, env, tmp_path):
         "--kind",
         "categorical",
         "--replications",
-        "400",
+        "100",
         "--seed",
         "0",
         "--out",

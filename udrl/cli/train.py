@@ -60,6 +60,9 @@ def train(
         float | None,
         typer.Option(help="Train for about so long, or until --steps if that is given and comes first."),
     ] = None,
+    replications: Annotated[
+        int | None, typer.Option(help="For the comparison at the end. More give narrower intervals.")
+    ] = None,
 ) -> None:
     """Train a policy, compare it with the alternatives, and save it with a learning curve and a map."""
     from udrl.agents.export import policy_picture
@@ -77,6 +80,8 @@ def train(
     reason = None
     if estimator is None:
         estimator, reason = inner.training_estimator()
+    if replications is not None:  # a mistake must show before the training
+        whole_number("--replications", replications, 2)
     budget = None if steps is None else whole_number("--steps", steps)
     if seconds is not None:
         positive_number("--seconds", seconds)
@@ -101,9 +106,8 @@ def train(
     print(f"Saved {files['policy']}. Evaluating it.", file=sys.stderr)
     fresh_seed = None if seed is None else seed + 1  # so that it is not judged on its training noise
     trained = NamedPolicy("trained", agent)
-    comparison = Comparison(
-        made, inner.baselines(), trained=trained, seed=fresh_seed, n_jobs=n_jobs, **simulation
-    )
+    sizing = options.sizing(replications, None, None, fresh_seed, n_jobs)
+    comparison = Comparison(made, inner.baselines(), trained=trained, **sizing, **simulation)
     try:
         if not as_json:
             print(f"{agent.summary} That took {took:.0f} s.\n")
