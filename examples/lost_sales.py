@@ -34,7 +34,7 @@ arguments = parser.parse_args()
 
 agent = UnbiasedPG("MlpPolicy", env, batch_size=5_000, seed=0)
 udrl.check(udrl.closed_loop(env, agent), samples=2_000)
-agent.learn(100_000 if arguments.quick else 4_000_000)
+agent.learn(25_000 if arguments.quick else 4_000_000)
 agent.save(arguments.out / "policy.zip")
 
 trained = udrl.exact(udrl.closed_loop(env, agent)).mean

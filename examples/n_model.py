@@ -14,7 +14,7 @@ parser.add_argument("--out", type=Path, default=Path("runs/n-model"))
 arguments = parser.parse_args()
 
 env = gym.make("udrl/NModel-v0", load=0.5 if arguments.quick else 0.9)
-steps, batch_size = (400_000, 20_000) if arguments.quick else (100_000_000, None)
+steps, batch_size = (100_000, 20_000) if arguments.quick else (100_000_000, None)
 agent = UnbiasedPG("MlpPolicy", env, batch_size=batch_size, seed=0).learn(steps)
 agent.save(arguments.out / "policy.zip")
 

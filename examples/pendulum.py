@@ -33,7 +33,7 @@ parser.add_argument("--out", type=Path, default=Path("runs/pendulum"))
 arguments = parser.parse_args()
 
 agent = UnbiasedPG("MlpPolicy", env, estimator="any", seed=0, batch_size=30_000)
-agent.learn(300_000 if arguments.quick else 70_000_000)
+agent.learn(60_000 if arguments.quick else 70_000_000)
 agent.save(arguments.out / "policy.zip")
 print(f"It trained by {agent.method}, since {agent.reason}.")
 if not arguments.quick:

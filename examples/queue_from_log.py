@@ -53,7 +53,7 @@ def cost(states, actions):
     return states[:, 0] + PRICE_OF_HELP * actions[:, 0]
 
 
-replications = 200 if arguments.quick else None
+replications = 100 if arguments.quick else None
 today = udrl.sensitivity(model, None, cost, replications=replications, seed=0)  # None: the logged policy
 today.save(arguments.out / "today")
 print(today)
@@ -62,7 +62,7 @@ print(f"\nThe real cost of the coin flip: {real_cost(coin_flip):.3f}")
 
 # Train inside the model, and ask how far to trust the result.
 agent = UnbiasedPG("MlpPolicy", LearnedEnv(model, cost), batch_size=20_000, seed=0)
-agent.learn(400_000 if arguments.quick else 6_000_000)
+agent.learn(60_000 if arguments.quick else 6_000_000)
 trained = udrl.sensitivity(model, agent, cost, replications=replications, seed=0)
 trained.save(arguments.out / "trained")
 

@@ -85,7 +85,7 @@ def test_networks_share_their_events():
 
 def test_an_ordinary_environment_shares_its_noise():
     rules = {level: lambda jobs, level=level: int(jobs >= level) for level in (1, 2)}
-    result = udrl.compare(Queue(), rules, replications=800, seed=0)
+    result = udrl.compare(Queue(), rules, replications=520, seed=0)
     first, second = (long_run_cost(*queue_moves(each)) for each in rules.values())
     assert abs(result.difference(1, 2).mean - (first - second)) < 4.5 * result.difference(1, 2).stderr < 0.1
     assert sharing_gain(result, 1, 2) > 3

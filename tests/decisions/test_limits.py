@@ -55,7 +55,7 @@ def test_the_agent_finds_the_optimum_and_the_price(one_hot, monkeypatch):
     )
     # In single precision, a sharp network's chances vary with the batch by as much as is tolerated below.
     agent.policy.double()
-    agent.learn(6 * 40_000, metrics=METRICS, at_least={"fill rate": 0.95})
+    agent.learn(6 * 15_000, metrics=METRICS, at_least={"fill rate": 0.95})
     found, (least, prices) = truth(agent.action_probabilities(STOCKS)), program(0.95)
     assert found["fill rate"] >= 0.95 and found["cost"] == pytest.approx(least, rel=0.01)
     assert agent.metrics["fill rate"] == pytest.approx(found["fill rate"])

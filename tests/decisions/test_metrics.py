@@ -52,7 +52,9 @@ def test_a_metric_is_not_asked_about_a_forbidden_action():
         return np.inf if stock[0] + order > 5 else cost(stock, order)
 
     def orders(stock, order):
-        return {0: 0, 1: 1}[min(order, 1) + 2 * (stock[0] + order > 5)]
+        if stock[0] + order > 5:
+            raise ValueError("This order is forbidden.")
+        return order > 0
 
     env = StepEnv(step, priced, [0], ORDERS, DEMANDS, low=0, high=ROOM)
     answer = udrl.exact(udrl.closed_loop(env, RULE), metrics={"orders": orders})

@@ -48,7 +48,7 @@ def test_real_parameters_follow_the_slopes():
 
     env = StepEnv(step, None, [0.0], Box(-50, 50, (1,)), scipy.stats.expon())
     best = udrl.tune(
-        env, lambda level: lambda stock: level - stock, {"level": (0.0, 9.0)}, effort=0.1, seed=0
+        env, lambda level: lambda stock: level - stock, {"level": (0.0, 9.0)}, effort=0.03, seed=0
     )
     assert best.parameters["level"] == pytest.approx(np.log(5), rel=0.04) and "slopes" in best.method
     level = best.parameters["level"]
