@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import randomized
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, ConvertCallback, EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
@@ -35,7 +36,7 @@ def exact_cost(env, policy):
 
 def test_it_beats_the_best_threshold_on_the_default_model():
     env = gym.make("udrl/NModel-v0")
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=200_000, seed=0).learn(12_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=200_000, seed=0).learn(5_000_000)
     assert agent.bias is None
     assert exact_cost(env, agent) < 1.02 * 57.3183 < 59.9582
 
@@ -47,8 +48,9 @@ def first_and_best_costs():
 
 @pytest.mark.parametrize("estimator", ["branch", "skeleton", "reinforce", "truncated"])
 def test_every_estimator_learns(first_and_best_costs, estimator):
-    agent, (start, best) = small_agent(estimator=estimator, batch_size=300_000), first_and_best_costs
-    assert exact_cost(light(), agent.learn(9_000_000)) - best < (start - best) / 2
+    start, best = first_and_best_costs
+    agent = small_agent(estimator=estimator, batch_size=300_000, max_kl=0.05)
+    assert exact_cost(light(), agent.learn(2_400_000)) - best < (start - best) / 2
     assert (agent.bias is not None) == (estimator in ("reinforce", "truncated"))
 
 
@@ -63,14 +65,15 @@ def test_every_estimator_learns(first_and_best_costs, estimator):
 def test_continuous_actions_reach_the_best_constant(name, options, policy):
     env = gym.make(f"udrl/{name}-v0", **options)
     constant = exact_cost(env, best_constant_action(env.unwrapped.system))
-    agent = UnbiasedPG(policy, env, batch_size=8000, seed=0).learn(640_000)
+    agent = UnbiasedPG(policy, env, batch_size=8000, max_kl=0.1, seed=0).learn(240_000)
     assert exact_cost(env, agent) < constant + 0.01 * abs(constant)
 
 
 def test_a_stochastic_continuous_policy_learns():
     env = gym.make("udrl/Ising-v0", side=2, budget=2.0)
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=20_000, policy_kwargs={"stochastic": True}, seed=0)
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent.learn(500_000)), seed=0)
+    long_steps = {"learning_rate": 0.1, "max_kl": 0.3, "batch_size": 20_000}
+    agent = UnbiasedPG("MlpPolicy", env, policy_kwargs={"stochastic": True}, seed=0, **long_steps)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent.learn(160_000)), seed=0)
     assert estimate.mean + 4.5 * estimate.stderr < -0.7  # it starts at 0, and the best constant gives -1.02
 
 
@@ -81,7 +84,7 @@ def test_predict_samples_the_action_probabilities():
     actions, _ = agent.predict(np.repeat(STATES, 20_000, axis=0))
     assert actions.reshape(3, -1).mean(axis=1) == pytest.approx(probabilities[:, 1], abs=0.016)
     assert agent.predict(STATES[1], deterministic=True)[0] == probabilities[1].argmax()
-    reward, _ = evaluate_policy(agent, Monitor(light()), n_eval_episodes=3, deterministic=False)
+    reward, _ = evaluate_policy(agent, make_vec_env(light, 3, seed=0), n_eval_episodes=3, deterministic=False)
     assert -reward / 1000 == pytest.approx(exact_cost(light(), agent), rel=0.5)
 
 
@@ -149,9 +152,9 @@ def test_it_recovers_from_a_step_onto_an_unstable_policy():
             agent.policy.network.layers[-1].bias.data[0] += 100  # always class 1
         return True
 
-    agent.learn(6_000_000, [ConvertCallback(sabotage), watch])
+    agent.learn(2_400_000, [ConvertCallback(sabotage), watch])
     assert watch.values[2] == 0 < watch.values[3]
-    assert agent.num_timesteps < 7_000_000
+    assert agent.num_timesteps < 2_800_000
     assert agent.policy.network.layers[-1].bias[0] < 10
     assert udrl.stationary_mean(udrl.closed_loop(env, agent), replications=100, seed=0).mean < 200
 
@@ -181,7 +184,7 @@ def test_an_interrupt_leaves_the_last_measured_policy(monkeypatch):
 
 
 def test_save_load_and_resume(tmp_path):
-    agent = small_agent(max_kl=0.01, policy_kwargs={"net_arch": [5, 3]}).learn(200_000)
+    agent = small_agent(max_kl=0.01, batch_size=40_000, policy_kwargs={"net_arch": [5, 3]}).learn(200_000)
     agent.save(tmp_path / "agent")
     loaded = UnbiasedPG.load(tmp_path / "agent")
     assert np.array_equal(loaded.action_probabilities(STATES), agent.action_probabilities(STATES))

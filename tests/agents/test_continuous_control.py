@@ -38,20 +38,20 @@ def regulator(drift=0.8, state=1.0, action=1.0, cost=1.0):
 @pytest.mark.parametrize("units", [(1e3, 1e-3, 1e3), (1e-3, 1e3, 1e-3), (1e3, 1e3, 1e6)])
 def test_nothing_depends_on_the_units(units):
     env, optimum = regulator(0.8, *units)
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=6000).learn(750_000)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=15_000, max_kl=0.02).learn(525_000)
     assert (agent.method, agent.bias) == ("pathwise", None)
     assert cost_of(env, agent) == pytest.approx(optimum, rel=0.01)
 
 
 def test_riders_do_not_depend_on_them_either():
     env, optimum = regulator(0.8, 1e3, 1e-3, 1e-3)
-    agent = UnbiasedPG("MlpPolicy", env, "branch", seed=0, batch_size=20_000).learn(2_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, "branch", seed=0, batch_size=30_000, max_kl=0.03).learn(1_200_000)
     assert cost_of(env, agent) == pytest.approx(optimum, rel=0.03)
 
 
 def test_an_unstable_start_gets_a_warm_up_that_is_reported():
-    env, optimum = regulator(1.1)
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=4000).learn(1_500_000)
+    env, optimum = regulator(1.05)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=4000, max_kl=0.03).learn(600_000)
     assert agent.method == "pathwise"
     assert "were a warm-up, by short sweeps, which are biased" in agent.summary
     assert cost_of(env, agent) == pytest.approx(optimum, rel=0.01)
@@ -79,8 +79,10 @@ def test_it_escapes_actions_that_the_step_clips(monkeypatch):
     def trained_cost():
         level = torch.nn.Linear(1, 1)
         level.weight.data[:], level.bias.data[:] = 0.0, 5.0
-        agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.2 * left)
-        return cost_of(env, agent.learn(300_000))
+        agent = UnbiasedPG(level, env, seed=0, batch_size=2000, learning_rate=lambda left: 0.4 * left)
+        harvests = np.linspace(3, 4, 1001)[:, None]
+        asked, _ = agent.learn(200_000).predict(harvests, deterministic=True)
+        return np.square(np.minimum(asked, harvests) - 1).mean()
 
     assert trained_cost() < 0.05
     monkeypatch.setattr(sweeps, "TRAINERS", replace(sweeps.TRAINERS, unclip_until=1.0))
@@ -96,7 +98,7 @@ def with_set_up_cost():
 
 
 def test_a_jump_sends_it_to_riders_and_it_says_so():
-    agent = UnbiasedPG("MlpPolicy", with_set_up_cost(), seed=0, batch_size=20_000).learn(600_000)
+    agent = UnbiasedPG("MlpPolicy", with_set_up_cost(), seed=0, batch_size=20_000).learn(100_000)
     assert agent.method == "branch"
     assert agent.reason.startswith("slopes would mislead: the cost jumps by 1 near")
     with pytest.raises(UnsupportedError, match="The cost jumps"):
@@ -110,7 +112,8 @@ def test_a_jump_that_training_leads_to_is_noticed():
         return (u[0] + w,), (x[0] - 10) ** 2 + (x[0] > 6)
 
     env = StepEnv(step, None, [0.0], PUSHES, scipy.stats.norm(0, 0.5))
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=5000).learn(1_500_000)
+    long_steps = {"learning_rate": 0.1, "max_kl": 0.3, "batch_size": 5000}
+    agent = UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": []}, seed=0, **long_steps).learn(400_000)
     assert agent.method == "branch"
     assert "transitions went to the pathwise gradient" in agent.summary
 

@@ -29,7 +29,7 @@ def saved(agent):
 
 @pytest.fixture(scope="module")
 def members():
-    agent = UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), "truncated", seed=0).learn(50_000)
+    agent = UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), "truncated", batch_size=10_000, seed=0).learn(50_000)
     with zipfile.ZipFile(saved(agent)) as archive:
         return {name: archive.read(name) for name in archive.namelist()}
 
@@ -74,7 +74,7 @@ def test_load_takes_sb3s_arguments_and_keeps_the_settings(tmp_path):
 
 def test_seeds_that_differ_only_beyond_32_bits_train_differently():
     agents = [
-        UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), "branch", seed=seed).learn(50_000)
+        UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), "branch", batch_size=10_000, seed=seed).learn(50_000)
         for seed in (1, 2**64 + 1)
     ]
     first, second = (agent.policy.network.layers[-1].weight for agent in agents)
@@ -116,7 +116,7 @@ class Periodic(BaseCallback):
 
 
 def test_a_callback_fires_for_each_period_or_is_warned_of(tmp_path):
-    agent, callback = UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), seed=0), Periodic()
+    agent, callback = UnbiasedPG("MlpPolicy", NModelEnv(load=0.4), batch_size=8000, seed=0), Periodic()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         agent.learn(200_000, [callback, CheckpointCallback(10**9, tmp_path)])
@@ -135,7 +135,7 @@ def test_a_resumed_agent_is_warned_of_noise_once(members, monkeypatch):
     agent = UnbiasedPG.load(rezipped(members), NModelEnv(load=0.4), estimator="branch", batch_size=2000)
     agent._n_updates = 1000
     with pytest.warns(udrl.UdrlWarning) as caught:
-        agent.learn(150_000, reset_num_timesteps=False)
+        agent.learn(50_000, reset_num_timesteps=False)
     assert sum("gradient is noisy" in str(warning.message) for warning in caught) == 1
 
 
@@ -147,9 +147,9 @@ def test_training_goes_on_without_a_table_that_fills(monkeypatch, updates_on_tab
         return True
 
     env = NModelEnv(load=0.4)
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, max_kl=0.05, seed=0)
     first = udrl.exact(udrl.closed_loop(env, agent)).mean
     fill_table()
-    agent.learn(300_000, fill_table)
+    agent.learn(150_000, fill_table)
     assert agent.method == "branch" and "unstable" not in agent.summary
     assert udrl.exact(udrl.closed_loop(env, agent)).mean < 0.98 * first

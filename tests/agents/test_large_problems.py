@@ -47,8 +47,10 @@ def shop():
     return env, udrl.optimal(lost_sales(4, shelf=16)).mean
 
 
-@pytest.mark.parametrize(("estimator", "batch_size"), [("branch", None), ("truncated", 12_000)])
-def test_riders_reach_the_optimum_and_end_sharp(shop, estimator, batch_size):
+@pytest.mark.parametrize(
+    ("estimator", "batch_size", "steps"), [("branch", None, 1_500_000), ("truncated", 12_000, 5_000_000)]
+)
+def test_riders_reach_the_optimum_and_end_sharp(shop, estimator, batch_size, steps):
     env, optimum = shop
     agent, logged = UnbiasedPG("MlpPolicy", env, estimator, batch_size=batch_size, seed=0), []
 
@@ -56,7 +58,7 @@ def test_riders_reach_the_optimum_and_end_sharp(shop, estimator, batch_size):
         logged.append(agent.logger.name_to_value["train/average_cost"])
         return True
 
-    agent.learn(5_000_000, ConvertCallback(watch))
+    agent.learn(steps, ConvertCallback(watch))
     assert (agent.method, agent.bias is None) == (estimator, estimator == "branch")
     cost = udrl.stationary_mean(udrl.closed_loop(env, agent), critic=False, seed=0)
     assert cost.interval()[1] < 1.02 * optimum
@@ -70,7 +72,8 @@ def test_riders_reach_the_optimum_and_end_sharp(shop, estimator, batch_size):
 def test_a_sharpened_agent_explores_again_but_keeps_its_policy_if_that_fails(shop):
     env, _ = shop
     agent = UnbiasedPG("MlpPolicy", env, "branch", learning_rate=0.05, max_kl=1.0, batch_size=3000, seed=0)
-    agent.imitate(lambda line: min(max(10 - line.sum(), 0), 2)).policy.sharpen(100)
+    randomized(agent, 0.1).policy.network.layers[-1].bias.data[1] += 5  # order one
+    agent.policy.sharpen(100)
     states, sharpness = np.array([[0, 2, 2, 2], [4, 2, 2, 1], [5, 2, 2, 2]]), []
     before = agent.action_probabilities(states)
 
@@ -154,11 +157,11 @@ def cost_by_listing(policy):
     return (chances[:, 0] * by_plan).sum(dim=1).mean()
 
 
-@pytest.mark.parametrize("backend", ["lockstep", "batched"])
-def test_an_agent_with_plans_has_the_right_mean_and_gradient(workshop, backend):
+@pytest.mark.parametrize(("backend", "replications"), [("lockstep", 500), ("batched", 10_000)])
+def test_an_agent_with_plans_has_the_right_mean_and_gradient(workshop, backend, replications):
     agent = randomized(UnbiasedPG("MlpPolicy", workshop, policy_kwargs={"net_arch": []}, seed=0), 0.1)
     chain, truth = udrl.closed_loop(workshop, agent), cost_by_listing(agent.policy)
-    options = {"backend": backend, "seed": 0, "replications": 2000 if backend == "lockstep" else 20_000}
+    options = {"backend": backend, "seed": 0, "replications": replications}
     assert_agrees(udrl.stationary_mean(chain, **options), truth.item(), 0.01)
     slopes = torch.cat([part.ravel() for part in torch.autograd.grad(truth, chain.parameters())]).numpy()
     estimate = udrl.gradient(chain, **options)
@@ -173,7 +176,9 @@ def test_the_solvers_take_an_agent_with_plans():
         lambda waiting, does, luck: ((luck,) * 3, 4 * does.max() - 2 * (does * waiting).sum()),
         None, [0] * 3, [2] * 3, {0: 0.5, 1: 0.5},
     )  # fmt: skip
-    agent = randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"plans": 2, "one_hot": False}, seed=0))
+    agent = randomized(
+        UnbiasedPG("MlpPolicy", env, policy_kwargs={"plans": 2, "one_hot": False}, batch_size=5000, seed=0)
+    )
     states = np.array([[0] * 3, [1] * 3]).repeat(100_000, axis=0)
     does = agent.predict(states)[0]
     costs = 4 * does.max(axis=1) - 2 * (does * states).sum(axis=1)
@@ -186,7 +191,8 @@ def test_the_solvers_take_an_agent_with_plans():
 
 
 def test_choices_learn_to_share_a_set_up(workshop):
-    agent = UnbiasedPG("MlpPolicy", workshop, "truncated", batch_size=3000, seed=0).learn(1_500_000)
+    options = {"policy_kwargs": {"net_arch": []}, "batch_size": 6000, "max_kl": 0.03, "seed": 0}
+    agent = UnbiasedPG("MlpPolicy", workshop, "truncated", **options).learn(750_000)
     assert cost_by_listing(agent.policy).item() < 0.95 * BEST_WITH_SET_UP
     file, waiting = io.BytesIO(), np.array([[1] * 7 + [0], [1] * 3 + [0] * 5])
     agent.save(file)
@@ -196,8 +202,8 @@ def test_choices_learn_to_share_a_set_up(workshop):
 
 
 def test_an_agent_with_plans_imitates_a_rule(workshop):
-    agent = UnbiasedPG("MlpPolicy", workshop, seed=0).imitate(lambda waiting: waiting * (waiting.sum() > 5))
-    agent.policy.sharpen(100)
+    agent = UnbiasedPG("MlpPolicy", workshop, policy_kwargs={"net_arch": []}, seed=0)
+    agent.imitate(lambda waiting: waiting * (waiting.sum() > 5)).policy.sharpen(100)
     assert cost_by_listing(agent.policy).item() == pytest.approx(BEST_WITH_SET_UP, rel=0.01)
 
 

@@ -68,16 +68,23 @@ def test_a_system_that_is_unstable_at_random_trains_from_a_warm_up_or_a_rule():
     )
     optimum = pytest.approx(udrl.optimal(env).mean, rel=0.002)
     assert exact_cost(env, agent) == optimum
-    agent = UnbiasedPG("MlpPolicy", env, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=10_000, max_kl=0.05, seed=0)
     assert exact_cost(env, agent.imitate(lambda jobs: 3)) == pytest.approx(0.35 / 0.25 + 9, rel=0.01)
-    assert exact_cost(env, agent.learn(1_000_000)) == optimum
+    assert exact_cost(env, agent.learn(500_000)) == optimum
+
+
+@pytest.fixture(scope="module")
+def threshold_weights():
+    agent = UnbiasedPG("MlpPolicy", NModelEnv(load=0.7), seed=0)
+    return agent.imitate(lambda jobs: int(jobs[0] <= 2)).policy.state_dict()
 
 
 @pytest.mark.parametrize("estimator", ["exact", "branch"])
-def test_it_does_not_end_on_a_policy_that_has_become_worse(estimator):
+def test_it_does_not_end_on_a_policy_that_has_become_worse(threshold_weights, estimator):
     env = NModelEnv(load=0.7)
     agent = UnbiasedPG("MlpPolicy", env, estimator, learning_rate=1e-9, batch_size=60_000, seed=0)
-    start = exact_cost(env, agent.imitate(lambda jobs: int(jobs[0] <= 2)))
+    agent.policy.load_state_dict(threshold_weights)
+    start = exact_cost(env, agent)
 
     def spoil(*_):
         if agent._n_updates == 10:
@@ -94,7 +101,7 @@ def test_it_does_not_end_on_a_policy_that_has_become_worse(estimator):
 def test_a_sharper_policy_is_kept_only_if_it_is_better(best, least, most):
     """The policy leans to action 1, and does not learn."""
     env = OutcomeEnv(lambda state, action: [(0.5, 0), (0.5, 1)], lambda _, action: abs(action - best), [0], 2)
-    agent = UnbiasedPG("MlpPolicy", env, "branch", learning_rate=1e-9, batch_size=10_000, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, "branch", learning_rate=1e-9, batch_size=50_000, seed=0)
     agent.policy.network.layers[-1].bias.data[1] += 1
     start = exact_cost(env, agent)
     assert least < exact_cost(env, agent.learn(400_000)) / start < most

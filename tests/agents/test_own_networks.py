@@ -33,7 +33,7 @@ def exact_cost(env, policy):
 def test_a_module_is_trained_in_place_and_handed_back():
     env, module = NModelEnv(load=0.6), SoftThreshold((0.0, 0.0, 0.0))
     best, start = udrl.optimal(env).mean, exact_cost(env, module)
-    agent = UnbiasedPG(module, env, learning_rate=0.1, batch_size=20_000, seed=0).learn(1_000_000)
+    agent = UnbiasedPG(module, env, learning_rate=0.2, batch_size=20_000, max_kl=0.05, seed=0).learn(400_000)
     assert exact_cost(env, agent) - best < exact_cost(env, module) - best + 1e-9 < (start - best) / 4
     loaded = UnbiasedPG.load(saved(agent), env, module=SoftThreshold())
     assert np.array_equal(loaded.action_probabilities(STATES), agent.action_probabilities(STATES))
@@ -54,7 +54,7 @@ def test_a_module_keeps_to_allowed_actions_and_its_frozen_weights():
     torch.manual_seed(0)
     module = nn.Sequential(nn.Linear(1, 8).requires_grad_(False), nn.Dropout(), nn.Tanh(), nn.Linear(8, 4))
     frozen = module[0].weight.clone()
-    agent = UnbiasedPG(module, env, seed=0).learn(200_000)
+    agent = UnbiasedPG(module, env, batch_size=2000, max_kl=0.1, seed=0).learn(120_000)
     assert exact_cost(env, agent) < 0.01 and torch.equal(module[0].weight, frozen)
     loaded = UnbiasedPG.load(saved(agent), env, module=module)
     assert loaded.predict(np.array([[1], [3]]))[0].tolist() == [2, 0]
@@ -95,11 +95,16 @@ def test_sb3s_options():
     env = NModelEnv(load=0.6)
     options = {"features_extractor_class": Logarithms, "features_extractor_kwargs": {"width": 5}}
     agent = UnbiasedPG(
-        "MlpPolicy", env, batch_size=20_000, policy_kwargs=options | {"activation_fn": nn.Tanh}, seed=0
+        "MlpPolicy",
+        env,
+        batch_size=20_000,
+        max_kl=0.05,
+        policy_kwargs=options | {"activation_fn": nn.Tanh},
+        seed=0,
     )
     best, start = udrl.optimal(env).mean, exact_cost(env, agent)
     before = agent.policy.features_extractor.linear.weight.clone()
-    assert exact_cost(env, agent.learn(1_000_000)) - best < (start - best) / 4
+    assert exact_cost(env, agent.learn(400_000)) - best < (start - best) / 4
     assert not torch.equal(agent.policy.features_extractor.linear.weight, before)
     with pytest.raises(udrl.InputError, match=r"Logarithms, which is code.*policy_kwargs="):
         UnbiasedPG.load(saved(agent))

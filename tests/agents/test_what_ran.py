@@ -69,7 +69,7 @@ def test_a_table_simulates_nothing_and_says_so(simulated, env, options, tmp_path
 
 def test_a_network_can_be_trained_on_its_table():
     env = CrissCrossEnv(regime="IL")
-    agent = UnbiasedPG("MlpPolicy", env, "exact", batch_size=5000, seed=0).learn(300_000)
+    agent = UnbiasedPG("MlpPolicy", env, "exact", batch_size=5000, max_kl=0.05, seed=0).learn(150_000)
     assert udrl.exact(udrl.closed_loop(env, agent)).mean == pytest.approx(0.671, abs=0.002)
 
 

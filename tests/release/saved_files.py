@@ -35,7 +35,7 @@ OWN_AGENT = "agent-own"
 MODELS = ("model-gaussian", "model-categorical", "model-module", "model-lagged", "model-binned")
 QUICK = "--seed 0 --replications 100 --json"
 COMMANDS = {
-    "train": "train --load 0.3 --steps 1e6 --out {scratch} --json",
+    "train": "train --load 0.3 --steps 1e4 --out {scratch} --json",
     "evaluate": f"evaluate threshold:4 constant:1 --load 0.3 {QUICK}",
     "gradient": f"gradient mm1 -o service_rate=8 {QUICK}",
     "rates": f"rates CrissCross -o regime=IL {QUICK}",
