@@ -12,7 +12,7 @@ import numpy as np
 from udrl.core.channels import Channels
 from udrl.core.couplings import choose
 from udrl.envs.queueing.network.settings import NETWORK
-from udrl.envs.queueing.network.spec import UNLIMITED, NetworkSpec
+from udrl.envs.queueing.network.spec import NetworkSpec
 from udrl.errors import CouplingError, UnstableError
 
 
@@ -42,9 +42,7 @@ class Deadlock(NamedTuple):
     full: int
 
     def check_stability(self) -> None:
-        spec = self.spec
-        is_stuck = _blocked_jobs(spec, self.jobs[None])[0]
-        if (is_stuck & (spec.buffers == UNLIMITED) & (spec.abandonment_rates == 0)).any():
+        if (_blocked_jobs(self.spec, self.jobs[None])[0] & self.spec.may_grow).any():
             raise UnstableError(self._message("The queue behind it then grows for ever."))
 
     def warning(self, jobs: np.ndarray, weights: np.ndarray) -> str:

@@ -205,6 +205,11 @@ class NetworkSpec:
         """[batch, classes]: whether a job of the class has nowhere to go."""
         return blocked(torch.from_numpy(self.blocking_pairs), torch.tensor(jobs), len(self.classes)).numpy()
 
+    @property
+    def may_grow(self) -> np.ndarray:
+        """Per class: whether its queue has no bound while it is blocked."""
+        return (self.buffers == UNLIMITED) & (self.abandonment_rates == 0)
+
     @cached_property
     def skills(self) -> list[list[int]]:
         """Per server: its activities."""

@@ -230,7 +230,8 @@ class Network(IncrementSystem):
             )
 
     def check_for_jams(self, controls: Controls) -> None:
-        if deadlock := self._deadlock(controls):
+        may_grow = self.spec.may_grow[self.spec.blocking_pairs[:, 0]].any()
+        if may_grow and (deadlock := self._deadlock(controls)):
             deadlock.check_stability()
 
     @torch.no_grad()
