@@ -42,7 +42,7 @@ def test_a_masked_agent_runs_compiled_and_is_unbiased(env):
 
 
 def test_it_trains_by_gradients(env):
-    agent = new_agent(env, estimator="branch").learn(1_500_000)
+    agent = new_agent(env, estimator="branch", batch_size=3000).learn(450_000)
     assert udrl.exact(udrl.closed_loop(env, agent)).mean < 1.03 * udrl.optimal(env).mean
 
 

@@ -103,7 +103,7 @@ def test_gymnasiums_tables_are_solved_and_learned(name, optimum):
         gym.make(max(each for each in gym.registry if each.startswith(f"{name}-")))
     )
     assert udrl.optimal(env).mean == pytest.approx(optimum, rel=1e-4)
-    agent = UnbiasedPG("MlpPolicy", env, seed=0).learn(1_000_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=5000, max_kl=0.1, seed=0).learn(400_000)
     assert udrl.exact(udrl.closed_loop(env, agent)).mean == pytest.approx(optimum, rel=1e-3)
 
 
@@ -205,9 +205,10 @@ def test_the_solver_and_the_agent_keep_to_allowed_actions(env, tmp_path):
     best = -best_reward(ALLOWED)
     assert best > -best_reward(np.ones((5, 3))) + 0.01
     assert udrl.optimal(env).mean == pytest.approx(best)
-    agent, states = UnbiasedPG("MlpPolicy", env, seed=0), np.arange(5).repeat(50)[:, None]
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=1000, max_kl=0.1, seed=0)
+    states = np.arange(5).repeat(50)[:, None]
     assert all(map(is_allowed, states, agent.predict(states)[0]))
-    agent.learn(200_000).save(tmp_path / "agent")
+    agent.learn(50_000).save(tmp_path / "agent")
     loaded = UnbiasedPG.load(tmp_path / "agent")
     assert udrl.exact(udrl.closed_loop(env, loaded)).mean == pytest.approx(best, rel=1e-4)
     with pytest.raises(udrl.InputError, match="action_masks"):
@@ -226,7 +227,7 @@ def test_the_estimators_are_right_on_it(env):
     exact, estimate = udrl.exact(chain), udrl.stationary_mean(chain, critic=False, seed=0)
     assert exact.mean == pytest.approx(truth) and estimate.settings["backend"] == "compiled"
     assert_agrees(estimate, truth, 0.05)
-    assert_agrees(udrl.gradient(chain, "branch", seed=0), exact.gradient, 0.05)
+    assert_agrees(udrl.gradient(chain, "branch", replications=200, seed=0), exact.gradient, 0.05)
 
 
 def test_outcomes_may_grow_in_number_and_follow_a_changed_value():

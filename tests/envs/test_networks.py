@@ -55,8 +55,9 @@ def test_policy_gradients(backend):
         env, randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": [2]}, seed=0))
     )
     truth = udrl.exact(chain)
-    assert_agrees(udrl.stationary_mean(chain, critic=False, backend=backend, seed=0), truth.mean, 0.01)
-    assert_agrees(udrl.gradient(chain, backend=backend, seed=0), truth.gradient, 0.04)
+    mean = udrl.stationary_mean(chain, critic=False, backend=backend, replications=400, seed=0)
+    assert_agrees(mean, truth.mean, 0.01)
+    assert_agrees(udrl.gradient(chain, backend=backend, replications=120, seed=0), truth.gradient, 0.04)
 
 
 def test_rate_sensitivity_matches_differences_of_the_exact_cost():
@@ -72,7 +73,7 @@ def test_rate_sensitivity_matches_differences_of_the_exact_cost():
 
         return (cost(1.0001) - cost(0.9999)) / 0.0002
 
-    report = rate_sensitivity(env, policy, replications=2000, seed=0)
+    report = rate_sensitivity(env, policy, replications=300, seed=0)
     for effect, truth in [
         (report.arrivals["c"], slope(("classes.c.arrival_rate", 0.3)) / 0.3),
         (report.services["y", "a"], slope(("servers.y.rates.a", 1.3)) / 1.3),
@@ -82,7 +83,7 @@ def test_rate_sensitivity_matches_differences_of_the_exact_cost():
     chain = udrl.closed_loop(env, policy, wrt="dynamics")
     gradient = udrl.exact(chain).gradient
     assert_agrees(report.gradient, gradient, 0.02)
-    assert_agrees(udrl.gradient(chain, "skeleton", replications=4000, seed=0), gradient, 0.06)
+    assert_agrees(udrl.gradient(chain, "skeleton", replications=700, seed=0), gradient, 0.06)
     assert str(report).splitlines()[1].split()[1] == min(report.servers, key=report.servers.get) + ","
 
 

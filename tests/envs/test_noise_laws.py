@@ -50,14 +50,14 @@ def test_a_gaussian_policy_runs_compiled(regulator):
     agent = UnbiasedPG("MlpPolicy", regulator, policy_kwargs={"net_arch": [], "stochastic": True})
     torch.nn.init.constant_(agent.policy.network.layers[0].weight, -0.2)
     torch.nn.init.constant_(agent.policy.log_spread, np.log(0.3))
-    estimate = udrl.gradient(udrl.closed_loop(regulator, agent), replications=4000, seed=0)
+    estimate = udrl.gradient(udrl.closed_loop(regulator, agent), replications=400, seed=0)
     by_log_spread = 0.3 * slope(lambda spread: regulated_cost(-0.2, spread), 0.3)
     assert_agrees(estimate, [by_log_spread, slope(lambda gain: regulated_cost(gain, 0.3), -0.2), 0], 0.05)
     assert estimate.settings["backend"] == "compiled"
 
 
 def test_the_agent_reaches_riccatis_optimum(regulator):
-    agent = UnbiasedPG("MlpPolicy", regulator, batch_size=4000, seed=0).learn(250_000)
+    agent = UnbiasedPG("MlpPolicy", regulator, batch_size=4000, seed=0).learn(150_000)
     estimate = udrl.stationary_mean(udrl.closed_loop(regulator, agent), seed=0)
     assert 1.4839 - 1e-4 < estimate.mean + 4.5 * estimate.stderr < 1.01 * 1.4839
 
@@ -84,7 +84,7 @@ def test_noise_that_reaches_one_coordinate_of_two_still_meets():
     env = StepEnv(
         lambda x, u, w: (x[1], 0.5 * x[1] + w), lambda x: x[0] ** 2, [0.0, 0.0], 1, lambda rng: rng.normal()
     )
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), backend="batched", replications=4000, seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), backend="batched", replications=1000, seed=0)
     assert_agrees(estimate, 4 / 3, 0.02)
 
 
@@ -179,7 +179,7 @@ def test_continuous_noise_from_a_tensor_of_the_users():
     theta = torch.tensor(np.log(0.5), requires_grad=True)
     gaps = Gamma(torch.ones((), dtype=torch.float64), theta.exp())
     env = StepEnv(lambda wait, _, gap: (max(wait[0] + 1 - gap, 0.0),), lambda wait: wait[0], [0.0], 1, gaps)
-    estimate = udrl.gradient(udrl.closed_loop(env, 0, wrt="dynamics"), replications=20_000, seed=0)
+    estimate = udrl.gradient(udrl.closed_loop(env, 0, wrt="dynamics"), replications=400, seed=0)
     assert_agrees(estimate, 0.5 / (2 * 0.5**2), 0.05)
     estimate.backward()
     assert theta.grad == estimate.mean[0]

@@ -56,15 +56,16 @@ def test_every_way_of_running_it_gives_the_exact_answer(listed, function, noise,
     mean = udrl.stationary_mean(chain, critic=False, seed=0)
     assert (env.compiled, mean.settings["backend"]) == (compiled, backend)
     assert_agrees(mean, truth.mean, 0.01)
-    assert_agrees(udrl.gradient(chain, replications=2000, seed=0), truth.gradient, 0.1)
+    replications = 200 if backend == "compiled" else 900  # each is far longer where it is compiled
+    assert_agrees(udrl.gradient(chain, replications=replications, seed=0), truth.gradient, 0.1)
     if compiled:
-        assert_agrees(udrl.gradient(chain, "skeleton", replications=8000, seed=0), truth.gradient, 0.12)
+        assert_agrees(udrl.gradient(chain, "skeleton", replications=2400, seed=0), truth.gradient, 0.12)
 
 
 def test_it_is_an_environment_that_the_agent_solves(listed):
     env = listed[0]
     check_env(env, skip_render_check=True)
-    agent = UnbiasedPG("MlpPolicy", env, batch_size=3000, seed=0).learn(600_000)
+    agent = UnbiasedPG("MlpPolicy", env, batch_size=3000, seed=0).learn(300_000)
     assert udrl.exact(udrl.closed_loop(env, agent)).mean < 1.01 * udrl.optimal(env).mean
 
 

@@ -259,7 +259,7 @@ def test_a_forbidden_action(uncompiled):
     env = shop(np.inf, [0, 1, 2, 3])
     chain = udrl.closed_loop(env, Masked())
     assert_agrees(udrl.stationary_mean(chain, critic=False, seed=0), truth.mean, 0.01)
-    assert_agrees(udrl.gradient(chain, seed=0), truth.gradient, 0.1)
+    assert_agrees(udrl.gradient(chain, replications=100, seed=0), truth.gradient, 0.1)
     with pytest.raises(udrl.InputError, match=r"state \[2\] the policy takes the action 2"):
         udrl.stationary_mean(udrl.closed_loop(env, 2), seed=0)
 

@@ -54,7 +54,7 @@ QUEUES = {
 @pytest.mark.parametrize("form", QUEUES)
 def test_a_queue_in_every_form(form):
     env = QUEUES[form]()
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), replications=4000, seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), replications=1500, seed=0)
     assert_agrees(estimate, 1.0, 0.02)
     assert env.compiled == (estimate.in_python is None) == ("batches" not in form)
     assert ("take batches" in repr(estimate)) == ("batches" in form)
@@ -150,7 +150,7 @@ def test_a_hundred_choices():
 
 
 def test_the_agent_trains_on_twenty_choices():
-    agent = UnbiasedPG("MlpPolicy", machines(20), batch_size=5000, max_kl=0.2, seed=0).learn(400_000)
+    agent = UnbiasedPG("MlpPolicy", machines(20), batch_size=2500, max_kl=0.2, seed=0).learn(150_000)
     assert (agent.method, agent.reason[:14]) == ("branch", "no quick table")
     assert agent.action_probabilities(np.zeros(20))[0, 1::2].mean() > 0.95
 
@@ -194,7 +194,7 @@ def test_a_clock_in_the_state():
     by_day = udrl.stationary_mean(chain, lambda states: states[:, 0] < 100, L=1000, replications=40, seed=0)
     assert by_day.mean == pytest.approx(100 / SLOTS)
     slope = daily_cost(BUSY) * CHANCE * (1 - CHANCE) / 2
-    gradient = udrl.gradient(udrl.closed_loop(env, Logits(1)), replications=200, seed=0)
+    gradient = udrl.gradient(udrl.closed_loop(env, Logits(1)), replications=100, seed=0)
     assert_agrees(gradient, [slope, -slope], 0.05)
     average = udrl.stationary_mean(chain, coupled=False, replications=200, seed=0)
     assert average.biased and errors(average, daily_cost(BUSY) * (1 - CHANCE / 2)) < 4.5

@@ -30,7 +30,9 @@ def test_the_compiled_rates_are_torchs(description, exploration):
     backend.advance(backend.journaled(backend.begin(backend.copies(chain.start, 4))), 3000)
     with torch.no_grad():
         rates = chain.channel_rates(backend.journal_states(np.arange(len(journal)))).numpy()
-    assert journal.pages.rates[: len(journal)] == pytest.approx(rates, rel=1e-4, abs=1e-9)
+    recorded = journal.pages.rates[: len(journal)]
+    assert recorded.shape == rates.shape
+    assert (abs(recorded - rates) <= np.maximum(1e-4 * rates, 1e-9)).all()
     assert journal.pages.steps[: len(journal)].sum() == 4 * 3000
 
 

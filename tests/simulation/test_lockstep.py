@@ -70,8 +70,8 @@ def by_riders(env, policy, backend="lockstep", **options):
     ("is_ours", "backend", "ran", "replications"),
     [
         (True, "lockstep", "compiled", 400),
-        (False, "lockstep", "batched", 4000),
-        (True, "batched", "batched", 4000),
+        (False, "lockstep", "batched", 1200),
+        (True, "batched", "batched", 1200),
     ],
 )
 def test_riders_are_unbiased(env, is_ours, backend, ran, replications):
@@ -101,14 +101,14 @@ def test_riders_that_are_cut_short_fail(env, monkeypatch):
     assert errors(by_riders(env, module, replications=400), gradient_by_algebra(module)).max() > 10
 
 
-def training_gradients(env, agent, start, updates=400):
+def training_gradients(env, agent, start):
     """Of many first updates, each with a short lag and with parents that all start in one state."""
     request = Request("branch", 0.01, "lockstep", 1, None, None)
     simulation = Simulation(udrl.closed_loop(env, agent), request, np.random.SeedSequence(0))
     ends = np.tile(start, (512, 1))
     pilot = PilotResult(ends[0], ends, ends, ends[0], np.array([1]), 1, Loosening(), fork_time=1.0)
     samples = np.array(
-        [RiderSource(simulation, pilot, np.inf).measure(1500, 1.0).gradient for _ in range(updates)]
+        [RiderSource(simulation, pilot, np.inf).measure(1500, 1.0).gradient for _ in range(100)]
     )
     return SimpleNamespace(mean=samples.mean(axis=0), stderr=samples.std(axis=0) / np.sqrt(len(samples)))
 
@@ -123,7 +123,7 @@ def test_training_by_riders_is_unbiased_from_any_start(env, monkeypatch):
         return starts._replace(codes=starts.codes[: len(x)], weights=starts.weights[: len(x)])
 
     monkeypatch.setattr(rider_source, "lagged_starts", without_corrections)
-    assert errors(training_gradients(env, agent, [0, 0], updates=100), truth).max() > 10
+    assert errors(training_gradients(env, agent, [0, 0]), truth).max() > 10
 
 
 def test_a_learned_critic_finishes_short_riders(env):

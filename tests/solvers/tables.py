@@ -177,11 +177,11 @@ def best_by_linear_program(table):
         return np.inf
     own = np.eye(len(allowed))[np.nonzero(allowed)[0]]
     falls = own - table.chances[allowed]
-    result = scipy.optimize.linprog(
-        -np.eye(2 * len(allowed))[0],
-        np.block([[falls, 0 * falls], [own, falls]]),
-        np.append(np.zeros(len(own)), table.costs[allowed]),
-        bounds=(None, None),
+    matrix = np.block([[falls, 0 * falls], [own, falls]])
+    limits = np.append(np.zeros(len(own)), table.costs[allowed])
+    # With no integer variables this is linprog's solver, behind fewer checks.
+    result = scipy.optimize.milp(
+        -np.eye(2 * len(allowed))[0], constraints=(matrix, -np.inf, limits), bounds=(-np.inf, np.inf)
     )
     assert result.success
     return -result.fun

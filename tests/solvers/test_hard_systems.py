@@ -100,9 +100,8 @@ def test_grids_that_seldom_meet(rare):
     noise = dict.fromkeys(range(4), (1 - 3 * rare) / 4) | {4: rare, 5: 2 * rare}
     answer = exact(Rule(step, lambda x, y, a: x, noise, start=[0, 0]))
     assert answer.mean == pytest.approx(34.5 + 75, rel=1e-10)
-    assert answer.stationary == pytest.approx(
-        np.where(answer.states[:, 0] < 100, 0.25, 0.75) / 4900, rel=1e-8
-    )
+    shares = np.where(answer.states[:, 0] < 100, 0.25, 0.75) / 4900
+    np.testing.assert_allclose(answer.stationary, shares, rtol=1e-8)
 
 
 def test_two_wells_give_a_mean_but_no_unproven_gradient():

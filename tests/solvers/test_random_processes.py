@@ -12,6 +12,7 @@ from udrl.core.chains.loop import ClosedLoop
 from udrl.core.policies.controllers import ModuleController
 from udrl.solvers import evaluation, optimum
 from udrl.solvers.linear import methods
+from udrl.support.progress import shown_progress
 from udrl.support.threads import single_threaded
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -23,7 +24,7 @@ def solvers_alone(monkeypatch):
     """Vetting a user's code has its own tests, and would take most of the time here."""
     monkeypatch.setattr(optimum, "vet_system", lambda *arguments: None)
     monkeypatch.setattr(evaluation, "vet", lambda *arguments: None)
-    with single_threaded():
+    with single_threaded(), shown_progress(False):
         yield
 
 

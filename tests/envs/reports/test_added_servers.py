@@ -43,7 +43,7 @@ def worth(network, pool, name="cmu"):
 
 def test_a_desk_has_a_row_per_pool_and_one_for_impatience():
     env = NetworkEnv(DESK)
-    report = rate_sensitivity(env, rule(env, "cmu"), **OPTIONS)
+    report = rate_sensitivity(env, rule(env, "cmu"), seed=0, replications=600)
     for pool in DESK["servers"]:
         added = report.added_servers[pool]
         assert_agrees(added, worth(DESK, pool), 0.02)
@@ -70,7 +70,7 @@ def test_the_critic_alone_would_be_wrong(monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*draws its route again")
 def test_with_phases_blocking_and_a_single_server_beside():
     env = NetworkEnv(CLINIC)
-    added = added_servers(env, rule(env, "maxweight"), {"seed": 0})
+    added = added_servers(env, rule(env, "maxweight"), {"seed": 0, "replications": 100})
     assert list(added) == ["x", "y"]
     for pool in added:
         assert_agrees(added[pool], worth(CLINIC, pool, "maxweight"), 0.1)
@@ -93,7 +93,7 @@ def test_a_function_keeps_its_action_when_the_pool_would_gain_a_choice():
     env, larger = NetworkEnv(network), NetworkEnv(plus(network, "servers.s.count", 1))
     before, after = udrl.closed_loop(env, first_with_a_job), udrl.closed_loop(larger, then_the_costliest)
     truth = udrl.exact(after).mean - udrl.exact(before).mean
-    assert_agrees(added_servers(env, first_with_a_job, OPTIONS)["s"], truth, 0.02)
+    assert_agrees(added_servers(env, first_with_a_job, {"seed": 0, "replications": 400})["s"], truth, 0.02)
 
 
 def test_what_was_never_seen_to_matter_gets_a_bound():

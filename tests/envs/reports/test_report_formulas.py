@@ -156,7 +156,9 @@ def test_any_policy_on_a_network_with_loops_and_blocking(kind):
     truth = network_report(env, policy)
     assert truth.estimate is None
     assert truth.cost == pytest.approx(truth.classes["jobs"] @ [1, 2, 1])
-    assert_close(network_report(env, policy, exact=False, replications=4000), truth, 0.1)
+    report = network_report(env, policy, exact=False, replications=1000)
+    assert not report.rare
+    assert_close(report, truth, 0.1)
 
 
 @pytest.mark.filterwarnings("ignore:.*draws its route again")

@@ -146,9 +146,9 @@ def test_a_deadlock_that_simulation_would_miss_is_refused():
 
 
 def test_a_deadlock_beyond_the_solvers_cut_is_refused():
-    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 300), "classes.cut.buffer", 300))
+    env = NetworkEnv(changed(changed(LINE, "classes.pack.buffer", 120), "classes.cut.buffer", 300))
     unaware = rule(NetworkEnv(changed(LINE, "classes.pack", {})), "cmu")
-    with pytest.raises(udrl.CouplingError, match="deadlock"):
+    with pytest.raises(udrl.CouplingError, match=r"deadlock.*too rare"):
         udrl.exact(udrl.closed_loop(env, unaware))
 
 

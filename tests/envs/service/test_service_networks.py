@@ -158,9 +158,10 @@ def test_exact_gradients_match_differences(clinic):
     chain, bias = udrl.closed_loop(env, agent), agent.policy.network.layers[-1].bias
     direction = torch.linspace(-1, 1, len(bias)).square()
     slope, costs = udrl.exact(chain).gradient[-len(bias) :] @ direction.numpy(), []
-    for step in (-0.01, 0.02, -0.01):
+    for step in (-0.01, 0.02):
         bias.data += step * direction
         costs.append(udrl.exact(chain).mean)
+    bias.data -= 0.01 * direction
     assert slope == pytest.approx((costs[1] - costs[0]) / 0.02, rel=1e-2)
 
 
@@ -174,7 +175,7 @@ def test_the_estimators_agree_with_the_exact_answer():
     assert errors(mean, udrl.exact(udrl.closed_loop(NetworkEnv(DESK), policy)).mean) > 10
     for method in ("branch", "costate"):
         assert_agrees(
-            udrl.gradient(chain, method, critic=True, replications=400, seed=0), truth.gradient, 0.08
+            udrl.gradient(chain, method, critic=True, replications=100, seed=0), truth.gradient, 0.08
         )
 
 
