@@ -32,6 +32,7 @@ import torch
 from udrl.core.chains.controlled import ControlledChain
 from udrl.learned.backtest.errors import memory, student_factor
 from udrl.learned.common.memory import held_steps
+from udrl.learned.common.predictor import Predictor
 from udrl.learned.common.settings import REPORTING
 from udrl.learned.common.system import LearnedSystem
 from udrl.learned.fitting.information import Influences, affordable, influences
@@ -70,61 +71,110 @@ def data_errors(
     system, same_draws = chain.system, copy.deepcopy(rng)
     assert isinstance(system, LearnedSystem)
     predictor, projection = system.predictor, Projection(chain, long_run, rng)
-    names = predictor.output_weights()
-    budget = max(REPORTING.uncertain_weights, predictor.get_parameter(names[0]).numel())
-    uncertain = affordable(predictor, names, budget)
+    uncertain = _uncertain_weights(predictor)
     weights = list(uncertain.values())
-    simulated = np.hstack([gradients[:, system.columns_of(weight)] for weight in weights])
 
     def influences_of(rows: np.ndarray) -> Influences:
         return influences(predictor, uncertain, held_steps(system.data), rows, REPORTING.error_draws, rng)
 
+    # 1. Find the figures' slopes in those weights, and from them how each logged step moves each figure.
+    simulated = np.hstack([gradients[:, system.columns_of(weight)] for weight in weights])
     try:
-        cost_gradient, projected = _projected_gradients(system, weights, projection, margin)
+        slopes = _projected_slopes(system, weights, projection, margin)
     except RuntimeError:  # torch cannot differentiate a user's network twice. The report says so.
         return DataErrors(_noisy_stderr(influences_of(simulated), slice(None)), {}, {})
-    found = influences_of(np.vstack([simulated, projected]))
-    cost = _noisy_stderr(found, slice(len(simulated)))
-    figures = range(len(simulated), len(found.products))
-    variances = found.products.diagonal()[figures]
-    if not is_markov:
-        variances = np.array(
-            [_with_correlation(found.products[at, at], found.series([at])) for at in figures]
-        )
-    stderrs = _by_name(system, np.sqrt(variances))
-    stderrs["gradient"] = _gradient_stderr(system, cost_gradient, found)
-    corrections = _by_name(system, projected @ found.newton_step)
-    corrections["gradient"] = _gradient_move(system, cost_gradient, found.newton_step)
+    found = influences_of(np.vstack([simulated, slopes.rows]))
 
-    # The cost's error is known without the projection, so it shows by how much the projection falls short.
+    # 2. Add up the moves. The cost's error is known without the projection, so it shows how far that falls short.
+    cost, delta = _noisy_stderr(found, slice(len(simulated))), _DeltaMethod(system, slopes, found, is_markov)
+    stderrs, corrections = delta.stderrs(), delta.corrections()
     known = cost - REPORTING.noise_margin * cost.stderr
     shortfall = known / stderrs["cost"] if 0 < stderrs["cost"] < known else 1.0
 
-    variance = projection.variance.item()
-    if predictor.matches_values and stderrs["worst_case"] > 0 and variance > 0:
-        # Its log may have shown too little of the tail. The module's docstring says why halfway is far enough.
-        direction = _by_name(system, found.directions.T[figures])["worst_case"]
-        rise = _by_name(system, projected @ direction)["worst_case"]
-        with _moved(weights, direction * Z_95 / 2 * stderrs["worst_case"] / rise):
+    # 3. Allow for a tail that the log has shown too little of. The module's docstring says why halfway is far enough.
+    if (
+        predictor.matches_values
+        and stderrs["worst_case"] > 0
+        and (variance := projection.variance.item()) > 0
+    ):
+        with _moved(weights, delta.halfway_up(stderrs["worst_case"])):
             halfway = Projection(chain, long_run, same_draws)
             wider_margin = margin * math.sqrt(max(halfway.variance.item() / variance, 0))
-            slopes, rows = _projected_gradients(system, weights, halfway, wider_margin)
-            there = _by_name(system, _growth(projected, rows, found.likely_errors) * np.sqrt(variances))
-            there["gradient"] = _gradient_stderr(system, slopes, found)
+            there = delta.stderrs_under(_projected_slopes(system, weights, halfway, wider_margin))
         stderrs = {name: np.maximum(stderr, there[name]) for name, stderr in stderrs.items()}
+
+    # 4. Allow for weights that were trained elsewhere, whose Newton step may be too long for a first-order correction.
     if predictor.is_pretrained:
-        # Its Newton step may be too long for a first-order correction, so that counts as an error too.
         cost = Measurement(math.hypot(cost, shortfall * corrections["cost"]), cost.stderr)
         stderrs = {name: np.hypot(stderr, corrections[name]) for name, stderr in stderrs.items()}
 
-    sizes, least = _sizes(system, gradients.mean(axis=0)), predictor.least_relative_errors(system.data)
-    relative_bias = 0.0 if is_markov else abs(math.sqrt(memory(found.series([figures[0]]))) - 1)
-    others = {"worst_case": shortfall * stderrs["worst_case"]}
-    for name, size in sizes.items():
-        stderr = np.maximum(shortfall * stderrs[name], least.get(name, 0.0) * size)
-        others[name] = stderr + relative_bias * size / Z_95  # so a 95% interval grows by the whole bias
-    corrected = () if predictor.is_restricted else sizes
-    return DataErrors(cost, others, {name: corrections[name] for name in corrected})
+    # 5. Allow for the shortfall, and for a state that is not Markov.
+    stderrs = {name: shortfall * stderr for name, stderr in stderrs.items()}
+    derivatives = _widened(system, stderrs, gradients.mean(axis=0), delta.relative_bias)
+    corrected = {} if predictor.is_restricted else {name: corrections[name] for name in derivatives}
+    return DataErrors(cost, {"worst_case": stderrs["worst_case"], **derivatives}, corrected)
+
+
+class _Slopes(NamedTuple):
+    """The gradients of a projection's figures in the uncertain weights."""
+
+    #: It can be differentiated again.
+    of_cost: torch.Tensor
+    #: For the cost, the worst case and each named derivative.
+    rows: np.ndarray
+
+
+class _DeltaMethod:
+    """The errors of a projection's figures, by name. Its `slopes` are the last gradients that `found` is for."""
+
+    def __init__(self, system: LearnedSystem, slopes: _Slopes, found: Influences, is_markov: bool) -> None:
+        self._system, self._slopes, self._found = system, slopes, found
+        self._figures = figures = range(len(found.products) - len(slopes.rows), len(found.products))
+        variances = [found.products[at, at] for at in figures]
+        #: Of every derivative.
+        self.relative_bias = 0.0
+        if not is_markov:
+            variances = [_with_correlation(found.products[at, at], found.series([at])) for at in figures]
+            self.relative_bias = abs(math.sqrt(memory(found.series([figures[0]]))) - 1)
+        self._of_rows = np.sqrt(variances)
+
+    def stderrs(self) -> dict[str, Any]:
+        return self.stderrs_under(self._slopes)
+
+    def stderrs_under(self, slopes: _Slopes) -> dict[str, Any]:
+        """What they would be if the figures had these slopes."""
+        growth = _growth(self._slopes.rows, slopes.rows, self._found.likely_errors)
+        of_gradient = _gradient_stderr(self._system, slopes.of_cost, self._found)
+        return _by_name(self._system, growth * self._of_rows) | {"gradient": of_gradient}
+
+    def corrections(self) -> dict[str, Any]:
+        step = self._found.newton_step
+        of_gradient = _gradient_move(self._system, self._slopes.of_cost, step)
+        return _by_name(self._system, self._slopes.rows @ step) | {"gradient": of_gradient}
+
+    def halfway_up(self, stderr: float) -> np.ndarray:
+        """The likeliest change of the weights that takes the worst case halfway to the upper end of its interval."""
+        direction = _by_name(self._system, self._found.directions.T[self._figures])["worst_case"]
+        rise = _by_name(self._system, self._slopes.rows @ direction)["worst_case"]
+        return direction * Z_95 / 2 * stderr / rise
+
+
+def _uncertain_weights(predictor: Predictor) -> dict[str, torch.nn.Parameter]:
+    """By name, as many of those nearest the output as can be afforded, and at least the first."""
+    names = predictor.output_weights()
+    budget = max(REPORTING.uncertain_weights, predictor.get_parameter(names[0]).numel())
+    return affordable(predictor, names, budget)
+
+
+def _widened(
+    system: LearnedSystem, stderrs: dict[str, Any], gradient: np.ndarray, relative_bias: float
+) -> dict[str, np.ndarray]:
+    """The derivatives' errors: at least what the family asks, and so that a 95% interval grows by the whole bias."""
+    least = system.predictor.least_relative_errors(system.data)
+    return {
+        name: np.maximum(stderrs[name], least.get(name, 0.0) * size) + relative_bias * size / Z_95
+        for name, size in _sizes(system, gradient).items()
+    }
 
 
 def _sizes(system: LearnedSystem, gradient: np.ndarray) -> dict[str, np.ndarray]:
@@ -134,10 +184,9 @@ def _sizes(system: LearnedSystem, gradient: np.ndarray) -> dict[str, np.ndarray]
     return {"gradient": abs(gradient[:weights]), **named}
 
 
-def _projected_gradients(
+def _projected_slopes(
     system: LearnedSystem, weights: list[torch.nn.Parameter], projection: Projection, margin: float
-) -> tuple[torch.Tensor, np.ndarray]:
-    """The cost's, which can be differentiated again, and rows for the cost, the worst case and each derivative."""
+) -> _Slopes:
     slopes = gradient_of(projection.cost, system.parameters(), differentiable=True)
     of_cost = torch.cat([slopes[system.columns_of(weight)] for weight in weights])
     variance = projection.variance.item()
@@ -145,7 +194,7 @@ def _projected_gradients(
     named = [slope for each in system.perturbations.values() for slope in slopes[system.columns_of(each)]]
     rows = [of_cost.detach(), *(gradient_of(each, weights) for each in (worst, *named))]
     gradient_of(of_cost.sum(), system.predictor.weights())  # fail now, if it is going to
-    return of_cost, torch.stack(rows).numpy()
+    return _Slopes(of_cost, torch.stack(rows).numpy())
 
 
 def _gradient_move(system: LearnedSystem, cost_gradient: torch.Tensor, change: np.ndarray) -> np.ndarray:
@@ -180,7 +229,7 @@ def _growth(before: np.ndarray, after: np.ndarray, likely_errors: np.ndarray) ->
 
 
 def _by_name(system: LearnedSystem, values: Any) -> dict[str, Any]:
-    """Sort out a value for each row of the `_projected_gradients`."""
+    """Sort out a value for each of the `_Slopes.rows`."""
     cost, worst_case, *named = values
     edges = np.cumsum([len(each) for each in system.perturbations.values()], dtype=int)
     derivatives = zip(system.perturbations, np.split(np.array(named), edges), strict=False)
