@@ -96,7 +96,7 @@ def joined_episodes(states: Any, actions: Any, next_states: Any) -> tuple[Any, A
 
 def shape_notes(shape: tuple[int, ...], states: np.ndarray, next_states: np.ndarray) -> list[str]:
     """What to say if an array of this shape, which became the rows `states`, may have held episodes."""
-    is_shifted = states.shape[1] > LOGS.handful and np.array_equal(states[:, 1:], next_states[:, :-1])
+    is_shifted = states.shape[1] > LOGS.few_lags and np.array_equal(states[:, 1:], next_states[:, :-1])
     if len(shape) > 2 and shape[1] > 1:
         fix = "If they are episodes or parallel copies, give arrays of [episodes, steps, columns], in time order."
     elif is_shifted and not np.array_equal(states[1:], next_states[:-1]):

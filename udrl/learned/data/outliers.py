@@ -42,7 +42,7 @@ def _levels(values: np.ndarray) -> np.ndarray:
 
 
 def _nines(values: np.ndarray, levels: np.ndarray) -> list[float]:
-    ends = np.union1d(levels[: LOGS.handful], levels[-LOGS.handful :]).tolist()
+    ends = np.union1d(levels[: LOGS.most_outliers], levels[-LOGS.most_outliers :]).tolist()
     nines = [end for end in ends if _NINES.fullmatch(f"{end:.7g}")]
     if not nines:
         return []
@@ -55,10 +55,11 @@ def _nines(values: np.ndarray, levels: np.ndarray) -> list[float]:
 
 
 def _far_ends(levels: np.ndarray) -> list[float]:
-    """Up to a handful of levels at each end that lie far from the rest, which must be more than a handful."""
-    for below, above in sorted(np.ndindex(LOGS.handful + 1, LOGS.handful + 1), key=sum, reverse=True):
+    """A few levels at each end that lie far from the rest, which must be too many to be outliers themselves."""
+    most = LOGS.most_outliers
+    for below, above in sorted(np.ndindex(most + 1, most + 1), key=sum, reverse=True):
         end = len(levels) - above
-        if end - below > LOGS.handful:
+        if end - below > most:
             low, rest, high = levels[:below], levels[below:end], levels[end:]
             reach = LOGS.far * (rest[-1] - rest[0])
             if (low < rest[0] - reach).all() and (high > rest[-1] + reach).all():

@@ -10,14 +10,20 @@ class LogSettings:
     # How much is looked at.
     #: This many rows show what a file holds. Its header is among the first so many.
     head_rows: int = 200
-    #: Up to this many can be exceptions, as a sheet's totals or a column's outliers are. More are a pattern.
-    handful: int = 8
+    #: A sheet's closing totals, averages and notes fit in this many rows at its foot.
+    foot_rows: int = 8
+    #: A summary describes this many columns, which keeps it to a few lines.
+    shown_columns: int = 8
     #: A statistic of a longer column is taken from a sample of this size, since sorting is slow.
     sample_size: int = 10_000
 
     # When a pattern holds.
     #: What holds for this share of the rows is more than chance, which puts half of them in order or on a grid.
-    most: float = 0.75
+    beyond_chance: float = 0.75
+    #: If this share of the rows have a date, the others have lost theirs. If fewer do, a date may hold for those below.
+    dated_share: float = 0.75
+    #: If this share of the times repeat, they are only coarser than the steps, as dates are for hourly rows.
+    repeated_share: float = 0.75
     #: What holds for this share holds for the whole log. The rest may be gaps or placeholders.
     nearly_all: float = 0.9
     #: This share of a step, of the stays or of the usual rate of arrivals is as good as none.
@@ -26,6 +32,10 @@ class LogSettings:
     jitter: float = 0.25
 
     # What gets a warning.
+    #: Up to this many different values at each end of a column can be outliers. More are a pattern.
+    most_outliers: int = 8
+    #: Columns that shift by one in each step may be lags, if there are at most this many. More are likelier an episode.
+    few_lags: int = 8
     #: A value or a stay is far from the others if it is beyond this many times their own extent.
     far: float = 3
     #: A stay is very long above this many times the upper quartile. An exponential stay is so once in 1e18.

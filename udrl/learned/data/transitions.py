@@ -176,7 +176,7 @@ class Transitions:
             f"{name}: {', '.join(labels)}."
             if labels
             else f"{name}: mean {values.mean():.4g}, from {values.min():.6g} to {values.max():.6g}."
-            for name, values, labels in itertools.islice(columns, LOGS.handful)
+            for name, values, labels in itertools.islice(columns, LOGS.shown_columns)
         ]
         return "\n".join([*self._source, steps, *lines])
 

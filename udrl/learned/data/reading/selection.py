@@ -14,7 +14,7 @@ from udrl.learned.data.settings import LOGS
 
 def sampled_records(count: int) -> np.ndarray:
     """The first records and the last ones."""
-    head, foot = np.arange(min(count, LOGS.head_rows)), np.arange(max(count - LOGS.handful, 0), count)
+    head, foot = np.arange(min(count, LOGS.head_rows)), np.arange(max(count - LOGS.foot_rows, 0), count)
     return np.union1d(head, foot)
 
 

@@ -164,7 +164,7 @@ def _sum_of_parts(table: Table, columns: Sequence[Column], date_order: str | Non
 
     # A sheet may show each date only in its first row. It then holds below, if that puts the rows in order.
     is_undated = np.isnan(date.values) & ~np.isnan(seconds)
-    if (~is_undated).mean() < LOGS.most:
+    if (~is_undated).mean() < LOGS.dated_share:
         filled = pd.Series(date.values).ffill().to_numpy() + seconds
         if not (np.diff(filled) < 0).any():
             note = f"{table.source}: took the date above for {counted(is_undated.sum(), 'row')} without one."

@@ -46,7 +46,7 @@ def _labelled_totals(table: Table, column: Column) -> list[int]:
         return []
     count, head = len(column.rows), column.picked(slice(LOGS.head_rows))
     filled = (head.cells.notna() & (head.cells.map(str) != "")).sum()
-    foot = np.arange(max(count - LOGS.handful, count // 2, 1), count)
+    foot = np.arange(max(count - LOGS.foot_rows, count // 2, 1), count)
     if 2 * len(_with_words(head)) < filled:
         with_words = _with_words(column)
         records = _matching(column, with_words, _TOTAL)
@@ -83,10 +83,10 @@ def _matching(column: Column, records: np.ndarray, pattern: re.Pattern[str]) -> 
 
 
 def _ends_in_its_sum(column: Column, decimal: str) -> bool:
-    if len(column.rows) <= LOGS.handful:
+    if len(column.rows) <= LOGS.foot_rows:
         return False
     try:
-        *recent, last = read_numbers(column.picked(slice(-LOGS.handful, None)), decimal)
+        *recent, last = read_numbers(column.picked(slice(-LOGS.foot_rows, None)), decimal)
         if not abs(last) > 2 * np.nanmax(np.abs([0, *recent])):
             return False
         above = read_numbers(column, decimal)[:-1]

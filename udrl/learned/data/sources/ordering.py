@@ -53,7 +53,7 @@ def episode_notes(names: Column, runs: np.ndarray, by_time: bool) -> list[str]:
 def check_not_interleaved(table: Table, episode: str, runs: np.ndarray) -> None:
     """Refuse a log in which many rows return to an episode that an earlier row left."""
     starts = runs[(np.diff(runs, prepend=-1) != 0) & (runs >= 0)]
-    if len(starts) - len(np.unique(starts)) > (1 - LOGS.most) * len(runs):
+    if len(starts) - len(np.unique(starts)) > (1 - LOGS.beyond_chance) * len(runs):
         raise InputError(
             f"{table.source}, column {episode!r}: the episodes are interleaved. Name the column of times with "
             "time=, or sort the rows by episode, then by time."

@@ -51,7 +51,7 @@ def timeline(times: Times, runs: np.ndarray) -> Timeline:
     gaps = (intervals > 0) & ~follows
     multiples = intervals[gaps] / step
     off_grid = np.abs(multiples - np.round(multiples).clip(1)) > LOGS.jitter
-    is_regular = bool(off_grid.sum() <= (1 - LOGS.most) * len(positive))
+    is_regular = bool(off_grid.sum() <= (1 - LOGS.beyond_chance) * len(positive))
     return Timeline(order, step, is_regular, intervals == 0, follows, gaps)
 
 
@@ -86,7 +86,7 @@ def past_summer_time(times: Times, runs: np.ndarray) -> Times:
 def direction(intervals: np.ndarray) -> int:
     """1 if most intervals that are not 0 go forward, -1 if they go back, and otherwise 0."""
     forward, back = (intervals > 0).sum(), (intervals < 0).sum()
-    return int(np.sign(forward - back)) if max(forward, back) >= LOGS.most * (forward + back) else 0
+    return int(np.sign(forward - back)) if max(forward, back) >= LOGS.beyond_chance * (forward + back) else 0
 
 
 def duration(step: float, kind: str = "date") -> str:

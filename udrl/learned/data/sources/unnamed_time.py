@@ -134,9 +134,8 @@ def _fault(times: Times, runs: np.ndarray, rows: np.ndarray) -> str | None:
         faults.append(
             f"have {counted(line.gaps.sum(), 'gap')} in steps of {step} (the first above row {row})"
         )
-    # If most times repeat, they are only coarser than the steps, as dates are for hourly rows.
     is_repeated = np.roll(line.repeats, -1)[~line.repeats]
-    if 0 < is_repeated.mean() < LOGS.most:
+    if 0 < is_repeated.mean() < LOGS.repeated_share:
         row = rows[line.order[line.repeats.argmax()]]
         faults.append(f"repeat in {counted(line.repeats.sum(), 'row')} (the first is row {row})")
     return " and ".join(faults)
