@@ -31,7 +31,7 @@ def same_values(one: Any, other: Any, signature: Callable[[Any], bytes]) -> bool
         return all(same_values(*pair, signature) for pair in zip(one, other, strict=True))
     if type(one) is dict and type(other) is dict and list(one) == list(other):
         return same_values(list(one.values()), list(other.values()), signature)
-    return signature(one) == signature(other)
+    return one is other or signature(one) == signature(other)
 
 
 def same_rows(one: np.ndarray, other: np.ndarray) -> np.ndarray:

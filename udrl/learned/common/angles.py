@@ -83,7 +83,7 @@ class Angles:
 
     def modelled(self, columns: np.ndarray) -> np.ndarray:
         """Those of the columns that are not idle."""
-        return np.setdiff1d(columns, [sine for _, sine in self.pairs])
+        return np.setdiff1d(columns, [sine for _, sine in self.pairs]) if self.pairs else columns
 
     def among(self, columns: Any) -> np.ndarray:
         """Which of these unrolled columns hold an angle."""

@@ -116,7 +116,7 @@ class PerceptronFamily(Family):
         def pull(slopes: np.ndarray) -> np.ndarray:
             return np.mean([each(slopes) for _, each in found], axis=0)
 
-        return np.mean([outputs for outputs, _ in found], axis=0).astype(np.float64), pull
+        return np.asarray(sum(outputs for outputs, _ in found) / len(found), np.float64), pull
 
     @classmethod
     def untrained(cls, data: Transitions, options: Options) -> Self:
