@@ -54,8 +54,9 @@ class LinearGaussian(nn.Module):
     def forward(self, states, actions):
         mean = states @ self.slope.T + self.offset
         if self.mixing is None:
-            return Normal(mean, self.log_std.exp())
-        return MultivariateNormal(mean, scale_tril=self.log_std.exp()[:, None] * self.mixing)
+            return Normal(mean, self.log_std.exp(), validate_args=False)
+        factor = self.log_std.exp()[:, None] * self.mixing
+        return MultivariateNormal(mean, scale_tril=factor, validate_args=False)
 
     def noise_covariance(self):
         size = len(self.offset)

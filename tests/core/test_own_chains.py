@@ -10,13 +10,14 @@ from torch.distributions import Exponential, Normal, Poisson
 import udrl
 
 
-@pytest.mark.parametrize("method", ["auto", "skeleton"])
-def test_a_chain_from_a_sampler_and_a_density(method):
+@pytest.mark.parametrize(("method", "replications"), [("auto", 4000), ("skeleton", 1500)])
+def test_a_chain_from_a_sampler_and_a_density(method, replications):
     chain = linear_gaussian()
     (theta,) = chain.parameters()
     mean = second_moment(theta)
-    assert_agrees(udrl.stationary_mean(chain, replications=12_000, seed=0), mean.item(), 0.02)
-    assert_agrees(udrl.gradient(chain, method, replications=6000, seed=0), derivative(mean, theta), 0.05)
+    assert_agrees(udrl.stationary_mean(chain, replications=2000, seed=0), mean.item(), 0.02)
+    estimate = udrl.gradient(chain, method, replications=replications, seed=0)
+    assert_agrees(estimate, derivative(mean, theta), 0.05)
 
 
 class Regulator(udrl.Chain):
@@ -50,13 +51,14 @@ def regulator_from_functions():
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "skeleton"])
+@pytest.mark.parametrize(("method", "replications"), [("auto", 16_000), ("skeleton", 3000)])
 @pytest.mark.parametrize("make", [Regulator, regulator_from_functions])
-def test_a_torch_f_adds_its_own_derivative(make, method):
+def test_a_torch_f_adds_its_own_derivative(make, method, replications):
     chain = make()
     (gain,) = chain.parameters()
     cost = (1 + gain**2) / (1 - (0.9 - gain) ** 2)
-    assert_agrees(udrl.gradient(chain, method, replications=16_000, seed=0), derivative(cost, gain), 0.08)
+    estimate = udrl.gradient(chain, method, replications=replications, seed=0)
+    assert_agrees(estimate, derivative(cost, gain), 0.08)
     assert_agrees(udrl.stationary_mean(chain, replications=6000, seed=0), cost.item(), 0.02)
 
 

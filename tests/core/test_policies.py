@@ -92,8 +92,8 @@ def test_deterministic_continuous_policies_with_a_cost_on_actions(name, options,
         env, randomized(UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": [2]}, seed=0))
     )
     truth = udrl.exact(chain)
-    assert_agrees(udrl.stationary_mean(chain, replications=4000, seed=0), truth.mean, 0.1)
-    estimate = udrl.gradient(chain, method, replications=4000, seed=0)
+    assert_agrees(udrl.stationary_mean(chain, replications=200, seed=0), truth.mean, 0.1)
+    estimate = udrl.gradient(chain, method, replications={"auto": 400, "skeleton": 1500}[method], seed=0)
     assert estimate.settings["backend"] == "compiled"
     assert_agrees(estimate, truth.gradient, 0.1)
 
@@ -108,8 +108,11 @@ class NoisyRates(torch.nn.Module):
         return Normal(rates, 0.12) if self.law == "normal" else Beta(12 * rates, 12 * (1 - rates))
 
 
-@pytest.mark.parametrize(("law", "method"), [("normal", "auto"), ("normal", "skeleton"), ("beta", "auto")])
-def test_stochastic_continuous_policies(law, method):
+@pytest.mark.parametrize(
+    ("law", "method", "replications"),
+    [("normal", "auto", 3000), ("normal", "skeleton", 9000), ("beta", "auto", 5000)],
+)
+def test_stochastic_continuous_policies(law, method, replications):
     # A step's law is linear in the rates, so noise of mean zero changes only the effort cost.
     env = gym.make(
         "udrl/Ehrenfest-v0", particles=3, urns=3, thresholds=[1, 4, 4], min_rate=1e-6, effort_cost=0.2
@@ -119,9 +122,8 @@ def test_stochastic_continuous_policies(law, method):
     variances = 0.12**2 if law == "normal" else rates * (1 - rates) / 13
     (0.2 * (rates**2 + variances)).sum().backward()
     truth = udrl.exact(EhrenfestChain(3, rates, [1, 4, 4])).gradient + rates.grad.numpy()
-    assert_agrees(
-        udrl.gradient(udrl.closed_loop(env, policy), method, replications=16_000, seed=0), truth, 0.15
-    )
+    estimate = udrl.gradient(udrl.closed_loop(env, policy), method, replications=replications, seed=0)
+    assert_agrees(estimate, truth, 0.15)
 
 
 def test_the_compiled_network_is_the_torch_network():

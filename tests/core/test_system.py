@@ -8,9 +8,11 @@ import pytest
 import torch
 from gymnasium import spaces
 from helpers import assert_agrees
+from sb3_contrib import MaskablePPO
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.core.env import SystemEnv
 from udrl.core.metrics.recosted import measured
 
 ROOM = 3
@@ -54,19 +56,18 @@ class GatedQueue(Queue):
 
 
 def true_cost(system, shares):
-    """The long-run cost, if each of `system.choices` is taken with its column of [state, choice] shares."""
+    """The long-run cost, if each of `system.choices` is taken with its column of [..., state, choice] shares."""
     jobs = np.arange(ROOM + 1)
     transitions, costs = 0, 0
-    for choice, share in zip(system.choices, shares.T, strict=True):
+    for choice, share in zip(system.choices, shares.unbind(dim=-1), strict=True):
         actions = np.tile(choice, (ROOM + 1, 1)).reshape(-1, *system.action_space.shape)
         arrival, departure = system.chances(actions)
         matrix = np.diag(arrival[:-1], 1) + np.diag(departure[1:], -1)
         matrix += np.diag(1 - matrix.sum(axis=1))
-        transitions = transitions + share[:, None] * torch.tensor(matrix)
+        transitions = transitions + share[..., None] * torch.tensor(matrix)
         costs = costs + share * torch.tensor(system.cost(jobs[:, None], actions))
-    ones = torch.ones(ROOM + 1, dtype=torch.float64)
-    stationary = torch.linalg.solve((torch.eye(ROOM + 1) - transitions + 1).T, ones)
-    return stationary @ costs
+    stationary = torch.linalg.solve((torch.eye(ROOM + 1) - transitions + 1).mT, torch.ones_like(costs))
+    return (stationary * costs).sum(dim=-1)
 
 
 def sizes(system):
@@ -102,7 +103,7 @@ def test_mean_and_gradient(system):
 def test_training_closes_most_of_the_gap_to_the_optimum(system):
     certain = torch.eye(len(system.choices), dtype=torch.float64)
     plans = product(range(len(system.choices)), repeat=ROOM + 1)
-    best = min(true_cost(system, certain[list(plan)]).item() for plan in plans)
+    best = true_cost(system, certain[torch.tensor(list(plans))]).min().item()
 
     def gap(agent):
         parts = torch.tensor(agent.action_probabilities(JOBS.numpy())).split(sizes(system), dim=1)
@@ -112,6 +113,20 @@ def test_training_closes_most_of_the_gap_to_the_optimum(system):
     before = gap(agent)
     assert before > 0.2 * best
     assert gap(agent.learn(40_000)) < 0.2 * before
+
+
+def test_its_masks_bind_the_agent_and_a_model_that_takes_masks():
+    class Sparing(Queue):
+        """Action 1 is of use only with more than one job."""
+
+        def action_masks(self):
+            return np.array([0, 0]), np.array([-1, 1])
+
+    env, jobs = SystemEnv(Sparing()), np.arange(ROOM + 1)[:, None]
+    for policy in UnbiasedPG("MlpPolicy", env, seed=0), MaskablePPO("MlpPolicy", env, seed=0):
+        chances = udrl.closed_loop(env, policy).controls(jobs).detach().numpy()
+        assert chances[:2, 1].tolist() == [0, 0]
+        assert chances[2:, 1] == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_metrics_slope_is_taken_within_the_bounds_of_the_action():

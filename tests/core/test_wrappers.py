@@ -191,6 +191,19 @@ def test_harmless_layers_are_accepted():
     assert UnbiasedPG("MlpPolicy", clipped).action_space == clipped.unwrapped.action_space
 
 
+def test_a_wrapper_may_do_to_an_action_only_what_the_system_would_do_anyway():
+    def limited(most):
+        """The system scales a field down to its budget of 1."""
+        env = udrl.envs.IsingEnv(side=2, budget=1.0)
+        return wrappers.TransformAction(env, lambda field: field * min(most / abs(field).sum(), 1), None)
+
+    field = [0.5, 0.5, -0.5, 0.5]
+    wrapped, bare = (udrl.exact(udrl.closed_loop(env, field)).mean for env in (limited(1), limited(1).env))
+    assert wrapped == bare
+    with pytest.raises(udrl.UnsupportedError, match="TransformAction changes the action"):
+        udrl.optimal(limited(0.5))
+
+
 def test_the_environment_does_not_notice(tmp_path, capsys):
     rewards = []
 

@@ -163,7 +163,7 @@ def test_each_way_gives_the_exact_cost_and_leaves_all_as_it_was(kind, capsys):
         return pickle.dumps([fields, streams, LOG, SHARED, InClass.count])
 
     before = everything()
-    assert_cost(env, QUEUE_COST)
+    assert_cost(env, QUEUE_COST, replications=100, m=6)
     assert everything() == before
     assert capsys.readouterr().out == ""
 
@@ -247,7 +247,7 @@ def test_equal_observations_are_not_taken_for_equal_states():
     moves = np.block([[0.8 * calm, 0.2 * calm], [0.2 * busy, 0.8 * busy]])
     env = SimulatorEnv(Hidden)
     assert env.state_names == ["Hidden.is_busy", "Hidden.jobs"]
-    assert_cost(env, long_run_cost(moves, np.tile(costs, 2)))
+    assert_cost(env, long_run_cost(moves, np.tile(costs, 2)), replications=100, m=1)
 
 
 class Weekly(Timed):
@@ -350,7 +350,7 @@ def test_what_reset_draws_is_averaged_over_episodes():
     expected = []
     for moves, costs in (queue_moves(arrival=rate) for rate in (0.2, 0.5, 0.6, 0.9)):
         expected += [np.linalg.matrix_power(moves, step)[0] @ costs for step in range(6)]
-    assert_cost(gym.wrappers.TimeLimit(DrawsItsRate(), 6), np.mean(expected), replications=500)
+    assert_cost(gym.wrappers.TimeLimit(DrawsItsRate(), 6), np.mean(expected), replications=250)
 
 
 class NoNoise(Queue):

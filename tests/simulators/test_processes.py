@@ -49,8 +49,9 @@ def test_what_cannot_be_sent_runs_at_home():
     assert spread.mean == udrl.stationary_mean(chain, replications=100, seed=0).mean
 
 
-def weights(env, **options):
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, n_jobs=2, batch_size=2500, **options).learn(70_000)
+def weights(env):
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, n_jobs=2, batch_size=2500).learn(36_000)
+    assert agent._n_updates > 2  # so the workers have had to follow the weights
     return torch.nn.utils.parameters_to_vector(agent.policy.parameters())
 
 

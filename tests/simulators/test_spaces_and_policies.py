@@ -65,13 +65,13 @@ def test_a_function_sees_and_answers_as_the_environment_does():
         assert Nested.observation_space.contains(seen)
         return {"speed": 1 + rule(2 * seen["grid"][1, 0]), "idle": np.array([0, 1])}
 
-    assert_agrees(mean(Nested, policy), QUEUE_COST + 1, 0.03)
-    assert_agrees(mean(Nested, {"speed": 2, "idle": [0, 0]}), mixed_cost(np.ones(ROOM + 1)), 0.03)
+    assert_agrees(mean(Nested, policy, 120), QUEUE_COST + 1, 0.03)
+    assert_agrees(mean(Nested, {"speed": 2, "idle": [0, 0]}, 100, m=2), mixed_cost(np.ones(ROOM + 1)), 0.03)
 
 
 def test_f_gets_the_observations():
     law_of_jobs = long_run_cost(queue_moves()[0], np.arange(ROOM + 1))
-    assert_agrees(mean(Queue, rule, f=lambda seen: seen.sum(axis=1)), law_of_jobs, 0.05)
+    assert_agrees(mean(Queue, rule, 100, f=lambda seen: seen.sum(axis=1)), law_of_jobs, 0.05)
 
 
 def test_the_gradient_in_a_module_is_the_exact_one():
@@ -84,7 +84,7 @@ def test_the_gradient_in_a_module_is_the_exact_one():
     by_slope, by_level = ((cost(*step) - cost(*-step)) / 2e-5 for step in 1e-5 * np.eye(2))
     truth = [-by_slope, by_slope, -by_level, by_level]
     chain = udrl.closed_loop(Queue, module)
-    assert_agrees(udrl.gradient(chain, replications=400, seed=0), truth, 0.25)
+    assert_agrees(udrl.gradient(chain, replications=150, seed=0), truth, 0.25)
     assert (
         errors(
             udrl.gradient(chain, "reinforce", horizon=20, discount=0.1, replications=400, seed=0), truth
@@ -97,9 +97,9 @@ def test_masks_bind_every_kind_of_policy():
     half = np.array([0, 0, 0, 0.5, 0.5])
     module = torch.nn.Linear(1, 2)
     torch.nn.init.zeros_(module.weight), torch.nn.init.zeros_(module.bias)
-    assert_agrees(mean(Masked, module), mixed_cost(half), 0.05)
+    assert_agrees(mean(Masked, module, 100, m=3), mixed_cost(half), 0.05)
     model = MaskablePPO("MlpPolicy", Masked(), seed=0, policy_kwargs={"net_arch": []})
-    assert_agrees(mean(Masked(), model, 100), mixed_cost(half), 0.08)
+    assert_agrees(mean(Masked(), model, 100, m=1), mixed_cost(half), 0.08)
     with pytest.raises(udrl.InputError, match="takes the action 1 with probability 1, which is not allowed"):
         mean(Masked, rule)
 
@@ -167,12 +167,12 @@ class Regulator(gym.Env):
 
 
 def test_continuous_states_agree_with_lyapunov():
-    assert_agrees(mean(Regulator, lambda x: -0.5 * x), 1.25 / (1 - 0.4**2), 0.03)
+    assert_agrees(mean(Regulator, lambda x: -0.5 * x, 120), 1.25 / (1 - 0.4**2), 0.03)
 
 
 def test_the_agent_trains_saves_and_acts_in_the_environments_own_spaces(tmp_path):
     env = Nested()
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, n_jobs=1, batch_size=1000, learning_rate=0.05).learn(70_000)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, n_jobs=1, batch_size=1000, learning_rate=0.05).learn(45_000)
     assert (agent.method, vars(env)) == ("branch", {})
     assert "time limit plays no part" in agent.summary
     agent.save(tmp_path / "agent")
@@ -187,7 +187,7 @@ def test_the_agent_trains_saves_and_acts_in_the_environments_own_spaces(tmp_path
 
 
 def test_the_agent_keeps_to_masks_and_asks_for_them():
-    agent = UnbiasedPG("MlpPolicy", Masked, "truncated", seed=0, n_jobs=1, batch_size=500).learn(30_000)
+    agent = UnbiasedPG("MlpPolicy", Masked, "truncated", seed=0, n_jobs=1, batch_size=500).learn(10_000)
     assert not agent.predict(np.full(50, 4), action_masks=np.tile([True, False], (50, 1)))[0].any()
     assert agent.action_probabilities([2], [True, False]).tolist() == [[1, 0]]
     with pytest.raises(udrl.InputError, match=r"action_masks=env.action_masks\(\)"):

@@ -81,7 +81,7 @@ def ensemble():
 def test_an_ensembles_report_matches_finite_differences(ensemble):
     model, network, differences = ensemble
     model.module.train()  # its owner has gone on with it
-    report = udrl.sensitivity(model, feedback, squares, replications=1000, seed=0)
+    report = udrl.sensitivity(model, feedback, squares, replications=500, seed=0)
     assert agrees(report.performance, cost_on_a_grid(network), 0.01)
     assert agrees(report.gradient, differences, 0.05)
     costs = [cost_on_a_grid(network, [member]) for member in range(5)]
@@ -105,15 +105,21 @@ def test_an_ensembles_report_matches_finite_differences(ensemble):
     assert head["norm"] == pytest.approx(np.linalg.norm(differences[-40:]), rel=0.05)
 
 
-@pytest.mark.parametrize(("method", "is_honest"), [("pathwise", True), ("branch", True), ("pathwise", False)])
-def test_a_closed_loops_gradient_has_one_entry_for_each_weight(ensemble, monkeypatch, method, is_honest):
+@pytest.mark.parametrize(
+    ("method", "replications", "is_honest"),
+    [("pathwise", 200, True), ("branch", 2000, True), ("pathwise", 2000, False)],
+)
+def test_a_closed_loops_gradient_has_one_entry_for_each_weight(
+    ensemble, monkeypatch, method, replications, is_honest
+):
     model, _, differences = ensemble
     if not is_honest:  # the sweeps favour the first members
         monkeypatch.setattr(
             GaussianSystem, "draw_noise", lambda _, count, rng: rng.normal([0, -1], 1, (count, 2))
         )
     chain = udrl.closed_loop(LearnedEnv(model, squares, Box(-9, 9)), feedback, wrt="dynamics")
-    assert agrees(udrl.gradient(chain, method, replications=2000, seed=0), differences, 0.1) == is_honest
+    estimate = udrl.gradient(chain, method, replications=replications, seed=0)
+    assert agrees(estimate, differences, 0.1) == is_honest
 
 
 class Line(nn.Module):

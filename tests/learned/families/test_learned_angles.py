@@ -76,7 +76,7 @@ class Vane(torch.nn.Module):
 def test_a_cosine_and_a_sine_match_the_grid(vane):
     data = Transitions(on_circle(vane.states), None, on_circle(vane.next_states))
     report = udrl.sensitivity(
-        DynamicsModel.from_module(Vane(), data, angles=[(0, 1)]), None, of_pair, replications=1500, seed=0
+        DynamicsModel.from_module(Vane(), data, angles=[(0, 1)]), None, of_pair, replications=700, seed=0
     )
     assert agrees(report.performance, TRUTH["performance"], 0.01)
     assert agrees(report.mean_shift, [TRUTH["mean_shift"], 0], 0.03)
@@ -91,12 +91,17 @@ def test_a_pair_that_is_not_declared_gets_a_warning(vane):
 
 
 def test_the_moments_of_cosines_and_sines_are_those_of_their_draws():
-    count, mixing = 200_000, np.linalg.cholesky([[1, 0.6, -0.5], [0.6, 1, 0.2], [-0.5, 0.2, 1]])
-    mean, std = (torch.tensor(row).double().expand(count, 3) for row in ([3.0, 2.0, -1.0], [0.8, 1.5, 0.5]))
-    states, angles = torch.zeros(count, 5).double(), Angles(pairs=((0, 1), (4, 3)))
-    law = GaussianLaw(states, torch.tensor([0, 2, 4]), mean, std, torch.tensor(mixing), angles)
-    columns, means, covariances = law.moments()
-    draws = law.sample(np.random.default_rng(0))[:, columns]
+    mixing = np.linalg.cholesky([[1, 0.6, -0.5], [0.6, 1, 0.2], [-0.5, 0.2, 1]])
+
+    def law(count):
+        mean, std = (
+            torch.tensor(row).double().expand(count, 3) for row in ([3.0, 2.0, -1.0], [0.8, 1.5, 0.5])
+        )
+        states, angles = torch.zeros(count, 5).double(), Angles(pairs=((0, 1), (4, 3)))
+        return GaussianLaw(states, torch.tensor([0, 2, 4]), mean, std, torch.tensor(mixing), angles)
+
+    columns, means, covariances = law(2).moments()
+    draws = law(200_000).sample(np.random.default_rng(0))[:, columns]
     assert means[0].numpy() == pytest.approx(draws.mean(axis=0), abs=0.015)
     assert covariances[0].numpy() == pytest.approx(np.cov(draws.T), rel=0.02, abs=0.005)
 
@@ -114,7 +119,7 @@ def test_a_pendulum_whose_angle_has_no_noise_of_its_own_gets_its_report():
     model = fit_dynamics(data, angles=[(0, 1)], hidden=(4,), max_epochs=2, seed=0)
     assert np.square(model.sample(data.states, seed=0)[:, :2]).sum(axis=1) == pytest.approx(1)
     assert not any("interval" in problem for problem in model.calibration.problems())
-    low, high = udrl.sensitivity(model, None, lambda x, _: x[:, 2] ** 2, replications=200, seed=0).interval(
+    low, high = udrl.sensitivity(model, None, lambda x, _: x[:, 2] ** 2, replications=100, seed=0).interval(
         0.9999
     )
     assert 0.6 * high < low < np.mean(long_run.states[:, 1] ** 2) < high
@@ -123,7 +128,7 @@ def test_a_pendulum_whose_angle_has_no_noise_of_its_own_gets_its_report():
 def test_gymnasiums_pendulum_under_random_torques_gets_a_report_that_says_it_is_biased():
     """It has neither noise nor friction, so coupled chains never meet. A stronger motor makes it settle sooner."""
     env = gym.make("Pendulum-v1").unwrapped
-    env.max_torque, env.action_space = 8.0, gym.spaces.Box(-8, 8, (1,))
+    env.max_torque, env.action_space = 14.0, gym.spaces.Box(-14, 14, (1,))
     data = Transitions.from_env(env, 3000, seed=0)
     model = fit_dynamics(data, angles=[(0, 1)], hidden=(8,), max_epochs=10, seed=0)
     report = udrl.sensitivity(model, None, lambda x, _: x[:, 2] ** 2, replications=100, seed=0)

@@ -138,7 +138,9 @@ def test_an_interval_has_no_more_digits_than_it_supports(ends, written):
 def test_long_names_leave_the_panels_their_width():
     names = [f"{'temperature of the cooling water ' * 6}at inlet {count}" for count in (1, 2)]
     path = np.random.default_rng(0).normal(size=(300, 2))
-    model = fit_dynamics(Transitions(path[:-1], None, path[1:], state_names=names), max_epochs=0, seed=0)
+    model = fit_dynamics(
+        Transitions(path[:-1], None, path[1:], state_names=names), hidden=(4,), max_epochs=0, seed=0
+    )
     figure = sensitivity(model, None, lambda states, _: states[:, 0], replications=100, seed=0).plot()
     with warnings.catch_warnings(action="error"):  # matplotlib warns where its layout collapses
         figure.draw_without_rendering()

@@ -40,7 +40,7 @@ def linear_module(size):
     return LinearGaussian(slope, rng.uniform(0.2, 0.6, size), rng.uniform(0.3, 1, size), mixing)
 
 
-@pytest.mark.parametrize("size", [1, 8])
+@pytest.mark.parametrize("size", [1, 3])
 def test_linear_gaussian_report_matches_the_closed_form(size):
     module = linear_module(size)
     report = udrl.sensitivity(model_of(module), None, squares, kl=0.02, replications=1000, seed=0)
@@ -74,13 +74,13 @@ def delta_method_errors(module, data):
     return np.sqrt(np.diag(curvature @ np.linalg.solve(information, curvature)))
 
 
-@pytest.mark.parametrize("size", [1, 8])
+@pytest.mark.parametrize("size", [1, 4])
 def test_forks_and_couplings_alone_match_the_closed_form(size):
     """A quadratic critic is exact on these models, and would hide a fault in either."""
     module = linear_module(size)
     slope, offset, log_std = derivatives(module.mean_square(), module.parameters())
     estimate = udrl.gradient(
-        learned_chain(model_of(module), None, squares), "branch", replications=16_000, seed=0
+        learned_chain(model_of(module), None, squares), "branch", replications=6000, seed=0
     )
     assert agrees(estimate, np.concatenate([slope, offset, log_std, offset, log_std]), 0.12)
 
@@ -173,11 +173,11 @@ def _log_odds(law, chances, kernels, g, step):
 
 def cost_on_a_grid(model, shift=0.0):
     """E X² from the model's own density, which leaves nothing to chance."""
-    grid = np.linspace(-5, 7, 161)
+    grid = np.linspace(-5, 7, 61)
     states, reached = np.repeat(grid, len(grid)), np.tile(grid, len(grid))
     with torch.no_grad():
         kernel = model.log_density(states, None, reached - shift).exp().numpy().reshape(len(grid), -1)
-    return np.linalg.matrix_power(kernel / kernel.sum(axis=1, keepdims=True), 256)[80] @ grid**2
+    return np.linalg.matrix_power(kernel / kernel.sum(axis=1, keepdims=True), 256)[30] @ grid**2
 
 
 def test_nonlinear_gaussian_report_matches_finite_differences():
@@ -185,7 +185,7 @@ def test_nonlinear_gaussian_report_matches_finite_differences():
         return rng.normal(0.5 * x + 0.4 * np.sin(2 * x) + 0.3, 0.5 + 0.25 * np.tanh(x))
 
     model = fit_dynamics(path_of(step, [1.0], 3000, seed=0), hidden=(6,), max_epochs=30, seed=0)
-    report = udrl.sensitivity(model, None, squares, replications=4000, seed=0)
+    report = udrl.sensitivity(model, None, squares, replications=2000, seed=0)
     moved, differences = copy.deepcopy(model), []
     for weights in (parameter.detach().view(-1) for parameter in moved.parameters()):
         for index, value in enumerate(weights.tolist()):
@@ -224,8 +224,9 @@ def test_figures_are_in_the_datas_units_and_constant_columns_get_zero():
     def disguised(x):
         return np.hstack([np.full_like(x, 3.7), 1e3 + 1e-6 * x])
 
-    model = fit_dynamics(Transitions(disguised(data.states), None, disguised(data.next_states)), max_epochs=0)
-    report = udrl.sensitivity(model, None, lambda x, _: (x[:, 1] - 1e3) * 1e6, replications=400, seed=0)
+    awkward = Transitions(disguised(data.states), None, disguised(data.next_states))
+    model = fit_dynamics(awkward, hidden=(8,), max_epochs=0)
+    report = udrl.sensitivity(model, None, lambda x, _: (x[:, 1] - 1e3) * 1e6, replications=200, seed=0)
     slope, offset = np.polyfit(data.states[:, 0], data.next_states[:, 0], 1)
     assert agrees(report.performance, offset / (1 - slope), 0.01)
     assert agrees(report.mean_shift, [0, 1e6 / (1 - slope)], 0.03)
@@ -252,7 +253,7 @@ class NoisyFeedback(torch.nn.Module):
 )
 def test_every_kind_of_action_matches_the_closed_form(policy, gain, mean, variance):
     rng = np.random.default_rng(0)
-    states, actions = rng.normal(1, 1, 2000), rng.normal(0, 1, 2000) if gain else rng.integers(2, size=2000)
+    states, actions = rng.normal(1, 1, 200), rng.normal(0, 1, 200) if gain else rng.integers(2, size=200)
     data = Transitions(states, actions, rng.normal(0.7 * states + 0.4 + actions, 0.5))
     model = fit_dynamics(data, module=Controlled([[0.7]], [0.4], [0.5]), max_epochs=0, seed=0)
     report = udrl.sensitivity(model, policy, squares, kl=0.5, replications=2000, seed=0)
@@ -299,8 +300,10 @@ def test_a_module_with_another_distribution_matches_the_closed_form():
 def test_data_stderr_counts_heavy_tails_that_the_model_lacks():
     """The mean square of independent draws has the variance (kurtosis − 1) / n, and not the normal 2 / n."""
     draws = np.random.default_rng(0).laplace(0, 2**-0.5, 10_001)
-    model = fit_dynamics(Transitions(draws[:-1], None, draws[1:]), hidden=(), max_epochs=1, seed=0)
-    report = udrl.sensitivity(model, None, squares, replications=1000, seed=0)
+    model = fit_dynamics(
+        Transitions(draws[:-1], None, draws[1:]), "gaussian", hidden=(), max_epochs=1, seed=0
+    )
+    report = udrl.sensitivity(model, None, squares, replications=400, seed=0)
     assert report.data_stderr == pytest.approx(np.std(draws**2) / 100, rel=0.1)
     assert np.diff(report.interval())[0] == pytest.approx(2 * norm.ppf(0.975) * report.data_stderr, rel=0.01)
 

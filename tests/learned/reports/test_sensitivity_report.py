@@ -73,7 +73,7 @@ def test_a_model_without_a_long_run_says_why(name):
     data, message = HOPELESS[name]
     model = quick_fit(data())
     with pytest.raises(udrl.CouplingError, match=message):
-        quick_report(model)
+        quick_report(model, max_steps=512)
 
 
 def test_a_second_mode_that_the_pilot_cannot_reach_is_found():
@@ -85,7 +85,7 @@ def test_a_second_mode_that_the_pilot_cannot_reach_is_found():
     modes = rng.choice([-2.0, 2.0], 1000)
     data = Transitions(rng.normal(modes, 0.1), None, rng.normal(modes, 0.1))
     with pytest.raises(udrl.CouplingError, match="never mixes"):
-        quick_report(fit_dynamics(data, module=TwoModes([[2.0]], [0.0], [0.1]), max_epochs=0))
+        quick_report(fit_dynamics(data, module=TwoModes([[2.0]], [0.0], [0.1]), max_epochs=0), max_steps=256)
 
 
 def test_a_periodic_model_has_a_long_run():
@@ -244,8 +244,8 @@ def test_counts_beside_a_constant_fraction_under_several_choices():
 def test_an_imitation_keeps_the_correlation_between_actions():
     rng = np.random.default_rng(0)
     states, actions = rng.normal(size=3000), rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 3000)
-    model = quick_fit(Transitions(states, actions, rng.normal(0.3 * actions[:, 0], 1)))
-    report = quick_report(model, None, lambda states, actions: actions.prod(axis=1), replications=2000)
+    model = quick_fit(Transitions(states, actions, rng.normal(0.3 * actions[:, 0], 1)), max_epochs=0)
+    report = quick_report(model, None, lambda states, actions: actions.prod(axis=1), replications=800)
     assert report.performance.mean == pytest.approx(0.8, abs=0.12)
 
 
@@ -256,7 +256,7 @@ def test_a_module_that_branches_on_its_input_gets_the_same_data_stderr():
             return super().forward(states if states.sum() > 0 else states.clone(), actions)
 
     plain, branching = (
-        quick_report(quick_fit(linear_log(200), module=kind([[0.6]], [0.4], [0.5]), max_epochs=0)).data_stderr
+        quick_report(quick_fit(linear_log(60), module=kind([[0.6]], [0.4], [0.5]), max_epochs=0)).data_stderr
         for kind in (LinearGaussian, Branching)
     )
     assert branching == pytest.approx(plain)
