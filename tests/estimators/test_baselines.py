@@ -13,18 +13,18 @@ QUEUES = n_model(SoftThreshold((0.1, -0.1, 1.5)), load=0.5, holding_costs=(0.05,
     [
         (MM1, "ipa", {"cycles": 5000}),
         (MM1, "phantom", {}),
-        (MM1, "regenerative", {"cycles": 10_000}),
-        (MM1, "likelihood-ratio", {"horizon": 500, "replications": 20_000}),
+        (MM1, "regenerative", {"cycles": 5000}),
+        (MM1, "likelihood-ratio", {"horizon": 500, "replications": 4000}),
         (MM1, "reinforce", {"discount": 0.995, "horizon": 20_000}),
         (URNS, "phantom", {"cycles": 200}),
-        (URNS, "regenerative", {}),
+        (URNS, "regenerative", {"replications": 200}),
         (SPINS, "regenerative", {}),
-        (QUEUES, "regenerative", {"cycles": 8000}),
-        (QUEUES, "truncated", {}),
+        (QUEUES, "regenerative", {"cycles": 8000, "replications": 200}),
+        (QUEUES, "truncated", {"replications": 200}),
     ],
 )
 def test_baselines_are_consistent_and_say_that_they_are_biased(chain, method, options):
-    estimate = udrl.gradient(chain, method, seed=0, **{"replications": 200} | options)
+    estimate = udrl.gradient(chain, method, seed=0, **{"replications": 100} | options)
     assert estimate.biased
     assert f"biased: {estimate.bias}" in str(estimate)
     assert_agrees(estimate, udrl.exact(chain).gradient, 0.1)
@@ -32,10 +32,14 @@ def test_baselines_are_consistent_and_say_that_they_are_biased(chain, method, op
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("reinforce", {"discount": 0.5}), ("likelihood-ratio", {"horizon": 5}), ("regenerative", {"cycles": 3})],
+    [
+        ("reinforce", {"discount": 0.5, "replications": 2000}),
+        ("likelihood-ratio", {"horizon": 5, "replications": 2000}),
+        ("regenerative", {"cycles": 3, "replications": 200}),
+    ],
 )
 def test_their_bias_shows(method, options):
-    assert errors(udrl.gradient(MM1, method, replications=2000, seed=0, **options), [-0.75]) > 8
+    assert errors(udrl.gradient(MM1, method, seed=0, **options), [-0.75]) > 8
 
 
 @pytest.mark.parametrize(

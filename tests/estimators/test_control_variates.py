@@ -29,9 +29,9 @@ def queue():
 
 @pytest.mark.parametrize("options", [{}, {"coupled": False}])
 def test_they_cut_the_error_and_keep_the_mean(options):
-    estimate = udrl.stationary_mean(queue(), replications=20_000, seed=0, **options)
+    estimate = udrl.stationary_mean(queue(), replications=4000, seed=0, **options)
     # A standard error comes from 40 groups of any size, so a quarter of the replications measure it as well.
-    plain = udrl.stationary_mean(queue(), critic=False, replications=5000, seed=0, **options)
+    plain = udrl.stationary_mean(queue(), critic=False, replications=1000, seed=0, **options)
     assert all(estimate.settings[name] == plain.settings[name] for name in "Lkm")
     assert estimate.settings["control_variates"] == 4 and "control_variates" not in plain.settings
     assert_agrees(estimate, COST, 0.005)
@@ -50,7 +50,7 @@ def test_a_wrong_mean_would_show(monkeypatch):
     monkeypatch.setattr(
         ControlVariates, "effect", lambda self, *run: effect(self._replace(means=1.01 * self.means), *run)
     )
-    estimate = udrl.stationary_mean(queue(), replications=5000, seed=0)
+    estimate = udrl.stationary_mean(queue(), replications=4000, seed=0)
     assert errors(estimate, COST) > 10
 
 

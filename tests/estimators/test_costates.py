@@ -1,7 +1,6 @@
 import copy
 from functools import cache
 
-import joblib
 import numpy as np
 import pytest
 from helpers import assert_agrees, errors, randomized
@@ -50,22 +49,24 @@ def test_a_far_start_with_no_burn_in_is_corrected():
 
 
 def test_it_fails_without_the_forks(monkeypatch):
-    options = {"L": 16, "m": 2, "critic": False, "replications": 40_000, "seed": 0}
-    assert_agrees(udrl.gradient(under_agent(), "costate", **options), truth(), 0.06)
+    options = {"L": 16, "m": 2, "critic": False, "seed": 0}
+    assert_agrees(udrl.gradient(under_agent(), "costate", replications=24_000, **options), truth(), 0.06)
     monkeypatch.setattr(
         Costate, "forked", lambda self, accumulator, records, channels: np.zeros(len(records))
     )
-    assert errors(udrl.gradient(under_agent(), "costate", **options), truth()).max() > 6
+    assert errors(udrl.gradient(under_agent(), "costate", replications=6000, **options), truth()).max() > 6
 
 
-@pytest.mark.parametrize(("description", "name"), [(BLOCKING, "priority"), (ROUTED, "cmu")])
-def test_forks_correct_for_a_full_buffer_and_for_a_strict_priority(description, name, monkeypatch):
+@pytest.mark.parametrize(
+    ("description", "name", "count"), [(BLOCKING, "priority", 1000), (ROUTED, "cmu", 200)]
+)
+def test_forks_correct_for_a_full_buffer_and_for_a_strict_priority(description, name, count, monkeypatch):
     env = NetworkEnv(description)
     chain = udrl.closed_loop(env, rule(env, name), wrt="dynamics")
     exact = udrl.exact(chain).gradient
-    assert_agrees(udrl.gradient(chain, "costate", critic=False, seed=0), exact, 0.03)
+    assert_agrees(udrl.gradient(chain, "costate", critic=False, replications=count, seed=0), exact, 0.03)
     monkeypatch.setattr(Sweep, "gaps", lambda self: Gaps.blank(0))
-    assert errors(udrl.gradient(chain, "costate", critic=False, seed=0), exact).max() > 6
+    assert errors(udrl.gradient(chain, "costate", critic=False, replications=100, seed=0), exact).max() > 6
 
 
 def test_a_sweep_that_blows_up_is_refused_and_auto_passes_it_over():
@@ -81,13 +82,11 @@ def test_a_sweep_that_blows_up_is_refused_and_auto_passes_it_over():
 
 def test_auto_takes_it_on_six_classes_and_finds_the_product_forms_derivatives():
     env = ReentrantEnv()
-    assert (
-        udrl.gradient(udrl.closed_loop(env, UnbiasedPG("MlpPolicy", env)), replications=100, seed=0).method
-        == "costate"
-    )
+    agent = UnbiasedPG("MlpPolicy", env, policy_kwargs={"net_arch": []})
+    assert udrl.gradient(udrl.closed_loop(env, agent), replications=100, seed=0).method == "costate"
     # Under processor sharing a station holds load / (1 − load) jobs, and the load is 0.9.
     report = udrl.envs.rate_sensitivity(
-        env, rule(env, "proportional"), method="costate", replications=100, seed=0
+        env, rule(env, "proportional"), method="costate", m=10, replications=100, seed=0
     )
     for effect in report.servers.values():
         assert_agrees(effect, -0.9 / 0.1**2, 0.05)
@@ -100,7 +99,7 @@ def test_other_systems_are_refused(method):
 
 
 def test_damped_says_that_it_is_biased_and_is_close():
-    estimate = udrl.gradient(under_agent(), "damped", seed=0)
+    estimate = udrl.gradient(under_agent(), "damped", replications=400, seed=0)
     assert "fade" in estimate.bias
     assert np.linalg.norm(estimate.mean - truth()) < 0.04 * np.linalg.norm(truth())
 
@@ -120,14 +119,6 @@ def test_damped_does_not_depend_on_the_units_of_time_and_cost():
 
 def test_damped_beats_the_best_static_priority_on_six_classes():
     env = ReentrantEnv()
-    agent = UnbiasedPG("MlpPolicy", env, "damped", seed=0).learn(6_000_000)
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), replications=400, seed=0)
+    agent = UnbiasedPG("MlpPolicy", env, "damped", seed=0).learn(2_000_000)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, agent), replications=200, seed=0)
     assert agent.bias and estimate.mean + 4 * estimate.stderr < 14.01
-
-
-def test_worker_processes_give_the_serial_result():
-    env = NetworkEnv(ROUTED)
-    chain = udrl.closed_loop(env, rule(env, "cmu"))
-    with joblib.parallel_config("loky"):
-        there = udrl.stationary_mean(chain, replications=100, seed=0, n_jobs=2)
-    assert there.mean == udrl.stationary_mean(chain, replications=100, seed=0).mean

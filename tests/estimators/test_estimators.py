@@ -19,6 +19,8 @@ CHAINS = {
     "ising": lambda: IsingChain(2, 0.3, [[1.5, -0.2], [0.4, 0.8]]),
 }
 FAR = {"n-model": [6, 6], "mm1": [8.0], "ehrenfest": [6, 0, 0], "ising": [-1, -1, -1, -1]}
+# A precise gradient takes so many times fewer replications than on the N-model.
+EASE = {"n-model": 1, "mm1": 10, "ehrenfest": 2, "ising": 10}
 
 
 @pytest.mark.parametrize("backend", ["compiled", "batched"])
@@ -29,18 +31,21 @@ def test_both_back_ends_agree_with_the_solver(name, backend):
     mean = udrl.stationary_mean(chain, critic=False, replications=2000, **options)
     assert mean.settings["backend"] == backend
     assert_agrees(mean, truth.mean, 0.03)
-    assert_agrees(udrl.gradient(chain, replications=6000, **options), truth.gradient, 0.05)
+    # The batched back end has shorter blocks.
+    replications = (2000 if backend == "compiled" else 6000) // EASE[name]
+    assert_agrees(udrl.gradient(chain, replications=replications, **options), truth.gradient, 0.05)
     if backend == "compiled" or name == "mm1":  # so many replications are slow when batched
-        assert_agrees(udrl.gradient(chain, "skeleton", replications=48_000, **options), truth.gradient, 0.12)
+        paper = udrl.gradient(chain, "skeleton", replications=20_000 // EASE[name], **options)
+        assert_agrees(paper, truth.gradient, 0.12)
 
 
 @pytest.mark.parametrize(
-    ("method", "replications"), [("h1", 400_000), ("h2", 100_000), ("h3", 20_000), ("branch", 2000)]
+    ("method", "replications"), [("h1", 400_000), ("h2", 100_000), ("h3", 20_000), ("branch", 4000)]
 )
 @pytest.mark.parametrize("name", CHAINS)
 def test_every_unbiased_estimator(name, method, replications):
     chain = CHAINS[name]()
-    estimate = udrl.gradient(chain, method, replications=replications, seed=0)
+    estimate = udrl.gradient(chain, method, replications=replications // EASE[name], seed=0)
     assert not estimate.biased
     assert_agrees(estimate, udrl.exact(chain).gradient, 0.17)
 

@@ -13,10 +13,11 @@ from distributed import Client, LocalCluster
 from distributed.utils import get_mp_context
 from helpers import assert_agrees, n_model
 from joblib.externals.loky import get_reusable_executor
+from networks import ROUTED
 
 import udrl
 from udrl.agents import UnbiasedPG
-from udrl.envs import IsingChain, MM1Chain, StepEnv
+from udrl.envs import IsingChain, MM1Chain, NetworkEnv, StepEnv
 from udrl.simulation import table
 from udrl.support.threads import single_threaded
 
@@ -55,7 +56,7 @@ def test_threads_give_the_serial_result_when_units_outrun_the_table(monkeypatch)
         table.TableBackend, "preload", lambda own, rows: found.append(rows) or preload(own, rows)
     )
     chain = n_model(load=0.8)
-    serial, threaded = (udrl.gradient(chain, replications=8000, seed=3, n_jobs=n) for n in (1, 2))
+    serial, threaded = (udrl.gradient(chain, replications=4000, seed=3, n_jobs=n) for n in (1, 2))
     assert len(found[-1]) > 0  # the first units did leave the table
     assert_identical(serial, threaded)
     assert_agrees(serial, udrl.exact(chain).gradient, 0.02)
@@ -97,7 +98,8 @@ def cluster():
     method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
     with dask.config.set({"distributed.worker.multiprocessing-method": method}):
         if method == "forkserver":
-            get_mp_context().set_forkserver_preload(["distributed", "udrl.estimators.api"])
+            modules = ["distributed", "udrl.estimators.api", "udrl.core.closing", "udrl.agents"]
+            get_mp_context().set_forkserver_preload(modules)
         with LocalCluster(**options) as local, Client(local) as client:
             yield client
 
@@ -201,12 +203,16 @@ def test_worker_processes_give_the_serial_result_or_say_why_not(tmp_path, monkey
         return udrl.gradient(chain, replications=2100, seed=0)
 
     tabulated = partial(udrl.stationary_mean, n_model(load=0.5), replications=100, seed=0)
-    serial = gradient(model.f), tabulated()
+    env = NetworkEnv(ROUTED)
+    network = udrl.closed_loop(env, udrl.envs.rule(env, "cmu"))
+    by_events = partial(udrl.stationary_mean, network, replications=100, seed=0)
+    serial = gradient(model.f), tabulated(), by_events()
     try:
         # With max_nbytes=0 every array is a read-only map, as a large table would be.
         with joblib.parallel_config("loky", n_jobs=2, max_nbytes=0):
             assert_identical(gradient(model.f), serial[0])
             assert_identical(tabulated(), serial[1])
+            assert_identical(by_events(), serial[2])
             with pytest.raises(udrl.InputError, match=r"worker process does not compute .* f differs"):
                 gradient(model.f_of_the_process)
     finally:

@@ -60,7 +60,7 @@ def test_it_waits_for_a_crowded_start_to_drain():
     servers = {"quick": {"rates": {"first": 100}}, "slow": {"rates": {"second": 1}}}
     env = NetworkEnv({"classes": classes, "servers": servers})
     chain = udrl.closed_loop(env, rule(env, "proportional"))
-    options = {"coupled": False, "critic": False, "replications": 100, "start": [1000, 0]}
+    options = {"coupled": False, "critic": False, "replications": 100, "m": 1, "start": [1000, 0]}
     assert_agrees(
         udrl.stationary_mean(chain, seed=0, **options), LOAD / (100 - LOAD) + LOAD / (1 - LOAD), 0.02
     )

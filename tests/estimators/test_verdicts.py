@@ -1,7 +1,6 @@
 """Whether a chain is stable, whether it has mixed, and what is done where its own coupling fails."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -25,9 +24,9 @@ from udrl.simulation.choice import open_backend
 pytestmark = pytest.mark.filterwarnings("error::udrl.UdrlWarning")
 
 
-def plain_env(step, cost, start, actions, noise, **bounds):
-    """numba does not take a partial, so nothing is compiled, and the table runs it."""
-    return StepEnv(partial(step), cost, start, actions, noise, **bounds)
+def plain_env(step, cost, start, actions, noise):
+    """numba declines `**` at once, so no time goes on compiling, and the table runs it."""
+    return StepEnv(lambda s, a, w, **named: step(s, a, w, **named), cost, start, actions, noise)
 
 
 def long_run(matrix, costs):
@@ -59,8 +58,8 @@ class Shifts:
 
         self.period, self.arrivals, self.step, self.cost = period, {0: 0.3, 1: 0.4, 2: 0.3}, step, cost
 
-    def env(self, make=plain_env, noise=None):
-        return make(self.step, self.cost, [0, 0], 2, noise or self.arrivals, low=0)
+    def env(self, noise=None):
+        return StepEnv(self.step, self.cost, [0, 0], 2, noise or self.arrivals, low=0)
 
     def truth(self, policy):
         states = list(np.ndindex(5, self.period))
@@ -105,7 +104,7 @@ def test_periodic_chains_get_their_average_and_its_gradient(period, by, request)
     assert_agrees(in_the_bias(udrl.gradient(chain, seed=0)), gradient, 0.1)
 
 
-@pytest.mark.parametrize(("method", "replications"), [("branch", 2000), ("skeleton", 30_000), ("h3", 20_000)])
+@pytest.mark.parametrize(("method", "replications"), [("branch", 2000), ("skeleton", 5000), ("h3", 6000)])
 def test_pauses_do_not_rescale_a_gradient(method, replications, unseen_clock):
     system, policy = Shifts(2), linear_policy()
     estimate = udrl.gradient(
@@ -116,7 +115,7 @@ def test_pauses_do_not_rescale_a_gradient(method, replications, unseen_clock):
 
 def test_a_periodic_chain_without_listed_moves():
     system, policy = Shifts(2), linear_policy()
-    env = system.env(StepEnv, lambda rng: int(2.5 * rng.random() + 0.25))
+    env = system.env(lambda rng: int(2.5 * rng.random() + 0.25))
     chain = udrl.closed_loop(env, policy)
     assert_agrees(in_the_bias(udrl.gradient(chain, replications=400, seed=0)), system.truth(policy)[1], 0.1)
     with pytest.raises(udrl.UnsupportedError, match="periodic"):
@@ -149,7 +148,7 @@ def test_training_on_a_periodic_system():
 
 def test_a_walk_on_a_ring_meets_under_separate_noise():
     """Shared noise keeps its pairs at a fixed distance."""
-    env = plain_env(lambda s, a, w: (s[0] + w) % 9, lambda s: s[0] ** 2, [0], 1, {-1: 0.3, 0: 0.2, 1: 0.5})
+    env = StepEnv(lambda s, a, w: (s[0] + w) % 9, lambda s: s[0] ** 2, [0], 1, {-1: 0.3, 0: 0.2, 1: 0.5})
     chain = udrl.closed_loop(env, 0)
     for backend in ("auto", "batched"):
         estimate = udrl.stationary_mean(chain, seed=0, critic=False, backend=backend)
@@ -171,7 +170,7 @@ def test_replacement_at_a_fixed_mileage():
         return 10.075 if mileage >= 74 else 0.002293 * mileage
 
     env = plain_env(lambda s, a, miles: step(s[0], miles), lambda s: cost(s[0]), [0], 1, wear)
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), critic=False, seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), critic=False, replications=200, seed=0)
     assert_agrees(estimate, cost_of(step, cost, range(76), wear), 0.002)
 
 
@@ -205,7 +204,7 @@ def too_large_to_solve(monkeypatch):
 
 
 def test_a_slow_class_gets_a_longer_pilot(monkeypatch, too_large_to_solve):
-    chain, options = quick_and_slow(1e-3), {"replications": 200, "seed": 0}
+    chain, options = quick_and_slow(1e-3), {"replications": 100, "seed": 0}
     assert_agrees(udrl.stationary_mean(chain, **options), 2.5, 0.02)
     monkeypatch.setattr(coverage, "rare_moves", lambda *_: [])
     monkeypatch.setattr(blind_spots, "search", lambda *_: None)
@@ -318,7 +317,7 @@ def test_a_system_that_settles_far_out_is_stable():
 
     inflows = {0: 0.25, 100: 0.5, 200: 0.25}
     env = plain_env(lambda s, a, inflow: step(s[0], inflow), lambda s: s[0], [0], 1, inflows)
-    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), replications=200, seed=0)
+    estimate = udrl.stationary_mean(udrl.closed_loop(env, 0), replications=100, seed=0)
     assert_agrees(estimate, cost_of(step, float, range(0, 60_200, 100), inflows), 0.01)
 
 
