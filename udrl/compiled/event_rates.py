@@ -68,6 +68,8 @@ def computed_code(fill: Function, decide: Function, parts: tuple[Function, ...])
         cost = fill(data.system, state, data.logits, data.scratch, rates)
         return cost + _critic_drift(data, state, rates) if len(data.slopes) else cost
 
+    # numba's cache key holds a pickle of `look`, which must not depend on whether Python read source or bytecode.
+    look.__code__ = look.__code__.replace(co_filename=__file__)
     return EventCode(look, _add_outcome, (fill, decide, *parts))
 
 
