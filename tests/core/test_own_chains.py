@@ -250,3 +250,15 @@ def test_pairs_that_shared_noise_keeps_apart_still_meet():
         np.zeros(3),
     )
     assert_agrees(udrl.stationary_mean(chain, replications=100, max_steps=3000, seed=0), 1.0, 0.05)
+
+
+@pytest.mark.parametrize("start", [0, 0.0])
+def test_a_chain_that_outgrows_its_sampler_is_called_unstable(start):
+    chain = udrl.DensityChain(
+        lambda x, rng: rng.poisson(1 + 1.5 * x),
+        lambda x, y: torch.distributions.Poisson(1 + 1.5 * x).log_prob(y),
+        lambda x: x,
+        start,
+    )
+    with pytest.raises(udrl.UnstableError, match="where sample fails"):
+        udrl.stationary_mean(chain, seed=0)

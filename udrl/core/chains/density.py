@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from udrl.compiled.user.rows import LARGEST_WHOLE
 from udrl.core.chains.base import Chain, as_chain
 from udrl.core.chains.controlled import ControlledChain
-from udrl.errors import InputError
+from udrl.errors import InputError, UnstableError
 from udrl.support.threads import single_threaded
 from udrl.support.validation import state_like
 
@@ -70,8 +71,16 @@ class DensityChain(Chain):
         return self._parameters
 
     def sample(self, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        with torch.no_grad():
-            return self._next_states("sample", self._sample(states.copy(), rng), states)
+        try:
+            with torch.no_grad():
+                return self._next_states("sample", self._sample(states.copy(), rng), states)
+        except (ValueError, OverflowError) as error:
+            if not (is_huge := (abs(states) > LARGEST_WHOLE).any(axis=1)).any():
+                raise
+            raise UnstableError(
+                f"A chain reached {states[is_huge][0]}, where sample fails ({error}). It is unstable, so it has no "
+                "long-run average. Change the model."
+            ) from error
 
     def coupled_sample(
         self, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
