@@ -343,7 +343,8 @@ def _warning(cut: Cut, best: _Solution) -> str | None:
     if not decision.proven:
         return (
             f"The policy costs {decision.gain:.7g}, but the optimum is only proven to be above "
-            f"{decision.bounds[0]:.7g}: some sets of states lead to each other too seldom for floating point."
+            f"{decision.bounds[0]:.7g}. Some sets of states lead to each other too seldom for floating point, "
+            "or policy iteration has run out of rounds."
         )
     if len(model.leavers) == 0:
         return None
