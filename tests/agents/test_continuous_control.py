@@ -50,8 +50,8 @@ def test_riders_do_not_depend_on_them_either():
 
 
 def test_an_unstable_start_gets_a_warm_up_that_is_reported():
-    env, optimum = regulator(1.05)
-    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=4000, max_kl=0.03).learn(600_000)
+    env, optimum = regulator(1.1)
+    agent = UnbiasedPG("MlpPolicy", env, seed=0, batch_size=4000).learn(1_500_000)
     assert agent.method == "pathwise"
     assert "were a warm-up, by short sweeps, which are biased" in agent.summary
     assert cost_of(env, agent) == pytest.approx(optimum, rel=0.01)

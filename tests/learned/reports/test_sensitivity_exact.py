@@ -40,7 +40,7 @@ def linear_module(size):
     return LinearGaussian(slope, rng.uniform(0.2, 0.6, size), rng.uniform(0.3, 1, size), mixing)
 
 
-@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("size", [1, 8])
 def test_linear_gaussian_report_matches_the_closed_form(size):
     module = linear_module(size)
     report = udrl.sensitivity(model_of(module), None, squares, kl=0.02, replications=1000, seed=0)
@@ -74,13 +74,13 @@ def delta_method_errors(module, data):
     return np.sqrt(np.diag(curvature @ np.linalg.solve(information, curvature)))
 
 
-@pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.parametrize("size", [1, 8])
 def test_forks_and_couplings_alone_match_the_closed_form(size):
     """A quadratic critic is exact on these models, and would hide a fault in either."""
     module = linear_module(size)
     slope, offset, log_std = derivatives(module.mean_square(), module.parameters())
     estimate = udrl.gradient(
-        learned_chain(model_of(module), None, squares), "branch", replications=6000, seed=0
+        learned_chain(model_of(module), None, squares), "branch", replications=16_000, seed=0
     )
     assert agrees(estimate, np.concatenate([slope, offset, log_std, offset, log_std]), 0.12)
 

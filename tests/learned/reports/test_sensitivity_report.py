@@ -73,7 +73,7 @@ def test_a_model_without_a_long_run_says_why(name):
     data, message = HOPELESS[name]
     model = quick_fit(data())
     with pytest.raises(udrl.CouplingError, match=message):
-        quick_report(model, max_steps=512)
+        quick_report(model)
 
 
 def test_a_second_mode_that_the_pilot_cannot_reach_is_found():
@@ -85,7 +85,7 @@ def test_a_second_mode_that_the_pilot_cannot_reach_is_found():
     modes = rng.choice([-2.0, 2.0], 1000)
     data = Transitions(rng.normal(modes, 0.1), None, rng.normal(modes, 0.1))
     with pytest.raises(udrl.CouplingError, match="never mixes"):
-        quick_report(fit_dynamics(data, module=TwoModes([[2.0]], [0.0], [0.1]), max_epochs=0), max_steps=256)
+        quick_report(fit_dynamics(data, module=TwoModes([[2.0]], [0.0], [0.1]), max_epochs=0))
 
 
 def test_a_periodic_model_has_a_long_run():
