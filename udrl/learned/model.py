@@ -26,7 +26,7 @@ from udrl.learned.fitting.procedure import check_data
 from udrl.learned.labelling import by_layer, by_weight
 from udrl.learned.logged_policy import LoggedPolicy
 from udrl.support.archives import read_archive, write_archive
-from udrl.support.autograd import ordinary_torch
+from udrl.support.autograd import count_entries, ordinary_torch
 from udrl.support.files import PathLike
 from udrl.support.validation import one_of, seed_sequence, whole_number
 
@@ -129,7 +129,7 @@ class DynamicsModel:
         raise failures[0]
 
     def __repr__(self) -> str:
-        count = sum(weight.numel() for weight in self.parameters())
+        count = count_entries(self.parameters())
         return f"DynamicsModel({self.kind}, {count:,} weights, fitted to {self.data})"
 
     @property

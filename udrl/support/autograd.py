@@ -36,6 +36,10 @@ def gradient_of(value: Tensor, parameters: Sequence[Tensor], differentiable: boo
     return gradient if differentiable else gradient.detach()
 
 
+def count_entries(tensors: Iterable[Tensor]) -> int:
+    return sum(each.numel() for each in tensors)
+
+
 def flattened(tensors: Iterable[Tensor]) -> Tensor:
     """All their entries in one vector, in float64."""
     parts = [each.reshape(-1).double() for each in tensors]

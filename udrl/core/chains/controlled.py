@@ -17,6 +17,7 @@ from udrl.core.chains.base import Chain
 from udrl.core.policies.controllers import Controller
 from udrl.core.system import System, check_stability
 from udrl.errors import UnsupportedError
+from udrl.support.autograd import count_entries
 
 
 class ControlledChain(Chain):
@@ -121,5 +122,5 @@ class ControlledChain(Chain):
         return vars(self) | {"env": None}
 
     def __repr__(self) -> str:
-        size = sum(parameter.numel() for parameter in self.parameters())
+        size = count_entries(self.parameters())
         return f"<{type(self).__name__} of {type(self.system).__name__}, {size} parameters>"

@@ -23,7 +23,8 @@ def differ(
     slack = rounding + (rounding + DOUBLE_ROUNDING) * abs(values).max(axis=(0, 2))
     if len(slack) > 1:
         spread = values.std(axis=(0, 2))
-        weights = rng.standard_normal((VETTING.tries, len(slack))) / np.where(spread > slack, spread, np.inf)
+        directions = rng.standard_normal((VETTING.directions, len(slack)))
+        weights = directions / np.where(spread > slack, spread, np.inf)
         values, slack = np.hstack([values, weights @ values]), np.append(slack, abs(weights) @ slack)
     values.sort()
     # One distribution function is too far above the other if a draw lies below that of a much lower rank in the other.

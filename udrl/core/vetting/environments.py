@@ -75,7 +75,7 @@ def check_layers(
         if kinds in tried:  # another member of the vector is wrapped in the same way
             if actions_each == 1:
                 continue
-            some = states[:: -max(1, len(states) // VETTING.tries)]
+            some = states[:: -max(1, len(states) // VETTING.few_states)]
         tried.add(kinds)
         if _change(part, system, some, actions_each) is None:
             continue

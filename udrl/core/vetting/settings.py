@@ -23,7 +23,7 @@ class VettingSettings:
     compared_rows: int = 2039
     #: The calls, steps or draws that are spent on a fault that would show only rarely.
     long_trial: int = 20_000
-    #: What chance can spoil is tried this often: a direction, a batch, or a watch that another thread may disturb.
+    #: What chance can spoil is tried this often: a batch, a slope, or a watch that another thread may disturb.
     tries: int = 5
     #: The batches that are drawn where one batch has raised a suspicion, and a rare event may have to settle it.
     many_batches: int = 300
@@ -34,6 +34,8 @@ class VettingSettings:
     level: float = 1e-8
     #: The level of a quick test whose failure only leads to a long one.
     suspicion: float = 1e-3
+    #: A test of vectors looks along this many random directions.
+    directions: int = 5
     #: A coordinate with at most this many values may hold labels, of which a mean says nothing. So each is counted.
     few_values: int = 16
 

@@ -18,6 +18,7 @@ from udrl.learned.common.predictor import Predictor
 from udrl.learned.common.settings import REPORTING
 from udrl.learned.data.layout import Layout
 from udrl.learned.data.transitions import Transitions
+from udrl.support.autograd import count_entries
 
 Cost = Callable[[np.ndarray, Any], Any]
 _LEAST_CHANCE = 1e-300  # keeps the logarithm, and so the gradient, finite
@@ -74,7 +75,7 @@ class LearnedSystem(System):
     def columns_of(self, parameter: torch.Tensor) -> slice:
         """Where one of its parameters is in a flat gradient."""
         earlier = itertools.takewhile(lambda each: each is not parameter, self.parameters())
-        start = sum(each.numel() for each in earlier)
+        start = count_entries(earlier)
         return slice(start, start + parameter.numel())
 
     def states_of(self, observations: np.ndarray) -> np.ndarray:

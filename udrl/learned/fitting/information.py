@@ -16,7 +16,7 @@ from udrl.learned.common.predictor import Predictor
 from udrl.learned.common.settings import FITTING
 from udrl.learned.data.transitions import Transitions
 from udrl.learned.fitting.rows import Rows, merged_positions, merged_rows
-from udrl.support.autograd import gradient_of
+from udrl.support.autograd import count_entries, gradient_of
 
 
 def affordable(predictor: Predictor, names: Sequence[str], budget: int) -> dict[str, torch.nn.Parameter]:
@@ -33,7 +33,7 @@ def fisher(
     predictor: Predictor, weights: dict[str, torch.nn.Parameter], rows: Rows, rng: np.random.Generator
 ) -> np.ndarray:
     """H = Σ_rows E[score · scoreᵀ] under the model, plus the prior. Always positive definite."""
-    count = sum(weight.numel() for weight in weights.values())
+    count = count_entries(weights.values())
     information = _score_products(predictor, weights, _model_outcomes(predictor, rows, count, rng))
     diagonal = np.diag(information)
     ridge = np.where(diagonal > 0, FITTING.singular * diagonal, 1.0)

@@ -29,6 +29,7 @@ from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.report import SensitivityReport
 from udrl.learned.reports.support import Support
 from udrl.learned.reports.uncertainty import at_least, data_errors
+from udrl.support.autograd import count_entries
 from udrl.support.progress import Progress, shown_progress
 from udrl.support.threads import single_threaded
 from udrl.support.validation import job_count, real_number, seed_sequence, whole_number
@@ -141,7 +142,7 @@ def _report(
     batch = Job(method, backend, progress).run(replications, main_seed, request.n_jobs)
     outputs, fields = method.outputs(chain), partial(_fields, job, batch, method.name)
     performance = _cost(job, batch, outputs.performance.start, cautions)
-    weights = slice(0, sum(weight.numel() for weight in model.parameters()))
+    weights = slice(0, count_entries(model.parameters()))
     named_derivatives = {
         name: Estimate(**fields(system.columns_of(each))) for name, each in system.perturbations.items()
     }

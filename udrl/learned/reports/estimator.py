@@ -32,6 +32,7 @@ from udrl.learned.common.system import LearnedSystem
 from udrl.learned.reports.regions import Regions
 from udrl.learned.reports.support import Support
 from udrl.simulation.backend import Backend
+from udrl.support.autograd import count_entries
 
 
 class Outputs(NamedTuple):
@@ -73,7 +74,7 @@ class ReportMethod(LaggedMethod):
 
     def outputs(self, chain: Chain) -> Outputs:
         assert self.regions is not None
-        parameters = sum(each.numel() for each in chain.parameters())
+        parameters = count_entries(chain.parameters())
         edges = np.cumsum([0, parameters, 1, 1, len(self.regions), len(self.regions)]).tolist()
         return Outputs(*map(slice, edges, edges[1:]))
 

@@ -38,7 +38,7 @@ from udrl.learned.common.system import LearnedSystem
 from udrl.learned.fitting.information import Influences, affordable, influences
 from udrl.learned.reports.measurements import Measurement, mean_product, square_root
 from udrl.learned.reports.projection import Projection
-from udrl.support.autograd import gradient_of, shaped_like
+from udrl.support.autograd import count_entries, gradient_of, shaped_like
 from udrl.support.rounding import Z_95
 
 
@@ -179,7 +179,7 @@ def _widened(
 
 def _sizes(system: LearnedSystem, gradient: np.ndarray) -> dict[str, np.ndarray]:
     """By name, the absolute values of the gradient in the weights and of each named derivative."""
-    weights = sum(each.numel() for each in system.predictor.weights())
+    weights = count_entries(system.predictor.weights())
     named = {name: abs(gradient[system.columns_of(each)]) for name, each in system.perturbations.items()}
     return {"gradient": abs(gradient[:weights]), **named}
 
