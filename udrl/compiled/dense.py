@@ -79,7 +79,8 @@ class DenseMlp(nn.Module):
         return bool(len(self.blockers) or self.mask_level.max() > -math.inf)
 
     def features(self, observations: torch.Tensor) -> torch.Tensor:
-        return self.unclipped_features(observations).clamp(-float(self.limit), float(self.limit))
+        limit = self.limit.item()
+        return self.unclipped_features(observations).clamp(-limit, limit)
 
     def unclipped_features(self, observations: torch.Tensor) -> torch.Tensor:
         x = observations.to(self.scale.dtype)
@@ -109,7 +110,7 @@ class DenseMlp(nn.Module):
         if len(self.blockers):
             is_blocked = blocked(torch.from_numpy(self.blockers), observations, len(self.mask_level))
             outputs = outputs.masked_fill(is_blocked, MASKED)
-        if self.mask_level.max() > -math.inf:
+        if self.mask_level.max().item() > -math.inf:
             return outputs.masked_fill(observations[:, self.mask_coordinate] <= self.mask_level, MASKED)
         return outputs
 

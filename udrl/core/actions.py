@@ -78,6 +78,8 @@ class Actions:
     def softmax(self, logits: torch.Tensor) -> torch.Tensor:
         # torch's softmax is several times quicker down columns than along short rows.
         columns = logits.T.to(torch.float64).contiguous()
+        if len(self.sizes) == 1:
+            return columns.softmax(dim=0).T
         # Neighbouring choices of one size go together.
         runs = [(len(list(run)), size) for size, run in groupby(self.sizes)]
         parts = columns.split([count * size for count, size in runs])

@@ -1,5 +1,6 @@
 """Policies of every accepted kind, behind one interface that turns observations into controls."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, cast
@@ -141,7 +142,7 @@ class ModuleController(Controller):
         self._check_shape(output.shape, len(observations))
         output = output.reshape(len(observations), self.actions.width)
         controls = self.actions.softmax(output) if self.actions.finite else output.to(torch.float64)
-        if not controls.sum().isfinite():
+        if not math.isfinite(controls.sum().item()):
             row = int((~controls.isfinite()).any(dim=1).nonzero()[0])
             raise InputError(
                 f"The policy gives {output[row].tolist()} at {observations[row]}. Its outputs must be "
