@@ -9,9 +9,14 @@ install: $(INSTALLED)
 
 # Python keeps the bytecode of what it imports. pip would compile every file, and most are never imported.
 unexport PYTHONDONTWRITEBYTECODE
+PIP := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+UV := $(BIN)/uv pip install --quiet --python .venv --constraint constraints.txt
+
+# uv takes a third of pip's time, but does not read pip's settings, which may name a mirror or a CPU build of torch.
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	$(PIP) torch uv
+	$(UV) --editable ".[dev]" || $(PIP) --editable ".[dev]"
 	touch $@
 
 train: $(INSTALLED)
