@@ -2,6 +2,7 @@ SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+IMPORTED := .venv/.imported
 
 .PHONY: install train check test pytest lint docs tutorial
 
@@ -29,8 +30,13 @@ check: lint
 test: $(INSTALLED)
 	$(MAKE) --no-print-directory --jobs 2 pytest lint docs
 
+# One process writes the bytecode of all that the tests import, which both workers would otherwise compile.
+$(IMPORTED): $(INSTALLED)
+	$(BIN)/pytest --collect-only > /dev/null || true
+	touch $@
+
 # Each worker has one core, on which BLAS's idle threads would only spin.
-pytest: $(INSTALLED)
+pytest: $(IMPORTED)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(INSTALLED)
