@@ -31,7 +31,7 @@ parser.add_argument("--quick", action="store_true", help="train briefly")
 parser.add_argument("--out", type=Path, default=Path("runs/supply-chain"))
 arguments = parser.parse_args()
 
-agent = UnbiasedPG("MlpPolicy", env, seed=0).learn(400_000 if arguments.quick else 20_000_000)
+agent = UnbiasedPG("MlpPolicy", env, seed=0).learn(1_500_000 if arguments.quick else 20_000_000)
 agent.save(arguments.out / "policy.zip")
 print(agent.summary)
 print(udrl.stationary_mean(udrl.closed_loop(env, agent), seed=1), f"\nThe optimum is {OPTIMUM}.")
