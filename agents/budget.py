@@ -22,7 +22,7 @@ class Budget:
         self.timesteps = _ENDLESS if timesteps is None else whole_number("total_timesteps", timesteps)
         self.seconds = math.inf if seconds is None else positive_number("seconds", seconds)
         self._called = time.monotonic()
-        self._end = self._called + (1 - TRAINING.measuring_share) * self.seconds
+        self.training_ends = self._called + (1 - TRAINING.measuring_share) * self.seconds
         #: By `time.monotonic`. An update that is still running then is given up.
         self.time_limit = self._called + self.seconds
         self.begin(0)
@@ -64,6 +64,6 @@ class Budget:
         return f"seconds={math.ceil(self._began - self._called + factor * training)}"
 
     def _share_of_time(self) -> float:
-        if self._end <= self._began:
+        if self.training_ends <= self._began:
             return 1.0
-        return max(time.monotonic() - self._began, 1e-9) / (self._end - self._began)
+        return max(time.monotonic() - self._began, 1e-9) / (self.training_ends - self._began)

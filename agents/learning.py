@@ -78,7 +78,8 @@ class Learning:
         seed = np.random.SeedSequence(agent.seed, spawn_key=(agent._n_updates,))
 
         def opened(allows_table: bool) -> Trainer:
-            return open_trainer(agent.policy, chain, request._replace(allows_table=allows_table), seed)
+            own = request._replace(allows_table=allows_table, training_ends=budget.training_ends)
+            return open_trainer(agent.policy, chain, own, seed)
 
         try:
             with single_threaded(), time_limit(budget.time_limit):

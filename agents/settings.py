@@ -87,7 +87,7 @@ class TrainingSettings:
     #: policy, gets an earlier one measured, or breaks a limit.
     weak_lead: float = 1.0
     clear_lead: float = 2.0
-    #: The length of a run as a share of the training, and of a second run if the first is not decisive.
+    #: The length of a run as a share of the training, and of a second one if that is not decisive and time is left.
     run_shares: tuple[float, ...] = (0.015, 0.06)
     least_run_seconds: float = 0.02
     #: Other systems run far faster here than in training. An ordinary environment does not, so its runs are shorter.

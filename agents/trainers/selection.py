@@ -1,6 +1,7 @@
 """After training by gradients: measures the last policy beside the first, the best on record, and sharper forms."""
 
 import math
+import time
 
 import numpy as np
 
@@ -61,7 +62,8 @@ class PolicySelection:
     def _better(self, holder: Checkpoint, challenger: Checkpoint, needed_lead: float) -> Checkpoint:
         for share in TRAINING.run_shares:
             lead = _paired_lead(self._measured(challenger, share), self._measured(holder, share))
-            if not 0 < lead < LIKELY:
+            is_late = time.monotonic() >= self._source.simulation.request.training_ends
+            if is_late or not 0 < lead < LIKELY:
                 break
         return challenger if lead > needed_lead else holder
 

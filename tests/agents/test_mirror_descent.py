@@ -1,11 +1,14 @@
 """Training on a table, starting from a rule, and never ending worse."""
 
+import warnings
+
 import pytest
 import torch
 from stable_baselines3.common.callbacks import ConvertCallback
 
 import udrl
 from udrl.agents import UnbiasedPG
+from udrl.agents.trainers import selection
 from udrl.agents.trainers.table import ActionTable
 from udrl.envs import NModelEnv, OutcomeEnv, StepEnv
 from udrl.solvers.region import Limits
@@ -105,3 +108,18 @@ def test_a_sharper_policy_is_kept_only_if_it_is_better(best, least, most):
     agent.policy.network.layers[-1].bias.data[1] += 1
     start = exact_cost(env, agent)
     assert least < exact_cost(env, agent.learn(400_000)) / start < most
+
+
+@pytest.mark.parametrize(("seconds", "lengths"), [(None, 2), (5, 1)])
+def test_a_close_call_gets_a_longer_run_only_if_time_is_left(seconds, lengths, monkeypatch):
+    env = OutcomeEnv(lambda state, action: [(0.5, 0), (0.5, 1)], lambda _, action: action, [0], 2)
+    agent, shares = UnbiasedPG("MlpPolicy", env, "branch", batch_size=5000, seed=0), set()
+    monkeypatch.setattr("time.monotonic", lambda: float(agent._n_updates))  # each update takes a second
+    monkeypatch.setattr(selection, "_paired_lead", lambda one, other: 1.0)
+    measured = selection.PolicySelection._measured
+    monkeypatch.setattr(
+        selection.PolicySelection, "_measured", lambda *given: shares.add(given[-1]) or measured(*given)
+    )
+    with warnings.catch_warnings(action="ignore", category=udrl.UdrlWarning):
+        agent.learn(100_000, seconds=seconds)
+    assert len(shares) == lengths

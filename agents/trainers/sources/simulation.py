@@ -1,5 +1,6 @@
 """Opens back ends for a policy in training, counts their work, and runs the short checks that all trainers share."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Request(NamedTuple):
     start: Any
     max_steps: int | None
     allows_table: bool = True
+    #: By `time.monotonic`: when the seconds for training end, and only those for measuring are left.
+    training_ends: float = math.inf
 
 
 def shows_instability(error: BaseException) -> bool:
