@@ -105,8 +105,7 @@ def inventory():
         for (demand, penalty, lead), cost in LOST_SALES.items()
     ]
     *easier, geometric_19, geometric_39 = cases
-    # `learn` can overrun by some seconds on two cores, as it measures its result.
-    harder = {"seconds": 55, "cores": 2, "evaluation": {"budget": 200_000_000}}
+    harder = {"cores": 2, "evaluation": {"budget": 200_000_000}}
     table([case._replace(**harder) for case in (geometric_19, geometric_39)])
     table([*easier, Case(f"Perishables (DCL {PERISHABLES})", problems.perishables, 60, "auto")])
 
