@@ -72,14 +72,19 @@ class Learning:
         """None if the time ran out first. The policy is then as it was."""
         agent, budget = self._agent, self._budget
         request = Request(
-            self._estimator, agent.max_kl, agent.backend, agent.n_jobs, agent.start, agent.max_steps
+            self._estimator,
+            agent.max_kl,
+            agent.backend,
+            agent.n_jobs,
+            agent.start,
+            agent.max_steps,
+            training_ends=budget.training_ends,
         )
         # Keyed by the updates so far, so that a resumed run does not repeat its random numbers.
         seed = np.random.SeedSequence(agent.seed, spawn_key=(agent._n_updates,))
 
         def opened(allows_table: bool) -> Trainer:
-            own = request._replace(allows_table=allows_table, training_ends=budget.training_ends)
-            return open_trainer(agent.policy, chain, own, seed)
+            return open_trainer(agent.policy, chain, request._replace(allows_table=allows_table), seed)
 
         try:
             with single_threaded(), time_limit(budget.time_limit):

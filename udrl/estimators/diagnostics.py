@@ -193,7 +193,7 @@ def _score_faults(chain: Chain, states: np.ndarray, samples: int, rng: np.random
     if not np.isfinite(scores).all():
         yield "The gradient of the log density is not finite on some of the sampler's draws."
     elif scores.any():
-        mixtures = scores @ rng.standard_normal((scores.shape[1], VETTING.tries))
+        mixtures = scores @ rng.standard_normal((scores.shape[1], VETTING.directions))
         if (scipy.stats.ttest_1samp(mixtures, 0).pvalue < VETTING.level).any():
             worst = abs(scores.mean(axis=0)).argmax()
             yield (

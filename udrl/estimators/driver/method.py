@@ -18,6 +18,7 @@ from udrl.estimators.driver.accumulator import Accumulator
 from udrl.estimators.driver.pilot_result import PilotResult, Plan
 from udrl.estimators.settings import RUN
 from udrl.simulation.backend import BUFFER_SIZE, Backend, StateFunction
+from udrl.support.autograd import count_entries
 from udrl.support.validation import whole_number
 
 #: The gradient estimators by name. `udrl.estimators.methods` fills it.
@@ -167,7 +168,7 @@ class Method(ABC):
         return accumulator
 
     def output_size(self, chain: Chain) -> int:
-        return sum(parameter.numel() for parameter in chain.parameters())
+        return count_entries(chain.parameters())
 
     def planned_steps(self) -> int:
         """Roughly how long a replication is. It decides only how the work is cut into units and batches."""

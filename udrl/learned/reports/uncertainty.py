@@ -92,11 +92,8 @@ def data_errors(
     shortfall = known / stderrs["cost"] if 0 < stderrs["cost"] < known else 1.0
 
     # 3. Allow for a tail that the log has shown too little of. The module's docstring says why halfway is far enough.
-    if (
-        predictor.matches_values
-        and stderrs["worst_case"] > 0
-        and (variance := projection.variance.item()) > 0
-    ):
+    variance = projection.variance.item()
+    if predictor.matches_values and stderrs["worst_case"] > 0 and variance > 0:
         with _moved(weights, delta.halfway_up(stderrs["worst_case"])):
             halfway = Projection(chain, long_run, same_draws)
             wider_margin = margin * math.sqrt(max(halfway.variance.item() / variance, 0))
